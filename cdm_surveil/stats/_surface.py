@@ -1,0 +1,129 @@
+"""The joint posterior of a bias distribution's mean and SD, on a lattice laid where its mass is.
+
+The posterior is a funnel: the mean is known better where the SD is small. So each row of the lattice is one SD with
+means of its own. Every control's term is kept, which makes leaving one out a subtraction.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from ._kernels import Floats
+from ._marginal import Stack, finest_scale, marginals, ridge, scale_mixture, stack
+from .profile import Profile
+
+_ROWS, _NODES, _FINE_NODES = 24, 15, 57
+_DROP = 19.0
+
+
+@cache
+def _refinement() -> Floats:
+    """The (coarse, fine) matrix of spline interpolation along a row; the log posterior is smooth where its exp is not."""
+    spline = make_interp_spline(np.linspace(0, 1, _NODES), np.eye(_NODES), k=5)
+    return np.ascontiguousarray(spline(np.linspace(0, 1, _FINE_NODES)).T)
+
+
+@dataclass(frozen=True)
+class Priors:
+    """N(0, mean_sd^2) on the mean, half-normal(sd_scale) on the SD; a Student t bias if `df` is given."""
+
+    mean_sd: float
+    sd_scale: float
+    df: float | None = None
+
+
+def _row_sds(curves: Stack, mixture: Floats, priors: Priors, scale: float) -> tuple[Floats, Floats, bool]:
+    """The rows' SDs, the width that each stands for, and whether they reach down to 0."""
+    low, high = 0.0, math.asinh((8 * priors.sd_scale + 3) / scale)
+    for _ in range(8):
+        u = np.linspace(low, high, 10)
+        sds = scale * np.sinh(u)
+        modes, parts = ridge(curves, mixture, sds, priors.mean_sd)
+        value, _, bend = parts.sum(axis=1)
+        mass = value - (modes / priors.mean_sd) ** 2 / 2 - (sds / priors.sd_scale) ** 2 / 2 + np.log(np.cosh(u))
+        mass -= np.log(np.maximum(-bend, 0) + priors.mean_sd**-2) / 2
+        held = np.flatnonzero(mass > mass.max() - _DROP)
+        low, high = u[max(held[0] - 1, 0)], u[min(held[-1] + 1, len(u) - 1)]
+        if len(held) >= 6:
+            break
+    # The density is even in the SD, so midpoints from 0 converge as fast as on a whole line.
+    rows = max(_ROWS, math.ceil((high - low) / 0.25))
+    step = (high - low) / rows
+    u = low + step * (np.arange(rows) + 0.5)
+    return scale * np.sinh(u), scale * np.cosh(u) * step, low == 0
+
+
+@dataclass(frozen=True)
+class Surface:
+    """`sds` has shape (rows,); `means`, `steps` and `log_prior` (rows, nodes); `terms` (controls, rows, coarse nodes)."""
+
+    controls: Sequence[Profile]
+    priors: Priors
+    sds: Floats
+    means: Floats
+    steps: Floats
+    log_prior: Floats
+    terms: Floats
+    from_zero: bool
+
+    @classmethod
+    def fit(cls, controls: Sequence[Profile], priors: Priors) -> Surface:
+        """With no informative control, the prior."""
+        profiles = controls or [Profile.flat()]
+        curves, mixture = stack(profiles), scale_mixture(priors.df)
+        scale = min(finest_scale(profiles), priors.sd_scale) / math.sqrt(len(profiles))
+        sds, sd_steps, from_zero = _row_sds(curves, mixture, priors, scale)
+        modes, parts = ridge(curves, mixture, sds, priors.mean_sd)
+        value, _, bend = parts.sum(axis=1)
+        # Straight-line profiles and t tails can show no curvature at the mode; n profiles cannot be flatter than this.
+        widths = np.minimum((np.maximum(-bend, 0) + priors.mean_sd**-2) ** -0.5, sds + 2 / math.sqrt(len(profiles)))
+        top = value - (modes / priors.mean_sd) ** 2 / 2
+
+        def reach(side: int) -> Floats:
+            distance, pending = 6.5 * widths, np.arange(len(sds))
+            while len(pending):
+                x = modes[pending] + side * distance[pending]
+                fallen = top[pending] + (x / priors.mean_sd) ** 2 / 2 - marginals(curves, mixture, x, sds[pending]).sum(0)
+                pending = pending[fallen < _DROP - 3]
+                distance[pending] *= 1.4
+            return np.arcsinh(side * distance / (4 * widths))
+
+        first, last = reach(-1), reach(1)
+
+        def nodes(count: int) -> tuple[Floats, Floats]:
+            u = np.linspace(first, last, count, axis=1)
+            spacing = (4 * widths * (last - first) / (count - 1))[:, None]
+            return modes[:, None] + 4 * widths[:, None] * np.sinh(u), spacing * np.cosh(u)
+
+        terms = marginals(curves, mixture, nodes(_NODES)[0].ravel(), np.repeat(sds, _NODES))
+        means, steps = nodes(_FINE_NODES)
+        log_prior = (np.log(sd_steps) - (sds / priors.sd_scale) ** 2 / 2)[:, None] - (means / priors.mean_sd) ** 2 / 2
+        return cls(controls, priors, sds, means, steps, log_prior, terms.reshape(-1, len(sds), _NODES), from_zero)
+
+    def log_posteriors(self, leave_out: Sequence[int]) -> Floats:
+        """Each row's unnormalised log density over the mean, without each control (-1: none); (fits, rows, nodes)."""
+        skip = np.asarray(leave_out)
+        coarse = self.terms.sum(axis=0) - np.where(skip[:, None, None] < 0, 0.0, self.terms[skip])
+        # A wall thousands deep would make the spline ring; anything this far down is nothing either way.
+        coarse = np.maximum(coarse, coarse.max(axis=2, keepdims=True) - 150)
+        fine = (coarse.reshape(-1, _NODES) @ _refinement()).reshape(len(skip), *self.means.shape) + self.log_prior
+        return np.asarray(fine - fine.max(axis=(1, 2), keepdims=True))
+
+    def masses(self, leave_out: Sequence[int]) -> Floats:
+        masses = np.exp(np.maximum(self.log_posteriors(leave_out), -200)) * self.steps
+        return np.asarray(masses / masses.sum(axis=(1, 2), keepdims=True))
+
+    def holds(self, masses: Floats) -> Floats:
+        """Whether each posterior lies inside the lattice. Leaving out an outlier or a dominant control can move it off."""
+        rows = masses.sum(axis=2)
+        edge = masses[:, :, [0, -1]].sum(axis=(1, 2)) + rows[:, -1] + (0 if self.from_zero else rows[:, 0])
+        return np.asarray((edge < 1e-5) & (rows.max(axis=1) < 0.4))
+
+    def without(self, index: int) -> Surface:
+        return Surface.fit([control for i, control in enumerate(self.controls) if i != index], self.priors)

@@ -1,0 +1,138 @@
+"""Exact MaxSPRT critical values for group-sequential looks, with or without systematic error.
+
+Kulldorff et al. 2011; calibrated as in Schuemie et al. 2023, section 5, with one bias drawn for the whole
+surveillance.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _recursion
+from ._kernels import Floats, Ints, require
+from .bayes import Bias, bias_table
+from .schedule import Crossed, Schedule
+
+
+def exceeds(llr: float, critical_value: float) -> bool:
+    """LLR > critical value, strictly. An observed LLR often equals it, so rounding must not decide."""
+    return llr > critical_value + 1e-9 * (1 + critical_value)
+
+
+def check_test(alpha: float, min_events: int) -> None:
+    require(1e-8 <= alpha < 1, f"alpha must be between 1e-8 and 1, such as 0.05; got {alpha}")
+    require(min_events >= 1 and min_events == int(min_events), f"min_events must be 1 or more; got {min_events}")
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A flat boundary. `counts[t]` is the least cumulative count that signals at look t.
+
+    At a binomial look where no count can, it is one more than the events so far. An attained alpha of 0 means that
+    no signal is possible. The critical value is infinite where a signal would take over 50 million events.
+    """
+
+    critical_value: float
+    attained_alpha: float
+    counts: tuple[int, ...]
+
+    def signals(self, llr: float) -> bool:
+        return exceeds(llr, self.critical_value)
+
+
+class BoundarySearch:
+    """Critical values on one schedule. The recursion does not depend on the bias, so its results serve every null."""
+
+    def __init__(self, schedule: Schedule, alpha: float, min_events: int) -> None:
+        check_test(alpha, min_events)
+        self._schedule, self._alpha, self._min_events = schedule, alpha, int(min_events)
+        # A look that adds nothing repeats the test before it.
+        sizes = schedule.sizes
+        grows = sizes > np.concatenate([[0.0], sizes[:-1]])
+        self._latest = np.cumsum(grows) - 1
+        self._tested = np.flatnonzero(grows)
+        self._looks = schedule.looks[grows]
+        start = np.zeros((1, 3))
+        self._totals = schedule.counts_between(start, self._looks)
+        self._increments = schedule.counts_between(np.concatenate([start, self._looks[:-1]]), self._looks)
+        self._crossed: dict[float, tuple[Floats, int]] = {}
+
+    def _recursion(self, counts: Ints) -> tuple[Floats, int]:
+        if self._schedule.uniform:
+            return _recursion.crossed_by_end(self._totals, self._increments, counts)
+        crossed = Crossed(int(self._tested[0]), np.zeros(0), int(counts[0]))
+        for look, count in zip(self._tested[1:].tolist(), counts[1:].tolist(), strict=True):
+            crossed = self._schedule.advance(crossed, look, count)
+        return crossed.chances, crossed.first
+
+    def _boundary(self, value: float, attained: float, counts: Ints) -> Boundary:
+        listed = counts.tolist()
+        return Boundary(value, attained, tuple(listed[t] if t >= 0 else 1 for t in self._latest.tolist()))
+
+    def solve(self, bias: Bias | None = None) -> Boundary:
+        """The smallest attainable LLR whose chance of being exceeded at any look is at most alpha."""
+        schedule, alpha, table = self._schedule, self._alpha, self._schedule.null(bias_table(bias))
+        if not len(self._tested):
+            return self._boundary(0.0, 0.0, self._tested)
+        last = int(self._tested[-1])
+        never = schedule.never(last)
+        masses, count = schedule.masses_to_tail(last, table, alpha)
+        # The last look alone rules out everything below `low`. `high` is the best value that has passed.
+        low = schedule.llr(last, count - 1) if count > self._min_events else 0.0
+        trial, high, best = low, math.inf, None
+        failed: list[tuple[float, float]] = []
+        while best is None or low < high - 1e-9 * (1 + high):
+            counts, value, above = _recursion.signal_counts(self._looks, trial, self._min_events)
+            if counts[-1] == never and not schedule.binomial_model:
+                return self._boundary(math.inf, 0.0, np.full(len(counts), never))
+            if counts[-1] > len(masses):
+                masses = schedule.masses(last, table, min(2 * int(counts[-1]), never))
+            if value not in self._crossed:
+                self._crossed[value] = self._recursion(counts)
+            attained = _recursion.signal_chance(masses, *self._crossed[value])
+            if attained <= alpha + 1e-12 or above == math.inf:
+                high, best = value, (attained, counts)
+            else:
+                low = above
+                failed.append((value, math.log(attained / alpha)))
+            trial = _next_trial(low, high, failed, math.log(max(best[0], 1e-300) / alpha) if best else 0.0)
+        return self._boundary(high, *best)
+
+
+def _next_trial(low: float, high: float, failed: list[tuple[float, float]], excess_at_high: float) -> float:
+    """A secant step on log(attained / alpha), kept well inside the bracket since that function is a staircase."""
+    if not failed or low >= high:
+        return low
+    value, excess = failed[-1]
+    if high < math.inf:
+        return low + (high - low) * min(max(excess / (excess - excess_at_high), 0.25), 0.75)
+    # Without bias, alpha falls about as exp(-LLR). With it, the tail's scale grows with the LLR.
+    return low + (excess * (1.2 + 0.3 * value) + 0.02) * 2 ** (len(failed) - 1)
+
+
+def poisson_boundary(
+    increments: ArrayLike,
+    alpha: float = 0.05,
+    min_events: int = 1,
+    bias: Bias | None = None,
+    *,
+    historical: float | None = None,
+) -> Boundary:
+    """The boundary for counts whose null expectation grows by `increments`, shape (looks,).
+
+    With `historical`, the expectation was estimated from that many events, and the LLR is that of the conditional
+    Poisson MaxSPRT (Li and Kulldorff 2010).
+    """
+    return BoundarySearch(Schedule.poisson(increments, historical), alpha, min_events).solve(bias)
+
+
+def binomial_boundary(
+    increments: ArrayLike, z: ArrayLike, alpha: float = 0.05, min_events: int = 1, bias: Bias | None = None
+) -> Boundary:
+    """The boundary for `increments` new events a look, each exposed with null chance 1 / (1 + z).
+
+    `z` is one number, or one for each look's new events.
+    """
+    return BoundarySearch(Schedule.binomial(increments, z), alpha, min_events).solve(bias)
