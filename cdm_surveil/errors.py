@@ -1,10 +1,23 @@
 """The errors that users see: each names a cause and a fix, and the command line prints it with no traceback."""
 
+import re
+
+_URL_PASSWORD = re.compile(r"(://[^:/\s]*:).*@")
+_KEY_PASSWORD = re.compile(r"(?i)\b((?:ssl)?password|pwd|token)=(?:'[^']*'|[^&;\s]*)")
+
+
+def redact(text: str) -> str:
+    """The text without any password or token that a connection string in it holds."""
+    return _KEY_PASSWORD.sub(r"\1=***", _URL_PASSWORD.sub(r"\1***@", text))
+
 
 class SurveilError(Exception):
     """Something outside the user's input went wrong, such as a lost connection or a full disk. Exit code 1."""
 
     exit_code = 1
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message))
 
 
 class InputError(SurveilError):

@@ -1,4 +1,5 @@
-"""The statistics of safety surveillance, with no database: arrays in, frozen results out. Effects are on the log scale."""
+"""The statistics of safety surveillance, with no database: arrays in, frozen results out. Effects are on the log
+scale."""
 
 from .bayes import PredictiveBias, correct_bias, fit_bias
 from .boundary import Boundary, binomial_boundary, poisson_boundary

@@ -26,7 +26,9 @@ def draw_under_normal(curve: Floats, peak: float, means: Floats, sds: Floats, un
             for k in range(_CELLS + 1):
                 x = mode + side * reach * (k / _CELLS) * (0.4 + 0.6 * k / _CELLS)
                 points[_CELLS + side * k] = x
-                values[_CELLS + side * k] = math.exp(min(_curve.at(curve, x)[0] - ((x - mean) / sd) ** 2 / 2 - top, 99.0))
+                values[_CELLS + side * k] = math.exp(
+                    min(_curve.at(curve, x)[0] - ((x - mean) / sd) ** 2 / 2 - top, 99.0)
+                )
         for k in range(2 * _CELLS):
             below[k + 1] = below[k] + (values[k] + values[k + 1]) / 2 * (points[k + 1] - points[k])
         target, k = uniforms[i] * below[-1], 0

@@ -26,7 +26,8 @@ Count = tuple[float, float, int]
 
 @kernel
 def llr(k: int, expected: float, events: float, historical: float) -> float:
-    """One-sided LLR of k events: binomial if `events` is finite, conditional Poisson if `historical` is, else Poisson."""
+    """One-sided LLR of k events: binomial if `events` is finite, conditional Poisson if `historical` is, else
+    Poisson."""
     if k <= expected * (1 + 1e-12):
         return 0.0
     value = k * math.log(k / expected)
@@ -108,7 +109,9 @@ def carry(
         right += 1
     while k >= 0:
         while left > max(0, k - most_added) and (weights[left] > _NEGLIGIBLE or left == k):
-            weights[left - 1] = weights[left] * (a - b * (k - left)) / (_ratio(before, table, left - 1) * (k - left + 1))
+            weights[left - 1] = (
+                weights[left] * (a - b * (k - left)) / (_ratio(before, table, left - 1) * (k - left + 1))
+            )
             left -= 1
         window = weights[left : right + 1]
         total = signalled = 0.0

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 
 from ._kernels import Floats
@@ -24,7 +25,8 @@ _DROP = 19.0
 
 @cache
 def _refinement() -> Floats:
-    """The (coarse, fine) matrix of spline interpolation along a row; the log posterior is smooth where its exp is not."""
+    """The (coarse, fine) matrix of spline interpolation along a row; the log posterior is smooth where its exp is
+    not."""
     spline = make_interp_spline(np.linspace(0, 1, _NODES), np.eye(_NODES), k=5)
     return np.ascontiguousarray(spline(np.linspace(0, 1, _FINE_NODES)).T)
 
@@ -61,7 +63,8 @@ def _row_sds(curves: Stack, mixture: Floats, priors: Priors, scale: float) -> tu
 
 @dataclass(frozen=True)
 class Surface:
-    """`sds` has shape (rows,); `means`, `steps` and `log_prior` (rows, nodes); `terms` (controls, rows, coarse nodes)."""
+    """`sds` has shape (rows,); `means`, `steps` and `log_prior` (rows, nodes); `terms` (controls, rows, coarse
+    nodes)."""
 
     controls: Sequence[Profile]
     priors: Priors
@@ -89,10 +92,12 @@ class Surface:
             distance, pending = 6.5 * widths, np.arange(len(sds))
             while len(pending):
                 x = modes[pending] + side * distance[pending]
-                fallen = top[pending] + (x / priors.mean_sd) ** 2 / 2 - marginals(curves, mixture, x, sds[pending]).sum(0)
+                fallen = (
+                    top[pending] + (x / priors.mean_sd) ** 2 / 2 - marginals(curves, mixture, x, sds[pending]).sum(0)
+                )
                 pending = pending[fallen < _DROP - 3]
                 distance[pending] *= 1.4
-            return np.arcsinh(side * distance / (4 * widths))
+            return np.asarray(np.arcsinh(side * distance / (4 * widths)))
 
         first, last = reach(-1), reach(1)
 
@@ -119,8 +124,9 @@ class Surface:
         masses = np.exp(np.maximum(self.log_posteriors(leave_out), -200)) * self.steps
         return np.asarray(masses / masses.sum(axis=(1, 2), keepdims=True))
 
-    def holds(self, masses: Floats) -> Floats:
-        """Whether each posterior lies inside the lattice. Leaving out an outlier or a dominant control can move it off."""
+    def holds(self, masses: Floats) -> NDArray[np.bool_]:
+        """Whether each posterior lies inside the lattice. Leaving out an outlier or a dominant control can move it
+        off."""
         rows = masses.sum(axis=2)
         edge = masses[:, :, [0, -1]].sum(axis=(1, 2)) + rows[:, -1] + (0 if self.from_zero else rows[:, 0])
         return np.asarray((edge < 1e-5) & (rows.max(axis=1) < 0.4))

@@ -52,7 +52,7 @@ def fit_biases(controls: Sequence[Profile], leave_out: Sequence[int], priors: Pr
     surface = Surface.fit(controls, priors)
     masses = surface.masses(leave_out)
     biases = _predictives(surface, masses)
-    for k in np.flatnonzero(~surface.holds(masses).astype(bool)):
+    for k in np.flatnonzero(~surface.holds(masses)).tolist():
         if leave_out[k] >= 0:
             own = surface.without(leave_out[k])
             biases[k] = _predictives(own, own.masses([-1]))[0]

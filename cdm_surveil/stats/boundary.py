@@ -109,7 +109,7 @@ def _next_trial(low: float, high: float, failed: list[tuple[float, float]], exce
     if high < math.inf:
         return low + (high - low) * min(max(excess / (excess - excess_at_high), 0.25), 0.75)
     # Without bias, alpha falls about as exp(-LLR). With it, the tail's scale grows with the LLR.
-    return low + (excess * (1.2 + 0.3 * value) + 0.02) * 2 ** (len(failed) - 1)
+    return low + (excess * (1.2 + 0.3 * value) + 0.02) * 2.0 ** (len(failed) - 1)
 
 
 def poisson_boundary(

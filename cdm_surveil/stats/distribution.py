@@ -121,8 +121,8 @@ def difference_quantile(a: Table, b: Table, probability: float) -> float:
         step = (probability - below) / max(density, 1e-300)
         x += step
         if abs(step) < 1e-5 * scale:
-            return x
-    return low
+            return float(x)
+    return float(low)
 
 
 @kernel

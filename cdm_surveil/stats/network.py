@@ -67,12 +67,13 @@ class NetworkFit:
 def _sobol(count: int, dimensions: int) -> Floats:
     from scipy.stats import qmc
 
-    return np.clip(qmc.Sobol(dimensions, rng=np.random.default_rng(1)).random(count).T.copy(), 1e-9, 1 - 1e-9)
+    points: Floats = qmc.Sobol(dimensions, rng=np.random.default_rng(1)).random(count).T.copy()
+    return points.clip(1e-9, 1 - 1e-9)
 
 
 def _pick(masses: Floats, uniforms: Floats) -> Ints:
     below = np.cumsum(masses)
-    return np.minimum(np.searchsorted(below, uniforms * below[-1]), len(below) - 1).astype(np.int64)
+    return np.asarray(np.minimum(np.searchsorted(below, uniforms * below[-1]), len(below) - 1))
 
 
 class SiteBias:
@@ -84,9 +85,13 @@ class SiteBias:
         self._rows = [_curve.smooth(means, row) for means, row in zip(surface.means, log_density, strict=True)]
         row, node = np.unravel_index(log_density.argmax(), log_density.shape)
         finest = surface.steps.min(axis=1)[log_density.max(axis=1) > log_density.max() - 7].min()
-        points = _curve.spread(surface.means[row, node], 6 * finest, surface.means.min(), surface.means.max(), 0.1)
+        points = _curve.spread(
+            float(surface.means[row, node]), 6 * finest, surface.means.min(), surface.means.max(), 0.1
+        )
         values = logsumexp(self._by_row(points), axis=0)
-        self.delta = Profile.from_grid(points, values, np.gradient(values, points)) if surface.controls else Profile.flat()
+        self.delta = (
+            Profile.from_grid(points, values, np.gradient(values, points)) if surface.controls else Profile.flat()
+        )
 
     @classmethod
     def fit(cls, controls: Iterable[Profile], priors: NetworkPriors) -> SiteBias:
@@ -126,7 +131,9 @@ class _Lattice:
     def __init__(self, profiles: Sequence[Profile], biases: Floats, priors: NetworkPriors, step: float) -> None:
         delta = np.median(biases[:, 0], axis=1)
         errors = np.array([finest_scale([p]) if math.isfinite(p.mle) else 1.0 for p in profiles])
-        peaks = np.array([_curve.joint_mode(p._curve, p._peak, d, 2.0)[0] for p, d in zip(profiles, delta, strict=True)])
+        peaks = np.array(
+            [_curve.joint_mode(p._curve, p._peak, d, 2.0)[0] for p, d in zip(profiles, delta, strict=True)]
+        )
         precision = 1 / (errors**2 + np.quantile(biases[:, 1], 0.2, axis=1) ** 2)
         total = precision.sum() + priors.mu_sd**-2
         centre, scale = precision @ (peaks - delta) / total, total**-0.5
@@ -216,7 +223,9 @@ def pool(
         variance = taus**2 + gamma**2
         biased = draw_under_normal(profile._curve, profile._peak, mus + delta, np.sqrt(variance), uniforms[2 + 3 * i])
         theta = mus + taus**2 / variance * (biased - mus - delta)
-        effects[name] = Posterior(_of_draws(theta + ndtri(uniforms[3 + 3 * i]) * taus * gamma / np.sqrt(variance), weights))
+        effects[name] = Posterior(
+            _of_draws(theta + ndtri(uniforms[3 + 3 * i]) * taus * gamma / np.sqrt(variance), weights)
+        )
         site_biases[name] = Distribution(_of_draws(delta + gamma * ndtri(uniforms[4 + 3 * i]), weights))
     new_site = Posterior(_of_draws(mus + taus * ndtri(uniforms[2]), weights))
     return NetworkFit(Posterior(mu), Posterior(tau), effects, site_biases, new_site, effective, effective >= draws / 4)

@@ -119,7 +119,9 @@ def fit_nulls(controls: Sequence[Profile], leave_out: Sequence[int]) -> list[Nor
     limits = np.where(tails[:, :, 2] == 0, tails[:, :, 1], -1e6)
     # Where an imported grid ends while still rising, its flat continuation is no evidence of a maximum.
     lowest = np.array([c._curve[0, 0] if c._curve[1, 2] < -0.01 else -math.inf for c in controls])
-    highest = np.array([c._curve[-1, 0] if c._curve[-2, 2] > 0.01 and c.mle == math.inf else math.inf for c in controls])
+    highest = np.array(
+        [c._curve[-1, 0] if c._curve[-2, 2] > 0.01 and c.mle == math.inf else math.inf for c in controls]
+    )
     nulls: list[NormalBias | None] = []
     for skip in leave_out:
         limit = (limits.sum(axis=0) - (0 if skip < 0 else limits[skip])).max()
@@ -162,9 +164,7 @@ class Calibrated:
 
 
 @kernel
-def _solve(
-    curve: Stack, mixture: Floats, sd: float, start: float, step: float, level: float, on_slope: bool
-) -> float:
+def _solve(curve: Stack, mixture: Floats, sd: float, start: float, step: float, level: float, on_slope: bool) -> float:
     """Going from `start` in the direction of `step`, where log M falls to `level`, or where it stops rising."""
     inside, outside, x = start, step * math.inf, start + step
     for _ in range(200):

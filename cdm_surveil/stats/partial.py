@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _counts, _curve
-from ._kernels import Floats, Ints, kernel
+from ._kernels import Floats, Ints, floats, kernel
 from .profile import Profile
 
 # A ridge this weak moves no estimate, but stops a coefficient whose category has no events from running away.
@@ -162,16 +162,19 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
     both = (exposed_weight > 0) & (exposed_weight < all_weight * (1 - 1e-12))
     observed = float(cells.observed[0] - cells.totals[(exposed_weight > 0) & ~both].sum())
     events = float(cells.totals[both].sum())
-    if events == 0 or null.curvature < 1e-5 * min(events, 1.0) * null.chances[both].min() * (1 - null.chances[both].max()):
+    if events == 0 or null.curvature < 1e-5:
         return PartialFit(Profile.flat(), null.chances, null.theta)
 
     infinite = -math.inf if observed == 0 else math.inf if observed == events else None
     # Where the estimate is infinite, the frozen likelihood is anchored at the null instead.
     anchor = null if infinite else _find(cells, null)
+    if not infinite and abs(anchor.theta[0]) > 8 and anchor.curvature < 1e-3:
+        # Another category with no events has separated the data, and only its ridge stopped the search.
+        infinite = math.copysign(math.inf, anchor.theta[0])
     _, _, _, chances = _evaluate(cells, anchor.theta, False)
     chance = np.clip(chances[both], 1e-14, 1 - 1e-14)
     logits, index = np.unique(np.log(chance / (1 - chance)) - anchor.theta[0], return_inverse=True)
-    frozen = (observed, 0.0, logits, np.bincount(index, cells.totals[both]))
+    frozen = (observed, 0.0, logits, floats(np.bincount(index, cells.totals[both])))
     _, _, knots = _counts.tabulate(frozen)
     base = anchor.value - _counts.at(frozen, anchor.theta[0])[0]
 
@@ -190,14 +193,16 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
         gain_curve = _curve.hermite(betas, gain[0] - base, gain[1].copy())
         others = knots[0][np.abs(knots[0][:, None] - betas).min(axis=1) > 1e-3]
         grid = _add_gain(frozen, gain_curve, np.sort(np.concatenate([others, betas])))
-        if infinite is None:
-            return Profile(grid)
-        grid[1] -= grid[1].max()
-        return Profile(grid, infinite)
+        if infinite:
+            # The profile rises all the way; rounding and the ridge must not make it turn.
+            rising = slice(None, None, 1 if infinite > 0 else -1)
+            grid[1, rising] = np.maximum.accumulate(grid[1, rising])
+            grid[2, grid[1] == grid[1].max()] = 0.0
+        return Profile(grid)
 
     centre = float(anchor.theta[0])
     if infinite:
-        for beta in knots[0][np.linspace(0, knots.shape[1] - 1, 9).astype(int)][:: 1 if infinite > 0 else -1]:
+        for beta in (-1.5, 1.5, -3, 3, -5, 5, -8, 8, -12, 12, math.copysign(22, infinite)):
             refit(float(beta), 1e-6)
     else:
         se = min(1 / math.sqrt(max(anchor.curvature, 1e-12)), 1.0)

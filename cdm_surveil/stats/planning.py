@@ -128,7 +128,8 @@ def _shortest(power_at: Callable[[int], float], power: float, least: int, most: 
         require(
             high < most,
             f"no design up to the longest allowed reaches a power of {power:g} (that one has {power_at(high):.3f}). "
-            "Ask for less power or a larger rate ratio; a wide bias or few historical events cap the power at any length",
+            "Ask for less power or a larger rate ratio; a wide bias or few historical events cap the power at any "
+            "length",
         )
         low, high = high, min(3 * high, most)
     while high - low > 1:
@@ -202,8 +203,12 @@ def plan(
         least, teeth = min_events if whole else 1, model == "binomial" or looks is not None
         length = round(unit * _shortest(power_at, power or 0.0, least, round(longest / unit), teeth), 2)
     require(0 < length <= longest, f"length must be above 0 and at most {longest:,} for this design; got {length:g}")
-    require(not whole or length == int(length), f"this length counts observed events, so it must be whole; got {length}")
-    require(not whole or length >= min_events, f"a length of {length:g} events can never reach min_events = {min_events}")
+    require(
+        not whole or length == int(length), f"this length counts observed events, so it must be whole; got {length}"
+    )
+    require(
+        not whole or length >= min_events, f"a length of {length:g} events can never reach min_events = {min_events}"
+    )
 
     value, attained, schedule, counts = design(length)
     chances, quiet = schedule.signal_chances(counts, schedule.null(effect))

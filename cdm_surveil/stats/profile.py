@@ -177,7 +177,8 @@ class Profile:
         return end(-1.0), end(1.0)
 
     def shift(self, by: float) -> Profile:
-        """The profile of data whose log rate ratio is greater by `by`: a synthetic positive control (Bu et al. 2024)."""
+        """The profile of data whose log rate ratio is greater by `by`: a synthetic positive control (Bu et al.
+        2024)."""
         if self._counts is not None:
             observed, expected, logits, weights = self._counts
             return self._of_counts((observed, expected * math.exp(-by), logits - by, weights))
@@ -185,9 +186,18 @@ class Profile:
         knots[0] += by
         return Profile(knots, self.mle + by)
 
-    def grid(self) -> tuple[Floats, Floats, Floats | None]:
-        """Points, values and derivatives from which `from_grid` makes this profile again."""
+    def grid(self, fine: bool = False) -> tuple[Floats, Floats, Floats | None]:
+        """Points, values and derivatives from which `from_grid` makes this profile again.
+
+        With `fine`, a smooth profile gets enough points that straight lines between them are within about 0.001.
+        """
         knots = self._knots.copy()
+        if fine and len(knots) == 3:
+            near_top = np.maximum(knots[1, 1:], knots[1, :-1]) > -20
+            parts = np.where(near_top, np.ceil(np.sqrt(np.abs(np.diff(knots[2]) * np.diff(knots[0])) / 0.008)), 1)
+            places = np.append(0, np.cumsum(np.clip(parts, 1, 200)))
+            points = np.interp(np.arange(places[-1] + 1), places, knots[0])
+            knots = np.array([(x, *_curve.at(self._curve, x)[:2]) for x in points]).T
         return knots[0], knots[1], knots[2] if len(knots) == 3 else None
 
     def __repr__(self) -> str:

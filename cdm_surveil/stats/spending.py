@@ -26,7 +26,9 @@ class SpendingBoundary:
 def spend(schedule: Schedule, targets: ArrayLike, min_events: int, bias: Bias | None) -> SpendingBoundary:
     allowed, table = floats(targets), schedule.null(bias_table(bias))
     require(len(allowed) == len(schedule.looks), "give one cumulative alpha for each look")
-    require(allowed[0] >= 0 and (np.diff(allowed) >= 0).all(), "cumulative alpha must start at 0 or more and never fall")
+    require(
+        allowed[0] >= 0 and (np.diff(allowed) >= 0).all(), "cumulative alpha must start at 0 or more and never fall"
+    )
     check_test(max(allowed[-1], 1e-8), min_events)
     counts: list[int | None] = []
     spent, crossed = [0.0], None

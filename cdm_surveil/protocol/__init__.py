@@ -1,0 +1,6 @@
+"""The protocol's models, and the reading of users' files."""
+
+from .model import Protocol
+from .reader import load_protocol
+
+__all__ = ["Protocol", "load_protocol"]

@@ -1,0 +1,85 @@
+"""Periods, and the schedule of looks."""
+
+import calendar
+import re
+from datetime import date, timedelta
+from itertools import count, islice, takewhile
+from typing import Self
+
+from pydantic import field_validator, model_validator
+
+from .fields import MOST_LOOKS, Date, Model
+
+_EPOCH = date(1970, 1, 1)
+_EVERY = re.compile(r"(\d{1,4})? ?(day|week|month|year)s?")
+
+
+class Period(Model):
+    """Both ends count."""
+
+    start: Date
+    """The first day."""
+    end: Date
+    """The last day."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.end < self.start:
+            raise ValueError(f"it ends ({self.end}) before it starts ({self.start})")
+        return self
+
+
+def day_number(day: date) -> int:
+    """Days since 1970-01-01: how dates are held in SQL and in frames."""
+    return (day - _EPOCH).days
+
+
+def from_day_number(number: int) -> date:
+    return _EPOCH + timedelta(min(max(number, -719_162), 2_932_896))
+
+
+def add_months(day: date, months: int) -> date:
+    year, month = divmod(day.year * 12 + day.month - 1 + months, 12)
+    if year > 9000:
+        return date.max
+    return date(year, month + 1, min(day.day, calendar.monthrange(year, month + 1)[1]))
+
+
+class Looks(Model):
+    """Cutoff k is the study's start plus k intervals, less one day. The last is the study's end."""
+
+    every: str | None = None
+    """A number of days, weeks, months or years; `1 month` by default."""
+    dates: tuple[Date, ...] = ()
+    """The cutoffs themselves, in place of `every`."""
+
+    @field_validator("every")
+    @classmethod
+    def _interval(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
+        match = _EVERY.fullmatch(text.lower())
+        if not match or int(match[1] or 1) == 0:
+            raise ValueError(f"'{text}' is not an interval; write, say, '1 month' or '2 weeks'")
+        number = int(match[1] or 1)
+        return f"{number} {match[2]}{'s' * (number > 1)}"
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.every and self.dates:
+            raise ValueError("give either every or dates, not both")
+        return self
+
+    def cutoffs(self, period: Period) -> list[date]:
+        """Stops one past the limit on looks."""
+        if self.dates:
+            return sorted({*self.dates, period.end})
+        number, unit = (self.every or "1 month").rstrip("s").split()
+
+        def start_of(k: int) -> date:
+            if unit in ("day", "week"):
+                return period.start + timedelta(k * int(number) * (7 if unit == "week" else 1))
+            return add_months(period.start, k * int(number) * (12 if unit == "year" else 1))
+
+        starts = takewhile(lambda day: day <= period.end, map(start_of, count(1)))
+        return [*(day - timedelta(1) for day in islice(starts, MOST_LOOKS)), period.end]

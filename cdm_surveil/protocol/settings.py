@@ -1,0 +1,60 @@
+"""How signals are tested and diagnostics are judged."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from .fields import Date, Margin, Model, Positive, Probability
+
+
+class Testing(Model):
+    """Alpha is for each exposure, outcome and analysis."""
+
+    alpha: Annotated[float, Field(ge=1e-6, le=0.5)] = 0.05
+    """The chance of a false signal over all looks."""
+    min_events: Annotated[int, Field(ge=1, le=100_000)] = 1
+    """The fewest exposed events that can signal."""
+    calibration: Literal["predictive", "fitted"] = "predictive"
+    """`fitted` plugs in the best-fitting null, as published. `predictive` also allows for the uncertainty of that
+    fit."""
+    prior_sd: Annotated[float, Field(ge=0.01, le=100)] = 2.0
+    """The SD of the normal prior on the log rate ratio."""
+    threshold: Probability = 0.95
+    """The Bayesian rule signals when P1 is above this."""
+    bias_df: Annotated[float, Field(ge=1, le=1000)] | None = None
+    """Degrees of freedom of a Student t bias; normal by default."""
+    null_rr: Margin = 1.0
+    """The test margin: a signal means a rate ratio above this."""
+    spending: Literal["power", "maxsprt"] = "power"
+    """For `monitor`: alpha * t^rho, or the spending of a flat continuous MaxSPRT boundary, which needs
+    `planned_events`."""
+    rho: Annotated[float, Field(ge=0.05, le=10)] = 1.0
+    """Under 1 spends alpha early, over 1 late."""
+    planned_events: Positive | None = None
+    """For `monitor`: t is the share of this reached (expected events if Poisson, informative events otherwise). By
+    default t is the share of the study period gone by."""
+    start_testing: Date | None = None
+    """For `monitor`: a delayed start. Looks before this date are estimated but not tested."""
+
+
+class Diagnostics(Model):
+    """Thresholds; the defaults are OHDSI's."""
+
+    blind: bool = False
+    """Hide an outcome of interest's estimates and signals where one of its diagnostics fails."""
+    ease: Positive = 0.25
+    """Expected absolute systematic error must be under this."""
+    mdrr: Positive = 10.0
+    """The minimum detectable rate ratio must be under this."""
+    drift: Positive = 0.5
+    """The population's rate now must be within this share of its rate in `history`."""
+    pre_exposure: Annotated[float, Field(ge=1)] = 1.25
+    """The interval of the rate ratio before exposure must overlap 1/x to x."""
+    event_dependent_end: Annotated[float, Field(ge=1)] = 2.0
+    """The interval of the rate ratio in the last 30 observed days must overlap 1/x to x."""
+    rare_outcome: Probability = 0.1
+    """At most this share of people may have a first-event outcome."""
+    balance: Positive = 0.1
+    """Every standardised difference must be at most this."""
+    equipoise: Probability = 0.2
+    """At least this share must have a preference score of 0.3 to 0.7."""

@@ -1,0 +1,184 @@
+"""Small tables as people save them: CSV, TSV or xlsx, with any separator, a title above the header, or empty rows."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import islice
+from pathlib import Path
+
+from ..errors import InputError
+from .archives import open_zip
+from .text import decode, read_bytes
+
+MOST_MEGABYTES, MOST_ROWS, _MOST_CELLS = 50, 1_000_000, 10_000_000
+_TITLE_ROWS = 30
+_MISSING = {"", "na", "n/a", "nan", "null", "none", ".", "#n/a"}
+_Rows = Iterator[tuple[int, list[str]]]
+
+
+def plain(name: str) -> str:
+    """A column's name without case, spaces or punctuation: `outcomeId`, `outcome_id` and `Outcome ID` are one."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    """The wanted columns as text, with each row's line in the file."""
+
+    name: str
+    lines: list[int]
+    columns: dict[str, list[str]]
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.name}, line {self.lines[row]}: {problem}")
+
+    def numbers(self, column: str, *, required: bool = True) -> list[float]:
+        """With a decimal point or comma; NaN for an empty cell where that is allowed."""
+        cells = self.columns[column]
+        # 1,234 is a thousand or a fraction; another cell such as 0,5 or 2,25 settles it.
+        grouped = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+        decimal_comma = any("," in cell and not grouped.fullmatch(cell) for cell in cells)
+        values = []
+        for row, cell in enumerate(cells):
+            if not required and cell.lower() in _MISSING:
+                values.append(math.nan)
+                continue
+            if grouped.fullmatch(cell) and not decimal_comma:
+                raise self.error(row, f"'{cell}' in {column} is ambiguous. Save numbers with no thousands separator.")
+            text = cell.replace(",", ".").replace("\u2212", "-")
+            if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", text) or math.isinf(float(text)):
+                raise self.error(row, f"{column} should be a number, but is '{cell[:40]}'. Correct or remove the row.")
+            values.append(float(text))
+        return values
+
+    def whole_numbers(self, column: str, *, required: bool = True) -> list[int | None]:
+        """Exactly, however large: 438945, 438945.0 and 438945,00 are the same."""
+        values: list[int | None] = []
+        for row, cell in enumerate(self.columns[column]):
+            if not required and cell.lower() in _MISSING:
+                values.append(None)
+                continue
+            # Three digits after one mark may be thousands; a short mantissa has lost an id's digits.
+            text = re.sub(r"[, ']", "", cell) if re.fullmatch(r"\d{1,3}((,\d{3}){2,}|([ ']\d{3})+)", cell) else cell
+            text = text.replace("\u2212", "-")
+            if not re.fullmatch(r"[+-]?\d{1,19}([.,]0*)?", text) or re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]000", text):
+                raise self.error(
+                    row,
+                    f"{column} should be a whole number, but is '{cell[:40]}'. Correct the row; in a spreadsheet, "
+                    "format the column as a number with no decimals, exponent or thousands separator.",
+                )
+            values.append(int(Decimal(text.replace(",", "."))))
+        return values
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    text = "" if value is None else str(value).strip(" \t\n\u00a0\u200b\ufeff")
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
+def _sheets(data: bytes, name: str) -> Iterator[_Rows]:
+    import openpyxl
+
+    with open_zip(io.BytesIO(data), name, 4 * MOST_MEGABYTES):
+        try:
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        except (KeyError, ValueError, OSError, SyntaxError) as error:
+            raise InputError(f"{name} is not an xlsx workbook. Save it as xlsx or CSV.") from error
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()
+            yield ((line, list(map(_cell, row))) for line, row in enumerate(sheet.iter_rows(values_only=True), 1))
+
+
+def _delimited(text: str, name: str) -> Iterator[_Rows]:
+    """The rows under each separator that the file could be using, likeliest first."""
+
+    def rows(separator: str) -> _Rows:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            for row in reader:
+                if any("\n" in cell for cell in row) and text.count('"') % 2:
+                    raise InputError(f"{name}, before line {reader.line_num}: a quotation mark is never closed.")
+                yield reader.line_num, list(map(_cell, row))
+        except csv.Error as error:
+            raise InputError(
+                f"{name}, line {reader.line_num}: {error}. Check for an unclosed quotation mark."
+            ) from error
+
+    yield from map(rows, sorted(",\t;|", key=lambda separator: -text[:20_000].count(separator)))
+    yield rows(" ")
+
+
+def parse_table(
+    data: bytes,
+    name: str,
+    required: Mapping[str, Sequence[str]],
+    optional: Mapping[str, Sequence[str]] | None = None,
+    *,
+    bare_list: bool = False,
+) -> Table:
+    """Find the header that has every `required` column, each by any of its spellings, best first.
+
+    With `bare_list`, a single column of numbers needs no header.
+    """
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or protected Excel file. Save it as xlsx or CSV.")
+    seen: list[str] = []
+    tables = []
+    workbook = data.startswith(b"PK\x03\x04")
+    for rows in _sheets(data, name) if workbook else _delimited(decode(data, name), name):
+        filled = ((line, row) for line, row in islice(rows, 2 * MOST_ROWS) if any(row))
+        for position, (line, row) in enumerate(islice(filled, _TITLE_ROWS)):
+            header = list(map(plain, row))
+            places = {
+                column: found[0]
+                for column, spellings in {**required, **(optional or {})}.items()
+                if (found := [header.index(plain(s)) for s in spellings if plain(s) in header])
+            }
+            if bare_list and position == 0 and not any(row[1:]) and re.fullmatch(r"\d+(\.0*)?", row[0]):
+                tables.append(_collect(name, [""], dict.fromkeys(required, 0), iter([(line, row), *filled])))
+                break
+            if all(column in places for column in required):
+                tables.append(_collect(name, row, places, filled))
+                break
+            seen = max(seen, row, key=len)
+        if tables and not workbook:
+            break
+    if len(tables) > 1:
+        raise InputError(f"{name} has several sheets with these columns. Keep only the one that is meant.")
+    if not tables:
+        wanted = "; ".join(" or ".join(spellings[:3]) for spellings in required.values())
+        raise InputError(f"{name} has no header row with the columns {wanted}. It starts with: {', '.join(seen)[:200]}")
+    return tables[0]
+
+
+def _collect(name: str, header: list[str], places: dict[str, int], rows: _Rows) -> Table:
+    table = Table(name, [], {column: [] for column in places})
+    names = list(map(plain, header))
+    for place in places.values():
+        if names.count(names[place]) > 1:
+            raise InputError(f"{name} has two columns called '{header[place]}'. Remove or rename one.")
+    for line, row in rows:
+        if list(map(plain, row)) == names or row[0].startswith("#"):
+            continue
+        table.lines.append(line)
+        if any(row[len(header) :]):
+            raise table.error(-1, "it has more cells than the header. Put quotes round text that holds the separator.")
+        if len(table.lines) > MOST_ROWS or len(table.lines) * len(header) > _MOST_CELLS:
+            raise InputError(f"{name} is over the limit of {MOST_ROWS:,} rows or {_MOST_CELLS:,} cells.")
+        for column, place in places.items():
+            table.columns[column].append(row[place] if place < len(row) else "")
+    if not table.lines:
+        raise InputError(f"{name} has a header but no rows.")
+    return table
+
+
+def read_table(
+    path: Path, required: Mapping[str, Sequence[str]], optional: Mapping[str, Sequence[str]] | None = None
+) -> Table:
+    return parse_table(read_bytes(path, MOST_MEGABYTES), str(path), required, optional)

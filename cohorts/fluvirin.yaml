@@ -1,0 +1,4 @@
+# Concepts as in the OHDSI EUMAEUS and BETTER studies (Schuemie et al. 2022; Bu et al. 2024).
+name: Seasonal flu vaccine (Fluvirin)
+domain: drug
+concepts: [1593906]
