@@ -1,0 +1,1 @@
+"""Connections, dialects, cohorts and extraction. All SQL runs here."""

@@ -1,0 +1,25 @@
+-- Cases: people with an event in eligible time in the study period. These rows stay in memory and are never stored.
+-- Part 0 is their events, 1 their eligible periods and 2 their doses.
+{% include "cohorts.sql" %}
+,
+events AS {{ dialect.shared() }}(
+  SELECT k.outcome, k.person_id, k.on_day
+  FROM marks k
+  JOIN eligible e ON e.person_id = k.person_id AND k.on_day BETWEEN e.first_day AND e.last_day
+  WHERE k.is_event = 1 AND k.on_day >= {{ first_day }}
+{% if not unexposed_cases %}
+    AND k.person_id IN (SELECT person_id FROM doses WHERE counted = 1)
+{% endif %}
+),
+cases AS (SELECT DISTINCT person_id FROM events)
+SELECT 0 AS part, person_id, outcome AS cohort, on_day AS first_day, 0 AS last_day, 0 AS dose_number, 0 AS counted,
+  0 AS sex, 0 AS birth_year, 0 AS birth_month, 0 AS birth_day
+FROM events
+UNION ALL
+SELECT 1, e.person_id, 0, GREATEST(e.first_day, {{ first_day }}), e.last_day, 0, 0,
+  e.sex, e.birth_year, COALESCE(e.birth_month, 0), COALESCE(e.birth_day, 0)
+FROM eligible e JOIN cases c ON c.person_id = e.person_id
+WHERE e.last_day >= {{ first_day }}
+UNION ALL
+SELECT 2, d.person_id, d.exposure, d.on_day, COALESCE(d.last_day, 0), d.dose_number, d.counted, 0, 0, 0, 0
+FROM doses d JOIN cases c ON c.person_id = d.person_id

@@ -1,0 +1,92 @@
+-- A cohort study's members. These rows stay in memory and are never stored.
+-- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records and 2 their covariates.
+{% import "macros.sql" as m with context %}
+{% include "cohorts.sql" %}
+,
+blocks AS (
+  -- Calendar months, cut at each look so that a later look cannot change an earlier match.
+  {{ m.numbers("block, year_number, first_day, last_day", blocks) }}
+),
+starts AS (
+  SELECT exposure, person_id, MIN(on_day) AS any_dose, MIN(CASE WHEN counted = 1 THEN on_day END) AS counted_dose
+  FROM doses GROUP BY exposure, person_id
+),
+{% set arms = [(1, target, active), (0, active, target)] if active is not none else [(1, target, none)] %}
+treated AS (
+{% for arm, own, other in arms %}
+{{ "  UNION ALL\n" if not loop.first }}  SELECT {{ arm }} AS arm, s.person_id, s.counted_dose AS on_day, {{ "o.any_dose" if other is not none else "CAST(NULL AS INT)" }} AS switch_day
+  FROM starts s
+  {% if other is not none %}
+  LEFT JOIN starts o ON o.person_id = s.person_id AND o.exposure = {{ other }}
+  {% endif %}
+  WHERE s.exposure = {{ own }} AND s.counted_dose IS NOT NULL
+{% endfor %}
+{% if active is none %}
+  UNION ALL
+  -- Each person offers one day a block. Those not yet exposed on it are the pool.
+  SELECT 0, c.person_id, c.on_day, s.any_dose
+  FROM (
+  {% if comparator == "visit" %}
+    SELECT v.person_id,
+      b.first_day + MIN({{ m.draw("v.person_id", "v.first_day", 2) }} * 32 + (v.first_day - b.first_day)) % 32 AS on_day
+    FROM ({{ m.visits([(0, 9202, 1)]) }}) v
+    JOIN blocks b ON v.first_day BETWEEN b.first_day AND b.last_day
+    WHERE v.first_day BETWEEN {{ first_day }} AND {{ last_day }}
+    GROUP BY v.person_id, b.first_day
+  {% else %}
+    SELECT e.person_id, b.first_day + {{ m.draw("e.person_id", "b.first_day", 3) }} % (b.last_day - b.first_day + 1) AS on_day
+    FROM (SELECT DISTINCT person_id FROM eligible WHERE last_day >= {{ first_day }}) e CROSS JOIN blocks b
+  {% endif %}
+  ) c
+  LEFT JOIN starts s ON s.person_id = c.person_id AND s.exposure = {{ target }}
+{% endif %}
+),
+candidates AS {{ dialect.shared() }}(
+  SELECT t.arm, t.person_id, t.on_day, LEAST(e.last_day, COALESCE(t.switch_day - 1, e.last_day)) AS last_day,
+    b.block, e.sex, b.year_number - e.birth_year AS age, {{ m.age_group("b.year_number - e.birth_year", decades) }} AS band,
+    {{ m.draw("t.person_id", "t.on_day", 4) }} AS draw
+  FROM treated t
+  JOIN eligible e ON e.person_id = t.person_id AND t.on_day BETWEEN e.first_day AND e.last_day
+  JOIN blocks b ON t.on_day BETWEEN b.first_day AND b.last_day
+  WHERE t.switch_day IS NULL OR t.switch_day > t.on_day
+),
+members AS {{ dialect.shared() }}(
+{% if active is none %}
+  SELECT * FROM (
+    SELECT c.*, q.exposed,
+      ROW_NUMBER() OVER (PARTITION BY c.arm, c.block, c.sex, c.band ORDER BY c.draw, c.person_id) AS place
+    FROM candidates c
+    JOIN (SELECT block, sex, band, COUNT(*) AS exposed FROM candidates WHERE arm = 1 GROUP BY block, sex, band) q
+      ON q.block = c.block AND q.sex = c.sex AND q.band = c.band
+  ) ranked WHERE place <= {{ ratio }} * exposed
+{% else %}
+  SELECT * FROM candidates
+{% endif %}
+)
+SELECT 0 AS part, person_id, on_day AS entry_day, CAST(arm AS BIGINT) AS item, on_day AS first_day, last_day,
+  0 AS is_event, block, sex, age, draw
+FROM members
+UNION ALL
+SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0
+FROM members c
+JOIN marks k ON k.person_id = c.person_id AND k.on_day <= c.on_day + {{ longest }} AND k.blocked_to >= c.on_day
+{% if covariates.cohorts or propensity %}
+UNION ALL
+SELECT DISTINCT 2, c.person_id, c.on_day, r.cohort, 0, 0, 0, 0, 0, 0, 0
+FROM members c
+JOIN (
+  {% if propensity %}
+  -- Every condition, drug and procedure, but not the concepts that define the two arms.
+  SELECT r.* FROM (
+    {% for source in propensity %}
+    {{ "UNION ALL " if not loop.first }}SELECT {{ source.concept }} AS cohort, person_id, {{ source.date }} AS on_day
+    FROM {{ cdm.table(source.table, "person_id " ~ source.concept ~ " " ~ source.date, optional=true) }} r
+    {% endfor %}
+  ) r
+  LEFT JOIN ({{ m.expand(arm_concepts) }}) x ON x.concept_id = r.cohort
+  WHERE x.concept_id IS NULL AND r.cohort > 0
+  {% else %}
+{{ m.records(covariates) }}
+  {% endif %}
+) r ON r.person_id = c.person_id AND r.on_day BETWEEN c.on_day - 365 AND c.on_day - 1
+{% endif %}

@@ -1,0 +1,6 @@
+{# DuckDB. A dialect is these five macros; see docs/architecture.md. #}
+{% macro quote(name) %}"{{ name | replace('"', '""') }}"{% endmacro %}
+{% macro text(x) %}CAST({{ x }} AS VARCHAR){% endmacro %}
+{% macro text_to_id(x) %}CAST({{ x }} AS BIGINT){% endmacro %}
+{% macro day_number(date) %}CAST({{ date }} - DATE '1970-01-01' AS INT){% endmacro %}
+{% macro shared() %}MATERIALIZED {% endmacro %}

@@ -1,0 +1,6 @@
+{# Spark SQL 4, in ANSI mode. Subtracting dates would give an interval. #}
+{% macro quote(name) %}`{{ name | replace('`', '``') }}`{% endmacro %}
+{% macro text(x) %}CAST({{ x }} AS STRING){% endmacro %}
+{% macro text_to_id(x) %}CAST(CAST({{ x }} AS DECIMAL(38, 0)) AS BIGINT){% endmacro %}
+{% macro day_number(date) %}UNIX_DATE({{ date }}){% endmacro %}
+{% macro shared() %}{% endmacro %}
