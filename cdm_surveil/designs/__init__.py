@@ -1,0 +1,21 @@
+"""One module a design: frames in; counts, a profile and diagnostics out."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..protocol.analyses import Variant
+from . import concurrent, cox, crossover, historical, self_controlled
+from .interface import Data, Findings
+
+_DESIGNS: dict[str, Callable[[Data, Variant, Any], Findings]] = {
+    "historical_comparator": historical.analyse,
+    "sccs": self_controlled.analyse,
+    "scri": self_controlled.analyse,
+    "cox": cox.analyse,
+    "concurrent_comparator": concurrent.analyse,
+    "case_crossover": crossover.analyse,
+}
+
+
+def analyse(data: Data, variant: Variant) -> Findings:
+    return _DESIGNS[variant.spec.design](data, variant, variant.spec)
