@@ -1,0 +1,1 @@
+"""The results schema, declared once; storage, masking and export."""

@@ -1,0 +1,153 @@
+"""The zip that a site sends to a network's coordinator: flat CSV files that a data custodian can read."""
+
+import io
+import json
+import re
+import zipfile
+from pathlib import Path
+
+import polars as pl
+from pydantic import ValidationError
+
+from ..errors import InputError
+from ..protocol.archives import open_zip
+from ..protocol.text import MEGABYTE
+from .masking import mask
+from .model import Results
+from .schema import ESTIMATE, FORMAT_VERSION, TABLES
+from .store import MANIFEST, digest, parse_manifest
+
+MOST_MEGABYTES, _MOST_MANIFEST_MEGABYTES = 2_000, 50
+_SHARED = ("estimates", "profiles", "diagnostics", "attrition")
+_KNOTS = TABLES["profiles"].named("own")
+# A spreadsheet runs a cell that starts with one of these; a leading apostrophe keeps it text.
+_FORMULA = r"^(['=+\-@\t\r])"
+
+
+def to_csv(frame: pl.DataFrame) -> bytes:
+    return frame.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1")).write_csv().encode()
+
+
+def export_files(results: Results, withhold_small: bool) -> dict[str, bytes]:
+    shared = mask(results, withhold_small)
+    tables = {name: shared[name] for name in _SHARED}
+    tables["profiles"] = tables["profiles"].explode(_KNOTS)
+    database = shared.manifest["database"]
+    tables["database"] = pl.DataFrame(
+        {"key": list(database), "value": [None if v is None else str(v) for v in database.values()]}
+    )
+    described = [
+        (f"{name}.csv", column.name, column.type.removesuffix("s"), column.description.replace("`", ""))
+        for name in _SHARED
+        for column in TABLES[name].columns
+    ]
+    described += [
+        ("database.csv", "key", "text", "A fact about the database."),
+        ("database.csv", "value", "text", "Its value."),
+    ]
+    described += [
+        ("columns.csv", name, "text", f"The {name} of a column in this export.")
+        for name in ("file", "column", "type", "description")
+    ]
+    tables["columns"] = pl.DataFrame(described, schema=["file", "column", "type", "description"], orient="row")
+    files = {f"{name}.csv": to_csv(frame) for name, frame in tables.items()}
+    files["protocol.json"] = json.dumps(shared.manifest["protocol"], indent=1).encode()
+    files["README.txt"] = "\n\n".join(summary(shared)).encode() + b"\n"
+    manifest = shared.manifest | {"kind": "export", "format_version": FORMAT_VERSION, "withheld": withhold_small}
+    manifest["files"] = {name: digest(data) for name, data in files.items()}
+    return files | {MANIFEST: json.dumps(manifest, indent=1).encode()}
+
+
+def summary(shared: Results) -> list[str]:
+    """What leaves the site, in words."""
+    least, estimates = shared.protocol.min_cell_count, shared.estimates
+    lines = [
+        f"Study {shared.protocol.name}, database {shared.manifest['database']['id']}: {len(estimates):,} estimates and "
+        f"{len(shared['profiles']):,} likelihood profiles over {estimates['look'].n_unique()} looks, "
+        f"{len(shared.diagnostics):,} diagnostics and {len(shared['attrition']):,} attrition counts, with the "
+        "protocol and the database's name, dates and vocabulary version. There is no row about a person. columns.csv "
+        f"describes every column, and {MANIFEST} has each file's SHA-256."
+    ]
+    if least < 2:
+        return [*lines, "The protocol turns masking off: all counts are exact."]
+    if shared.manifest.get("withheld"):
+        return [
+            *lines,
+            f"{len(estimates.filter(status='withheld')):,} estimates are withheld, with their profiles and all that is "
+            f"derived from them, because a count or its increase is from 1 to {least - 1}. Analyses with different "
+            "windows, or two exports of different data, can still differ by a small count.",
+        ]
+    return [
+        *lines,
+        f"Counts from 1 to {least - 1} are written as -{least}. That does not hide them: a profile, an estimate beside "
+        "`expected`, or the difference of two looks gives such a count back. Pooling rare events needs these. If that "
+        "is not acceptable, export with --withhold-small.",
+    ]
+
+
+def zipped(files: dict[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def _table(data: bytes, name: str) -> pl.DataFrame:
+    types = {column: pl.Float64() if kind == pl.List else kind for column, kind in TABLES[name].types.items()}
+    if data.split(b"\n", 1)[0].decode().split(",") != list(types):
+        raise ValueError(f"{name}.csv has other columns")
+    frame = pl.read_csv(data, schema=types).with_columns(pl.col(pl.String).str.strip_prefix("'"))
+    if name != "profiles":
+        return frame
+    return frame.group_by(TABLES[name].named("key"), maintain_order=True).agg(_KNOTS)
+
+
+def _check(results: Results) -> None:
+    protocol, database, estimates = results.protocol, results.manifest["database"], results.estimates
+    if not isinstance(database["id"], str) or not re.fullmatch(r"[^\x00-\x1f]{1,200}", database["id"]):
+        raise ValueError("its database id is not a name")
+    if not all(isinstance(name, str) for name in results.manifest["outcome_names"].values()):
+        raise ValueError("its outcome names are not text")
+    if not all(isinstance(look.get("data_version", ""), str) for look in results.manifest["looks"]):
+        raise ValueError("its looks are not described")
+    if estimates.is_empty() or estimates.select(*ESTIMATE, "cutoff", "status").null_count().sum_horizontal().item():
+        raise ValueError("its estimates are incomplete")
+    if estimates.select(ESTIMATE).is_duplicated().any():
+        raise ValueError("it has an estimate twice")
+    if not estimates["cutoff"].is_between(protocol.period.start, protocol.period.end).all():
+        raise ValueError("it has a look outside the study period")
+    sound = [pl.col(c).list.eval(pl.element().abs().lt(1e30).fill_null(False)).list.all() for c in _KNOTS]
+    ordered = pl.col("point").list.diff(null_behavior="drop").list.min().gt(1e-12).fill_null(False)
+    bounded = pl.col("point").list.eval(pl.element().abs()).list.max() < 1e4
+    if not results["profiles"].select(pl.all_horizontal(*sound, ordered, bounded).all()).item():
+        raise ValueError("a profile is not finite numbers at increasing points")
+
+
+def read_export(path: Path) -> Results:
+    """Read and verify a site's zip, in memory. Nothing in it is unpacked to disk or run."""
+    with open_zip(path, str(path), MOST_MEGABYTES) as (archive, names):
+        if MANIFEST not in names or archive.getinfo(MANIFEST).file_size > _MOST_MANIFEST_MEGABYTES * MEGABYTE:
+            raise InputError(
+                f"{path} is not an export: it has no usable {MANIFEST}. Make one with `cdm-surveil export`."
+            )
+        manifest = parse_manifest(archive.read(MANIFEST), str(path))
+        if manifest["kind"] != "export":
+            raise InputError(f"{path} is not an export. Make one with `cdm-surveil export`.")
+        tables = {}
+        try:
+            for name in sorted({*manifest["files"], *names, *(f"{table}.csv" for table in _SHARED)} - {MANIFEST}):
+                data = archive.read(name) if name in names else None
+                if data is None or digest(data) != manifest["files"].get(name):
+                    raise ValueError(f"{name} is missing, added or changed, by its checksum")
+                if name.removesuffix(".csv") in _SHARED:
+                    tables[name.removesuffix(".csv")] = _table(data, name.removesuffix(".csv"))
+            results = Results(manifest, tables)
+            _check(results)
+            if json.loads(archive.read("protocol.json")) != manifest["protocol"]:
+                raise ValueError("its two copies of the protocol differ")
+        except (ValueError, KeyError, TypeError, AttributeError, ValidationError, pl.exceptions.PolarsError) as error:
+            raise InputError(
+                f"{path} is damaged: {str(error).splitlines()[0][:200]}. Ask the site to export it again."
+            ) from None
+    return results

@@ -1,0 +1,132 @@
+"""What is hidden before results are shown or shared: small counts, and estimates under blinding."""
+
+from collections import defaultdict
+
+import polars as pl
+
+from .model import Results
+from .schema import ESTIMATE, SERIES, TABLES
+
+# A trend in time is what an acute effect looks like, and a borrowed rate is a note; neither should hide a harm.
+_NEVER_BLIND = ("proportional_hazards", "background_strata")
+_WITHHELD = "A count, or its increase since the last look shown, is small; or this row would reveal one that is."
+
+
+def _small(column: str, least: int) -> pl.Expr:
+    return pl.col(column).is_between(1, least - 1).fill_null(False)
+
+
+def _blank(columns: list[str], where: pl.Expr) -> list[pl.Expr]:
+    return [pl.when(where).then(None).otherwise(pl.col(column)).alias(column) for column in columns]
+
+
+def _hide(results: Results, hidden: pl.Series, status: str, reason: str) -> dict[str, pl.DataFrame]:
+    """The estimates and profiles, with nothing left of the hidden rows but their keys."""
+    where = pl.lit(hidden)
+    estimates = results.estimates.with_columns(
+        *_blank(TABLES["estimates"].named("count", "own", "pooled"), where),
+        status=pl.when(where).then(pl.lit(status)).otherwise("status"),
+        reason=pl.when(where).then(pl.lit(reason)).otherwise("reason"),
+    )
+    return {
+        "estimates": estimates,
+        "profiles": results["profiles"].join(estimates.filter(where), on=ESTIMATE, how="anti", maintain_order="left"),
+    }
+
+
+def blind(results: Results) -> Results:
+    """Where the protocol asks for it, hide each outcome of interest in analyses that fail a diagnostic for it."""
+    if not results.protocol.diagnostics.blind:
+        return results
+    failed = results.diagnostics.filter(pl.col("status") == "FAIL", ~pl.col("diagnostic").is_in(_NEVER_BLIND))
+    keys = set(failed.select(SERIES).rows())
+    rows = results.estimates.select(*SERIES, "is_control").rows()
+    hidden = pl.Series(
+        [not control and bool({(e, a, o), (e, a, None)} & keys) for e, a, o, control in rows], dtype=pl.Boolean
+    )
+    tables = results.tables | _hide(
+        results, hidden, "blinded", "A diagnostic failed, and the protocol asks for blinding."
+    )
+    for name, on in (("survival", SERIES), ("revisions", SERIES), ("events_by_day", ["exposure", "outcome"])):
+        tables[name] = results[name].join(results.estimates.filter(hidden), on=on, how="anti", maintain_order="left")
+    return Results(results.manifest, tables)
+
+
+def _coarse_steps(survival: pl.DataFrame, least: int) -> pl.DataFrame:
+    shown: dict[tuple[str, ...], int] = defaultdict(int)
+    keep = []
+    for *curve, events in survival.select(*SERIES, "arm", "events").rows():
+        keep.append(not 0 < events - shown[tuple(curve)] < least)
+        if keep[-1]:
+            shown[tuple(curve)] = events
+    return survival.filter(pl.Series(keep, dtype=pl.Boolean))
+
+
+def _withheld_rows(results: Results, least: int) -> pl.Series:
+    """Rows with a small count or increase, and rows that are parts or the whole of the same total as one of those."""
+    protocol = results.protocol
+    cohort = {exposure.id: exposure.source for exposure in protocol.exposures}
+    entry = {variant.id: (variant.spec.id, variant.risk) for variant in protocol.variants}
+    counts = TABLES["estimates"].named("count")
+    families = defaultdict(list)
+    for position, (exposure, analysis, outcome, look, *values) in enumerate(
+        results.estimates.select(*ESTIMATE, *counts).rows()
+    ):
+        families[look, cohort[exposure], entry[analysis], outcome].append(
+            (position, (exposure, analysis, outcome), values)
+        )
+    shown: dict[tuple[str, str, str], list[list[int]]] = defaultdict(lambda: [[0] * len(counts)])
+    hidden = [False] * len(results.estimates)
+    for _, members in sorted(families.items()):
+        known = [(series, values) for _, series, values in members if None not in values]
+        gaps = [
+            abs(a - b)
+            for series, values in known
+            for before in shown[series]
+            for a, b in zip(values, before, strict=True)
+        ]
+        # One part's difference from another is the rest of the total.
+        gaps += [abs(a - b) for _, one in known for _, other in known for a, b in zip(one, other, strict=True)]
+        withhold = any(0 < gap < least for gap in gaps)
+        for position, _, _ in members:
+            hidden[position] = withhold
+        for series, values in [] if withhold else known:
+            shown[series].append(values)
+    return pl.Series(hidden, dtype=pl.Boolean)
+
+
+def withhold(results: Results, least: int) -> Results:
+    """Leave out everything that is derived from a small count. Of the tables, only estimates and profiles stay."""
+    tables = _hide(results, _withheld_rows(results, least), "withheld", _WITHHELD)
+    gone = pl.col("status") == "withheld"
+    # Nulls, boundaries and signals draw on the controls and on other looks, so they could give a withheld count back.
+    tainted = gone.any().over(SERIES) | (gone & pl.col("is_control")).any().over("exposure", "analysis")
+    tables["estimates"] = tables["estimates"].with_columns(_blank(TABLES["estimates"].named("pooled"), tainted))
+    # Excess events also rest on events that no column shows.
+    tables["estimates"] = tables["estimates"].with_columns(
+        _blank(["excess_per_million", "excess_low", "excess_high"], pl.lit(True))
+    )
+    looks = [{key: value for key, value in look.items() if key != "data_version"} for look in results.manifest["looks"]]
+    manifest = {key: value for key, value in results.manifest.items() if key != "ledger_head"}
+    return Results(manifest | {"withheld": True, "looks": looks, "cautions": []}, tables)
+
+
+def mask(results: Results, withhold_small: bool = False) -> Results:
+    """Counts from 1 up to `min_cell_count` become its negative, as in OHDSI's results. Zero stays.
+
+    In the estimates, what is derived from a masked count stays unless `withhold_small`; elsewhere it is blanked.
+    """
+    least = results.protocol.min_cell_count
+    if withhold_small:
+        results = withhold(results, least)
+    tables = {}
+    for name, frame in results.tables.items():
+        counts = TABLES[name].named("count")
+        if name == "survival":
+            frame = _coarse_steps(frame, least)
+        if counts and name not in ("estimates", "network_sites"):
+            frame = frame.with_columns(
+                _blank(TABLES[name].named("own"), pl.any_horizontal(_small(c, least) for c in counts))
+            )
+        tables[name] = frame.with_columns(pl.when(_small(c, least)).then(-least).otherwise(c).alias(c) for c in counts)
+    return Results(results.manifest | {"masked": True}, tables)

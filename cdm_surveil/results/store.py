@@ -1,0 +1,201 @@
+"""A results folder: written all at once or not at all, by one process at a time."""
+
+import hashlib
+import io
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from filelock import FileLock, Timeout
+
+from ..errors import InputError, SurveilError
+from .model import Results
+from .schema import FORMAT_VERSION, TABLES
+
+MANIFEST, REPORT, LEDGER, WORK = "manifest.json", "report.html", "ledger", ".work"
+_LOCK, _READY = ".lock", ".ready"
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        kind = (
+            InputError
+            if isinstance(error, PermissionError | NotADirectoryError | FileExistsError | IsADirectoryError)
+            else SurveilError
+        )
+        raise kind(
+            f"Cannot write {path}: {error.strerror}. Free some space or choose another place, then run again; "
+            "nothing that was stored is lost."
+        ) from error
+
+
+def _write(path: Path, data: bytes) -> None:
+    with path.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync(folder: Path) -> None:
+    # Windows cannot open a folder, and needs no such step.
+    with suppress(PermissionError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def write_file(path: Path, data: bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _write(partial, data)
+            partial.replace(path)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
+    """A new folder, which appears whole by one rename."""
+    partial = folder.with_name(f".{folder.name}.partial")
+    with writing(folder.parent):
+        try:
+            shutil.rmtree(partial, ignore_errors=True)
+            partial.mkdir(parents=True)
+            for name, data in files.items():
+                _write(partial / name, data)
+            _sync(partial)
+            partial.rename(folder)
+            _sync(folder.parent)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+
+
+def encode(results: Results) -> dict[str, bytes]:
+    """The files of a results folder. The manifest lists the others with their checksums."""
+    files = {}
+    for name, frame in results.tables.items():
+        buffer = io.BytesIO()
+        frame.write_parquet(buffer)
+        files[f"{name}.parquet"] = buffer.getvalue()
+    manifest = results.manifest | {"files": {name: digest(data) for name, data in files.items()}}
+    return files | {MANIFEST: json.dumps(manifest, indent=1, allow_nan=False).encode()}
+
+
+def parse_manifest(data: bytes, where: str) -> dict[str, Any]:
+    try:
+        manifest = json.loads(data)
+        version = manifest["format_version"]
+        newer = version > FORMAT_VERSION
+        if not newer and not (isinstance(manifest["files"], dict) and isinstance(manifest["kind"], str)):
+            raise TypeError
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{where} was not written by cdm-surveil, or its {MANIFEST} is damaged.") from None
+    if newer:
+        raise InputError(
+            f"{where} has format version {version}, from cdm-surveil {manifest.get('package_version')}; this release "
+            f"reads up to version {FORMAT_VERSION}. Upgrade cdm-surveil."
+        )
+    return dict(manifest)
+
+
+def _read(folder: Path, name: str) -> bytes:
+    # A publication that was interrupted is complete in `.ready`, or already moved out of it.
+    for path in (folder / _READY / name, folder / name):
+        try:
+            return path.read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            continue
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+    raise InputError(f"{folder} has no {name}. Give a folder that `run`, `monitor` or `network` wrote.")
+
+
+def read_manifest(folder: Path) -> dict[str, Any] | None:
+    present = (folder / MANIFEST).is_file() or (folder / _READY / MANIFEST).is_file()
+    return parse_manifest(_read(folder, MANIFEST), str(folder)) if present else None
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """Read a folder that `run`, `monitor` or `network` wrote."""
+    path = Path(folder)
+    manifest = parse_manifest(_read(path, MANIFEST), str(path))
+    tables = {}
+    for name in TABLES:
+        if (checksum := manifest["files"].get(f"{name}.parquet")) is not None:
+            data = _read(path, f"{name}.parquet")
+            if digest(data) != checksum:
+                raise InputError(
+                    f"{path / name}.parquet has changed since it was written. Restore it, or run the study again."
+                )
+            tables[name] = pl.read_parquet(data)
+    return Results(manifest, tables)
+
+
+def _finish(folder: Path) -> None:
+    ready = folder / _READY
+    if not ready.is_dir():
+        return
+    with writing(folder):
+        for path in sorted(ready.iterdir(), key=lambda path: path.name == MANIFEST):
+            path.replace(folder / path.name)
+        listed = json.loads((folder / MANIFEST).read_bytes())["files"]
+        for name in (f"{table}.parquet" for table in TABLES):
+            if name not in listed:
+                (folder / name).unlink(missing_ok=True)
+        _sync(folder)
+        ready.rmdir()
+
+
+def publish(folder: Path, results: Results, report: str) -> None:
+    """Replace a claimed folder's results. Until the one rename in `write_folder`, the earlier ones are untouched."""
+    write_folder(folder / _READY, encode(results) | {REPORT: report.encode()})
+    _finish(folder)
+
+
+@contextmanager
+def claim(folder: Path, kind: str | None) -> Iterator[None]:
+    """Lock a folder that is new, empty or holds results of this kind. The system drops the lock if the process dies."""
+    with writing(folder):
+        existed = folder.exists()
+        folder.mkdir(parents=True, exist_ok=True)
+        manifest = read_manifest(folder)
+        held = "monitor" if (folder / LEDGER).is_dir() else manifest["kind"] if manifest else None
+        others = [path.name for path in folder.iterdir() if not path.name.startswith(".") and path.suffix != ".log"]
+    if held is None and others:
+        raise InputError(
+            f"{folder} already holds other files ({', '.join(sorted(others)[:3])}). Choose a new or empty folder."
+        )
+    if held and kind and held != kind:
+        raise InputError(
+            f"{folder} holds the results of `{held}`, which `{kind}` must not replace. Choose another folder."
+        )
+    lock = FileLock(folder / _LOCK)
+    try:
+        with writing(folder):
+            try:
+                lock.acquire(timeout=0)
+            except Timeout:
+                raise SurveilError(f"Another run is using {folder}. Wait for it to end; nothing was changed.") from None
+        _finish(folder)
+        yield
+    finally:
+        if lock.is_locked:
+            lock.release()
+            if not existed and {path.name for path in folder.iterdir()} <= {_LOCK}:
+                shutil.rmtree(folder, ignore_errors=True)
