@@ -1,0 +1,1 @@
+"""Run, monitor, evaluate and pool."""

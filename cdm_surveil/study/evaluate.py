@@ -1,0 +1,154 @@
+"""Evaluate a finished study on its controls alone.
+
+A synthetic positive control is a negative control's profile shifted to a known rate ratio (Bu et al. 2024). It is
+judged against its source's boundaries and leave-one-out bias, so the source never helps to calibrate it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ..designs.interface import Floats, Mask
+from ..errors import InputError
+from ..protocol.settings import Testing
+from ..results.model import Results, stored_profiles
+from ..results.schema import TABLES
+from ..results.store import claim, load_results, publish
+from ..stats import Profile, calibrate, correct_bias
+from ..stats.bayes import NO_BIAS
+from ..stats.boundary import exceeds
+from . import metrics
+from .assemble import Render
+from .calibration import Calibration, calibrations
+from .parallel import Frames, Progress, each, gather
+
+TRUE_RRS, PRIOR_VARIANCES, THRESHOLDS = (1.0, 1.5, 2.0, 4.0), (1.5, 4.0, 10.0), (0.8, 0.9, 0.95)
+_Key = tuple[str, str, float | None, float]
+
+
+@dataclass(frozen=True)
+class _Task:
+    estimates: pl.DataFrame
+    profiles: pl.DataFrame
+    testing: Testing
+    margin: float
+
+
+def _measures(
+    profile: Profile, row: dict[str, Any], calibration: Calibration, task: _Task
+) -> Iterator[tuple[_Key, float]]:
+    """For one control at one look: ((what, rule or estimator, prior variance, true rate ratio), value)."""
+    for rr in TRUE_RRS:
+        truth, shifted = math.log(rr), profile.shift(math.log(rr))
+        llr = shifted.llr_above(math.log(task.margin)) if row["observed"] >= task.testing.min_events else 0.0
+        for rule, column in (("maxsprt", "critical_value"), ("calibrated_maxsprt", "calibrated_critical_value")):
+            if row[column] is not None:
+                yield ("crossed", rule, None, rr), exceeds(llr, row[column] + 1e-7)
+        for rule, estimator, null in (
+            ("p_value", "mle", NO_BIAS),
+            ("calibrated_p_value", "calibrated", calibration.null),
+        ):
+            if null:
+                found = calibrate(shifted, null, null_rr=task.margin)
+                yield ("crossed", rule, None, rr), found.p_upper < task.testing.alpha
+                yield ("error", estimator, None, rr), found.log_rr - truth
+                yield ("covered", estimator, None, rr), found.interval[0] <= truth <= found.interval[1]
+        for rule, bias in (("bayes", NO_BIAS), ("bayes_corrected", calibration.predictive)):
+            for variance in PRIOR_VARIANCES if bias else ():
+                posterior = correct_bias(shifted, bias, math.sqrt(variance))
+                yield ("p1", rule, variance, rr), posterior.probability_above(math.log(task.margin))
+                yield ("error", rule, variance, rr), posterior.median - truth
+                yield ("covered", rule, variance, rr), 0.025 <= posterior.probability_above(truth) <= 0.975
+
+
+def _rules(values: dict[_Key, Floats], alpha: float) -> Iterator[tuple[dict[str, Any], Mask]]:
+    crossings = {(rule, rr): array == 1 for (what, rule, _, rr), array in values.items() if what == "crossed"}
+    yield from (({"rule": rule, "true_rr": rr}, crossed) for (rule, rr), crossed in crossings.items())
+    rates = {"alpha": alpha} | {
+        rule: float(crossings[rule, 1.0].any(axis=1).mean())
+        for rule in ("maxsprt", "calibrated_maxsprt")
+        if (rule, 1.0) in crossings
+    }
+    for (what, rule, variance, rr), p1 in values.items():
+        if what == "p1":
+            matched = [
+                (metrics.matched_threshold(values[what, rule, variance, 1.0], rate), name)
+                for name, rate in rates.items()
+            ]
+            for threshold, name in [*((threshold, None) for threshold in THRESHOLDS), *matched]:
+                yield (
+                    {
+                        "rule": rule,
+                        "prior_variance": variance,
+                        "threshold": threshold,
+                        "matched_to": name,
+                        "true_rr": rr,
+                    },
+                    p1 > threshold,
+                )
+
+
+def _evaluate(task: _Task) -> Frames:
+    profiles = stored_profiles(task.profiles)
+    ids = task.estimates["outcome"].unique(maintain_order=True).to_list()
+    looks = task.estimates["look"].to_list()
+    rows = {(row["outcome"], row["look"]): row for row in task.estimates.to_dicts()}
+    values: dict[_Key, Floats] = defaultdict(lambda: np.full((len(ids), max(looks)), np.nan))
+    flat = Profile.flat()
+    for look in sorted(set(looks)):
+        controls = [profiles.get((outcome, look), flat) for outcome in ids]
+        for i, calibration in enumerate(calibrations(controls, task.testing.bias_df)[1]):
+            if controls[i].informative:
+                for key, value in _measures(controls[i], rows[ids[i], look], calibration, task):
+                    values[key][i, look - 1] = value
+    keys = task.estimates.select("database_id", "exposure", "analysis").row(0, named=True)
+    estimable = np.isin(ids, task.profiles["outcome"].to_list())
+    rules = _rules({key: array[estimable] for key, array in values.items()}, task.testing.alpha)
+    errors = [(key[1:], array) for key, array in values.items() if key[0] == "error"]
+    return {
+        "evaluation": TABLES["evaluation"].frame(
+            keys | rule | row for rule, crossed in rules for row in metrics.signal_rates(crossed)
+        ),
+        "accuracy": TABLES["accuracy"].frame(
+            keys | dict(zip(("estimator", "prior_variance", "true_rr"), key, strict=True)) | row
+            for key, error in errors
+            for row in metrics.accuracy(error, values["covered", *key])
+        ),
+    }
+
+
+def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
+    if results.manifest["kind"] == "network":
+        raise InputError(
+            "These are a network's results, which hold their own false-signal rates. Evaluate a site's folder."
+        )
+    controls = results.estimates.filter("is_control")
+    profiles = results["profiles"].filter(pl.col("outcome").is_in(controls["outcome"].unique().to_list()))
+    if profiles.is_empty():
+        raise InputError("No negative control is estimable, so there is nothing to evaluate on. Add negative_controls.")
+    protocol, tasks = results.protocol, []
+    for exposure in protocol.exposures:
+        for variant in protocol.variants:
+            own = pl.col("exposure").eq(exposure.id) & pl.col("analysis").eq(variant.id)
+            if len(found := profiles.filter(own)):
+                tasks.append(_Task(controls.filter(own), found, protocol.testing, protocol.null_rr(variant)))
+    done: dict[int, Frames] = {}
+    progress("Evaluating", 0, len(tasks))
+    for number, frames in each(_evaluate, dict(enumerate(tasks)), jobs, len(profiles) * 0.002):
+        done[number] = frames
+        progress("Evaluating", len(done), len(tasks))
+    return Results(results.manifest, results.tables | gather(done))
+
+
+def evaluate_folder(folder: Path, jobs: int | None, progress: Progress, render: Render) -> Results:
+    load_results(folder)
+    with claim(folder, None):
+        results = evaluate(load_results(folder), jobs, progress)
+        publish(folder, results, render(results))
+    return results

@@ -1,0 +1,64 @@
+"""A study in hindsight: every look, from one reading of the database."""
+
+import shutil
+from contextlib import nullcontext
+from datetime import date
+from importlib.metadata import version
+from pathlib import Path
+
+from ..cdm.connect import Source
+from ..cdm.extract import open_session
+from ..errors import InputError
+from ..protocol import Protocol
+from ..results.masking import blind
+from ..results.model import Results
+from ..results.store import WORK, claim, digest, publish, read_manifest
+from .assemble import Options, Render, analyse, unexposed
+
+
+def _cutoffs(protocol: Protocol, as_of: date | None) -> list[date]:
+    cutoffs = [cutoff for cutoff in protocol.cutoffs if cutoff <= (as_of or date.max)]
+    if not cutoffs:
+        raise InputError(f"The first look is on {protocol.cutoffs[0]}, after --as-of {as_of}. Give a later date.")
+    return cutoffs
+
+
+def _refuse_other_study(out: Path, protocol: Protocol, database_id: str) -> None:
+    earlier = read_manifest(out)
+    if earlier and (earlier["protocol"]["name"], earlier["database"]["id"]) != (protocol.name, database_id):
+        raise InputError(
+            f"{out} holds the study {earlier['protocol']['name']} on the database {earlier['database']['id']}. "
+            "Choose another folder, or add --overwrite to replace it."
+        )
+
+
+def run(
+    protocol: Protocol, source: Source, out: Path | None, options: Options, render: Render, overwrite: bool = False
+) -> Results:
+    cutoffs = _cutoffs(protocol, options.as_of)
+    with claim(out, "run") if out else nullcontext():
+        options.progress("Reading the database", 0, 3)
+        with open_session(protocol, source) as session:
+            database_id = options.database_id or session.about.name
+            if out and not overwrite:
+                _refuse_other_study(out, protocol, database_id)
+            found = session.survey(cutoffs[-1])
+            if problem := unexposed(found, cutoffs[-1]):
+                raise InputError(problem)
+            session.extract(found, cutoffs[-1], options.progress)
+        key = [
+            protocol.digest(),
+            found.data_version(),
+            version("cdm-surveil"),
+            database_id,
+            cutoffs,
+            sorted(found.concept_names.items()),
+        ]
+        work = out / WORK / digest(repr(key).encode())[:24] if out else None
+        results = blind(analyse(protocol, found, cutoffs, options, work=work))
+        if out:
+            options.progress("Writing the report", 0, 1)
+            publish(out, results, render(results))
+            shutil.rmtree(out / WORK, ignore_errors=True)
+            options.progress("Writing the report", 1, 1)
+    return results
