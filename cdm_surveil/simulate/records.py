@@ -1,0 +1,195 @@
+"""Simulated people as rows of the CDM 5.4 tables that this package and ATLAS's common criteria read."""
+
+from dataclasses import asdict
+
+import numpy as np
+import polars as pl
+
+from ..cdm.survey import SYNTHETIC_SOURCE
+from ..protocol.periods import from_day_number
+from .population import Ints, People, draw_doses, draw_events, draw_people
+from .scenario import Scenario
+
+CHUNK, LEAST_ROWS = 250_000, 20
+_EHR, _OUTPATIENT, _INPATIENT, _LOCAL = 32817, 9202, 9201, 2_000_000_000
+_ILLNESSES = {
+    201826: "Type 2 diabetes mellitus",
+    320128: "Essential hypertension",
+    255573: "Chronic obstructive lung disease",
+}
+_WEIGHT, _BLOOD_SAMPLE = 3025315, _LOCAL + 99_999_999
+_RECORDED_EVERY = 300
+# Each table's concept and date columns, and those that it has but leaves empty.
+_CLINICAL = {
+    "visit_occurrence": ("visit", "visit_start_date", "provider_id care_site_id"),
+    "condition_occurrence": ("condition", "condition_start_date", "condition_end_date visit_occurrence_id provider_id"),
+    "drug_exposure": (
+        "drug",
+        "drug_exposure_start_date",
+        "days_supply quantity refills visit_occurrence_id provider_id",
+    ),
+    "procedure_occurrence": ("procedure", "procedure_date", "quantity visit_occurrence_id provider_id"),
+    "measurement": ("measurement", "measurement_date", "value_as_number value_as_concept_id visit_occurrence_id"),
+    "observation": ("observation", "observation_date", "value_as_number value_as_concept_id visit_occurrence_id"),
+    "device_exposure": (
+        "device",
+        "device_exposure_start_date",
+        "device_exposure_end_date quantity visit_occurrence_id",
+    ),
+}
+_Rows = tuple[Ints, Ints, Ints | int]
+
+
+def _dates(days: Ints) -> pl.Series:
+    return pl.Series(days.astype(np.int32)).cast(pl.Date)
+
+
+def _at_random(people: People, counts: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    person = np.repeat(np.arange(len(counts)), counts)
+    return person, people.first[person] + (rng.random(len(person)) * (people.last - people.first + 1)[person]).astype(
+        np.int64
+    )
+
+
+def _clinical_rows(
+    people: People, scenario: Scenario, rng: np.random.Generator, late: np.random.Generator
+) -> dict[str, list[_Rows]]:
+    rows: dict[str, list[_Rows]] = {table: [] for table in _CLINICAL}
+    doses = draw_doses(people, scenario, rng)
+    for given in (doses[name] for name in scenario.seasons):
+        rows["drug_exposure"].append((given.person, given.day, given.concept))
+        rows["visit_occurrence"].append((given.person, given.day, _OUTPATIENT))
+    delayed: list[_Rows] = []
+    for outcome, person, day in draw_events(people, doses, scenario, rng):
+        # A fifth are coded by a descendant, so that concept_ancestor matters.
+        concept = rng.choice(outcome["concepts"], len(day)) + _LOCAL * (rng.random(len(day)) < 0.2)
+        rows["condition_occurrence"].append((person, day, concept))
+        arrived = day + (late.exponential(1.0, len(day)) * scenario.delay_days).astype(np.int64) <= scenario.last_day
+        delayed.append((person[arrived], day[arrived], concept[arrived]))
+        if outcome["inpatient"]:
+            rows["visit_occurrence"].append((person, day, _INPATIENT))
+    events = len(delayed)
+    observed = people.last - people.first + 1
+    for concept_id, ill in zip(_ILLNESSES, people.illnesses, strict=True):
+        counts = ill * -(-observed // _RECORDED_EVERY)
+        person = np.repeat(np.arange(len(counts)), counts)
+        nth = np.arange(len(person)) - np.repeat(np.cumsum(counts) - counts, counts)
+        rows["condition_occurrence"].append((person, people.first[person] + nth * _RECORDED_EVERY, concept_id))
+    years = observed / 365.25
+    visits = rng.poisson(years * (0.9 + 0.4 * people.illnesses.sum(axis=0)))
+    rows["visit_occurrence"].append((*_at_random(people, visits, rng), _OUTPATIENT))
+    rows["procedure_occurrence"].append((*_at_random(people, rng.poisson(years * 0.1), rng), _BLOOD_SAMPLE))
+    so_far = sum(np.bincount(person, minlength=len(years)) for parts in rows.values() for person, _, _ in parts)
+    rows["measurement"].append((*_at_random(people, np.maximum(LEAST_ROWS - so_far, 0), rng), _WEIGHT))
+    rows["condition_occurrence"][:events] = delayed
+    return rows
+
+
+def _clinical_table(table: str, parts: list[_Rows], first_id: int, last_day: int) -> pl.DataFrame:
+    prefix, date_column, empty = _CLINICAL[table]
+    columns = [[np.zeros(0, np.int64)] * 3, *(np.broadcast_arrays(*part) for part in parts)]
+    person, day, concept = (np.concatenate(column) for column in zip(*columns, strict=True))
+    kept = np.flatnonzero(day <= last_day)
+    order = kept[np.argsort(person[kept], kind="stable")]
+    frame = pl.DataFrame(
+        {
+            f"{table}_id": np.arange(len(order)) + first_id * 1000,
+            "person_id": person[order] + first_id,
+            f"{prefix}_concept_id": concept[order].astype(np.int32),
+            date_column: _dates(day[order]),
+        }
+    )
+    if table in ("visit_occurrence", "drug_exposure"):
+        stay = 5 * (concept[order] == _INPATIENT)
+        frame = frame.with_columns(
+            _dates(np.minimum(day[order] + stay, last_day)).alias(date_column.replace("start", "end"))
+        )
+    blanks = [pl.lit(None, pl.Date if name.endswith("date") else pl.Int32).alias(name) for name in empty.split()]
+    return frame.with_columns(pl.lit(_EHR, pl.Int32).alias(f"{prefix}_type_concept_id"), *blanks)
+
+
+def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
+    """The rows of one chunk of people."""
+    rng, late = (np.random.default_rng([scenario.seed, stream, number]) for stream in (1, 2))
+    people = draw_people(min(CHUNK, scenario.persons - number * CHUNK), rng)
+    first_id, last_day = number * CHUNK + 1, scenario.last_day
+    ids, born, enrolled = (
+        np.arange(len(people.born)) + first_id,
+        _dates(people.born),
+        pl.Series(people.first <= last_day),
+    )
+    dead, zero = people.died & (people.last <= last_day), pl.lit(0, pl.Int32)
+    person = {
+        "person_id": ids,
+        "gender_concept_id": np.where(people.female, 8532, 8507).astype(np.int32),
+        "year_of_birth": born.dt.year(),
+        "month_of_birth": born.dt.month().cast(pl.Int32),
+        "day_of_birth": born.dt.day().cast(pl.Int32),
+    }
+    periods = {
+        "observation_period_id": ids,
+        "person_id": ids,
+        "observation_period_start_date": _dates(people.first),
+        "observation_period_end_date": _dates(np.minimum(people.last, last_day)),
+    }
+    return {
+        "person": pl.DataFrame(person).filter(enrolled).with_columns(race_concept_id=zero, ethnicity_concept_id=zero),
+        "observation_period": pl.DataFrame(periods).filter(enrolled).with_columns(period_type_concept_id=zero + _EHR),
+        "death": pl.DataFrame({"person_id": ids[dead], "death_date": _dates(people.last[dead])}),
+        **{
+            table: _clinical_table(table, parts, first_id, last_day)
+            for table, parts in _clinical_rows(people, scenario, rng, late).items()
+        },
+    }
+
+
+def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
+    """The vocabulary, the source's description, and the truth."""
+    concepts = {_OUTPATIENT: ("Outpatient Visit", "Visit"), _INPATIENT: ("Inpatient Visit", "Visit")}
+    concepts |= {262: ("Emergency Room and Inpatient Visit", "Visit"), _WEIGHT: ("Body weight", "Measurement")}
+    concepts |= {_BLOOD_SAMPLE: ("Simulated procedure", "Procedure")} | {
+        c: (name, "Condition") for c, name in _ILLNESSES.items()
+    }
+    concepts |= {c: (f"{name} vaccine", "Drug") for name, season in scenario.seasons.items() for c in season.concepts}
+    concepts |= {concept: (brand.title(), "Drug") for brand, concept in scenario.brands.items()}
+    links = [(scenario.seasons["flu"].concepts[2], concept) for concept in scenario.brands.values()]
+    for name, own in scenario.outcomes.select("name", "concepts").rows():
+        concepts |= dict.fromkeys(own, (name, "Condition")) | {
+            c + _LOCAL: (f"{name}, simulated subtype", "Condition") for c in own
+        }
+        links += [(concept, concept + _LOCAL) for concept in own]
+    ancestry = [(*link, 1, 1) for link in links] + [(concept, concept, 0, 0) for concept in concepts]
+    levels = ["ancestor_concept_id", "descendant_concept_id", "min_levels_of_separation", "max_levels_of_separation"]
+    vocabulary, released = "Simulated subset", from_day_number(scenario.last_day)
+    effects = {
+        "vaccine": pl.String,
+        "outcome": pl.String,
+        "rr": pl.Float64,
+        "first_day": pl.Int32,
+        "last_day": pl.Int32,
+    }
+    return {
+        "concept": pl.DataFrame(
+            [(concept, *about) for concept, about in concepts.items()],
+            ["concept_id", "concept_name", "domain_id"],
+            orient="row",
+        ).with_columns(
+            vocabulary_id=pl.lit("None"), standard_concept=pl.lit("S"), invalid_reason=pl.lit(None, pl.String)
+        ),
+        "concept_ancestor": pl.DataFrame(ancestry, levels, orient="row"),
+        "vocabulary": pl.DataFrame({"vocabulary_id": ["None"], "vocabulary_version": [vocabulary]}),
+        "cdm_source": pl.DataFrame(
+            {
+                "cdm_source_name": [SYNTHETIC_SOURCE],
+                "cdm_source_abbreviation": [f"simulated-{scenario.seed}"],
+                "source_description": [f"{scenario.persons} simulated people, seed {scenario.seed}"],
+                "source_release_date": [released],
+                "cdm_version": ["5.4"],
+                "vocabulary_version": [vocabulary],
+            }
+        ),
+        "simulation_outcomes": scenario.outcomes.drop("concepts", "inpatient").with_columns(
+            healthy_vaccinee=pl.lit(int(scenario.has("healthy_vaccinee")), pl.Int32)
+        ),
+        "simulation_effects": pl.DataFrame([asdict(effect) for effect in scenario.effects], effects),
+    }

@@ -1,0 +1,155 @@
+"""What is simulated: the vaccines and outcomes of the shipped studies, the mechanisms of bias, and the planted
+effects."""
+
+import math
+from dataclasses import dataclass
+from datetime import date
+from functools import cache, cached_property
+
+import numpy as np
+import polars as pl
+
+from .. import shipped
+from ..errors import InputError
+from ..protocol import Protocol, load_protocol
+from ..protocol.periods import day_number
+
+MECHANISMS = ("age", "season", "drift", "frailty", "healthy_vaccinee")
+FIRST_DAY, LAST_DAY = day_number(date(2007, 1, 1)), day_number(date(2018, 12, 31))
+MOST_PERSONS = 50_000_000
+# The shipped protocol and exposure that define each season, its uptake's log odds a decade of age, and its doses.
+_SEASONS = {
+    "h1n1": ("h1n1", 0, 0.2, 1),
+    "flu": ("flu", 2, 0.25, 1),
+    "zoster": ("zoster", 0, 0.6, 2),
+    "hpv": ("hpv", 0, -0.6, 2),
+}
+# Events for each 10,000 person-years; higher than in life, so that a small database has some.
+_INTEREST = {"gbs": 2.0, "myocarditis": 20.0}
+
+
+@cache
+def load_shipped(name: str) -> Protocol:
+    return load_protocol(shipped.PROTOCOLS / f"{name}.yaml")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The outcome's rate is multiplied by `rr` from `first_day` to `last_day` after each dose of the vaccine.
+
+    `vaccine` is h1n1, flu, fluzone, fluvirin, zoster or hpv. `outcome` is gbs, myocarditis or a control's concept id.
+    """
+
+    vaccine: str
+    outcome: str
+    rr: float
+    first_day: int = 1
+    last_day: int = 28
+
+    @classmethod
+    def parse(cls, text: str) -> "Effect":
+        try:
+            vaccine, outcome, rr, *window = text.split(":")
+            first, last = window[0].split("-") if window else ("1", "28")
+            return cls(vaccine, outcome, float(rr), int(first), int(last))
+        except ValueError:
+            raise InputError(
+                f"'{text}' is not an effect. Write VACCINE:OUTCOME:RR[:FIRST-LAST], such as h1n1:gbs:3:1-42."
+            ) from None
+
+
+DEFAULT_EFFECTS = (Effect("h1n1", "myocarditis", 3.0), Effect("zoster", "gbs", 3.0, 1, 42))
+
+
+@dataclass(frozen=True)
+class Season:
+    first_day: int
+    last_day: int
+    concepts: tuple[int, ...]
+    age_slope: float
+    doses: int
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`drift` is the mean yearly change in log rates. With `snapshot`, the database is as it stood on that day, and
+    each outcome record arrives after an exponential delay of mean `delay_days`; the truth is the same for any
+    snapshot."""
+
+    persons: int
+    seed: int = 1
+    without: tuple[str, ...] = ()
+    effects: tuple[Effect, ...] = DEFAULT_EFFECTS
+    drift: float = 0.06
+    snapshot: date | None = None
+    delay_days: float = 0.0
+
+    def __post_init__(self) -> None:
+        vaccines = [*_SEASONS, "fluzone", "fluvirin"]
+        problems = [
+            (not 1 <= self.persons <= MOST_PERSONS, f"--persons must be from 1 to {MOST_PERSONS:,}"),
+            (self.seed < 0, "--seed must be 0 or more"),
+            (bool(set(self.without) - {*MECHANISMS, "all"}), f"--without takes all, or any of {', '.join(MECHANISMS)}"),
+            (not abs(self.drift) <= 0.5, "--drift must be from -0.5 to 0.5"),
+            (not 0 <= self.delay_days < math.inf, "--delay-days must be 0 or more"),
+            (self.delay_days > 0 and self.snapshot is None, "--delay-days needs a --snapshot date"),
+            (self.last_day < FIRST_DAY, "--snapshot must be in 2007 or later"),
+            (
+                any(e.vaccine not in vaccines for e in self.effects),
+                f"an effect's vaccine must be one of {', '.join(vaccines)}",
+            ),
+            (
+                any(e.outcome not in self.outcomes["outcome"] for e in self.effects),
+                "an effect's outcome must be gbs, myocarditis or a shipped control's concept id",
+            ),
+            (
+                any(not (0 <= e.rr <= 1000 and 0 <= e.first_day <= e.last_day) for e in self.effects),
+                "an effect needs a rate ratio from 0 to 1000, and days in order",
+            ),
+        ]
+        if wrong := [message for failed, message in problems if failed]:
+            raise InputError(f"Cannot simulate: {'; '.join(wrong)}.")
+
+    def has(self, mechanism: str) -> bool:
+        return not {mechanism, "all"} & set(self.without)
+
+    @property
+    def last_day(self) -> int:
+        return day_number(self.snapshot) if self.snapshot else LAST_DAY
+
+    @cached_property
+    def seasons(self) -> dict[str, Season]:
+        seasons = {}
+        for name, (study, exposure, slope, doses) in _SEASONS.items():
+            protocol = load_shipped(study)
+            first, last = day_number(protocol.period.start), day_number(protocol.period.end)
+            seasons[name] = Season(first, last, protocol.exposures[exposure].concepts, slope, doses)
+        return seasons
+
+    @cached_property
+    def brands(self) -> dict[str, int]:
+        return {exposure.id: exposure.concepts[0] for exposure in load_shipped("flu").exposures[:2]}
+
+    @cached_property
+    def outcomes(self) -> pl.DataFrame:
+        """Each outcome's true parameters: its rate at age 45 in 2013, and its log rate ratios for each mechanism."""
+        protocol = load_shipped("flu-cohort")
+        outcomes, rng = protocol.all_outcomes, np.random.default_rng([self.seed, 0])
+        count = len(outcomes)
+        rates = 10 * np.exp(rng.normal(0, 1.4, count))
+        return pl.DataFrame(
+            {
+                "outcome": [outcome.id for outcome in outcomes],
+                "name": [outcome.label for outcome in outcomes],
+                "concepts": [list(outcome.concepts) for outcome in outcomes],
+                "inpatient": [outcome.inpatient for outcome in outcomes],
+                "rate": [
+                    _INTEREST.get(outcome.id, rate) for outcome, rate in zip(outcomes, rates.tolist(), strict=True)
+                ],
+                "age": rng.normal(0.2, 0.15, count) * self.has("age"),
+                "season": rng.uniform(0, 0.4, count) * self.has("season"),
+                "season_peak": rng.normal(350, 45, count) % 365,
+                "drift": rng.normal(self.drift, 0.05, count) * self.has("drift"),
+                "frailty": rng.normal(0.3, 0.15, count) * self.has("frailty"),
+            }
+        )
