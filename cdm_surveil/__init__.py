@@ -1,0 +1,51 @@
+"""Bias-calibrated sequential safety surveillance on OMOP CDM databases.
+
+The public surface is the names here, and those in `cdm_surveil.stats`, `cdm_surveil.simulate` and
+`cdm_surveil.report.figures`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError, InputWarning, SurveilError
+
+if TYPE_CHECKING:
+    from .api import evaluate_study, export_study, monitor_study, pool_network, run_study, write_report
+    from .designs.case_table import fit_case_series
+    from .protocol import load_protocol
+    from .results.ohdsi import read_profile, read_profiles, write_profile
+    from .results.store import load_results
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "SurveilError",
+    "evaluate_study",
+    "export_study",
+    "fit_case_series",
+    "load_protocol",
+    "load_results",
+    "monitor_study",
+    "pool_network",
+    "read_profile",
+    "read_profiles",
+    "run_study",
+    "write_profile",
+    "write_report",
+]
+
+# Imported on first use, so that `--help` and the statistics alone start quickly.
+_HOMES = {
+    "fit_case_series": "designs.case_table",
+    "load_protocol": "protocol",
+    "load_results": "results.store",
+    **dict.fromkeys(("read_profile", "read_profiles", "write_profile"), "results.ohdsi"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("cdm-surveil")
+    if name not in __all__:
+        raise AttributeError(f"module 'cdm_surveil' has no attribute '{name}'")
+    return getattr(import_module(f".{_HOMES.get(name, 'api')}", __name__), name)

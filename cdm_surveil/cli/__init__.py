@@ -1,0 +1,104 @@
+"""Arguments, progress and exit codes: 0 done, 2 the user's input is wrong, 1 anything else.
+
+Commands import what they need when they run, which keeps `--help` quick.
+"""
+
+import errno
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputWarning, SurveilError, redact
+from . import sharing, studies, tools
+
+log = logging.getLogger("cdm_surveil")
+app = typer.Typer(
+    help="Is an adverse event more common after a vaccine or drug than chance, repeated testing and bias can explain?",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    studies.demo, tools.init, studies.check, studies.run, studies.monitor, tools.sql, sharing.report, sharing.evaluate,
+    sharing.export, sharing.network, tools.plan, tools.case_series, tools.simulate,
+):  # fmt: skip
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
+    if version:
+        from .. import __version__
+
+        print(f"cdm-surveil {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def _fail(message: str, code: int) -> int:
+    print(redact(message), file=sys.stderr)
+    log.error(redact(message))
+    return code
+
+
+def _warn(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    print(f"Warning: {redact(str(message))}", file=sys.stderr)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit code. Every message passes through `redact`."""
+    log.handlers[:] = [logging.NullHandler()]
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            warnings.simplefilter("default", InputWarning)
+            code = app(list(arguments), prog_name="cdm-surveil", standalone_mode=False)
+        # Typer turns Ctrl-C into this code.
+        if code == 130:
+            raise KeyboardInterrupt
+        return int(code or 0)
+    except SurveilError as error:
+        return _fail(f"Error: {error}", error.exit_code)
+    except (KeyboardInterrupt, typer.Abort):
+        return _fail("Interrupted. Nothing that was stored is lost; run the same command to go on.", 1)
+    except MemoryError:
+        return _fail(
+            "Error: there is not enough memory. Try --jobs 1, fewer outcomes in one protocol, or a larger machine.", 1
+        )
+    except Exception as error:
+        if hasattr(error, "format_message"):
+            return _fail(f"Error: {error.format_message()} See cdm-surveil COMMAND --help.", 2)
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return _fail(
+                "Error: the disk is full. Free some space, in the temp folder too, and run again; nothing stored is "
+                "lost.",
+                1,
+            )
+        if os.environ.get("CDM_SURVEIL_DEBUG"):
+            raise
+        return _fail(
+            f"Error: an unexpected {type(error).__name__}: {error}. Set CDM_SURVEIL_DEBUG=1 for a traceback to report.",
+            1,
+        )
+    finally:
+        for handler in log.handlers:
+            handler.close()
+        log.handlers[:] = [logging.NullHandler()]
+
+
+def main() -> None:
+    # A scheduler stops a job with SIGTERM, which should cancel its query as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))

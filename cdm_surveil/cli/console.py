@@ -1,0 +1,97 @@
+"""What the terminal shows. Results go to standard output, and progress to standard error."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..results.model import Results
+
+_MOST_ROWS = 20
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal; elsewhere, a line for each step."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    console, steps = Console(stderr=True), {}
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as bars:
+
+        def update(step: str, done: int, total: int) -> None:
+            if step not in steps:
+                steps[step] = bars.add_task(step)
+                logging.getLogger("cdm_surveil").info(step)
+                if not console.is_terminal:
+                    print(f"{step}...", file=sys.stderr)
+            bars.update(steps[step], completed=done, total=total)
+
+        yield update
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    shown = Table(*(Column(name, overflow="fold") for name in head), box=box.SIMPLE_HEAD, pad_edge=False)
+    for row in rows:
+        shown.add_row(*(Text(str(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160).print(shown)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: dict[str, Any]) -> None:
+    """Strict JSON: an infinite number is null."""
+    print(json.dumps(_plain(value), default=str))
+
+
+def cautions(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"Warning: {note}", file=sys.stderr)
+        logging.getLogger("cdm_surveil").warning(note)
+
+
+def signals(results: Results) -> None:
+    """The report's first screen, in short."""
+    from ..report import verdicts, wording
+    from ..report.view import View
+
+    view = View(results)
+    primary, lines = view.protocol.primary, verdicts.headlines(view)
+    cautions(results.manifest["cautions"])
+    print(f"{'Simulated data. ' * view.synthetic}Primary analysis {primary.id}: {primary.describe()}.")
+    rows = [
+        (
+            line["exposure"],
+            results.label(line["outcome"]),
+            line["verdict"].label
+            + (f": {line['verdict'].detail}" if line["verdict"].kind in ("signal", "bayes") else ""),
+            wording.posterior(line["last"], "mu" if "mu_median" in line["last"] else "posterior"),
+            f"{line['others']} of {len(view.variants) - 1}",
+        )
+        for line in lines[:_MOST_ROWS]
+    ]
+    if rows:
+        table(("Exposure", "Outcome", "Finding", "Corrected rate ratio", "Other analyses that signal"), rows)
+    if len(lines) > _MOST_ROWS:
+        print(f"{len(lines) - _MOST_ROWS} more are in the report.")
+    for exposure in view.exposures:
+        found = verdicts.trust(view, exposure, primary.id)
+        print(f"{exposure}: {found.label}. {found.detail}")

@@ -1,0 +1,27 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+_DB_HELP = (
+    "A postgresql:// URL, a DuckDB file, a folder or zip of CSV or Parquet tables, spark://[/folder] or sc://host."
+)
+
+ProtocolName = Annotated[str, Argument(metavar="PROTOCOL", help="A protocol file, or a shipped protocol's name.")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
+Db = Annotated[str, Option("--db", metavar="DB", envvar="CDM_SURVEIL_DB", help=_DB_HELP)]
+OptionalDb = Annotated[str | None, Option("--db", metavar="DB", envvar="CDM_SURVEIL_DB", help=_DB_HELP)]
+Out = Annotated[Path, Option("--out", metavar="DIR", help="The results folder.")]
+CdmSchema = Annotated[str | None, Option(metavar="S", help="The CDM's schema; catalog.schema on Spark.")]
+VocabularySchema = Annotated[str | None, Option(metavar="S", help="The vocabulary's schema, if it has its own.")]
+DatabaseId = Annotated[
+    str | None, Option(metavar="ID", help="The database's name in the results; by default from cdm_source.")
+]
+AsOf = Annotated[str | None, Option(metavar="DATE", help="Take no look after this date.")]
+Jobs = Annotated[
+    int | None, Option(metavar="N", min=1, help="Processes; by default the cores, up to 8, for a large study.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+WithholdSmall = Annotated[bool, Option("--withhold-small", help="Leave out everything derived from a small count.")]

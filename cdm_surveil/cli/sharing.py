@@ -1,0 +1,87 @@
+"""The commands that start from stored results."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from . import console
+from .options import Folder, Jobs, Out, WithholdSmall
+
+_Sd = Annotated[float | None, Option(metavar="SD", help="Overrides --prior-sd for this parameter.")]
+
+
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, Option(metavar="FILE.html", help="By default a file in DIR.")] = None,
+    unmasked: Annotated[bool, Option("--unmasked", help="Show small counts, for use inside the site.")] = False,
+    withhold_small: WithholdSmall = False,
+) -> None:
+    """Write the report again from stored results."""
+    from ..api import write_report
+
+    print(f"Report: {write_report(folder, out, unmasked=unmasked, withhold_small=withhold_small).resolve()}")
+
+
+def evaluate(folder: Folder, jobs: Jobs = None) -> None:
+    """Measure each design's false signals and power on the controls."""
+    import polars as pl
+
+    from ..api import evaluate_study
+    from ..report.wording import percent
+    from ..results.advice import recommendations
+
+    with console.progress() as progress:
+        results = evaluate_study(folder, jobs=jobs, progress=progress)
+    final = results["evaluation"].filter(pl.col("look") == pl.col("look").max(), rule="calibrated_maxsprt")
+    rates = final.group_by("exposure", "analysis", maintain_order=True).agg(pl.col("signal_rate").sort_by("true_rr"))
+    print("Calibrated MaxSPRT at the last look:")
+    head = ("Exposure", "Analysis", "False signals", "Power at 1.5", "At 2", "At 4")
+    console.table(head, ((exposure, analysis, *map(percent, shares)) for exposure, analysis, shares in rates.rows()))
+    print(*recommendations(results), f"Report: {(folder / 'report.html').resolve()}", sep="\n")
+
+
+def export(
+    folder: Folder,
+    out: Annotated[Path, Option(metavar="FILE.zip", help="The zip to write.")],
+    withhold_small: WithholdSmall = False,
+) -> None:
+    """Write the zip that a site sends to a network's coordinator."""
+    from ..api import export_study
+
+    summary = export_study(folder, out, withhold_small=withhold_small)
+    print(f"This is what leaves the site, in {out}:\n\n{summary}")
+
+
+def network(
+    exports: Annotated[list[Path], Argument(metavar="FILE.zip...", help="The sites' exports.")],
+    out: Out,
+    prior_sd: Annotated[float, Option(metavar="SD", help="The SD of every prior.")] = 5.0,
+    mu_sd: _Sd = None,
+    tau_sd: _Sd = None,
+    lambda_sd: _Sd = None,
+    eta_sd: _Sd = None,
+    gamma_sd: _Sd = None,
+    above: Annotated[
+        list[float] | None, Option(metavar="RR", help="Report P(RR > this); repeatable. [default: 1.5, 2]")
+    ] = None,
+    controls: Annotated[
+        str, Option(metavar="WHICH", help="Analyses whose controls are pooled too: primary, all or none.")
+    ] = "primary",
+    jobs: Jobs = None,
+) -> None:
+    """Check and pool the sites' exports."""
+    from ..api import pool_network
+    from ..stats import NetworkPriors
+
+    try:
+        priors = NetworkPriors(*(prior_sd if sd is None else sd for sd in (mu_sd, tau_sd, lambda_sd, eta_sd, gamma_sd)))
+    except ValueError as error:
+        raise InputError(f"The priors cannot be used: {error}.") from None
+    with console.progress() as progress:
+        results = pool_network(
+            exports, out, priors=priors, above=above or (1.5, 2.0), controls=controls, jobs=jobs, progress=progress
+        )
+    console.signals(results)
+    print(f"Report: {(out / 'report.html').resolve()}")

@@ -1,0 +1,150 @@
+"""The commands that read a CDM."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from ..errors import InputError
+from . import console
+from .options import AsOf, CdmSchema, DatabaseId, Db, Jobs, Json, OptionalDb, Out, ProtocolName, VocabularySchema
+
+_DEMO_PERSONS = 300_000
+
+
+def demo(out: Out = Path("cdm-surveil-demo")) -> None:
+    """Simulate a database, run a study on it, and write the report."""
+    from tempfile import TemporaryDirectory
+
+    from .. import shipped
+    from ..api import run_study
+    from ..simulate import Scenario, simulate
+
+    with console.progress() as progress, TemporaryDirectory(prefix="cdm-surveil-") as scratch:
+        db = Path(scratch) / "demo.duckdb"
+        simulate(Scenario(_DEMO_PERSONS), db, progress=progress)
+        results = run_study(shipped.PROTOCOLS / "demo.yaml", db, out, progress=progress)
+    console.signals(results)
+    print(f"Report: {(out / 'report.html').resolve()}")
+
+
+def check(
+    protocol: ProtocolName,
+    db: OptionalDb = None,
+    cdm_schema: CdmSchema = None,
+    vocabulary_schema: VocabularySchema = None,
+) -> None:
+    """Validate a protocol; with a database, count what each cohort finds."""
+    from ..protocol import load_protocol
+
+    study = load_protocol(protocol)
+    sizes = {
+        "exposures": study.exposures,
+        "outcomes of interest": study.outcomes,
+        "negative controls": study.negative_controls,
+        "analyses": study.variants,
+        "looks": study.cutoffs,
+    }
+    print(
+        f"The protocol {study.name} is valid. "
+        + "; ".join(f"{name}: {len(items)}" for name, items in sizes.items()).capitalize()
+        + "."
+    )
+    print(f"Looks run from {study.cutoffs[0]} to {study.cutoffs[-1]}.")
+    if db is None:
+        return
+    from ..cdm.connect import Source
+    from ..study.feasibility import feasibility
+
+    found = feasibility(study, Source(db, cdm_schema, vocabulary_schema))
+    console.table(("Role", "Cohort", "Name", "People ever", "People counted", "Doses or events counted"), found.cohorts)
+    print("\n".join(found.findings))
+    console.cautions(found.cautions)
+    if found.obstacle:
+        raise InputError(found.obstacle)
+
+
+def run(
+    protocol: ProtocolName,
+    db: Db,
+    out: Out,
+    cdm_schema: CdmSchema = None,
+    vocabulary_schema: VocabularySchema = None,
+    database_id: DatabaseId = None,
+    as_of: AsOf = None,
+    jobs: Jobs = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace another study's or database's results in DIR.")
+    ] = False,
+) -> None:
+    """Run every look of a study in hindsight."""
+    from ..api import run_study
+
+    with console.progress() as progress:
+        results = run_study(
+            protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
+            as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
+        )  # fmt: skip
+    console.signals(results)
+    print(f"Report: {(out / 'report.html').resolve()}")
+
+
+def _log_to(path: Path) -> logging.Logger:
+    log = logging.getLogger("cdm_surveil")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        handler = logging.FileHandler(path, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write the log {path}: {error.strerror}. Choose another file.") from error
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    return log
+
+
+def monitor(
+    protocol: ProtocolName,
+    db: Db,
+    out: Out,
+    cdm_schema: CdmSchema = None,
+    vocabulary_schema: VocabularySchema = None,
+    database_id: DatabaseId = None,
+    as_of: AsOf = None,
+    jobs: Jobs = None,
+    as_json: Json = False,
+    amend: Annotated[str | None, Option(metavar="REASON", help="Record a changed protocol as an amendment.")] = None,
+    signal_exit_code: Annotated[
+        int | None, Option(metavar="N", min=3, max=125, help="Exit with this on a new signal.")
+    ] = None,
+    log_file: Annotated[Path | None, Option("--log", metavar="FILE", help="Append what happens to this file.")] = None,
+) -> None:
+    """Take the live look that is due, if any."""
+    log = _log_to(log_file) if log_file else logging.getLogger("cdm_surveil")
+    from ..api import monitor_study
+    from ..results.model import RULES
+
+    with console.progress() as progress:
+        done = monitor_study(
+            protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
+            as_of=as_of, jobs=jobs, amend=amend, progress=progress,
+        )  # fmt: skip
+    report = (out / "report.html").resolve() if done.results else None
+    lines = [str(done)]
+    lines += [
+        f"New signal: {s['outcome']} after {s['exposure']} in {s['analysis']} ({RULES[s['rule']]})."
+        for s in done.new_signals
+    ]
+    for line in lines:
+        log.info(line)
+    if as_json:
+        console.cautions(done.results.manifest["cautions"] if done.results and done.action != "nothing_due" else [])
+        console.print_json({key: value for key, value in vars(done).items() if key != "results"} | {"report": report})
+    else:
+        print("\n".join(lines))
+        if done.results and done.action != "nothing_due":
+            console.signals(done.results)
+            print(f"Report: {report}")
+    if done.new_signals and signal_exit_code:
+        raise typer.Exit(signal_exit_code)

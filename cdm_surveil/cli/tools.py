@@ -1,0 +1,177 @@
+"""The commands that need no CDM."""
+
+import json
+import re
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from . import console
+from .options import CdmSchema, Json, ProtocolName, VocabularySchema
+
+
+def init(name: Annotated[str, Argument(help="The study's name; the file is NAME.yaml.")] = "protocol") -> None:
+    """Write a commented protocol to edit."""
+    from importlib.resources import files
+
+    path = Path(name if name.endswith((".yaml", ".yml")) else f"{name}.yaml")
+    text = (files("cdm_surveil.protocol") / "template.yaml").read_text(encoding="utf-8")
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text.replace("my-study", json.dumps(path.stem[:100], ensure_ascii=False)))
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from error
+    print(f"Wrote {path}. Edit it, then: cdm-surveil check {path} --db YOUR_DATABASE")
+
+
+def sql(
+    protocol: ProtocolName,
+    dialect: Annotated[str, Option(metavar="D", help="duckdb, postgresql or spark.")] = "postgresql",
+    cdm_schema: CdmSchema = None,
+    vocabulary_schema: VocabularySchema = None,
+) -> None:
+    """Print the SQL that a run sends, for a DBA's review."""
+    from ..cdm.queries import Queries
+    from ..protocol import load_protocol
+
+    study, name = load_protocol(protocol), {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
+    print(Queries(study, study.period.end, name, None, cdm_schema, vocabulary_schema).script(), end="")
+
+
+def plan(
+    model: Annotated[str, Argument(metavar="poisson|binomial|conditional|wald")],
+    length: Annotated[
+        float | None, Option(metavar="N", help="Expected events for poisson, else observed events.")
+    ] = None,
+    z: Annotated[float | None, Option("--z", metavar="Z", help="For binomial: control time over risk time.")] = None,
+    historical: Annotated[float | None, Option(metavar="N", help="For conditional: the events in the history.")] = None,
+    min_events: Annotated[int, Option(metavar="M", help="The fewest events that can signal.")] = 1,
+    alpha: Annotated[float, Option(metavar="A", help="The chance of a false signal.")] = 0.05,
+    rr: Annotated[float, Option("--rr", metavar="R", help="The rate ratio to detect.")] = 2.0,
+    power: Annotated[
+        float | None, Option(metavar="P", help="Find the length with this power, in place of --length.")
+    ] = None,
+    looks: Annotated[int | None, Option(metavar="K", help="Equal looks; continuous by default.")] = None,
+    bias_mean: Annotated[float, Option(metavar="B", help="With --looks: the mean bias, on the log scale.")] = 0.0,
+    bias_sd: Annotated[float, Option(metavar="S", help="With --looks: its SD.")] = 0.0,
+    as_json: Json = False,
+) -> None:
+    """Critical value, power and length of a sequential design."""
+    from .. import stats
+
+    try:
+        if model == "wald":
+            test = stats.WaldSprt(rr, alpha, 0.2 if power is None else 1 - power)
+            found = {
+                "model": model,
+                "rr": rr,
+                "alpha": alpha,
+                "power": 1 - test.beta,
+                "lower": test.lower,
+                "upper": test.upper,
+            }
+        else:
+            bias = stats.NormalBias(bias_mean, bias_sd) if bias_mean or bias_sd else None
+            design = stats.plan(
+                model, length, z=z, historical=historical, looks=looks, min_events=min_events, alpha=alpha, rr=rr,
+                power=power, bias=bias,
+            )  # fmt: skip
+            found = asdict(design)
+    except ValueError as error:
+        raise InputError(f"This design cannot be planned: {error}.") from None
+    if found.get("attained_alpha") == 0:
+        console.cautions(
+            [
+                "No signal is possible: even the most extreme count is too likely. Lengthen the surveillance or "
+                "raise alpha."
+            ]
+        )
+    if as_json:
+        console.print_json(found)
+    else:
+        shown = (
+            (key.replace("_", " "), f"{value:.6g}" if isinstance(value, float) else value)
+            for key, value in found.items()
+        )
+        console.table(("Quantity", "Value"), (row for row in shown if row[1] is not None))
+
+
+def _window(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(-?\d{1,6}):(-?\d{1,6})", text.strip())):
+        raise InputError(f"'{text}' is not a window. Write FIRST:LAST, such as 1:28 or -14:-1.")
+    return int(match[1]), int(match[2])
+
+
+def case_series(
+    file: Annotated[
+        Path, Argument(help="A CSV, TSV or xlsx table: case, start, end, event and exposure, as ages in days.")
+    ],
+    risk: Annotated[list[str], Option(metavar="FIRST:LAST", help="A risk window; repeatable.")],
+    event: Annotated[str, Option(metavar="COLUMN", help="The event's column.")] = "event",
+    exposure: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A dose's column; repeatable. [default: exposure]")
+    ] = None,
+    exclude: Annotated[str | None, Option(metavar="FIRST:LAST", help="Days round a dose to leave out.")] = None,
+    age_cut: Annotated[
+        list[int] | None, Option(metavar="DAY", help="The first day of an age band; repeatable.")
+    ] = None,
+    age_spline: Annotated[bool, Option("--age-spline", help="Adjust for age by a spline.")] = False,
+    season: Annotated[bool, Option("--season", help="Adjust for season; needs a birth_date column.")] = False,
+    by_dose: Annotated[bool, Option("--by-dose", help="An estimate for each dose.")] = False,
+    post_exposure_only: Annotated[
+        bool, Option("--post-exposure-only", help="Use no time before the first dose.")
+    ] = False,
+) -> None:
+    """Fit a self-controlled case series to a plain table, and print CSV."""
+    from ..designs.case_table import fit_case_series
+
+    found = fit_case_series(
+        file, [_window(text) for text in risk], event=event, exposure=exposure or "exposure",
+        exclude=_window(exclude) if exclude else None, age_cuts=age_cut or (), age_spline=age_spline, season=season,
+        by_dose=by_dose, post_exposure_only=post_exposure_only,
+    )  # fmt: skip
+    print(found.write_csv(float_precision=6), end="")
+
+
+def simulate(
+    out: Annotated[
+        str, Option(metavar="DB", help="A .duckdb file, a folder for Parquet files, or a postgresql:// URL.")
+    ],
+    persons: Annotated[int, Option(metavar="N", help="People.")] = 100_000,
+    seed: Annotated[int, Option(metavar="S", help="The same seed gives the same people.")] = 1,
+    cdm_schema: CdmSchema = None,
+    without: Annotated[
+        list[str] | None,
+        Option(metavar="BIAS", help="Switch off age, season, drift, frailty, healthy_vaccinee or all; repeatable."),
+    ] = None,
+    effect: Annotated[
+        list[str] | None,
+        Option(
+            metavar="V:O:RR[:A-B]",
+            help="Plant an effect, such as h1n1:gbs:3:1-42, in place of the default two; repeatable; or none.",
+        ),
+    ] = None,
+    drift: Annotated[float, Option(metavar="D", help="The mean yearly change in log rates.")] = 0.06,
+    snapshot: Annotated[str | None, Option(metavar="DATE", help="The database as it stood on this day.")] = None,
+    delay_days: Annotated[
+        float, Option(metavar="N", help="With --snapshot: the mean delay of an outcome's record.")
+    ] = 0.0,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace what is there.")] = False,
+) -> None:
+    """Write a synthetic CDM with known truth."""
+    from .. import simulate as simulator
+    from ..api import as_date
+    from ..simulate.scenario import DEFAULT_EFFECTS
+
+    effects = tuple(simulator.Effect.parse(text) for text in effect if text != "none") if effect else DEFAULT_EFFECTS
+    off = tuple(name.replace("-", "_") for name in without or ())
+    scenario = simulator.Scenario(persons, seed, off, effects, drift, as_date(snapshot, "--snapshot"), delay_days)
+    with console.progress() as progress:
+        simulator.simulate(scenario, out, cdm_schema=cdm_schema, overwrite=overwrite, progress=progress)
+    planted = "; ".join(
+        f"{e.outcome} x{e.rr:g} on days {e.first_day} to {e.last_day} after {e.vaccine}" for e in effects
+    )
+    print(f"Simulated {persons:,} people. Planted effects: {planted or 'none'}.")

@@ -1,0 +1,91 @@
+"""The methods, written from the protocol."""
+
+from ..protocol.cohorts import Cohort, Exposure, Outcome
+from .view import View
+from .wording import plural
+
+_DOSES = {
+    "all": "every dose",
+    "first": "the first dose",
+    "second": "the second dose",
+    "first_two": "the first two doses",
+}
+
+
+def _source(cohort: Cohort) -> str:
+    if cohort.imported:
+        return "an ATLAS definition" if cohort.atlas else "an existing cohort table"
+    words = plural(len(cohort.concepts), f"{cohort.domain} concept") + " with descendants" * cohort.descendants
+    return (
+        words
+        + f", less {len(cohort.exclude_concepts)}" * bool(cohort.exclude_concepts)
+        + ", in an inpatient visit" * cohort.inpatient
+    )
+
+
+def _exposure(exposure: Exposure) -> str:
+    return f"{exposure.label} ({_source(exposure)}; {_DOSES[exposure.doses]})"
+
+
+def _outcome(outcome: Outcome) -> str:
+    events = "first occurrence" if outcome.occurrence == "first" else f"episodes after {outcome.clean_days} clean days"
+    return f"{outcome.label} ({_source(outcome)}; {events})"
+
+
+def _testing(view: View) -> str:
+    testing, kind = view.protocol.testing, view.manifest["kind"]
+    bayes = (
+        "signalled when the posterior probability of a rate ratio above "
+        f"{view.protocol.null_rr(view.protocol.primary):g} exceeded {testing.threshold:g}"
+    )
+    if kind == "network":
+        priors = ", ".join(f"{name.removesuffix('_sd')} {sd:g}" for name, sd in view.manifest["priors"].items())
+        return (
+            "Sites shared likelihood profiles, and each contributed its latest look at or before each cutoff. A "
+            "hierarchical model drew site effects about an overall mean, learnt each site's bias distribution from "
+            f"its own negative controls, and drew the sites' mean biases about a shared mean (prior SDs: {priors}). "
+            f"The pool {bayes}. That rule does not fix the chance of a false signal over repeated looks, so its rate "
+            "on the controls is shown."
+        )
+    if kind == "monitor":
+        shape = (
+            f"in proportion to t^{testing.rho:g}" if testing.spending == "power" else "as a flat MaxSPRT boundary would"
+        )
+        timing = (
+            f"Each look was tested live against an exact boundary that spent alpha {shape}, recomputed under that "
+            "look's bias."
+        )
+    else:
+        timing = (
+            "The exact MaxSPRT boundaries were computed in hindsight: they use the sizes of all the looks shown, as "
+            "the published studies do, though nothing else at a look uses later data. Running again as more data "
+            "arrive does not keep the error rate; live surveillance needs `monitor`."
+        )
+    null = (
+        "the fitted normal null"
+        if testing.calibration == "fitted"
+        else "the posterior predictive distribution of the bias"
+    )
+    return (
+        f"{timing} Alpha was {testing.alpha:g}, one-sided, for each exposure, outcome and analysis, with no allowance "
+        f"for their number, and a signal needed at least {plural(testing.min_events, 'event')}. Boundaries were "
+        f"calibrated with {null} (Schuemie et al. 2023), each control being judged against the others. The Bayesian "
+        f"rule (Bu et al. 2024), with a normal prior of SD {testing.prior_sd:g} on the log rate ratio, {bayes} after "
+        "bias correction; it does not hold alpha."
+    )
+
+
+def methods(view: View) -> list[str]:
+    protocol = view.protocol
+    history = (
+        f" Background rates came from {protocol.history.start} to {protocol.history.end}." if protocol.history else ""
+    )
+    outcomes = "; ".join(map(_outcome, protocol.outcomes)) or "none"
+    return [
+        f"We followed people from {protocol.period.start} to {view.manifest['looks'][-1]['cutoff']}, with "
+        f"{plural(len(view.manifest['looks']), 'look')}, once they had {protocol.washout_days} days of "
+        f"observation.{history} Exposures: {'; '.join(map(_exposure, protocol.exposures))}. Outcomes of interest: "
+        f"{outcomes}. The first occurrences of {plural(len(protocol.negative_controls), 'negative control')} measured "
+        f"systematic error. The primary analysis was: {protocol.primary.describe()}.",
+        _testing(view),
+    ]

@@ -1,0 +1,83 @@
+"""One HTML file that works offline: a template, and panels that its script shows as the reader picks."""
+
+import json
+from collections.abc import Iterable, Sequence
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from . import wording
+from .charts import Figure
+from .view import View
+
+Item = dict[str, Any]
+_ASSETS = files(__package__) / "assets"
+
+
+def heading(text: str) -> Item:
+    return {"heading": text}
+
+
+def paragraph(text: str) -> Item:
+    return {"text": text}
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[object]], caption: str = "") -> Item | None:
+    cells = [[str(cell) for cell in row] for row in rows]
+    return {"head": list(head), "rows": cells, "caption": caption} if cells else None
+
+
+class Panels:
+    """Panels by section and selection. Most of a figure is the same as its neighbours', so each part is stored once."""
+
+    def __init__(self) -> None:
+        self._panels: dict[str, list[Any]] = {}
+        self._parts: dict[str, int] = {}
+
+    def _part(self, value: object) -> int:
+        return self._parts.setdefault(json.dumps(value, separators=(",", ":"), allow_nan=False), len(self._parts))
+
+    def _pack(self, item: Item | Figure) -> Item:
+        if "layout" in item:
+            traces = [
+                [self._part(trace | {"x": 0, "y": 0}), self._part(trace["x"]), self._part(trace["y"])]
+                for trace in item["data"]
+            ]
+            return {"traces": traces, "layout": self._part(item["layout"])}
+        return (
+            item | {"head": self._part(item["head"]), "rows": list(map(self._part, item["rows"]))}
+            if "head" in item
+            else item
+        )
+
+    def add(self, section: str, selection: Sequence[str], items: Iterable[Item | Figure | None]) -> None:
+        self._panels["\n".join([section, *selection])] = [self._part(self._pack(item)) for item in items if item]
+
+    def as_script(self) -> Markup:
+        text = f'{{"panels":{json.dumps(self._panels, separators=(",", ":"))},"parts":[{",".join(self._parts)}]}}'
+        # No name can then close the script element or open a comment in it.
+        return Markup(text.replace("<", "\\u003c"))
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    loader = jinja2.PackageLoader(__package__, "assets")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.globals["w"] = wording
+    return environment
+
+
+def render_page(template: str, view: View, panels: Panels, **values: Any) -> str:
+    from plotly.offline import get_plotlyjs
+
+    assets = {
+        name.replace(".", "_"): Markup((_ASSETS / name).read_text(encoding="utf-8"))
+        for name in ("report.css", "report.js")
+    }
+    page = _environment().get_template(template)
+    return page.render(view=view, data=panels.as_script(), plotly=Markup(get_plotlyjs()), **assets, **values)

@@ -1,0 +1,212 @@
+"""The report of one database."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from ..results.advice import recommendations
+from . import analysis_figures, outcome_figures, verdicts
+from . import wording as w
+from .methods import methods
+from .page import Item, Panels, heading, paragraph, render_page, table
+from .view import View
+
+# Beyond this many pages, controls get one only for the primary analysis, which keeps the file small.
+_MOST_PAGES = 6_000
+
+
+def _checks_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
+    rows = [
+        (
+            w.DIAGNOSTICS[row["diagnostic"]],
+            row["status"],
+            w.number(row["value"])
+            + (f" ({w.number(row['low'])} to {w.number(row['high'])})" if row["low"] is not None else ""),
+        )
+        for row in view.checks(exposure, analysis, outcome)
+    ]
+    return table(("Diagnostic", "Result", "Value"), rows, "Diagnostics at the latest look")
+
+
+def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[Item | None]:
+    keys, series = (view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
+    found, last = verdicts.verdict(series), series[-1]
+    yield heading(f"{view.results.label(outcome)}: {found.label.lower()}")
+    yield paragraph(f"{view.variants[analysis].describe()}.")
+    sentences = [found.detail[:1].upper() + found.detail[1:].rstrip(".") + "."] if found.detail else []
+    if last["is_control"]:
+        sentences.append(f"A negative control. Rate ratio {w.crude(last)}; corrected {w.corrected(last)}.")
+    elif last["excess_per_million"] is not None:
+        excess = [w.number(last[name], 1) for name in ("excess_per_million", "excess_low", "excess_high")]
+        sentences.append(
+            "Before bias correction, {} ({} to {}) excess events so far for each million doses.".format(*excess)
+        )
+    yield paragraph(" ".join(sentences))
+    yield outcome_figures.llr_path(*keys)
+    yield outcome_figures.estimate_path(*keys)
+    if not last["is_control"]:
+        for draw in (
+            outcome_figures.likelihood,
+            outcome_figures.events_by_day,
+            outcome_figures.survival,
+            outcome_figures.background_rates,
+        ):
+            yield draw(*keys)
+        head = (
+            "Look",
+            "Cutoff",
+            "Doses",
+            "Events",
+            "Expected",
+            "Rate ratio",
+            "Corrected",
+            "LLR",
+            "Boundary",
+            "P1",
+            "Note",
+        )
+        rows = (
+            (
+                row["look"],
+                row["cutoff"],
+                w.count(row["doses"]),
+                w.count(row["observed"]),
+                w.number(row["expected"]),
+                w.crude(row),
+                w.corrected(row),
+                w.number(row["llr"]),
+                w.number(row["calibrated_critical_value"]),
+                w.probability(row["p1"]),
+                row["note"] or row["reason"] or "",
+            )
+            for row in series
+        )
+        yield table(head, rows, "Look by look")
+    yield _checks_table(*keys)
+
+
+def _controls_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
+    found, null = verdicts.trust(view, exposure, analysis), view.nulls(exposure, analysis)[-1]
+    yield paragraph(f"{found.label}. {found.detail}")
+    if null["null_mean"] is not None:
+        rows = (series[-1] for outcome in view.controls if (series := view.series(exposure, analysis, outcome)))
+        unseen = sum(row["log_rr"] in (float("inf"), float("-inf")) for row in rows)
+        yield paragraph(
+            f"The fitted null has a mean of {null['null_mean']:.3f} and an SD of {null['null_sd']:.3f} on the log "
+            f"scale: a typical bias of {w.ratio(null['null_mean'])} times."
+            + f" Not drawn, but in the fit: {w.plural(unseen, 'control')} whose events were all, or none, on risk days."
+            * bool(unseen)
+        )
+    yield analysis_figures.funnel(view, exposure, analysis)
+    yield analysis_figures.bias_over_time(view, exposure, analysis)
+
+
+def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
+    keys = {"exposure": exposure, "analysis": analysis, "look": len(view.manifest["looks"])}
+    yield analysis_figures.signal_rates(view, exposure, analysis)
+    yield analysis_figures.signal_rates(view, exposure, analysis, 2.0)
+    rules: dict[tuple[str, float | None, float | None, str | None], dict[float, w.Row]] = {}
+    for row in view.rows("evaluation", **keys):
+        rules.setdefault((row["rule"], row["prior_variance"], row["threshold"], row["matched_to"]), {})[
+            row["true_rr"]
+        ] = row
+    head = (
+        "Rule",
+        "Prior variance",
+        "Threshold",
+        "False signals (95% interval)",
+        "Power at 1.5",
+        "At 2",
+        "At 4",
+        "Looks to find 25% at 2",
+        "50%",
+    )
+    for caption, matched in (
+        ("Each rule at the latest look", None),
+        ("Thresholds set to hold alpha on these controls", "alpha"),
+        ("Thresholds set to the false signals of calibrated MaxSPRT", "calibrated_maxsprt"),
+    ):
+        rows = [
+            (
+                w.RULES[rule],
+                w.number(variance, 1),
+                w.probability(threshold),
+                f"{w.percent(by[1]['signal_rate'])} ({w.percent(by[1]['low'])} to {w.percent(by[1]['high'])})",
+                *(w.percent(by[rr]["signal_rate"]) for rr in (1.5, 2, 4)),
+                w.count(by[2]["looks_to_25"]),
+                w.count(by[2]["looks_to_50"]),
+            )
+            for (rule, variance, threshold, to), by in rules.items()
+            if to == matched
+        ]
+        yield table(head, rows, caption)
+    accuracy = (
+        (
+            w.ESTIMATORS[r["estimator"]],
+            w.number(r["prior_variance"], 1),
+            w.number(r["mse"], 3),
+            w.percent(r["coverage"]),
+            w.percent(r["not_estimable"]),
+        )
+        for r in view.rows("accuracy", **keys, true_rr=2.0)
+    )
+    yield table(
+        ("Estimator", "Prior variance", "Mean squared error", "Coverage", "No finite estimate"),
+        accuracy,
+        "Estimates at a rate ratio of 2",
+    )
+
+
+def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
+    keys = {"exposure": exposure, "analysis": analysis}
+    counts = Counter((row["diagnostic"], row["status"]) for row in view.rows("diagnostics", **keys))
+    rows = [
+        (label, *(counts[name, s] for s in ("PASS", "FAIL", "NOT EVALUATED"))) for name, label in w.DIAGNOSTICS.items()
+    ]
+    yield table(
+        ("Diagnostic", "Pass", "Fail", "Not evaluated"),
+        (row for row in rows if any(row[1:])),
+        "Over all outcomes and controls",
+    )
+    arms = (
+        (row["arm"].title(), w.count(row["entered"]), w.count(row["compared"]))
+        for row in view.rows("cohort_sizes", **keys)
+    )
+    yield table(("Arm", "Entered", "Compared"), arms, "The cohort")
+    yield analysis_figures.balance(view, exposure, analysis)
+    yield analysis_figures.overlap(view, exposure, analysis)
+
+
+def _changes(view: View) -> dict[str, object]:
+    """What the latest live look changed."""
+    look = len(view.manifest["looks"])
+    rows = view.rows("estimates", look=look, is_control=False)
+    revised = [row for row in view.rows("revisions") if row["outcome"] in view.interest]
+    return {
+        "signals": view.results.new_signals(look - 1),
+        "notes": Counter(row["note"] for row in rows if row["note"]),
+        "revised": revised,
+        "revised_controls": len({row["outcome"] for row in view.rows("revisions")} - set(view.interest)),
+        "amendments": [a for a in view.manifest.get("amendments", []) if a["after_look"] >= look - 1],
+    }
+
+
+def site_report(view: View) -> str:
+    panels, outcomes = Panels(), view.interest + view.controls
+    every_page = len(view.exposures) * len(view.variants) * len(outcomes) <= _MOST_PAGES
+    for exposure in view.exposures:
+        for analysis in view.variants:
+            panels.add("controls", (exposure, analysis), _controls_page(view, exposure, analysis))
+            panels.add("evaluation", (exposure, analysis), _evaluation_page(view, exposure, analysis))
+            panels.add("diagnostics", (exposure, analysis), _diagnostics_page(view, exposure, analysis))
+            for outcome in outcomes if every_page or analysis == view.protocol.primary.id else view.interest:
+                if view.series(exposure, analysis, outcome):
+                    panels.add(
+                        "outcome", (exposure, analysis, outcome), _outcome_page(view, exposure, analysis, outcome)
+                    )
+        for outcome in outcomes:
+            panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])
+    changes = _changes(view) if view.manifest["kind"] == "monitor" else None
+    advice = recommendations(view.results)
+    return render_page(
+        "site.html", view, panels, verdicts=verdicts, methods=methods(view), changes=changes, advice=advice
+    )

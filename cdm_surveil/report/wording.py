@@ -1,0 +1,85 @@
+"""Numbers and names as a reader sees them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Row = Mapping[str, Any]
+NONE = "\u2013"
+
+DIAGNOSTICS = {
+    "systematic_error": "Systematic error",
+    "power": "Minimum detectable rate ratio",
+    "background_drift": "Background drift",
+    "background_strata": "Strata with no background",
+    "pre_exposure": "Pre-exposure rate ratio",
+    "event_dependent_end": "Event-dependent end",
+    "rare_outcome": "Rare outcome",
+    "covariate_balance": "Covariate balance",
+    "equipoise": "Equipoise",
+    "proportional_hazards": "Proportional hazards (p)",
+}
+RULES = {
+    "p_value": "Repeated p-values",
+    "calibrated_p_value": "Repeated calibrated p-values",
+    "maxsprt": "MaxSPRT",
+    "calibrated_maxsprt": "Calibrated MaxSPRT",
+    "bayes": "Bayesian, uncorrected",
+    "bayes_corrected": "Bayesian, corrected",
+}
+ESTIMATORS = {"mle": "Maximum likelihood", "calibrated": "Calibrated"} | {
+    key: RULES[key] for key in ("bayes", "bayes_corrected")
+}
+
+
+def number(value: float | None, digits: int = 2) -> str:
+    if value is None:
+        return NONE
+    if math.isinf(value):
+        return "\u221e" if value > 0 else "\u2212\u221e"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.{digits}f}"
+
+
+def ratio(log_rr: float | None) -> str:
+    if log_rr is None:
+        return NONE
+    if math.isinf(log_rr):
+        return "\u221e" if log_rr > 0 else "0"
+    return "<0.01" if log_rr < math.log(0.005) else ">9,999" if log_rr > math.log(9999) else number(math.exp(log_rr))
+
+
+def interval(row: Row, middle: str, low: str, high: str) -> str:
+    return NONE if row.get(middle) is None else f"{ratio(row[middle])} ({ratio(row[low])} to {ratio(row[high])})"
+
+
+def crude(row: Row) -> str:
+    return interval(row, "log_rr", "log_ci_low", "log_ci_high")
+
+
+def corrected(row: Row) -> str:
+    return interval(row, "posterior_median", "posterior_low", "posterior_high")
+
+
+def posterior(row: Row, name: str) -> str:
+    return interval(row, f"{name}_median", f"{name}_low", f"{name}_high")
+
+
+def count(value: int | None) -> str:
+    """A masked count is stored as the negative of the threshold."""
+    return NONE if value is None else f"<{-value}" if value < 0 else f"{value:,}"
+
+
+def percent(share: float | None) -> str:
+    return NONE if share is None else f"{share:.1%}"
+
+
+def probability(value: float | None) -> str:
+    return NONE if value is None else ">0.999" if value > 0.9995 else f"{value:.3f}"
+
+
+def share_of(part: int, whole: int) -> str:
+    return f"{part} of {whole} ({part / whole:.0%})" if whole else NONE
+
+
+def plural(amount: int, one: str, many: str = "") -> str:
+    return f"{amount:,} {one if amount == 1 else many or one + 's'}"
