@@ -88,7 +88,9 @@ class Tables:
             return f"CAST(CASE WHEN SUBSTR({trimmed}, 5, 1) IN ('-', '/') THEN {separated} ELSE {packed} END AS DATE)"
         if re.search("int|double|float|real|numeric|decimal", stored):
             return str(name) if stored == "bigint" else f"CAST({name} AS {kind})"
-        return str(self._dialect.text_to_id(trimmed)) if kind == "BIGINT" else f"CAST({trimmed} AS {kind})"
+        # A spreadsheet's 1.23E+11 has lost an id's digits, so it is made to fail. R's 1e+05 is exact.
+        whole = self._dialect.text_to_id(f"REPLACE({trimmed}, 'E', ' E ')")
+        return str(whole) if kind == "BIGINT" else f"CAST({trimmed} AS {kind})"
 
     def _select(self, info: TableInfo | None, table: str, wanted: list[str]) -> str:
         if info and info.columns:

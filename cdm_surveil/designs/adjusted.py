@@ -15,10 +15,10 @@ def fit_adjusted(
     """Evidence from a model with nuisance parameters; `stratum` and `exposed` describe each event."""
     try:
         fit = fit_partial(cells, start)
-    except NotConvergedError as error:
+    except NotConvergedError:
         failed = Evidence(
             Profile.flat(), int(exposed.sum()), 0.0, int((~exposed).sum()), int(exposed.sum()), doses, np.zeros(0)
         )
-        return replace(failed, reason=f"{str(error).capitalize()}."), None
+        return replace(failed, reason="The adjusted model did not converge. Use fewer adjustments."), None
     evidence = Evidence.conditional(exposed, fit.chances[stratum], int(exposed.sum()), doses, fit.profile)
     return replace(evidence, reason="Exposure cannot be told apart from what is adjusted for."), fit.null_theta

@@ -139,7 +139,7 @@ class CaseSeries:
             np.append(0, np.cumsum(lengths)),
             self._weight[rows],
             pattern[self._code[rows]],
-            covariates,
+            np.ascontiguousarray(covariates.T),
             np.bincount(stratum).astype(np.float64),
             covariates[pattern[event_codes]].sum(axis=0),
             ridge,

@@ -55,6 +55,24 @@ def _birth_days(table: Table) -> Ints:
     return np.array(days, dtype=np.int64)
 
 
+def _events(table: Table, person: Ints, first_row: Ints, day: Ints, details: Ints) -> Ints:
+    """Each event's case and day, shape (2, events). Published tables have all three flaws, so they only warn.
+
+    `details` has a column for each row: start, end, and the other values that describe the case.
+    """
+    own = details[:, first_row]
+    outside = (day < own[0]) | (day > own[1])
+    events, kept = np.unique(np.array([person, day]), axis=1, return_index=True)
+    for rows, problem in (
+        ((details != own).any(axis=0), "the case's first row has another start, end or dose, and that row is used"),
+        (outside, "the event is outside its observation, so it is left out"),
+        (~np.isin(np.arange(len(day)), kept), "the case already has an event on this day, which is counted once"),
+    ):
+        if rows.any():
+            warnings.warn(str(table.error(int(rows.argmax()), f"{problem} ({rows.sum()} such rows).")), InputWarning, 3)
+    return events[:, ~outside[kept]]
+
+
 def fit_case_series(
     table: str | os.PathLike[str] | pl.DataFrame,
     risk: Window | Sequence[Window],
@@ -89,22 +107,9 @@ def fit_case_series(
     start, end, day = (_ages(read, column) for column in ("start", "end", "event"))
     doses = np.array([_ages(read, f"exposure {name}", required=False) for name in names])
     born = _birth_days(read) if season else np.zeros(len(day), dtype=np.int64)
-    shared = np.vstack([start, end, born, doses])
-    for wrong, problem in (
-        ((day < start) | (day > end), "the event is outside the observation, start to end. Correct or remove the row."),
-        (start < 0, "start is an age in days, so it cannot be negative."),
-        (
-            (shared != shared[:, first_row[person]]).any(axis=0),
-            "this case has another start, end or dose on an earlier row.",
-        ),
-    ):
-        if wrong.any():
-            raise read.error(int(wrong.argmax()), problem)
-    events = np.unique(np.array([person, day]), axis=1)
-    if events.shape[1] < len(day):
-        warnings.warn(
-            f"{read.name} repeats a case's event on the same day; each is counted once.", InputWarning, stacklevel=2
-        )
+    if (wrong := (start < 0) | (end < start)).any():
+        raise read.error(int(wrong.argmax()), "start and end are ages in days, so 0 <= start <= end. Correct the row.")
+    events = _events(read, person, first_row[person], day, np.vstack([start, end, born, doses]))
 
     days, people = int(end.max()) + 1, np.arange(len(first_row))
     start, end, born = start[first_row], end[first_row], born[first_row]

@@ -94,7 +94,9 @@ class RiskSets:
             return Evidence.conditional(exposed, chances[risk_set], int(exposed.sum()), doses)
         ridge = np.append(0.0, np.full(self.covariates.shape[1] - 1, UNPENALISED))
         totals, observed = np.bincount(risk_set).astype(np.float64), self.covariates[group].sum(axis=0)
-        cells = Cells(np.append(0, np.cumsum(sizes)), weights, groups, self.covariates, totals, observed, ridge)
+        cells = Cells(
+            np.append(0, np.cumsum(sizes)), weights, groups, self.covariates.T.copy(), totals, observed, ridge
+        )
         return fit_adjusted(cells, risk_set, exposed, doses)[0]
 
     def informative(self, at_risk: Floats, group: Ints, day: Ints) -> np.ndarray:

@@ -12,6 +12,8 @@ import numpy as np
 
 from .interface import Floats, Ints, Mask, ranges
 
+_FAR = np.iinfo(np.int64).max
+
 
 @dataclass(frozen=True)
 class Days:
@@ -45,11 +47,11 @@ class Days:
         return Days(starts, np.minimum(np.repeat(self.stops, counts), other.stops[theirs]), self.stride)
 
     def __sub__(self, other: Days) -> Days:
-        return self & Days(np.append(-1, other.stops), np.append(other.starts, np.iinfo(np.int64).max), self.stride)
+        return self & Days(np.append(-1, other.stops), np.append(other.starts, _FAR), self.stride)
 
     def holds(self, person: Ints, day: Ints) -> Mask:
         points = person * self.stride + day
-        return np.asarray(np.searchsorted(self.starts, points, "right") > np.searchsorted(self.stops, points, "right"))
+        return np.asarray(np.append(self.starts, _FAR)[np.searchsorted(self.stops, points, "right")] <= points)
 
     def cut(self, edges: Ints, recorded: Floats) -> tuple[Ints, Ints, Floats]:
         """The person, segment and weighted length of each piece, where segment k starts on day edges[k]."""

@@ -86,7 +86,7 @@ class Outcome(Cohort):
     """`first`: a person's earliest record ever. `episodes`: each record with none in the `clean_days` before it.
     An imported cohort defaults to `episodes` with 0 clean days, so that each of its entries is an event."""
     clean_days: Days = 365
-    """The clean window of `episodes`."""
+    """The clean window of `episodes`; giving it implies `episodes`."""
     planned_events: Positive | None = None
     """Overrides `testing.planned_events`."""
 
@@ -98,6 +98,12 @@ class Outcome(Cohort):
         if data.get("atlas") is not None or data.get("cohort_table") is not None:
             return {"occurrence": "episodes", "clean_days": 0} | data
         return {"occurrence": "episodes"} | data if "clean_days" in data else data
+
+    @model_validator(mode="after")
+    def _clean_days_are_used(self) -> Self:
+        if self.occurrence == "first" and self.clean_days not in (0, 365):
+            raise ValueError("clean_days applies only to `occurrence: episodes`")
+        return self
 
 
 class Control(Model):

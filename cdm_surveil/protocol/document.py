@@ -17,6 +17,13 @@ MOST_MEGABYTES, _MOST_VALUES, _DEEPEST = 2, 200_000, 30
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
+def _too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path} is over the limit of {_MOST_VALUES:,} values (aliases expanded) or {_DEEPEST} levels of nesting. "
+        "Check that it is the right file."
+    )
+
+
 def _check_size(text: str, path: Path) -> None:
     """Counts values as aliases would expand them, without expanding any."""
     sizes: dict[str, int] = {}
@@ -32,12 +39,13 @@ def _check_size(text: str, path: Path) -> None:
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = open_nodes.pop()
             sizes[anchor or ""] = total - before
+        elif isinstance(event, yaml.ScalarEvent):
+            # Long text counts by its length, or an alias could multiply it.
+            sizes[event.anchor or ""] = len(event.value) // 100
+            total += len(event.value) // 100
         total += 1
         if total > _MOST_VALUES or len(open_nodes) > _DEEPEST:
-            raise InputError(
-                f"{path} is over the limit of {_MOST_VALUES:,} values (aliases expanded) or {_DEEPEST} levels of "
-                "nesting. Check that it is the right file."
-            )
+            raise _too_large(path)
 
 
 class Document:
@@ -51,6 +59,8 @@ class Document:
             _check_size(text, path)
             root = yaml.compose(text, Loader=_Loader)
         except yaml.YAMLError as error:
+            if "nesting depth" in str(error):
+                raise _too_large(path) from error
             mark = getattr(error, "problem_mark", None)
             problem = getattr(error, "problem", None) or str(error).splitlines()[0]
             raise InputError(

@@ -18,7 +18,7 @@ from .settings import Diagnostics, Testing
 
 Place = tuple[str | int, ...]
 AnyDesign = Annotated[Design, Field(discriminator="design")]
-_LONGEST_FLAT_BOUNDARY = 10_000
+_LONGEST_FLAT_BOUNDARY = 2_000
 
 
 class Protocol(Model):

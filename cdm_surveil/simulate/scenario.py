@@ -15,7 +15,7 @@ from ..protocol import Protocol, load_protocol
 from ..protocol.periods import day_number
 
 MECHANISMS = ("age", "season", "drift", "frailty", "healthy_vaccinee")
-FIRST_DAY, LAST_DAY = day_number(date(2007, 1, 1)), day_number(date(2018, 12, 31))
+FIRST_DAY, LAST_DAY = day_number(date(2007, 1, 1)), day_number(date(2019, 6, 30))
 MOST_PERSONS = 50_000_000
 # The shipped protocol and exposure that define each season, its uptake's log odds a decade of age, and its doses.
 _SEASONS = {

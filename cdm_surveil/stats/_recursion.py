@@ -20,7 +20,7 @@ from .distribution import Table
 UNBOUNDED = 1 << 60
 # No signal count above this is computed: a boundary that needs one is reported as infinite.
 MOST_EVENTS = 50_000_000
-_NEGLIGIBLE = 1e-14
+_NEGLIGIBLE = 1e-13
 Count = tuple[float, float, int]
 
 
@@ -103,7 +103,7 @@ def carry(
         else:
             right = j
     weights, result = np.empty(high + 1), np.empty(top)
-    weights[left] = 1.0
+    weights[left] = after = 1.0
     while right < high and weights[right] > _NEGLIGIBLE:
         weights[right + 1] = weights[right] * _ratio(before, table, right) * (k - right) / (a - b * (k - right - 1))
         right += 1
@@ -126,6 +126,8 @@ def carry(
         for j in range(len(beyond)):
             signalled += beyond[j]
         result[k] = signalled / total
+        if k < len(ratios):
+            ratios[k] = 1 / (after * total)
         if result[k] < _NEGLIGIBLE and len(ratios) == 0:
             break
         after, shift, scale = 0.0, float(k - left), 1 / total
@@ -135,8 +137,6 @@ def carry(
         k -= 1
         if k < 0:
             break
-        if len(ratios):
-            ratios[k] = 1 / after
         for j in range(len(window)):
             window[j] /= after
         while right > left and (right > k or weights[right] < _NEGLIGIBLE**1.2):

@@ -13,7 +13,6 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import make_interp_spline
 
 from ._kernels import Floats
 from ._marginal import Stack, finest_scale, marginals, ridge, scale_mixture, stack
@@ -25,10 +24,12 @@ _DROP = 19.0
 
 @cache
 def _refinement() -> Floats:
-    """The (coarse, fine) matrix of spline interpolation along a row; the log posterior is smooth where its exp is
-    not."""
-    spline = make_interp_spline(np.linspace(0, 1, _NODES), np.eye(_NODES), k=5)
-    return np.ascontiguousarray(spline(np.linspace(0, 1, _FINE_NODES)).T)
+    """The (coarse, fine) matrix of six-point interpolation along a row: a log posterior is nearly a parabola."""
+    matrix = np.zeros((_NODES, _FINE_NODES))
+    for column, place in enumerate(np.linspace(0, _NODES - 1, _FINE_NODES)):
+        near = np.arange(6) + min(max(int(place) - 2, 0), _NODES - 6)
+        matrix[near, column] = np.linalg.inv(np.vander(near - place))[-1]
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -40,25 +41,37 @@ class Priors:
     df: float | None = None
 
 
-def _row_sds(curves: Stack, mixture: Floats, priors: Priors, scale: float) -> tuple[Floats, Floats, bool]:
-    """The rows' SDs, the width that each stands for, and whether they reach down to 0."""
+def _scan(
+    curves: Stack, mixture: Floats, priors: Priors, scale: float, u: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """At the SDs scale * sinh(u): the best mean, the log density and precision there, and Laplace's log mass in u."""
+    sds = scale * np.sinh(u)
+    modes, parts = ridge(curves, mixture, sds, priors.mean_sd)
+    value, _, bend = parts.sum(axis=1)
+    top, precision = value - (modes / priors.mean_sd) ** 2 / 2, np.maximum(-bend, 0) + priors.mean_sd**-2
+    mass = top - (sds / priors.sd_scale) ** 2 / 2 + np.log(np.cosh(u)) - np.log(precision) / 2
+    return modes, top, precision, mass - mass.max()
+
+
+def _rows(curves: Stack, mixture: Floats, priors: Priors, scale: float) -> tuple[Floats, Floats, Floats, Floats]:
+    """Evenly spaced u that cover and resolve the posterior, with `_scan`'s first three results at each."""
     low, high = 0.0, math.asinh((8 * priors.sd_scale + 3) / scale)
     for _ in range(8):
         u = np.linspace(low, high, 10)
-        sds = scale * np.sinh(u)
-        modes, parts = ridge(curves, mixture, sds, priors.mean_sd)
-        value, _, bend = parts.sum(axis=1)
-        mass = value - (modes / priors.mean_sd) ** 2 / 2 - (sds / priors.sd_scale) ** 2 / 2 + np.log(np.cosh(u))
-        mass -= np.log(np.maximum(-bend, 0) + priors.mean_sd**-2) / 2
-        held = np.flatnonzero(mass > mass.max() - _DROP)
+        held = np.flatnonzero(_scan(curves, mixture, priors, scale, u)[3] > -_DROP)
         low, high = u[max(held[0] - 1, 0)], u[min(held[-1] + 1, len(u) - 1)]
         if len(held) >= 6:
             break
-    # The density is even in the SD, so midpoints from 0 converge as fast as on a whole line.
     rows = max(_ROWS, math.ceil((high - low) / 0.25))
-    step = (high - low) / rows
-    u = low + step * (np.arange(rows) + 0.5)
-    return scale * np.sinh(u), scale * np.cosh(u) * step, low == 0
+    while True:
+        # The density is even in the SD, so midpoints from 0 converge as fast as on a whole line.
+        u = low + (high - low) * (np.arange(rows) + 0.5) / rows
+        modes, top, precision, mass = _scan(curves, mixture, priors, scale, u)
+        if np.exp(mass).sum() > 3 or rows > 200:
+            held = np.flatnonzero(mass > -_DROP)
+            kept = slice(max(held[0] - 1, 0), held[-1] + 2)
+            return u[kept], modes[kept], top[kept], precision[kept]
+        rows += rows // 2
 
 
 @dataclass(frozen=True)
@@ -80,13 +93,11 @@ class Surface:
         """With no informative control, the prior."""
         profiles = controls or [Profile.flat()]
         curves, mixture = stack(profiles), scale_mixture(priors.df)
-        scale = min(finest_scale(profiles), priors.sd_scale) / math.sqrt(len(profiles))
-        sds, sd_steps, from_zero = _row_sds(curves, mixture, priors, scale)
-        modes, parts = ridge(curves, mixture, sds, priors.mean_sd)
-        value, _, bend = parts.sum(axis=1)
-        # Straight-line profiles and t tails can show no curvature at the mode; n profiles cannot be flatter than this.
-        widths = np.minimum((np.maximum(-bend, 0) + priors.mean_sd**-2) ** -0.5, sds + 2 / math.sqrt(len(profiles)))
-        top = value - (modes / priors.mean_sd) ** 2 / 2
+        scale = min(finest_scale(profiles), priors.sd_scale) / len(profiles) ** 0.25
+        u, modes, top, precision = _rows(curves, mixture, priors, scale)
+        sds, sd_steps, from_zero = scale * np.sinh(u), np.cosh(u), bool(u[0] < 0.75 * (u[1] - u[0]))
+        # Straight-line profiles and t tails can show no curvature at the mode, so the width is capped.
+        widths = np.minimum(precision**-0.5, sds + 2 / math.sqrt(len(profiles)))
 
         def reach(side: int) -> Floats:
             distance, pending = 6.5 * widths, np.arange(len(sds))
@@ -115,7 +126,7 @@ class Surface:
         """Each row's unnormalised log density over the mean, without each control (-1: none); (fits, rows, nodes)."""
         skip = np.asarray(leave_out)
         coarse = self.terms.sum(axis=0) - np.where(skip[:, None, None] < 0, 0.0, self.terms[skip])
-        # A wall thousands deep would make the spline ring; anything this far down is nothing either way.
+        # A wall thousands deep would make the interpolation ring; anything this far down is nothing either way.
         coarse = np.maximum(coarse, coarse.max(axis=2, keepdims=True) - 150)
         fine = (coarse.reshape(-1, _NODES) @ _refinement()).reshape(len(skip), *self.means.shape) + self.log_prior
         return np.asarray(fine - fine.max(axis=(1, 2), keepdims=True))
@@ -129,7 +140,7 @@ class Surface:
         off."""
         rows = masses.sum(axis=2)
         edge = masses[:, :, [0, -1]].sum(axis=(1, 2)) + rows[:, -1] + (0 if self.from_zero else rows[:, 0])
-        return np.asarray((edge < 1e-5) & (rows.max(axis=1) < 0.4))
+        return np.asarray((edge < 1e-5) & (rows.max(axis=1) < 0.45))
 
     def without(self, index: int) -> Surface:
         return Surface.fit([control for i, control in enumerate(self.controls) if i != index], self.priors)

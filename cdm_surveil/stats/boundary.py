@@ -82,7 +82,7 @@ class BoundarySearch:
         # The last look alone rules out everything below `low`. `high` is the best value that has passed.
         low = schedule.llr(last, count - 1) if count > self._min_events else 0.0
         trial, high, best = low, math.inf, None
-        failed: list[tuple[float, float]] = []
+        tried: list[tuple[float, float]] = []
         while best is None or low < high - 1e-9 * (1 + high):
             counts, value, above = _recursion.signal_counts(self._looks, trial, self._min_events)
             if counts[-1] == never and not schedule.binomial_model:
@@ -96,20 +96,22 @@ class BoundarySearch:
                 high, best = value, (attained, counts)
             else:
                 low = above
-                failed.append((value, math.log(attained / alpha)))
-            trial = _next_trial(low, high, failed, math.log(max(best[0], 1e-300) / alpha) if best else 0.0)
+            tried.append((value, math.log(max(attained, 1e-300) / alpha)))
+            trial = _next_trial(low, high, tried)
         return self._boundary(high, *best)
 
 
-def _next_trial(low: float, high: float, failed: list[tuple[float, float]], excess_at_high: float) -> float:
-    """A secant step on log(attained / alpha), kept well inside the bracket since that function is a staircase."""
-    if not failed or low >= high:
-        return low
-    value, excess = failed[-1]
-    if high < math.inf:
-        return low + (high - low) * min(max(excess / (excess - excess_at_high), 0.25), 0.75)
-    # Without bias, alpha falls about as exp(-LLR). With it, the tail's scale grows with the LLR.
-    return low + (excess * (1.2 + 0.3 * value) + 0.02) * 2.0 ** (len(failed) - 1)
+def _next_trial(low: float, high: float, tried: list[tuple[float, float]]) -> float:
+    """From each value tried and its log(attained / alpha): a secant step, or bisection once that staircase is flat."""
+    value, excess = tried[-1]
+    if high == math.inf:
+        # Without bias, alpha falls about as exp(-LLR). With it, the tail's scale grows with the LLR.
+        return low + (excess * (1.2 + 0.3 * value) + 0.02) * 2.0 ** (len(tried) - 1)
+    if 2 <= len(tried) <= 7 and excess != tried[-2][1]:
+        secant = value - excess * (value - tried[-2][0]) / (excess - tried[-2][1])
+        if low <= secant < high:
+            return secant
+    return (low + high) / 2
 
 
 def poisson_boundary(

@@ -25,7 +25,7 @@ UNPENALISED = 1e-7
 class Cells(NamedTuple):
     """Cells in order of stratum: stratum s is cells starts[s]:starts[s + 1].
 
-    Cell j has covariates covariates[pattern[j]], whose first column is the exposure. `totals` has shape (strata,).
+    Cell j has covariates covariates[:, pattern[j]], the first being the exposure. `totals` has shape (strata,).
     `observed` is sum_j n_j x_j, of shape (parameters,) like `ridge`.
     """
 
@@ -39,54 +39,71 @@ class Cells(NamedTuple):
 
 
 class NotConvergedError(ValueError):
-    pass
+    """Newton's method ran out of steps."""
 
 
 @kernel
-def _evaluate(cells: Cells, theta: Floats, with_information: bool) -> tuple[float, Floats, Floats, Floats]:
+def _evaluate(cells: Cells, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
     """The log likelihood, score, information, and each stratum's chance that an event is exposed."""
-    x, size = cells.covariates, len(theta)
-    rates, fitted = np.empty(len(x)), np.zeros(len(x))
-    for p in range(len(x)):
-        eta = 0.0
+    x, starts, totals = cells.covariates, cells.starts, cells.totals
+    size, patterns = x.shape
+    rates, fitted, shares = np.zeros(patterns), np.zeros(patterns), np.empty(len(cells.weights))
+    for k in range(size):
+        for p in range(patterns):
+            rates[p] += x[k, p] * theta[k]
+    for p in range(patterns):
+        rates[p] = math.exp(min(max(rates[p], -300.0), 300.0))
+    value, means = 0.0, np.empty((size, len(totals)))
+    for s in range(len(totals)):
+        total = 0.0
+        for j in range(starts[s], starts[s + 1]):
+            shares[j] = cells.weights[j] * rates[cells.pattern[j]]
+            total += shares[j]
+        value -= totals[s] * math.log(total)
+        for j in range(starts[s], starts[s + 1]):
+            fitted[cells.pattern[j]] += shares[j] * totals[s] / total
         for k in range(size):
-            eta += x[p, k] * theta[k]
-        rates[p] = math.exp(min(max(eta, -300.0), 300.0))
-    value, information, mean = 0.0, np.zeros((size, size)), np.empty(size)
-    chances = np.empty(len(cells.totals))
-    for s in range(len(cells.totals)):
-        total = exposed = 0.0
-        for j in range(cells.starts[s], cells.starts[s + 1]):
-            share = cells.weights[j] * rates[cells.pattern[j]]
-            total += share
-            exposed += share * x[cells.pattern[j], 0]
-        chances[s] = exposed / total
-        value -= cells.totals[s] * math.log(total)
-        for k in range(size if with_information else 0):
-            mean[k] = 0.0
-        for j in range(cells.starts[s], cells.starts[s + 1]):
-            p = cells.pattern[j]
-            share = cells.weights[j] * rates[p] / total
-            fitted[p] += cells.totals[s] * share
-            for k in range(size if with_information else 0):
-                mean[k] += share * x[p, k]
-        for k in range(size if with_information else 0):
-            for m in range(k + 1):
-                information[k, m] -= cells.totals[s] * mean[k] * mean[m]
-    score = np.empty(size)
+            mean = 0.0
+            for j in range(starts[s], starts[s + 1]):
+                mean += shares[j] * x[k, np.uint64(cells.pattern[j])]
+            means[k, s] = mean / total
+    score, information = np.empty(size), np.empty((size, size))
     for k in range(size):
         value += theta[k] * (cells.observed[k] - cells.ridge[k] * theta[k] / 2)
-        score[k] = cells.observed[k] - cells.ridge[k] * theta[k]
-        information[k, k] += cells.ridge[k]
-    for p in range(len(x)):
-        for k in range(size):
-            score[k] -= fitted[p] * x[p, k]
-            for m in range(k + 1 if with_information else 0):
-                information[k, m] += fitted[p] * x[p, k] * x[p, m]
-    for k in range(size):
-        for m in range(k):
-            information[m, k] = information[k, m]
-    return value, score, information, chances
+        expected = 0.0
+        for p in range(patterns):
+            expected += fitted[p] * x[k, p]
+        score[k] = cells.observed[k] - cells.ridge[k] * theta[k] - expected
+        for m in range(k + 1):
+            entry = cells.ridge[k] if m == k else 0.0
+            for p in range(patterns):
+                entry += fitted[p] * x[k, p] * x[m, p]
+            for s in range(len(totals)):
+                entry -= totals[s] * means[k, s] * means[m, s]
+            information[k, m] = information[m, k] = entry
+    return value, score, information, means[0]
+
+
+@kernel
+def _newton(score: Floats, information: Floats) -> tuple[Floats, Floats, float, float, float]:
+    """Eliminate the nuisance parameters: their step, the tangent, twice the gain, and beta's slope and curvature."""
+    size = len(score)
+    h, g, gain = information.copy(), score.copy(), 0.0
+    for k in range(size - 1, 0, -1):
+        h[k, k] = max(h[k, k], 1e-9)
+        gain += g[k] * g[k] / h[k, k]
+        for i in range(k):
+            factor = h[i, k] / h[k, k]
+            g[i] -= factor * g[k]
+            for j in range(k):
+                h[i, j] -= factor * h[k, j]
+    move, tangent = np.zeros(size), np.ones(size)
+    for k in range(1, size):
+        move[k], tangent[k] = g[k] / h[k, k], 0.0
+        for j in range(k):
+            move[k] -= h[k, j] * move[j] / h[k, k]
+            tangent[k] -= h[k, j] * tangent[j] / h[k, k]
+    return move, tangent, gain, g[0], h[0, 0]
 
 
 class _Point(NamedTuple):
@@ -102,23 +119,19 @@ class _Point(NamedTuple):
 
 def _maximise(cells: Cells, theta: Floats, tolerance: float) -> _Point:
     """Newton's method over the nuisance parameters, with beta held at theta[0]. The last step is taken on paper."""
-    value, score, information, chances = _evaluate(cells, theta, True)
+    value, score, information, chances = _evaluate(cells, theta)
     for _ in range(200):
-        step, lean = np.linalg.solve(information[1:, 1:], np.column_stack([score[1:], information[1:, 0]])).T
-        gain = float(score[1:] @ step)
-        move = np.concatenate([[0.0], step])
+        move, tangent, gain, slope, curvature = _newton(score, information)
         if gain < tolerance:
-            slope, curvature = score[0] - information[0, 1:] @ step, information[0, 0] - information[0, 1:] @ lean
-            tangent = np.concatenate([[1.0], -lean])
-            return _Point(theta + move, value + gain / 2, float(slope), float(curvature), tangent, chances)
+            return _Point(theta + move, value + gain / 2, slope, curvature, tangent, chances)
         move *= min(1.0, 5 / np.abs(move).max())
         for _ in range(40):
-            trial = _evaluate(cells, theta + move, True)
+            trial = _evaluate(cells, theta + move)
             if trial[0] >= value - 1e-10 * abs(value):
                 break
             move /= 2
         theta, (value, score, information, chances) = theta + move, trial
-    raise NotConvergedError("the adjusted model did not converge; use fewer adjustments, or wait for more events")
+    raise NotConvergedError
 
 
 def _from(cells: Cells, point: _Point, beta: float, tolerance: float) -> _Point:
@@ -137,8 +150,8 @@ def _find(cells: Cells, point: _Point) -> _Point:
         if abs(step * point.slope) < 1e-10 or abs(beta) > 30:
             return point
         beta += min(max(step, -3.0), 3.0)
-        point = _from(cells, point, beta if low < beta < high else (low + high) / 2, 1e-9)
-    raise NotConvergedError("the adjusted model did not converge; use fewer adjustments, or wait for more events")
+        point = _from(cells, point, beta if low < beta < high else (low + high) / 2, 1e-7)
+    raise NotConvergedError
 
 
 @dataclass(frozen=True)
@@ -151,13 +164,13 @@ class PartialFit:
 
 
 def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
-    """The profile of beta, exact at the estimate, at 0 and at the ends of the 95% interval.
+    """The profile of beta, refitted at the estimate, at 0 and at the ends of the 95% interval.
 
     The profile is the likelihood with the nuisance parameters frozen at their best values, which is cheap and exact
     at any beta, plus a small smooth gain from refitting them. Only that gain is interpolated between refits.
     """
-    null = _maximise(cells, np.zeros(len(cells.ridge)) if start is None else start, 1e-9)
-    exposed_weight = np.add.reduceat(cells.weights * cells.covariates[cells.pattern, 0], cells.starts[:-1])
+    null = _maximise(cells, np.zeros(len(cells.ridge)) if start is None else start, 1e-12)
+    exposed_weight = np.add.reduceat(cells.weights * cells.covariates[0, cells.pattern], cells.starts[:-1])
     all_weight = np.add.reduceat(cells.weights, cells.starts[:-1])
     both = (exposed_weight > 0) & (exposed_weight < all_weight * (1 - 1e-12))
     observed = float(cells.observed[0] - cells.totals[(exposed_weight > 0) & ~both].sum())
@@ -171,8 +184,7 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
     if not infinite and abs(anchor.theta[0]) > 8 and anchor.curvature < 1e-3:
         # Another category with no events has separated the data, and only its ridge stopped the search.
         infinite = math.copysign(math.inf, anchor.theta[0])
-    _, _, _, chances = _evaluate(cells, anchor.theta, False)
-    chance = np.clip(chances[both], 1e-14, 1 - 1e-14)
+    chance = np.clip(_evaluate(cells, anchor.theta)[3][both], 1e-14, 1 - 1e-14)
     logits, index = np.unique(np.log(chance / (1 - chance)) - anchor.theta[0], return_inverse=True)
     frozen = (observed, 0.0, logits, floats(np.bincount(index, cells.totals[both])))
     _, _, knots = _counts.tabulate(frozen)
@@ -180,9 +192,9 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
 
     points = {0.0: null, float(anchor.theta[0]): anchor}
 
-    def refit(beta: float, tolerance: float) -> None:
+    def refit(beta: float, tolerance: float, near_enough: float = 1e-6) -> None:
         nearest = min(points, key=lambda known: abs(known - beta))
-        if abs(nearest - beta) > 1e-6:
+        if abs(nearest - beta) > near_enough:
             points[beta] = _from(cells, points[nearest], beta, tolerance)
 
     def assemble() -> Profile:
@@ -196,25 +208,25 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
         if infinite:
             # The profile rises all the way; rounding and the ridge must not make it turn.
             rising = slice(None, None, 1 if infinite > 0 else -1)
-            grid[1, rising] = np.maximum.accumulate(grid[1, rising])
+            grid[1, rising] = np.maximum.accumulate(grid[1, rising]).clip(max=points[betas[rising][-1]].value - base)
             grid[2, grid[1] == grid[1].max()] = 0.0
         return Profile(grid)
 
-    centre = float(anchor.theta[0])
+    centre, se = float(anchor.theta[0]), min(1 / math.sqrt(max(anchor.curvature, 1e-12)), 1.0)
     if infinite:
         for beta in (-1.5, 1.5, -3, 3, -5, 5, -8, 8, -12, 12, math.copysign(22, infinite)):
             refit(float(beta), 1e-6)
-    else:
-        se = min(1 / math.sqrt(max(anchor.curvature, 1e-12)), 1.0)
-        for side in (-1, 1):
-            distance = 2 * se
-            while knots[0, 0] < centre + side * distance / 3 < knots[0, -1] and distance < 60:
-                refit(centre + side * distance, 1e-3)
-                distance *= 3
-    for end in assemble().interval():
-        if math.isfinite(end):
-            refit(end, 1e-6)
-    return PartialFit(assemble(), null.chances, null.theta)
+    for side in () if infinite else (-1, 1):
+        distance = 1.96 * se
+        # Out to where the likelihood is negligible, with a tolerance in proportion to how far it has fallen.
+        while distance < 80 and knots[0, 0] < centre + side * distance / 4 < knots[0, -1]:
+            fallen = anchor.value - base - _counts.at(frozen, centre + side * distance)[0]
+            refit(centre + side * distance, 2e-4 * max(fallen, 1.0) ** 2)
+            distance *= 2 if fallen < 3 and distance > 1 else 4 if fallen < 100 else math.inf
+    profile, known = assemble(), len(points)
+    for end in filter(math.isfinite, profile.interval()):
+        refit(end, 1e-4, 0.1 * se)
+    return PartialFit(profile if len(points) == known else assemble(), null.chances, null.theta)
 
 
 @kernel

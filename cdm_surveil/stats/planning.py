@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from . import _recursion
@@ -22,7 +21,7 @@ from .distribution import Table, difference, normal_table
 from .schedule import Schedule, baseline_error
 
 MODELS = ("poisson", "binomial", "conditional")
-_LONGEST_CONTINUOUS, _LONGEST, _MOST_LOOKS = 10_000, 1_000_000, 1_000
+_LONGEST_CONTINUOUS, _LONGEST, _MOST_LOOKS = 2_000, 1_000_000, 1_000
 
 
 @dataclass(frozen=True)
@@ -80,6 +79,8 @@ def _signal_chance(schedule: Schedule, counts: Ints, null: Table) -> float:
 
 
 def _continuous_value(length: float, alpha: float, min_events: int, historical: float | None) -> tuple[float, float]:
+    from scipy.optimize import brentq
+
     def attained(value: float) -> float:
         schedule, counts = _continuous(value, length, min_events, historical)
         null = schedule.null(bias_table(None))
@@ -121,17 +122,19 @@ def _shifted(bias: Table, by: float) -> Table:
     return Table(log_density, cdf, bias.points + by, bias.masses, bias.centre + by, bias.scale)
 
 
+def _unreachable(power: float, best: float) -> str:
+    return (
+        f"no design up to the longest allowed reaches a power of {power:g} (the most is about {best:.2f}). Ask for "
+        "less power or a larger rate ratio; a wide bias or few historical events cap the power at any length"
+    )
+
+
 def _shortest(power_at: Callable[[int], float], power: float, least: int, most: int, teeth: bool) -> int:
     """The least whole length with this power. Discrete designs lose power at some steps, so the search looks back."""
     low, high = least - 1, least
     while power_at(high) < power:
-        require(
-            high < most,
-            f"no design up to the longest allowed reaches a power of {power:g} (that one has {power_at(high):.3f}). "
-            "Ask for less power or a larger rate ratio; a wide bias or few historical events cap the power at any "
-            "length",
-        )
-        low, high = high, min(3 * high, most)
+        require(high < most, _unreachable(power, power_at(high)))
+        low, high = high, min(2 * high, most)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if power_at(middle) >= power else (middle, high)
@@ -176,6 +179,7 @@ def plan(
     require(bias is None or looks is not None, "a bias needs a group-sequential design: give a number of looks")
     whole = model == "binomial" or (model == "conditional" and looks is None)
     longest = _LONGEST_CONTINUOUS if looks is None else _LONGEST
+    advice = ". Longer designs need a number of looks" if looks is None else ""
     effect = normal_table(math.log(rr), 0.0) if bias is None else _shifted(bias_table(bias), math.log(rr))
 
     def design(size: float) -> tuple[float, float, Schedule, Ints]:
@@ -194,6 +198,9 @@ def plan(
         require(power is not None and alpha < power < 1, f"power must be between alpha and 1; got {power}")
         require(rr > 1, "a one-sided test has no power against a rate ratio of 1 or less: give a larger rr")
         unit = 1 if whole else 0.01
+        # One look at the very end has about the most power that any design can, and is quick to compute.
+        best = plan(model, longest, z=z, historical=historical, looks=1, alpha=alpha, rr=rr, bias=bias).power
+        require(best + 0.01 >= (power or 0), _unreachable(power or 0, best))
 
         @lru_cache(None)
         def power_at(steps: int) -> float:
@@ -202,7 +209,9 @@ def plan(
 
         least, teeth = min_events if whole else 1, model == "binomial" or looks is not None
         length = round(unit * _shortest(power_at, power or 0.0, least, round(longest / unit), teeth), 2)
-    require(0 < length <= longest, f"length must be above 0 and at most {longest:,} for this design; got {length:g}")
+    require(
+        0 < length <= longest, f"length must be above 0 and at most {longest:,} for this design; got {length:g}{advice}"
+    )
     require(
         not whole or length == int(length), f"this length counts observed events, so it must be whole; got {length}"
     )

@@ -1,0 +1,185 @@
+"""ATLAS definitions: checked first, then equal to the native cohorts."""
+
+import copy
+import json
+import uuid
+from datetime import date
+
+import polars as pl
+import pytest
+import yaml
+from polars.testing import assert_frame_equal
+from sqlalchemy import make_url
+
+from cdm_surveil import InputError, InputWarning, load_protocol, run_study
+from cdm_surveil.protocol.atlas import read_atlas
+
+ENGINES = ["duckdb", "postgresql"]
+FLUZONE = {
+    "ConceptSets": [
+        {
+            "id": 0,
+            "name": "it's",
+            "expression": {"items": [{"concept": {"CONCEPT_ID": 1593354}, "includeDescendants": True}]},
+        }
+    ],
+    "PrimaryCriteria": {
+        "CriteriaList": [{"DrugExposure": {"CodesetId": 0}}],
+        "ObservationWindow": {"PriorDays": 0, "PostDays": 0},
+        "PrimaryCriteriaLimit": {"Type": "All"},
+    },
+    "QualifiedLimit": {"Type": "All"},
+    "ExpressionLimit": {"Type": "All"},
+    "EndStrategy": {"DateOffset": {"DateField": "StartDate", "Offset": 0}},
+    "CollapseSettings": {"CollapseType": "ERA", "EraPad": 0},
+}
+
+
+def protocol_file(folder, exposures, outcomes, start="2009-09-01", end="2018-12-31"):
+    path = folder / "study.yaml"
+    study = {"name": "atlas", "period": {"start": start, "end": end}, "looks": {"every": "20 years"}}
+    study |= {
+        "exposures": exposures,
+        "outcomes": outcomes,
+        "analyses": [{"id": "s", "design": "sccs", "risk": [1, 90]}],
+    }
+    path.write_text(yaml.safe_dump(study))
+    return path
+
+
+def saved(folder, definition):
+    (folder / "cohort.json").write_text(json.dumps(definition))
+    return folder / "cohort.json"
+
+
+def assert_pairs_equal(results, column, pairs):
+    for one, other in pairs:
+        a, b = (
+            results.estimates.filter(pl.col(column) == name).select("doses", "observed", "expected")
+            for name in (one, other)
+        )
+        assert a["expected"].sum() > 0
+        assert_frame_equal(a, b)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_definition_equals_the_native_cohort(engine, simulated_frames, load_into, tmp_path):
+    saved(tmp_path, FLUZONE)
+    exposures = [{"id": "atlas", "atlas": "cohort.json"}, {"id": "native", "cohort": "fluzone"}]
+    results = run_study(
+        protocol_file(tmp_path, exposures, [{"cohort": "myocarditis"}]), **load_into(engine, simulated_frames)
+    )
+    assert_pairs_equal(results, "exposure", [("atlas", "native")])
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_published_definitions_equal_the_native_ones(engine, reference, simulated_frames, load_into, tmp_path):
+    def both(pairs):
+        return [
+            e
+            for file, name in pairs
+            for e in ({"id": file, "atlas": str(reference(f"atlas/{file}.json"))}, {"cohort": name})
+        ]
+
+    exposures = [("H1N1vaccination", "h1n1-vaccine"), ("Fluvirin", "fluvirin"), ("Shingrix", "shingrix")]
+    outcomes = [("GBS", "guillain-barre"), ("MyocarditisPericarditis", "myocarditis")]
+    results = run_study(protocol_file(tmp_path, both(exposures), both(outcomes)), **load_into(engine, simulated_frames))
+    assert_pairs_equal(results, "exposure", exposures)
+    assert_pairs_equal(results, "outcome", outcomes)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_covid_definition_finds_first_and_second_doses(engine, reference, simulated_frames, load_into, tmp_path):
+    frames = {n: f.filter(pl.col("person_id") <= 4) if "person_id" in f else f for n, f in simulated_frames.items()}
+    comirnaty = 37003433
+    frames["person"] = frames["person"].with_columns(year_of_birth=pl.Series([1970, 1970, 1970, 2015]))
+    frames["death"] = frames["death"].clear()
+    frames["observation_period"] = frames["observation_period"].with_columns(
+        observation_period_start_date=date(2015, 1, 1), observation_period_end_date=date(2022, 1, 1)
+    )
+    frames["concept"] = pl.concat(
+        [frames["concept"], frames["concept"].head(1).with_columns(concept_id=pl.lit(comirnaty, pl.Int64))]
+    )
+    frames["concept_ancestor"] = pl.concat(
+        [
+            frames["concept_ancestor"],
+            pl.DataFrame([(comirnaty, comirnaty, 0, 0)], frames["concept_ancestor"].schema, orient="row"),
+        ]
+    )
+    # Person 1 has a second dose in time, person 2 too late; person 3 has none, and person 4 is a child.
+    days = [date(2021, 2, 1), date(2021, 2, 22), date(2021, 2, 1), date(2021, 9, 1), date(2021, 2, 1)]
+    frames["drug_exposure"] = (
+        simulated_frames["drug_exposure"]
+        .head(5)
+        .with_columns(
+            person_id=pl.Series([1, 1, 2, 2, 4]),
+            drug_concept_id=comirnaty,
+            drug_exposure_start_date=pl.Series(days),
+            drug_exposure_end_date=pl.Series(days),
+        )
+    )
+    exposure = {"id": "covid", "atlas": str(reference("atlas/ComirnatyCovid19.json"))}
+    protocol = protocol_file(tmp_path, [exposure], [{"cohort": "myocarditis"}], "2021-01-01", "2021-12-31")
+    steps = run_study(protocol, **load_into(engine, frames))["attrition"].filter(role="exposure", step=3)
+    assert steps.select("people", "records").rows() == [(2, 3)]
+
+
+def changed(path, value):
+    definition = node = copy.deepcopy(FLUZONE)
+    for step in path[:-1]:
+        node = node[step]
+    node[path[-1]] = value
+    return definition
+
+
+CRITERION = ("PrimaryCriteria", "CriteriaList", 0)
+WINDOW = {"Start": {"Days": 0, "Coeff": -1}, "End": {"Days": 30, "Coeff": 1}}
+RELATED = {"Criteria": {"DrugExposure": {"CodesetId": 0}}, "StartWindow": WINDOW, "Occurrence": {"Type": 2, "Count": 1}}
+
+
+def group(**related):
+    return changed(["AdditionalCriteria"], {"Type": "ALL", "CriteriaList": [RELATED | related]})
+
+
+@pytest.mark.parametrize(
+    ("definition", "message"),
+    [
+        (changed(CRITERION, {"DrugExposur": {"CodesetId": 0}}), "DrugExposur"),
+        (changed(CRITERION, {"DrugExposure": {"CodesetID": 0}}), "CodesetID.*did you mean 'CodesetId'"),
+        (changed(CRITERION, {"DrugExposure": {"CodesetId": 7}}), "7 is not one of its concept sets"),
+        (changed(CRITERION, {"DrugExposure": {"CodesetId": 0, "Age": {"Value": 1, "Op": "over"}}}), "over"),
+        (changed(CRITERION, {}), "CriteriaList"),
+        (changed(CRITERION[:2], []), "CriteriaList is missing or empty"),
+        (changed(["InclusionRule"], [{"name": "x"}]), "InclusionRule is not a key"),
+        (changed(["ConceptSets", 0, "expression", "items"], []), "concept set 0 is empty"),
+        (changed(["ConceptSets", 0, "expression", "items", 0, "includeDescendant"], True), "includeDescendant"),
+        (changed(["QualifiedLimit", "Type"], "Frist"), "First, Last or All"),
+        (group(Criteria={"Drug": {"CodesetId": 0}}), "Drug"),
+        (group(Criteria={"DrugExposure": {"CodesetId": 3}}), "3 is not one of"),
+        (group(RestrictVisits=True), "RestrictVisits"),
+        ([], "not a sound ATLAS definition"),
+    ],
+)
+def test_a_mistake_is_an_error(definition, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read_atlas(saved(tmp_path, definition))
+
+
+def test_looking_forward_is_a_warning(tmp_path):
+    with pytest.warns(InputWarning, match="looks forward"):
+        read_atlas(saved(tmp_path, group()))
+
+
+def test_without_temp_tables_the_alternatives_are_named(simulated_frames, load_into, sql, tmp_path, cli):
+    saved(tmp_path, FLUZONE)
+    path = protocol_file(tmp_path, [{"id": "a", "atlas": "cohort.json"}], [{"cohort": "myocarditis"}])
+    db, user = (
+        load_into("postgresql", {name: frame.head(9) for name, frame in simulated_frames.items()}),
+        f"u{uuid.uuid4().hex}",
+    )
+    sql(f"CREATE ROLE {user} LOGIN; ALTER ROLE {user} SET default_transaction_read_only = on")
+    db["db"] = make_url(db["db"]).set(username=user).render_as_string(False)
+    with pytest.raises(InputError, match=r"need temp tables.*cohort_table.*concepts"):
+        run_study(load_protocol(path), **db)
+    code, _, error = cli("sql", path, "--dialect", "spark")
+    assert code == 2 and "cohort_table" in error

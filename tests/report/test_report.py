@@ -1,0 +1,145 @@
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from cdm_surveil import InputError, evaluate_study, export_study, load_results, pool_network, run_study, write_report
+from cdm_surveil.report import figures, render
+from tests.support.cdm import EVENT, VACCINE, Person, study, tables
+from tests.support.designs import EVERY_DESIGN, flu_study
+
+HOSTILE = "</script><img src=x onerror=alert(1)> <!-- {{7*7}} 100% 'a' \"b\": <b>c</b>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    path = os.environ.get("CDM_SURVEIL_BROWSER") or next(filter(None, map(shutil.which, names)), None)
+    if not path:
+        pytest.skip("no Chromium on PATH or in CDM_SURVEIL_BROWSER")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"])
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a report with no network. Any script error, dialog or request fails the test."""
+    context, problems = browser.new_context(offline=True, viewport={"width": 1280, "height": 800}), []
+
+    def open_page(path):
+        page = context.new_page()
+        page.on("pageerror", problems.append)
+        page.on("dialog", problems.append)
+        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or problems.append(request.url))
+        page.goto(path.as_uri())
+        page.wait_for_selector("body[data-ready]")
+        return page
+
+    yield open_page
+    context.close()
+    assert problems == []
+
+
+def on_screen(locator):
+    box = locator.bounding_box()
+    return box["y"] >= 0 and box["y"] + box["height"] <= 800
+
+
+def test_the_site_report(visit, finished, tmp_path):
+    page = visit(write_report(finished, tmp_path / "report.html"))
+    first = page.locator("#headlines tbody tr").first.inner_text()
+    assert "planted" in first and "Signal" in first and "Calibrated MaxSPRT on 20" in first
+    assert "detected" in page.locator("#headlines tbody tr").last.inner_text()
+    assert on_screen(page.locator(".trust")) and on_screen(page.get_by_text("not proof of cause"))
+
+    shown = page.locator("#results tbody tr:visible")
+    assert shown.count() == 2
+    page.select_option("#show", "all")
+    assert shown.count() == 95
+    page.locator("#results th").nth(2).click()
+    values = [
+        float(text.split()[1]) for text in shown.locator("td:nth-child(3)").all_inner_texts() if text[2].isdigit()
+    ]
+    assert values == sorted(values) and len(values) > 80
+    page.check("#signals-only")
+    assert 1 <= shown.count() < 40
+    page.uncheck("#signals-only")
+    page.fill("#find", "contusion")
+    shown.locator("a").nth(2).click()
+    assert page.locator("#outcome h3").inner_text().startswith("Contusion of toe")
+    assert page.locator("#controls [data-select=analysis]").input_value() == "sccs"
+    assert page.locator("#outcome .plot .main-svg").count() >= 3 and page.locator("#controls .plot").count() == 2
+    page.locator("#provenance").scroll_into_view_if_needed()
+    assert on_screen(page.locator(".banner")) and page.pdf().startswith(b"%PDF")
+
+
+def test_every_design_and_the_evaluation_draw(visit, simulated, tmp_path):
+    results = evaluate_study(run_study(flu_study(controls=10, min_cell_count=0), simulated, jobs=1), jobs=1)
+    page = visit(write_report(results, tmp_path / "report.html"))
+    titles = set()
+    for variant in results.protocol.variants:
+        page.select_option("#outcome [data-select=analysis]", variant.id)
+        titles |= set(page.locator(".gtitle").all_text_contents())
+    assert len(titles) == 13 and all(title.endswith("(simulated data)") for title in titles)
+
+
+def test_the_network_report(visit, finished, tmp_path):
+    export_study(finished, tmp_path / "site.zip")
+    pool_network([tmp_path / "site.zip"], tmp_path / "network", controls="none", jobs=1)
+    page = visit(tmp_path / "network" / "report.html")
+    assert (
+        "Signal" in page.locator("#headlines tbody tr").first.inner_text()
+        and page.locator("#outcome .plot").count() == 3
+    )
+    page.select_option("#outcome [data-select=outcome]", "unaffected")
+    assert "no signal" in page.locator("#outcome h3").inner_text() and on_screen(page.locator(".banner"))
+    page.check("#signals-only")
+    assert page.locator("#results tbody tr:visible").count() == 1
+
+
+def test_names_stay_text(visit, load_into, tmp_path):
+    cohort = {"id": HOSTILE[:90], "name": HOSTILE}
+    protocol = study(
+        {"id": HOSTILE[:90], "design": "sccs", "risk": [1, 10]},
+        exposures=[cohort | {"concepts": [VACCINE]}],
+        outcomes=[cohort | {"concepts": [EVENT]}],
+        negative_controls=[{"concept": EVENT, "name": HOSTILE}],
+        name=HOSTILE[:90],
+    )
+    db = load_into("duckdb", tables([Person([20], [25]), Person([20], [50])]))
+    export_study(run_study(protocol, **db, out=tmp_path / "site", database_id=HOSTILE), tmp_path / "site.zip")
+    pool_network([tmp_path / "site.zip"], tmp_path / "network")
+    for folder in ("site", "network"):
+        page = visit(tmp_path / folder / "report.html")
+        assert page.locator("#outcome h3").text_content().startswith(HOSTILE) and page.locator("img").count() == 0
+        assert HOSTILE in page.locator("#outcome .plot .ytick").all_text_contents()
+        assert "Not calibrated" in page.locator("#headlines").inner_text()
+
+
+def test_small_counts_are_masked_in_the_page_and_its_data(load_into):
+    db = load_into("duckdb", tables([Person([20], [25])] * 777 + [Person([20], [50])] * 1234))
+    results = run_study(study({"design": "sccs", "risk": [1, 10]}, min_cell_count=1000), **db)
+    masked, unmasked = (render(results, unmasked=choice).split("<script>")[0] for choice in (False, True))
+    assert ">777 /" in unmasked and '"777"' in unmasked and ",777," in unmasked
+    assert "&lt;1000" in masked and not any(form in masked for form in (">777", '"777"', ",777,", "[777"))
+
+
+def test_figures_in_a_notebook(finished, simulated):
+    results = load_results(finished)
+    path = figures.llr_path(results, "vaccine", "hc", "planted")
+    assert path.data[0].y == pytest.approx(
+        results.estimates.filter(analysis="hc", outcome="planted")["llr"].to_list(), rel=1e-3
+    )
+    for draw in (figures.estimate_path, figures.likelihood, figures.events_by_day, figures.background_rates):
+        assert draw(results, "vaccine", analysis="hc", outcome="planted").data
+    assert figures.forest(results, "vaccine", "planted").data and figures.funnel(results, "vaccine", "sccs").data
+    cox = run_study(flu_study({"cox": EVERY_DESIGN["cox_strata"]}, 0), simulated)
+    assert figures.balance(cox, "fluzone", "cox").data and figures.overlap(cox, "fluzone", "cox").data
+    for wrong, message in (
+        ((results, "vaccine", "hc", "absent"), "no outcome 'absent'"),
+        ((results, "vaccine", "hc", "planted"), "nothing to draw"),
+    ):
+        with pytest.raises(InputError, match=message):
+            figures.survival(*wrong)

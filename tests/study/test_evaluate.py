@@ -1,0 +1,86 @@
+import math
+
+import numpy as np
+import polars as pl
+import pytest
+from pytest import approx
+from scipy import stats
+
+from cdm_surveil import InputError, evaluate_study, load_results, run_study
+from cdm_surveil.results.advice import recommendations, wilson
+from cdm_surveil.results.model import Results
+from cdm_surveil.results.schema import TABLES
+from cdm_surveil.stats import Profile, correct_bias, fit_bias
+from cdm_surveil.study import metrics
+from tests.support.designs import EVERY_DESIGN, flu_study
+
+NAN = math.nan
+
+
+def test_signal_rates_and_times():
+    crossed = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 0], [0, 0, 0]], dtype=bool)
+    rows = metrics.signal_rates(crossed)
+    assert [row["signal_rate"] for row in rows] == [0, 0.25, 0.5]
+    assert (rows[0]["looks_to_25"], rows[0]["looks_to_50"]) == (2, 3)
+    assert metrics.signal_rates(crossed[:, :2])[0]["looks_to_50"] is None
+    assert wilson(5, 93) == approx(tuple(stats.binomtest(5, 93).proportion_ci(method="wilson")))
+
+
+def test_a_matched_threshold_lets_through_just_that_share():
+    p1 = np.array([[0.5, 0.99], [0.97, 0.6], [NAN, 0.9], [NAN, NAN]])
+    assert [metrics.matched_threshold(p1, rate) for rate in (0.05, 0.25, 0.5, 1)] == [0.99, 0.97, 0.9, 0]
+
+
+def test_error_coverage_and_the_share_not_estimable():
+    errors = np.array([[NAN, 0.1], [NAN, -0.3], [NAN, -math.inf], [NAN, NAN]])
+    first, second = metrics.accuracy(errors, np.array([[NAN, 1], [NAN, 0], [NAN, 1], [NAN, NAN]]))
+    assert first == {"look": 1, "mse": None, "coverage": None, "not_estimable": 1}
+    assert second == approx({"look": 2, "mse": 0.05, "coverage": 2 / 3, "not_estimable": 0.5})
+
+
+def test_an_evaluation_agrees_with_the_study_and_with_a_direct_computation(simulated, tmp_path):
+    protocol = flu_study({"hc": {"design": "historical_comparator"}, "scri": EVERY_DESIGN["scri"]}, 30, outcomes=[])
+    results = run_study(protocol, simulated, tmp_path / "out")
+    evaluate_study(tmp_path / "out")
+    final = load_results(tmp_path / "out")["evaluation"].filter(pl.col("matched_to").is_null(), look=3)
+    default = (pl.col("prior_variance") == 4) & (pl.col("threshold") == 0.95) | pl.col("threshold").is_null()
+
+    def flagged(analysis, rule, true_rr):
+        row = final.filter(default, analysis=analysis, rule=rule, true_rr=true_rr).row(0, named=True)
+        return round(row["signal_rate"] * row["controls"])
+
+    for row in results.false_signals().to_dicts():
+        found = [flagged(row["analysis"], rule, 1.0) for rule in ("maxsprt", "calibrated_maxsprt", "bayes_corrected")]
+        assert found == [row["signal"], row["calibrated_signal"], row["bayes_signal"]]
+
+    # A Poisson control shifted to a rate ratio of 2 is one with half the expected count.
+    by_bayes, by_maxsprt = set(), set()
+    for look in (1, 2, 3):
+        rows = results.estimates.filter(analysis="hc", look=look, status="ok").to_dicts()
+        for row in rows:
+            shifted = Profile.poisson(row["observed"], row["expected"] / 2)
+            bias = fit_bias(Profile.poisson(other["observed"], other["expected"]) for other in rows if other is not row)
+            by_bayes |= {row["outcome"]} if correct_bias(shifted, bias).p1 > 0.95 else set()
+            by_maxsprt |= {row["outcome"]} if shifted.llr > row["calibrated_critical_value"] else set()
+    assert (flagged("hc", "bayes_corrected", 2.0), flagged("hc", "calibrated_maxsprt", 2.0)) == (
+        len(by_bayes),
+        len(by_maxsprt),
+    )
+    assert by_maxsprt and "most powerful analysis" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_the_recommendation_is_the_most_powerful_that_holds_its_error_rate(finished):
+    rates = {"hc": (20, 90, 100), "hc_age_sex": (6, 50, 100), "sccs": (2, 40, 100), "scri": (0, 9, 10)}
+    rows = [
+        {"exposure": "vaccine", "analysis": analysis, "rule": "calibrated_maxsprt", "true_rr": rr, "look": 9}
+        | {"controls": total, "signal_rate": found / total, "low": wilson(found, total)[0]}
+        for analysis, (false, true, total) in rates.items()
+        for rr, found in ((1.0, false), (2.0, true))
+    ]
+    results = Results(load_results(finished).manifest, {"evaluation": TABLES["evaluation"].frame(rows)})
+    assert [(found.analysis, found.power) for found in recommendations(results)] == [("hc_age_sex", 0.5)]
+
+
+def test_without_controls_there_is_nothing_to_evaluate(simulated):
+    with pytest.raises(InputError, match="Add negative_controls"):
+        evaluate_study(run_study(flu_study({"sccs": EVERY_DESIGN["sccs"]}, 0), simulated))

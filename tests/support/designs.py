@@ -1,0 +1,50 @@
+"""A protocol with every design and option, for simulated databases."""
+
+from cdm_surveil import load_protocol
+from cdm_surveil.protocol import Protocol
+
+FLUVIRIN = {"id": "fluvirin", "concepts": [1593906], "doses": "first"}
+ILLNESSES = [{"id": str(concept), "concepts": [concept]} for concept in (201826, 320128, 255573)]
+WOMEN = [{"id": "women", "sex": "female", "age": [18, 64]}]
+EVERY_DESIGN = {
+    "hc": {"design": "historical_comparator", "subgroups": WOMEN},
+    "hc_visit": {"design": "historical_comparator", "anchor": "visit", "adjust": "age_sex"},
+    "hc_estimated": {"design": "historical_comparator", "baseline": "estimated", "adjust": "age_sex"},
+    "sccs": {"design": "sccs", "exclude": [-30, -1]},
+    "sccs_adjusted": {"design": "sccs", "adjust": "age_season", "exclude": [-30, -1]},
+    "sccs_joint": {"design": "sccs", "risk": [[1, 14], [15, 28]], "joint": True, "age_bands": [40, 65]},
+    "sccs_post": {"design": "sccs", "post_exposure_only": True},
+    "scri": {"design": "scri", "control": [-58, -31]},
+    "concurrent": {"design": "concurrent_comparator", "control": [29, 56]},
+    "crossover": {"design": "case_crossover", "control": [29, 56]},
+    "cox_visit": {"design": "cox", "comparator": "visit"},
+    "cox_day": {"design": "cox", "comparator": "random_day", "ratio": 2, "adjust": "propensity"},
+    "cox_covariates": {
+        "design": "cox",
+        "comparator": FLUVIRIN,
+        "adjust": "covariates",
+        "covariates": ["age", *ILLNESSES],
+    },
+    "cox_strata": {
+        "design": "cox",
+        "comparator": FLUVIRIN,
+        "adjust": "propensity",
+        "propensity": {"method": "stratification"},
+    },
+}
+
+
+def flu_study(analyses=EVERY_DESIGN, controls=12, **keys):
+    """Fluzone in the 2017-18 season, with myocarditis and the first of the shipped controls."""
+    shipped = load_protocol("flu-cohort").as_json()
+    return Protocol.model_validate(
+        shipped
+        | {
+            "history": {"start": "2016-09-01", "end": "2017-05-31"},
+            "looks": {"every": "3 months"},
+            "outcomes": shipped["outcomes"][1:],
+            "negative_controls": shipped["negative_controls"][:controls],
+            "analyses": [{"id": name, "risk": [1, 28]} | analysis for name, analysis in analyses.items()],
+        }
+        | keys
+    )
