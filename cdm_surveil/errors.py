@@ -2,7 +2,8 @@
 
 import re
 
-_URL_PASSWORD = re.compile(r"(://[^:/\s]*:).*@")
+# All that lies between a user's name and the last @, unless it is plainly a port and a database.
+_URL_PASSWORD = re.compile(r"(://[^:/\s]*:)(?!\d+/[^@\s]*(?:\s|$)).*@")
 _KEY_PASSWORD = re.compile(r"(?i)\b((?:ssl)?password|pwd|token)=(?:'[^']*'|[^&;\s]*)")
 
 

@@ -140,11 +140,12 @@ class Postgres(_Catalogued):
         connection.rollback()
         # One snapshot serves every query, so a refresh in mid-run cannot mix two versions of the data.
         connection.set_session(isolation_level="REPEATABLE READ", readonly=None if temp_tables else True)
-        # Joins between CTEs have no statistics: the planner takes them for tiny, and picks nested loops and JIT.
+        # CTEs have no statistics, so the planner's sizes are far out: hash joins are safe at any size, and JIT is
+        # waste.
         self.execute(
-            "SET LOCAL enable_nestloop = off; SET LOCAL jit = off; SET LOCAL DateStyle = ISO; "
-            "SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) FROM pg_settings WHERE name = "
-            "'work_mem'"
+            "SET LOCAL enable_nestloop = off; SET LOCAL enable_mergejoin = off; SET LOCAL jit = off; "
+            "SET LOCAL DateStyle = ISO; SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) "
+            "FROM pg_settings WHERE name = 'work_mem'"
         )
         self._default_schemas = self.frame("SELECT unnest(current_schemas(false))", {"s": pl.String})["s"].to_list()
 

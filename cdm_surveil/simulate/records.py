@@ -17,7 +17,13 @@ _ILLNESSES = {
     320128: "Essential hypertension",
     255573: "Chronic obstructive lung disease",
 }
-_WEIGHT, _BLOOD_SAMPLE = 3025315, _LOCAL + 99_999_999
+_WEIGHT = 3025315
+# Records that arrive at a steady yearly rate. The last two let the `eunomia` protocol run here too.
+_ROUTINE = {
+    _LOCAL + 99_999_999: ("Simulated procedure", "Procedure", "procedure_occurrence", 0.1),
+    40213227: ("Td vaccine", "Drug", "drug_exposure", 0.03),
+    260139: ("Acute bronchitis", "Condition", "condition_occurrence", 0.005),
+}
 _RECORDED_EVERY = 300
 # Each table's concept and date columns, and those that it has but leaves empty.
 _CLINICAL = {
@@ -78,7 +84,8 @@ def _clinical_rows(
     years = observed / 365.25
     visits = rng.poisson(years * (0.9 + 0.4 * people.illnesses.sum(axis=0)))
     rows["visit_occurrence"].append((*_at_random(people, visits, rng), _OUTPATIENT))
-    rows["procedure_occurrence"].append((*_at_random(people, rng.poisson(years * 0.1), rng), _BLOOD_SAMPLE))
+    for concept_id, (_, _, table, rate) in _ROUTINE.items():
+        rows[table].append((*_at_random(people, rng.poisson(years * rate), rng), concept_id))
     so_far = sum(np.bincount(person, minlength=len(years)) for parts in rows.values() for person, _, _ in parts)
     rows["measurement"].append((*_at_random(people, np.maximum(LEAST_ROWS - so_far, 0), rng), _WEIGHT))
     rows["condition_occurrence"][:events] = delayed
@@ -147,7 +154,7 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
     """The vocabulary, the source's description, and the truth."""
     concepts = {_OUTPATIENT: ("Outpatient Visit", "Visit"), _INPATIENT: ("Inpatient Visit", "Visit")}
     concepts |= {262: ("Emergency Room and Inpatient Visit", "Visit"), _WEIGHT: ("Body weight", "Measurement")}
-    concepts |= {_BLOOD_SAMPLE: ("Simulated procedure", "Procedure")} | {
+    concepts |= {c: about[:2] for c, about in _ROUTINE.items()} | {
         c: (name, "Condition") for c, name in _ILLNESSES.items()
     }
     concepts |= {c: (f"{name} vaccine", "Drug") for name, season in scenario.seasons.items() for c in season.concepts}

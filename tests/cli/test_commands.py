@@ -96,8 +96,9 @@ def test_case_series(cli, tmp_path):
         ("run h1n1 --out {out} --db {file}", "Check that it is a DuckDB file"),
         ("run h1n1 --out {out} --db mysql://u@localhost/d", "not supported"),
         ("run h1n1 --out {out} --db {db} --as-of 01-09-2009", "ambiguous"),
-        ("run eunomia --out {out} --db {db}", "Nobody has a record of the exposure td"),
-        ("check eunomia --db {db}", "Nobody has a record"),
+        ("run h1n1 --out {out} --db {eunomia}", "Nobody has a record of the exposure h1n1"),
+        ("check h1n1 --db {eunomia}", "Nobody has a record"),
+        ("run h1n1 --out {out} --db postgresql://a:b@c@d/e", "user@host:5432/database, with the password in"),
         ("sql h1n1 --dialect oracle", "duckdb, postgresql, spark"),
         ("report {out}", "has no manifest.json"),
         ("evaluate {out}", "has no manifest.json"),
@@ -108,10 +109,13 @@ def test_case_series(cli, tmp_path):
         ("simulate --out {out} --effect flu", "VACCINE:OUTCOME:RR"),
     ],
 )
-def test_bad_input_exits_2_with_the_cause(command, message, cli, simulated, tmp_path):
+def test_bad_input_exits_2_with_the_cause(command, message, cli, simulated, eunomia, tmp_path):
     (tmp_path / "file").write_text("text")
     code, _, error = cli(
-        *(word.format(out=tmp_path / "out", db=simulated, file=tmp_path / "file") for word in command.split())
+        *(
+            word.format(out=tmp_path / "out", db=simulated, eunomia=eunomia, file=tmp_path / "file")
+            for word in command.split()
+        )
     )
     assert code == 2 and message in error and not (tmp_path / "out").exists()
 

@@ -48,7 +48,6 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name in ("flu", "hpv", "zoster")))
         for name in shipped.files(shipped.PROTOCOLS, ".yaml")
-        if name != "eunomia"
     ],
 )
 def test_every_shipped_protocol_runs_on_a_default_database(name, simulated, tmp_path):
@@ -56,7 +55,8 @@ def test_every_shipped_protocol_runs_on_a_default_database(name, simulated, tmp_
     estimates = run_study(protocol, simulated, tmp_path / "out").estimates
     sizes = [protocol.exposures, protocol.variants, protocol.all_outcomes, protocol.cutoffs]
     assert len(estimates) == math.prod(map(len, sizes))
-    assert (estimates["status"] == "ok").mean() > 0.3
+    # Eunomia's history and controls are not simulated.
+    assert (estimates["status"] == "ok").mean() > (0 if name == "eunomia" else 0.3)
     assert estimates.select(pl.any_horizontal(pl.col(pl.Float64).is_nan()).any()).item() is False
     assert (
         estimates.filter(status="ok")["log_rr"].null_count()

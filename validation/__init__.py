@@ -1,0 +1,2 @@
+"""Published results reproduced, and error rates measured by simulation. `python -m validation` writes
+docs/validation.md."""

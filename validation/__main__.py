@@ -1,0 +1,170 @@
+"""Run every reproduction and write the page: python -m validation [--small] [--out DIR]"""
+
+import argparse
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from string import Template
+
+import numpy as np
+import polars as pl
+
+from . import bu, live, network, nieminen, plots, schuemie, vignette
+
+SEED = 2024
+
+
+@dataclass(frozen=True)
+class Size:
+    repeats: int
+    live_studies: int
+    networks: int
+    protocol: str
+    persons: int
+
+
+FULL, SMALL = Size(100, 220, 20, "h1n1", 1_000_000), Size(3, 4, 2, "demo", 50_000)
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [head, ["---"] * len(head), *rows])
+
+
+def scenarios(size: Size, out: Path) -> dict[str, object]:
+    found = [schuemie.simulate(scenario, size.repeats, SEED) for scenario in schuemie.SCENARIOS]
+    names = [(s.design, "large" if s.scale > 1 else "small", "{:g}, {:g}".format(*s.bias)) for s in schuemie.SCENARIOS]
+    means, head = np.array([mean for mean, _ in found]), ("Design", "Size", "Bias: mean, SD", *schuemie.RULES)
+    ticks = [f"{'SCCS' if design == 'SCCS' else 'HC'}\n{scale}\n{bias}" for design, scale, bias in names]
+    lines = dict(zip(schuemie.RULES, 100 * means[:, :, 0].T, strict=True))
+    plots.save(
+        out / "figures" / "scenarios.svg",
+        ticks,
+        lines,
+        ("Design, size, and bias mean and SD", "Type 1 error (%)"),
+        5,
+        False,
+    )
+    return {
+        "repeats": size.repeats,
+        "type_1": table(
+            (*head, "fitted, on its own controls"),
+            ((*n, *(f"{x:.1%}" for x in (*m[:, 0], m[3, 1]))) for n, m in zip(names, means, strict=True)),
+        ),
+        "type_2": table(head, ((*n, *(f"{x:.1%}" for x in m[:, 2])) for n, m in zip(names, means, strict=True))),
+        "scenario_se": f"{100 * max(se[3:, 0].max() for _, se in found):.2f}",
+    }
+
+
+def cox() -> dict[str, object]:
+    folder = os.environ.get("CDM_SURVEIL_REFERENCE")
+    if not folder:
+        return {"vignette": "Not run: CDM_SURVEIL_REFERENCE is unset."}
+    found = vignette.reproduce(Path(folder) / "cox_simulation" / "subjects.parquet")
+    rows = ((name, text, f"{found[name]:.{len(text.partition('.')[2])}f}") for name, text in vignette.PUBLISHED.items())
+    return {"vignette": table(("Quantity", "Published", "Here"), rows)}
+
+
+def examples(size: Size, out: Path) -> dict[str, object]:
+    plans = bu.three_analysts(100_000, SEED)
+    plots.save(
+        out / "figures" / "analysts.svg",
+        range(1, 25),
+        {n: 100 * v for n, v in plans.items()},
+        ("Look", "Type 1 error (%)"),
+        5,
+    )
+    said = ("near 5%", "about 5% at look 12, then above", "under 5%")
+    medians = np.exp(np.nanmedian([bu.two_designs([SEED, n]) for n in range(size.repeats)], axis=0))
+    designs = dict(zip(("Historical comparator", "SCCS"), medians[:, 1:], strict=True))
+    plots.save(out / "figures" / "designs.svg", range(2, 13), designs, ("Month", "Median rate ratio"), 2)
+    return {
+        "analysts": table(
+            ("Analyst", "Published", "By look 12", "By look 24"),
+            ((n, s, f"{v[11]:.1%}", f"{v[-1]:.1%}") for (n, v), s in zip(plans.items(), said, strict=True)),
+        ),
+        "designs": table(
+            ("Design", "Published", "Month 6", "Month 9", "Month 12"),
+            (
+                (n, s, *(f"{v[m - 2]:.2f}" for m in (6, 9, 12)))
+                for (n, v), s in zip(designs.items(), ("far too high", "nearer, but biased"), strict=True)
+            ),
+        ),
+    }
+
+
+def accuracy(size: Size) -> dict[str, object]:
+    found = bu.accuracy_on_a_cdm(size.protocol, size.persons, SEED)
+    rows = []
+    for name, column, summary, rr, published in (
+        ("Mean squared error, average", "mse", pl.mean, None, (0.709, 3.394)),
+        ("Mean squared error, median", "mse", pl.median, None, (0.408, 0.597)),
+        ("The same average, on controls with a finite MLE", "mse_common", pl.mean, 1.0, ("", "")),
+        ("Average coverage at RR 1", "coverage", pl.mean, 1.0, (0.953, 0.682)),
+        ("At RR 1.5", "coverage", pl.mean, 1.5, (0.948, 0.677)),
+        ("At RR 2", "coverage", pl.mean, 2.0, (0.943, 0.677)),
+        ("At RR 4", "coverage", pl.mean, 4.0, (0.925, 0.677)),
+    ):
+        own = found.filter(true_rr=rr) if rr else found
+        rows.append(
+            (
+                name,
+                *published,
+                *(f"{own.filter(estimator=e).select(summary(column)).item():.3f}" for e in ("bayes_corrected", "mle")),
+            )
+        )
+    head = ("Measure", "Published: corrected", "Published: MLE", "Here: corrected", "Here: MLE")
+    return {"accuracy": table(head, rows), "protocol": size.protocol, "persons": f"{size.persons:,}"}
+
+
+def thesis() -> dict[str, object]:
+    events, powers = nieminen.reproduce()
+    rows = (
+        (f"0-{last}", f"{last + 1}-{3 * last + 2}", f"{power:.2f}", f"{powers[last]:.3f}")
+        for last, power in nieminen.PUBLISHED.items()
+    )
+    return {"thesis": table(("Risk days", "Control days", "Published", "Here"), rows), "thesis_events": events}
+
+
+def monitoring(size: Size) -> dict[str, object]:
+    rows = []
+    for design in live.DESIGNS:
+        plain, calibrated, se = live.simulate(design, size.live_studies, SEED)
+        power = live.simulate(design, max(size.live_studies // 15, 2), SEED, 6.0, bias_grows=True)[1]
+        rows.append((design, f"{plain:.1%}", f"{calibrated:.1%}", f"{100 * se:.2f}", f"{power:.1%}"))
+    head = ("Design", "Uncalibrated", "Calibrated", "Its standard error (points)", "Found at RR 6 when the bias grows")
+    return {"live": table(head, rows), "live_studies": size.live_studies}
+
+
+def pooling(size: Size) -> dict[str, object]:
+    *sites, pooled, false = network.detection(size.networks, SEED)
+    head = (*(f"Site with drift {drift:g}" for drift in network.DRIFTS), "Network", "Network, outcome with no effect")
+    return {"network": table(head, [(*sites, pooled, false)]), "networks": size.networks}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="a quick version, with noisy figures")
+    parser.add_argument("--out", type=Path, default=Path("docs"))
+    options = parser.parse_args()
+    size, out = SMALL if options.small else FULL, options.out
+    (out / "figures").mkdir(parents=True, exist_ok=True)
+    values: dict[str, object] = {"seed": SEED}
+    for part, arguments in (
+        (monitoring, (size,)),
+        (thesis, ()),
+        (cox, ()),
+        (examples, (size, out)),
+        (scenarios, (size, out)),
+        (pooling, (size,)),
+        (accuracy, (size,)),
+    ):
+        found = part(*arguments)
+        print(*found.values(), sep="\n", flush=True)
+        values |= found
+    page = Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8"))
+    (out / "validation.md").write_text(page.substitute(values), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
