@@ -75,7 +75,7 @@ def _as_utf8(path: Path, scratch: Path) -> Path:
 
 
 def _read_csv(paths: list[Path]) -> str | None:
-    """Every column as text, so that nothing is guessed; None if the file has not even a header."""
+    """Every column as text, so that nothing is guessed; None for a file with no header, as a failed export leaves."""
     opener: Callable[..., Any] = gzip.open if paths[0].suffix.lower() == ".gz" else open
     with opener(paths[0], "rt", encoding="utf-8-sig") as file:
         line = file.readline(100_000).strip("\r\n")
@@ -124,7 +124,7 @@ class Files(DuckDb):
         except (gzip.BadGzipFile, EOFError, csv.Error) as error:
             raise InputError(f"{paths[0].name} is damaged ({error}). Export that table again.") from error
         if reader is None:
-            return TableInfo((), {})
+            return None
         view = f"file_{len(self._views)}"
         self.execute(f"CREATE VIEW {view} AS SELECT * FROM {reader}")
         return describe((view,), [row[:2] for row in self._connection.sql(f"DESCRIBE {view}").fetchall()])

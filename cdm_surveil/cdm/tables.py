@@ -27,6 +27,16 @@ def _kind(column: str) -> str:
     return "DECIMAL(28, 8)" if column in _DECIMALS else "TEXT"
 
 
+def _text_to_date(text: str) -> str:
+    """Built from fixed places, so that 01-09-2009 is an error whatever the server's date style."""
+    year, *parts = (f"SUBSTR({text}, {place}, {size})" for place, size in ((1, 4), (6, 2), (9, 2), (5, 2), (7, 2)))
+    separated, packed = (" || '-' || ".join([year, *rest]) for rest in (parts[:2], parts[2:]))
+    return (
+        f"CAST(CASE WHEN SUBSTR({text}, 5, 1) IN ('-', '/') THEN {separated} "
+        f"WHEN LENGTH(REPLACE({text}, '.0', '')) = 8 THEN {packed} ELSE 'unreadable ' || {text} END AS DATE)"
+    )
+
+
 class Tables:
     """Only the tables and columns that a query names are required. With no database, a standard CDM is assumed."""
 
@@ -82,10 +92,7 @@ class Tables:
         if kind == "DATE":
             if stored.startswith(("date", "timestamp")):
                 return str(name) if stored == "date" else f"CAST({name} AS DATE)"
-            # Built from fixed places, so that 01-09-2009 is an error whatever the server's date style.
-            parts = [f"SUBSTR({trimmed}, {place}, {size})" for place, size in ((1, 4), (5, 2), (7, 2), (6, 2), (9, 2))]
-            separated, packed = (" || '-' || ".join(p) for p in ((parts[0], *parts[3:]), parts[:3]))
-            return f"CAST(CASE WHEN SUBSTR({trimmed}, 5, 1) IN ('-', '/') THEN {separated} ELSE {packed} END AS DATE)"
+            return _text_to_date(trimmed)
         if re.search("int|double|float|real|numeric|decimal", stored):
             return str(name) if stored == "bigint" else f"CAST({name} AS {kind})"
         # A spreadsheet's 1.23E+11 has lost an id's digits, so it is made to fail. R's 1e+05 is exact.

@@ -1,6 +1,7 @@
 """A self-controlled case series on a plain table, with no database. Times are ages in days, and both ends count."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -43,6 +44,14 @@ def _ages(table: Table, column: str, required: bool = True) -> Ints:
         if value is not None and abs(value) > _OLDEST:
             raise table.error(row, f"{column} is {value}, but should be an age in days.")
     return np.array([_ABSENT if value is None else value for value in values], dtype=np.int64)
+
+
+def _case_ids(table: Table) -> list[str]:
+    for row, case in enumerate(table.columns["case"]):
+        # A spreadsheet's error or exponent would make different cases one.
+        if re.fullmatch(r"|#.*[!?]|#N/A|NA|[\d.,]+E\+\d+", case):
+            raise table.error(row, f"'{case}' is not a case's id. Give each case its own, written in full.")
+    return [re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", case) for case in table.columns["case"]]
 
 
 def _birth_days(table: Table) -> Ints:
@@ -100,9 +109,7 @@ def fit_case_series(
         raise InputError("Give age cuts or an age spline, not both.")
     names = [exposure] if isinstance(exposure, str) else list(exposure)
     read = _read(table, event, names, season)
-    if "" in read.columns["case"]:
-        raise read.error(read.columns["case"].index(""), "the case has no id.")
-    ids = [case.removesuffix(".0") for case in read.columns["case"]]
+    ids = _case_ids(read)
     _, first_row, person = np.unique(ids, return_index=True, return_inverse=True)
     start, end, day = (_ages(read, column) for column in ("start", "end", "event"))
     doses = np.array([_ages(read, f"exposure {name}", required=False) for name in names])

@@ -5,6 +5,7 @@ the whole population. So the file is walked beside what circepy made of it, and 
 """
 
 import json
+import re
 import warnings
 from collections.abc import Iterator
 from enum import Enum
@@ -95,6 +96,16 @@ def _problems(definition: dict[str, Any]) -> Iterator[str]:
             yield f"{key}.Type should be First, Last or All"
         elif key == "Op" and value not in _OPERATORS and not str(value).lstrip("!").endswith(("With", "contains")):
             yield f"'{value}' is not an operator"
+        elif key == "Coeff" and value not in (1, -1):
+            yield f"a window's Coeff should be 1 or -1, not {value!r}"
+        elif key == "DateField" and value not in ("StartDate", "EndDate"):
+            yield f"DateField should be StartDate or EndDate, not {value!r}"
+        elif key == "Text" and re.search(r"['{}@;\\]", str(value)):
+            yield f"the text {value!r} has a character that circepy would take for SQL"
+        elif key.endswith("Date") and not key.isupper():
+            for day in (value.get("Value"), value.get("Extent")) if isinstance(value, dict) else (value,):
+                if day and not re.fullmatch(r"\d{4}-\d\d?-\d\d?", str(day)):
+                    yield f"{key} {day!r} should be written YYYY-MM-DD"
         group = isinstance(value, dict) and "CriteriaList" in value and key != "PrimaryCriteria"
         if group and str(value.get("Type")).upper() not in ("ALL", "ANY", "AT_LEAST", "AT_MOST"):
             yield f"{key or 'a group'}.Type should be ALL, ANY, AT_LEAST or AT_MOST"

@@ -49,5 +49,5 @@ def read_controls(path: Path) -> list[dict[str, object]]:
         if excluded not in _YES | _NO:
             raise table.error(row, f"Exclude should be true or false, but is '{excluded}'.")
         if excluded in _NO:
-            controls.append({"concept": concept, "name": table.columns.get("name", blank)[row]})
+            controls.append({"concept": concept, "name": " ".join(table.columns.get("name", blank)[row].split())})
     return controls

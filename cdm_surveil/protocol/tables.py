@@ -164,7 +164,8 @@ def _collect(name: str, header: list[str], places: dict[str, int], rows: _Rows) 
         if names.count(names[place]) > 1:
             raise InputError(f"{name} has two columns called '{header[place]}'. Remove or rename one.")
     for line, row in rows:
-        if list(map(plain, row)) == names or row[0].startswith("#"):
+        # A repeated header, or a comment; a spreadsheet's #N/A is neither.
+        if list(map(plain, row)) == names or row[0].startswith("# "):
             continue
         table.lines.append(line)
         if any(row[len(header) :]):

@@ -48,9 +48,8 @@ def _testing(view: View) -> str:
             "on the controls is shown."
         )
     if kind == "monitor":
-        shape = (
-            f"in proportion to t^{testing.rho:g}" if testing.spending == "power" else "as a flat MaxSPRT boundary would"
-        )
+        power = "in step with its progress" if testing.rho == 1 else f"as its progress to the power {testing.rho:g}"
+        shape = power if testing.spending == "power" else "as a flat MaxSPRT boundary would"
         timing = (
             f"Each look was tested live against an exact boundary that spent alpha {shape}, recomputed under that "
             "look's bias."

@@ -147,7 +147,7 @@ def survival(view: View, exposure: str, analysis: str, outcome: str) -> Figure |
         view,
         "Kaplan-Meier curves",
         traces,
-        axis("Days since entry"),
+        axis("Days since entry; masking leaves out steps of a few events"),
         axis("Cumulative risk per 100,000", rangemode="tozero"),
     )
 

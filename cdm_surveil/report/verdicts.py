@@ -51,7 +51,9 @@ def verdict(series: Rows) -> Verdict:
     reach = next((row["detectable_rr"] for row in reversed(series) if row["detectable_rr"] is not None), None)
     if reach is None:
         return Verdict("none", "\u00b7", "Not tested yet", last["note"] or "")
-    detail = f"A rate ratio of about {wording.number(reach, 1)} or more would probably have been detected."
+    detail = (
+        f"A rate ratio of about {wording.number(reach, int(reach < 10))} or more would probably have been detected."
+    )
     detail = detail if math.isfinite(reach) else "There are too few events for any effect to be detected."
     return Verdict(
         "quiet", "\u25cb", "No signal", detail + (f" {crossing}, which bias can explain." if crossing else "")

@@ -212,7 +212,7 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
             grid[2, grid[1] == grid[1].max()] = 0.0
         return Profile(grid)
 
-    centre, se = float(anchor.theta[0]), min(1 / math.sqrt(max(anchor.curvature, 1e-12)), 1.0)
+    centre, se = float(anchor.theta[0]), min(1 / math.sqrt(max(anchor.curvature, 1e-12)), 0.5)
     if infinite:
         for beta in (-1.5, 1.5, -3, 3, -5, 5, -8, 8, -12, 12, math.copysign(22, infinite)):
             refit(float(beta), 1e-6)
@@ -222,7 +222,8 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
         while distance < 80 and knots[0, 0] < centre + side * distance / 4 < knots[0, -1]:
             fallen = anchor.value - base - _counts.at(frozen, centre + side * distance)[0]
             refit(centre + side * distance, 2e-4 * max(fallen, 1.0) ** 2)
-            distance *= 2 if fallen < 3 and distance > 1 else 4 if fallen < 100 else math.inf
+            # A profile that stays flat is followed in short steps, as the gain bends on a scale of about 1.
+            distance += 1 if fallen < 4 and 0.9 < distance < 9 else 3 * distance if fallen < 100 else math.inf
     profile, known = assemble(), len(points)
     for end in filter(math.isfinite, profile.interval()):
         refit(end, 1e-4, 0.1 * se)

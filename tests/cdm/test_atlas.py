@@ -157,6 +157,12 @@ def group(**related):
         (group(Criteria={"Drug": {"CodesetId": 0}}), "Drug"),
         (group(Criteria={"DrugExposure": {"CodesetId": 3}}), "3 is not one of"),
         (group(RestrictVisits=True), "RestrictVisits"),
+        (
+            changed(CRITERION, {"DrugExposure": {"OccurrenceStartDate": {"Value": "01-09-2017", "Op": "gt"}}}),
+            "YYYY-MM-DD",
+        ),
+        (changed(CRITERION, {"DrugExposure": {"LotNumber": {"Text": "x'; --", "Op": "contains"}}}), "take for SQL"),
+        (changed(["EndStrategy", "DateOffset", "DateField"], "Start"), "StartDate or EndDate"),
         ([], "not a sound ATLAS definition"),
     ],
 )

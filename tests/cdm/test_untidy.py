@@ -128,3 +128,6 @@ def test_a_damaged_or_doubled_file_is_named(tmp_path):
     (tmp_path / "person.csv").unlink()
     with pytest.raises(InputError, match=r"person\.parquet"):
         counts(PROTOCOL, {"db": tmp_path})
+    (tmp_path / "person.parquet").rename(tmp_path / "person.csv").write_text("")
+    with pytest.raises(InputError, match="needs the table person"):
+        counts(PROTOCOL, {"db": tmp_path})

@@ -74,6 +74,7 @@ def test_each_form_gives_the_same_result(form, tmp_path):
     ("name", "data"),
     [
         ("a.csv", b"outcomeId\n438945\n73302"),
+        ("a.csv", b'concept_id,name\n438945,"two\nlines"\n# A comment\n73302,x'),
         ("a.txt", b"438945\n73302\n"),
         ("a.csv", b"id,Concept ID\n1,438945\n2,73302"),
         ("a.csv", ATLAS_CSV.encode()),
@@ -103,6 +104,7 @@ def test_other_sources_of_controls(name, data, tmp_path):
         (b"concept_id,Concept ID\n1,2\n", "two columns"),
         (b"code,label\n1,2\n", "no header row.*concept_id"),
         (b"concept_id\n", "no rows"),
+        (b"concept_id\n1\n#N/A\n", "line 3.*#N/A"),
         (b"\xd0\xcf\x11\xe0 old", "old or protected Excel"),
         (zipped("xl/workbook.xml", bytes(300 << 20)), "would expand"),
     ],

@@ -1,0 +1,59 @@
+"""What each released format stored must open whole in every later release. Never regenerate `tests/stored/`."""
+
+import shutil
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from pytest import approx
+
+from cdm_surveil import evaluate_study, export_study, load_results, monitor_study, pool_network, write_report
+from cdm_surveil.results.schema import FORMAT_VERSION
+from tests.support.cdm import EVENT, Person, study, tables
+
+STORED = Path(__file__).parent.parent / "stored"
+pytestmark = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+CONTROLS = range(300, 306)
+# What the stored files were made from: a run, and a surveillance with two looks and then an added outcome.
+PEOPLE = [Person(records=[("condition", c, -10) for c in (EVENT, *CONTROLS)])] * 20 + [
+    Person([5 * n], [5 * n + 2], records=[("condition", 300 + n % 6, 5 * n + 1 + 2 * (n % 7))]) for n in range(16)
+]
+PROTOCOL = study(
+    {"design": "historical_comparator", "risk": [1, 10]},
+    {"design": "sccs", "risk": [1, 10]},
+    negative_controls=CONTROLS,
+    looks={"every": "40 days"},
+)
+AMENDED = PROTOCOL.as_json() | {"outcomes": [{"id": "e", "concepts": [EVENT]}, {"id": "added", "concepts": [300, 301]}]}
+
+
+def test_a_study_opens_whole(version, tmp_path):
+    folder = shutil.copytree(STORED / str(version) / "study", tmp_path / "study")
+    results = load_results(folder)
+    for path in folder.glob("*.parquet"):
+        stored = pl.read_parquet(path)
+        assert_frame_equal(results[path.stem].select(stored.columns), stored)
+    assert results.protocol == PROTOCOL and results.estimates.filter(analysis="a1", outcome="e")[
+        "observed"
+    ].to_list() == [8, 16, 16]
+    assert results.profile("v", "a1", "e").llr == approx(16 * 2.302585093)
+    assert "1 signal to review" in write_report(folder).read_text(encoding="utf-8")
+    assert len(evaluate_study(folder)["evaluation"]) and "estimates.csv" in export_study(folder, tmp_path / "site.zip")
+
+
+def test_a_ledger_opens_and_goes_on(version, load_into, tmp_path):
+    folder = shutil.copytree(STORED / str(version) / "live", tmp_path / "live")
+    before = load_results(folder).estimates
+    done = monitor_study(type(PROTOCOL).model_validate(AMENDED), **load_into("duckdb", tables(PEOPLE)), out=folder)
+    assert (done.action, done.look, done.status) == ("look", 3, "ended") and len(
+        done.results.manifest["amendments"]
+    ) == 1
+    assert_frame_equal(done.results.estimates.filter(pl.col("look") < 3).select(before.columns), before)
+
+
+def test_an_export_pools(version):
+    pooled = pool_network([STORED / str(version) / "site.zip"], controls="none")["network"]
+    own = load_results(STORED / str(version) / "study").estimates.filter(outcome="e")
+    assert pooled["fixed_low"].to_list() == approx(own["log_ci_low"].to_list(), abs=1e-3)
+    assert pooled["status"].to_list()[-1] == "ok"
