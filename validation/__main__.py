@@ -56,6 +56,24 @@ def scenarios(size: Size, out: Path) -> dict[str, object]:
     }
 
 
+def precision(size: Size) -> dict[str, object]:
+    rows = []
+    for scenario in schuemie.SCENARIOS:
+        if scenario.design != "SCCS" and scenario.bias[1] > 0:
+            mean, se = schuemie.simulate(scenario, 5 * size.repeats, SEED)
+            rates = (f"{mean[rule, 0]:.2%} ({100 * se[rule, 0]:.2f})" for rule in (3, 4))
+            rows.append(("large" if scenario.scale > 1 else "small", "{:g}, {:g}".format(*scenario.bias), *rates))
+    return {"precise": table(("Size", "Bias: mean, SD", "fitted", "predictive"), rows), "more": 5 * size.repeats}
+
+
+def hindsight(size: Size) -> dict[str, object]:
+    studies = max(size.live_studies // 2, 2)
+    found = {design: live.simulate(design, studies, SEED, hindsight=True) for design in ("SCRI", "SCCS")}
+    rows = ((design, f"{plain:.1%}", f"{rate:.1%}", f"{100 * se:.2f}") for design, (plain, rate, se) in found.items())
+    head = ("Design", "Uncalibrated", "Calibrated", "Its standard error (points)")
+    return {"hindsight": table(head, rows), "hindsight_studies": studies}
+
+
 def cox() -> dict[str, object]:
     folder = os.environ.get("CDM_SURVEIL_REFERENCE")
     if not folder:
@@ -156,6 +174,8 @@ def main() -> None:
         (cox, ()),
         (examples, (size, out)),
         (scenarios, (size, out)),
+        (precision, (size,)),
+        (hindsight, (size,)),
         (pooling, (size,)),
         (accuracy, (size,)),
     ):

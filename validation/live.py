@@ -1,4 +1,4 @@
-"""The error rate of live monitoring, with random look sizes and real bias, through the code that `monitor` runs."""
+"""Error rates with random look sizes and real bias, through the code that `monitor` and `run` use."""
 
 import math
 from datetime import date, timedelta
@@ -14,7 +14,7 @@ from cdm_surveil.protocol.periods import day_number
 from cdm_surveil.stats import Profile
 from cdm_surveil.study.calibration import calibrations
 from cdm_surveil.study.estimates import estimate
-from cdm_surveil.study.sequential import Live
+from cdm_surveil.study.sequential import Hindsight, Live
 
 DESIGNS = {
     "Poisson": {"design": "sccs"},
@@ -39,7 +39,7 @@ def _cases(rng: np.random.Generator, expected: np.ndarray, rr: np.ndarray) -> pl
     return cases.with_columns(dose_number=1, counted=1, sex=1, birth_year=1970, birth_month=0, birth_day=0)
 
 
-def one_study(design: str, true_rr: float, bias_grows: bool, seed: list[int]) -> tuple[float, float]:
+def one_study(design: str, true_rr: float, bias_grows: bool, hindsight: bool, seed: list[int]) -> tuple[float, float]:
     """The share of 50 outcomes that signal without and with calibration on 50 controls.
 
     Each outcome expects a log-normal number of events about 20, and has a bias from N(0.2, 0.2^2). If the bias grows,
@@ -81,20 +81,29 @@ def one_study(design: str, true_rr: float, bias_grows: bool, seed: list[int]) ->
             Data(protocol, 0, list(map(day_number, cutoffs)), np.ones(_DAYS), *frames), variant
         ).evidence
     ledgers: list[list[dict[str, object]]] = [[] for _ in range(_TESTED)]
+    flat = [Hindsight(series, protocol, 1.0) for series in list(zip(*evidence, strict=True))[_CONTROLS:]]
     for look, (cutoff, found) in enumerate(zip(cutoffs, evidence, strict=True)):
         calibration = calibrations([own.profile for own in found[:_CONTROLS]], None)[0]
-        for own, past in zip(found[_CONTROLS:], ledgers, strict=True):
-            test = Live(own, past, protocol, 1.0, cutoff, None)
+        for own, past, planned in zip(found[_CONTROLS:], ledgers, flat, strict=True):
+            test = planned if hindsight else Live(own, past, protocol, 1.0, cutoff, None)
             past.append(estimate(own, calibration, test, look, past[-1] if past else {}, protocol.testing, 1.0))
     return tuple(np.mean([bool(past[-1][rule]) for past in ledgers]) for rule in ("signal", "calibrated_signal"))
 
 
 def simulate(
-    design: str, studies: int, seed: int, true_rr: float = 1.0, bias_grows: bool = False, jobs: int = -1
+    design: str,
+    studies: int,
+    seed: int,
+    true_rr: float = 1.0,
+    bias_grows: bool = False,
+    hindsight: bool = False,
+    jobs: int = -1,
 ) -> tuple[float, float, float]:
     """The uncalibrated and calibrated signal rates, and the standard error of the second over studies."""
     number = list(DESIGNS).index(design)
     runs = np.array(
-        Parallel(jobs)(delayed(one_study)(design, true_rr, bias_grows, [seed, number, n]) for n in range(studies))
+        Parallel(jobs)(
+            delayed(one_study)(design, true_rr, bias_grows, hindsight, [seed, number, n]) for n in range(studies)
+        )
     )
     return *runs.mean(axis=0), runs[:, 1].std(ddof=1) / math.sqrt(studies)

@@ -9,8 +9,9 @@ from joblib import Parallel, delayed
 from cdm_surveil import export_study, pool_network, run_study
 from cdm_surveil.simulate import Effect, Scenario, simulate
 
-DRIFTS = (-0.2, -0.05, 0.1, 0.25, 0.4)
-PERSONS, TRUE_RR = 100_000, 2.0
+# People by yearly drift. A rising rate was lower in 2009, so these sizes give each site about 3 expected events.
+DRIFTS = {-0.2: 30_000, -0.1: 45_000, 0.0: 65_000, 0.1: 100_000, 0.2: 150_000}
+TRUE_RR = 2.0
 
 
 def one_network(seed: int) -> list[bool]:
@@ -19,9 +20,9 @@ def one_network(seed: int) -> list[bool]:
     found = []
     with TemporaryDirectory() as name:
         folder = Path(name)
-        for site, drift in enumerate(DRIFTS):
+        for site, (drift, persons) in enumerate(DRIFTS.items()):
             effects = (Effect("h1n1", "myocarditis", TRUE_RR),)
-            simulate(Scenario(PERSONS, 10 * seed + site, effects=effects, drift=drift), folder / f"{site}.duckdb")
+            simulate(Scenario(persons, 10 * seed + site, effects=effects, drift=drift), folder / f"{site}.duckdb")
             results = run_study("network-demo", folder / f"{site}.duckdb", jobs=1)
             found.append(bool(results.latest().filter(outcome="planted")["bayes_signal"].item()))
             export_study(results, folder / f"{site}.zip")

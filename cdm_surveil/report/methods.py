@@ -58,7 +58,7 @@ def _testing(view: View) -> str:
         timing = (
             "The exact MaxSPRT boundaries were computed in hindsight: they use the sizes of all the looks shown, as "
             "the published studies do, though nothing else at a look uses later data. Running again as more data "
-            "arrive does not keep the error rate; live surveillance needs `monitor`."
+            "arrive does not keep the error rate; live surveillance needs the monitor command."
         )
     null = (
         "the fitted normal null"

@@ -38,14 +38,6 @@ def at(counts: Counts, beta: float) -> tuple[float, float, float]:
 
 
 @kernel
-def values_at(counts: Counts, points: Floats) -> Floats:
-    values = np.empty(len(points))
-    for i in range(len(points)):
-        values[i] = at(counts, points[i])[0]
-    return values
-
-
-@kernel
 def _where_score_is(counts: Counts, target: float) -> float:
     low, high, beta = -700.0, 700.0, 0.0
     for _ in range(500):

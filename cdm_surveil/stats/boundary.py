@@ -18,7 +18,7 @@ from .schedule import Crossed, Schedule
 
 def exceeds(llr: float, critical_value: float) -> bool:
     """LLR > critical value, strictly. An observed LLR often equals it, so rounding must not decide."""
-    return llr > critical_value + 1e-9 * (1 + critical_value)
+    return llr > critical_value + _recursion.tie(float(critical_value))
 
 
 def check_test(alpha: float, min_events: int) -> None:
@@ -83,7 +83,7 @@ class BoundarySearch:
         low = schedule.llr(last, count - 1) if count > self._min_events else 0.0
         trial, high, best = low, math.inf, None
         tried: list[tuple[float, float]] = []
-        while best is None or low < high - 1e-9 * (1 + high):
+        while best is None or low < high - _recursion.tie(high):
             counts, value, above = _recursion.signal_counts(self._looks, trial, self._min_events)
             if counts[-1] == never and not schedule.binomial_model:
                 return self._boundary(math.inf, 0.0, np.full(len(counts), never))

@@ -194,6 +194,10 @@ def zero() -> Table:
     return normal_table(0.0, 0.0)
 
 
+def odds(probability: float) -> float:
+    return probability / max(1 - probability, 1e-12)
+
+
 class Posterior(Distribution):
     """The posterior of a log rate ratio."""
 
@@ -205,5 +209,4 @@ class Posterior(Distribution):
     @property
     def bayes_factor(self) -> float:
         """P1 / (1 - P1), as both hypotheses have prior probability 1/2. The tails resolve up to 1e12."""
-        p1 = self.p1
-        return p1 / max(1 - p1, 1e-12)
+        return odds(self.p1)

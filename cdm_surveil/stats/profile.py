@@ -161,7 +161,7 @@ class Profile:
         if self._counts is None:
             values = _curve.values_at(self._curve, points)
         else:
-            values = _counts.values_at(self._counts, points) - self._top
+            values = np.array([_counts.at(self._counts, point)[0] for point in points]) - self._top
         return values.reshape(np.shape(beta))[()]
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from ..designs.interface import Evidence
 from ..protocol.settings import Testing
 from ..stats import calibrate, correct_bias
+from ..stats.distribution import odds
 from .calibration import Calibration
 from .sequential import Decision, Hindsight, Live
 
@@ -73,7 +74,7 @@ def _corrected(evidence: Evidence, calibration: Calibration, testing: Testing, m
             posterior = correct_bias(profile, calibration.predictive, testing.prior_sd)
             row["posterior_median"], row["p1"] = posterior.median, posterior.probability_above(math.log(margin))
             row["posterior_low"], row["posterior_high"] = posterior.interval()
-            row["bayes_factor"] = row["p1"] / max(1 - row["p1"], 1e-12)
+            row["bayes_factor"] = odds(row["p1"])
     return row
 
 

@@ -1,6 +1,7 @@
 """Independent pieces of work, over the cores. Results do not depend on how many are used."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
@@ -42,6 +43,8 @@ def each(
         return
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
+    # The pool replaces a worker that has been idle or has grown; no work is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
     run = joblib.Parallel(
         workers, return_as="generator_unordered", batch_size=1, max_nbytes=None, idle_worker_timeout=10
     )

@@ -150,7 +150,7 @@ def test_celecoxib_against_diclofenac_on_eunomia(method, eunomia):
     )
     results = run_study(protocol, eunomia)
     last = results.estimates.row(-1, named=True)
-    # Of 1,800 or so who took celecoxib 355 bled, and of 830 on diclofenac 124 did: a crude ratio near 1.3.
+    # Of the 1,844 who took celecoxib 355 bled, and of the 850 on diclofenac 124 did: a crude ratio near 1.3.
     assert last["status"] == "ok" and last["log_ci_low"] < math.log(1.3) < last["log_ci_high"] < math.log(2.2)
     assert results["balance"].filter(pl.col("covariate").str.contains("(?i)celecoxib|diclofenac")).is_empty()
     assert len(results["balance"]) > 30 and len(results["overlap"]) == 20
