@@ -81,13 +81,15 @@ def test_a_year_of_monthly_refreshes_on_postgresql(postgres, tmp_path, cli):
         ledger, results = stored(out / "ledger"), load_results(out)
         if earlier is not None:
             assert_frame_equal(results.estimates.filter(pl.col("look") < len(answers)), earlier, check_exact=True)
-            assert len(results["revisions"].filter(pl.col("observed_now") > pl.col("observed")))
+            # Late records only ever add to a Poisson count.
+            assert results["revisions"].filter(pl.col("observed_now") < pl.col("observed"), analysis="hc").is_empty()
         earlier, everything = results.estimates, stored(out)
         if month in (3, 12):
             code, printed, _ = cli(*command, "--signal-exit-code", 10)
             assert (code, json.loads(printed)["action"], json.loads(printed)["new_signals"]) == (0, "nothing_due", [])
             assert stored(out) == everything
 
+    assert results["revisions"].filter(pl.col("observed_now") > pl.col("observed"))["look"].n_unique() >= 8
     assert [look["merged_cutoffs"] for look in results.manifest["looks"]] == [0] * 5 + [1] + [0] * 5
     assert [answer["status"] for answer in answers] == ["ongoing"] * 10 + ["ended"]
     assert len({look["data_version"] for look in results.manifest["looks"]}) == 11

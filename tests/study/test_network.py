@@ -10,7 +10,7 @@ from pytest import approx
 from cdm_surveil import InputError, export_study, load_results, pool_network, run_study
 from cdm_surveil.results.store import digest
 from cdm_surveil.simulate import Effect, Scenario, simulate
-from cdm_surveil.stats import Profile, fit_network
+from cdm_surveil.stats import NetworkPriors, Profile, fit_network
 from tests.support.designs import flu_study
 
 HC = {"hc": {"design": "historical_comparator"}}
@@ -67,11 +67,19 @@ def test_each_site_contributes_its_latest_look(sites, tmp_path, cli):
 
 def test_one_site_alone_agrees_with_its_own_results(sites):
     folder, results = sites
-    pooled = pool_network([folder / "A.zip"], controls="none")["network"].row(-1, named=True)
     own = results["A"].estimates.filter(outcome="myocarditis").row(-1, named=True)
-    # The network's priors are wider, which matters a little with 15 controls and a few events.
-    assert (pooled["mu_median"], pooled["mu_low"]) == approx((own["posterior_median"], own["posterior_low"]), abs=0.15)
-    assert pooled["bayes_signal"] is own["bayes_signal"] is True
+    default, same_priors = (
+        pool_network([folder / "A.zip"], controls="none", priors=priors)["network"].row(-1, named=True)
+        for priors in (None, NetworkPriors(mu_sd=2, lambda_sd=2, eta_sd=0.001, gamma_sd=0.5))
+    )
+    parts = ("median", "low", "high")
+    # One prior is on the true effect and the other on the biased one, so the two differ by a little of the bias.
+    assert [same_priors[f"mu_{part}"] for part in parts] == approx([own[f"posterior_{p}"] for p in parts], abs=0.1)
+    # The network's default priors are wider, and so is its interval.
+    assert (
+        default["mu_median"] == approx(own["posterior_median"], abs=0.15) and default["mu_low"] < own["posterior_low"]
+    )
+    assert default["bayes_signal"] is own["bayes_signal"] is True
 
 
 def rezipped(path, change, checksums=False):
