@@ -1,4 +1,4 @@
-from datetime import date
+from datetime import date, timedelta
 
 import duckdb
 import numpy as np
@@ -28,8 +28,9 @@ def test_what_a_default_database_holds(simulated_frames):
         doses = frames["drug_exposure"].join(concepts, left_on="drug_concept_id", right_on="descendant_concept_id")
         enrolled = ((first <= protocol.period.start) & (last >= protocol.period.start)).sum()
         assert doses["person_id"].n_unique() / enrolled == approx(0.3, abs=0.04), name
-        firsts = doses.group_by("person_id").agg(pl.min("drug_exposure_start_date"))
-        assert firsts["drug_exposure_start_date"].is_between(protocol.period.start, protocol.period.end).all()
+        # A second dose comes up to 180 days after the first, which may be past the season's end.
+        latest = protocol.period.end + timedelta(180 * (name in ("zoster", "hpv")))
+        assert doses["drug_exposure_start_date"].is_between(protocol.period.start, latest).all()
     log_rates = np.log(frames["simulation_outcomes"]["rate"].to_numpy()[2:])
     assert (log_rates.mean(), log_rates.std()) == approx((np.log(10), 1.4), abs=3 * 1.4 / 93**0.5)
     assert frames["simulation_effects"].rows() == [("h1n1", "myocarditis", 3, 1, 28), ("zoster", "gbs", 3, 1, 42)]

@@ -10,7 +10,7 @@ from pytest import approx
 from cdm_surveil import InputError, export_study, load_results, pool_network, run_study
 from cdm_surveil.results.store import digest
 from cdm_surveil.simulate import Effect, Scenario, simulate
-from cdm_surveil.stats import NetworkPriors, Profile, fit_network
+from cdm_surveil.stats import NetworkPriors, Profile, correct_bias, fit_bias, fit_network
 from tests.support.designs import flu_study
 
 HC = {"hc": {"design": "historical_comparator"}}
@@ -70,11 +70,13 @@ def test_one_site_alone_agrees_with_its_own_results(sites):
     own = results["A"].estimates.filter(outcome="myocarditis").row(-1, named=True)
     default, same_priors = (
         pool_network([folder / "A.zip"], controls="none", priors=priors)["network"].row(-1, named=True)
-        for priors in (None, NetworkPriors(mu_sd=2, lambda_sd=2, eta_sd=0.001, gamma_sd=0.5))
+        for priors in (None, NetworkPriors(mu_sd=50, lambda_sd=2, eta_sd=0.001, gamma_sd=0.5))
     )
-    parts = ("median", "low", "high")
-    # One prior is on the true effect and the other on the biased one, so the two differ by a little of the bias.
-    assert [same_priors[f"mu_{part}"] for part in parts] == approx([own[f"posterior_{p}"] for p in parts], abs=0.1)
+    # With the site's priors on the bias and a vague one on the effect, the two are the same model.
+    profiles = [results["A"].profile("fluzone", "hc", outcome.id) for outcome in results["A"].protocol.all_outcomes]
+    alone = correct_bias(profiles[0], fit_bias(profiles[1:]), prior_sd=50)
+    found = [same_priors[f"mu_{part}"] for part in ("median", "low", "high")]
+    assert found == approx([alone.median, *alone.interval()], abs=0.02)
     # The network's default priors are wider, and so is its interval.
     assert (
         default["mu_median"] == approx(own["posterior_median"], abs=0.15) and default["mu_low"] < own["posterior_low"]
