@@ -1,5 +1,6 @@
 """Spark SQL, over a catalog or a folder of Parquet tables, by a local session or Spark Connect."""
 
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +16,8 @@ from .files import list_folder, table_files
 
 # ANSI mode makes a bad cast an error, where it would otherwise be a silent null.
 _SETTINGS = {"spark.sql.ansi.enabled": "true", "spark.sql.variable.substitute": "false"}
+# pyspark sets this for the whole process when it connects, after which no local session works.
+_CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
 
 
 class Spark(Database):
@@ -73,6 +76,7 @@ def open_spark(url: str) -> Iterator[Spark]:
     folder = Path(unquote(parts.path)) if parts.scheme == "spark" and parts.path.strip("/") else None
     if parts.scheme == "spark" and (parts.netloc or (folder and not folder.is_dir())):
         raise InputError(f"{url} is not a folder. Write spark:///full/path, or sc://host:port for Spark Connect.")
+    connect_mode = _CONNECT_MODE in os.environ
     try:
         if parts.scheme == "sc":
             session = SparkSession.builder.remote(url).create()
@@ -99,3 +103,5 @@ def open_spark(url: str) -> Iterator[Spark]:
                 session.catalog.dropTempView(view)
             if parts.scheme == "sc":
                 session.stop()
+        if parts.scheme == "sc" and not connect_mode:
+            os.environ.pop(_CONNECT_MODE, None)
