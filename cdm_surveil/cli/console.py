@@ -8,6 +8,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -68,7 +69,19 @@ def cautions(notes: Iterable[str]) -> None:
         logging.getLogger("cdm_surveil").warning(note)
 
 
-def signals(results: Results) -> None:
+def report_in(folder: Path) -> Path:
+    from ..results.store import REPORT
+
+    return (folder / REPORT).resolve()
+
+
+def findings(results: Results, folder: Path) -> None:
+    """What a study found, and where its report is."""
+    _signals(results)
+    print(f"Report: {report_in(folder)}")
+
+
+def _signals(results: Results) -> None:
     """The report's first screen, in short."""
     from ..report import verdicts, wording
     from ..report.view import View

@@ -39,7 +39,7 @@ def evaluate(folder: Folder, jobs: Jobs = None) -> None:
     print("Calibrated MaxSPRT at the last look:")
     head = ("Exposure", "Analysis", "False signals", "Power at 1.5", "At 2", "At 4")
     console.table(head, ((exposure, analysis, *map(percent, shares)) for exposure, analysis, shares in rates.rows()))
-    print(*recommendations(results), f"Report: {(folder / 'report.html').resolve()}", sep="\n")
+    print(*recommendations(results), f"Report: {console.report_in(folder)}", sep="\n")
 
 
 def export(
@@ -83,5 +83,4 @@ def network(
         results = pool_network(
             exports, out, priors=priors, above=above or (1.5, 2.0), controls=controls, jobs=jobs, progress=progress
         )
-    console.signals(results)
-    print(f"Report: {(out / 'report.html').resolve()}")
+    console.findings(results, out)

@@ -26,8 +26,7 @@ def demo(out: Out = Path("cdm-surveil-demo")) -> None:
         db = Path(scratch) / "demo.duckdb"
         simulate(Scenario(_DEMO_PERSONS), db, progress=progress)
         results = run_study(shipped.PROTOCOLS / "demo.yaml", db, out, progress=progress)
-    console.signals(results)
-    print(f"Report: {(out / 'report.html').resolve()}")
+    console.findings(results, out)
 
 
 def check(
@@ -87,8 +86,7 @@ def run(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
             as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
         )  # fmt: skip
-    console.signals(results)
-    print(f"Report: {(out / 'report.html').resolve()}")
+    console.findings(results, out)
 
 
 def _log_to(path: Path) -> logging.Logger:
@@ -130,7 +128,7 @@ def monitor(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
             as_of=as_of, jobs=jobs, amend=amend, progress=progress,
         )  # fmt: skip
-    report = (out / "report.html").resolve() if done.results else None
+    report = console.report_in(out) if done.results else None
     lines = [str(done)]
     lines += [
         f"New signal: {s['outcome']} after {s['exposure']} in {s['analysis']} ({RULES[s['rule']]})."
@@ -144,7 +142,6 @@ def monitor(
     else:
         print("\n".join(lines))
         if done.results and done.action != "nothing_due":
-            console.signals(done.results)
-            print(f"Report: {report}")
+            console.findings(done.results, out)
     if done.new_signals and signal_exit_code:
         raise typer.Exit(signal_exit_code)
