@@ -1,5 +1,5 @@
 -- Cases: people with an event in eligible time in the study period. These rows stay in memory and are never stored.
--- Part 0 is their events, 1 their eligible periods and 2 their doses.
+-- Part 0 is their events, 1 their eligible periods and 2 their doses; one from before the study has the number 0.
 {% include "cohorts.sql" %}
 ,
 events AS {{ dialect.shared() }}(
@@ -13,13 +13,18 @@ events AS {{ dialect.shared() }}(
 ),
 cases AS (SELECT DISTINCT person_id FROM events)
 SELECT 0 AS part, person_id, outcome AS cohort, on_day AS first_day, 0 AS last_day, 0 AS dose_number, 0 AS counted,
-  0 AS sex, 0 AS birth_year, 0 AS birth_month, 0 AS birth_day
+  0 AS sex, 0 AS birth_year, 0 AS birth_month, 0 AS birth_day, 0 AS died
 FROM events
 UNION ALL
 SELECT 1, e.person_id, 0, GREATEST(e.first_day, {{ first_day }}), e.last_day, 0, 0,
-  e.sex, e.birth_year, COALESCE(e.birth_month, 0), COALESCE(e.birth_day, 0)
+  e.sex, e.birth_year, COALESCE(e.birth_month, 0), COALESCE(e.birth_day, 0),
+  CASE WHEN e.died <= {{ last_day }} THEN e.died ELSE {{ last_day + 1 }} END
 FROM eligible e JOIN cases c ON c.person_id = e.person_id
 WHERE e.last_day >= {{ first_day }}
 UNION ALL
-SELECT 2, d.person_id, d.exposure, d.on_day, COALESCE(d.last_day, 0), d.dose_number, d.counted, 0, 0, 0, 0
+SELECT 2, d.person_id, d.exposure, d.on_day, COALESCE(d.last_day, 0), d.dose_number, d.counted, 0, 0, 0, 0, 0
 FROM doses d JOIN cases c ON c.person_id = d.person_id
+UNION ALL
+SELECT 2, d.person_id, d.exposure, d.on_day, 0, 0, 0, 0, 0, 0, 0, 0
+FROM earlier_doses d JOIN cases c ON c.person_id = d.person_id
+WHERE d.on_day >= {{ first_day - reach }}

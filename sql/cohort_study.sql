@@ -48,7 +48,13 @@ candidates AS {{ dialect.shared() }}(
   FROM treated t
   JOIN eligible e ON e.person_id = t.person_id AND t.on_day BETWEEN e.first_day AND e.last_day
   JOIN blocks b ON t.on_day BETWEEN b.first_day AND b.last_day
-  WHERE t.switch_day IS NULL OR t.switch_day > t.on_day
+  -- Nobody enters one arm while still in the risk window of an earlier dose of the other.
+  LEFT JOIN (
+    SELECT CASE WHEN exposure = {{ target }} THEN 0 ELSE 1 END AS arm, person_id, MAX(on_day) + {{ longest }} AS last_day
+    FROM earlier_doses WHERE exposure IN ({{ arms | map(attribute=1) | join(", ") }})
+    GROUP BY exposure, person_id
+  ) barred ON barred.person_id = t.person_id AND barred.arm = t.arm
+  WHERE (t.switch_day IS NULL OR t.switch_day > t.on_day) AND (barred.last_day IS NULL OR barred.last_day < t.on_day)
 ),
 members AS {{ dialect.shared() }}(
 {% if active is none %}

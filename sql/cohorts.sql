@@ -30,7 +30,7 @@ merged_periods AS (
 eligible AS {{ dialect.shared() }}(
   -- From the end of the washout to the end of observation, death or the last cutoff.
   SELECT * FROM (
-    SELECT o.person_id, p.sex, p.birth_year, p.birth_month, p.birth_day,
+    SELECT o.person_id, p.sex, p.birth_year, p.birth_month, p.birth_day, d.died,
       o.first_day + {{ washout_days }} AS first_day,
       LEAST(o.last_day, COALESCE(d.died, o.last_day), {{ last_day }}) AS last_day
     FROM merged_periods o
@@ -42,10 +42,23 @@ eligible AS {{ dialect.shared() }}(
   ) trimmed
   WHERE first_day <= last_day AND last_day >= {{ earliest_day }}
 ),
-exposure_dates AS {{ dialect.shared() }}(
-  SELECT DISTINCT cohort AS exposure, person_id, on_day FROM (
+dose_dates AS {{ dialect.shared() }}(
+  -- A record soon after another belongs to the same dose. Dates reach back to the first that can matter.
+  SELECT r.exposure, r.person_id, r.on_day, x.lowest, x.highest
+  FROM (
+    SELECT exposure, person_id, on_day, LAG(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS previous
+    FROM (
+      SELECT DISTINCT cohort AS exposure, person_id, on_day FROM (
 {{ m.records(exposures) }}
-  ) found WHERE on_day >= {{ first_day }}
+      ) found WHERE on_day >= {{ earliest_day - reach - longest_gap }}
+    ) dates
+  ) r
+  JOIN ({{ m.numbers("exposure, lowest, highest, min_gap", dose_rules) }}) x ON x.exposure = r.exposure
+  WHERE r.previous IS NULL OR r.on_day - r.previous >= x.min_gap
+),
+earlier_doses AS (
+  -- Doses before the study never count, but their risk days are not unexposed time.
+  SELECT exposure, person_id, on_day FROM dose_dates WHERE on_day < {{ first_day }}
 ),
 doses AS {{ dialect.shared() }}(
   -- A dose counts if the protocol selects its number and it falls in eligible time, which ends on last_day.
@@ -53,15 +66,10 @@ doses AS {{ dialect.shared() }}(
     CASE WHEN d.dose_number BETWEEN d.lowest AND d.highest THEN 1 ELSE 0 END AS selected,
     CASE WHEN d.dose_number BETWEEN d.lowest AND d.highest AND e.person_id IS NOT NULL THEN 1 ELSE 0 END AS counted
   FROM (
-    SELECT r.exposure, r.person_id, r.on_day, x.lowest, x.highest,
-      ROW_NUMBER() OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS dose_number,
-      LEAD(r.on_day) OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS next_dose
-    FROM (
-      SELECT exposure, person_id, on_day, LAG(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS previous
-      FROM exposure_dates
-    ) r
-    JOIN ({{ m.numbers("exposure, lowest, highest, min_gap", dose_rules) }}) x ON x.exposure = r.exposure
-    WHERE r.previous IS NULL OR r.on_day - r.previous >= x.min_gap
+    SELECT exposure, person_id, on_day, lowest, highest,
+      ROW_NUMBER() OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS dose_number,
+      LEAD(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS next_dose
+    FROM dose_dates WHERE on_day >= {{ first_day }}
   ) d
   LEFT JOIN eligible e ON e.person_id = d.person_id AND d.on_day BETWEEN e.first_day AND e.last_day
 ),

@@ -41,14 +41,34 @@ spans AS {{ dialect.shared() }}(
 {% endif %}
   ) unclipped WHERE first_day <= last_day
 ),
+{% if exposed_spans %}
+exposed AS {{ dialect.shared() }}(
+  -- The days of a background that are risk days of earlier doses. Again a window stops where the next one starts.
+  SELECT w.span, 0 AS daily, s.person_id, s.sex, s.birth_year, GREATEST(s.first_day, w.first_day) AS first_day,
+    LEAST(s.last_day, w.last_day) AS last_day
+  FROM (
+    SELECT w.span, w.background, d.person_id, d.on_day + w.from_day AS first_day,
+      LEAST(d.on_day + w.to_day, COALESCE(d.next_dose + w.from_day - 1, d.on_day + w.to_day)) AS last_day
+    FROM (
+      SELECT exposure, person_id, on_day, LEAD(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS next_dose
+      FROM earlier_doses
+    ) d
+    JOIN ({{ m.numbers("span, exposure, from_day, to_day, background", exposed_spans) }}) w ON w.exposure = d.exposure
+  ) w
+  JOIN spans s ON s.person_id = w.person_id AND s.span = w.background
+    AND s.first_day <= w.last_day AND s.last_day >= w.first_day
+),
+{% endif %}
 pieces AS (
-  SELECT span, daily, -1 AS outcome, sex, birth_year, first_day, last_day, 0 AS is_event FROM spans
+{% for spans in ["spans", "exposed"][:2 if exposed_spans else 1] %}
+{{ "  UNION ALL\n" if not loop.first }}  SELECT span, daily, -1 AS outcome, sex, birth_year, first_day, last_day, 0 AS is_event FROM {{ spans }}
   UNION ALL
   -- Where is_event is 1, the event was on the day before first_day.
   SELECT s.span, s.daily, k.outcome, s.sex, s.birth_year, GREATEST(s.first_day, k.on_day + 1), LEAST(s.last_day, k.blocked_to),
     CASE WHEN k.on_day >= s.first_day THEN k.is_event ELSE 0 END
-  FROM spans s
+  FROM {{ spans }} s
   JOIN marks k ON k.person_id = s.person_id AND k.on_day <= s.last_day AND k.blocked_to >= s.first_day
+{% endfor %}
 )
 SELECT span, outcome, sex, age, first_day * daily AS first_day, last_day * daily AS last_day,
   COUNT(*) AS pieces, SUM(last_day - first_day + 1) AS days, SUM(is_event) AS events

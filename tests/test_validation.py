@@ -1,9 +1,15 @@
 """Small versions of docs/validation.md. Each bound is the claim there, widened by three standard errors of this run."""
 
+from dataclasses import astuple
+from itertools import combinations
+
+import numpy as np
 import pytest
 from pytest import approx
 
-from validation import bu, live, nieminen, schuemie, vignette
+from cdm_surveil.results.advice import holds_error_rate
+from tests.support.designs import EVERY_DESIGN
+from validation import bu, grid, nieminen, real_claims, schuemie, vignette
 
 
 def test_the_vignette(reference):
@@ -29,9 +35,36 @@ def test_calibration_restores_the_error_rate(scenario):
     assert mean[1] > 0.1 and mean[3] < 0.065 + 3 * se[3] and mean[4] < 0.055 + 3 * se[4]
 
 
+def test_the_alert_holds_its_rate_on_real_claims(reference):
+    found = real_claims.false_signals(reference("real_claims/eumaeus_ccae_counts.csv")).sum().row(0, named=True)
+    # The reference gives 70 and 12 for the flat rules, to within a few controls.
+    assert [found[name] for name in ("controls", "signal", "calibrated_signal")] == approx([270, 70, 12], abs=3)
+    assert holds_error_rate(found["alert"], 270, 0.05)
+
+
+def test_the_grid_has_every_pair_of_levels():
+    cells = np.array([astuple(cell) for cell in grid.CELLS])
+    for pair in combinations(cells.T, 2):
+        assert len(set(zip(*pair, strict=True))) == len(set(pair[0])) * len(set(pair[1]))
+    assert {analysis["design"] for analysis in grid.DESIGNS.values()} == {a["design"] for a in EVERY_DESIGN.values()}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("design", live.DESIGNS)
-def test_live_monitoring_holds_alpha_and_finds_a_large_effect_after_the_bias_grows(design):
-    plain, calibrated, se = live.simulate(design, 15, seed=1, jobs=1)
-    assert plain > 0.1 and calibrated < 0.055 + 3 * se
-    assert live.simulate(design, 2, seed=1, true_rr=6, bias_grows=True, jobs=1)[1] > 0.9
+def test_a_cut_of_the_grid_holds_alpha_and_finds_effects():
+    small = [cell for cell in grid.CELLS if cell.expected == 20 and cell.looks == "1 month"]
+    sparse = [cell for cell in grid.CELLS if cell.expected < 20 and cell.design in ("SCCS", "Concurrent")][:2]
+    cells = [cell for cell in small if cell.design != "Cox, propensity"] + sparse
+    rates = grid.rates([grid.one_study(cell, [1, grid.CELLS.index(cell)]) for cell in cells])
+    assert rates.false_alerts < 0.05 + 3 * rates.se and rates.power > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["Historical", "SCCS", "SCRI"])
+def test_a_large_effect_is_found_after_the_bias_grows(design):
+    study = grid.one_study(grid.Cell(design, 20, "growing", "year", "1 month"), [1], true_rr=6)
+    assert study.filter("real")["alert"].mean() > 0.9
+
+
+@pytest.mark.slow
+def test_a_rate_ratio_of_40_after_a_campaign_is_found_live():
+    assert grid.rare_harm(200, seed=1) >= 0.8

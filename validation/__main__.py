@@ -1,6 +1,7 @@
-"""Run every reproduction and write the page: python -m validation [--small] [--out DIR]"""
+"""Run every reproduction and write the page: python -m validation [--small] [--out DIR] [--keep DIR]"""
 
 import argparse
+import json
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from string import Template
 import numpy as np
 import polars as pl
 
-from . import bu, live, network, nieminen, plots, schuemie, vignette
+from . import bu, grid, network, nieminen, plots, real_claims, schuemie, vignette
 
 SEED = 2024
 
@@ -18,13 +19,16 @@ SEED = 2024
 @dataclass(frozen=True)
 class Size:
     repeats: int
-    live_studies: int
+    cells: Sequence[grid.Cell]
+    grid_studies: int
+    harms: int
     networks: int
     protocol: str
     persons: int
 
 
-FULL, SMALL = Size(100, 220, 20, "h1n1", 1_000_000), Size(3, 4, 2, "demo", 50_000)
+FULL = Size(100, grid.CELLS, 10, 1000, 20, "h1n1", 1_000_000)
+SMALL = Size(3, grid.CELLS[:2], 2, 20, 2, "demo", 50_000)
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -64,14 +68,6 @@ def precision(size: Size) -> dict[str, object]:
             rates = (f"{mean[rule, 0]:.2%} ({100 * se[rule, 0]:.2f})" for rule in (3, 4))
             rows.append(("large" if scenario.scale > 1 else "small", "{:g}, {:g}".format(*scenario.bias), *rates))
     return {"precise": table(("Size", "Bias: mean, SD", "fitted", "predictive"), rows), "more": 5 * size.repeats}
-
-
-def hindsight(size: Size) -> dict[str, object]:
-    studies = max(size.live_studies // 2, 2)
-    found = {design: live.simulate(design, studies, SEED, hindsight=True) for design in ("SCRI", "SCCS")}
-    rows = ((design, f"{plain:.1%}", f"{rate:.1%}", f"{100 * se:.2f}") for design, (plain, rate, se) in found.items())
-    head = ("Design", "Uncalibrated", "Calibrated", "Its standard error (points)")
-    return {"hindsight": table(head, rows), "hindsight_studies": studies}
 
 
 def cox() -> dict[str, object]:
@@ -119,9 +115,6 @@ def accuracy(size: Size) -> dict[str, object]:
         ("Mean squared error, median", "mse", pl.median, None, (0.408, 0.597)),
         ("The same average, on controls with a finite MLE", "mse_common", pl.mean, 1.0, ("", "")),
         ("Average coverage at RR 1", "coverage", pl.mean, 1.0, (0.953, 0.682)),
-        ("At RR 1.5", "coverage", pl.mean, 1.5, (0.948, 0.677)),
-        ("At RR 2", "coverage", pl.mean, 2.0, (0.943, 0.677)),
-        ("At RR 4", "coverage", pl.mean, 4.0, (0.925, 0.677)),
     ):
         own = found.filter(true_rr=rr) if rr else found
         rows.append(
@@ -144,14 +137,54 @@ def thesis() -> dict[str, object]:
     return {"thesis": table(("Risk days", "Control days", "Published", "Here"), rows), "thesis_events": events}
 
 
-def monitoring(size: Size) -> dict[str, object]:
-    rows = []
-    for design in live.DESIGNS:
-        plain, calibrated, se = live.simulate(design, size.live_studies, SEED)
-        power = live.simulate(design, max(size.live_studies // 15, 2), SEED, 6.0, bias_grows=True)[1]
-        rows.append((design, f"{plain:.1%}", f"{calibrated:.1%}", f"{100 * se:.2f}", f"{power:.1%}"))
-    head = ("Design", "Uncalibrated", "Calibrated", "Its standard error (points)", "Found at RR 6 when the bias grows")
-    return {"live": table(head, rows), "live_studies": size.live_studies}
+def claims() -> dict[str, object]:
+    folder = os.environ.get("CDM_SURVEIL_REFERENCE")
+    if not folder:
+        return {"claims": "Not run: CDM_SURVEIL_REFERENCE is unset."}
+    found = real_claims.false_signals(Path(folder) / "real_claims" / "eumaeus_ccae_counts.csv")
+    controls = found["controls"].sum()
+    totals = (f"**{found[rule].sum()} ({found[rule].sum() / controls:.1%})**" for rule in real_claims.RULES)
+    rows = [*found.rows(), ("**All**", "", f"**{controls}**", *totals)]
+    return {"claims": table(("Vaccine", "Looks", "Controls", *real_claims.RULES.values()), rows)}
+
+
+def alerts(size: Size, keep: Path | None) -> dict[str, object]:
+    found = {cell: grid.simulate(cell, size.grid_studies, SEED, keep=keep) for cell in size.cells}
+    rows = [
+        (
+            cell.design,
+            f"{cell.expected:,g}",
+            cell.bias,
+            cell.uptake,
+            "weekly" if "week" in cell.looks else "monthly",
+            f"{rates.false_alerts:.1%} ({100 * rates.se:.1f})" + " **above**" * rates.exceeds(0.05),
+            f"{rates.unflagged:.1%}",
+            f"{rates.power:.0%} at {grid.TRUE_RRS[cell.expected]:g}",
+        )
+        for cell, rates in found.items()
+    ]
+    head = ("Design", "Expected", "Bias", "Uptake", "Looks", "False alerts (SE)", "With no failed diagnostic", "Power")
+    by_size = [
+        (
+            f"{expected:,g}",
+            f"{np.mean([r.false_alerts for r in own]):.1%}",
+            f"{np.mean([r.power for r in own]):.0%} at {rr:g}",
+        )
+        for expected, rr in grid.TRUE_RRS.items()
+        if (own := [rates for cell, rates in found.items() if cell.expected == expected])
+    ]
+    return {
+        "grid": table(head, rows),
+        "grid_by_size": table(("Expected events", "False alerts", "Power at a rate ratio"), by_size),
+        "grid_cells": len(found),
+        "grid_studies": size.grid_studies,
+        "grid_mean": f"{np.mean([rates.false_alerts for rates in found.values()]):.1%}",
+        "grid_above": sum(rates.exceeds(0.05) for rates in found.values()),
+    }
+
+
+def rare_harm(size: Size) -> dict[str, object]:
+    return {"rare_harm": f"{grid.rare_harm(size.harms, SEED):.1%}", "harms": f"{size.harms:,}"}
 
 
 def pooling(size: Size) -> dict[str, object]:
@@ -164,22 +197,29 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="a quick version, with noisy figures")
     parser.add_argument("--out", type=Path, default=Path("docs"))
+    parser.add_argument("--keep", type=Path, help="a folder for finished parts, so that a stopped run can go on")
     options = parser.parse_args()
     size, out = SMALL if options.small else FULL, options.out
     (out / "figures").mkdir(parents=True, exist_ok=True)
+    if keep := options.keep:
+        keep.mkdir(parents=True, exist_ok=True)
     values: dict[str, object] = {"seed": SEED}
     for part, arguments in (
-        (monitoring, (size,)),
+        (claims, ()),
+        (rare_harm, (size,)),
         (thesis, ()),
         (cox, ()),
         (examples, (size, out)),
         (scenarios, (size, out)),
         (precision, (size,)),
-        (hindsight, (size,)),
         (pooling, (size,)),
         (accuracy, (size,)),
+        (alerts, (size, keep)),
     ):
-        found = part(*arguments)
+        kept = keep and keep / f"{part.__name__}.json"
+        found = json.loads(kept.read_text(encoding="utf-8")) if kept and kept.exists() else part(*arguments)
+        if kept:
+            kept.write_text(json.dumps(found), encoding="utf-8")
         print(*found.values(), sep="\n", flush=True)
         values |= found
     page = Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8"))

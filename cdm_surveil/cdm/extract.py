@@ -16,7 +16,7 @@ from .database import Database
 from .queries import Queries
 
 _PERSON_TIME = "span outcome sex age first_day last_day pieces days events"
-_CASES = "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day"
+_CASES = "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died"
 _MEMBERS = "part person_id entry_day item first_day last_day is_event block sex age draw"
 _WIDE = {"person_id", "item", "days", "pieces", "events", "draw"}
 
@@ -31,6 +31,7 @@ class Extraction:
     cautions: list[str]
     person_time: dict[tuple[int | None, Span], pl.DataFrame] = field(default_factory=dict)
     cases: pl.DataFrame = field(default_factory=pl.DataFrame)
+    first_days: pl.DataFrame = field(default_factory=pl.DataFrame)
     members: dict[tuple[int, str], pl.DataFrame] = field(default_factory=dict)
 
     def data_version(self) -> str:
@@ -40,6 +41,7 @@ class Extraction:
             self.attrition.select("people", "records"),
             *self.person_time.values(),
             self.cases,
+            self.first_days,
             *self.members.values(),
         ]:
             for column in frame:
@@ -88,6 +90,8 @@ class Session:
         found.person_time = {key: person_time.filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
         progress("Reading the database", 2, steps)
         found.cases = self._read(queries.cases(), _CASES)
+        if first_days := queries.first_days():
+            found.first_days = self._read(first_days, "outcome on_day people")
         read: dict[str, pl.DataFrame] = {}
         features: set[int] = set()
         for done, (exposure, spec) in enumerate(studies, 3):

@@ -12,7 +12,7 @@ import jinja2
 from .. import shipped
 from ..errors import InputError
 from ..protocol import Protocol
-from ..protocol.analyses import Cox, Span
+from ..protocol.analyses import Cox, SelfControlled, Span
 from ..protocol.cohorts import Cohort, CohortTable, Exposure
 from ..protocol.periods import add_months, day_number
 from . import atlas
@@ -81,7 +81,7 @@ class Queries:
         self.spans: list[tuple[int | None, Span]] = [
             (exposure, span)
             for span in wanted
-            for exposure in (range(len(protocol.exposures)) if span.follows_doses else [None])
+            for exposure in (range(len(protocol.exposures)) if span.by_exposure else [None])
         ]
 
     @property
@@ -121,6 +121,8 @@ class Queries:
             seed=protocol.seed,
             washout_days=protocol.washout_days,
             earliest_day=day_number(self._earliest()),
+            reach=max(spec.reach for spec in protocol.analyses),
+            longest_gap=max(exposure.min_gap_days for exposure in self.exposures),
             first_day=day_number(protocol.period.start),
             last_day=day_number(self.last_cutoff),
             exposures=self._group(dict(enumerate(self.exposures))),
@@ -145,6 +147,12 @@ class Queries:
     def counts(self) -> str:
         return self._extraction("counts.sql")
 
+    def first_days(self) -> str | None:
+        """None unless a case series' diagnostics are needed at every look."""
+        protocol = self.protocol
+        wanted = protocol.diagnostics.decide and any(isinstance(spec, SelfControlled) for spec in protocol.analyses)
+        return self._extraction("first_days.sql") if wanted else None
+
     def cases(self) -> str:
         return self._extraction(
             "cases.sql", unexposed_cases=any(s.needs_unexposed_cases for s in self.protocol.analyses)
@@ -158,7 +166,7 @@ class Queries:
             "study": (1, day_number(protocol.period.start), day_number(self.last_cutoff)),
         }
         ages = [group.age for spec in protocol.analyses for group in spec.subgroups if group.age]
-        numbered = [(i, exposure, span) for i, (exposure, span) in enumerate(self.spans)]
+        numbered = [(i, exposure, span) for i, (exposure, span) in enumerate(self.spans) if not span.exposed]
         return self._extraction(
             "person_time.sql",
             history=periods["history"][1:],
@@ -169,6 +177,11 @@ class Queries:
             ],
             period_spans=[(i, *periods[span.kind]) for i, _, span in numbered if span.kind in periods],
             visit_spans=[(i, *span.window) for i, _, span in numbered if span.kind == "visit"],
+            exposed_spans=[
+                (i, exposure, *span.window, self.spans.index((None, span.background)))
+                for i, (exposure, span) in enumerate(self.spans)
+                if span.exposed
+            ],
             age_cuts=sorted({*_DECADES, *(low for low, _ in ages), *(high + 1 for _, high in ages)}),
             years=[
                 (year, day_number(date(year, 1, 1)), day_number(date(year, 12, 31)))
@@ -198,7 +211,7 @@ class Queries:
             ratio=spec.ratio,
             blocks=list(self._blocks()),
             decades=_DECADES,
-            longest=max(last for _, last in spec.risk),
+            longest=spec.reach,
             covariates=self._group({i: item for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)}),
             propensity=features if spec.adjust == "propensity" else [],
             arm_concepts=[(0, concept, True) for arm in arms for concept in arm.concepts] or [(0, 0, False)],
@@ -208,5 +221,5 @@ class Queries:
         """Everything that a run sends, other than its look at the catalogue, for review."""
         built = list(atlas.statements(self.atlas_definitions, self.tables, self._dialect_name)) if self._atlas else []
         studies = [self.cohort_study(i, spec) for i in range(len(self.protocol.exposures)) for spec in self.cox]
-        queries = [*built, self.about(), self.concepts(), self.counts(), self.person_time(), self.cases(), *studies]
-        return "".join(f"{query};\n\n" for query in queries)
+        queries = [*built, self.about(), self.concepts(), self.counts(), self.person_time(), self.cases()]
+        return "".join(f"{query};\n\n" for query in [*queries, self.first_days(), *studies] if query)

@@ -6,7 +6,7 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -75,36 +75,50 @@ def report_in(folder: Path) -> Path:
     return (folder / REPORT).resolve()
 
 
-def findings(results: Results, folder: Path) -> None:
-    """What a study found, and where its report is."""
-    _signals(results)
-    print(f"Report: {report_in(folder)}")
+def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
+    """A row of `Results.alerts()` as a line, with its failed diagnostics."""
+    from ..report.verdicts import labels
+
+    failed = labels(alert["failed_diagnostics"])
+    return f"{word}: {alert['name']} after {alert['exposure']}, on {alert['cutoff']}. " + (
+        f"Failed diagnostics: {failed}." if failed else "No diagnostic failed."
+    )
 
 
-def _signals(results: Results) -> None:
-    """The report's first screen, in short."""
+def findings(results: Results, folder: Path, already_said: Collection[tuple[str, str]] = ()) -> None:
+    """The report's first screen in short, less alerts `already_said` (by exposure and outcome); and its path."""
     from ..report import verdicts, wording
     from ..report.view import View
 
     view = View(results)
     primary, lines = view.protocol.primary, verdicts.headlines(view)
     cautions(results.manifest["cautions"])
-    print(f"{'Simulated data. ' * view.synthetic}Primary analysis {primary.id}: {primary.describe()}.")
+    print(f"{'Simulated data. ' * view.synthetic}{view.protocol.name}: {verdicts.title(view, lines)}.")
+    if results.has_alerts and lines:
+        for alert in results.alerts().to_dicts():
+            if (alert["exposure"], alert["outcome"]) not in already_said:
+                print(alert_line(alert))
+        print(verdicts.false_alerts(view))
+    print(f"Primary analysis {primary.id}: {primary.describe()}.")
     rows = [
         (
             line["exposure"],
             results.label(line["outcome"]),
-            line["verdict"].label
-            + (f": {line['verdict'].detail}" if line["verdict"].kind in ("signal", "bayes") else ""),
+            line["verdict"].label + (f": {line['verdict'].detail}" if line["verdict"].kind == "signal" else ""),
             wording.posterior(line["last"], "mu" if "mu_median" in line["last"] else "posterior"),
+            verdicts.labels(line["failed"]) or wording.NONE,
             f"{line['others']} of {len(view.variants) - 1}",
         )
         for line in lines[:_MOST_ROWS]
     ]
     if rows:
-        table(("Exposure", "Outcome", "Finding", "Corrected rate ratio", "Other analyses that signal"), rows)
+        head = "Exposure", "Outcome", "Finding", "Corrected rate ratio", "Failed diagnostics"
+        table((*head, "Other analyses that signal"), rows)
     if len(lines) > _MOST_ROWS:
         print(f"{len(lines) - _MOST_ROWS} more are in the report.")
+    for text in verdicts.advice([name for line in lines for name in line["failed"]]):
+        print(text)
     for exposure in view.exposures:
         found = verdicts.trust(view, exposure, primary.id)
         print(f"{exposure}: {found.label}. {found.detail}")
+    print(f"Report: {report_in(folder)}")

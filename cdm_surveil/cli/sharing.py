@@ -25,7 +25,7 @@ def report(
 
 
 def evaluate(folder: Folder, jobs: Jobs = None) -> None:
-    """Measure each design's false signals and power on the controls."""
+    """Measure each analysis's false alerts and power on the controls."""
     import polars as pl
 
     from ..api import evaluate_study
@@ -34,11 +34,18 @@ def evaluate(folder: Folder, jobs: Jobs = None) -> None:
 
     with console.progress() as progress:
         results = evaluate_study(folder, jobs=jobs, progress=progress)
-    final = results["evaluation"].filter(pl.col("look") == pl.col("look").max(), rule="calibrated_maxsprt")
-    rates = final.group_by("exposure", "analysis", maintain_order=True).agg(pl.col("signal_rate").sort_by("true_rr"))
-    print("Calibrated MaxSPRT at the last look:")
-    head = ("Exposure", "Analysis", "False signals", "Power at 1.5", "At 2", "At 4")
-    console.table(head, ((exposure, analysis, *map(percent, shares)) for exposure, analysis, shares in rates.rows()))
+    final = results["evaluation"].filter(pl.col("look") == pl.col("look").max(), rule="alert")
+    rates = final.group_by("exposure", "analysis", maintain_order=True).agg("real_power", "signal_rate")
+    print("Each analysis's alert by the last look. Power is for a real effect, and in brackets for shifted controls.")
+    rows = (
+        (
+            *keys,
+            percent(shifted[0]),
+            *(f"{percent(a)} ({percent(b)})" for a, b in zip(real[1:], shifted[1:], strict=True)),
+        )
+        for *keys, real, shifted in rates.rows()
+    )
+    console.table(("Exposure", "Analysis", "False alerts", "Power at 1.5", "At 2", "At 4"), rows)
     print(*recommendations(results), f"Report: {console.report_in(folder)}", sep="\n")
 
 

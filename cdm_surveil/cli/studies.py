@@ -113,8 +113,12 @@ def monitor(
     jobs: Jobs = None,
     as_json: Json = False,
     amend: Annotated[str | None, Option(metavar="REASON", help="Record a changed protocol as an amendment.")] = None,
+    alert_exit_code: Annotated[
+        int | None, Option(metavar="N", min=3, max=125, help="Exit with this on a new alert.")
+    ] = None,
     signal_exit_code: Annotated[
-        int | None, Option(metavar="N", min=3, max=125, help="Exit with this on a new signal.")
+        int | None,
+        Option(metavar="N", min=3, max=125, help="Exit with this on a new signal of any rule and analysis."),
     ] = None,
     log_file: Annotated[Path | None, Option("--log", metavar="FILE", help="Append what happens to this file.")] = None,
 ) -> None:
@@ -129,19 +133,22 @@ def monitor(
             as_of=as_of, jobs=jobs, amend=amend, progress=progress,
         )  # fmt: skip
     report = console.report_in(out) if done.results else None
-    lines = [str(done)]
-    lines += [
+    lines = [*(console.alert_line(alert, "New alert") for alert in done.alerts), str(done)]
+    signals = [
         f"New signal: {s['outcome']} after {s['exposure']} in {s['analysis']} ({RULES[s['rule']]})."
         for s in done.new_signals
     ]
-    for line in lines:
+    for line in lines + signals:
         log.info(line)
     if as_json:
         console.cautions(done.results.manifest["cautions"] if done.results and done.action != "nothing_due" else [])
-        console.print_json({key: value for key, value in vars(done).items() if key != "results"} | {"report": report})
+        fields = {key: value for key, value in vars(done).items() if key != "results"}
+        console.print_json({"alerts": done.alerts} | fields | {"report": report})
     else:
         print("\n".join(lines))
         if done.results and done.action != "nothing_due":
-            console.findings(done.results, out)
-    if done.new_signals and signal_exit_code:
-        raise typer.Exit(signal_exit_code)
+            console.findings(done.results, out, {(alert["exposure"], alert["outcome"]) for alert in done.alerts})
+        if signals:
+            print("Supporting evidence, which is more often chance than an alert is:", *signals, sep="\n")
+    if code := (done.alerts and alert_exit_code) or (done.new_signals and signal_exit_code):
+        raise typer.Exit(code)

@@ -1,18 +1,23 @@
 """The cases of one exposure as arrays, with days counted from the study's start."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from ..protocol.analyses import Subgroup
+from .days import points_up_to
 from .interface import SEXES, Data, Ints, Mask, ints
+
+# Observation often stops at the last record, some days before the death. After a longer gap, the person had left.
+_DAYS_TO_DEATH = 30
 
 
 @dataclass(frozen=True)
 class Doses:
-    """In order of person and day. A counted dose's eligible period runs from `first` to `last`."""
+    """In order of person and day. A counted dose's eligible period runs from `first` to `last`. A dose from before the
+    study has the number 0."""
 
     person: Ints
     day: Ints
@@ -25,11 +30,28 @@ class Doses:
         return Doses(*(values[keep] for values in vars(self).values()))
 
 
-class Cases:
-    """People are numbered from 0. Events are in order of outcome and day, and lie in the subgroup's time.
+class Periods(NamedTuple):
+    """Stretches of people's time, in order of person and day. Both ends count."""
 
-    `observed` is each eligible period as (person, first, last); `periods` is the same cut to the subgroup.
-    """
+    person: Ints
+    first: Ints
+    last: Ints
+
+    def where(self, keep: Mask) -> "Periods":
+        return Periods(*(values[keep] for values in self))
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """What is known on one day: each eligible period, the same cut to the subgroup, and the doses given so far."""
+
+    observed: Periods
+    in_subgroup: Periods
+    doses: Doses
+
+
+class Cases:
+    """People are numbered from 0. Events are in order of outcome and day, and lie in the subgroup's time."""
 
     def __init__(self, data: Data, subgroup: Subgroup | None, unexposed: bool = False) -> None:
         part, own = pl.col("part"), pl.col("cohort") == data.exposure
@@ -42,14 +64,16 @@ class Cases:
             last=pl.col("last_day") - data.start,
         )
         periods = frame.filter(part=1)
-        person, first, last, sex = ints(periods, "person", "first", "last", "sex")
+        person, first, last, sex, died = ints(periods, "person", "first", "last", "sex", "died")
         self.count = int(person.max(initial=-1)) + 1
-        self.observed = person, first, last
+        self._observed = Periods(person, first, last)
+        final = np.diff(person, append=self.count) > 0
+        self._died = np.where(final & (died - data.start - last <= _DAYS_TO_DEATH), died - data.start, np.inf)
         self._birth = ints(
             periods.unique("person", keep="first", maintain_order=True), "birth_year", "birth_month", "birth_day"
         )
 
-        self._span = int(last.max(initial=0)) + 1
+        self._span = data.ends[-1] + 1
         self._opening = person * self._span + first
         dosed, day, number, counted, ends = ints(
             frame.filter(part=2), "person", "first", "dose_number", "counted", "last"
@@ -64,15 +88,27 @@ class Cases:
             )
         if subgroup and subgroup.sex:
             latest[person[sex != SEXES.index(subgroup.sex)]] = -1
-        self.periods = person, np.maximum(first, earliest[person]), np.minimum(last, latest[person])
+        self._earliest, self._latest = earliest[person], latest[person]
         outcome, case, day = ints(frame.filter(part=0).sort("cohort", "first", "person"), "cohort", "person", "first")
         keep = (day >= earliest[case]) & (day <= latest[case])
         self.outcome, self.person, self.day = outcome[keep], case[keep], day[keep]
         self._bounds = np.searchsorted(self.outcome, np.arange(len(data.outcomes) + 1))
 
+    def period_of(self, person: Ints, day: Ints) -> Ints:
+        """The position of the eligible period that holds each day."""
+        return points_up_to(self._opening, person, day, self._span) - 1
+
     def period_start(self, person: Ints, day: Ints) -> Ints:
-        """The first day of the eligible period that holds each day."""
-        return self.observed[1][np.searchsorted(self._opening, person * self._span + day, "right") - 1]
+        return self._observed.first[self.period_of(person, day)]
+
+    def follow_up(self, end: int, planned: bool) -> FollowUp:
+        """As known on day `end`. If `planned`, observation that death has ended goes on to that day."""
+        (person, first, last), doses = self._observed, self.doses.where(self.doses.day <= end)
+        if planned:
+            last = np.where(self._died <= end, end, last)
+            doses = replace(doses, last=last[self.period_of(doses.person, doses.day)])
+        in_subgroup = Periods(person, np.maximum(first, self._earliest), np.minimum(last, self._latest))
+        return FollowUp(Periods(person, first, last), in_subgroup, doses)
 
     def events(self, outcome: int, end: int) -> slice:
         """The outcome's events up to day `end`."""

@@ -5,12 +5,14 @@ N1 exp(beta) / (N1 exp(beta) + N0). Covariates split N1 and N0 further, and are 
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, expit
 
 from ..protocol.analyses import Cox, Variant
+from ..protocol.settings import Diagnostics
 from ..stats.partial import UNPENALISED, Cells
 from . import propensity
 from .adjusted import fit_adjusted
@@ -132,16 +134,8 @@ def _kaplan_meier(sets: RiskSets, outcome: int, end: int, weights: Floats) -> li
     return rows
 
 
-def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
-    members, limits, end = Members(data, variant, spec), data.protocol.diagnostics, data.ends[-1]
-    strata, preference = _strata(members, spec)
-    sets = RiskSets(data, members, strata, variant.risk)
-    findings = Findings([])
-    for cutoff in data.ends:
-        doses = int(((members.arm == 1) & (strata >= 0) & (members.day <= cutoff)).sum())
-        findings.evidence.append([sets.evidence(*sets.at(outcome, cutoff), doses) for outcome in data.outcomes])
-
-    for outcome, evidence in enumerate(findings.evidence[-1]):
+def _hazard_checks(sets: RiskSets, found: list[Evidence], end: int) -> Iterator[Check]:
+    for outcome, evidence in enumerate(found):
         p = None
         if evidence.chances is not None and math.isfinite(evidence.profile.mle):
             at_risk, group, day = sets.at(outcome, end)
@@ -150,20 +144,42 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
                 p = proportional_hazards(
                     sets.covariates[group[kept], 0], evidence.chances, day[kept] * 1.0, evidence.profile.mle
                 )
-        findings.checks.append(Check("proportional_hazards", outcome, None if p is None else p >= 0.05, p))
+        yield Check("proportional_hazards", outcome, None if p is None else p >= 0.05, p)
 
-    weights = propensity.stratum_weights(members.arm, strata)
-    balance = findings.tables["balance"] = propensity.balance(members, weights)
+
+def _arm_checks(
+    spec: Cox, balance: list[dict[str, Any]], preference: Floats | None, limits: Diagnostics
+) -> Iterator[Check]:
     # Regression adjusts without changing who is compared, so balance says nothing of it.
     worst = max(abs(row["after"]) for row in balance) if balance and spec.adjust != "covariates" else None
-    findings.checks.append(
-        Check("covariate_balance", None, None if worst is None else bool(worst <= limits.balance), worst)
-    )
+    yield Check("covariate_balance", None, None if worst is None else bool(worst <= limits.balance), worst)
     share = None
     if preference is not None and (scored := preference[~np.isnan(preference)]).size:
         share = float(((scored >= 0.3) & (scored <= 0.7)).mean())
+    yield Check("equipoise", None, None if share is None else share >= limits.equipoise, share)
+
+
+def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
+    members = Members(data, variant, spec)
+    strata, preference = _strata(members, spec)
+    sets = RiskSets(data, members, strata, variant.risk)
+    findings = Findings([])
+    for cutoff in data.ends:
+        doses = int(((members.arm == 1) & (strata >= 0) & (members.day <= cutoff)).sum())
+        findings.evidence.append([sets.evidence(*sets.at(outcome, cutoff), doses) for outcome in data.outcomes])
+
+    # The last look is always judged, and its weights and balance go into the tables.
+    for look in data.judged:
+        end = data.ends[look]
+        entered = members.day <= end
+        weights = propensity.stratum_weights(members.arm, np.where(entered, strata, -1))
+        balance = findings.tables["balance"] = propensity.balance(members, entered, weights)
+        findings.checks[look] = [
+            *_hazard_checks(sets, findings.evidence[look], end),
+            *_arm_checks(spec, balance, None if preference is None else preference[entered], data.protocol.diagnostics),
+        ]
+    if preference is not None and not np.isnan(preference).all():
         findings.tables["overlap"] = propensity.overlap(members.arm, preference)
-    findings.checks.append(Check("equipoise", None, None if share is None else share >= limits.equipoise, share))
     findings.tables["survival"] = [
         row for outcome in range(len(data.protocol.outcomes)) for row in _kaplan_meier(sets, outcome, end, weights)
     ]

@@ -15,6 +15,20 @@ from .interface import Floats, Ints, Mask, ranges
 _FAR = np.iinfo(np.int64).max
 
 
+def points_up_to(line: Ints, person: Ints, day: Ints, stride: int) -> Ints:
+    """How many of the sorted points on the line are at or before each person's day.
+
+    A person has few points, so stepping through them is several times quicker than a search of the whole line.
+    """
+    points, padded = person * stride + day, np.append(line, _FAR)
+    counts = np.searchsorted(line, np.arange(person.max(initial=-1) + 1) * stride)[person]
+    pending = np.flatnonzero(padded[counts] <= points)
+    while len(pending):
+        counts[pending] += 1
+        pending = pending[padded[counts[pending]] <= points[pending]]
+    return counts
+
+
 @dataclass(frozen=True)
 class Days:
     starts: Ints
@@ -50,8 +64,8 @@ class Days:
         return self & Days(np.append(-1, other.stops), np.append(other.starts, _FAR), self.stride)
 
     def holds(self, person: Ints, day: Ints) -> Mask:
-        points = person * self.stride + day
-        return np.asarray(np.append(self.starts, _FAR)[np.searchsorted(self.stops, points, "right")] <= points)
+        ended = points_up_to(self.stops, person, day, self.stride)
+        return np.asarray(np.append(self.starts, _FAR)[ended] <= person * self.stride + day)
 
     def cut(self, edges: Ints, recorded: Floats) -> tuple[Ints, Ints, Floats]:
         """The person, segment and weighted length of each piece, where segment k starts on day edges[k]."""

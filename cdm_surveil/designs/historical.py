@@ -5,48 +5,95 @@
 With `baseline: estimated`, each stratum's risk-day and background events are conditioned on their sum instead.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..protocol.analyses import HistoricalComparator, Variant
+from ..protocol.settings import Diagnostics
 from ..stats import Profile
 from .interface import SEXES, Check, Data, Evidence, Findings, Floats
 from .person_time import BANDS, PersonTime, doses_by_look
 
-_NO_EXPECTED = "No events are expected: there is no time at risk yet, or the history has no such event."
+_NO_TIME = "There is no time at risk yet, or no background to compare it with."
+_NO_HISTORY = "The history has no such event, so none is expected. `baseline: estimated` can test such an outcome."
+_NO_EVENTS = "There is no such event on risk days or in the history."
 _MOST_BORROWED = 0.05
 
 
-def _evidence(
-    spec: HistoricalComparator, risk: tuple[Floats, Floats], past: tuple[Floats, Floats], doses: int
-) -> Evidence:
-    """`risk` and `past` are (at-risk days, events) by stratum."""
-    (days, events), (past_days, past_events) = risk, past
-    everything, crude = int(events.sum()), past_events.sum() / max(past_days.sum(), 1)
-    if spec.baseline == "known":
-        expected = float(days @ np.where(past_days > 0, past_events / np.maximum(past_days, 1), crude))
-        profile = Profile.poisson(everything, expected)
-        return Evidence(profile, everything, expected, int(past_events.sum()), everything, doses, reason=_NO_EXPECTED)
-    both = (days > 0) & (past_days > 0)
-    ratio, observed, historical = days[both] / past_days[both], int(events[both].sum()), past_events[both]
-    expected = float(ratio @ historical)
-    if expected == 0:
-        return Evidence(Profile.flat(), observed, 0.0, int(historical.sum()), everything, doses, reason=_NO_EXPECTED)
-    profile = Profile.conditional(observed, ratio / (1 + ratio), events[both] + historical)
-    # The one count whose relative variance is that of `expected`; with one stratum, the background's own.
-    effective = round(expected**2 / float(ratio**2 @ historical), 9)
-    return Evidence(profile, observed, expected, int(historical.sum()), everything, doses, historical=effective)
+class _Strata(NamedTuple):
+    """At-risk days and events, each of shape (strata,)."""
+
+    days: Floats
+    events: Floats
 
 
-def _drift(data: Data, outcome: int, history: PersonTime, study: PersonTime) -> Check:
+def _estimated(risk: _Strata, past: _Strata, doses: int) -> Evidence:
+    """Given a stratum's events, each is on a risk day with a null chance equal to the risk days' share of its time."""
+    both = (risk.days > 0) & (past.days > 0)
+    ratio, events = risk.days[both] / past.days[both], (risk.events + past.events)[both]
+    observed, historical = int(risk.events[both].sum()), past.events[both]
+    chances, repeats = (ratio / (1 + ratio))[events > 0], events[events > 0]
+    counts = observed, float(ratio @ historical), int(historical.sum()), int(risk.events.sum()), doses
+    profile = Profile.conditional(observed, chances, repeats)
+    return Evidence(profile, *counts, chances, repeats, reason=_NO_EVENTS if both.any() else _NO_TIME)
+
+
+def _known(risk: _Strata, past: _Strata, doses: int) -> Evidence:
+    observed, crude = int(risk.events.sum()), past.events.sum() / max(past.days.sum(), 1)
+    expected = float(risk.days @ np.where(past.days > 0, past.events / np.maximum(past.days, 1), crude))
+    evidence = Evidence(
+        Profile.poisson(observed, expected), observed, expected, int(past.events.sum()), observed, doses
+    )
+    if expected > 0:
+        return evidence
+    # A control with events now and none then is the upper tail of the bias: without it the null would lie too low.
+    reason = _NO_HISTORY if risk.days.any() and past.days.any() else _NO_TIME
+    return replace(evidence, for_bias=_estimated(risk, past, doses).profile, reason=reason)
+
+
+def _drift(data: Data, outcome: int, history: PersonTime, study: PersonTime) -> Iterator[Check]:
+    """For each judged look: the whole population's rate so far over its rate in the history."""
     past_days, past_events = (values.sum() for values in history.totals(outcome))
-    people, events = study.daily(outcome)
-    days = people.sum(axis=0) @ data.recorded
-    if past_events == 0 or days == 0:
-        return Check("background_drift", outcome)
-    ratio = float(events.sum() / days / (past_events / past_days))
-    return Check("background_drift", outcome, abs(ratio - 1) <= data.protocol.diagnostics.drift, ratio)
+    people, events = (values.sum(axis=0) for values in study.daily(outcome))
+    for look in data.judged:
+        so_far = slice(data.ends[look] + 1)
+        days = people[so_far] @ data.recorded[so_far]
+        if past_events == 0 or days == 0:
+            yield Check("background_drift", outcome)
+        else:
+            ratio = float(events[so_far].sum() / days / (past_events / past_days))
+            yield Check("background_drift", outcome, abs(ratio - 1) <= data.protocol.diagnostics.drift, ratio)
+
+
+def _background_events(outcome: int, risk: _Strata, past: _Strata, limits: Diagnostics) -> Check:
+    """The history's events over `expected`, which is also the count's variance over that of `expected`.
+
+    With strata it is that ratio of variances, as a stratum with much risk time and little history can hide among
+    others. It is taken with the strata's own rates and with equal ones, since an empty stratum shows no variance.
+    """
+    both = (risk.days > 0) & (past.days > 0)
+    if not both.any():
+        return Check("background_events", outcome)
+    ratio = risk.days[both] / past.days[both]
+    shares = ratio * past.events[both], risk.days[both]
+    value = min(float(share.sum() / (share @ ratio)) if share.any() else 0.0 for share in shares)
+    return Check("background_events", outcome, value >= limits.background_events * (1 - 1e-9), value)
+
+
+def _background_strata(outcome: int, risk: _Strata, past: _Strata) -> Check:
+    borrowed = (risk.days > 0) & (past.days == 0)
+    few = risk.days[borrowed].sum() <= _MOST_BORROWED * risk.days.sum()
+    return Check("background_strata", outcome, bool(few), float(borrowed.sum()))
+
+
+def _exposed_background(spec: HistoricalComparator, whole: PersonTime, exposed: PersonTime, limit: float) -> Check:
+    if whole.days == 0:
+        return Check("exposed_background", None)
+    share = 0.0 if spec.background == "unexposed" else exposed.days / whole.days
+    return Check("exposed_background", None, share <= limit, share)
 
 
 def _rates(outcome: int, days: Floats, events: Floats) -> list[dict[str, Any]]:
@@ -64,28 +111,35 @@ def _rates(outcome: int, days: Floats, events: Floats) -> list[dict[str, Any]]:
 
 
 def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
-    exposed, background, history, study = (
+    at_risk, background, exposed_background, history, study = (
         PersonTime(data, span, variant.subgroup) for span in spec.spans(variant.risk)
     )
-    doses = doses_by_look(data, variant)
-    findings = Findings([[] for _ in data.cutoffs], tables={"background_rates": []})
+    doses, limits = doses_by_look(data, variant), data.protocol.diagnostics
+    shared = _exposed_background(spec, background, exposed_background, limits.exposed_background)
+    findings = Findings([[] for _ in data.cutoffs], {look: [shared] for look in data.judged}, {"background_rates": []})
+    evidence = _known if spec.baseline == "known" else _estimated
 
     def strata(values: Floats) -> Floats:
         return values if spec.adjust == "age_sex" else values.sum(axis=0, keepdims=True)
 
     for outcome in data.outcomes:
-        people, events = exposed.daily(outcome)
+        people, events = at_risk.daily(outcome)
         days = strata(people * data.recorded).cumsum(axis=1)[:, data.ends]
         counts = strata(events).cumsum(axis=1)[:, data.ends]
+        risks = [_Strata(*look) for look in zip(days.T, counts.T, strict=True)]
         past_days, past_events = background.totals(outcome)
-        past = strata(past_days), strata(past_events)
-        for look, found in enumerate(findings.evidence):
-            found.append(_evidence(spec, (days[:, look], counts[:, look]), past, doses[look]))
-        findings.checks.append(_drift(data, outcome, history, study))
-        if spec.adjust == "age_sex":
-            borrowed = (days[:, -1] > 0) & (past_days == 0)
-            few = days[borrowed, -1].sum() <= _MOST_BORROWED * days[:, -1].sum()
-            findings.checks.append(Check("background_strata", outcome, bool(few), float(borrowed.sum())))
+        if spec.background == "unexposed":
+            exposed_days, exposed_events = exposed_background.totals(outcome)
+            past_days, past_events = past_days - exposed_days, past_events - exposed_events
+        past = _Strata(strata(past_days), strata(past_events))
+        for found, risk, given in zip(findings.evidence, risks, doses, strict=True):
+            found.append(evidence(risk, past, given))
+        for look, drift in zip(data.judged, _drift(data, outcome, history, study), strict=True):
+            findings.checks[look].append(drift)
+            if spec.adjust == "age_sex":
+                findings.checks[look].append(_background_strata(outcome, risks[look], past))
+            if spec.baseline == "known":
+                findings.checks[look].append(_background_events(outcome, risks[look], past, limits))
         if outcome < len(data.protocol.outcomes):
             findings.tables["background_rates"] += _rates(outcome, past_days, past_events)
     return findings

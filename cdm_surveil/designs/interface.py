@@ -1,6 +1,8 @@
 """What a design is given, and what it gives back."""
 
+import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..protocol import Protocol
 from ..protocol.analyses import Span, Subgroup
 from ..protocol.periods import day_number
 from ..stats import Profile
+from ..stats.exposed_count import ExposedCount, LookSize
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -23,7 +26,7 @@ class Data:
     """The frames for one exposure, as the queries in `sql/` return them. Outcomes are numbered as in the protocol.
 
     `cutoffs` are day numbers. `recorded` is the share of each study day's events that the data hold, up to the last
-    cutoff.
+    cutoff. `judged` are the looks, from 0, whose diagnostics are wanted.
     """
 
     protocol: Protocol
@@ -34,12 +37,13 @@ class Data:
     cases: pl.DataFrame
     members: pl.DataFrame
     concept_names: dict[int, str]
+    judged: range
 
     @property
     def start(self) -> int:
         return day_number(self.protocol.period.start)
 
-    @property
+    @cached_property
     def ends(self) -> list[int]:
         """The cutoffs in days from the study's start."""
         return [cutoff - self.start for cutoff in self.cutoffs]
@@ -54,8 +58,9 @@ class Evidence:
     """What the data up to one look say about one outcome.
 
     `chances` makes the sequential test binomial: each informative event's null chance of being exposed, in order of
-    date. Without it the test is Poisson, and conditional if `historical` gives the events behind `expected`.
-    `risk_events` are all events on risk days, informative or not. `reason` says why a flat profile is flat.
+    date; or each stratum's, with its events in `repeats`. Without it the test is Poisson. `adjusted` chances were
+    fitted. `risk_events` are all events on risk days, informative or not. `reason` says why a flat profile is flat,
+    and `for_bias` is what such an outcome can still say about the bias, as a control.
     """
 
     profile: Profile
@@ -65,7 +70,9 @@ class Evidence:
     risk_events: int
     doses: int
     chances: Floats | None = None
-    historical: float | None = None
+    repeats: Floats | None = None
+    adjusted: bool = False
+    for_bias: Profile | None = None
     reason: str = "No event could have fallen both inside and outside the risk window."
 
     @classmethod
@@ -75,18 +82,32 @@ class Evidence:
         """From each event's status and null chance. Events that could not have been otherwise are left out."""
         informative = (chances > 1e-12) & (chances < 1 - 1e-12)
         chances, observed = chances[informative], int(exposed[informative].sum())
-        profile = profile or Profile.conditional(observed, chances)
-        return cls(profile, observed, float(chances.sum()), len(chances) - observed, risk_events, doses, chances)
+        counts = observed, float(chances.sum()), len(chances) - observed, risk_events, doses
+        return cls(profile or Profile.conditional(observed, chances), *counts, chances, adjusted=profile is not None)
+
+    @cached_property
+    def size(self) -> LookSize:
+        if self.chances is None:
+            return LookSize(math.inf, self.expected)
+        variances = self.chances * (1 - self.chances)
+        information = variances.sum() if self.repeats is None else variances @ self.repeats
+        return LookSize(self.observed + self.comparison_events, float(information))
 
     @property
-    def size(self) -> float:
-        """How far the sequential test has come: informative events if binomial, else expected events."""
-        return self.expected if self.chances is None else len(self.chances)
+    def progress(self) -> float:
+        """What `planned_events` counts: expected events against a history, else informative events."""
+        return self.expected if self.chances is None or self.repeats is not None else self.size.events
+
+    def count(self, margin: float) -> ExposedCount | None:
+        """The count that is tested against this null rate ratio; None where the data say nothing."""
+        if not self.profile.informative:
+            return None
+        return ExposedCount(self.profile, self.observed, self.size, margin, self.chances, self.repeats, self.adjusted)
 
 
 @dataclass(frozen=True)
 class Check:
-    """A diagnostic at the last look. `outcome` is None where it holds for all; `passed` is None if not evaluated."""
+    """A diagnostic at one look. `outcome` is None where it holds for all; `passed` is None if not evaluated."""
 
     name: str
     outcome: int | None
@@ -97,10 +118,11 @@ class Check:
 
 @dataclass
 class Findings:
-    """`evidence[look][outcome]`; and rows for the results' other tables, by table, with `outcome` as its number."""
+    """`evidence[look][outcome]`; `checks[look]`, for the looks that are judged; and rows for the results' other
+    tables, by table, with `outcome` as its number."""
 
     evidence: list[list[Evidence]]
-    checks: list[Check] = field(default_factory=list)
+    checks: dict[int, list[Check]] = field(default_factory=dict)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 

@@ -29,6 +29,11 @@ class PersonTime:
     def _rows(self, outcome: int) -> slice:
         return slice(self._bounds[outcome + 1], self._bounds[outcome + 2])
 
+    @property
+    def days(self) -> int:
+        """Everyone's days in the span, at risk or not."""
+        return int(self._days[self._rows(-1)].sum())
+
     def totals(self, outcome: int) -> tuple[Floats, Floats]:
         """At-risk days and events, each of shape (strata,)."""
         everyone, own = self._rows(-1), self._rows(outcome)

@@ -91,11 +91,11 @@ def stratum_weights(arm: Ints, strata: Ints) -> Floats:
     return np.asarray(np.where(arm == 1, comparators > 0, exposed / np.maximum(comparators, 1)), dtype=np.float64)
 
 
-def balance(members: Members, weights: Floats) -> list[dict[str, Any]]:
+def balance(members: Members, entered: Mask, weights: Floats) -> list[dict[str, Any]]:
     """Standardised differences, (p1 - p0) / sqrt((p1 (1 - p1) + p0 (1 - p0)) / 2), with the SD from before
-    adjustment."""
+    adjustment, among those who have `entered`."""
     features, names = members.features()
-    arms = np.array([members.arm == 0, members.arm == 1], dtype=np.float64)
+    arms = np.array([members.arm == 0, members.arm == 1], dtype=np.float64) * entered
     if (arms @ weights).min() == 0:
         return []
     counts = (features.T @ arms.T).T

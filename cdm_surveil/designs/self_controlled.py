@@ -1,19 +1,14 @@
 """The self-controlled case series and the self-controlled risk interval, which differ only in their control days."""
 
-import math
-from functools import reduce
-from operator import or_
-
 import numpy as np
 
 from ..protocol.analyses import Sccs, Scri, Variant
+from .case_checks import assumptions
 from .case_series import NO_TERMS, CaseSeries, Terms, risk_classes, windows
 from .cases import Cases
 from .days import Days
-from .interface import Check, Data, Findings, Floats, Ints
+from .interface import Data, Findings, Floats, Ints
 from .person_time import doses_by_look
-
-_PRE_EXPOSURE, _LAST_DAYS = (-30, -1), 30
 
 
 def _terms(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
@@ -39,9 +34,8 @@ def _terms(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
 
 def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, end: int) -> list[Days]:
     """Control days, the variant's risk days and other risk days, from what is known on day `end`."""
-    days = end + 1
-    eligible = Days.of(*cases.periods, days)
-    known = cases.doses.where(cases.doses.day <= end)
+    days, followed = end + 1, cases.follow_up(end, spec.follow_up == "planned")
+    eligible, known = Days.of(*followed.in_subgroup, days), followed.doses
     risk = spec.risk if spec.joint else (variant.risk,)
     counted = known.where(known.counted)
     if isinstance(spec, Scri):
@@ -58,38 +52,10 @@ def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, end: int) -> lis
     return [control, *(own & eligible for own in (exposed.pop((variant.risk, variant.dose)), *exposed.values()))]
 
 
-def _rate_ratio_checks(data: Data, cases: Cases, name: str, inside: Days, outside: Days, limit: float) -> list[Check]:
-    """Passes when the interval of the rate ratio of `inside` against `outside` overlaps 1 / limit to limit."""
-    series = CaseSeries([outside - inside, inside], cases.count, data.recorded, NO_TERMS, (cases.person, cases.day))
-    checks = []
-    for outcome in data.outcomes:
-        profile = series.evidence(cases.events(outcome, data.ends[-1]), 0)[0].profile
-        if profile.informative:
-            low, high = map(math.exp, profile.interval())
-            checks.append(Check(name, outcome, low <= limit and high >= 1 / limit, math.exp(profile.mle), (low, high)))
-        else:
-            checks.append(Check(name, outcome))
-    return checks
-
-
-def _assumptions(data: Data, variant: Variant, spec: Sccs | Scri) -> list[Check]:
-    cases, limits, days = Cases(data, variant.subgroup), data.protocol.diagnostics, data.ends[-1] + 1
-    eligible = Days.of(*cases.periods, days)
-    unexposed = eligible - reduce(or_, (windows(cases.doses, window, days, clipped=False) for window in spec.risk))
-    before = windows(cases.doses.where(cases.doses.counted), _PRE_EXPOSURE, days, clipped=True) & unexposed
-    # Observation that reaches the cutoff has not ended.
-    person, first, last = (values[cases.observed[2] < days - 1] for values in cases.observed)
-    ending = Days.of(person, np.maximum(first, last - _LAST_DAYS + 1), last, days) & unexposed
-    return [
-        *_rate_ratio_checks(data, cases, "pre_exposure", before, unexposed, limits.pre_exposure),
-        *_rate_ratio_checks(data, cases, "event_dependent_end", ending, unexposed - before, limits.event_dependent_end),
-    ]
-
-
 def analyse(data: Data, variant: Variant, spec: Sccs | Scri) -> Findings:
     cases = Cases(data, variant.subgroup, spec.needs_unexposed_cases)
     terms = _terms(data, cases, spec)
-    findings = Findings([], _assumptions(data, variant, spec))
+    findings = Findings([], {look: assumptions(data, cases, spec, data.ends[look]) for look in data.judged})
     starts: list[Floats | None] = [None for _ in data.outcomes]
     for end, doses in zip(data.ends, doses_by_look(data, variant), strict=True):
         events = cases.person, np.minimum(cases.day, end)

@@ -16,16 +16,27 @@ class Span(NamedTuple):
 
     `history` and `study`: everyone's eligible days in that period. `visit`: `window` after one random outpatient visit
     a person in `history`. `risk`: `window` after counted doses. `later`: the same, ended by the next dose.
-    With `dose`, only doses of that number.
+    With `dose`, only doses of that number. With `exposed`, only the days of `history` or `visit` that lie in `window`
+    after a dose from before the study.
     """
 
     kind: Literal["history", "study", "visit", "risk", "later"]
     window: tuple[int, int] = (0, 0)
     dose: int | None = None
+    exposed: bool = False
 
     @property
     def follows_doses(self) -> bool:
         return self.kind in ("risk", "later")
+
+    @property
+    def by_exposure(self) -> bool:
+        return self.follows_doses or self.exposed
+
+    @property
+    def background(self) -> "Span":
+        """The background that an `exposed` span is part of."""
+        return Span("visit", self.window) if self.kind == "visit" else Span("history")
 
 
 class Subgroup(Model):
@@ -62,7 +73,7 @@ class Analysis(Model):
     risk: Annotated[tuple[Window, ...], BeforeValidator(_windows), Field(min_length=1, max_length=20)]
     """A risk window, or a list of them. Each of several is an analysis of its own, with `_first_last` after the id."""
     primary: bool = False
-    """The report leads with this analysis (its first window); by default, with the first."""
+    """Alerts come from this analysis (its first window); by default, from the first."""
     subgroups: tuple[Subgroup, ...] = Field((), max_length=50)
     """Analysed beside the whole population."""
     null_rr: Margin | None = None
@@ -78,6 +89,11 @@ class Analysis(Model):
     def spans(self, risk: tuple[int, int]) -> list[Span]:
         """The population time that the design needs, beside the exposed cases that every design gets."""
         return []
+
+    @property
+    def reach(self) -> int:
+        """The last day after a dose on which that dose matters to a later day's class."""
+        return max(last for _, last in self.risk)
 
     @property
     def needs_unexposed_cases(self) -> bool:
@@ -97,15 +113,19 @@ class HistoricalComparator(Analysis):
     anchor: Literal["none", "visit"] = "none"
     """`visit` takes the background from the risk window after one random outpatient visit a person."""
     baseline: Literal["known", "estimated"] = "known"
-    """`estimated` allows for the background rate's own sampling error, and is tested by CMaxSPRT."""
+    """`estimated` allows for the background rate's own sampling error, by conditioning on both counts in each
+    stratum. Use it for rare outcomes."""
+    background: Literal["everyone", "unexposed"] = "everyone"
+    """`unexposed` takes the risk days of doses before the study out of the background."""
 
     def spans(self, risk: tuple[int, int]) -> list[Span]:
-        background = Span("visit", risk) if self.anchor == "visit" else Span("history")
-        return [Span("risk", risk), background, Span("history"), Span("study")]
+        exposed = Span("visit" if self.anchor == "visit" else "history", risk, exposed=True)
+        return [Span("risk", risk), exposed.background, exposed, Span("history"), Span("study")]
 
     def describe(self) -> str:
         words = ["Historical comparator", "by age and sex" if self.adjust == "age_sex" else "crude"]
         words += ["anchored on a visit"] * (self.anchor == "visit")
+        words += ["unexposed background"] * (self.background == "unexposed")
         return ", ".join(words + ["estimated baseline"] * (self.baseline == "estimated"))
 
 
@@ -116,6 +136,21 @@ class SelfControlled(Analysis):
     """Fit the listed risk windows in one model, so that none is control time for another."""
     by_dose: tuple[Annotated[int, Field(ge=1, le=100)], ...] = Field((), max_length=10)
     """Dose numbers that each get an estimate in one model, with `_dose1` and so on after the id."""
+    follow_up: Literal["observed", "planned"] = "observed"
+    """`planned` keeps a case who dies on or after the event under observation to the cutoff. Use it for outcomes that
+    can kill, with one dose and control time after it."""
+
+    @property
+    def control_after_dose(self) -> bool:
+        """Whether no control day comes before the dose."""
+        raise NotImplementedError
+
+    @property
+    def reach(self) -> int:
+        return max(super().reach, self.exclude[1] if self.exclude else 0)
+
+    def _follow_up_words(self) -> str:
+        return ", planned follow-up" * (self.follow_up == "planned")
 
     @model_validator(mode="after")
     def _joint_windows_apart(self) -> Self:
@@ -139,13 +174,17 @@ class Sccs(SelfControlled):
     def needs_unexposed_cases(self) -> bool:
         return self.adjust != "none" or bool(self.age_bands)
 
+    @property
+    def control_after_dose(self) -> bool:
+        return self.post_exposure_only
+
     def describe(self) -> str:
         words = ["Self-controlled case series"]
         terms = ["age bands"] if self.age_bands else ["age"] * ("age" in self.adjust)
         terms += ["season"] * ("season" in self.adjust)
         words += [f"adjusted for {' and '.join(terms)}"] if terms else []
         words += [f"without days {self.exclude[0]} to {self.exclude[1]}"] if self.exclude else []
-        return ", ".join(words + ["time after exposure only"] * self.post_exposure_only)
+        return ", ".join(words + ["time after exposure only"] * self.post_exposure_only) + self._follow_up_words()
 
 
 class Scri(SelfControlled):
@@ -163,8 +202,13 @@ class Scri(SelfControlled):
             raise ValueError("the control window overlaps a risk window; move one of them")
         return self
 
+    @property
+    def control_after_dose(self) -> bool:
+        return self.control[0] >= 0
+
     def describe(self) -> str:
-        return f"Self-controlled risk interval, control days {self.control[0]} to {self.control[1]}"
+        first, last = self.control
+        return f"Self-controlled risk interval, control days {first} to {last}{self._follow_up_words()}"
 
 
 class _LaterControl(Analysis):

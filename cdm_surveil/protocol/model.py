@@ -50,8 +50,7 @@ class Protocol(Model):
     lag_days: Days = 0
     """For `monitor`: the most recent days of data that are too incomplete to use."""
     completeness: dict[Days, Annotated[float, Field(gt=0, le=1)]] = Field(default_factory=dict)
-    """For `monitor`: the share of events recorded after so many days, as `{0: 0.4, 30: 0.9, 90: 1}`; joined by
-    lines."""
+    """The share of events recorded after so many days, as `{0: 0.4, 30: 0.9, 90: 1}`; joined by lines."""
     min_cell_count: Annotated[int, Field(ge=0, le=1000)] = 5
     """Reports and exports mask counts from 1 up to, but not including, this."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 1
@@ -99,6 +98,11 @@ class Protocol(Model):
     def all_outcomes(self) -> list[Outcome]:
         """The outcomes of interest, then the controls. Frames number outcomes in this order."""
         return [*self.outcomes, *(control.outcome() for control in self.negative_controls)]
+
+    @property
+    def family_size(self) -> int:
+        """The number of alerts that share alpha."""
+        return len(self.exposures) * max(len(self.outcomes), 1) if self.testing.family == "study" else 1
 
     def null_rr(self, variant: Variant) -> float:
         return variant.spec.null_rr or self.testing.null_rr

@@ -8,15 +8,18 @@ from .fields import Date, Margin, Model, Positive, Probability
 
 
 class Testing(Model):
-    """Alpha is for each exposure, outcome and analysis."""
+    """The alert, and the rules that stand beside it."""
 
     alpha: Annotated[float, Field(ge=1e-6, le=0.5)] = 0.05
-    """The chance of a false signal over all looks."""
+    """The chance of a false alert, or of a false MaxSPRT signal, over all looks."""
+    family: Literal["outcome", "study"] = "outcome"
+    """What the alert's alpha is for: each outcome of each exposure, or the whole study, divided equally among its
+    exposures and outcomes of interest."""
     min_events: Annotated[int, Field(ge=1, le=100_000)] = 1
-    """The fewest exposed events that can signal."""
+    """The fewest exposed events that can raise an alert or a signal."""
     calibration: Literal["predictive", "fitted"] = "predictive"
-    """`fitted` plugs in the best-fitting null, as published. `predictive` also allows for the uncertainty of that
-    fit."""
+    """For calibrated MaxSPRT: `fitted` plugs in the best-fitting null, as published. `predictive` also allows for the
+    uncertainty of that fit, as the alert always does."""
     prior_sd: Annotated[float, Field(ge=0.01, le=100)] = 2.0
     """The SD of the normal prior on the log rate ratio."""
     threshold: Probability = 0.95
@@ -26,22 +29,24 @@ class Testing(Model):
     null_rr: Margin = 1.0
     """The test margin: a signal means a rate ratio above this."""
     spending: Literal["power", "maxsprt"] = "power"
-    """For `monitor`: alpha * t^rho, or the spending of a flat continuous MaxSPRT boundary, which needs
-    `planned_events`."""
+    """How alerts, and the signals of `monitor`, spend alpha: alpha * t^rho, or as a flat continuous MaxSPRT boundary
+    does, which needs `planned_events`."""
     rho: Annotated[float, Field(ge=0.05, le=10)] = 1.0
     """Under 1 spends alpha early, over 1 late."""
     planned_events: Positive | None = None
-    """For `monitor`: t is the share of this reached (expected events if Poisson, informative events otherwise). By
+    """t is the share of this reached (expected events in a historical comparator, informative events otherwise). By
     default t is the share of the study period gone by."""
     start_testing: Date | None = None
-    """For `monitor`: a delayed start. Looks before this date are estimated but not tested."""
+    """A delayed start. Looks before this date are estimated, but raise no alert and no signal of `monitor`."""
 
 
 class Diagnostics(Model):
     """Thresholds; the defaults are OHDSI's."""
 
     blind: bool = False
-    """Hide an outcome of interest's estimates and signals where one of its diagnostics fails."""
+    """Hide an outcome of interest's estimates and signals at each look where one of its diagnostics fails."""
+    screen_controls: bool = False
+    """Keep a control out of the bias fit at each look where it fails a diagnostic of the design's assumptions."""
     ease: Positive = 0.25
     """Expected absolute systematic error must be under this."""
     mdrr: Positive = 10.0
@@ -52,9 +57,21 @@ class Diagnostics(Model):
     """The interval of the rate ratio before exposure must overlap 1/x to x."""
     event_dependent_end: Annotated[float, Field(ge=1)] = 2.0
     """The interval of the rate ratio in the last 30 observed days must overlap 1/x to x."""
+    after_event: Annotated[float, Field(ge=1)] = 1.5
+    """The interval of the odds ratio, against the controls' cases, of observation ending or of no later dose after an
+    event must reach down to this."""
+    background_events: Positive = 5.0
+    """With a known baseline, the history must have this many times the expected events."""
+    exposed_background: Probability = 0.05
+    """At most this share of background days may be risk days of earlier doses."""
     rare_outcome: Probability = 0.1
     """At most this share of people may have a first-event outcome."""
     balance: Positive = 0.1
     """Every standardised difference must be at most this."""
     equipoise: Probability = 0.2
     """At least this share must have a preference score of 0.3 to 0.7."""
+
+    @property
+    def decide(self) -> bool:
+        """Whether diagnostics change the results, so that every look needs its own."""
+        return self.blind or self.screen_controls

@@ -27,8 +27,15 @@ outcomes:
 negative_controls: eumaeus-controls             # or a list of concept ids, or a CSV or xlsx file
 
 analyses:
+  # Alerts come from the primary analysis. The others are supporting evidence.
   - {id: sccs, design: sccs, risk: [1, 28], exclude: [-30, -1], primary: true}
-  - {id: historical, design: historical_comparator, risk: [1, 28], adjust: age_sex}
+  - id: historical
+    design: historical_comparator
+    risk: [1, 28]
+    adjust: age_sex
+    baseline: estimated         # allows for a history with few events, or none
+    background: unexposed       # leaves out the risk days of last season's doses
   - {id: concurrent, design: concurrent_comparator, risk: [1, 21], control: [22, 42]}
 
-testing: {alpha: 0.05, min_events: 1, calibration: predictive, prior_sd: 2, threshold: 0.95}
+# Alpha is the chance of a false alert for each outcome. With `family: study`, it is for all of them together.
+testing: {alpha: 0.05, family: outcome, min_events: 1, calibration: predictive, prior_sd: 2, threshold: 0.95}

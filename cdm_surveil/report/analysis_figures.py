@@ -25,6 +25,7 @@ from .charts import (
 from .view import View
 
 _Z = 1.959964
+_ALERT_STYLE = RED, "star", "solid"
 
 
 def funnel(view: View, exposure: str, analysis: str) -> Figure | None:
@@ -93,7 +94,7 @@ def signal_rates(view: View, exposure: str, analysis: str, true_rr: float = 1.0)
     """From `evaluate`: each rule's type 1 error by look, or its power at `true_rr` of 1.5, 2 or 4."""
     rows = view.rows("evaluation", exposure=exposure, analysis=analysis, true_rr=true_rr, matched_to=None)
     traces = []
-    for (name, label), (colour, symbol, dash) in zip(wording.RULES.items(), STYLES, strict=True):
+    for (name, label), (colour, symbol, dash) in zip(wording.RULES.items(), (_ALERT_STYLE, *STYLES), strict=True):
         if own := [
             r
             for r in rows
@@ -109,7 +110,7 @@ def signal_rates(view: View, exposure: str, analysis: str, true_rr: float = 1.0)
                     symbol,
                 )
             )
-    title = "False signals on the controls" if true_rr == 1 else f"Power at a rate ratio of {true_rr:g}"
+    title = "False signals on the controls" if true_rr == 1 else f"Power on controls shifted to {true_rr:g}"
     shapes = [rule("y", view.protocol.testing.alpha)] if true_rr == 1 else []
     y = axis("Share that has signalled", tickformat=".0%", rangemode="tozero")
     return figure(view, title, traces, axis("Look"), y, shapes=shapes, height=400) if traces else None

@@ -32,6 +32,19 @@ def _outcome(outcome: Outcome) -> str:
     return f"{outcome.label} ({_source(outcome)}; {events})"
 
 
+def _alert(view: View) -> str:
+    testing = view.protocol.testing
+    power = "in step with its progress" if testing.rho == 1 else f"as its progress to the power {testing.rho:g}"
+    shape = power if testing.spending == "power" else "as a flat MaxSPRT boundary would"
+    family = "divided equally among the" if testing.family == "study" else "for each of the"
+    return (
+        "An alert was raised when the events on risk days in the primary analysis reached an exact boundary, computed "
+        "at each look from the data so far under the posterior predictive distribution of the controls' bias. The "
+        f"study spent a one-sided alpha of {testing.alpha:g}, {family} exposures and outcomes of interest, {shape}. "
+        "The other rules and analyses are supporting evidence."
+    )
+
+
 def _testing(view: View) -> str:
     testing, kind = view.protocol.testing, view.manifest["kind"]
     bayes = (
@@ -48,17 +61,12 @@ def _testing(view: View) -> str:
             "on the controls is shown."
         )
     if kind == "monitor":
-        power = "in step with its progress" if testing.rho == 1 else f"as its progress to the power {testing.rho:g}"
-        shape = power if testing.spending == "power" else "as a flat MaxSPRT boundary would"
-        timing = (
-            f"Each look was tested live against an exact boundary that spent alpha {shape}, recomputed under that "
-            "look's bias."
-        )
+        timing = "MaxSPRT signals spent alpha in the same way, in every analysis."
     else:
         timing = (
             "The exact MaxSPRT boundaries were computed in hindsight: they use the sizes of all the looks shown, as "
-            "the published studies do, though nothing else at a look uses later data. Running again as more data "
-            "arrive does not keep the error rate; live surveillance needs the monitor command."
+            "the published studies do, though nothing else at a look uses later data. Live surveillance needs the "
+            "monitor command, whose past decisions stand when the data are revised."
         )
     null = (
         "the fitted normal null"
@@ -66,8 +74,8 @@ def _testing(view: View) -> str:
         else "the posterior predictive distribution of the bias"
     )
     return (
-        f"{timing} Alpha was {testing.alpha:g}, one-sided, for each exposure, outcome and analysis, with no allowance "
-        f"for their number, and a signal needed at least {plural(testing.min_events, 'event')}. Boundaries were "
+        f"{timing} Their alpha was {testing.alpha:g}, one-sided, for each exposure, outcome and analysis, with no "
+        f"allowance for their number. Every rule needed at least {plural(testing.min_events, 'event')}. MaxSPRT was "
         f"calibrated with {null} (Schuemie et al. 2023), each control being judged against the others. The Bayesian "
         f"rule (Bu et al. 2024), with a normal prior of SD {testing.prior_sd:g} on the log rate ratio, {bayes} after "
         "bias correction; it does not hold alpha."
@@ -86,5 +94,6 @@ def methods(view: View) -> list[str]:
         f"observation.{history} Exposures: {'; '.join(map(_exposure, protocol.exposures))}. Outcomes of interest: "
         f"{outcomes}. The first occurrences of {plural(len(protocol.negative_controls), 'negative control')} measured "
         f"systematic error. The primary analysis was: {protocol.primary.describe()}.",
+        *([_alert(view)] if view.results.has_alerts else []),
         _testing(view),
     ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ..results.diagnostics import DIAGNOSTICS
 from . import network_figures, verdicts
 from . import wording as w
 from .methods import methods
@@ -29,7 +30,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
             row["controls"],
             w.posterior(row, "bias"),
             ", ".join(
-                w.DIAGNOSTICS.get(c["diagnostic"], str(c["diagnostic"]))
+                DIAGNOSTICS[c["diagnostic"]].label if c["diagnostic"] in DIAGNOSTICS else str(c["diagnostic"])
                 for c in failed
                 if c["database_id"] == row["database_id"]
             ),

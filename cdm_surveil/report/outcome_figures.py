@@ -24,9 +24,10 @@ def llr_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure |
             ("Uncalibrated boundary", "critical_value", ORANGE, "dot", "diamond-open"),
         )
     ]
-    if first := first_signal(series, "calibrated_signal"):
-        mark = {"mode": "markers", "marker": {"symbol": "star", "size": 16, "color": RED}}
-        traces.append(line("First signal", [str(first["cutoff"])], numbers([first["llr"]]), RED) | mark)
+    for name, column, symbol in (("First signal", "calibrated_signal", "triangle-up-open"), ("Alert", "alert", "star")):
+        if first := first_signal(series, column):
+            mark = {"mode": "markers", "marker": {"symbol": symbol, "size": 16, "color": RED}}
+            traces.append(line(name, [str(first["cutoff"])], numbers([first["llr"]]), RED) | mark)
     return figure(
         view,
         "Evidence against the boundaries",
@@ -69,7 +70,7 @@ def forest(view: View, exposure: str, outcome: str) -> Figure | None:
 def likelihood(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """The latest likelihood profile and bias-corrected posterior, each scaled to a top of 1."""
     row, profile = view.series(exposure, analysis, outcome)[-1], view.latest_profiles(exposure, analysis).get(outcome)
-    if profile is None:
+    if profile is None or row["status"] != "ok":
         return None
     ends = [row[name] for name in ("log_ci_low", "log_ci_high", "posterior_low", "posterior_high")]
     finite = [0.0, *(end for end in ends if end is not None and math.isfinite(end))]

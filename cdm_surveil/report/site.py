@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ..results.advice import recommendations
+from ..results.diagnostics import DIAGNOSTICS
 from . import analysis_figures, outcome_figures, verdicts
 from . import wording as w
 from .methods import methods
@@ -17,7 +18,7 @@ _MOST_PAGES = 6_000
 def _checks_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
     rows = [
         (
-            w.DIAGNOSTICS[row["diagnostic"]],
+            DIAGNOSTICS[row["diagnostic"]].label,
             row["status"],
             w.number(row["value"])
             + (f" ({w.number(row['low'])} to {w.number(row['high'])})" if row["low"] is not None else ""),
@@ -29,7 +30,7 @@ def _checks_table(view: View, exposure: str, analysis: str, outcome: str) -> Ite
 
 def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[Item | None]:
     keys, series = (view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
-    found, last = verdicts.verdict(series), series[-1]
+    found, last = verdicts.verdict_of(*keys), series[-1]
     yield heading(f"{view.results.label(outcome)}: {found.label.lower()}")
     yield paragraph(f"{view.variants[analysis].describe()}.")
     sentences = [found.detail[:1].upper() + found.detail[1:].rstrip(".") + "."] if found.detail else []
@@ -41,6 +42,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
             "Before bias correction, {} ({} to {}) excess events so far for each million doses.".format(*excess)
         )
     yield paragraph(" ".join(sentences))
+    yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(verdicts.failed_checks(*keys)))
     yield outcome_figures.llr_path(*keys)
     yield outcome_figures.estimate_path(*keys)
     if not last["is_control"]:
@@ -57,6 +59,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
             "Doses",
             "Events",
             "Expected",
+            "Alert from",
             "Rate ratio",
             "Corrected",
             "LLR",
@@ -71,6 +74,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
                 w.count(row["doses"]),
                 w.count(row["observed"]),
                 w.number(row["expected"]),
+                w.count(row["alert_threshold"]),
                 w.crude(row),
                 w.corrected(row),
                 w.number(row["llr"]),
@@ -114,12 +118,18 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
         "Prior variance",
         "Threshold",
         "False signals (95% interval)",
-        "Power at 1.5",
+        "Power on shifted controls at 1.5",
         "At 2",
         "At 4",
         "Looks to find 25% at 2",
         "50%",
     )
+    real = (
+        (w.RULES[rule], w.percent(by[1]["signal_rate"]), *(w.percent(by[rr]["real_power"]) for rr in (1.5, 2, 4)))
+        for (rule, *_), by in sorted(rules.items(), key=lambda item: item[0][0])
+        if by[2]["real_power"] is not None
+    )
+    yield table(("Rule", "False rate", "Power at 1.5", "At 2", "At 4"), real, "Power for a real effect")
     for caption, matched in (
         ("Each rule at the latest look", None),
         ("Thresholds set to hold alpha on these controls", "alpha"),
@@ -160,7 +170,8 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
     keys = {"exposure": exposure, "analysis": analysis}
     counts = Counter((row["diagnostic"], row["status"]) for row in view.rows("diagnostics", **keys))
     rows = [
-        (label, *(counts[name, s] for s in ("PASS", "FAIL", "NOT EVALUATED"))) for name, label in w.DIAGNOSTICS.items()
+        (check.label, *(counts[name, s] for s in ("PASS", "FAIL", "NOT EVALUATED")))
+        for name, check in DIAGNOSTICS.items()
     ]
     yield table(
         ("Diagnostic", "Pass", "Fail", "Not evaluated"),
@@ -181,12 +192,15 @@ def _changes(view: View) -> dict[str, object]:
     look = len(view.manifest["looks"])
     rows = view.rows("estimates", look=look, is_control=False)
     revised = [row for row in view.rows("revisions") if row["outcome"] in view.interest]
+    amendments = [a for a in view.manifest.get("amendments", []) if a["after_look"] >= look - 1]
+    unblinded = any(change.startswith("diagnostics.blind") for a in amendments for change in a["changes"])
     return {
+        "alerts": [alert for alert in view.results.alerts().to_dicts() if alert["look"] == look or unblinded],
         "signals": view.results.new_signals(look - 1),
         "notes": Counter(row["note"] for row in rows if row["note"]),
         "revised": revised,
         "revised_controls": len({row["outcome"] for row in view.rows("revisions")} - set(view.interest)),
-        "amendments": [a for a in view.manifest.get("amendments", []) if a["after_look"] >= look - 1],
+        "amendments": amendments,
     }
 
 

@@ -59,7 +59,9 @@ class View:
     def latest_bias(self, exposure: str, analysis: str) -> PredictiveBias:
         if (exposure, analysis) not in self._biases:
             profiles = self.latest_profiles(exposure, analysis)
-            controls = [profiles[outcome] for outcome in self.controls if outcome in profiles]
+            latest = self.rows("estimates", exposure=exposure, analysis=analysis, look=len(self.manifest["looks"]))
+            screened = {row["outcome"] for row in latest if row["calibrates"] is False}
+            controls = [profiles[name] for name in self.controls if name in profiles and name not in screened]
             self._biases[exposure, analysis] = fit_bias(controls, self.protocol.testing.bias_df)
         return self._biases[exposure, analysis]
 

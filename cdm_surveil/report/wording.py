@@ -7,19 +7,8 @@ from typing import Any
 Row = Mapping[str, Any]
 NONE = "\u2013"
 
-DIAGNOSTICS = {
-    "systematic_error": "Systematic error",
-    "power": "Minimum detectable rate ratio",
-    "background_drift": "Background drift",
-    "background_strata": "Strata with no background",
-    "pre_exposure": "Pre-exposure rate ratio",
-    "event_dependent_end": "Event-dependent end",
-    "rare_outcome": "Rare outcome",
-    "covariate_balance": "Covariate balance",
-    "equipoise": "Equipoise",
-    "proportional_hazards": "Proportional hazards (p)",
-}
 RULES = {
+    "alert": "Alert",
     "p_value": "Repeated p-values",
     "calibrated_p_value": "Repeated calibrated p-values",
     "maxsprt": "MaxSPRT",

@@ -21,51 +21,69 @@ def holds_error_rate(count: int, total: int, alpha: float) -> bool:
     return wilson(count, total)[0] <= alpha
 
 
+def false_alerts_expected(results: Results) -> float:
+    """The most false alerts to expect over the whole surveillance, if no outcome of interest is affected."""
+    protocol = results.protocol
+    alpha, family = protocol.testing.alpha, protocol.family_size
+    latest = results.latest().filter(~pl.col("is_control"), analysis=protocol.primary.id)
+    # A live study's family can grow by amendment, and then what was allowed before still counts.
+    allowed = pl.col("alert_alpha") + (alpha - pl.col("alpha_target")).clip(lower_bound=0) / family
+    return round(float(latest.select(allowed.fill_null(alpha / family).sum()).item()), 12)
+
+
 @dataclass(frozen=True)
 class Recommendation:
-    """The analysis whose calibrated MaxSPRT finds the most controls shifted to a rate ratio of 2, among those that hold
-    their error rate; None if none does. `threshold` holds alpha for its corrected Bayesian rule, with prior variance
-    4."""
+    """The analysis whose alert finds the most real effects of a rate ratio of 2, among those that hold their error
+    rate; None if none does. `shifted_power` is on controls shifted to 2, and is all that an evaluation stored in
+    format 1 has. `threshold` holds alpha for the corrected Bayesian rule, with prior variance 4."""
 
     exposure: str
     analysis: str | None = None
     type_1_error: float | None = None
     power: float | None = None
+    shifted_power: float | None = None
     threshold: float | None = None
 
     def __str__(self) -> str:
         if self.analysis is None:
             return f"{self.exposure}: no analysis is both calibrated and holding its error rate on the controls."
+        rates = f"false signals and {self.shifted_power:.0%} power on controls shifted to a rate ratio of 2"
+        if self.power is not None:
+            rates = (
+                f"false alerts and {self.power:.0%} power for a real rate ratio of 2 ({self.shifted_power:.0%} on "
+                "shifted controls)"
+            )
         bayes = ""
         if self.threshold is not None:
             rounded_up = math.ceil(self.threshold * 1000) / 1000
             bayes = f" Its Bayesian rule would hold alpha with a threshold of {rounded_up:.3f}."
         return (
             f"{self.exposure}: {self.analysis} is the most powerful analysis that holds its error rate, with "
-            f"{self.type_1_error:.1%} false signals and {self.power:.0%} power at a rate ratio of 2.{bayes}"
+            f"{self.type_1_error:.1%} {rates}.{bayes}"
         )
 
 
 def recommendations(results: Results) -> list[Recommendation]:
     """One for each exposure, from the last look of an evaluation. Empty before `evaluate`."""
-    final = results["evaluation"].filter(pl.col("look") == pl.col("look").max())
+    final, protocol = results["evaluation"].filter(pl.col("look") == pl.col("look").max()), results.protocol
+    name, family = ("alert", protocol.family_size) if "alert" in final["rule"] else ("calibrated_maxsprt", 1)
     found = []
-    for exposure in results.protocol.exposures if len(final) else ():
+    for exposure in protocol.exposures if len(final) else ():
         own = final.filter(exposure=exposure.id)
-        rule = own.filter(rule="calibrated_maxsprt")
-        holding = rule.filter(pl.col("low") <= results.protocol.testing.alpha, true_rr=1.0).select(
-            "analysis", error="signal_rate"
-        )
+        rule = own.filter(rule=name)
+        holding = rule.filter(pl.col("low") <= protocol.testing.alpha / family, true_rr=1.0)
         # Ranked by the number found, so that an analysis gains nothing from controls that it cannot estimate.
-        ranked = holding.join(rule.filter(true_rr=2.0), on="analysis", maintain_order="left").sort(
-            (pl.col("signal_rate") * pl.col("controls")).round(), -pl.col("error"), descending=True, maintain_order=True
+        detected = (pl.coalesce("real_power", "signal_rate") * pl.col("controls")).round()
+        ranked = (
+            holding.select("analysis", error="signal_rate")
+            .join(rule.filter(true_rr=2.0), on="analysis", maintain_order="left")
+            .sort(detected, -pl.col("error"), descending=True, maintain_order=True)
         )
         if ranked.is_empty():
             found.append(Recommendation(exposure.id))
             continue
-        analysis, error, power = ranked.select("analysis", "error", "signal_rate").row(0)
-        bayes = own.filter(analysis=analysis, rule="bayes_corrected", prior_variance=4.0, matched_to="alpha")[
-            "threshold"
-        ]
-        found.append(Recommendation(exposure.id, analysis, error, power, bayes[0] if len(bayes) else None))
+        analysis, error, power, shifted = ranked.select("analysis", "error", "real_power", "signal_rate").row(0)
+        bayes = own.filter(analysis=analysis, rule="bayes_corrected", prior_variance=4.0, matched_to="alpha")
+        threshold = bayes["threshold"][0] if len(bayes) else None
+        found.append(Recommendation(exposure.id, analysis, error, power, shifted, threshold))
     return found

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..protocol.archives import open_zip
 from ..protocol.text import MEGABYTE
 from .masking import mask
+from .migrations import upgrade
 from .model import Results
 from .schema import ESTIMATE, FORMAT_VERSION, TABLES
 from .store import MANIFEST, digest, parse_manifest
@@ -93,8 +94,9 @@ def zipped(files: dict[str, bytes]) -> bytes:
     return buffer.getvalue()
 
 
-def _table(data: bytes, name: str) -> pl.DataFrame:
+def _table(data: bytes, name: str, version: int) -> pl.DataFrame:
     types = {column: pl.Float64() if kind == pl.List else kind for column, kind in TABLES[name].types.items()}
+    types = {column.name: types[column.name] for column in TABLES[name].columns if column.since <= version}
     if data.split(b"\n", 1)[0].decode().split(",") != list(types):
         raise ValueError(f"{name}.csv has other columns")
     frame = pl.read_csv(data, schema=types).with_columns(pl.col(pl.String).str.strip_prefix("'"))
@@ -140,10 +142,10 @@ def read_export(path: Path) -> Results:
                 data = archive.read(name) if name in names else None
                 if data is None or digest(data) != manifest["files"].get(name):
                     raise ValueError(f"{name} is missing, added or changed, by its checksum")
-                if name.removesuffix(".csv") in _SHARED:
-                    tables[name.removesuffix(".csv")] = _table(data, name.removesuffix(".csv"))
-            results = Results(manifest, tables)
-            _check(results)
+                if (table := name.removesuffix(".csv")) in _SHARED:
+                    tables[table] = _table(data, table, manifest["format_version"])
+            _check(Results(manifest, tables))
+            results = upgrade(Results(manifest, tables))
             if json.loads(archive.read("protocol.json")) != manifest["protocol"]:
                 raise ValueError("its two copies of the protocol differ")
         except (ValueError, KeyError, TypeError, AttributeError, ValidationError, pl.exceptions.PolarsError) as error:

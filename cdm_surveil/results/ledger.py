@@ -68,9 +68,10 @@ class Ledger:
         self.entries.append(entry)
         self.head = digest(files[MANIFEST])
 
-    def results(self) -> Results:
-        """Every look's estimates and profiles, with the latest look's other tables."""
-        looks, latest = self.looks, self.looks[-1]
+    def results(self, up_to: int | None = None) -> Results:
+        """Every look's estimates and profiles, with the latest look's other tables; or as they were `up_to` a look."""
+        looks = self.looks[:up_to]
+        latest = looks[-1]
         tables = latest.tables | {name: pl.concat(look[name] for look in looks) for name in _CUMULATIVE}
         series = tables["estimates"].with_row_index().select(pl.col("index").min().over(SERIES)).to_series()
         tables["estimates"] = tables["estimates"].sort(series, maintain_order=True)

@@ -4,11 +4,10 @@ from collections import defaultdict
 
 import polars as pl
 
+from .diagnostics import BLINDING
 from .model import Results
 from .schema import ESTIMATE, SERIES, TABLES
 
-# A trend in time is what an acute effect looks like, and a borrowed rate is a note; neither should hide a harm.
-_NEVER_BLIND = ("proportional_hazards", "background_strata")
 _WITHHELD = "A count, or its increase since the last look shown, is small; or this row would reveal one that is."
 
 
@@ -35,20 +34,20 @@ def _hide(results: Results, hidden: pl.Series, status: str, reason: str) -> dict
 
 
 def blind(results: Results) -> Results:
-    """Where the protocol asks for it, hide each outcome of interest in analyses that fail a diagnostic for it."""
+    """Where the protocol asks for it, hide an outcome of interest at each look where a diagnostic fails for it."""
     if not results.protocol.diagnostics.blind:
         return results
-    failed = results.diagnostics.filter(pl.col("status") == "FAIL", ~pl.col("diagnostic").is_in(_NEVER_BLIND))
-    keys = set(failed.select(SERIES).rows())
-    rows = results.estimates.select(*SERIES, "is_control").rows()
-    hidden = pl.Series(
-        [not control and bool({(e, a, o), (e, a, None)} & keys) for e, a, o, control in rows], dtype=pl.Boolean
-    )
+    estimates, failed = results.estimates, results.estimates["failed_diagnostics"]
+    blinding = failed.str.split(",").list.eval(pl.element().is_in(BLINDING)).list.any().fill_null(False)
+    hidden = blinding & ~estimates["is_control"]
     tables = results.tables | _hide(
         results, hidden, "blinded", "A diagnostic failed, and the protocol asks for blinding."
     )
+    tables["estimates"] = tables["estimates"].with_columns(failed)
+    ever, now = estimates.filter(hidden), estimates.filter(hidden, pl.col("look") == pl.col("look").max())
     for name, on in (("survival", SERIES), ("revisions", SERIES), ("events_by_day", ["exposure", "outcome"])):
-        tables[name] = results[name].join(results.estimates.filter(hidden), on=on, how="anti", maintain_order="left")
+        tables[name] = results[name].join(now, on=on, how="anti", maintain_order="left")
+    tables["revisions"] = tables["revisions"].join(ever, on=ESTIMATE, how="anti", maintain_order="left")
     return Results(results.manifest, tables)
 
 
@@ -102,9 +101,9 @@ def withhold(results: Results, least: int) -> Results:
     # Nulls, boundaries and signals draw on the controls and on other looks, so they could give a withheld count back.
     tainted = gone.any().over(SERIES) | (gone & pl.col("is_control")).any().over("exposure", "analysis")
     tables["estimates"] = tables["estimates"].with_columns(_blank(TABLES["estimates"].named("pooled"), tainted))
-    # Excess events also rest on events that no column shows.
+    # Excess events and diagnostics also rest on events that no column shows.
     tables["estimates"] = tables["estimates"].with_columns(
-        _blank(["excess_per_million", "excess_low", "excess_high"], pl.lit(True))
+        _blank(["excess_per_million", "excess_low", "excess_high", "failed_diagnostics"], pl.lit(True))
     )
     looks = [{key: value for key, value in look.items() if key != "data_version"} for look in results.manifest["looks"]]
     manifest = {key: value for key, value in results.manifest.items() if key != "ledger_head"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +10,16 @@ from typing import Any
 
 import polars as pl
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..protocol import Protocol
 from ..stats import Profile
-from .schema import SERIES, TABLES
+from .schema import ESTIMATE, SERIES, TABLES
 
 RULES = {"calibrated_signal": "calibrated MaxSPRT", "bayes_signal": "Bayesian rule", "signal": "uncalibrated MaxSPRT"}
+DECISIONS = (*RULES, "alert")
+_AT_CROSSING = ("look", "cutoff", "observed", "expected", "log_rr", "posterior_median", "p1")
+# Marks the manifest of a study in hindsight that was stored before there were alerts.
+WITHOUT_ALERTS = "without_alerts"
 
 
 @dataclass(frozen=True)
@@ -55,23 +60,50 @@ class Results:
         look = series["look"].to_list()[-1] if look is None and len(series) else look
         if look not in series["look"].to_list():
             raise InputError(f"These results have no estimate for {exposure}, {analysis}, {outcome} at look {look}.")
-        found = self["profiles"].filter(exposure=exposure, analysis=analysis, outcome=str(outcome), look=look)
+        found = self["profiles"].join(series.filter(look=look, status="ok"), on=ESTIMATE, how="semi")
         return next(iter(stored_profiles(found).values()), Profile.flat())
 
     def latest(self) -> pl.DataFrame:
-        """The latest row of each series, with the cutoff at which each rule first signalled as `<signal column>_on`."""
-        first = [pl.col("cutoff").filter(pl.col(rule)).min().over(SERIES).alias(f"{rule}_on") for rule in RULES]
+        """The latest row of each series, with the cutoff at which each rule first crossed as `<column>_on`."""
+        first = [pl.col("cutoff").filter(pl.col(rule)).min().over(SERIES).alias(f"{rule}_on") for rule in DECISIONS]
         return self.estimates.with_columns(first).filter(pl.col("look") == pl.col("look").max().over(SERIES))
+
+    @property
+    def has_alerts(self) -> bool:
+        """False for a network's results, and for a study in hindsight that was stored in format 1."""
+        return self.manifest["kind"] != "network" and not self.manifest.get(WITHOUT_ALERTS)
+
+    def alerts(self) -> pl.DataFrame:
+        """A row for each exposure and outcome of interest that has an alert, as of the look that first showed it.
+
+        The columns are those of the estimates, with the outcome's `name`. `failed_diagnostics` lists those that fail
+        at the latest look.
+        """
+        if not self.has_alerts:
+            warnings.warn("No alert was tested in these results, so none is listed.", InputWarning, stacklevel=2)
+        first = self.estimates.filter("alert", ~pl.col("is_control")).sort("look", maintain_order=True)
+        first = first.unique(["exposure", "outcome"], keep="first", maintain_order=True)
+        failed = pl.Series([self.failed_diagnostics(*key) for key in first.select(SERIES).rows()], dtype=pl.List(str))
+        name = pl.col("outcome").replace(self.manifest["outcome_names"]).alias("name")
+        return first.select(*SERIES, name, *_AT_CROSSING, "posterior_low", "posterior_high", failed_diagnostics=failed)
+
+    @cached_property
+    def _failures(self) -> dict[tuple[str, str, str | None], list[str]]:
+        failed = self.diagnostics.filter(status="FAIL").group_by(SERIES, maintain_order=True)
+        return {row[:3]: row[3] for row in failed.agg(pl.col("diagnostic").unique(maintain_order=True)).rows()}
+
+    def failed_diagnostics(self, exposure: str, analysis: str, outcome: str) -> list[str]:
+        """The names of those that fail for an estimate at the latest look; in a network, at any site."""
+        return [name for own in (None, outcome) for name in self._failures.get((exposure, analysis, own), [])]
 
     def new_signals(self, after_look: int) -> list[dict[str, Any]]:
         """Outcomes of interest that a calibrated rule first flagged after this look, one entry for each rule."""
-        columns = [*SERIES, "look", "cutoff", "observed", "expected", "log_rr", "posterior_median", "p1"]
         return [
             row | {"rule": rule}
             for rule in ("calibrated_signal", "bayes_signal")
             for row in self.estimates.filter(~pl.col("is_control"), rule)
             .filter(pl.col("look") == pl.col("look").min().over(SERIES), pl.col("look") > after_look)
-            .select(columns)
+            .select(*SERIES, *_AT_CROSSING)
             .to_dicts()
         ]
 
@@ -81,9 +113,9 @@ class Results:
         each = (
             self.estimates.filter("is_control")
             .group_by(SERIES, maintain_order=True)
-            .agg(tested.alias("controls"), *(pl.col(rule).any() for rule in RULES))
+            .agg(tested.alias("controls"), *(pl.col(rule).any() for rule in DECISIONS))
         )
-        return each.group_by("exposure", "analysis", maintain_order=True).agg(pl.col("controls", *RULES).sum())
+        return each.group_by("exposure", "analysis", maintain_order=True).agg(pl.col("controls", *DECISIONS).sum())
 
 
 def stored_profiles(frame: pl.DataFrame) -> dict[tuple[str, int], Profile]:

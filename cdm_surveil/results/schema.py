@@ -1,12 +1,12 @@
 """The results schema, declared once. It drives storage, masking, exports and the docs."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import polars as pl
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # key: names a row. count: masked when small. own: derived from the row's counts. pooled: derived from other rows too.
 Kind = Literal["key", "count", "own", "pooled"]
@@ -26,6 +26,7 @@ class Column:
     type: str
     kind: Kind
     description: str
+    since: int = 1
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,13 @@ class Table:
 
     def named(self, *kinds: Kind) -> list[str]:
         return [column.name for column in self.columns if column.kind in kinds]
+
+    def complete(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """The frame with every column, in order. One that it lacks is null."""
+        return frame.select(
+            pl.col(name) if name in frame.columns else pl.lit(None, kind).alias(name)
+            for name, kind in self.types.items()
+        )
 
     def frame(self, rows: Iterable[Mapping[str, Any]] = ()) -> pl.DataFrame:
         """A value that a row lacks is null."""
@@ -64,6 +72,11 @@ def _pooled(name: str, description: str, type: str = "number") -> Column:
     return Column(name, type, "pooled", description)
 
 
+def _since(version: int, *columns: Column) -> tuple[Column, ...]:
+    """Columns that came with this format version."""
+    return tuple(replace(column, since=version) for column in columns)
+
+
 _DATABASE = _key("database_id", "The database.")
 _EXPOSURE = _key("exposure", "The exposure's id.")
 _ANALYSIS = _key("analysis", "The analysis's id.")
@@ -82,8 +95,9 @@ ESTIMATE = [*SERIES, "look"]
 
 TABLES = {
     "estimates": Table(
-        "One row for every exposure, analysis, outcome and look. A signal column is true from its first crossing on. "
-        "Calibrated and Bayesian columns are empty with fewer than 5 informative controls.",
+        "One row for every exposure, analysis, outcome and look. `alert` and each signal column are true from their "
+        "first crossing on. The alert, calibrated and Bayesian columns are empty with fewer than 5 informative "
+        "controls.",
         (
             *_STUDY,
             _OUTCOME,
@@ -141,10 +155,36 @@ TABLES = {
                 "From `monitor`: the alpha that the calibrated boundary has spent, else the uncalibrated one.",
             ),
             _pooled("note", "From `monitor`: anything unusual about this look's test.", "text"),
+            *_since(
+                2,
+                _pooled("alert", "The decision to act on. Empty outside the primary analysis.", "boolean"),
+                _pooled("would_alert", "The same test in every analysis, as `evaluate` judges it.", "boolean"),
+                _pooled(
+                    "alert_threshold",
+                    "For an outcome of interest in the primary analysis: the fewest `observed` events that raise an "
+                    "alert at this look; empty where none can.",
+                    "integer",
+                ),
+                _pooled(
+                    "alert_detectable_rr",
+                    "About the true rate ratio that would reach that threshold with chance 0.8; empty where the look "
+                    "was not tested.",
+                ),
+                _pooled("alert_alpha", "The chance of a false alert that is allowed by this look."),
+                _own("information", "The variance of `observed` with no effect and no bias: the size of the look."),
+                _pooled("calibrates", "Whether this control is in the look's bias fit.", "boolean"),
+                _pooled(
+                    "failed_diagnostics",
+                    "From `monitor`, or with blinding or screening: the diagnostics that fail at this look, with "
+                    "commas between.",
+                    "text",
+                ),
+            ),
         ),
     ),
     "profiles": Table(
-        "The likelihood profile of each `ok` estimate, as knots of a cubic. An export has one row for each knot.",
+        "The likelihood profile of each `ok` estimate, and of each other control that `calibrates`, as knots of a "
+        "cubic. An export has one row for each knot.",
         (
             *_STUDY,
             _OUTCOME,
@@ -259,11 +299,19 @@ TABLES = {
             _TRUE_RR,
             _LOOK,
             _pooled("controls", "Controls that are estimable at some look.", "integer"),
-            _pooled("signal_rate", "The type 1 error where `true_rr` is 1, else the power."),
+            _pooled("signal_rate", "The type 1 error where `true_rr` is 1, else the power on shifted controls."),
             _pooled("low", "Its Wilson 95% interval."),
             _pooled("high", "Its Wilson 95% interval."),
             _pooled("looks_to_25", "The first look by which a quarter had signalled.", "integer"),
             _pooled("looks_to_50", "The first look by which half had signalled.", "integer"),
+            *_since(
+                2,
+                _pooled(
+                    "real_power",
+                    "For `alert` and `calibrated_maxsprt`: the power for a real effect of `true_rr`, which adds events "
+                    "to a control where a shift does not.",
+                ),
+            ),
         ),
     ),
     "accuracy": Table(

@@ -14,6 +14,7 @@ import polars as pl
 from filelock import FileLock, Timeout
 
 from ..errors import InputError, SurveilError
+from .migrations import upgrade
 from .model import Results
 from .schema import FORMAT_VERSION, TABLES
 
@@ -93,7 +94,8 @@ def encode(results: Results) -> dict[str, bytes]:
         buffer = io.BytesIO()
         frame.write_parquet(buffer)
         files[f"{name}.parquet"] = buffer.getvalue()
-    manifest = results.manifest | {"files": {name: digest(data) for name, data in files.items()}}
+    checksums = {name: digest(data) for name, data in files.items()}
+    manifest = results.manifest | {"format_version": FORMAT_VERSION, "files": checksums}
     return files | {MANIFEST: json.dumps(manifest, indent=1, allow_nan=False).encode()}
 
 
@@ -144,7 +146,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
                     f"{path / name}.parquet has changed since it was written. Restore it, or run the study again."
                 )
             tables[name] = pl.read_parquet(data)
-    return Results(manifest, tables)
+    return upgrade(Results(manifest, tables))
 
 
 def _finish(folder: Path) -> None:

@@ -38,7 +38,7 @@ def at(counts: Counts, beta: float) -> tuple[float, float, float]:
 
 
 @kernel
-def _where_score_is(counts: Counts, target: float) -> float:
+def where_score_is(counts: Counts, target: float) -> float:
     low, high, beta = -700.0, 700.0, 0.0
     for _ in range(500):
         _, score, information = at(counts, beta)
@@ -69,12 +69,12 @@ def tabulate(counts: Counts) -> tuple[float, float, Floats]:
         floor -= weights[j] * logits[j]
     if observed == 0:
         mle, top = -math.inf, 0.0
-        centre = _where_score_is(counts, -0.5 if expected > 0 else -0.5 * min(total, 1.0))
+        centre = where_score_is(counts, -0.5 if expected > 0 else -0.5 * min(total, 1.0))
     elif expected == 0 and observed >= total:
         mle, top = math.inf, floor
-        centre = _where_score_is(counts, 0.5 * min(total, 1.0))
+        centre = where_score_is(counts, 0.5 * min(total, 1.0))
     else:
-        mle = centre = _where_score_is(counts, 0.0)
+        mle = centre = where_score_is(counts, 0.0)
         top = at(counts, mle)[0]
 
     most = 150

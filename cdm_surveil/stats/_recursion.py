@@ -20,8 +20,14 @@ from .distribution import Table
 UNBOUNDED = 1 << 60
 # No signal count above this is computed: a boundary that needs one is reported as infinite.
 MOST_EVENTS = 50_000_000
-_NEGLIGIBLE = 1e-13
+_NEGLIGIBLE, _NO_MASS = 1e-13, 1e-17
+# Up to this many events of one chance are quicker to add singly than as a binomial count.
+_ONE_BY_ONE = 32
+# Below this, an allowance of alpha is smaller than the error of the quadrature over the bias.
+_LEAST_ALLOWANCE = 1e-8
 Count = tuple[float, float, int]
+# A look; r after it, which is 0 below a first count and 1 beyond those given; that first count; and the table.
+Path = tuple[int, Floats, int, Floats]
 
 
 @kernel
@@ -145,15 +151,108 @@ def carry(
 
 
 @kernel
-def crossed_by_end(totals: Floats, increments: Floats, counts: Ints) -> tuple[Floats, int]:
-    """r at the last look of a schedule with one null chance. `totals` and `increments` are (looks, 3): a, b, n."""
-    none = np.zeros(0)
-    crossed, first = none, counts[0]
-    for t in range(1, len(counts)):
-        before = (totals[t - 1, 0], totals[t - 1, 1], int(totals[t - 1, 2]))
-        added = (increments[t, 0], increments[t, 1], int(increments[t, 2]))
-        crossed, first = carry(crossed, first, before, none, added, counts[t], none)
-    return crossed, first
+def add_events(crossed: Floats, table: Floats, parts: Floats) -> tuple[Floats, Floats]:
+    """r and the table of ratios after more binomial events. `parts` has shape (parts, 2): events and null chance.
+
+    `crossed` is r at every count from 0 to len(table). Given k in all, one more event of odds o is exposed with
+    chance o / (o + P(k) / P(k - 1)).
+    """
+    n, total = len(table), len(table)
+    for part in range(len(parts)):
+        total += int(parts[part, 0])
+    r, ratios, next_r, next_ratios = np.zeros(total + 1), np.zeros(total + 1), np.zeros(total + 1), np.zeros(total + 1)
+    for k in range(n + 1):
+        r[k], ratios[k] = crossed[k], table[k] if k < n else 0.0
+    for part in range(len(parts)):
+        events, odds = int(parts[part, 0]), parts[part, 1] / (1 - parts[part, 1])
+        if n > 0 and events > _ONE_BY_ONE:
+            added, top = (events * odds, odds, events), n + events + 1
+            next_r = carry(r[: n + 1], 0, (0.0, 0.0, n), ratios[:n], added, top, next_ratios[: top - 1])[0]
+            n += events
+            for k in range(n + 1):
+                r[k], ratios[k] = next_r[k], next_ratios[k]
+            next_r = np.zeros(total + 1)
+        elif n == 0:
+            n = events
+            for k in range(n):
+                ratios[k] = (n - k) * odds / (k + 1)
+        else:
+            for _ in range(events):
+                next_r[0], next_ratios[0] = r[0], ratios[0] + odds
+                for k in range(n + 1):
+                    unexposed = ratios[k] / (ratios[k] + odds)
+                    next_r[k + 1] = r[k] + unexposed * (r[k + 1] - r[k])
+                    next_ratios[k + 1] = unexposed * (ratios[k + 1] + odds)
+                r, ratios, next_r, next_ratios, n = next_r, next_ratios, r, ratios, n + 1
+    return r, ratios[:total]
+
+
+@kernel
+def _count_between(looks: Floats, earlier: int, later: int) -> Count:
+    """The count added from one look to another, where every event has the same null chance. Look -1 is the start."""
+    expected = looks[later, 0] - (looks[earlier, 0] if earlier >= 0 else 0.0)
+    if looks[later, 1] == math.inf:
+        return expected, 0.0, UNBOUNDED
+    events = looks[later, 1] - (looks[earlier, 1] if earlier >= 0 else 0.0)
+    odds = expected / max(events - expected, 1e-300)
+    return events * odds, odds, int(events)
+
+
+@kernel
+def _size(looks: Floats, look: int) -> float:
+    return 0.0 if look < 0 else float(looks[look, 0] if looks[look, 1] == math.inf else looks[look, 1])
+
+
+@kernel
+def _up_to(crossed: Floats, first: int, top: int) -> tuple[Floats, int]:
+    """r for the counts below `top`."""
+    values = np.ones(max(top - first, 0))
+    for k in range(min(len(crossed), len(values))):
+        values[k] = crossed[k]
+    return values, min(first, top)
+
+
+@kernel
+def start() -> Path:
+    """The path before the first look."""
+    return -1, np.zeros(0), 1, np.zeros(0)
+
+
+@kernel
+def advance(looks: Floats, parts: Floats, path: Path, look: int, top: int) -> Path:
+    """The path at a later look, or the same one, which signals from the count `top`.
+
+    `parts` is as in `add_events`, in order of arrival and split at the looks; it is empty where chances are equal.
+    """
+    earlier, crossed, first, table = path
+    before, now = _size(looks, earlier), _size(looks, look)
+    if len(parts) and now > before:
+        low = high = 0
+        events = 0.0
+        while events < now:
+            events, high = events + parts[high, 0], high + 1
+            low = high if events <= before else low
+        every = np.zeros(len(table) + 1)
+        for k in range(first, len(every)):
+            every[k] = crossed[k - first] if k - first < len(crossed) else 1.0
+        crossed, table = add_events(every, table, parts[low:high])
+        first = 0
+    elif before == 0:
+        crossed, first = np.zeros(0), top
+    elif now > before:
+        total, added = _count_between(looks, -1, earlier), _count_between(looks, earlier, look)
+        crossed, first = carry(crossed, first, total, table, added, top, table)
+    crossed, first = _up_to(crossed, first, top)
+    return look, crossed, first, table
+
+
+@kernel
+def crossed_by_end(looks: Floats, parts: Floats, counts: Ints) -> tuple[Floats, int]:
+    """r after the first len(counts) looks, each of which signals from its count."""
+    path = start()
+    for look in range(len(counts)):
+        path = advance(looks, parts, path, look, counts[look])
+    return path[1], path[2]
 
 
 @kernel
@@ -169,14 +268,35 @@ def _stride(bias: Table, beta: float, expected: float, events: float, top: int) 
 
 
 @kernel
-def mixed(bias: Table, look: Floats, parts: Floats, table: Floats, top: int) -> Floats:
-    """m(k) for k below `top`. `look` is as in `signal_counts`; binomial `parts` are (n, 2): events and chance."""
+def _spread(masses: Floats, ratios: Floats, inverses: Floats, rr: float, mode: int, peak: float) -> float:
+    """Add a count's probabilities, `peak` at `mode` and by its ratios from there, and return their sum."""
+    masses[mode] += peak
+    total, mass, k = peak, peak, mode
+    while k + 1 < len(masses) and mass > _NO_MASS:
+        mass *= rr * ratios[k]
+        k += 1
+        masses[k] += mass
+        total += mass
+    mass, k, inverse = peak, mode, 1 / rr
+    while k > 0 and mass > _NO_MASS:
+        k -= 1
+        mass *= inverse * inverses[k]
+        masses[k] += mass
+        total += mass
+    return total
+
+
+@kernel
+def mixed(bias: Table, look: Floats, table: Floats, top: int) -> Floats:
+    """m(k) for k below `top`. `look` is as in `signal_counts`; `table` is empty where a formula gives the ratios."""
     expected, events = look[0], look[1]
-    log_null = np.zeros(len(table) + 1)
-    for k in range(len(table)):
-        log_null[k + 1] = log_null[k] + math.log(table[k])
-    masses, total = np.zeros(top), 0.0
-    beta = bias.points[0]
+    odds = expected / (events - expected)
+    size = max(len(table) + 1, top) if len(table) else top
+    masses, unused, ratios, inverses = np.zeros(size), np.zeros(len(table) + 1), np.zeros(size), np.zeros(size)
+    for k in range(len(table) or top):
+        ratios[k] = table[k] if len(table) else (expected if events == math.inf else (events - k) * odds) / (k + 1)
+        inverses[k] = 1 / ratios[k]
+    beta, total = bias.points[0], 0.0
     while beta <= bias.points[-1]:
         weight, stride = 1.0, math.inf
         if bias.scale > 0:
@@ -186,41 +306,51 @@ def mixed(bias: Table, look: Floats, parts: Floats, table: Floats, top: int) -> 
             stride = (s1 + 2 * s2 + 2 * s3 + _stride(bias, beta + s3, expected, events, top)) / 6
             weight = s1 * math.exp(_curve.at(bias.log_density, beta)[0])
         total += weight
-        log_rr = min(max(beta, -100.0), 100.0)
-        rr = math.exp(log_rr)
+        rr = math.exp(min(max(beta, -100.0), 100.0))
         beta += stride
-        if events < math.inf:
-            mean = log_none = 0.0
-            for j in range(len(parts)):
-                odds = rr * parts[j, 1] / (1 - parts[j, 1])
-                mean += parts[j, 0] * odds / (1 + odds)
-                log_none -= parts[j, 0] * math.log1p(odds)
-            b = rr * expected / (events - expected)
-            a, k = events * b, int(min(mean + 0.5, top - 1))
-            if len(table):
-                log_mass = log_none + log_null[k] + k * log_rr
-            else:
-                log_mass = log_none + math.lgamma(events + 1) - math.lgamma(events - k + 1) + k * math.log(b)
-                log_mass -= math.lgamma(k + 1)
+        if len(table):
+            k = 0
+            while k < len(table) and rr * table[k] > 1:
+                k += 1
+            log_mass = -math.log(_spread(unused, ratios, inverses, rr, k, 1.0))
+        elif events < math.inf:
+            k = int(min(events * rr * odds / (1 + rr * odds) + 0.5, top - 1))
+            log_mass = math.lgamma(events + 1) - math.lgamma(events - k + 1) - math.lgamma(k + 1)
+            log_mass += k * math.log(rr * odds) - events * math.log1p(rr * odds)
         else:
-            mean = expected * rr
-            k = int(min(mean, top - 1))
-            a, b, log_mass = mean, 0.0, k * math.log(mean) - mean - math.lgamma(k + 1)
-        start = weight * math.exp(log_mass)
-        masses[k] += start
-        mass, j = start, k
-        while j + 1 < top and mass > 1e-17:
-            mass *= rr * table[j] if len(table) else (a - b * j) / (j + 1)
-            j += 1
-            masses[j] += mass
-        mass, j = start, k
-        while j > 0 and mass > 1e-17:
-            j -= 1
-            mass *= 1 / (rr * table[j]) if len(table) else (j + 1) / (a - b * j)
-            masses[j] += mass
+            k = int(min(expected * rr, top - 1))
+            log_mass = k * math.log(expected * rr) - expected * rr - math.lgamma(k + 1)
+        _spread(masses, ratios, inverses, rr, k, weight * math.exp(log_mass))
     for k in range(top):
         masses[k] /= total
-    return masses
+    return masses[:top]
+
+
+@kernel
+def never(look: Floats) -> int:
+    """A signal count that cannot be reached at this look."""
+    return int(min(look[1], MOST_EVENTS)) + 1
+
+
+@kernel
+def masses_to_tail(bias: Table, look: Floats, table: Floats, tail: float) -> tuple[Floats, int]:
+    """m(k), reaching past the least count whose upper tail is at most `tail`; and that count."""
+    node, above = len(bias.points) - 1, 0.0
+    while node > 0 and above + bias.masses[node] < tail:
+        node, above = node - 1, above + bias.masses[node]
+    mean, most = look[0] * math.exp(min(bias.points[node], 100.0)), never(look)
+    if look[1] == math.inf and mean >= most:
+        return np.zeros(0), most
+    top = int(min(mean + 7 * math.sqrt(mean) + 12, most))
+    while True:
+        masses, below = mixed(bias, look, table, top), 0.0
+        for k in range(top):
+            below += masses[k]
+            if below >= 1 - tail - 1e-12:
+                return masses, k + 1
+        if top == most:
+            return masses, most
+        top = min(2 * top, most)
 
 
 @kernel
@@ -232,3 +362,40 @@ def signal_chance(masses: Floats, crossed: Floats, first: int) -> float:
     for k in range(len(crossed)):
         quiet += masses[first + k] * (1 - crossed[k])
     return 0.0 if quiet > 1 - 1e-12 else 1 - quiet
+
+
+@kernel
+def spend(looks: Floats, parts: Floats, bias: Table, targets: Floats, fewest: Ints) -> tuple[Ints, Floats]:
+    """By look: the least count, from `fewest`, that keeps the chance of a signal so far within `targets` (0 where
+    there is none); and that chance."""
+    counts, spent = np.zeros(len(looks), np.int64), np.zeros(len(looks))
+    path, used = start(), 0.0
+    for look in range(len(looks)):
+        most, target = never(looks[look]), targets[look] + 1e-12
+        if len(parts):
+            path = advance(looks, parts, path, look, most)
+        # A count whose tail is within the allowance is affordable even if no earlier signal overlaps it. Most do, so
+        # a nearer one is tried first.
+        allowance = targets[look] - used
+        for tail in (max(allowance, target / 4), allowance):
+            if allowance <= _LEAST_ALLOWANCE or _size(looks, look) == 0:
+                break
+            masses, top = masses_to_tail(bias, looks[look], path[3], tail)
+            top = min(max(top, fewest[look]), most)
+            if top == most and looks[look, 1] == math.inf:
+                break
+            if top > len(masses):
+                masses = mixed(bias, looks[look], path[3], top)
+            _, crossed, first, table = advance(looks, parts, path, look, top)
+            count, quiet = 0, 0.0
+            while count < top and (count < fewest[look] or 1 - quiet > target):
+                quiet += masses[count] * (1 - crossed[count - first] if count >= first else 1.0)
+                count += 1
+            if 1 - quiet <= target or tail == allowance or count == most:
+                crossed, first = _up_to(crossed, first, count)
+                path = look, crossed, first, table
+                if count < most:
+                    counts[look], used = count, max(1 - quiet, used)
+                break
+        spent[look] = used
+    return counts, spent

@@ -9,7 +9,7 @@ from . import _curve
 from ._kernels import Floats, kernel, require
 from ._surface import Priors, Surface
 from .distribution import Distribution, Posterior, Table, tabulate
-from .null import NormalBias, informative
+from .null import NormalBias, usable_controls
 from .profile import Profile
 
 
@@ -71,9 +71,9 @@ def fit_bias(
     """The posterior predictive of a new bias, given the controls' profiles (Bu et al. 2024, equation 7).
 
     Biases are normal, or Student t with `df` degrees of freedom. Their mean has a N(0, mean_sd^2) prior and their
-    SD a half-normal prior with scale `sd_scale`.
+    SD a half-normal prior with scale `sd_scale`. An estimate that did not converge is left out, as in `fit_null`.
     """
-    profiles = informative(controls)
+    profiles = usable_controls(controls)
     require(len(profiles) >= 1, "no control is informative, so there is no bias to learn")
     return fit_biases(profiles, [-1], bias_priors(df, mean_sd, sd_scale))[0]
 

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from . import _recursion
 from ._kernels import Floats, Ints, require
 from .bayes import Bias, bias_table
-from .schedule import Crossed, Schedule
+from .distribution import Table
+from .schedule import Schedule
 
 
 def exceeds(llr: float, critical_value: float) -> bool:
@@ -54,26 +55,30 @@ class BoundarySearch:
         self._latest = np.cumsum(grows) - 1
         self._tested = np.flatnonzero(grows)
         self._looks = schedule.looks[grows]
-        start = np.zeros((1, 3))
-        self._totals = schedule.counts_between(start, self._looks)
-        self._increments = schedule.counts_between(np.concatenate([start, self._looks[:-1]]), self._looks)
         self._crossed: dict[float, tuple[Floats, int]] = {}
-
-    def _recursion(self, counts: Ints) -> tuple[Floats, int]:
-        if self._schedule.uniform:
-            return _recursion.crossed_by_end(self._totals, self._increments, counts)
-        crossed = Crossed(int(self._tested[0]), np.zeros(0), int(counts[0]))
-        for look, count in zip(self._tested[1:].tolist(), counts[1:].tolist(), strict=True):
-            crossed = self._schedule.advance(crossed, look, count)
-        return crossed.chances, crossed.first
 
     def _boundary(self, value: float, attained: float, counts: Ints) -> Boundary:
         listed = counts.tolist()
         return Boundary(value, attained, tuple(listed[t] if t >= 0 else 1 for t in self._latest.tolist()))
 
-    def solve(self, bias: Bias | None = None) -> Boundary:
+    def count_at(self, boundary: Boundary, look: Floats) -> int | None:
+        """The least count that is as extreme as one that signals here, at a look with chances of its own; None if no
+        count is. `look` is a row of a Schedule's `looks`.
+
+        Any level from the critical value up to the least LLR that signals gives this boundary. The top of that range
+        is used, so that a count which must not signal cannot do so by a slight change in its null chances.
+        """
+        value = boundary.critical_value
+        least = value if value == math.inf else _recursion.signal_counts(self._looks, value, self._min_events)[2]
+        if least == math.inf:
+            return None
+        level = max(value, least - 3 * _recursion.tie(least))
+        count = int(_recursion.signal_counts(look[None], level, self._min_events)[0][0])
+        return count if count < _recursion.never(look) else None
+
+    def solve(self, bias: Table) -> Boundary:
         """The smallest attainable LLR whose chance of being exceeded at any look is at most alpha."""
-        schedule, alpha, table = self._schedule, self._alpha, self._schedule.null(bias_table(bias))
+        schedule, alpha, table = self._schedule, self._alpha, self._schedule.null(bias)
         if not len(self._tested):
             return self._boundary(0.0, 0.0, self._tested)
         last = int(self._tested[-1])
@@ -90,7 +95,7 @@ class BoundarySearch:
             if counts[-1] > len(masses):
                 masses = schedule.masses(last, table, min(2 * int(counts[-1]), never))
             if value not in self._crossed:
-                self._crossed[value] = self._recursion(counts)
+                self._crossed[value] = _recursion.crossed_by_end(self._looks, schedule.parts, counts)
             attained = _recursion.signal_chance(masses, *self._crossed[value])
             if attained <= alpha + 1e-12 or above == math.inf:
                 high, best = value, (attained, counts)
@@ -127,7 +132,7 @@ def poisson_boundary(
     With `historical`, the expectation was estimated from that many events, and the LLR is that of the conditional
     Poisson MaxSPRT (Li and Kulldorff 2010).
     """
-    return BoundarySearch(Schedule.poisson(increments, historical), alpha, min_events).solve(bias)
+    return BoundarySearch(Schedule.poisson(increments, historical), alpha, min_events).solve(bias_table(bias))
 
 
 def binomial_boundary(
@@ -137,4 +142,4 @@ def binomial_boundary(
 
     `z` is one number, or one for each look's new events.
     """
-    return BoundarySearch(Schedule.binomial(increments, z), alpha, min_events).solve(bias)
+    return BoundarySearch(Schedule.binomial(increments, z), alpha, min_events).solve(bias_table(bias))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +70,18 @@ def _standard_normal() -> Table:
     fine = np.linspace(-7.5, 7.5, 241)
     cdf = _curve.hermite(fine, ndtr(fine), np.exp(-(fine**2) / 2) / math.sqrt(2 * math.pi))
     cdf[0, 1:3] = 0.0
-    return table._replace(cdf=cdf)
+    return table._replace(cdf=cdf, centre=0.0, scale=1.0)
+
+
+def rescaled(table: Table, shift: float, factor: float) -> Table:
+    """The table of shift + factor * X, for a positive factor."""
+    factors = np.array([factor, 1, 1 / factor, factor**-2, factor**-3])
+    log_density, cdf = table.log_density * factors, table.cdf * factors
+    log_density[:, 0] += shift
+    log_density[:, 1] -= math.log(factor)
+    cdf[:, 0] += shift
+    points, centre = shift + factor * table.points, shift + factor * table.centre
+    return Table(log_density, cdf, points, table.masses, centre, factor * table.scale)
 
 
 def normal_table(mean: float, sd: float) -> Table:
@@ -78,12 +89,7 @@ def normal_table(mean: float, sd: float) -> Table:
     unit = _standard_normal()
     if sd < 1e-7:
         return Table(unit.log_density, unit.cdf, np.array([mean]), np.ones(1), mean, 0.0)
-    factors = np.array([sd, 1, 1 / sd, sd**-2, sd**-3])
-    log_density, cdf = unit.log_density * factors, unit.cdf * factors
-    log_density[:, 0] += mean
-    log_density[:, 1] -= math.log(sd)
-    cdf[:, 0] += mean
-    return Table(log_density, cdf, mean + sd * unit.points, unit.masses, mean, sd)
+    return rescaled(unit, mean, sd)
 
 
 @kernel
@@ -163,11 +169,11 @@ class Distribution:
     def median(self) -> float:
         return self.quantile(0.5)
 
-    @property
+    @cached_property
     def mean(self) -> float:
         return float(self._table.points @ self._table.masses - self._less.points @ self._less.masses)
 
-    @property
+    @cached_property
     def sd(self) -> float:
         parts = (self._table, self._less)
         return math.sqrt(sum((t.points - t.points @ t.masses) ** 2 @ t.masses for t in parts))

@@ -26,7 +26,7 @@ from ._kernels import Floats, Ints, require
 from ._marginal import NORMAL, finest_scale, marginals, stack
 from ._surface import Priors, Surface
 from .distribution import Distribution, Posterior, Table, tabulate
-from .null import informative
+from .null import informative, usable_controls
 from .profile import Profile
 
 _MOST_DRAWS, _BATCH = 16_384, 256
@@ -96,7 +96,7 @@ class SiteBias:
     @classmethod
     def fit(cls, controls: Iterable[Profile], priors: NetworkPriors) -> SiteBias:
         # The prior on delta only places the lattice; it is divided out again.
-        return cls(Surface.fit(informative(controls), Priors(10.0, priors.gamma_sd)))
+        return cls(Surface.fit(usable_controls(controls), Priors(10.0, priors.gamma_sd)))
 
     def without(self, index: int) -> SiteBias:
         if self.surface.holds(self.surface.masses([index]))[0]:

@@ -1,6 +1,7 @@
 """The empirical null: a normal bias fitted to negative controls, and the p-values and intervals calibrated by it."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,8 @@ from .profile import Profile, normal_quantile
 
 # A search that leaves this box is running to infinity.
 _WIDEST_MEAN, _WIDEST_SD = 25.0, 15.0
+# A fit with no events on one side stops at some large number. No bias is a hundredfold.
+_MOST_BIAS = math.log(100)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,20 @@ def informative(controls: Iterable[Profile]) -> list[Profile]:
         "controls must be Profile objects, such as Profile.poisson(observed, expected)",
     )
     return [profile for profile in profiles if profile.informative]
+
+
+def usable_controls(controls: Iterable[Profile]) -> list[Profile]:
+    """The informative controls, less those whose imported estimate plainly did not converge, which a warning names."""
+    given = list(controls)
+    profiles = informative(given)
+    if failed := [profile for profile in profiles if profile.imported and abs(profile.mle) > _MOST_BIAS]:
+        listing = ", ".join(f"controls[{given.index(profile)}] (log rate ratio {profile.mle:g})" for profile in failed)
+        warnings.warn(
+            f"Left out of the bias fit, as an estimate beyond 1/100 to 100 did not converge: {listing}. To keep what "
+            "such a control says, give its counts or its likelihood profile.",
+            stacklevel=3,
+        )
+    return [profile for profile in profiles if profile not in failed]
 
 
 @kernel
@@ -140,9 +157,10 @@ def fit_null(controls: Iterable[Profile]) -> NormalBias:
     """Maximise the marginal likelihood of the controls' whole profiles (Schuemie et al. 2023, equation 3).
 
     A control with no exposed event stays in: dropping it would bias the null upward. Raises ValueError where the
-    likelihood has no finite maximum; `fit_bias` has an answer there.
+    likelihood has no finite maximum; `fit_bias` has an answer there. A `Profile.normal` whose rate ratio is beyond
+    1/100 to 100 did not converge: it is left out, with a warning.
     """
-    profiles = informative(controls)
+    profiles = usable_controls(controls)
     require(len(profiles) >= 2, f"a null needs at least 2 informative controls; got {len(profiles)}")
     null = fit_nulls(profiles, [-1])[0]
     if null is None:

@@ -13,7 +13,6 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import lambertw
 
-from . import _recursion
 from ._kernels import Floats, Ints, require
 from .bayes import Bias, bias_table
 from .boundary import BoundarySearch, check_test
@@ -70,14 +69,6 @@ def _continuous(value: float, length: float, min_events: int, historical: float 
     return Schedule.poisson(np.diff(times, prepend=0.0), historical), counts[: len(times)]
 
 
-def _signal_chance(schedule: Schedule, counts: Ints, null: Table) -> float:
-    """The chance of a signal in the first len(counts) looks."""
-    start, looks = np.zeros((1, 3)), schedule.looks[: len(counts)]
-    added = schedule.counts_between(np.concatenate([start, looks[:-1]]), looks)
-    crossed = _recursion.crossed_by_end(schedule.counts_between(start, looks), added, counts)
-    return _recursion.signal_chance(schedule.masses(len(counts) - 1, null, int(counts[-1])), *crossed)
-
-
 def _continuous_value(length: float, alpha: float, min_events: int, historical: float | None) -> tuple[float, float]:
     from scipy.optimize import brentq
 
@@ -85,12 +76,12 @@ def _continuous_value(length: float, alpha: float, min_events: int, historical: 
         schedule, counts = _continuous(value, length, min_events, historical)
         null = schedule.null(bias_table(None))
         if historical is None or len(counts) == 1:
-            return _signal_chance(schedule, counts, null)
+            return schedule.signal_chance(counts, null)
         # R's Sequential counts a signal at the very last event as if the history had ended on an event. Following it
         # gives its published critical values, and moves alpha by 0.0002 at 10 events against 20 historical ones.
         ended = difference(bias_table(None), baseline_error(historical, overshoot=False))
-        last = _signal_chance(schedule, counts, ended) - _signal_chance(schedule, counts[:-1], ended)
-        return _signal_chance(schedule, counts[:-1], null) + last
+        last = schedule.signal_chance(counts, ended) - schedule.signal_chance(counts[:-1], ended)
+        return schedule.signal_chance(counts[:-1], null) + last
 
     smallest = 1e-6
     low, high = -math.log(alpha) / 2, 3 - math.log(alpha)
@@ -111,8 +102,8 @@ def maxsprt_spending(fraction: float, length: float, alpha: float = 0.05, min_ev
     if fraction <= 0:
         return 0.0
     value, _ = _continuous_value(length, alpha, min_events, None)
-    so_far = _continuous(value, length * min(fraction, 1.0), min_events, None)
-    return min(_signal_chance(*so_far, bias_table(None)), alpha)
+    schedule, counts = _continuous(value, length * min(fraction, 1.0), min_events, None)
+    return min(schedule.signal_chance(counts, bias_table(None)), alpha)
 
 
 def _shifted(bias: Table, by: float) -> Table:
@@ -190,7 +181,7 @@ def plan(
             schedule = Schedule.poisson(np.full(looks or 1, size / (looks or 1)), historical)
         else:
             schedule = Schedule.binomial(np.diff(np.linspace(0, size, int(min(looks or size, size)) + 1).round()), z)
-        boundary = BoundarySearch(schedule, alpha, min_events).solve(bias)
+        boundary = BoundarySearch(schedule, alpha, min_events).solve(bias_table(bias))
         require(boundary.critical_value < math.inf, "the bias is so wide that no count could signal; check its SD")
         return boundary.critical_value, boundary.attained_alpha, schedule, np.array(boundary.counts)
 
@@ -205,7 +196,7 @@ def plan(
         @lru_cache(None)
         def power_at(steps: int) -> float:
             schedule, counts = design(steps * unit)[2:]
-            return _signal_chance(schedule, counts, schedule.null(effect))
+            return schedule.signal_chance(counts, schedule.null(effect))
 
         least, teeth = min_events if whole else 1, model == "binomial" or looks is not None
         length = round(unit * _shortest(power_at, power or 0.0, least, round(longest / unit), teeth), 2)

@@ -30,7 +30,7 @@ class Profile:
     (Schuemie et al. 2023, equation 9).
     """
 
-    __slots__ = ("_counts", "_curve", "_knots", "_peak", "_top", "mle")
+    __slots__ = ("_counts", "_curve", "_knots", "_peak", "_top", "imported", "mle")
 
     def __init__(
         self,
@@ -38,8 +38,10 @@ class Profile:
         mle: float | None = None,
         counts: _counts.Counts | None = None,
         top: float = 0.0,
+        imported: bool = False,
     ) -> None:
-        """`knots` has rows point, value and, for a smooth profile, slope. `counts` is the exact form, if any."""
+        """`knots` has rows point, value and, for a smooth profile, slope. `counts` is the exact form, if any.
+        `imported` marks one made from another program's estimate and standard error."""
         curve = _curve.hermite(knots[0], knots[1], knots[2]) if len(knots) == 3 else _curve.linear(knots[0], knots[1])
         peak, height = _curve.summit(curve)
         if mle is None:
@@ -50,7 +52,7 @@ class Profile:
             curve[:, 1] -= height
             knots[1] -= height
         self._knots, self._curve, self._peak = knots, curve, peak
-        self._counts, self._top = counts, top
+        self._counts, self._top, self.imported = counts, top, imported
         self.mle: float = mle
 
     @classmethod
@@ -121,7 +123,7 @@ class Profile:
         steps = se * 4.0 ** np.arange(math.ceil(math.log(reach / se, 4)) + 1)
         points = log_rr + np.r_[-steps[::-1], 0.0, steps]
         z = (points - log_rr) / se
-        return cls(np.array([points, -z * z / 2, -z / se]), float(log_rr))
+        return cls(np.array([points, -z * z / 2, -z / se]), float(log_rr), imported=True)
 
     @classmethod
     def from_grid(cls, points: ArrayLike, values: ArrayLike, derivatives: ArrayLike | None = None) -> Profile:
@@ -163,6 +165,12 @@ class Profile:
         else:
             values = np.array([_counts.at(self._counts, point)[0] for point in points]) - self._top
         return values.reshape(np.shape(beta))[()]
+
+    def score(self, beta: float) -> float:
+        """The slope of the log likelihood. For a count, it is the count less its mean at this log rate ratio."""
+        if self._counts is None:
+            return _curve.at(self._curve, float(beta))[1]
+        return _counts.at(self._counts, float(beta))[1]
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval. An end is infinite where the likelihood never falls far enough."""

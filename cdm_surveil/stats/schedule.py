@@ -3,30 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from . import _curve, _recursion
 from ._kernels import Floats, Ints, floats, require
-from ._recursion import MOST_EVENTS, UNBOUNDED, Count
-from .distribution import Table, difference, difference_quantile, tabulate, zero
+from ._recursion import MOST_EVENTS
+from .distribution import Table, difference, tabulate
 
-_NONE = np.zeros(0)
-
-
-@dataclass(frozen=True)
-class Crossed:
-    """r(k) after look `look`: 0 below `first`, then `chances`, then 1 from the count at which that look signals."""
-
-    look: int
-    chances: Floats
-    first: int
-
-    def signalling_from(self, count: int) -> Crossed:
-        return Crossed(self.look, self.chances[: max(count - self.first, 0)], min(self.first, count))
+_NONE, _NO_PARTS = np.zeros(0), np.empty((0, 2))
 
 
 def _increments(values: ArrayLike, what: str) -> Floats:
@@ -61,15 +48,15 @@ class Schedule:
     """Looks at a Poisson, conditional Poisson or binomial count. Make one with a class method.
 
     `looks` has shape (looks, 3): cumulative expected events; cumulative events (binomial, else infinite); and
-    historical events (conditional Poisson, else infinite).
+    historical events (conditional Poisson, else infinite). Where binomial events differ in their null chance,
+    `parts` has a row of events and chance for each run of them; otherwise it is empty.
     """
 
-    def __init__(self, looks: Floats, parts: Floats) -> None:
+    def __init__(self, looks: Floats, parts: Floats = _NO_PARTS) -> None:
         self.looks = looks
-        self._parts = parts
-        self.binomial_model = len(parts) > 0
-        chances = parts[parts[:, 0] > 0, 1]
-        self.uniform = len(chances) == 0 or bool(chances.min() == chances.max())
+        parts = parts[parts[:, 0] > 0]
+        self.parts = parts if len(parts) and parts[:, 1].min() < parts[:, 1].max() else _NO_PARTS
+        self.binomial_model = bool(looks[0, 1] < math.inf)
         self._tables: dict[int, Floats] = {}
 
     @classmethod
@@ -79,7 +66,7 @@ class Schedule:
         added = _increments(increments, "expected events")
         looks = np.full((len(added), 3), math.inf)
         looks[:, 0], looks[:, 2] = np.cumsum(added), historical or math.inf
-        return cls(looks, np.empty((0, 2)))
+        return cls(looks)
 
     @classmethod
     def binomial(cls, increments: ArrayLike, z: ArrayLike) -> Schedule:
@@ -93,6 +80,17 @@ class Schedule:
         looks[:, 0], looks[:, 1] = np.cumsum(added * parts[:, 1]), np.cumsum(added)
         return cls(looks, parts)
 
+    @classmethod
+    def of_events(cls, chances: Floats, events: Ints) -> Schedule:
+        """Events in order of arrival, each with its own null chance; `events` is how many each look has so far."""
+        looks = np.full((len(events), 3), math.inf)
+        looks[:, 0], looks[:, 1] = np.append(0.0, np.cumsum(chances))[events], events
+        return cls(looks, np.column_stack([np.ones(len(chances)), chances]))
+
+    def at(self, looks: NDArray[np.bool_]) -> Schedule:
+        """The same events with only these looks."""
+        return Schedule(self.looks[looks], self.parts)
+
     @property
     def sizes(self) -> Floats:
         """Cumulative events if binomial, else cumulative expected events."""
@@ -105,86 +103,43 @@ class Schedule:
 
     def never(self, look: int) -> int:
         """A signal count that cannot be reached."""
-        return int(min(self.looks[look, 1], MOST_EVENTS)) + 1
+        return _recursion.never(self.looks[look])
 
     def llr(self, look: int, count: int) -> float:
+        """The LLR of a count, as if every event had the mean null chance."""
         expected, events, historical = self.looks[look]
         return _recursion.llr(count, expected, events, historical)
 
-    def counts_between(self, earlier: Floats, later: Floats) -> Floats:
-        """(a, b, n) of the count added between rows of `looks`; shape (looks, 3)."""
-        counts = np.empty((len(later), 3))
-        expected = later[:, 0] - earlier[:, 0]
-        if self.binomial_model:
-            counts[:, 2] = later[:, 1] - earlier[:, 1]
-            counts[:, 1] = expected / np.maximum(counts[:, 2] - expected, 1e-300)
-            counts[:, 0] = counts[:, 1] * counts[:, 2]
-        else:
-            counts[:, 0], counts[:, 1], counts[:, 2] = expected, 0.0, UNBOUNDED
-        return counts
-
-    def _count(self, earlier: int, later: int) -> Count:
-        start = self.looks[earlier : earlier + 1] if earlier >= 0 else np.zeros((1, 3))
-        a, b, n = self.counts_between(start, self.looks[later : later + 1])[0]
-        return a, b, int(n)
-
     def _table(self, look: int) -> Floats:
-        """The cumulative count's probability ratios where chances differ by look; empty where a formula serves."""
-        if self.uniform or look < 0 or self.sizes[look] == 0:
+        """The cumulative count's probability ratios where chances differ; empty where a formula serves."""
+        if not len(self.parts):
             return _NONE
-        for t in range(len(self._tables), look + 1):
-            a, b, n = added = self._count(t - 1, t)
-            if n == 0:
-                self._tables[t] = self._tables.get(t - 1, _NONE)
-            elif n == self.sizes[t]:
-                self._tables[t] = (a - b * np.arange(n)) / np.arange(1, n + 1)
-            else:
-                ratios = self._tables[t] = np.empty(int(self.sizes[t]))
-                _recursion.carry(_NONE, 0, self._count(-1, t - 1), self._tables[t - 1], added, len(ratios) + 1, ratios)
+        if look not in self._tables:
+            path = _recursion.advance(self.looks, self.parts, _recursion.start(), look, self.never(look))
+            self._tables[look] = path[3]
         return self._tables[look]
-
-    def advance(self, crossed: Crossed | None, look: int, count: int) -> Crossed:
-        """r at `look`, which signals from `count`. Binomial looks whose chances differ cannot be skipped."""
-        if crossed is None or self.sizes[crossed.look] == 0:
-            return Crossed(look, _NONE, count)
-        if self.sizes[look] == self.sizes[crossed.look]:
-            ones = np.ones(max(count - crossed.first - len(crossed.chances), 0))
-            return Crossed(look, np.concatenate([crossed.chances, ones]), crossed.first).signalling_from(count)
-        before, added = self._count(-1, crossed.look), self._count(crossed.look, look)
-        table = self._table(crossed.look)
-        return Crossed(look, *_recursion.carry(crossed.chances, crossed.first, before, table, added, count, _NONE))
 
     def masses(self, look: int, bias: Table, top: int) -> Floats:
         """The distribution of the cumulative count below `top`, mixed over `bias`, which `null` makes."""
         if self.sizes[look] == 0:
             return np.eye(1, top).ravel()
-        parts = self._parts[: look + 1]
-        if self.binomial_model and self.uniform:
-            parts = np.array([[self.looks[look, 1], self.looks[look, 0] / self.looks[look, 1]]])
-        return _recursion.mixed(bias, self.looks[look], parts, self._table(look), top)
+        return _recursion.mixed(bias, self.looks[look], self._table(look), top)
 
     def masses_to_tail(self, look: int, bias: Table, tail: float) -> tuple[Floats, int]:
         """`masses`, reaching past the least count whose upper tail is at most `tail`; and that count."""
-        expected, never = self.looks[look, 0], self.never(look)
-        high = difference_quantile(bias, zero(), 1 - tail) if bias.scale > 0 else bias.centre
-        mean = expected * math.exp(min(high, 100.0))
-        if not self.binomial_model and mean >= never:
-            return _NONE, never
-        top = int(min(mean + 7 * math.sqrt(mean) + 12, never))
-        while True:
-            masses = self.masses(look, bias, top)
-            count = int(np.searchsorted(np.cumsum(masses), 1 - tail - 1e-12)) + 1
-            if count <= top or top == never:
-                return masses, min(count, never)
-            top = min(2 * top, never)
+        return _recursion.masses_to_tail(bias, self.looks[look], self._table(look), float(tail))
+
+    def signal_chance(self, counts: Ints, bias: Table) -> float:
+        """The chance of a signal in the first len(counts) looks, each of which signals from its count."""
+        crossed = _recursion.crossed_by_end(self.looks, self.parts, counts)
+        return _recursion.signal_chance(self.masses(len(counts) - 1, bias, int(counts[-1])), *crossed)
 
     def signal_chances(self, counts: Ints, bias: Table) -> tuple[Floats, Floats]:
         """The chance of a signal by each look; and, for each count at the last look, of ending there with none."""
-        chances, crossed, quiet = np.zeros(len(counts)), None, _NONE
+        chances, path, quiet = np.zeros(len(counts)), _recursion.start(), _NONE
         for look, count in enumerate(counts.tolist()):
-            crossed = self.advance(crossed, look, count)
+            path = _recursion.advance(self.looks, self.parts, path, look, count)
             quiet = self.masses(look, bias, count)
-            chances[look] = _recursion.signal_chance(quiet, crossed.chances, crossed.first)
-        if crossed is not None:
-            quiet[crossed.first :] *= 1 - crossed.chances
+            chances[look] = _recursion.signal_chance(quiet, path[1], path[2])
+        quiet[path[2] :] *= 1 - path[1]
         return np.maximum.accumulate(chances), quiet

@@ -1,18 +1,16 @@
 """Exact alpha spending, for live surveillance, where the sizes of later looks are unknown."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _recursion
 from ._kernels import floats, require
 from .bayes import Bias, bias_table
 from .boundary import check_test
+from .distribution import Table
 from .schedule import Schedule
-
-# Below this, an allowance is smaller than the error of the quadrature over the bias.
-_LEAST_ALLOWANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -23,34 +21,22 @@ class SpendingBoundary:
     spent: tuple[float, ...]
 
 
-def spend(schedule: Schedule, targets: ArrayLike, min_events: int, bias: Bias | None) -> SpendingBoundary:
-    allowed, table = floats(targets), schedule.null(bias_table(bias))
+def spend(
+    schedule: Schedule, targets: ArrayLike, min_events: int, bias: Table, *, above_expected: bool = True
+) -> SpendingBoundary:
+    """The boundary that spends the cumulative alpha `targets`. With `above_expected` a signal also needs more events
+    than expected without bias, as an LLR above 0 does."""
+    allowed = floats(targets)
     require(len(allowed) == len(schedule.looks), "give one cumulative alpha for each look")
     require(
-        allowed[0] >= 0 and (np.diff(allowed) >= 0).all(), "cumulative alpha must start at 0 or more and never fall"
+        allowed[0] >= 0 and (allowed[1:] >= allowed[:-1]).all(),
+        "cumulative alpha must start at 0 or more and never fall",
     )
     check_test(max(allowed[-1], 1e-8), min_events)
-    counts: list[int | None] = []
-    spent, crossed = [0.0], None
-    for look, target in enumerate(allowed.tolist()):
-        never, count, used = schedule.never(look), None, spent[-1]
-        if target - used > _LEAST_ALLOWANCE and schedule.sizes[look] > 0:
-            # Signalling from `safe` is affordable even if no earlier signal overlaps it.
-            masses, safe = schedule.masses_to_tail(look, table, target - used)
-            least = max(min_events, math.floor(schedule.looks[look, 0] * (1 + 1e-12)) + 1)
-            top = min(max(safe, least), never)
-            if top < never or schedule.binomial_model:
-                masses = masses[:top] if top <= len(masses) else schedule.masses(look, table, top)
-                reached = schedule.advance(crossed, look, top)
-                masses[reached.first :] *= 1 - reached.chances
-                attained = np.maximum(1 - np.cumsum(masses), used)
-                count = min(max(int(np.searchsorted(-attained, -target - 1e-12)) + 1, least), top)
-                crossed, used = reached.signalling_from(count), float(attained[count - 1])
-        if count is None and schedule.binomial_model:
-            crossed = schedule.advance(crossed, look, never)
-        counts.append(None if count == never else count)
-        spent.append(spent[-1] if counts[-1] is None else used)
-    return SpendingBoundary(tuple(counts), tuple(spent[1:]))
+    expected = schedule.looks[:, 0] * (1 + 1e-12) * above_expected
+    fewest = np.maximum(expected.astype(np.int64) + 1, int(min_events))
+    counts, spent = _recursion.spend(schedule.looks, schedule.parts, schedule.null(bias), allowed, fewest)
+    return SpendingBoundary(tuple(count or None for count in counts.tolist()), tuple(spent.tolist()))
 
 
 def spending_boundary(
@@ -69,4 +55,4 @@ def spending_boundary(
     look against it: frozen past boundaries look overspent once the bias estimate grows.
     """
     schedule = Schedule.poisson(increments, historical) if z is None else Schedule.binomial(increments, z)
-    return spend(schedule, targets, min_events, bias)
+    return spend(schedule, targets, min_events, bias_table(bias))

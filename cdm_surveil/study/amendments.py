@@ -29,6 +29,8 @@ def _forbidden(old: Protocol, new: Protocol, earlier: list[Protocol]) -> Iterato
         yield "the study's start cannot move"
     if new.testing.alpha > old.testing.alpha:
         yield "alpha cannot rise"
+    if (old.testing.family, new.testing.family) == ("study", "outcome"):
+        yield "alpha cannot go back from the study to each outcome"
     history = [_definitions(protocol) for protocol in earlier]
     for kind, after in _definitions(new).items():
         before = _definitions(old)[kind]

@@ -20,6 +20,7 @@ from ..results.model import Results
 from ..results.schema import FORMAT_VERSION, TABLES
 from ..results.store import encode, load_results, write_folder
 from .analysis import Task, run_task, to_frame
+from .calibration import sparse_null_cautions
 from .parallel import Frames, Progress, each, gather, quiet
 
 Render = Callable[[Results], str]
@@ -67,16 +68,25 @@ def unexposed(found: Extraction, last_cutoff: date) -> str | None:
     )
 
 
+def _shares(found: Extraction, cutoffs: list[date], judged: range) -> dict[int, list[float]]:
+    """By judged look and outcome: the share of people so far who have had it in the study period."""
+    cases = found.attrition.filter(role="outcome", step=3)["people"].to_numpy()
+    people = {len(cutoffs) - 1: np.append(found.attrition.filter(role="population", step=4)["people"].item(), cases)}
+    for look in judged[:-1] if len(found.first_days) else ():
+        so_far = found.first_days.filter(pl.col("on_day") <= day_number(cutoffs[look]))
+        people[look] = np.bincount(so_far["outcome"].to_numpy() + 1, so_far["people"].to_numpy(), len(cases) + 1)
+    return {look: (counts[1:] / max(counts[0], 1)).tolist() for look, counts in people.items()}
+
+
 def _tasks(
     protocol: Protocol, found: Extraction, cutoffs: list[date], database_id: str, past: pl.DataFrame | None
 ) -> list[Task]:
     days = np.arange(day_number(protocol.period.start), day_number(cutoffs[-1]) + 1)
     recorded = np.ones(len(days))
-    if past is not None and protocol.completeness:
-        curve = protocol.completeness
+    if curve := protocol.completeness:
         recorded = np.interp(day_number(found.about.data_end) - days, list(curve), list(curve.values()))
-    people = found.attrition.filter(role="population", step=4)["people"].item()
-    shares = (found.attrition.filter(role="outcome", step=3)["people"] / max(people, 1)).to_list()
+    judged = range(0 if past is None and protocol.diagnostics.decide else len(cutoffs) - 1, len(cutoffs))
+    shares = _shares(found, cutoffs, judged)
     tasks = []
     for number, exposure in enumerate(protocol.exposures):
         own = found.cases.filter(part=2, cohort=number, counted=1)
@@ -88,12 +98,13 @@ def _tasks(
                 number,
                 [day_number(cutoff) for cutoff in cutoffs],
                 recorded,
-                {span: found.person_time[number if span.follows_doses else None, span] for span in spans},
+                {span: found.person_time[number if span.by_exposure else None, span] for span in spans},
                 found.cases if variant.spec.needs_unexposed_cases else exposed_cases,
                 found.members.get((number, variant.spec.id), pl.DataFrame()),
                 found.concept_names,
+                judged,
             )
-            earlier = None if past is None else past.filter(exposure=exposure.id, analysis=variant.id)
+            earlier = None if past is None else past.filter(exposure=exposure.id)
             tasks.append(Task(data, variant, database_id, shares, earlier))
     return tasks
 
@@ -158,6 +169,6 @@ def analyse(
         "status": "ended" if cutoffs[-1] == protocol.period.end else "ongoing",
         "looks": [{"look": k, "cutoff": cutoff.isoformat()} | taken for k, cutoff in enumerate(cutoffs, 1)],
         "outcome_names": names,
-        "cautions": found.cautions,
+        "cautions": [*found.cautions, *sparse_null_cautions(protocol, tables["estimates"])],
     }
     return Results(manifest, {name: tables[name] for name in TABLES if name in tables})

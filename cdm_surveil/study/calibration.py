@@ -3,12 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import polars as pl
+
+from ..protocol import Protocol
 from ..protocol.settings import Testing
 from ..stats import NormalBias, PredictiveBias, Profile
 from ..stats.bayes import Bias, bias_priors, fit_biases
 from ..stats.null import fit_nulls
 
 FEWEST_CONTROLS = 5
+# With a null variance under this, a control's own noise is above 0.45 on the log scale, and drowns a usual bias.
+_SPARSE = 5.0
 
 
 @dataclass(frozen=True)
@@ -34,3 +39,25 @@ def calibrations(controls: Sequence[Profile], df: float | None) -> tuple[Calibra
         whole = Calibration(count, *next(fits))
         without |= {place: Calibration(count - 1, *fit) for place, fit in zip(places, fits, strict=False)}
     return whole, [without.get(i, whole) for i in range(len(controls))]
+
+
+def sparse_null_cautions(protocol: Protocol, estimates: pl.DataFrame) -> list[str]:
+    """A warning where `calibration: fitted` rests on sparse controls, at the latest look or at a first signal."""
+    if protocol.testing.calibration != "fitted":
+        return []
+    signals = pl.col("calibrated_signal").fill_null(False) & ~pl.col("is_control")
+    first_signal = signals & (signals.cum_sum().over("exposure", "analysis", "outcome") == 1)
+    looks = (
+        estimates.with_columns(decisive=first_signal | (pl.col("look") == pl.col("look").max()))
+        .group_by("exposure", "analysis", "look", maintain_order=True)
+        .agg(pl.col("information").filter("calibrates").median(), pl.any("decisive"), pl.max("null_sd"))
+    )
+    sparse = looks.filter("decisive", pl.col("null_sd").is_not_null(), pl.col("information") < _SPARSE)
+    names = sparse["analysis"].unique(maintain_order=True).to_list()
+    listing = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    caution = (
+        f"`calibration: fitted` rests on sparse controls in {listing}: most have too few events to show how much the "
+        "bias varies, so calibrated MaxSPRT can give too many false signals. Alerts allow for this, and so does "
+        "`calibration: predictive`."
+    )
+    return [caution] if names else []

@@ -1,7 +1,9 @@
 """Live surveillance: one look at a time, each recorded for good before anything else is written."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +13,26 @@ from ..cdm.connect import Source
 from ..cdm.extract import open_session
 from ..errors import InputError
 from ..protocol import Protocol
+from ..results.advice import false_alerts_expected
 from ..results.ledger import Ledger
 from ..results.masking import blind
 from ..results.model import Results
-from ..results.schema import TABLES
+from ..results.schema import SERIES, TABLES
 from ..results.store import claim, publish, read_manifest
 from .amendments import changes_to_record
+from .analysis import Rows
 from .assemble import Options, Render, analyse, base_manifest, unexposed
 
 
 @dataclass(frozen=True)
 class MonitorOutcome:
     """`action` is `look`, `recovered` (an interrupted look was finished) or `nothing_due`. `status` is `not_started`,
-    `ongoing` or `ended`. `new_signals` are the outcomes of interest that a calibrated rule flags for the first time."""
+    `ongoing` or `ended`.
+
+    `alerts` are the rows of `Results.alerts()` that this run announces, each once. `new_signals` are supporting
+    evidence: the outcomes of interest that a calibrated rule flags for the first time, in any analysis.
+    `false_alerts_expected` is the most to expect over the whole surveillance if no outcome is affected.
+    """
 
     action: str
     status: str
@@ -33,6 +42,8 @@ class MonitorOutcome:
     data_end: date | None
     new_signals: list[dict[str, Any]]
     results: Results | None
+    alerts: list[dict[str, Any]] = field(default_factory=list)
+    false_alerts_expected: float | None = None
 
     def __str__(self) -> str:
         done = {
@@ -49,6 +60,25 @@ def _publish(ledger: Ledger, render: Render) -> Results:
     results = blind(ledger.results())
     publish(ledger.folder, results, render(results))
     return results
+
+
+def _news(ledger: Ledger, results: Results | None, announced: int) -> tuple[Rows, Rows]:
+    """The signals and the alerts that are on view now, and were not at the last look that was `announced`.
+
+    One that crossed under a blind is news when the blind lifts, whether a diagnostic or an amendment lifts it.
+    """
+    if results is None or announced == len(ledger.looks):
+        return [], []
+    before = blind(ledger.results(announced)) if announced else None
+
+    def unseen(listed: Callable[[Results], Rows], *keys: str) -> Rows:
+        seen = set(map(itemgetter(*keys), listed(before))) if before else set()
+        return [row for row in listed(results) if itemgetter(*keys)(row) not in seen]
+
+    return (
+        unseen(lambda shown: shown.new_signals(0), *SERIES, "rule"),
+        unseen(lambda shown: shown.alerts().to_dicts(), "exposure", "outcome"),
+    )
 
 
 def _database_id(ledger: Ledger, given: str | None) -> str | None:
@@ -104,7 +134,8 @@ def monitor(
         if ledger.looks:
             stale = published.get("ledger_head") != ledger.head
             results = _publish(ledger, render) if stale else blind(ledger.results())
-    # Signals of a look that was recorded but never published have not been announced either.
+    # A look that was recorded but never published has not been announced either.
+    new_signals, alerts = _news(ledger, results, announced)
     return MonitorOutcome(
         "look" if look else "recovered" if announced < len(taken) else "nothing_due",
         "not_started" if not taken else "ongoing" if waiting else "ended",
@@ -112,6 +143,8 @@ def monitor(
         taken[-1] if taken else None,
         waiting[0] if waiting else None,
         data_end,
-        results.new_signals(announced) if results else [],
+        new_signals,
         results,
+        alerts,
+        false_alerts_expected(results) if results else None,
     )

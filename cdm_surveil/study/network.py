@@ -89,7 +89,9 @@ class _Site:
     def __init__(self, rows: pl.DataFrame, profiles: dict[tuple[str, int], Profile], task: _Task) -> None:
         self.rows = {row["outcome"]: row for row in rows.to_dicts()}
         self.profiles = {name: profiles.get((name, row["look"]), Profile.flat()) for name, row in self.rows.items()}
-        self.controls = [name for name in task.controls if name in self.profiles and self.profiles[name].informative]
+        informative = [name for name in task.controls if name in self.profiles and self.profiles[name].informative]
+        # A site that withholds small counts does not say which controls it screened out.
+        self.controls = [name for name in informative if self.rows[name]["calibrates"] is not False]
         self.bias = SiteBias.fit([self.profiles[name] for name in self.controls], task.priors)
 
     def bias_for(self, outcome: str) -> SiteBias:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..protocol import Protocol
 from ..results.masking import blind
 from ..results.model import Results
+from ..results.schema import FORMAT_VERSION
 from ..results.store import WORK, claim, digest, publish, read_manifest
 from .assemble import Options, Render, analyse, unexposed
 
@@ -50,6 +51,7 @@ def run(
             protocol.digest(),
             found.data_version(),
             version("cdm-surveil"),
+            FORMAT_VERSION,
             database_id,
             cutoffs,
             sorted(found.concept_names.items()),

@@ -1,102 +1,86 @@
-"""The sequential test of one outcome in one analysis: in hindsight for `run`, and by alpha spending for `monitor`."""
+"""The sequential tests of one outcome in one analysis.
+
+`SpendingTest` is the alert, for `run` and `monitor` alike, and also gives the signals of `monitor`. `FlatTest` is the
+published MaxSPRT, which gives the signals of `run`. Both decide on the count of exposed events.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, logit
 
-from ..designs.interface import Evidence
 from ..protocol import Protocol
-from ..stats import Profile, maxsprt_spending
+from ..protocol.settings import Testing
+from ..stats import maxsprt_spending
 from ..stats.bayes import Bias
-from ..stats.boundary import Boundary, BoundarySearch, exceeds
-from ..stats.schedule import Schedule
+from ..stats.boundary import Boundary, BoundarySearch
+from ..stats.exposed_count import ExposedCount, LookSize
 from ..stats.spending import spend
 
-Row = Mapping[str, Any]
-_Z_POWER = 0.8416212335729143
+# Above the error of the quadrature over the bias.
+_LEAST_TAIL = 1e-7
 
 
 @dataclass(frozen=True)
 class Decision:
-    """One look's test. `critical_value` is None where no test was made."""
+    """One look's test. `threshold` is the fewest events that cross, and is None where none can or no test was made.
 
-    critical_value: float | None = None
+    `critical_value` is None where no test was made, and for an alert, which is not a test of the LLR.
+    """
+
     crossed: bool = False
+    threshold: int | None = None
+    critical_value: float | None = None
     detectable_rr: float | None = None
     spent: float | None = None
 
 
-def _detectable(schedule: Schedule, look: int, count: int, bias: Bias | None, margin: float) -> float | None:
-    """The rate ratio at which the count reaches `count` with chance 0.8, by a normal approximation on the log scale."""
-    expected, events, historical = schedule.looks[look].tolist()
-    if expected == 0:
-        return None
-    if count >= schedule.never(look):
-        return math.inf
-    needed = count - 0.5
-    log_rr, variance = math.log(needed / expected), 1 / needed + 1 / historical
-    if events < math.inf:
-        log_rr += math.log((events - expected) / (events - needed))
-        variance += 1 / (events - needed)
-    mean, sd = (bias.mean, bias.sd) if bias else (0.0, 0.0)
-    return margin * math.exp(min(log_rr - mean + _Z_POWER * math.sqrt(variance + sd * sd), 700))
+def _beside(critical_value: float, llr: float, crossed: bool) -> float:
+    """The critical value, kept on the decision's side of the LLR so that comparing the two columns gives it.
+
+    A count decides, and with unequal chances or an adjusted model the LLR is not quite that of the count.
+    """
+    return min(critical_value, llr * (1 - 1e-6)) if crossed else max(critical_value, llr)
 
 
-def _z(chance: Any, margin: float) -> Any:
-    """Control over risk time, with the null moved to the margin."""
-    chance = np.clip(chance, 1e-9, 1 - 1e-9)
-    return (1 - chance) / (chance * margin)
+class FlatTest:
+    """One critical value over all the looks, whose sizes are known, as in the published studies."""
 
-
-class Hindsight:
-    """A flat MaxSPRT boundary over all the looks, whose sizes are known, as in the published studies."""
-
-    open = True
-
-    def __init__(self, series: Sequence[Evidence], protocol: Protocol, margin: float) -> None:
-        self._series, self._margin, self._min_events = series, margin, protocol.testing.min_events
-        self._search: BoundarySearch | None = None
+    def __init__(self, series: Sequence[ExposedCount | None], testing: Testing) -> None:
+        """`series` has each look's count, or None where the data say nothing."""
+        self._series = series
         self._uncalibrated: Boundary | None = None
-        last = next((evidence for evidence in reversed(series) if evidence.size > 0), None)
-        if last is not None:
-            # A later dose can take an event out of control time, so sizes can fall.
-            added = np.diff(np.maximum.accumulate([evidence.size for evidence in series]), prepend=0)
-            if last.chances is None:
-                self._schedule = Schedule.poisson(added * margin, last.historical)
-            else:
-                self._schedule = Schedule.binomial(added, _z(last.expected / last.size, margin))
-            self._search = BoundarySearch(self._schedule, protocol.testing.alpha, self._min_events)
+        if counts := [count for count in series if count]:
+            self._last = counts[-1]
+            schedule = self._last.schedule([count.size for count in counts[:-1]])
+            self._search = BoundarySearch(schedule, testing.alpha, testing.min_events)
 
-    def facts(self) -> dict[str, Any]:
-        return {}
+    def _boundary(self, bias: Bias | None) -> Boundary:
+        if bias:
+            return self._search.solve(self._last.null_table(bias))
+        self._uncalibrated = self._uncalibrated or self._search.solve(self._last.null_table(None))
+        return self._uncalibrated
 
-    def test(self, look: int, llr: float | None, bias: Bias | None) -> Decision:
-        if self._search is None:
+    def signal(self, look: int, bias: Bias | None) -> Decision:
+        if not any(self._series):
             return Decision()
-        if bias is None:
-            boundary = self._uncalibrated = self._uncalibrated or self._search.solve(None)
-        else:
-            boundary = self._search.solve(bias)
-        value, crossed = boundary.critical_value, False
-        if llr is not None and self._series[look].observed >= self._min_events:
-            crossed = exceeds(llr, value)
-            # A tie is stored as one, so that comparing the two columns gives the decision.
-            value = value if crossed else max(value, llr)
-        detectable = (
-            None if bias is None else _detectable(self._schedule, look, boundary.counts[look], bias, self._margin)
-        )
-        return Decision(value, crossed, detectable)
+        boundary, count = self._boundary(bias), self._series[look]
+        if count is None:
+            return Decision(critical_value=boundary.critical_value)
+        threshold = self._search.count_at(boundary, count.as_look)
+        crossed = threshold is not None and count.observed >= threshold and count.llr > 0
+        detectable = count.detectable_rr(threshold, bias) if bias else None
+        return Decision(crossed, threshold, _beside(boundary.critical_value, count.llr, crossed), detectable)
 
 
-def alpha_by(protocol: Protocol, cutoff: date, size: float, planned: float | None) -> float:
+def alpha_by(protocol: Protocol, cutoff: date, progress: float, planned: float | None) -> float:
     """The alpha that may have been spent by this cutoff. Whatever is left is spent at the study's end."""
     testing, period = protocol.testing, protocol.period
-    share = size / planned if planned else ((cutoff - period.start).days + 1) / ((period.end - period.start).days + 1)
+    elapsed = ((cutoff - period.start).days + 1) / ((period.end - period.start).days + 1)
+    share = progress / planned if planned else elapsed
     if share >= 1 or cutoff >= period.end:
         return testing.alpha
     if testing.spending == "maxsprt" and planned:
@@ -104,72 +88,92 @@ def alpha_by(protocol: Protocol, cutoff: date, size: float, planned: float | Non
     return float(testing.alpha * share**testing.rho)
 
 
-class Live:
-    """The latest look's test. The whole boundary so far is computed afresh under the current bias, from the recorded
-    sizes and alpha targets, and only this look is tested against it.
+@dataclass(frozen=True)
+class PastLook:
+    """What later tests need to know of a look. `alpha` and `alert_alpha` could have been spent by then, by a signal
+    and by the alert. A look that was `tested` could raise an alert only if it was also `calibrated`."""
 
-    The decision is on the count. For a binomial design, the chance for each look's new events is their mean as the
-    current data have it, since a case's share of risk time goes on changing.
+    size: LookSize
+    alpha: float
+    alert_alpha: float
+    tested: bool
+    calibrated: bool
+
+    @classmethod
+    def recorded(cls, row: Mapping[str, Any]) -> Self:
+        """From a ledger's row of estimates. A Poisson count is not bounded by its events, so they never limit it."""
+        size = LookSize(row["observed"] + row["comparison_events"], row["information"])
+        tested, calibrated = row["alpha_spent"] is not None, row["bias_mean"] is not None
+        return cls(size, row["alpha_target"], row["alert_alpha"], tested, calibrated)
+
+
+class SpendingTest:
+    """One look's test by alpha spending, which needs nothing from later looks.
+
+    The whole boundary so far is computed afresh, under the current bias and null chances, and only this look is
+    tested against it. Every look is tested: time that passes with no event is evidence, and so is unspent alpha.
     """
 
     def __init__(
-        self,
-        evidence: Evidence,
-        past: Sequence[Row],
-        protocol: Protocol,
-        margin: float,
-        cutoff: date,
-        planned: float | None,
+        self, count: ExposedCount | None, past: Sequence[PastLook], protocol: Protocol, cutoff: date, alpha: float
     ) -> None:
-        self._evidence, self._margin, self._min_events = evidence, margin, protocol.testing.min_events
-        binomial = evidence.chances is not None
-        tested = [row for row in past if row["alpha_spent"] is not None]
-        sizes = [row["observed"] + row["comparison_events"] if binomial else row["expected"] for row in tested]
-        targets = [row["alpha_target"] for row in tested]
-        self._target = max([alpha_by(protocol, cutoff, evidence.size, planned), *(row["alpha_target"] for row in past)])
-        self._notes = (
-            ["The count fell since the last look."] if past and evidence.observed < past[-1]["observed"] else []
-        )
-        self._schedule: Schedule | None = None
-        early = cutoff < (protocol.testing.start_testing or cutoff)
-        ended = bool(targets) and targets[-1] >= protocol.testing.alpha
-        # The Bayesian rule spends no alpha, but keeps to the same start and end.
-        self.open = not early and not ended
-        if early:
-            self._notes.append("Not tested: before the delayed start.")
-        elif ended:
-            self._notes.append("Not tested: surveillance has ended, as all its alpha is spent.")
-        elif tested and evidence.size <= sizes[-1] and evidence.observed <= tested[-1]["observed"]:
-            self._notes.append("Not tested: no new information. Its alpha is kept for later looks.")
-        elif evidence.profile.informative:
-            self._targets = [*targets, self._target]
-            reached = np.minimum.accumulate([evidence.size, *reversed(sizes)])[::-1]
-            added = np.diff(reached, prepend=0)
-            if evidence.chances is None:
-                self._schedule = Schedule.poisson(added * margin, evidence.historical)
-            else:
-                expected = np.diff(np.append(0, np.cumsum(evidence.chances))[reached.astype(int)], prepend=0)
-                chance = np.where(added > 0, expected / np.maximum(added, 1), 0.5)
-                self._schedule = Schedule.binomial(added, _z(chance, margin))
+        """`alpha` is what `alpha_by` allows at this cutoff."""
+        self._count, self._testing = count, protocol.testing
+        self._tested = [look for look in past if look.tested]
+        last = past[-1] if past else PastLook(LookSize(0, 0), 0.0, 0.0, False, False)
+        self.alpha = max(alpha, last.alpha)
+        # An amendment can change the family's size. What was allowed stands, and new alpha is shared by all.
+        family = protocol.family_size
+        self.alert_alpha = max(self.alpha / family + (last.alert_alpha - last.alpha / family), last.alert_alpha)
+        self._early = cutoff < (self._testing.start_testing or cutoff)
 
-    def facts(self) -> dict[str, Any]:
-        return {"alpha_target": self._target, "note": " ".join(self._notes) or None}
+    def _ended(self, earlier: Sequence[PastLook]) -> bool:
+        return bool(earlier) and earlier[-1].alpha >= self._testing.alpha
 
-    def _llr_of(self, count: int, schedule: Schedule) -> float:
-        chances = self._evidence.chances
-        if chances is None:
-            return schedule.llr(-1, count)
-        return Profile.conditional(count, expit(logit(chances) + math.log(self._margin))).llr
+    @property
+    def not_tested(self) -> str | None:
+        """Why no rule may signal at this look, if that is so."""
+        if self._early:
+            return "Not tested: before the delayed start."
+        return "Not tested: surveillance has ended, as all its alpha is spent." if self._ended(self._tested) else None
 
-    def test(self, look: int, llr: float | None, bias: Bias | None) -> Decision:
-        schedule = self._schedule
-        if schedule is None or llr is None:
+    def as_past(self, calibrated: bool) -> PastLook:
+        size, tested = self._count.size if self._count else LookSize(0, 0), bool(self._count) and not self.not_tested
+        return PastLook(size, self.alpha, self.alert_alpha, tested, calibrated)
+
+    def _spend(
+        self, count: ExposedCount, earlier: Sequence[PastLook], targets: list[float], bias: Bias | None, floor: bool
+    ) -> tuple[int | None, float]:
+        """This look's threshold, and the alpha spent so far."""
+        schedule = count.schedule([look.size for look in earlier])
+        # Looks at the same events are one test, with the last one's alpha.
+        kept = np.append(schedule.sizes[:-1] < schedule.sizes[1:], True)
+        table, least = count.null_table(bias), self._testing.min_events
+        boundary = spend(schedule.at(kept), np.array(targets)[kept], least, table, above_expected=floor)
+        return boundary.counts[-1], boundary.spent[-1]
+
+    def signal(self, look: int, bias: Bias | None) -> Decision:
+        """MaxSPRT, which needs an LLR above 0 as well as the count."""
+        count = self._count
+        if count is None or self.not_tested:
             return Decision()
-        boundary = spend(schedule, self._targets, self._min_events, bias)
-        count = boundary.counts[-1]
-        if count is None:
-            return Decision(math.inf, False, math.inf, boundary.spent[-1])
-        crossed, value = self._evidence.observed >= count and llr > 0, self._llr_of(count - 1, schedule)
-        # An adjusted model's LLR is not quite that of its count; the stored value is kept on the decision's side.
-        value = min(value, llr * (1 - 1e-6)) if crossed else max(value, llr)
-        return Decision(value, crossed, _detectable(schedule, -1, count, bias, self._margin), boundary.spent[-1])
+        targets = [*(past.alpha for past in self._tested), self.alpha]
+        threshold, spent = self._spend(count, self._tested, targets, bias, floor=True)
+        crossed = threshold is not None and count.observed >= threshold and count.llr > 0
+        value = math.inf if threshold is None else _beside(count.llr_of(threshold - 1), count.llr, crossed)
+        return Decision(crossed, threshold, value, count.detectable_rr(threshold, bias) if bias else None, spent)
+
+    def alert(self, bias: Bias | None, in_full: bool = False) -> Decision:
+        """The count against the calibrated null alone, so under a downward bias it can be below `expected`.
+
+        Unless wanted `in_full`, the boundary is not computed for a count that would not pass even as the only test.
+        """
+        count, earlier = self._count, [look for look in self._tested if look.calibrated]
+        if count is None or bias is None or self._early or self._ended(earlier):
+            return Decision()
+        if not in_full and count.upper_tail(bias) > 1.01 * self.alert_alpha + _LEAST_TAIL:
+            return Decision()
+        targets = [*(look.alert_alpha for look in earlier), self.alert_alpha]
+        threshold, spent = self._spend(count, earlier, targets, bias, floor=False)
+        crossed = threshold is not None and count.observed >= threshold
+        return Decision(crossed, threshold, None, count.detectable_rr(threshold, bias), spent)

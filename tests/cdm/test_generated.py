@@ -17,13 +17,17 @@ ANALYSES = [
     {"design": "historical_comparator"} | SUBGROUPS,
     {"design": "historical_comparator", "adjust": "age_sex"},
     {"design": "historical_comparator", "adjust": "age_sex", "anchor": "visit"},
+    {"design": "historical_comparator", "background": "unexposed"},
+    {"design": "historical_comparator", "adjust": "age_sex", "anchor": "visit", "background": "unexposed"},
+    {"design": "sccs", "follow_up": "planned", "exclude": [14, 40]} | SUBGROUPS,
+    {"design": "scri", "control": [20, 35], "follow_up": "planned"},
     {"design": "sccs", "exclude": [-7, -1]} | SUBGROUPS,
     {"design": "sccs", "post_exposure_only": True},
     {"design": "scri", "control": [-25, -5]},
     {"design": "scri", "control": [20, 35], "complete_windows": True, "exclude": [-3, -1]},
     {"design": "concurrent_comparator", "control": [16, 40]} | SUBGROUPS,
     {"design": "case_crossover", "control": [17, 44]} | SUBGROUPS,
-    ACTIVE | SUBGROUPS,
+    ACTIVE | {"subgroups": [{"id": "part", "age": [25, 45]}]},
     ACTIVE | {"adjust": "age_sex"},
 ]
 
@@ -33,7 +37,7 @@ def history(rng, number, year):
         return rng.integers(low, high, rng.poisson(mean)).tolist()
 
     return Person(
-        doses=some(1.8, -10),
+        doses=some(1.8, -10) + some(1, high=0),
         events=some(1.5),
         periods=[
             (first, first + int(rng.integers(-10, 330))) for first in [-160, *some(1, -170)][int(rng.random() < 0.3) :]
@@ -41,7 +45,7 @@ def history(rng, number, year):
         sex=int(rng.choice([FEMALE, FEMALE, MALE, 0])),
         born=year - int(rng.choice([24, 29, 39, 40])),
         died=int(rng.integers(-50, 140)) if rng.random() < 0.15 else None,
-        records=[("drug", OTHER_VACCINE, day) for day in some(0.8, -10)],
+        records=[("drug", OTHER_VACCINE, day) for day in some(0.8, -20)],
         visits=[(int(rng.choice([9202, 9202, 9201])), day, day) for day in some(3, -120, 10)],
         id=2**62 + number * 7_919 if number % 2 else number,
     )
@@ -50,7 +54,7 @@ def history(rng, number, year):
 @pytest.mark.parametrize(("seed", "start"), [(1, date(2009, 11, 10)), (2, date(1970, 2, 15))])
 def test_every_count_equals_the_day_by_day_count(load, seed, start):
     rng = np.random.default_rng(seed)
-    people = [history(rng, number, start.year) for number in range(1, 161)]
+    people = [history(rng, number, start.year) for number in range(1, 241)]
     protocol = study(
         *(analysis | {"risk": [seed - 1, seed + 12]} for analysis in ANALYSES),
         start=start,
@@ -68,7 +72,7 @@ def test_every_count_equals_the_day_by_day_count(load, seed, start):
     exposures, variants, outcomes = (
         {x.id: x for x in xs} for xs in (protocol.exposures, protocol.variants, protocol.outcomes)
     )
-    assert len(estimates) == 2 * 16 * 2 * 3
+    assert len(estimates) == 2 * 21 * 2 * 3
     assert estimates.group_by("analysis").agg(pl.sum("observed"))["observed"].min() > 0
     for row in estimates.to_dicts():
         chosen = exposures[row["exposure"]], variants[row["analysis"]], outcomes[row["outcome"]]

@@ -45,10 +45,15 @@ RULES = {
         study(SCCS),
         (1, 15 / 100),
     ),
-    "doses are numbered from the study's start, and an unselected dose's window is not control time": (
+    "doses are numbered from the study's start, and no other dose's window is control time": (
         [Person([-5, 10, 40, 70], [45])],
         study(SCCS, exposure={"doses": "second"}),
-        (1, 10 / 80),
+        (1, 10 / 74),
+    ),
+    "a repeat record of a dose from before the study is not a first dose": (
+        [Person([-2, 1, 40], [45])],
+        study(SCCS, exposure={"doses": "first", "min_gap_days": 5}),
+        (1, 10 / 91),
     ),
     "a dose in the washout keeps its number but does not count": (
         [Person([5, 40], [12, 45], periods=[(0, 99)])],

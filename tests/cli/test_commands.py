@@ -192,10 +192,10 @@ def test_a_newer_or_changed_folder_is_refused_by_name(cli, finished, tmp_path):
     folder = shutil.copytree(finished, tmp_path / "copy")
     (folder / "profiles.parquet").write_bytes(b"x")
     assert "profiles.parquet has changed" in cli("report", folder)[2]
-    (folder / "manifest.json").write_text(json.dumps({"format_version": 2, "package_version": "9.0"}))
+    (folder / "manifest.json").write_text(json.dumps({"format_version": 99, "package_version": "9.0"}))
     for command in (["report", folder], ["monitor", "demo", "--db", "x", "--out", folder]):
         code, _, error = cli(*command)
-        assert code == 2 and "format version 2, from cdm-surveil 9.0" in error
+        assert code == 2 and "format version 99, from cdm-surveil 9.0" in error
 
 
 def test_help_imports_nothing_heavy():

@@ -50,8 +50,9 @@ def on_screen(locator):
 def test_the_site_report(visit, finished, tmp_path):
     page = visit(write_report(finished, tmp_path / "report.html"))
     first = page.locator("#headlines tbody tr").first.inner_text()
-    assert "planted" in first and "Signal" in first and "Calibrated MaxSPRT on 20" in first
-    assert "detected" in page.locator("#headlines tbody tr").last.inner_text()
+    assert "planted" in first and "Alert" in first and "Raised on 20" in first and "systematic error" in first
+    assert "does not rule out" in page.locator("#headlines tbody tr").last.inner_text()
+    assert "1 alert to review" in page.locator("h1").inner_text() and on_screen(page.get_by_text("0.1 false alerts"))
     assert on_screen(page.locator(".trust")) and on_screen(page.get_by_text("not proof of cause"))
 
     shown = page.locator("#results tbody tr:visible")
@@ -71,6 +72,8 @@ def test_the_site_report(visit, finished, tmp_path):
     assert page.locator("#outcome h3").inner_text().startswith("Contusion of toe")
     assert page.locator("#controls [data-select=analysis]").input_value() == "sccs"
     assert page.locator("#outcome .plot .main-svg").count() >= 3 and page.locator("#controls .plot").count() == 2
+    page.select_option("#outcome [data-select=outcome]", "unaffected")
+    assert "detected" in page.locator("#outcome").inner_text()
     page.locator("#provenance").scroll_into_view_if_needed()
     assert on_screen(page.locator(".banner")) and page.pdf().startswith(b"%PDF")
 

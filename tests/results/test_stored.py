@@ -1,6 +1,7 @@
 """What each released format stored must open whole in every later release. Never regenerate `tests/stored/`."""
 
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import polars as pl
@@ -8,7 +9,16 @@ import pytest
 from polars.testing import assert_frame_equal
 from pytest import approx
 
-from cdm_surveil import evaluate_study, export_study, load_results, monitor_study, pool_network, write_report
+from cdm_surveil import (
+    InputWarning,
+    evaluate_study,
+    export_study,
+    load_results,
+    monitor_study,
+    pool_network,
+    run_study,
+    write_report,
+)
 from cdm_surveil.results.schema import FORMAT_VERSION
 from tests.support.cdm import EVENT, Person, study, tables
 
@@ -38,7 +48,7 @@ def test_a_study_opens_whole(version, tmp_path):
         "observed"
     ].to_list() == [8, 16, 16]
     assert results.profile("v", "a1", "e").llr == approx(16 * 2.302585093)
-    assert "1 signal to review" in write_report(folder).read_text(encoding="utf-8")
+    assert f"1 {'signal' if version == 1 else 'alert'} to review" in write_report(folder).read_text(encoding="utf-8")
     assert len(evaluate_study(folder)["evaluation"]) and "estimates.csv" in export_study(folder, tmp_path / "site.zip")
 
 
@@ -49,7 +59,24 @@ def test_a_ledger_opens_and_goes_on(version, load_into, tmp_path):
     assert (done.action, done.look, done.status) == ("look", 3, "ended") and len(
         done.results.manifest["amendments"]
     ) == 1
-    assert_frame_equal(done.results.estimates.filter(pl.col("look") < 3).select(before.columns), before)
+    assert_frame_equal(done.results.estimates.filter(pl.col("look") < 3), before)
+    stored = pl.read_parquet(STORED / str(version) / "live" / "estimates.parquet")
+    assert_frame_equal(before.select(stored.columns), stored)
+    # The outcome had signalled, which stands as its alert and is not announced again.
+    assert stored.filter(analysis="a0", outcome="e")["calibrated_signal"].any()
+    assert done.results.alerts()["outcome"][0] == "e" and "e" not in [alert["outcome"] for alert in done.alerts]
+    assert done.results.estimates.filter(look=3, analysis="a0", outcome="e")["alert"].item()
+
+
+def test_the_sizes_of_stored_looks_are_those_of_a_new_run(version, load_into):
+    stored, fresh = (
+        load_results(STORED / str(version) / "study"),
+        run_study(PROTOCOL, **load_into("duckdb", tables(PEOPLE))),
+    )
+    # Format 1 did not keep the events' own chances, so their mean stands for them.
+    assert stored.estimates["information"].to_list() == approx(fresh.estimates["information"].to_list(), rel=0.25)
+    with pytest.warns(InputWarning, match="No alert was tested") if version == 1 else nullcontext():
+        assert len(stored.alerts()) == len(fresh.alerts()) * (version > 1)
 
 
 def test_an_export_pools(version):

@@ -146,3 +146,14 @@ def test_any_controls_give_numbers_in_range(controls, outcome):
         if calibration.null and outcome.informative:
             found = calibrate(outcome, calibration.null)
             assert 0 <= found.p_upper <= 1 and found.interval[0] <= found.log_rr <= found.interval[1]
+
+
+@pytest.mark.parametrize("failed", [(-18, 0), (-18, 5000), (21, 0.001), (-7, 0.5)])
+def test_an_imported_estimate_that_did_not_converge_is_left_out_and_reported(failed):
+    sound = [Profile.normal(x / 20, 0.1) for x in range(-4, 5)]
+    for fit in (fit_null, fit_bias):
+        with pytest.warns(UserWarning, match=r"did not converge: controls\[1\]"):
+            found = fit([sound[0], Profile.normal(*failed), *sound[1:]])
+        assert (found.mean, found.sd) == (fit(sound).mean, fit(sound).sd)
+    # Counts say what they say, however extreme.
+    assert fit_bias([*sound, Profile.poisson(300, 1)]).sd > 1

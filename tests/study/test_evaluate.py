@@ -13,6 +13,8 @@ from cdm_surveil.results.schema import TABLES
 from cdm_surveil.stats import Profile, correct_bias, fit_bias
 from cdm_surveil.study import metrics
 from tests.support.designs import EVERY_DESIGN, flu_study
+from tests.support.truth import after, dosed, interest
+from validation.cdm import DAYS, Cdm, protocol, scattered
 
 NAN = math.nan
 
@@ -39,8 +41,8 @@ def test_error_coverage_and_the_share_not_estimable():
 
 
 def test_an_evaluation_agrees_with_the_study_and_with_a_direct_computation(simulated, tmp_path):
-    protocol = flu_study({"hc": {"design": "historical_comparator"}, "scri": EVERY_DESIGN["scri"]}, 30, outcomes=[])
-    results = run_study(protocol, simulated, tmp_path / "out")
+    study = flu_study({"hc": {"design": "historical_comparator"}, "scri": EVERY_DESIGN["scri"]}, 30, outcomes=[])
+    results = run_study(study, simulated, tmp_path / "out")
     evaluate_study(tmp_path / "out")
     final = load_results(tmp_path / "out")["evaluation"].filter(pl.col("matched_to").is_null(), look=3)
     default = (pl.col("prior_variance") == 4) & (pl.col("threshold") == 0.95) | pl.col("threshold").is_null()
@@ -72,13 +74,43 @@ def test_an_evaluation_agrees_with_the_study_and_with_a_direct_computation(simul
 def test_the_recommendation_is_the_most_powerful_that_holds_its_error_rate(finished):
     rates = {"hc": (20, 90, 100), "hc_age_sex": (6, 50, 100), "sccs": (2, 40, 100), "scri": (0, 9, 10)}
     rows = [
-        {"exposure": "vaccine", "analysis": analysis, "rule": "calibrated_maxsprt", "true_rr": rr, "look": 9}
-        | {"controls": total, "signal_rate": found / total, "low": wilson(found, total)[0]}
+        {"exposure": "vaccine", "analysis": analysis, "rule": "alert", "true_rr": rr, "look": 9, "controls": total}
+        | {"signal_rate": found / total, "low": wilson(found, total)[0], "real_power": true / total}
         for analysis, (false, true, total) in rates.items()
-        for rr, found in ((1.0, false), (2.0, true))
+        for rr, found in ((1.0, false), (2.0, 5))
     ]
     results = Results(load_results(finished).manifest, {"evaluation": TABLES["evaluation"].frame(rows)})
     assert [(found.analysis, found.power) for found in recommendations(results)] == [("hc_age_sex", 0.5)]
+
+
+@pytest.mark.parametrize(("expected", "rr"), [(1, 4.0), (10, 2.0)])
+def test_the_power_for_a_real_effect_is_that_of_real_effects_in_every_analysis(tmp_path, expected, rr):
+    rng, people, controls, harms = np.random.default_rng(1), 20_000, range(1000, 1150), range(1, 301)
+    doses = dosed(rng.integers(0, 300, people))
+    events = [
+        scattered(rng, people, [*controls, *harms], expected * 2 * DAYS / 28, range(-DAYS, DAYS)),
+        after(rng, doses, harms, expected * (rr - 1)),
+    ]
+    analyses = {
+        "sccs": {"design": "sccs"},
+        "hc": {"design": "historical_comparator"},
+        "estimated": {"design": "historical_comparator", "baseline": "estimated"},
+        "concurrent": {"design": "concurrent_comparator", "control": [29, 56]},
+    }
+    study = protocol(analyses, harms, controls, looks={"every": "4 months"})
+    results = evaluate_study(run_study(study, Cdm(people, doses, events).write(tmp_path / "cdm"), jobs=1), jobs=1)
+    final, latest = results["evaluation"].filter(look=3), results.latest()
+    for analysis in analyses:
+        null = final.filter(analysis=analysis, rule="alert", true_rr=1).row(0, named=True)
+        assert (
+            round(null["signal_rate"] * null["controls"])
+            == latest.filter("is_control", "would_alert", analysis=analysis).height
+        )
+        for rule, column in (("alert", "would_alert"), ("calibrated_maxsprt", "calibrated_signal")):
+            said = final.filter(analysis=analysis, rule=rule, true_rr=rr).row(0, named=True)
+            # Three standard errors of the difference between shares of 150 and of 300.
+            assert said["real_power"] == approx(interest(results, analysis=analysis)[column].mean(), abs=0.15)
+    assert "power for a real rate ratio of 2" in str(recommendations(results)[0])
 
 
 def test_without_controls_there_is_nothing_to_evaluate(simulated):

@@ -111,9 +111,8 @@ def test_the_boundary_is_the_public_spending_boundary_and_a_signal_stands(look):
         "an uncalibrated crossing is not announced as a signal"
     )
     assert series["signal"].to_list() == [False, True, True, True] and series["llr"][-1] == 0
-    assert series["note"][2].startswith("Not tested: no new information")
-    boundary = spending_boundary([3, 8, 31], [0.0125, 0.025, 0.05], z=3)
-    assert series["alpha_spent"].drop_nulls().to_list() == approx(boundary.spent)
+    boundary = spending_boundary([3, 8, 0, 31], [0.0125, 0.025, 0.0375, 0.05], z=3)
+    assert series["alpha_spent"].to_list() == approx(boundary.spent)
 
 
 def test_nothing_due_at_first_leaves_no_folder(look):
@@ -304,6 +303,7 @@ def test_signals_of_an_interrupted_look_are_announced_by_the_next_run(unmistakab
     recovered, again = (monitor_study("demo", unmistakable, tmp_path / "out") for _ in range(2))
     assert (recovered.action, recovered.look, again.action, again.new_signals) == ("recovered", 1, "nothing_due", [])
     assert {signal["outcome"] for signal in recovered.new_signals} == {"planted"}
+    assert [alert["outcome"] for alert in recovered.alerts] == ["planted"] and again.alerts == []
 
 
 def test_two_runs_at_once(look):

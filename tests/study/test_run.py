@@ -74,18 +74,19 @@ def test_a_row_is_what_the_public_statistics_give(finished, analysis, outcome):
     others = [str(c.concept) for c in results.protocol.negative_controls if str(c.concept) != outcome]
     controls = [results.profile("vaccine", analysis, other, 5) for other in others]
     null, bias = fit_null(controls), fit_bias(controls)
-    if analysis == "hc":
-        added = series["expected"].diff().fill_null(series["expected"])
-        plain, calibrated = (poisson_boundary(added, bias=b) for b in (None, bias))
-    else:
-        events = series["observed"] + series["comparison_events"]
-        z = events[-1] / series["expected"][-1] - 1
-        plain, calibrated = (binomial_boundary(events.diff().fill_null(events), z, bias=b) for b in (None, bias))
     posterior = correct_bias(results.profile("vaccine", analysis, outcome, 5), bias)
     assert (row["null_mean"], row["null_sd"], row["p1"]) == approx((null.mean, null.sd, posterior.p1), abs=1e-3)
-    assert (row["critical_value"], row["calibrated_critical_value"]) == approx(
-        (plain.critical_value, calibrated.critical_value)
-    )
+    if analysis == "hc":
+        added = series["expected"].diff().fill_null(series["expected"])
+        boundaries = [poisson_boundary(added, bias=b).critical_value for b in (None, bias)]
+        assert [row["critical_value"], row["calibrated_critical_value"]] == approx(boundaries)
+
+
+def test_with_equal_chances_the_flat_boundary_is_the_public_one(load_into):
+    people = [Person([5], [8])] * 2 + [Person([5], [20])] * 7 + [Person([55], [58])] * 6 + [Person([55], [70])] * 9
+    protocol = study({"design": "scri", "risk": [1, 10], "control": [11, 30]}, looks={"every": "50 days"})
+    estimates = run_study(protocol, **load_into("duckdb", tables(people))).estimates
+    assert estimates["critical_value"].to_list() == approx([binomial_boundary([9, 15], 2).critical_value] * 2)
 
 
 def test_a_signal_column_is_true_from_the_first_crossing_on(finished):
@@ -121,7 +122,7 @@ def test_measures_and_diagnostics_on_a_small_table(load_into):
     assert known["excess_high"] == approx(1e6 * 0.4 * (math.exp(known["log_ci_high"]) - 1) / 40)
     assert 2 * (math.sqrt(0.4 * known["mdrr"]) - math.sqrt(0.4)) == approx(stats.norm.ppf([0.975, 0.8]).sum())
     assert estimated["llr"] == approx(Profile.binomial(4, 4, z=10).llr)
-    assert estimated["critical_value"] == approx(poisson_boundary([0.4], historical=4).critical_value)
+    assert estimated["critical_value"] == approx(binomial_boundary([8], z=10).critical_value)
     checks = {
         row["diagnostic"]: (row["status"], row["value"]) for row in results.diagnostics.filter(analysis="a0").to_dicts()
     }

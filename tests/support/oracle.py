@@ -22,7 +22,7 @@ def draw(seed, salt, person, day):
 class Life:
     """One person as a database cut off on day `end` knows them."""
 
-    def __init__(self, person, protocol, exposure, outcome, subgroup, end):
+    def __init__(self, person, protocol, exposure, outcome, subgroup, end, planned=False):
         self.person, self.protocol, self.end = person, protocol, end
         observed = sorted(set().union(*(days(first, min(last, end)) for first, last in person.periods)))
         runs = []
@@ -33,18 +33,29 @@ class Life:
         alive = end if person.died is None else person.died
         self.periods = [{day for day in run[protocol.washout_days :] if day <= alive} for run in runs]
         self.eligible = {day for period in self.periods for day in period if self.belongs(subgroup, day)}
-        self.doses, self.counted = self.doses_of(exposure)
+        self.earlier, self.doses, self.counted = self.doses_of(exposure)
         records = sorted({d for kind, c, d in person.all_records() if c in outcome.concepts and d <= end})
         if outcome.occurrence == "first":
             self.at_risk = lambda day: not any(record < day for record in records)
         else:
             self.at_risk = lambda day: not any(day - outcome.clean_days <= record < day for record in records)
         self.events = [day for day in records if self.at_risk(day)]
+        last = max((period for period in self.periods if period), key=max, default=None)
+        if planned and last and person.died is not None and person.died <= min(end, max(last) + 30):
+            # The added days are time alone: a record on one of them was not made under observation.
+            self.events = [day for day in self.events if day <= max(last)]
+            last |= days(max(last), end)
+            self.eligible |= {day for day in last if self.belongs(subgroup, day)}
 
     def doses_of(self, exposure):
-        dates = sorted({d for _, c, d in self.person.all_records() if c in exposure.concepts and 0 <= d <= self.end})
-        doses = [d for i, d in enumerate(dates) if i == 0 or d - dates[i - 1] >= exposure.min_gap_days]
-        return doses, [d for n, d in enumerate(doses, 1) if n in SELECTED[exposure.doses] and self.period_of(d)]
+        dates = sorted({d for _, c, d in self.person.all_records() if c in exposure.concepts and d <= self.end})
+        known = [d for i, d in enumerate(dates) if i == 0 or d - dates[i - 1] >= exposure.min_gap_days]
+        earlier, doses = [d for d in known if d < 0], [d for d in known if d >= 0]
+        return (
+            earlier,
+            doses,
+            [d for n, d in enumerate(doses, 1) if n in SELECTED[exposure.doses] and self.period_of(d)],
+        )
 
     def age(self, day):
         return (self.protocol.period.start + timedelta(day)).year - self.person.born
@@ -67,7 +78,8 @@ class Life:
         return {day for day in set().union(*parts) & self.eligible if day >= 0}
 
     def around_every_dose(self, window):
-        return set().union(*(days(d + window[0], d + window[1]) for d in self.doses)) if window else set()
+        doses = self.earlier + self.doses
+        return set().union(*(days(d + window[0], d + window[1]) for d in doses)) if window else set()
 
 
 def historical(lives, spec, risk):
@@ -83,6 +95,8 @@ def historical(lives, spec, risk):
             ]
             chosen = sorted(visits, key=lambda day: (draw(protocol.seed, 1, life.person.id, day + epoch), day))[:1]
             background &= {d for v in chosen for d in days(v + risk[0], v + risk[1]) & life.period_of(v)}
+        if spec.background == "unexposed":
+            background -= life.around_every_dose(risk)
         for day in filter(life.at_risk, background):
             time[life.stratum(day)] += 1
             events[life.stratum(day)] += day in life.events
@@ -148,10 +162,11 @@ def cox(lives, spec, risk, subgroup):
     """With an active comparator. A subgroup is of people at entry, so these lives are made without one."""
     people, events = Counter(), []
     for life in lives:
-        arms = {True: (life.doses, life.counted), False: life.doses_of(spec.comparator)}
-        for exposed, (_, counted) in arms.items():
-            switch = min(arms[not exposed][0], default=10**9)
-            if counted and counted[0] < switch and life.belongs(subgroup, counted[0]):
+        arms = {True: (life.earlier, life.doses, life.counted), False: life.doses_of(spec.comparator)}
+        for exposed, (_, _, counted) in arms.items():
+            earlier, other, _ = arms[not exposed]
+            switch, barred = min(other, default=10**9), max(earlier, default=-(10**9)) + risk[1]
+            if counted and barred < counted[0] < switch and life.belongs(subgroup, counted[0]):
                 stratum = life.stratum(counted[0]) if spec.adjust == "age_sex" else None
                 for day in life.window(risk, counted[:1]):
                     if day < switch and life.at_risk(day):
@@ -163,7 +178,8 @@ def cox(lives, spec, risk, subgroup):
 def count(people, protocol, exposure, variant, outcome, end):
     spec = variant.spec
     subgroup = None if spec.design == "cox" else variant.subgroup
-    lives = [Life(person, protocol, exposure, outcome, subgroup, end) for person in people]
+    planned = getattr(spec, "follow_up", None) == "planned"
+    lives = [Life(person, protocol, exposure, outcome, subgroup, end, planned) for person in people]
     if spec.design == "cox":
         return cox(lives, spec, variant.risk, variant.subgroup)
     design = {"historical_comparator": historical, "concurrent_comparator": concurrent, "case_crossover": crossover}

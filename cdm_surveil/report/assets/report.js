@@ -87,7 +87,7 @@ function filter() {
   for (const row of rows) {
     const name = `${row.cells[0].textContent} ${row.cells[1].textContent} ${row.dataset.outcome}`.toLowerCase();
     row.hidden = !name.includes(text) || (role !== "all" && row.dataset.role !== role)
-      || (signalsOnly && !row.querySelector(".signal, .bayes"));
+      || (signalsOnly && !row.querySelector(".alert, .signal, .bayes"));
   }
   document.getElementById("shown").textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} rows`;
 }

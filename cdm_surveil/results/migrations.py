@@ -1,0 +1,49 @@
+"""Results that an earlier release stored, brought to the current format in memory. The files are left as they are."""
+
+import polars as pl
+
+from ..protocol.analyses import HistoricalComparator
+from .model import WITHOUT_ALERTS, Results
+from .schema import FORMAT_VERSION, SERIES, TABLES
+
+
+def _information(results: Results) -> pl.Expr:
+    """The null variance of each count, taking its events' chances as equal."""
+    observed, other, expected = pl.col("observed"), pl.col("comparison_events"), pl.col("expected")
+    baselines = {v.id: v.spec.baseline for v in results.protocol.variants if isinstance(v.spec, HistoricalComparator)}
+    baseline = pl.col("analysis").replace_strict(baselines, default=None, return_dtype=pl.String)
+    chance = expected / pl.when(baseline == "estimated").then(expected + other).otherwise(observed + other)
+    conditional = ((observed + other) * chance * (1 - chance)).fill_nan(0.0)
+    unmasked = (observed >= 0) & (other >= 0)
+    return pl.when(baseline == "known").then(expected).when(unmasked).then(conditional)
+
+
+def _from_format_1(results: Results) -> Results:
+    """Format 1 had no alert. A live look's calibrated signal in the primary analysis was the decision then, and
+    stands as one. A study in hindsight made no such test, and is marked so."""
+    estimates = results.estimates
+    live = pl.col("alpha_target").is_not_null()
+    failed = [",".join(results.failed_diagnostics(*key)) for key in estimates.select(SERIES).rows()]
+    # Each entry of a ledger has its own look's diagnostics, which blinding needs.
+    latest = pl.col("look") == pl.col("look").max()
+    estimates = estimates.with_columns(
+        information=_information(results),
+        calibrates=pl.when("is_control").then(pl.col("status") == "ok"),
+        alert=pl.when(live, pl.col("analysis") == results.protocol.primary.id).then("calibrated_signal"),
+        would_alert=pl.when(live).then("calibrated_signal"),
+        alert_alpha=pl.col("alpha_target"),
+        failed_diagnostics=pl.when(live, latest, results.protocol.diagnostics.blind).then(
+            pl.Series(failed, dtype=pl.String)
+        ),
+    )
+    flag = {} if estimates.select(live.any()).item() else {WITHOUT_ALERTS: True}
+    return Results(results.manifest | flag, results.tables | {"estimates": estimates})
+
+
+def upgrade(results: Results) -> Results:
+    """The same results with today's columns. Those that cannot be worked out are empty."""
+    if results.manifest["format_version"] == FORMAT_VERSION:
+        return results
+    tables = {name: TABLES[name].complete(frame) for name, frame in results.tables.items()}
+    results = Results(results.manifest, tables)
+    return _from_format_1(results) if "estimates" in tables else results

@@ -1,0 +1,71 @@
+"""The rules on real negative controls: cumulative counts from the EUMAEUS study of the CCAE claims database."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from cdm_surveil.designs.interface import Evidence
+from cdm_surveil.stats import Profile
+from cdm_surveil.study.calibration import calibrations
+from cdm_surveil.study.estimates import estimate, signals
+from cdm_surveil.study.sequential import FlatTest, PastLook, SpendingTest
+
+from .cdm import START, protocol
+
+RULES = {
+    "signal": "Uncalibrated MaxSPRT",
+    "calibrated_signal": "Calibrated MaxSPRT",
+    "bayes_signal": "Bayesian rule",
+    "alert": "Alert",
+}
+
+
+def _series(counts: pl.DataFrame) -> list[list[Evidence]]:
+    """Each control's evidence at every look.
+
+    A control has no row before its first event. There its count is 0, and its size is taken back from its first row
+    by the growth of the other controls.
+    """
+    looks = sorted(counts["look"].unique())
+    observed, expected = (
+        counts.pivot("look", index="outcome_id", values=name).select(map(str, looks)).to_numpy().astype(float)
+        for name in ("observed", "expected")
+    )
+    for look in reversed(range(len(looks) - 1)):
+        both, missing = ~np.isnan(expected[:, look : look + 2]).any(axis=1), np.isnan(expected[:, look])
+        expected[missing, look] = (
+            expected[missing, look + 1] * expected[both, look].sum() / expected[both, look + 1].sum()
+        )
+    return [
+        [Evidence(Profile.poisson(k, e), int(k), e, 0, int(k), 0) for k, e in zip(*control, strict=True)]
+        for control in zip(np.nan_to_num(observed), expected, strict=True)
+    ]
+
+
+def _flagged(series: list[list[Evidence]]) -> dict[str, int]:
+    """The controls that each rule flags, each judged against the others. Alpha is spent evenly over the looks."""
+    study, looks = protocol({"a": {"design": "historical_comparator"}}, [1], []), len(series[0])
+    flat = [FlatTest([evidence.count(1.0) for evidence in control], study.testing) for control in series]
+    past: list[list[PastLook]] = [[] for _ in series]
+    flagged: dict[str, set[int]] = {rule: set() for rule in RULES}
+    for look in range(looks):
+        for i, calibration in enumerate(calibrations([control[look].profile for control in series], None)[1]):
+            evidence, alpha = series[i][look], study.testing.alpha * (look + 1) / looks
+            test = SpendingTest(evidence.count(1.0), past[i], study, START, alpha)
+            row = estimate(evidence, calibration, study.testing, 1.0)
+            row = signals(row, look, calibration, study.testing, test, flat[i])
+            row["alert"] = test.alert(calibration.predictive).crossed
+            past[i].append(test.as_past(calibration.predictive is not None))
+            for rule in filter(row.get, RULES):
+                flagged[rule].add(i)
+    return {rule: len(controls) for rule, controls in flagged.items()}
+
+
+def false_signals(path: Path) -> pl.DataFrame:
+    """A row for each vaccine: its looks and controls, and how many of them each rule flags."""
+    rows = []
+    for (vaccine,), counts in pl.read_csv(path).group_by("vaccine", maintain_order=True):
+        series = _series(counts)
+        rows.append({"vaccine": vaccine, "looks": len(series[0]), "controls": len(series)} | _flagged(series))
+    return pl.DataFrame(rows)
