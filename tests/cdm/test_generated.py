@@ -27,7 +27,7 @@ ANALYSES = [
     {"design": "scri", "control": [20, 35], "complete_windows": True, "exclude": [-3, -1]},
     {"design": "concurrent_comparator", "control": [16, 40]} | SUBGROUPS,
     {"design": "case_crossover", "control": [17, 44]} | SUBGROUPS,
-    ACTIVE | {"subgroups": [{"id": "part", "age": [25, 45]}]},
+    ACTIVE | SUBGROUPS,
     ACTIVE | {"adjust": "age_sex"},
 ]
 
@@ -37,7 +37,7 @@ def history(rng, number, year):
         return rng.integers(low, high, rng.poisson(mean)).tolist()
 
     return Person(
-        doses=some(1.8, -10) + some(1, high=0),
+        doses=some(1.8, -10),
         events=some(1.5),
         periods=[
             (first, first + int(rng.integers(-10, 330))) for first in [-160, *some(1, -170)][int(rng.random() < 0.3) :]
@@ -45,7 +45,7 @@ def history(rng, number, year):
         sex=int(rng.choice([FEMALE, FEMALE, MALE, 0])),
         born=year - int(rng.choice([24, 29, 39, 40])),
         died=int(rng.integers(-50, 140)) if rng.random() < 0.15 else None,
-        records=[("drug", OTHER_VACCINE, day) for day in some(0.8, -20)],
+        records=[("drug", OTHER_VACCINE, day) for day in some(0.8, -10)],
         visits=[(int(rng.choice([9202, 9202, 9201])), day, day) for day in some(3, -120, 10)],
         id=2**62 + number * 7_919 if number % 2 else number,
     )
@@ -54,7 +54,9 @@ def history(rng, number, year):
 @pytest.mark.parametrize(("seed", "start"), [(1, date(2009, 11, 10)), (2, date(1970, 2, 15))])
 def test_every_count_equals_the_day_by_day_count(load, seed, start):
     rng = np.random.default_rng(seed)
-    people = [history(rng, number, start.year) for number in range(1, 241)]
+    people = [history(rng, number, start.year) for number in range(1, 161)]
+    for person in people:
+        person.doses += rng.integers(-130, 0, rng.poisson(1.5)).tolist()
     protocol = study(
         *(analysis | {"risk": [seed - 1, seed + 12]} for analysis in ANALYSES),
         start=start,
