@@ -7,8 +7,8 @@ from pathlib import Path
 
 from .cdm.connect import Source
 from .errors import InputError
+from .inputs.text import parse_date
 from .protocol import Protocol, load_protocol
-from .protocol.text import parse_date
 from .report import render
 from .results.exchange import export_files, zipped
 from .results.model import Results

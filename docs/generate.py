@@ -11,7 +11,8 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from cdm_surveil.protocol import Protocol, analyses, cohorts, periods, settings
+from cdm_surveil.cohorts import model as cohorts
+from cdm_surveil.protocol import Protocol, analyses, periods, settings
 from cdm_surveil.results.schema import FORMAT_VERSION, TABLES
 
 _NOTE = "<!-- Written by docs/generate.py; edit the source, then run `make docs`. -->"

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ..cohorts.atlas import parse_expression
 from ..errors import InputError
-from ..protocol.atlas import parse_expression
-from .database import Database
+from .engines.base import Database
 from .tables import ATLAS_TABLE, Tables
 
 _TABLE = ATLAS_TABLE.path[0]

@@ -10,10 +10,11 @@ from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
 from ..errors import InputError
-from .database import Database
-from .engines import Postgres, driver_connection, open_duckdb
-from .files import open_files
-from .spark import open_spark
+from .engines.base import Database
+from .engines.duckdb import DuckDb, open_duckdb
+from .engines.files import open_files
+from .engines.postgresql import Postgres, driver_connection
+from .engines.spark import open_spark
 
 
 @dataclass(frozen=True)
@@ -70,5 +71,5 @@ def connect(db: str | os.PathLike[str], temp_tables: bool = False) -> Iterator[D
         with open_files(place) as files:
             yield files
     else:
-        with open_duckdb(place, place.stem) as (database, _):
-            yield database
+        with open_duckdb(place) as embedded:
+            yield DuckDb(embedded, place.stem)

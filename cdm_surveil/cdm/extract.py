@@ -12,7 +12,7 @@ from ..protocol import Protocol
 from ..protocol.analyses import Span
 from . import atlas, survey
 from .connect import Source, connect
-from .database import Database
+from .engines.base import Database
 from .queries import Queries
 
 _PERSON_TIME = "span outcome sex age first_day last_day pieces days events"

@@ -9,14 +9,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import duckdb
 import polars as pl
 from sqlalchemy import URL
 
 from ..errors import InputError, SurveilError
 from .connect import locate
-from .database import first_line
-from .engines import driver_connection, explain_postgres
-from .files import list_folder, table_files
+from .engines.base import first_line
+from .engines.files import list_folder, table_files
+from .engines.postgresql import driver_connection, explain_postgres
 
 Parts = Mapping[str, list[Path]]
 _TYPES = {"Int32": "integer", "Int64": "bigint", "Float64": "double precision", "Date": "date", "String": "text"}
@@ -77,8 +78,6 @@ def _postgres(url: URL, schema: str | None, overwrite: bool) -> Iterator[Callabl
 
 
 def _to_duckdb(path: Path, parts: Parts) -> None:
-    import duckdb
-
     with TemporaryDirectory(dir=path.parent, prefix=".cdm-surveil-") as scratch:
         built = Path(scratch) / "cdm.duckdb"
         try:

@@ -10,13 +10,13 @@ from typing import Any
 import jinja2
 
 from .. import shipped
+from ..cohorts.model import Cohort, CohortTable, Exposure
 from ..errors import InputError
 from ..protocol import Protocol
 from ..protocol.analyses import Cox, SelfControlled, Span
-from ..protocol.cohorts import Cohort, CohortTable, Exposure
 from ..protocol.periods import add_months, day_number
 from . import atlas
-from .database import Database
+from .engines.base import Database
 from .tables import Tables
 
 _DECADES = list(range(0, 160, 10))

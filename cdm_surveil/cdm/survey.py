@@ -7,7 +7,7 @@ import polars as pl
 
 from ..errors import InputError
 from ..protocol.periods import from_day_number
-from .database import Database
+from .engines.base import Database
 from .queries import Queries
 
 SYNTHETIC_SOURCE = "cdm-surveil synthetic data"

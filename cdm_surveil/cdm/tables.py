@@ -5,9 +5,9 @@ from typing import Any
 
 import polars as pl
 
+from ..cohorts.model import CohortTable
 from ..errors import InputError
-from ..protocol.cohorts import CohortTable
-from .database import Database, TableInfo, describe
+from .engines.base import Database, TableInfo, describe
 
 VOCABULARY = {"concept", "concept_ancestor", "concept_relationship", "vocabulary"}
 _OPTIONAL = {"death", "cdm_source", "vocabulary", "concept"}

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..stats import Profile
-from ..stats.partial import Cells, NotConvergedError, fit_partial
+from ..stats.likelihood.adjusted import Cells, NotConvergedError, fit_partial
 from .interface import Evidence, Floats, Ints, Mask
 
 

@@ -7,7 +7,7 @@ from operator import or_
 import numpy as np
 
 from ..protocol.analyses import Sccs, Scri
-from ..stats.odds_ratio import mantel_haenszel
+from ..stats.likelihood.odds_ratio import mantel_haenszel
 from .case_series import NO_TERMS, CaseSeries, windows
 from .cases import Cases, Doses
 from .days import Days, points_up_to

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..stats.partial import UNPENALISED, Cells
+from ..stats.likelihood.adjusted import UNPENALISED, Cells
 from . import splines
 from .adjusted import fit_adjusted
 from .cases import Doses

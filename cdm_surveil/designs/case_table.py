@@ -11,10 +11,10 @@ import polars as pl
 from pydantic import ValidationError
 
 from ..errors import InputError, InputWarning
+from ..inputs.tables import Table, parse_table, read_table
+from ..inputs.text import parse_date
 from ..protocol.analyses import Sccs
 from ..protocol.periods import day_number
-from ..protocol.tables import Table, parse_table, read_table
-from ..protocol.text import parse_date
 from .case_series import NO_TERMS, CaseSeries, Terms, Window, risk_classes, windows
 from .cases import Doses
 from .days import Days

@@ -13,7 +13,7 @@ from scipy.special import chdtrc, expit
 
 from ..protocol.analyses import Cox, Variant
 from ..protocol.settings import Diagnostics
-from ..stats.partial import UNPENALISED, Cells
+from ..stats.likelihood.adjusted import UNPENALISED, Cells
 from . import propensity
 from .adjusted import fit_adjusted
 from .interface import Check, Data, Evidence, Findings, Floats, Ints, ranges

@@ -13,7 +13,7 @@ from ..protocol import Protocol
 from ..protocol.analyses import Span, Subgroup
 from ..protocol.periods import day_number
 from ..stats import Profile
-from ..stats.exposed_count import ExposedCount, LookSize
+from ..stats.sequential.exposed_count import ExposedCount, LookSize
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]

@@ -1,4 +1,4 @@
-"""The protocol's models, and the reading of users' files."""
+"""The protocol's models, and the reading of a protocol file."""
 
 from .model import Protocol
 from .reader import load_protocol

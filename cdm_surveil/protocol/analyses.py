@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from .cohorts import Cohort, Exposure
-from .fields import Ages, Id, Margin, Model, Positive, Window
+from ..cohorts.model import Cohort, Exposure
+from ..inputs.fields import Ages, Id, Margin, Model, Positive, Window
 
 
 class Span(NamedTuple):

@@ -10,13 +10,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from ..cohorts.model import Control, Exposure, Outcome
+from ..inputs.fields import Days, Id, Model
+from ..inputs.yaml_document import Place
 from .analyses import Cox, Design, HistoricalComparator, Variant, variants
-from .cohorts import Control, Exposure, Outcome
-from .fields import MOST_CONTROLS, MOST_ESTIMATES, MOST_LOOKS, MOST_OUTCOMES, Days, Id, Model
-from .periods import Looks, Period
+from .periods import MOST_LOOKS, Looks, Period
 from .settings import Diagnostics, Testing
 
-Place = tuple[str | int, ...]
+MOST_OUTCOMES, MOST_CONTROLS, MOST_ESTIMATES = 1_000, 5_000, 2_000_000
 AnyDesign = Annotated[Design, Field(discriminator="design")]
 _LONGEST_FLAT_BOUNDARY = 2_000
 

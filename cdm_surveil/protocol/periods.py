@@ -8,8 +8,9 @@ from typing import Self
 
 from pydantic import field_validator, model_validator
 
-from .fields import MOST_LOOKS, Date, Model
+from ..inputs.fields import Date, Model
 
+MOST_LOOKS = 1_000
 _EPOCH = date(1970, 1, 1)
 _EVERY = re.compile(r"(\d{1,4})? ?(day|week|month|year)s?")
 

@@ -8,12 +8,12 @@ from typing import Any, get_args
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from .. import shipped
+from ..cohorts.atlas import read_atlas
+from ..cohorts.controls import read_controls
 from ..errors import InputError
-from .atlas import read_atlas
-from .controls import read_controls
-from .document import Document
-from .model import Place, Protocol, conflicts
-from .text import did_you_mean
+from ..inputs.text import did_you_mean
+from ..inputs.yaml_document import Document, Place
+from .model import Protocol, conflicts
 
 _MOST_PROBLEMS = 50
 Problems = list[tuple[Place, str]]

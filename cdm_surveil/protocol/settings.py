@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .fields import Date, Margin, Model, Positive, Probability
+from ..inputs.fields import Date, Margin, Model, Positive, Probability
 
 
 class Testing(Model):

@@ -1,6 +1,6 @@
 """The methods, written from the protocol."""
 
-from ..protocol.cohorts import Cohort, Exposure, Outcome
+from ..cohorts.model import Cohort, Exposure, Outcome
 from .view import View
 from .wording import plural
 

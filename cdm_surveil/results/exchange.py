@@ -10,8 +10,8 @@ import polars as pl
 from pydantic import ValidationError
 
 from ..errors import InputError
-from ..protocol.archives import open_zip
-from ..protocol.text import MEGABYTE
+from ..inputs.archives import open_zip
+from ..inputs.text import MEGABYTE
 from .masking import mask
 from .migrations import upgrade
 from .model import Results

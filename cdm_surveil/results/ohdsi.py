@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from ..errors import InputError
-from ..protocol.tables import read_table
+from ..inputs.tables import read_table
 from ..stats import Profile
 from .store import write_file
 

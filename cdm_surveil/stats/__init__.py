@@ -1,15 +1,16 @@
 """The statistics of safety surveillance, with no database: arrays in, frozen results out. Effects are on the log
 scale."""
 
-from .bayes import PredictiveBias, correct_bias, fit_bias
-from .boundary import Boundary, binomial_boundary, poisson_boundary
-from .distribution import Posterior
-from .network import NetworkPriors, fit_network, pool_profiles
-from .null import NormalBias, calibrate, fit_null
-from .planning import maxsprt_spending, plan
-from .profile import Profile
-from .spending import spending_boundary
-from .wald import WaldSprt
+from .bias.bayes import PredictiveBias, correct_bias, fit_bias
+from .bias.distribution import Posterior
+from .bias.null import NormalBias, calibrate, fit_null
+from .likelihood.profile import Profile
+from .network.fixed_effect import pool_profiles
+from .network.hierarchical import NetworkPriors, fit_network
+from .sequential.boundary import Boundary, binomial_boundary, poisson_boundary
+from .sequential.planning import maxsprt_spending, plan
+from .sequential.spending import spending_boundary
+from .sequential.wald import WaldSprt
 
 __all__ = [
     "Boundary",

@@ -8,8 +8,8 @@ import polars as pl
 from ..protocol import Protocol
 from ..protocol.settings import Testing
 from ..stats import NormalBias, PredictiveBias, Profile
-from ..stats.bayes import Bias, bias_priors, fit_biases
-from ..stats.null import fit_nulls
+from ..stats.bias.bayes import Bias, bias_priors, fit_biases
+from ..stats.bias.null import fit_nulls
 
 FEWEST_CONTROLS = 5
 # With a null variance under this, a control's own noise is above 0.45 on the log scale, and drowns a usual bias.

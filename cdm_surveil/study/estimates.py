@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from ..designs.interface import Evidence
 from ..protocol.settings import Testing
 from ..stats import calibrate, correct_bias
-from ..stats.distribution import odds
+from ..stats.bias.distribution import odds
 from .calibration import Calibration
 from .excess import excess_per_million
 from .sequential import Decision, FlatTest, SpendingTest

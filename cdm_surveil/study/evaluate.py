@@ -25,8 +25,8 @@ from ..results.model import Results, stored_profiles
 from ..results.schema import TABLES
 from ..results.store import claim, load_results, publish
 from ..stats import Profile, calibrate, correct_bias
-from ..stats.bayes import NO_BIAS
-from ..stats.boundary import exceeds
+from ..stats.bias.bayes import NO_BIAS
+from ..stats.sequential.boundary import exceeds
 from . import metrics
 from .assemble import Render
 from .calibration import Calibration, calibrations

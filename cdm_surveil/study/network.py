@@ -19,8 +19,8 @@ from ..results.model import Results, stored_profiles
 from ..results.schema import TABLES
 from ..results.store import claim, publish
 from ..stats import NetworkPriors, Profile, pool_profiles
-from ..stats.distribution import Distribution
-from ..stats.network import NetworkFit, SiteBias, pool
+from ..stats.bias.distribution import Distribution
+from ..stats.network.hierarchical import NetworkFit, SiteBias, pool
 from .assemble import Render, base_manifest
 from .calibration import FEWEST_CONTROLS
 from .parallel import Frames, Progress, each, gather

@@ -15,7 +15,7 @@ from scipy.stats import poisson
 from ..designs.interface import Evidence, Floats, Ints, Mask
 from ..protocol import Protocol
 from ..stats import Profile
-from ..stats.bayes import bias_table
+from ..stats.bias.bayes import bias_table
 from .calibration import Calibration
 from .sequential import FlatTest, PastLook, SpendingTest, alpha_by
 

@@ -15,10 +15,10 @@ import numpy as np
 from ..protocol import Protocol
 from ..protocol.settings import Testing
 from ..stats import maxsprt_spending
-from ..stats.bayes import Bias
-from ..stats.boundary import Boundary, BoundarySearch
-from ..stats.exposed_count import ExposedCount, LookSize
-from ..stats.spending import spend
+from ..stats.bias.bayes import Bias
+from ..stats.sequential.boundary import Boundary, BoundarySearch
+from ..stats.sequential.exposed_count import ExposedCount, LookSize
+from ..stats.sequential.spending import spend
 
 # Above the error of the quadrature over the bias.
 _LEAST_TAIL = 1e-7

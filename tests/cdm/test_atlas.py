@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 from sqlalchemy import make_url
 
 from cdm_surveil import InputError, InputWarning, load_protocol, run_study
-from cdm_surveil.protocol.atlas import read_atlas
+from cdm_surveil.cohorts.atlas import read_atlas
 
 ENGINES = ["duckdb", "postgresql"]
 FLUZONE = {

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cdm_surveil import InputError, InputWarning, load_protocol, shipped
+from cdm_surveil.inputs.text import parse_date
 from cdm_surveil.protocol import Protocol
-from cdm_surveil.protocol.text import parse_date
 
 CLEAN = """\
 name: Étude

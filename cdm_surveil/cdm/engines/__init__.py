@@ -1,0 +1,1 @@
+"""One module for each database engine; `base` is what they all provide."""

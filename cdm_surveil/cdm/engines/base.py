@@ -1,0 +1,128 @@
+"""What extraction needs of a database, and how its failures reach the user."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import polars as pl
+
+from ...errors import InputError, SurveilError
+
+Schema = Mapping[str, pl.DataType | type[pl.DataType]]
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class TableInfo:
+    """`path` is the parts of the table's full name. `columns` maps a lower-case name to the real name and its type."""
+
+    path: tuple[str, ...]
+    columns: dict[str, tuple[str, str]]
+
+
+def describe(path: tuple[str, ...], columns: Iterable[tuple[str, str]]) -> TableInfo:
+    return TableInfo(path, {name.strip().lower(): (name, kind.lower()) for name, kind in columns})
+
+
+def choose(wanted: str, names: Iterable[str]) -> str | None:
+    """The name that is `wanted`, exactly if there is one, else in any letter case."""
+    matches = sorted(name for name in names if name.lower() == wanted.lower())
+    return wanted if wanted in matches else next(iter(matches), None)
+
+
+class Database(ABC):
+    """One read-only session. `dialect` names its macro file in `sql/dialects/`."""
+
+    dialect: str
+    name: str
+
+    @abstractmethod
+    def table(self, schema: str | None, name: str) -> TableInfo | None:
+        """The table in any letter case, or None. With no schema, the connection's own."""
+
+    @abstractmethod
+    def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def _cancel(self) -> None: ...
+
+    @abstractmethod
+    def _explain(self, error: Exception) -> SurveilError | None:
+        """The user's version of a driver's error; None for an error that is not the driver's."""
+
+    def _execute(self, sql: str) -> None:
+        raise NotImplementedError
+
+    def schemas_with(self, table: str) -> list[str]:
+        return []
+
+    def seal(self) -> None:  # noqa: B027
+        """Called once any temp tables are made: from here on, nothing may be written."""
+
+    def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
+        return self._run(lambda: self._fetch(sql, schema))
+
+    def execute(self, sql: str) -> None:
+        """Only ATLAS cohorts use this, for their temp tables."""
+        self._run(lambda: self._execute(sql))
+
+    def _run(self, work: Callable[[], _T]) -> _T:
+        # Drivers block in C, where Ctrl-C cannot reach. This thread stays free to cancel the query on the server.
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(work)
+        try:
+            while not wait([future], 0.2).done:
+                pass
+            return future.result()
+        except KeyboardInterrupt:
+            self._cancel()
+            wait([future], 10)
+            raise
+        except Exception as error:
+            explained = self._explain(error)
+            if explained is None:
+                raise
+            raise explained from None
+        finally:
+            pool.shutdown(wait=False)
+
+
+class CataloguedDatabase(Database):
+    """A database that lists its columns in answer to one query."""
+
+    _columns: str
+    _default_schemas: list[str]
+
+    @cached_property
+    def _catalogue(self) -> dict[str, dict[str, list[tuple[str, str]]]]:
+        schemas: dict[str, dict[str, list[tuple[str, str]]]] = {}
+        for schema, table, column, kind in self.frame(self._columns, dict.fromkeys("stck", pl.String)).rows():
+            schemas.setdefault(schema, {}).setdefault(table, []).append((column, kind))
+        return schemas
+
+    def table(self, schema: str | None, name: str) -> TableInfo | None:
+        for wanted in [schema] if schema else self._default_schemas:
+            real_schema = choose(wanted, self._catalogue) or choose(wanted.strip('"'), self._catalogue)
+            if real_schema and (real := choose(name, self._catalogue[real_schema])):
+                return describe(self._path(real_schema, real), self._catalogue[real_schema][real])
+        return None
+
+    def _path(self, schema: str, table: str) -> tuple[str, ...]:
+        return schema, table
+
+    def schemas_with(self, table: str) -> list[str]:
+        return sorted(schema for schema, tables in self._catalogue.items() if choose(table, tables))
+
+
+def first_line(error: BaseException) -> str:
+    return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)[:300]
+
+
+def bad_value(error: BaseException) -> InputError:
+    return InputError(
+        f"A value in the CDM could not be read: {first_line(error)}. Ids must be whole numbers, and dates in text "
+        "must be YYYY-MM-DD or YYYYMMDD."
+    )

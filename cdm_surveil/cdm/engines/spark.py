@@ -1,0 +1,107 @@
+"""Spark SQL, over a catalog or a folder of Parquet tables, by a local session or Spark Connect."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import polars as pl
+
+from ...errors import InputError, SurveilError
+from .base import Database, Schema, TableInfo, bad_value, describe, first_line
+from .files import list_folder, table_files
+
+# ANSI mode makes a bad cast an error, where it would otherwise be a silent null.
+_SETTINGS = {"spark.sql.ansi.enabled": "true", "spark.sql.variable.substitute": "false"}
+# pyspark sets this for the whole process when it connects, after which no local session works.
+_CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
+
+
+class Spark(Database):
+    dialect = "spark"
+
+    def __init__(self, session: Any, folder: Path | None) -> None:
+        self._session, self._folder = session, folder
+        self._tag = f"cdm_surveil_{uuid.uuid4().hex}"
+        self.name = folder.name if folder else "spark"
+        self.views: list[str] = []
+
+    def table(self, schema: str | None, name: str) -> TableInfo | None:
+        return self._run(lambda: self._describe(schema, name))
+
+    def _describe(self, schema: str | None, name: str) -> TableInfo | None:
+        path = (*(schema.split(".") if schema else ()), name)
+        if self._folder:
+            files = table_files(list_folder(self._folder), name, str(self._folder))
+            if not files:
+                return None
+            path = (f"{self._tag}_{len(self.views)}",)
+            self._session.read.parquet(*(str(self._folder / file) for file in files)).createOrReplaceTempView(path[0])
+            self.views.append(path[0])
+        quoted = ".".join("`" + part.replace("`", "``") + "`" for part in path)
+        if not self._session.catalog.tableExists(quoted):
+            return None
+        return describe(path, self._session.table(quoted).dtypes)
+
+    def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame:
+        self._session.addTag(self._tag)
+        return pl.DataFrame(self._session.sql(sql).toDF(*schema).toArrow()).cast(pl.Schema(schema))
+
+    def _cancel(self) -> None:
+        with suppress(Exception):
+            self._session.interruptTag(self._tag)
+
+    def _explain(self, error: Exception) -> SurveilError | None:
+        if not type(error).__module__.startswith(("pyspark", "py4j", "grpc")):
+            return None
+        if "CAST_INVALID_INPUT" in str(error):
+            return bad_value(error)
+        if "AnalysisException" in type(error).__name__:
+            return InputError(f"Spark could not read the CDM: {first_line(error)}. Check --cdm-schema and your rights.")
+        return SurveilError(f"Spark failed: {first_line(error)}. Check the cluster's log, then run again.")
+
+
+@contextmanager
+def open_spark(url: str) -> Iterator[Spark]:
+    """`spark://` is the local or active session's catalog, `spark:///folder` its view of Parquet files, and
+    `sc://host:port` a Spark Connect server. The session is left running for the next call."""
+    try:
+        from pyspark.sql import SparkSession
+    except ImportError:
+        raise InputError("Spark needs the `spark` extra: pip install '.[spark]' in the project's folder.") from None
+    parts = urlsplit(url)
+    folder = Path(unquote(parts.path)) if parts.scheme == "spark" and parts.path.strip("/") else None
+    if parts.scheme == "spark" and (parts.netloc or (folder and not folder.is_dir())):
+        raise InputError(f"{url} is not a folder. Write spark:///full/path, or sc://host:port for Spark Connect.")
+    connect_mode = _CONNECT_MODE in os.environ
+    try:
+        if parts.scheme == "sc":
+            session = SparkSession.builder.remote(url).create()
+            session.client.set_retry_policies([])
+        else:
+            builder = SparkSession.builder.appName("cdm-surveil").config("spark.ui.showConsoleProgress", "false")
+            builder = builder.config("spark.ui.enabled", "false").config("spark.log.level", "ERROR")
+            session = SparkSession.getActiveSession() or builder.config("spark.driver.memory", "4g").getOrCreate()
+        before = {key: session.conf.get(key) for key in _SETTINGS}
+    except Exception as error:
+        raise InputError(
+            f"Cannot start or reach Spark at {url}: {first_line(error)}. A local session needs Java 17."
+        ) from None
+    database = Spark(session, folder)
+    try:
+        for key, value in _SETTINGS.items():
+            session.conf.set(key, value)
+        yield database
+    finally:
+        with suppress(Exception):
+            for key, value in before.items():
+                session.conf.set(key, value)
+            for view in database.views:
+                session.catalog.dropTempView(view)
+            if parts.scheme == "sc":
+                session.stop()
+        if parts.scheme == "sc" and not connect_mode:
+            os.environ.pop(_CONNECT_MODE, None)

@@ -1,0 +1,1 @@
+"""What a cohort is: its model, ATLAS definitions, and lists of negative controls."""

@@ -1,0 +1,1 @@
+"""Systematic error: fitted to negative controls, and taken out of an estimate."""

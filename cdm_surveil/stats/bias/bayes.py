@@ -1,0 +1,114 @@
+"""Bayesian bias correction (Bu et al. 2024, Algorithm 1), by quadrature, so every run gives the same answer."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..kernels import Floats, kernel, require
+from ..likelihood import cubic
+from ..likelihood.profile import Profile, curve_of
+from .distribution import Distribution, Posterior, Table, normal_table, table_of, tabulate, zero
+from .null import NormalBias, usable_controls
+from .posterior_grid import PosteriorGrid, Priors
+
+
+class PredictiveBias(Distribution):
+    """The posterior predictive distribution of the bias of a new outcome."""
+
+
+Bias = NormalBias | PredictiveBias
+NO_BIAS = NormalBias(0.0, 0.0)
+
+
+def bias_table(bias: Bias | None) -> Table:
+    require(bias is None or isinstance(bias, Bias), "bias must be None, a NormalBias or the result of fit_bias")
+    if isinstance(bias, PredictiveBias):
+        return table_of(bias)
+    return normal_table(float(bias.mean), float(bias.sd)) if bias else zero()
+
+
+def _predictives(grid: PosteriorGrid, masses: Floats) -> list[PredictiveBias]:
+    """Mix the bias model's density over the lattice, for each posterior in `masses` (fits, rows, nodes)."""
+    df = grid.priors.df
+    pooled = masses.mean(axis=0)
+    used = pooled > 1e-13
+    means = grid.means[used]
+    # A component narrower than the gap to its neighbour would leave a comb.
+    sds = np.maximum(grid.sds[:, None], 0.7 * grid.steps)[used]
+    row_mass = pooled.sum(axis=1)
+    row_mean = (pooled * grid.means).sum(axis=1) / row_mass
+    row_width = np.sqrt(grid.sds**2 + (pooled * (grid.means - row_mean[:, None]) ** 2).sum(axis=1) / row_mass)
+    tallest = row_mass / row_width
+    centre, scale = row_mean[tallest.argmax()], row_width[tallest > 1e-3 * tallest.max()].min()
+    reach = np.minimum(sds * (6.5 if df is None else 6.5 + 10 ** min(7 / df, 4)), 200.0)
+    points = cubic.spread(centre, 2 * scale, (means - reach).min(), (means + reach).max(), 0.08)
+    z2 = ((points - means[:, None]) / sds[:, None]) ** 2
+    shape = np.exp(-np.minimum(z2, 400) / 2) if df is None else np.exp(-(df + 1) / 2 * np.log1p(z2 / df))
+    densities = np.log(np.maximum((masses[:, used] / sds) @ shape, 1e-300))
+    return [PredictiveBias(tabulate(points, density)) for density in densities]
+
+
+def fit_biases(controls: Sequence[Profile], leave_out: Sequence[int], priors: Priors) -> list[PredictiveBias]:
+    """The predictive from informative `controls` without each index in turn (-1 for none)."""
+    grid = PosteriorGrid.fit(controls, priors)
+    masses = grid.masses(leave_out)
+    biases = _predictives(grid, masses)
+    for k in np.flatnonzero(~grid.holds(masses)).tolist():
+        if leave_out[k] >= 0:
+            own = grid.without(leave_out[k])
+            biases[k] = _predictives(own, own.masses([-1]))[0]
+    return biases
+
+
+def bias_priors(df: float | None = None, mean_sd: float = 2.0, sd_scale: float = 0.5) -> Priors:
+    require(df is None or 1 <= df < math.inf, f"df must be 1 or more, or None for a normal bias; got {df}")
+    require(0 < mean_sd < math.inf and 0 < sd_scale < math.inf, "the priors' scales must be positive")
+    return Priors(float(mean_sd), float(sd_scale), df)
+
+
+def fit_bias(
+    controls: Iterable[Profile], df: float | None = None, *, mean_sd: float = 2.0, sd_scale: float = 0.5
+) -> PredictiveBias:
+    """The posterior predictive of a new bias, given the controls' profiles (Bu et al. 2024, equation 7).
+
+    Biases are normal, or Student t with `df` degrees of freedom. Their mean has a N(0, mean_sd^2) prior and their
+    SD a half-normal prior with scale `sd_scale`. An estimate that did not converge is left out, as in `fit_null`.
+    """
+    profiles = usable_controls(controls)
+    require(len(profiles) >= 1, "no control is informative, so there is no bias to learn")
+    return fit_biases(profiles, [-1], bias_priors(df, mean_sd, sd_scale))[0]
+
+
+@kernel
+def _biased_effect(curve: Floats, peak: float, prior_sd: float) -> Table:
+    mode, width = cubic.joint_mode(curve, peak, 0.0, prior_sd)
+    top = cubic.at(curve, mode)[0] - (mode / prior_sd) ** 2 / 2
+    # A profile of straight lines has no curvature at its mode, so the width is measured.
+    for side in (-1.0, 1.0):
+        while width > 1e-9:
+            x = mode + side * width
+            if cubic.at(curve, x)[0] - (x / prior_sd) ** 2 / 2 > top - 0.9:
+                break
+            width /= 1.3
+    most = 400
+    points, values = np.empty(2 * most + 1), np.empty(2 * most + 1)
+    first = last = most
+    for side in (-1, 1):
+        for k in range(most + 1):
+            x = mode + side * 2 * width * math.sinh(0.08 * k)
+            index = most + side * k
+            points[index], values[index] = x, cubic.at(curve, x)[0] - (x / prior_sd) ** 2 / 2
+            first, last = min(first, index), max(last, index)
+            if values[index] < top - 30:
+                break
+    return tabulate(points[first : last + 1], values[first : last + 1])
+
+
+def correct_bias(profile: Profile, bias: Bias | None, prior_sd: float = 2.0) -> Posterior:
+    """The posterior of the true log rate ratio: a N(0, prior_sd^2) prior on the biased one, less an independent bias.
+
+    With `bias=None` it is the uncorrected posterior.
+    """
+    require(0 < prior_sd < math.inf, f"prior_sd must be positive; got {prior_sd}")
+    return Posterior(_biased_effect(curve_of(profile).cubic, curve_of(profile).peak, float(prior_sd)), bias_table(bias))

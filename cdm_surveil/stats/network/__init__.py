@@ -1,0 +1,1 @@
+"""Pooling the profiles of several sites."""

@@ -1,0 +1,246 @@
+"""Hierarchical meta-analysis with each site's bias learnt from its own negative controls.
+
+For site i, with L_i its outcome's profile and L_ij its controls':
+
+    outcome   L_i(theta_i + b_i)     theta_i ~ N(mu, tau^2)          b_i  ~ N(delta_i, gamma_i^2)
+    controls  L_ij(b_ij)             delta_i ~ N(lambda, eta^2)      b_ij ~ N(delta_i, gamma_i^2)
+
+Each site's controls reduce to a surface over (delta, gamma), and (lambda, eta) is a second such surface. From these,
+scrambled Sobol points with a fixed seed give independent draws of every site's (delta, gamma). For each draw, (mu, tau)
+is integrated on a lattice, which also gives the draw's importance weight. There is no Markov chain.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+
+from ..bias.distribution import Distribution, Posterior, Table, tabulate
+from ..bias.marginal import NORMAL, finest_scale, marginals, stack
+from ..bias.null import informative, usable_controls
+from ..bias.posterior_grid import PosteriorGrid, Priors
+from ..kernels import Floats, Ints, require
+from ..likelihood import cubic
+from ..likelihood.profile import Profile, curve_of
+from .draws import add_site, draw_under_normal
+
+_MOST_DRAWS, _BATCH = 16_384, 256
+
+
+@dataclass(frozen=True)
+class NetworkPriors:
+    """SDs of the zero-mean normal priors on mu and lambda, and of the half-normal ones on tau, eta and gamma."""
+
+    mu_sd: float = 5.0
+    tau_sd: float = 5.0
+    lambda_sd: float = 5.0
+    eta_sd: float = 5.0
+    gamma_sd: float = 5.0
+
+    def __post_init__(self) -> None:
+        require(all(0.001 <= sd <= 100 for sd in vars(self).values()), "each prior SD must be between 0.001 and 100")
+
+
+@dataclass(frozen=True)
+class NetworkFit:
+    """Posteriors on the log scale: the overall effect, heterogeneity, and the effect at each site and at a new one.
+
+    `site_biases` are the predictive distributions of a new outcome's bias. `converged` says that the importance
+    weights left at least a quarter of the planned draws' worth, `effective_draws`.
+    """
+
+    mu: Posterior
+    tau: Posterior
+    sites: dict[str, Posterior]
+    site_biases: dict[str, Distribution]
+    new_site: Posterior
+    effective_draws: float
+    converged: bool
+
+
+@cache
+def _sobol(count: int, dimensions: int) -> Floats:
+    from scipy.stats import qmc
+
+    points: Floats = qmc.Sobol(dimensions, rng=np.random.default_rng(1)).random(count).T.copy()
+    return points.clip(1e-9, 1 - 1e-9)
+
+
+def _pick(masses: Floats, uniforms: Floats) -> Ints:
+    below = np.cumsum(masses)
+    return np.asarray(np.minimum(np.searchsorted(below, uniforms * below[-1]), len(below) - 1))
+
+
+class SiteBias:
+    """What one site's controls say of its bias: a likelihood of delta, and the distribution of gamma given delta."""
+
+    def __init__(self, grid: PosteriorGrid, leave_out: int = -1) -> None:
+        self.grid = grid
+        log_density = grid.log_posteriors([leave_out])[0] + (grid.means / grid.priors.mean_sd) ** 2 / 2
+        self._rows = [cubic.smooth(means, row) for means, row in zip(grid.means, log_density, strict=True)]
+        row, node = np.unravel_index(log_density.argmax(), log_density.shape)
+        finest = grid.steps.min(axis=1)[log_density.max(axis=1) > log_density.max() - 7].min()
+        points = cubic.spread(float(grid.means[row, node]), 6 * finest, grid.means.min(), grid.means.max(), 0.1)
+        values = logsumexp(self._by_row(points), axis=0)
+        self.delta = Profile.from_grid(points, values, np.gradient(values, points)) if grid.controls else Profile.flat()
+
+    @classmethod
+    def fit(cls, controls: Iterable[Profile], priors: NetworkPriors) -> SiteBias:
+        # The prior on delta only places the lattice; it is divided out again.
+        return cls(PosteriorGrid.fit(usable_controls(controls), Priors(10.0, priors.gamma_sd)))
+
+    def without(self, index: int) -> SiteBias:
+        if self.grid.holds(self.grid.masses([index]))[0]:
+            return SiteBias(self.grid, index)
+        return SiteBias(self.grid.without(index))
+
+    def _by_row(self, deltas: Floats) -> Floats:
+        return np.array([cubic.values_at(row, deltas) for row in self._rows])
+
+    def draw(self, lambdas: Floats, etas: Floats, uniforms: Floats) -> Floats:
+        """(delta, gamma) of shape (2, draws), from `uniforms` of the same shape."""
+        curve = curve_of(self.delta)
+        deltas = draw_under_normal(curve.cubic, curve.peak, lambdas, etas, uniforms[0])
+        log_mass = self._by_row(deltas)
+        below = np.cumsum(np.exp(log_mass - log_mass.max(axis=0)), axis=0)
+        return np.array([deltas, self.grid.sds[(below < uniforms[1] * below[-1]).sum(axis=0)]])
+
+
+def _draw_biases(sites: Sequence[SiteBias], priors: NetworkPriors, draws: int) -> Floats:
+    """Shape (sites, 2, draws), from the posterior given the controls alone."""
+    shared = PosteriorGrid.fit(informative(site.delta for site in sites), Priors(priors.lambda_sd, priors.eta_sd))
+    uniforms = _sobol(draws, 2 + 2 * len(sites))
+    masses = shared.masses([-1])[0]
+    row = _pick(masses.sum(axis=1), uniforms[-1])
+    below = np.cumsum(masses, axis=1)[row]
+    lambdas = shared.means[row, (below < (uniforms[-2] * below[:, -1])[:, None]).sum(axis=1)]
+    return np.array([site.draw(lambdas, shared.sds[row], uniforms[2 * i : 2 * i + 2]) for i, site in enumerate(sites)])
+
+
+class _Lattice:
+    """The (tau, mu) lattice, with each site's marginal likelihood tabulated over all that it can be asked for."""
+
+    def __init__(self, profiles: Sequence[Profile], biases: Floats, priors: NetworkPriors, step: float) -> None:
+        delta = np.median(biases[:, 0], axis=1)
+        errors = np.array([finest_scale([p]) if math.isfinite(p.mle) else 1.0 for p in profiles])
+        peaks = np.array(
+            [
+                cubic.joint_mode(curve_of(p).cubic, curve_of(p).peak, d, 2.0)[0]
+                for p, d in zip(profiles, delta, strict=True)
+            ]
+        )
+        precision = 1 / (errors**2 + np.quantile(biases[:, 1], 0.2, axis=1) ** 2)
+        total = precision.sum() + priors.mu_sd**-2
+        centre, scale = precision @ (peaks - delta) / total, total**-0.5
+        reach = 5 * priors.mu_sd + abs(centre)
+        self.mus = cubic.spread(centre, 1.5 * scale, -reach, reach, step * min(1, 3 / math.sqrt(len(profiles))))
+        self.taus = cubic.spread(0.0, min(scale, priors.tau_sd / 2), 0.0, 4.5 * priors.tau_sd + np.ptp(peaks), step)
+        self._log_prior = -((self.taus / priors.tau_sd) ** 2)[:, None] / 2 - (self.mus / priors.mu_sd) ** 2 / 2
+        self.areas = np.outer(_widths(self.taus), _widths(self.mus))
+        self._tables = []
+        for i, profile in enumerate(profiles):
+            if profile.informative:
+                unit = math.hypot(min(errors[i], 0.5), np.quantile(biases[i, 1], 0.02))
+                low, high = self.mus[0] + biases[i, 0].min(), self.mus[-1] + biases[i, 0].max()
+                means = cubic.spread(peaks[i], unit, low, high, step * 0.6)
+                sds = cubic.spread(0.0, unit, 0.0, math.hypot(self.taus[-1], biases[i, 1].max()), step * 0.6)
+                table = marginals(stack([profile]), NORMAL, np.tile(means, len(sds)), np.repeat(sds, len(means)))
+                axes = [_axis(sds, 0.0, unit), _axis(means, peaks[i], unit)]
+                self._tables.append((i, table.reshape(len(sds), len(means)), np.array(axes)))
+
+    def log_density(self, biases: Floats) -> Floats:
+        """Shape (draws, taus, mus)."""
+        log_mass = np.repeat(self._log_prior[None], biases.shape[2], axis=0)
+        for i, table, axes in self._tables:
+            add_site(log_mass, table, axes, self.mus, self.taus, np.ascontiguousarray(biases[i]))
+        return log_mass
+
+
+def _widths(points: Floats) -> Floats:
+    return np.diff(np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]]))
+
+
+def _axis(points: Floats, centre: float, scale: float) -> list[float]:
+    first, second = np.arcsinh((points[:2] - centre) / scale)
+    return [centre, scale, first, second - first]
+
+
+def _of_draws(values: Floats, weights: Floats) -> Table:
+    """A table from weighted draws: their quantiles, joined by straight lines."""
+    order = np.argsort(values)
+    levels = np.concatenate([[0.0], (1 + np.tanh(np.linspace(-3.5, 3.5, 121))) / 2, [1.0]])
+    below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    knots = np.interp(levels, below, values[order]) + 1e-12 * np.arange(len(levels))
+    cdf = cubic.linear(knots, levels)
+    cdf[0, 2] = 0.0
+    points, masses = (knots[1:] + knots[:-1]) / 2, np.diff(levels)
+    log_density = cubic.linear(points, np.log(masses / np.diff(knots)))
+    return Table(log_density, cdf, points, masses, float(knots[61]), float(knots[75] - knots[47]) / 2)
+
+
+def pool(
+    profiles: Mapping[str, Profile], sites: Mapping[str, SiteBias], priors: NetworkPriors, draws: int = 1024
+) -> NetworkFit:
+    """`fit_network` from sites whose controls are already reduced. Under 1,024 draws, the lattice is coarser too."""
+    names = sorted(profiles)
+    outcomes, count = [profiles[name] for name in names], draws
+    while True:
+        biases = _draw_biases([sites[name] for name in names], priors, count)
+        lattice = _Lattice(outcomes, biases, priors, 0.14 if draws >= 1024 else 0.25)
+        each = max(32 * draws // count, 1) if draws >= 1024 else 1
+        uniforms = _sobol(count * each, 2 + 3 * len(names))
+        log_weights, nodes, parts = np.empty(count), np.empty((count, each), dtype=np.int64), []
+        for start in range(0, count, _BATCH):
+            log_mass = lattice.log_density(biases[:, :, start : start + _BATCH])
+            top = log_mass.max(axis=(1, 2))
+            masses = np.exp(np.maximum(log_mass - top[:, None, None], -100)) * lattice.areas
+            log_weights[start : start + _BATCH] = top + np.log(masses.sum(axis=(1, 2)))
+            parts.append((top.max(), np.tensordot(np.exp(top - top.max()), masses, 1)))
+            for d, mass in enumerate(masses, start):
+                nodes[d] = _pick(mass.ravel(), uniforms[0, d * each : (d + 1) * each])
+        weights = np.exp(log_weights - log_weights.max())
+        effective = float(weights.sum() ** 2 / (weights @ weights))
+        if effective >= draws / 2 or count >= min(_MOST_DRAWS, 16 * draws):
+            break
+        count *= 4
+
+    joint = sum(mass * math.exp(top - max(top for top, _ in parts)) for top, mass in parts) + np.full((1, 1), 1e-300)
+    mu = tabulate(lattice.mus, np.log(joint.sum(axis=0) / _widths(lattice.mus)))
+    tau = tabulate(lattice.taus, np.log(joint.sum(axis=1) / _widths(lattice.taus)))
+
+    row, column = np.divmod(nodes.ravel(), len(lattice.mus))
+    mus, taus, weights = lattice.mus[column], lattice.taus[row], np.repeat(weights, each)
+    # Lattice points would show as steps where tau is small, so each stands for its whole cell.
+    mus = mus + (uniforms[1] - 0.5) * _widths(lattice.mus)[column]
+    effects, site_biases = {}, {}
+    for i, (name, profile) in enumerate(zip(names, outcomes, strict=True)):
+        delta, gamma = np.repeat(biases[i], each, axis=1)
+        variance = taus**2 + gamma**2
+        biased = draw_under_normal(
+            curve_of(profile).cubic, curve_of(profile).peak, mus + delta, np.sqrt(variance), uniforms[2 + 3 * i]
+        )
+        theta = mus + taus**2 / variance * (biased - mus - delta)
+        effects[name] = Posterior(
+            _of_draws(theta + ndtri(uniforms[3 + 3 * i]) * taus * gamma / np.sqrt(variance), weights)
+        )
+        site_biases[name] = Distribution(_of_draws(delta + gamma * ndtri(uniforms[4 + 3 * i]), weights))
+    new_site = Posterior(_of_draws(mus + taus * ndtri(uniforms[2]), weights))
+    return NetworkFit(Posterior(mu), Posterior(tau), effects, site_biases, new_site, effective, effective >= draws / 4)
+
+
+def fit_network(
+    sites: Mapping[str, tuple[Profile, Iterable[Profile]]], priors: NetworkPriors | None = None
+) -> NetworkFit:
+    """Pool `{site: (outcome profile, control profiles)}`. The same input always gives the same answer.
+
+    A site with no events, a flat profile or no controls still takes part, and borrows from the others.
+    """
+    require(len(sites) >= 1, "give at least one site, as {name: (profile, controls)}")
+    priors = priors or NetworkPriors()
+    biases = {name: SiteBias.fit(controls, priors) for name, (_, controls) in sites.items()}
+    return pool({name: profile for name, (profile, _) in sites.items()}, biases, priors)

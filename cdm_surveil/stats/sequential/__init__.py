@@ -1,0 +1,1 @@
+"""Sequential tests: exact boundaries, alpha spending and planning."""
