@@ -12,7 +12,7 @@ import pandas as pd
 from lifelines import CoxPHFitter
 
 from cdm_surveil.stats import NormalBias, Profile, fit_network, plan, poisson_boundary
-from cdm_surveil.study.calibration import calibrations
+from cdm_surveil.study.decisions.calibration import calibrations
 
 RNG = np.random.default_rng(1)
 

@@ -11,10 +11,10 @@ from .errors import InputError, InputWarning, SurveilError
 
 if TYPE_CHECKING:
     from .api import evaluate_study, export_study, monitor_study, pool_network, run_study, write_report
-    from .designs.case_table import fit_case_series
     from .protocol import load_protocol
     from .results.ohdsi import read_profile, read_profiles, write_profile
     from .results.store import load_results
+    from .study.case_series import fit_case_series
 
 __all__ = [
     "InputError",
@@ -36,7 +36,7 @@ __all__ = [
 
 # Imported on first use, so that `--help` and the statistics alone start quickly.
 _HOMES = {
-    "fit_case_series": "designs.case_table",
+    "fit_case_series": "study.case_series",
     "load_protocol": "protocol",
     "load_results": "results.store",
     **dict.fromkeys(("read_profile", "read_profiles", "write_profile"), "results.ohdsi"),

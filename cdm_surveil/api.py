@@ -11,12 +11,13 @@ from .inputs.text import parse_date
 from .protocol import Protocol, load_protocol
 from .report import render
 from .results.exchange import export_files, zipped
+from .results.manifest import Kind
 from .results.model import Results
 from .results.store import REPORT, load_results, write_file
 from .stats import NetworkPriors
 from .study import evaluate, monitor, network, run
-from .study.assemble import Options
-from .study.parallel import Progress, quiet
+from .study.workflow.options import Options
+from .study.workflow.parallel import Progress, quiet
 
 PathLike = str | os.PathLike[str]
 
@@ -103,7 +104,7 @@ def write_report(
 def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: bool = False) -> str:
     """Write the zip for a network's coordinator, and return a description of what it holds."""
     loaded = _results(results)
-    if loaded.manifest["kind"] == "network":
+    if loaded.facts.kind == Kind.NETWORK:
         raise InputError("These are a network's results. Export a folder that `run` or `monitor` wrote.")
     if Path(out).suffix.lower() != ".zip":
         raise InputError(f"--out must be a .zip file, not {out}.")

@@ -4,7 +4,7 @@
 ,
 events AS {{ dialect.shared() }}(
   SELECT k.outcome, k.person_id, k.on_day
-  FROM marks k
+  FROM outcome_records k
   JOIN eligible e ON e.person_id = k.person_id AND k.on_day BETWEEN e.first_day AND e.last_day
   WHERE k.is_event = 1 AND k.on_day >= {{ first_day }}
 {% if not unexposed_cases %}

@@ -13,13 +13,13 @@ starts AS (
 ),
 {% set arms = [(1, target, active), (0, active, target)] if active is not none else [(1, target, none)] %}
 treated AS (
-{% for arm, own, other in arms %}
+{% for arm, exposure, other in arms %}
 {{ "  UNION ALL\n" if not loop.first }}  SELECT {{ arm }} AS arm, s.person_id, s.counted_dose AS on_day, {{ "o.any_dose" if other is not none else "CAST(NULL AS INT)" }} AS switch_day
   FROM starts s
   {% if other is not none %}
   LEFT JOIN starts o ON o.person_id = s.person_id AND o.exposure = {{ other }}
   {% endif %}
-  WHERE s.exposure = {{ own }} AND s.counted_dose IS NOT NULL
+  WHERE s.exposure = {{ exposure }} AND s.counted_dose IS NOT NULL
 {% endfor %}
 {% if active is none %}
   UNION ALL
@@ -75,7 +75,7 @@ FROM members
 UNION ALL
 SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0
 FROM members c
-JOIN marks k ON k.person_id = c.person_id AND k.on_day <= c.on_day + {{ longest }} AND k.blocked_to >= c.on_day
+JOIN outcome_records k ON k.person_id = c.person_id AND k.on_day <= c.on_day + {{ longest }} AND k.blocked_to >= c.on_day
 {% if covariates.cohorts or propensity %}
 UNION ALL
 SELECT DISTINCT 2, c.person_id, c.on_day, r.cohort, 0, 0, 0, 0, 0, 0, 0

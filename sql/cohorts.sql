@@ -17,11 +17,11 @@ merged_periods AS (
   SELECT person_id, MIN(first_day) AS first_day, MAX(last_day) AS last_day
   FROM (
     SELECT person_id, first_day, last_day,
-      SUM(CASE WHEN first_day <= reached + 1 THEN 0 ELSE 1 END) OVER (PARTITION BY person_id ORDER BY first_day) AS run
+      SUM(CASE WHEN first_day <= covered_to + 1 THEN 0 ELSE 1 END) OVER (PARTITION BY person_id ORDER BY first_day) AS run
     FROM (
       SELECT person_id, first_day, last_day,
         MAX(last_day) OVER (PARTITION BY person_id ORDER BY first_day
-                            ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS reached
+                            ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS covered_to
       FROM periods WHERE last_day >= first_day AND first_day <= {{ last_day }}
     ) ordered
   ) runs
@@ -50,7 +50,7 @@ dose_dates AS {{ dialect.shared() }}(
     FROM (
       SELECT DISTINCT cohort AS exposure, person_id, on_day FROM (
 {{ m.records(exposures) }}
-      ) found WHERE on_day >= {{ earliest_day - reach - longest_gap }}
+      ) records WHERE on_day >= {{ earliest_day - reach - longest_gap }}
     ) dates
   ) r
   JOIN ({{ m.numbers("exposure, lowest, highest, min_gap", dose_rules) }}) x ON x.exposure = r.exposure
@@ -73,12 +73,12 @@ doses AS {{ dialect.shared() }}(
   ) d
   LEFT JOIN eligible e ON e.person_id = d.person_id AND d.on_day BETWEEN e.first_day AND e.last_day
 ),
-marks AS {{ dialect.shared() }}(
+outcome_records AS {{ dialect.shared() }}(
   -- Outcome records. After each, the person is not at risk up to and including blocked_to.
 {% if first_outcomes.cohorts %}
   SELECT cohort AS outcome, person_id, MIN(on_day) AS on_day, 1 AS is_event, {{ last_day }} AS blocked_to FROM (
 {{ m.records(first_outcomes) }}
-  ) found GROUP BY cohort, person_id
+  ) records GROUP BY cohort, person_id
 {% endif %}
 {% if episode_outcomes.cohorts %}
 {{ "  UNION ALL\n" if first_outcomes.cohorts }}  SELECT r.cohort AS outcome, r.person_id, r.on_day,
@@ -88,7 +88,7 @@ marks AS {{ dialect.shared() }}(
           COALESCE(LEAD(r.on_day) OVER (PARTITION BY r.cohort, r.person_id ORDER BY r.on_day), {{ last_day }})) AS blocked_to
   FROM (SELECT DISTINCT cohort, person_id, on_day FROM (
 {{ m.records(episode_outcomes) }}
-  ) found) r
+  ) records) r
   JOIN ({{ m.numbers("cohort, clean_days", clean_days) }}) c ON c.cohort = r.cohort
 {% endif %}
 )

@@ -6,34 +6,34 @@ steps AS (
 ),
 observed AS (
   SELECT o.person_id,
-    CASE WHEN p.person_id IS NULL THEN 0 WHEN o.last_day >= o.first_day THEN 2 ELSE 1 END AS reached
+    CASE WHEN p.person_id IS NULL THEN 0 WHEN o.last_day >= o.first_day THEN 2 ELSE 1 END AS last_step
   FROM periods o LEFT JOIN people p ON p.person_id = o.person_id
 ),
 placed AS (
   SELECT k.outcome, k.person_id,
-    CASE WHEN k.is_event = 0 OR k.on_day < {{ first_day }} THEN 0 WHEN e.person_id IS NULL THEN 1 ELSE 2 END AS reached
-  FROM marks k
+    CASE WHEN k.is_event = 0 OR k.on_day < {{ first_day }} THEN 0 WHEN e.person_id IS NULL THEN 1 ELSE 2 END AS last_step
+  FROM outcome_records k
   LEFT JOIN eligible e ON e.person_id = k.person_id AND k.on_day BETWEEN e.first_day AND e.last_day
 ),
 -- Role 0 is the population, 1 an exposure and 2 an outcome.
 by_person AS (
-  SELECT role, cohort, MAX(reached) AS reached, COUNT(*) AS records_0,
-    COUNT(CASE WHEN reached >= 1 THEN 1 END) AS records_1, COUNT(CASE WHEN reached >= 2 THEN 1 END) AS records_2
+  SELECT role, cohort, MAX(last_step) AS last_step, COUNT(*) AS records_0,
+    COUNT(CASE WHEN last_step >= 1 THEN 1 END) AS records_1, COUNT(CASE WHEN last_step >= 2 THEN 1 END) AS records_2
   FROM (
-    SELECT 0 AS role, 0 AS cohort, person_id, reached FROM observed
+    SELECT 0 AS role, 0 AS cohort, person_id, last_step FROM observed
     UNION ALL SELECT 1, exposure, person_id, selected + counted FROM doses
-    UNION ALL SELECT 2, outcome, person_id, reached FROM placed
-  ) found
+    UNION ALL SELECT 2, outcome, person_id, last_step FROM placed
+  ) by_record
   GROUP BY role, cohort, person_id
 )
 SELECT role, cohort, step, SUM(people) AS people,
   SUM(CASE step WHEN 0 THEN records_0 WHEN 1 THEN records_1 ELSE records_2 END) AS records
 FROM (
-  SELECT role, cohort, reached, COUNT(*) AS people,
+  SELECT role, cohort, last_step, COUNT(*) AS people,
     SUM(records_0) AS records_0, SUM(records_1) AS records_1, SUM(records_2) AS records_2
-  FROM by_person GROUP BY role, cohort, reached
+  FROM by_person GROUP BY role, cohort, last_step
 ) totals
-JOIN steps ON step <= reached
+JOIN steps ON step <= last_step
 GROUP BY role, cohort, step
 UNION ALL
 SELECT 0, 0, 3, COUNT(DISTINCT person_id), COUNT(*) FROM eligible WHERE last_day >= {{ first_day }}

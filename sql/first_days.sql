@@ -7,7 +7,7 @@ FROM (
   FROM eligible WHERE last_day >= {{ first_day }} GROUP BY person_id
   UNION ALL
   SELECT k.outcome, MIN(k.on_day)
-  FROM marks k
+  FROM outcome_records k
   JOIN eligible e ON e.person_id = k.person_id AND k.on_day BETWEEN e.first_day AND e.last_day
   WHERE k.is_event = 1 AND k.on_day >= {{ first_day }}
   GROUP BY k.outcome, k.person_id

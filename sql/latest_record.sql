@@ -3,4 +3,4 @@ SELECT MAX(on_day) AS last_day FROM (
 {% for source in sources %}
   {{ "UNION ALL " if not loop.first }}SELECT {{ source.date }} AS on_day FROM {{ cdm.table(source.table, source.date, optional=true) }} r
 {% endfor %}
-) found WHERE on_day <= {{ today }}
+) records WHERE on_day <= {{ today }}

@@ -24,7 +24,7 @@ CASE{% for cut in cuts[:-1] %} WHEN {{ age }} < {{ cuts[loop.index] }} THEN {{ c
 {# (cohort, concept_id) for rows of (cohort, concept, with descendants). A concept matches itself even where
    concept_ancestor lacks that row. #}
 {% macro expand(rows) -%}
-SELECT cohort, CAST(concept_id AS BIGINT) AS concept_id FROM ({{ numbers("cohort, concept_id, descend", rows) }}) own
+SELECT cohort, CAST(concept_id AS BIGINT) AS concept_id FROM ({{ numbers("cohort, concept_id, descend", rows) }}) listed
 {% set ancestors = rows | selectattr(2) | map(attribute=1) | unique | list %}
 {% if ancestors %}
   UNION

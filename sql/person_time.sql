@@ -59,7 +59,7 @@ exposed AS {{ dialect.shared() }}(
     AND s.first_day <= w.last_day AND s.last_day >= w.first_day
 ),
 {% endif %}
-pieces AS (
+intervals AS (
 {% for spans in ["spans", "exposed"][:2 if exposed_spans else 1] %}
 {{ "  UNION ALL\n" if not loop.first }}  SELECT span, daily, -1 AS outcome, sex, birth_year, first_day, last_day, 0 AS is_event FROM {{ spans }}
   UNION ALL
@@ -67,17 +67,17 @@ pieces AS (
   SELECT s.span, s.daily, k.outcome, s.sex, s.birth_year, GREATEST(s.first_day, k.on_day + 1), LEAST(s.last_day, k.blocked_to),
     CASE WHEN k.on_day >= s.first_day THEN k.is_event ELSE 0 END
   FROM {{ spans }} s
-  JOIN marks k ON k.person_id = s.person_id AND k.on_day <= s.last_day AND k.blocked_to >= s.first_day
+  JOIN outcome_records k ON k.person_id = s.person_id AND k.on_day <= s.last_day AND k.blocked_to >= s.first_day
 {% endfor %}
 )
 SELECT span, outcome, sex, age, first_day * daily AS first_day, last_day * daily AS last_day,
-  COUNT(*) AS pieces, SUM(last_day - first_day + 1) AS days, SUM(is_event) AS events
+  COUNT(*) AS intervals, SUM(last_day - first_day + 1) AS days, SUM(is_event) AS events
 FROM (
-  -- Age on a day is that day's year less the year of birth, so pieces are cut at each new year.
+  -- Age on a day is that day's year less the year of birth, so intervals are cut at each new year.
   SELECT p.span, p.daily, p.outcome, p.sex, {{ m.age_group("y.year_number - p.birth_year", age_cuts) }} AS age,
     GREATEST(p.first_day, y.first_day) AS first_day, LEAST(p.last_day, y.last_day) AS last_day,
     CASE WHEN p.first_day > y.first_day THEN p.is_event ELSE 0 END AS is_event
-  FROM pieces p
+  FROM intervals p
   JOIN ({{ m.numbers("year_number, first_day, last_day", years) }}) y
     ON p.first_day - p.is_event <= y.last_day AND p.last_day >= y.first_day
 ) yearly

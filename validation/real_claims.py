@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cdm_surveil.designs.interface import Evidence
+from cdm_surveil.designs.shared.evidence import Evidence
 from cdm_surveil.stats import Profile
-from cdm_surveil.study.calibration import calibrations
-from cdm_surveil.study.estimates import estimate, signals
-from cdm_surveil.study.sequential import FlatTest, PastLook, SpendingTest
+from cdm_surveil.study.decisions.calibration import calibrations
+from cdm_surveil.study.decisions.estimates import EstimateKeys
+from cdm_surveil.study.decisions.series import Series
 
-from .cdm import START, protocol
+from .cdm import START, on_day, protocol
 
 RULES = {
     "signal": "Uncalibrated MaxSPRT",
@@ -45,21 +45,16 @@ def _series(counts: pl.DataFrame) -> list[list[Evidence]]:
 
 def _flagged(series: list[list[Evidence]]) -> dict[str, int]:
     """The controls that each rule flags, each judged against the others. Alpha is spent evenly over the looks."""
-    study, looks = protocol({"a": {"design": "historical_comparator"}}, [1], []), len(series[0])
-    flat = [FlatTest([evidence.count(1.0) for evidence in control], study.testing) for control in series]
-    past: list[list[PastLook]] = [[] for _ in series]
-    flagged: dict[str, set[int]] = {rule: set() for rule in RULES}
-    for look in range(looks):
-        for i, calibration in enumerate(calibrations([control[look].profile for control in series], None)[1]):
-            evidence, alpha = series[i][look], study.testing.alpha * (look + 1) / looks
-            test = SpendingTest(evidence.count(1.0), past[i], study, START, alpha)
-            row = estimate(evidence, calibration, study.testing, 1.0)
-            row = signals(row, look, calibration, study.testing, test, flat[i])
-            row["alert"] = test.alert(calibration.predictive).crossed
-            past[i].append(test.as_past(calibration.predictive is not None))
-            for rule in filter(row.get, RULES):
-                flagged[rule].add(i)
-    return {rule: len(controls) for rule, controls in flagged.items()}
+    looks = len(series[0])
+    cutoffs = [on_day(30 * look + 29) for look in range(looks)]
+    period = {"start": START, "end": cutoffs[-1]}
+    study = protocol({"a": {"design": "historical_comparator"}}, [1], [], period=period)
+    tested = [Series(control, study, 1.0) for control in series]
+    for look, cutoff in enumerate(cutoffs):
+        keys = EstimateKeys("CCAE", "vaccine", "a", "control", look + 1, cutoff, is_control=True)
+        biases = calibrations([control[look].profile for control in series], None)[1]
+        latest = [control.take_look(keys, bias) for control, bias in zip(tested, biases, strict=True)]
+    return {rule: sum(bool(getattr(row, rule)) for row in latest) for rule in RULES}
 
 
 def false_signals(path: Path) -> pl.DataFrame:

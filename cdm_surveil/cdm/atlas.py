@@ -36,7 +36,7 @@ def statements(definitions: Mapping[int, dict[str, Any]], tables: Tables, dialec
         # Views give circepy's SQL standard names and types, whatever the tables have.
         for name in sorted({name.lower() for name in _CDM_TABLE.findall(sql)} - views):
             views.add(name)
-            yield f"CREATE TEMP VIEW {_TABLE}_{name} AS SELECT * FROM {tables.whole(name)} AS t"
+            yield f"CREATE TEMP VIEW {_TABLE}_{name} AS SELECT * FROM {tables.with_all_columns(name)} AS t"
         sql = _CDM_TABLE.sub(lambda match: f"{_TABLE}_{match[1].lower()}", sql)
         sql = sql.replace("@target_database_schema.@target_cohort_table", _TABLE)
         yield from sqlrender.split_sql(sql.replace("@target_cohort_id", str(number)))

@@ -3,53 +3,104 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from datetime import date
 
 import polars as pl
 
+from ..frames import CaseFrames, CohortFrames
 from ..protocol import Protocol
 from ..protocol.analyses import Span
 from . import atlas, survey
+from .attrition import Attrition, ExposureStep, read_attrition
 from .connect import Source, connect
 from .engines.base import Database
 from .queries import Queries
 
-_PERSON_TIME = "span outcome sex age first_day last_day pieces days events"
+_PERSON_TIME = "span outcome sex age first_day last_day intervals days events"
 _CASES = "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died"
 _MEMBERS = "part person_id entry_day item first_day last_day is_event block sex age draw"
-_WIDE = {"person_id", "item", "days", "pieces", "events", "draw"}
+_WIDE = {"person_id", "item", "days", "intervals", "events", "draw"}
 
 
-@dataclass
-class Extraction:
-    """The frames are the results of the queries in `sql/`, sorted. Exposures and outcomes are numbered by position."""
+@dataclass(frozen=True)
+class Survey:
+    """What a database holds for a protocol, from counts alone."""
 
     about: survey.About
     concept_names: dict[int, str]
-    attrition: pl.DataFrame
+    attrition: Attrition
     cautions: list[str]
-    person_time: dict[tuple[int | None, Span], pl.DataFrame] = field(default_factory=dict)
-    cases: pl.DataFrame = field(default_factory=pl.DataFrame)
-    first_days: pl.DataFrame = field(default_factory=pl.DataFrame)
-    members: dict[tuple[int, str], pl.DataFrame] = field(default_factory=dict)
+
+    def missing_exposures(self, last_cutoff: date) -> str | None:
+        """The message for exposures that nobody has, if there are any."""
+        empty = [count.cohort for count in self.attrition.at(ExposureStep.IN_STUDY) if not count.people]
+        if not empty:
+            return None
+        return (
+            f"Nobody has a record of the exposure {', '.join(empty)} from the study's start to {last_cutoff} (the data "
+            f"cover {self.about.data_start} to {self.about.data_end}). Check its concepts, its domain and the period; "
+            "`cdm-surveil check PROTOCOL --db DB` shows what each cohort finds."
+        )
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """Everything that a study reads from a database, sorted. Exposures and outcomes are numbered by position.
+
+    `person_time` is by exposure (None for time that follows no dose) and span; `cohorts` by exposure and analysis.
+    `first_days` is None unless every look needs its own diagnostics.
+    """
+
+    survey: Survey
+    person_time: dict[tuple[int | None, Span], pl.DataFrame]
+    cases: CaseFrames
+    first_days: pl.DataFrame | None
+    cohorts: dict[tuple[int, str], CohortFrames]
 
     def data_version(self) -> str:
         """A digest of all that was read, so it changes exactly when the study's data do."""
-        digest = hashlib.sha256(repr(self.about).encode())
-        for frame in [
-            self.attrition.select("people", "records"),
-            *self.person_time.values(),
-            self.cases,
-            self.first_days,
-            *self.members.values(),
-        ]:
+        counts = [(count.people, count.records) for count in self.survey.attrition.counts]
+        digest = hashlib.sha256(repr((self.survey.about, counts)).encode())
+        frames = [*self.person_time.values(), *([] if self.first_days is None else [self.first_days])]
+        frames += [frame for group in (self.cases, *self.cohorts.values()) for frame in vars(group).values()]
+        for frame in frames:
             for column in frame:
                 digest.update(column.to_numpy().tobytes() + b"|")
         return digest.hexdigest()[:16]
 
 
+def _case_frames(rows: pl.DataFrame) -> CaseFrames:
+    """The three parts of sql/cases.sql. They travel as one result so that the cohorts are built only once."""
+    events, periods, doses = (rows.filter(part=part) for part in range(3))
+    return CaseFrames(
+        events.select("person_id", outcome="cohort", day="first_day"),
+        periods.select("person_id", "first_day", "last_day", "sex", "birth_year", "birth_month", "birth_day", "died"),
+        doses.select(
+            "person_id",
+            "dose_number",
+            pl.col("counted") == 1,
+            exposure="cohort",
+            day="first_day",
+            period_end="last_day",
+        ),
+    )
+
+
+def _cohort_frames(rows: pl.DataFrame) -> CohortFrames:
+    """The three parts of sql/cohort_study.sql."""
+    entries, records, covariates = (rows.filter(part=part) for part in range(3))
+    entry = "person_id", "entry_day"
+    return CohortFrames(
+        entries.select(*entry, "last_day", "block", "sex", "age", "draw", arm="item"),
+        records.select(*entry, "is_event", outcome="item", day="first_day", blocked_to="last_day"),
+        covariates.select(*entry, covariate="item"),
+    )
+
+
 class Session:
+    """One read-only view of a CDM, for one protocol."""
+
     def __init__(self, database: Database, protocol: Protocol, source: Source) -> None:
         self._database, self._protocol, self._source = database, protocol, source
         queries = self._queries(protocol.period.end)
@@ -68,44 +119,49 @@ class Session:
         frame = self._database.frame(sql, {name: pl.Int64 if name in _WIDE else pl.Int32 for name in columns.split()})
         return frame.sort(frame.columns[:6])
 
-    def survey(self, last_cutoff: date) -> Extraction:
-        """Coverage, concepts and attrition. Every query is rendered, so a missing table is found before any long one
-        runs."""
+    def _concept_names(self, known: dict[int, survey.ConceptFacts]) -> dict[int, str]:
+        return {concept: facts.name for concept, facts in known.items() if facts.name}
+
+    def take_survey(self, last_cutoff: date) -> Survey:
+        """The coverage, concepts and attrition.
+
+        Every query is rendered here, so a missing table is noticed before any long one runs.
+        """
         queries = self._queries(last_cutoff)
         queries.person_time()
         for spec in queries.cox:
             queries.cohort_study(0, spec)
-        known = survey.concepts(self._database, queries.concepts())
-        steps = survey.attrition(self._database, queries)
-        names = {concept: name for concept, (name, _, _) in known.items() if name}
-        return Extraction(self.about, names, steps, survey.cautions(queries, self.about, known, steps))
+        known, attrition = survey.concepts(self._database, queries.concepts()), read_attrition(self._database, queries)
+        cautions = survey.cautions(queries, self.about, known, attrition)
+        return Survey(self.about, self._concept_names(known), attrition, cautions)
 
-    def extract(self, found: Extraction, last_cutoff: date, progress: Callable[[str, int, int], None]) -> None:
-        """Add the frames to a survey."""
+    def extract(self, surveyed: Survey, last_cutoff: date, progress: Callable[[str, int, int], None]) -> Extraction:
+        """The frames that the protocol's analyses need."""
         queries = self._queries(last_cutoff)
         studies = [(i, spec) for i in range(len(self._protocol.exposures)) for spec in queries.cox]
         steps = 3 + len(studies)
         progress("Reading the database", 1, steps)
-        person_time = self._read(queries.person_time(), _PERSON_TIME)
-        found.person_time = {key: person_time.filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
+        spans = self._read(queries.person_time(), _PERSON_TIME)
+        person_time = {key: spans.filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
         progress("Reading the database", 2, steps)
-        found.cases = self._read(queries.cases(), _CASES)
-        if first_days := queries.first_days():
-            found.first_days = self._read(first_days, "outcome on_day people")
-        read: dict[str, pl.DataFrame] = {}
+        cases = _case_frames(self._read(queries.cases(), _CASES))
+        first_days = self._read(sql, "outcome on_day people") if (sql := queries.first_days()) else None
+        by_query: dict[str, CohortFrames] = {}
+        cohorts: dict[tuple[int, str], CohortFrames] = {}
         features: set[int] = set()
         for done, (exposure, spec) in enumerate(studies, 3):
             progress("Reading the database", done, steps)
             sql = queries.cohort_study(exposure, spec)
-            if sql not in read:
-                read[sql] = self._read(sql, _MEMBERS)
-            found.members[exposure, spec.id] = read[sql]
+            if sql not in by_query:
+                by_query[sql] = _cohort_frames(self._read(sql, _MEMBERS))
+            cohorts[exposure, spec.id] = by_query[sql]
             if spec.adjust == "propensity":
-                features.update(read[sql].filter(part=2)["item"].unique())
+                features.update(by_query[sql].covariates["covariate"].unique())
         if any(spec.adjust == "propensity" for spec in queries.cox):
-            known = survey.concepts(self._database, queries.concepts(sorted(features)))
-            found.concept_names |= {concept: name for concept, (name, _, _) in known.items() if name}
+            names = self._concept_names(survey.concepts(self._database, queries.concepts(sorted(features))))
+            surveyed = replace(surveyed, concept_names=surveyed.concept_names | names)
         progress("Reading the database", steps, steps)
+        return Extraction(surveyed, person_time, cases, first_days, cohorts)
 
 
 @contextmanager

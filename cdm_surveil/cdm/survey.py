@@ -1,32 +1,24 @@
-"""What a database holds for a protocol, before any estimate: its coverage, its concepts and each cohort's attrition."""
+"""What a database holds for a protocol, before any estimate: its coverage, its concepts, and cautions."""
 
 from dataclasses import dataclass
 from datetime import date
+from typing import NamedTuple
 
 import polars as pl
 
 from ..errors import InputError
 from ..protocol.periods import from_day_number
+from .attrition import Attrition, OutcomeStep, PopulationStep
 from .engines.base import Database
 from .queries import Queries
 
 SYNTHETIC_SOURCE = "cdm-surveil synthetic data"
 _MADE_UP = (SYNTHETIC_SOURCE, "synthea", "synpuf")
-_STEPS = {
-    "population": (
-        "Observation periods",
-        "Of a person in the person table",
-        "That do not end before they start",
-        "Merged, with eligible time in the study period",
-    ),
-    "exposure": ("Doses in the study period", "Of the selected dose numbers", "In eligible time"),
-    "outcome": ("Recorded by the last cutoff", "Events in the study period", "In eligible time"),
-}
 
 
 @dataclass(frozen=True)
 class About:
-    """`data_end` is the last day that the data can be trusted to cover."""
+    """A database's name and coverage. `data_end` is the last day that the data can be trusted to cover."""
 
     name: str
     source_name: str | None
@@ -39,10 +31,10 @@ class About:
 
 def about(database: Database, queries: Queries) -> About:
     schema = {"first": pl.Int64, "last": pl.Int64, "source": pl.String, "short": pl.String, "released": pl.Int64}
-    found = database.frame(
+    facts = database.frame(
         queries.about(), schema | {"vocabulary": pl.String, "description": pl.String, "ancestors": pl.Int64}
     )
-    first, last, source, short, released, vocabulary, description, ancestors = found.row(0)
+    first, last, source, short, released, vocabulary, description, ancestors = facts.row(0)
     if first is None or last is None:
         raise InputError(
             "The table observation_period is empty, so nobody has eligible time. Check --db and --cdm-schema."
@@ -58,40 +50,24 @@ def about(database: Database, queries: Queries) -> About:
     return About(short or database.name, source, vocabulary, from_day_number(first), end, synthetic, bool(ancestors))
 
 
-def concepts(database: Database, sql: str) -> dict[int, tuple[str | None, str | None, str | None]]:
-    """Each concept's name, domain and standard flag."""
+class ConceptFacts(NamedTuple):
+    """What the vocabulary says of a concept."""
+
+    name: str | None
+    domain: str | None
+    standard: str | None
+
+
+def concepts(database: Database, sql: str) -> dict[int, ConceptFacts]:
     schema = {"id": pl.Int64, "name": pl.String, "domain_id": pl.String, "standard": pl.String}
-    return {row[0]: row[1:] for row in database.frame(sql, schema).rows()}
-
-
-def attrition(database: Database, queries: Queries) -> pl.DataFrame:
-    """A row for every step of every cohort, 0 included."""
-    found = database.frame(queries.counts(), dict.fromkeys(("role", "cohort", "step", "people", "records"), pl.Int64))
-    counts = {row[:3]: row[3:] for row in found.rows()}
-    protocol = queries.protocol
-    ids = [["population"], [e.id for e in queries.exposures], [o.id for o in protocol.all_outcomes]]
-    rows = [
-        (
-            "comparator" if role == 1 and i >= len(protocol.exposures) else kind,
-            cohort,
-            step + 1,
-            text,
-            *counts.get((role, i, step), (0, 0)),
-        )
-        for role, (kind, steps) in enumerate(_STEPS.items())
-        for i, cohort in enumerate(ids[role])
-        for step, text in enumerate(steps)
-    ]
-    return pl.DataFrame(rows, schema=["role", "cohort", "step", "description", "people", "records"], orient="row")
+    return {row[0]: ConceptFacts(*row[1:]) for row in database.frame(sql, schema).rows()}
 
 
 def _some(items: list[str] | list[int]) -> str:
     return ", ".join(map(str, items[:8])) + (f" and {len(items) - 8} more" if len(items) > 8 else "")
 
 
-def cautions(
-    queries: Queries, facts: About, known: dict[int, tuple[str | None, str | None, str | None]], steps: pl.DataFrame
-) -> list[str]:
+def cautions(queries: Queries, facts: About, known: dict[int, ConceptFacts], attrition: Attrition) -> list[str]:
     """What a reader should know before trusting the estimates. No counts of people, so that they can be shared."""
     protocol, notes = queries.protocol, []
     if not facts.has_ancestors:
@@ -106,9 +82,9 @@ def cautions(
         notes.append(
             f"Concepts missing from the vocabulary: {_some(missing)}. They match only records with that very id."
         )
-    if odd := sorted({c for c, _ in named if c in known and known[c][1] and known[c][2] not in ("S", "C")}):
+    if odd := sorted({c for c, _ in named if c in known and known[c].domain and known[c].standard not in ("S", "C")}):
         notes.append(f"Concepts that are not standard, which records seldom use: {_some(odd)}.")
-    if strays := sorted({c for c, domain in named if c in known and domain not in (known[c][1] or domain).lower()}):
+    if strays := sorted({c for c, domain in named if c in known and domain not in (known[c].domain or domain).lower()}):
         notes.append(f"Concepts that the vocabulary puts in another domain than the protocol does: {_some(strays)}.")
     periods = {"study period": protocol.period.start} | (
         {"history": protocol.history.start} if protocol.history else {}
@@ -121,8 +97,7 @@ def cautions(
             )
     if facts.data_end < queries.last_cutoff:
         notes.append(f"The data end on {facts.data_end}, before the last cutoff ({queries.last_cutoff}).")
-    population = steps.filter(role="population")["records"]
-    if population[2] < population[0]:
+    if attrition.at(PopulationStep.IN_ORDER)[0].records < attrition.at(PopulationStep.PERIODS)[0].records:
         notes.append(
             "Observation periods with no person, or that end before they start, were dropped; see the attrition."
         )
@@ -130,7 +105,7 @@ def cautions(
         notes.append(
             "Cohort tables are used as they are. If their definitions look forward in time, so do early looks."
         )
-    unseen = steps.filter(role="outcome", step=1, people=0)["cohort"].to_list()
+    unseen = {count.cohort for count in attrition.at(OutcomeStep.RECORDED) if not count.people}
     if absent := [outcome.id for outcome in protocol.outcomes if outcome.id in unseen]:
         notes.append(f"Nobody has a record of these outcomes: {_some(absent)}. Check their concepts and domain.")
     return notes

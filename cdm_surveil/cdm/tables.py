@@ -45,7 +45,7 @@ class Tables:
     ) -> None:
         self._database, self._dialect = database, dialect
         self._cdm_schema, self._vocabulary_schema = cdm_schema, vocabulary_schema or cdm_schema
-        self._found: dict[tuple[str | None, str], TableInfo | None] = {}
+        self._looked_up: dict[tuple[str | None, str], TableInfo | None] = {}
 
     def _schema(self, table: str) -> str | None:
         return self._vocabulary_schema if table in VOCABULARY else self._cdm_schema
@@ -57,15 +57,15 @@ class Tables:
         if self._database is None:
             standard = [(column, _kind(column)) for column in columns]
             return describe((*(schema.split(".") if schema else ()), table), standard)
-        if (schema, table) not in self._found:
+        if (schema, table) not in self._looked_up:
             info = self._database.table(schema, table)
             # Some loaders turn a header-only file into columns `column0`, `column1`... with the header as their one
             # row.
             if info and info.columns and all(re.fullmatch(r"column\d+", name) for name in info.columns):
                 rows = self._database.frame(f"SELECT COUNT(*) FROM {self._name(info)}", {"n": pl.Int64}).item()
                 info = TableInfo((), {}) if rows <= 1 else info
-            self._found[schema, table] = info
-        return self._found[schema, table]
+            self._looked_up[schema, table] = info
+        return self._looked_up[schema, table]
 
     def has(self, table: str) -> bool:
         return self._find(self._schema(table), table, []) is not None
@@ -96,8 +96,8 @@ class Tables:
         if re.search("int|double|float|real|numeric|decimal", stored):
             return str(name) if stored == "bigint" else f"CAST({name} AS {kind})"
         # A spreadsheet's 1.23E+11 has lost an id's digits, so it is made to fail. R's 1e+05 is exact.
-        whole = self._dialect.text_to_id(f"REPLACE({trimmed}, 'E', ' E ')")
-        return str(whole) if kind == "BIGINT" else f"CAST({trimmed} AS {kind})"
+        integer = self._dialect.text_to_id(f"REPLACE({trimmed}, 'E', ' E ')")
+        return str(integer) if kind == "BIGINT" else f"CAST({trimmed} AS {kind})"
 
     def _select(self, info: TableInfo | None, table: str, wanted: list[str]) -> str:
         if info and info.columns:
@@ -130,7 +130,7 @@ class Tables:
             raise self._missing(schema, table.table)
         return self._select(info, table.table, _COHORT_COLUMNS.split())
 
-    def whole(self, name: str) -> str:
+    def with_all_columns(self, name: str) -> str:
         """The table with all its columns in their standard types, for SQL that others wrote."""
         info = self._find(self._schema(name), name, [])
         if info is None or not info.path:

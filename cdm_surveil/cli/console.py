@@ -87,27 +87,28 @@ def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
 
 def findings(results: Results, folder: Path, already_said: Collection[tuple[str, str]] = ()) -> None:
     """The report's first screen in short, less alerts `already_said` (by exposure and outcome); and its path."""
-    from ..report import verdicts, wording
+    from ..report import summary, verdicts, wording
     from ..report.view import View
 
     view = View(results)
-    primary, lines = view.protocol.primary, verdicts.headlines(view)
-    cautions(results.manifest["cautions"])
-    print(f"{'Simulated data. ' * view.synthetic}{view.protocol.name}: {verdicts.title(view, lines)}.")
+    primary, lines = view.protocol.primary, summary.headlines(view)
+    cautions(results.facts.cautions)
+    print(f"{'Simulated data. ' * view.synthetic}{view.protocol.name}: {summary.title(view, lines)}.")
     if results.has_alerts and lines:
         for alert in results.alerts().to_dicts():
             if (alert["exposure"], alert["outcome"]) not in already_said:
                 print(alert_line(alert))
-        print(verdicts.false_alerts(view))
+        print(summary.false_alerts(view))
     print(f"Primary analysis {primary.id}: {primary.describe()}.")
     rows = [
         (
-            line["exposure"],
-            results.label(line["outcome"]),
-            line["verdict"].label + (f": {line['verdict'].detail}" if line["verdict"].kind == "signal" else ""),
-            wording.posterior(line["last"], "mu" if "mu_median" in line["last"] else "posterior"),
-            verdicts.labels(line["failed"]) or wording.NONE,
-            f"{line['others']} of {len(view.variants) - 1}",
+            line.exposure,
+            results.label(line.outcome),
+            line.verdict.label
+            + (f": {line.verdict.detail}" if line.verdict.finding is verdicts.Finding.SIGNAL else ""),
+            wording.corrected(line.last),
+            verdicts.labels(line.failed) or wording.NONE,
+            f"{line.others} of {len(view.variants) - 1}",
         )
         for line in lines[:_MOST_ROWS]
     ]
@@ -116,9 +117,9 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
         table((*head, "Other analyses that signal"), rows)
     if len(lines) > _MOST_ROWS:
         print(f"{len(lines) - _MOST_ROWS} more are in the report.")
-    for text in verdicts.advice([name for line in lines for name in line["failed"]]):
+    for text in verdicts.advice([name for line in lines for name in line.failed]):
         print(text)
     for exposure in view.exposures:
-        found = verdicts.trust(view, exposure, primary.id)
-        print(f"{exposure}: {found.label}. {found.detail}")
+        trust = summary.trust(view, exposure, primary.id)
+        print(f"{exposure}: {trust.label}. {trust.detail}")
     print(f"Report: {report_in(folder)}")

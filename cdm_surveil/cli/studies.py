@@ -55,14 +55,15 @@ def check(
     if db is None:
         return
     from ..cdm.connect import Source
-    from ..study.feasibility import feasibility
+    from ..study.check import feasibility
 
-    found = feasibility(study, Source(db, cdm_schema, vocabulary_schema))
-    console.table(("Role", "Cohort", "Name", "People ever", "People counted", "Doses or events counted"), found.cohorts)
-    print("\n".join(found.findings))
-    console.cautions(found.cautions)
-    if found.obstacle:
-        raise InputError(found.obstacle)
+    checked = feasibility(study, Source(db, cdm_schema, vocabulary_schema))
+    rows = ((*cohort[:3], *(f"{count:,}" for count in cohort[3:])) for cohort in checked.cohorts)
+    console.table(("Role", "Cohort", "Name", "People ever", "People counted", "Doses or events counted"), rows)
+    print("\n".join(checked.findings))
+    console.cautions(checked.cautions)
+    if checked.obstacle:
+        raise InputError(checked.obstacle)
 
 
 def run(
@@ -141,7 +142,7 @@ def monitor(
     for line in lines + signals:
         log.info(line)
     if as_json:
-        console.cautions(done.results.manifest["cautions"] if done.results and done.action != "nothing_due" else [])
+        console.cautions(done.results.facts.cautions if done.results and done.action != "nothing_due" else [])
         fields = {key: value for key, value in vars(done).items() if key != "results"}
         console.print_json({"alerts": done.alerts} | fields | {"report": report})
     else:

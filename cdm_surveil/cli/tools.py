@@ -65,7 +65,7 @@ def plan(
     try:
         if model == "wald":
             test = stats.WaldSprt(rr, alpha, 0.2 if power is None else 1 - power)
-            found = {
+            result = {
                 "model": model,
                 "rr": rr,
                 "alpha": alpha,
@@ -79,10 +79,10 @@ def plan(
                 model, length, z=z, historical=historical, looks=looks, min_events=min_events, alpha=alpha, rr=rr,
                 power=power, bias=bias,
             )  # fmt: skip
-            found = asdict(design)
+            result = asdict(design)
     except ValueError as error:
         raise InputError(f"This design cannot be planned: {error}.") from None
-    if found.get("attained_alpha") == 0:
+    if result.get("attained_alpha") == 0:
         console.cautions(
             [
                 "No signal is possible: even the most extreme count is too likely. Lengthen the surveillance or "
@@ -90,11 +90,11 @@ def plan(
             ]
         )
     if as_json:
-        console.print_json(found)
+        console.print_json(result)
     else:
         shown = (
             (key.replace("_", " "), f"{value:.6g}" if isinstance(value, float) else value)
-            for key, value in found.items()
+            for key, value in result.items()
         )
         console.table(("Quantity", "Value"), (row for row in shown if row[1] is not None))
 
@@ -126,14 +126,14 @@ def case_series(
     ] = False,
 ) -> None:
     """Fit a self-controlled case series to a plain table, and print CSV."""
-    from ..designs.case_table import fit_case_series
+    from ..study.case_series import fit_case_series
 
-    found = fit_case_series(
+    result = fit_case_series(
         file, [_window(text) for text in risk], event=event, exposure=exposure or "exposure",
         exclude=_window(exclude) if exclude else None, age_cuts=age_cut or (), age_spline=age_spline, season=season,
         by_dose=by_dose, post_exposure_only=post_exposure_only,
     )  # fmt: skip
-    print(found.write_csv(float_precision=6), end="")
+    print(result.write_csv(float_precision=6), end="")
 
 
 def simulate(

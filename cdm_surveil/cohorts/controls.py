@@ -34,12 +34,12 @@ def read_controls(path: Path) -> list[dict[str, object]]:
         return _concept_set(decode(data, name), name)
     if path.suffix.lower() == ".zip":
         with open_zip(io.BytesIO(data), name, MOST_MEGABYTES) as (archive, names):
-            found = [entry for entry in names if entry.lower().endswith("conceptsetexpression.csv")]
-            if len(found) != 1:
+            exports = [entry for entry in names if entry.lower().endswith("conceptsetexpression.csv")]
+            if len(exports) != 1:
                 raise InputError(
                     f"{name} is not an ATLAS export of one concept set: it needs one conceptSetExpression.csv."
                 )
-            data = archive.read(found[0])
+            data = archive.read(exports[0])
     optional = {"name": _NAMES, "exclude": ("exclude", "is_excluded", "excluded")}
     table = parse_table(data, name, {"concept id": _IDS}, optional, bare_list=True)
     blank = [""] * len(table.lines)

@@ -1,16 +1,17 @@
-"""One module a design: frames in; counts, a profile and diagnostics out."""
+"""One module a design: frames in; counts, a profile and diagnostics out. `shared` has their machinery."""
 
 from collections.abc import Callable
 from typing import Any
 
 from ..protocol.analyses import Variant
-from . import concurrent, cox, crossover, historical, self_controlled
-from .interface import Data, Findings
+from . import concurrent, cox, crossover, historical, sccs, scri
+from .shared.data import Data
+from .shared.findings import Findings
 
 _DESIGNS: dict[str, Callable[[Data, Variant, Any], Findings]] = {
     "historical_comparator": historical.analyse,
-    "sccs": self_controlled.analyse,
-    "scri": self_controlled.analyse,
+    "sccs": sccs.analyse,
+    "scri": scri.analyse,
     "cox": cox.analyse,
     "concurrent_comparator": concurrent.analyse,
     "case_crossover": crossover.analyse,

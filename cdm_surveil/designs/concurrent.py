@@ -8,8 +8,10 @@ Both groups share the day, so season, drift and late recording cancel.
 import numpy as np
 
 from ..protocol.analyses import ConcurrentComparator, Variant
-from .interface import Data, Evidence, Findings
-from .person_time import PersonTime, doses_by_look
+from .shared.data import Data
+from .shared.evidence import Evidence
+from .shared.findings import Findings
+from .shared.person_time import PersonTime, doses_by_look
 
 
 def analyse(data: Data, variant: Variant, spec: ConcurrentComparator) -> Findings:
@@ -22,7 +24,7 @@ def analyse(data: Data, variant: Variant, spec: ConcurrentComparator) -> Finding
         places = np.nonzero(counts)
         day, stratum, window = (np.repeat(axis, counts[places]) for axis in places)
         chances = at_risk[stratum, day] / (at_risk[stratum, day] + compared[stratum, day])
-        for found, end, given in zip(findings.evidence, data.ends, doses, strict=True):
+        for at_look, end, given in zip(findings.evidence, data.ends, doses, strict=True):
             exposed = window[day <= end] == 0
-            found.append(Evidence.conditional(exposed, chances[day <= end], int(exposed.sum()), given))
+            at_look.append(Evidence.conditional(exposed, chances[day <= end], int(exposed.sum()), given))
     return findings

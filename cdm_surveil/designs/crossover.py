@@ -8,10 +8,12 @@ only if all its periods are in eligible time in the study period. The design ass
 import numpy as np
 
 from ..protocol.analyses import CaseCrossover, Variant
-from .case_series import windows
-from .cases import Cases
-from .interface import Data, Evidence, Findings
-from .person_time import doses_by_look
+from .shared.case_series import windows
+from .shared.cases import Cases
+from .shared.data import Data
+from .shared.evidence import Evidence
+from .shared.findings import Findings
+from .shared.person_time import doses_by_look
 
 
 def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
@@ -30,6 +32,9 @@ def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
     for end, given in zip(data.ends, doses_by_look(data, variant), strict=True):
         events = [cases.events(outcome, end) for outcome in data.outcomes]
         findings.evidence.append(
-            [Evidence.conditional(dosed[0, own], chances[own], int(dosed[0, own].sum()), given) for own in events]
+            [
+                Evidence.conditional(dosed[0, chosen], chances[chosen], int(dosed[0, chosen].sum()), given)
+                for chosen in events
+            ]
         )
     return findings

@@ -7,15 +7,19 @@ With `baseline: estimated`, each stratum's risk-day and background events are co
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..protocol.analyses import HistoricalComparator, Variant
 from ..protocol.settings import Diagnostics
 from ..stats import Profile
-from .interface import SEXES, Check, Data, Evidence, Findings, Floats
-from .person_time import BANDS, PersonTime, doses_by_look
+from .shared.arrays import Floats
+from .shared.data import Data
+from .shared.evidence import Evidence
+from .shared.findings import Background, Check, Findings
+from .shared.person_time import PersonTime, doses_by_look
+from .shared.strata import STRATA
 
 _NO_TIME = "There is no time at risk yet, or no background to compare it with."
 _NO_HISTORY = "The history has no such event, so none is expected. `baseline: estimated` can test such an outcome."
@@ -89,25 +93,11 @@ def _background_strata(outcome: int, risk: _Strata, past: _Strata) -> Check:
     return Check("background_strata", outcome, bool(few), float(borrowed.sum()))
 
 
-def _exposed_background(spec: HistoricalComparator, whole: PersonTime, exposed: PersonTime, limit: float) -> Check:
-    if whole.days == 0:
+def _exposed_background(spec: HistoricalComparator, background: PersonTime, exposed: PersonTime, limit: float) -> Check:
+    if background.days == 0:
         return Check("exposed_background", None)
-    share = 0.0 if spec.background == "unexposed" else exposed.days / whole.days
+    share = 0.0 if spec.background == "unexposed" else exposed.days / background.days
     return Check("exposed_background", None, share <= limit, share)
-
-
-def _rates(outcome: int, days: Floats, events: Floats) -> list[dict[str, Any]]:
-    return [
-        {
-            "outcome": outcome,
-            "sex": SEXES[stratum // BANDS],
-            "age_band": 10 * (stratum % BANDS),
-            "person_years": days[stratum] / 365.25,
-            "events": int(events[stratum]),
-            "rate": 1e5 * 365.25 * events[stratum] / days[stratum],
-        }
-        for stratum in np.flatnonzero(days).tolist()
-    ]
 
 
 def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
@@ -116,7 +106,7 @@ def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Finding
     )
     doses, limits = doses_by_look(data, variant), data.protocol.diagnostics
     shared = _exposed_background(spec, background, exposed_background, limits.exposed_background)
-    findings = Findings([[] for _ in data.cutoffs], {look: [shared] for look in data.judged}, {"background_rates": []})
+    findings = Findings([[] for _ in data.cutoffs], {look: [shared] for look in data.judged})
     evidence = _known if spec.baseline == "known" else _estimated
 
     def strata(values: Floats) -> Floats:
@@ -132,8 +122,8 @@ def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Finding
             exposed_days, exposed_events = exposed_background.totals(outcome)
             past_days, past_events = past_days - exposed_days, past_events - exposed_events
         past = _Strata(strata(past_days), strata(past_events))
-        for found, risk, given in zip(findings.evidence, risks, doses, strict=True):
-            found.append(evidence(risk, past, given))
+        for at_look, risk, given in zip(findings.evidence, risks, doses, strict=True):
+            at_look.append(evidence(risk, past, given))
         for look, drift in zip(data.judged, _drift(data, outcome, history, study), strict=True):
             findings.checks[look].append(drift)
             if spec.adjust == "age_sex":
@@ -141,5 +131,8 @@ def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Finding
             if spec.baseline == "known":
                 findings.checks[look].append(_background_events(outcome, risks[look], past, limits))
         if outcome < len(data.protocol.outcomes):
-            findings.tables["background_rates"] += _rates(outcome, past_days, past_events)
+            findings.backgrounds.extend(
+                Background(outcome, STRATA[k], float(past_days[k]), int(past_events[k]))
+                for k in np.flatnonzero(past_days)
+            )
     return findings

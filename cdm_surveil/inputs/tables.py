@@ -136,9 +136,9 @@ def parse_table(
         for position, (line, row) in enumerate(islice(filled, _TITLE_ROWS)):
             header = list(map(plain, row))
             places = {
-                column: found[0]
+                column: matches[0]
                 for column, spellings in {**required, **(optional or {})}.items()
-                if (found := [header.index(plain(s)) for s in spellings if plain(s) in header])
+                if (matches := [header.index(plain(s)) for s in spellings if plain(s) in header])
             }
             if bare_list and position == 0 and not any(row[1:]) and re.fullmatch(r"\d+(\.0*)?", row[0]):
                 tables.append(_collect(name, [""], dict.fromkeys(required, 0), iter([(line, row), *filled])))

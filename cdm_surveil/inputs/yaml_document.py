@@ -91,7 +91,7 @@ class Document:
             curly = not node.style and node.value[0] + node.value[-1] in ("\u201c\u201d", "\u2018\u2019")
             return node.value[1:-1] if curly else node.value
         merged: dict[str, Any] = {}
-        own: dict[str, Any] = {}
+        written: dict[str, Any] = {}
         for key_node, value_node in node.value:
             key = key_node.value if isinstance(key_node, yaml.ScalarNode) else "{...}"
             if key == "<<":
@@ -99,8 +99,8 @@ class Document:
                     value = self._value(part, place)
                     merged = (value if isinstance(value, dict) else {key: value}) | merged
                 continue
-            if key in own:
+            if key in written:
                 self.repeated.append((*place, key))
             self.lines[*place, key] = key_node.start_mark.line + 1
-            own[key] = self._value(value_node, (*place, key))
-        return merged | own
+            written[key] = self._value(value_node, (*place, key))
+        return merged | written

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..results.records import Balance, Estimate, Overlap, SignalRate
 from . import wording
 from .charts import (
     BLUE,
@@ -28,27 +29,31 @@ _Z = 1.959964
 _ALERT_STYLE = RED, "star", "solid"
 
 
+def _standard_error(row: Estimate) -> float:
+    """The standard error that an estimate's interval implies; infinite where it has none."""
+    if row.log_ci_low is None or row.log_ci_high is None:
+        return math.inf
+    return (row.log_ci_high - row.log_ci_low) / (2 * _Z)
+
+
 def funnel(view: View, exposure: str, analysis: str) -> Figure | None:
     """The controls' latest estimates against their standard errors, with the region that the fitted null expects."""
     rows = [
         series[-1] for outcome in view.interest + view.controls if (series := view.series(exposure, analysis, outcome))
     ]
-    drawn = [row for row in rows if row["log_rr"] is not None and math.isfinite(row["log_ci_high"] - row["log_ci_low"])]
-    if not any(row["is_control"] for row in drawn):
+    drawn = [row for row in rows if math.isfinite(_standard_error(row))]
+    if not any(row.is_control for row in drawn):
         return None
 
-    def errors(own: list[dict[str, float]]) -> list[float]:
-        return [(row["log_ci_high"] - row["log_ci_low"]) / (2 * _Z) for row in own]
-
-    top = min(max(errors(drawn)) * 1.08, 2.0)
+    top = min(max(map(_standard_error, drawn)) * 1.08, 2.0)
     se = np.concatenate([np.linspace(top, 0, 25), np.linspace(0, top, 25)])
     side = np.repeat([-_Z, _Z], 25)
     traces = [line("95% with no bias", ratios(side * se), numbers(se), GREY, "dash")]
     null = view.nulls(exposure, analysis)[-1]
-    if null["null_mean"] is not None:
+    if null.null_mean is not None and null.null_sd is not None:
         region = line(
             "95% under the fitted null",
-            ratios(null["null_mean"] + side * np.hypot(se, null["null_sd"])),
+            ratios(null.null_mean + side * np.hypot(se, null.null_sd)),
             numbers(se),
             ORANGE,
         )
@@ -57,12 +62,12 @@ def funnel(view: View, exposure: str, analysis: str) -> Figure | None:
         ("Negative controls", True, BLUE, "circle", 7),
         ("Outcomes of interest", False, RED, "diamond", 12),
     ):
-        if own := [row for row in drawn if row["is_control"] == control]:
-            points = line(name, ratios(row["log_rr"] for row in own), numbers(errors(own)), colour)
-            labels = [text(f"{view.results.label(row['outcome'])}: {wording.crude(row)}") for row in own]
+        if shown := [row for row in drawn if row.is_control == control]:
+            points = line(name, ratios(row.log_rr for row in shown), numbers(map(_standard_error, shown)), colour)
+            labels = [text(f"{view.results.label(row.outcome)}: {wording.crude(row)}") for row in shown]
             marker = {"symbol": symbol, "size": size, "color": colour, "opacity": 0.75}
             traces.append(points | {"mode": "markers", "marker": marker, "hovertext": labels, "hoverinfo": "text"})
-    x = ratio_axis("Rate ratio before correction", (row["log_rr"] for row in drawn))
+    x = ratio_axis("Rate ratio before correction", (row.log_rr for row in drawn))
     return figure(
         view,
         "The negative controls",
@@ -76,15 +81,15 @@ def funnel(view: View, exposure: str, analysis: str) -> Figure | None:
 
 def bias_over_time(view: View, exposure: str, analysis: str) -> Figure | None:
     """The bias that the controls show at each look."""
-    rows = [row for row in view.nulls(exposure, analysis) if row["bias_mean"] is not None]
+    rows = [row for row in view.nulls(exposure, analysis) if row.bias_mean is not None]
     if not rows:
         return None
-    dates = [str(row["cutoff"]) for row in rows]
-    low, high = ([row["bias_mean"] + side * row["bias_sd"] for row in rows] for side in (-_Z, _Z))
+    dates = [str(row.cutoff) for row in rows]
+    low, high = ([(row.bias_mean or 0) + side * (row.bias_sd or 0) for row in rows] for side in (-_Z, _Z))
     traces = [
         *band("Predictive", dates, ratios(low), ratios(high), BLUE),
-        line("Predictive: mean \u00b1 1.96 SD", dates, ratios(row["bias_mean"] for row in rows), BLUE, symbol="square"),
-        line("Fitted null: mean", dates, ratios(row["null_mean"] for row in rows), ORANGE, "dash", "circle-open"),
+        line("Predictive: mean \u00b1 1.96 SD", dates, ratios(row.bias_mean for row in rows), BLUE, symbol="square"),
+        line("Fitted null: mean", dates, ratios(row.null_mean for row in rows), ORANGE, "dash", "circle-open"),
     ]
     y = ratio_axis("Bias, as a rate ratio", low + high)
     return figure(view, "The bias over time", traces, axis("", type="date"), y, shapes=[rule("y", 1)], height=400)
@@ -92,19 +97,17 @@ def bias_over_time(view: View, exposure: str, analysis: str) -> Figure | None:
 
 def signal_rates(view: View, exposure: str, analysis: str, true_rr: float = 1.0) -> Figure | None:
     """From `evaluate`: each rule's type 1 error by look, or its power at `true_rr` of 1.5, 2 or 4."""
-    rows = view.rows("evaluation", exposure=exposure, analysis=analysis, true_rr=true_rr, matched_to=None)
+    rows = view.rows(SignalRate, exposure=exposure, analysis=analysis, true_rr=true_rr, matched_to=None)
     traces = []
     for (name, label), (colour, symbol, dash) in zip(wording.RULES.items(), (_ALERT_STYLE, *STYLES), strict=True):
-        if own := [
-            r
-            for r in rows
-            if r["rule"] == name and (r["prior_variance"], r["threshold"]) in ((None, None), (4.0, 0.95))
+        if shown := [
+            r for r in rows if r.rule == name and (r.prior_variance, r.threshold) in ((None, None), (4.0, 0.95))
         ]:
             traces.append(
                 line(
                     label,
-                    [row["look"] for row in own],
-                    numbers(row["signal_rate"] for row in own),
+                    [row.look for row in shown],
+                    numbers(row.signal_rate for row in shown),
                     colour,
                     dash,
                     symbol,
@@ -118,26 +121,26 @@ def signal_rates(view: View, exposure: str, analysis: str, true_rr: float = 1.0)
 
 def balance(view: View, exposure: str, analysis: str) -> Figure | None:
     """Each covariate's standardised difference before and after adjustment."""
-    rows = [row for row in view.rows("balance", exposure=exposure, analysis=analysis) if row["after"] is not None]
-    rows = sorted(rows, key=lambda row: -max(abs(row["before"]), abs(row["after"])))[:2000]
+    rows = [row for row in view.rows(Balance, exposure=exposure, analysis=analysis) if row.after is not None]
+    rows = sorted(rows, key=lambda row: -max(abs(row.before or 0), abs(row.after or 0)))[:2000]
     if not rows:
         return None
-    before, after = (numbers(abs(row[when]) for row in rows) for when in ("before", "after"))
+    before, after = (numbers(abs(getattr(row, when)) for row in rows) for when in ("before", "after"))
     points = line("Covariates", before, after, BLUE, symbol="circle")
-    points |= {"mode": "markers", "hovertext": [text(row["covariate"]) for row in rows]}
+    points |= {"mode": "markers", "hovertext": [text(row.covariate) for row in rows]}
     limit = view.protocol.diagnostics.balance
-    span = [0, 1.1 * max(limit, *(abs(row[when]) for row in rows for when in ("before", "after")))]
+    span = [0, 1.1 * max(limit, *(abs(getattr(row, when)) for row in rows for when in ("before", "after")))]
     x, y = axis("Standardised difference before", range=span), axis("After", range=span)
     return figure(view, "Covariate balance", [points], x, y, shapes=[rule("y", limit)], showlegend=False)
 
 
 def overlap(view: View, exposure: str, analysis: str) -> Figure | None:
     """The distribution of the preference score in each arm. Masked bins are gaps."""
-    rows = view.rows("overlap", exposure=exposure, analysis=analysis)
+    rows = view.rows(Overlap, exposure=exposure, analysis=analysis)
     traces = []
     for arm, colour, dash, symbol in (("exposed", BLUE, "solid", "square"), ("comparators", ORANGE, "dash", "circle")):
-        total = max(sum(max(row[arm], 0) for row in rows), 1)
-        shares = numbers(None if row[arm] < 0 else row[arm] / total for row in rows)
-        traces.append(line(arm.title(), [row["preference"] for row in rows], shares, colour, dash, symbol))
+        total = max(sum(max(getattr(row, arm), 0) for row in rows), 1)
+        shares = numbers(None if getattr(row, arm) < 0 else getattr(row, arm) / total for row in rows)
+        traces.append(line(arm.title(), [row.preference for row in rows], shares, colour, dash, symbol))
     x, y = axis("Preference score", range=[0, 1]), axis("Share of the arm", tickformat=".0%")
     return figure(view, "Score overlap", traces, x, y, shapes=[rule("x", 0.3), rule("x", 0.7)]) if rows else None

@@ -129,11 +129,11 @@ def figure(
     }
 
 
-Estimate = tuple[float | None, float | None, float | None]
+Interval = tuple[float | None, float | None, float | None]
 
 
 def forest(
-    view: View, title: str, labels: Sequence[str], sets: dict[str, Sequence[Estimate]], measure: str = "Rate ratio"
+    view: View, title: str, labels: Sequence[str], sets: dict[str, Sequence[Interval]], measure: str = "Rate ratio"
 ) -> Figure:
     """One row for each label, and in it one (estimate, low, high) on the log scale from each set."""
     traces = []

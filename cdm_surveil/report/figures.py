@@ -8,6 +8,7 @@ from inspect import signature
 from typing import Any
 
 from ..errors import InputError
+from ..results.manifest import Kind
 from ..results.model import Results
 from . import analysis_figures, network_figures, outcome_figures
 from .charts import Figure
@@ -39,7 +40,7 @@ def _public(build: Callable[..., Figure | None]) -> Callable[..., Any]:
         view = View(results)
         given = signature(build).bind(view, *ids, **named).arguments
         view.check(given["exposure"], given.get("analysis"), given.get("outcome"))
-        pooled = results.manifest["kind"] == "network"
+        pooled = results.facts.kind == Kind.NETWORK
         figure = build(**given) if pooled == (build.__module__ == network_figures.__name__) else None
         if figure is None:
             raise InputError(f"These results have nothing to draw for {build.__name__}.")

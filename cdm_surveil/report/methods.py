@@ -1,6 +1,7 @@
 """The methods, written from the protocol."""
 
 from ..cohorts.model import Cohort, Exposure, Outcome
+from ..results.manifest import Kind
 from .view import View
 from .wording import plural
 
@@ -46,13 +47,13 @@ def _alert(view: View) -> str:
 
 
 def _testing(view: View) -> str:
-    testing, kind = view.protocol.testing, view.manifest["kind"]
+    testing, kind = view.protocol.testing, view.facts.kind
     bayes = (
         "signalled when the posterior probability of a rate ratio above "
         f"{view.protocol.null_rr(view.protocol.primary):g} exceeded {testing.threshold:g}"
     )
-    if kind == "network":
-        priors = ", ".join(f"{name.removesuffix('_sd')} {sd:g}" for name, sd in view.manifest["priors"].items())
+    if kind == Kind.NETWORK:
+        priors = ", ".join(f"{name.removesuffix('_sd')} {sd:g}" for name, sd in (view.facts.priors or {}).items())
         return (
             "Sites shared likelihood profiles, and each contributed its latest look at or before each cutoff. A "
             "hierarchical model drew site effects about an overall mean, learnt each site's bias distribution from "
@@ -60,7 +61,7 @@ def _testing(view: View) -> str:
             f"The pool {bayes}. That rule does not fix the chance of a false signal over repeated looks, so its rate "
             "on the controls is shown."
         )
-    if kind == "monitor":
+    if kind == Kind.MONITOR:
         timing = "MaxSPRT signals spent alpha in the same way, in every analysis."
     else:
         timing = (
@@ -89,8 +90,8 @@ def methods(view: View) -> list[str]:
     )
     outcomes = "; ".join(map(_outcome, protocol.outcomes)) or "none"
     return [
-        f"We followed people from {protocol.period.start} to {view.manifest['looks'][-1]['cutoff']}, with "
-        f"{plural(len(view.manifest['looks']), 'look')}, once they had {protocol.washout_days} days of "
+        f"We followed people from {protocol.period.start} to {view.facts.looks[-1].cutoff}, with "
+        f"{plural(len(view.facts.looks), 'look')}, once they had {protocol.washout_days} days of "
         f"observation.{history} Exposures: {'; '.join(map(_exposure, protocol.exposures))}. Outcomes of interest: "
         f"{outcomes}. The first occurrences of {plural(len(protocol.negative_controls), 'negative control')} measured "
         f"systematic error. The primary analysis was: {protocol.primary.describe()}.",

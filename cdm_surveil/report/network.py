@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ..results.diagnostics import DIAGNOSTICS
+from ..results.records import PriorSensitivity
 from . import network_figures, verdicts
 from . import wording as w
 from .methods import methods
@@ -11,28 +12,28 @@ from .view import View
 
 
 def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[Item | None]:
-    keys, series = (view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
+    keys, series = (view, exposure, analysis, outcome), view.pooled_series(exposure, analysis, outcome)
     named = {"exposure": exposure, "analysis": analysis, "outcome": outcome}
-    yield heading(f"{view.results.label(outcome)}: {verdicts.verdict(series).label.lower()}")
+    yield heading(f"{view.results.label(outcome)}: {verdicts.network_verdict(series).label.lower()}")
     yield paragraph(f"{view.variants[analysis].describe()}.")
     yield network_figures.site_forest(*keys)
     yield network_figures.p1_path(*keys)
     yield network_figures.site_biases(*keys)
-    failed = [row for row in view.checks(exposure, analysis, outcome) if row["status"] == "FAIL"]
+    failed = [row for row in view.checks(exposure, analysis, outcome) if row.status == "FAIL"]
     sites = (
         (
-            row["database_id"],
-            row["site_cutoff"] or w.NONE,
-            row["status"].replace("_", " "),
-            w.count(row["observed"]),
+            row.database_id,
+            row.site_cutoff or w.NONE,
+            row.status.replace("_", " "),
+            w.count(row.observed),
             w.crude(row),
-            w.posterior(row, "effect"),
-            row["controls"],
-            w.posterior(row, "bias"),
+            w.interval(row.effect_median, row.effect_low, row.effect_high),
+            row.controls,
+            w.interval(row.bias_median, row.bias_low, row.bias_high),
             ", ".join(
-                DIAGNOSTICS[c["diagnostic"]].label if c["diagnostic"] in DIAGNOSTICS else str(c["diagnostic"])
+                DIAGNOSTICS[c.diagnostic].label if c.diagnostic in DIAGNOSTICS else str(c.diagnostic)
                 for c in failed
-                if c["database_id"] == row["database_id"]
+                if c.database_id == row.database_id
             ),
         )
         for row in network_figures.latest_sites(*keys)
@@ -42,18 +43,18 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
         sites,
         "Sites at the latest look",
     )
-    above = view.manifest["above"]
+    above = view.facts.above or ()
     looks = (
         (
-            row["cutoff"],
-            row["sites"],
-            w.posterior(row, "mu"),
-            w.number(row["tau_median"]),
-            w.posterior(row, "new_site"),
-            w.interval(row, "fixed_log_rr", "fixed_low", "fixed_high"),
-            w.probability(row["p1"]),
-            *map(w.probability, row["p_above"] or [None] * len(above)),
-            row["status"].replace("_", " "),
+            row.cutoff,
+            row.sites,
+            w.interval(row.mu_median, row.mu_low, row.mu_high),
+            w.number(row.tau_median),
+            w.interval(row.new_site_median, row.new_site_low, row.new_site_high),
+            w.interval(row.fixed_log_rr, row.fixed_low, row.fixed_high),
+            w.probability(row.p1),
+            *(map(w.probability, row.p_above) if row.p_above else [w.NONE] * len(above)),
+            row.status.replace("_", " "),
         )
         for row in series
     )
@@ -70,8 +71,8 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
     )
     yield table(head, looks, "Look by look")
     priors = (
-        (f"{r['mu_sd']:g}", f"{r['tau_sd']:g}", w.posterior(r, "mu"), w.probability(r["p1"]))
-        for r in view.rows("network_priors", **named)
+        (f"{r.mu_sd:g}", f"{r.tau_sd:g}", w.interval(r.mu_median, r.mu_low, r.mu_high), w.probability(r.p1))
+        for r in view.rows(PriorSensitivity, **named)
     )
     yield table(("Prior SD of the effect", "Of heterogeneity", "Overall", "P1"), priors, "Sensitivity to the priors")
 
@@ -81,8 +82,8 @@ def network_report(view: View) -> str:
     for exposure in view.exposures:
         for analysis in view.variants:
             for outcome in view.interest + view.controls:
-                if view.series(exposure, analysis, outcome):
+                if view.pooled_series(exposure, analysis, outcome):
                     panels.add(
                         "outcome", (exposure, analysis, outcome), _outcome_page(view, exposure, analysis, outcome)
                     )
-    return render_page("network.html", view, panels, verdicts=verdicts, methods=methods(view))
+    return render_page("network.html", view, panels, methods=methods(view))

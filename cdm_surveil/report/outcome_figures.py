@@ -1,9 +1,11 @@
 """Figures of one outcome. Each is None where there is nothing to draw."""
 
 import math
+from operator import attrgetter
 
 import numpy as np
 
+from ..results.records import BackgroundRate, EventsByDay, SurvivalPoint
 from ..stats import correct_bias
 from . import charts, wording
 from .charts import BLACK, BLUE, GREY, ORANGE, RED, Figure, axis, band, figure, line, numbers, ratio_axis, ratios, rule
@@ -13,11 +15,11 @@ from .view import View, first_signal
 def llr_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """The log likelihood ratio against its boundaries, look by look."""
     series = view.series(exposure, analysis, outcome)
-    if all(row["llr"] is None for row in series):
+    if all(row.llr is None for row in series):
         return None
-    dates = [str(row["cutoff"]) for row in series]
+    dates = [str(row.cutoff) for row in series]
     traces = [
-        line(name, dates, numbers(row[column] for row in series), *style)
+        line(name, dates, numbers(getattr(row, column) for row in series), *style)
         for name, column, *style in (
             ("Evidence (LLR)", "llr", BLACK, "solid", "circle"),
             ("Calibrated boundary", "calibrated_critical_value", BLUE, "dash", "square-open"),
@@ -26,8 +28,8 @@ def llr_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure |
     ]
     for name, column, symbol in (("First signal", "calibrated_signal", "triangle-up-open"), ("Alert", "alert", "star")):
         if first := first_signal(series, column):
-            mark = {"mode": "markers", "marker": {"symbol": symbol, "size": 16, "color": RED}}
-            traces.append(line(name, [str(first["cutoff"])], numbers([first["llr"]]), RED) | mark)
+            marker = {"mode": "markers", "marker": {"symbol": symbol, "size": 16, "color": RED}}
+            traces.append(line(name, [str(first.cutoff)], numbers([first.llr]), RED) | marker)
     return figure(
         view,
         "Evidence against the boundaries",
@@ -40,14 +42,14 @@ def llr_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure |
 def estimate_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """The rate ratio before and after bias correction, look by look."""
     series = view.series(exposure, analysis, outcome)
-    if all(row["log_rr"] is None for row in series):
+    if all(row.log_rr is None for row in series):
         return None
-    dates, traces, shown = [str(row["cutoff"]) for row in series], [], []
+    dates, traces, shown = [str(row.cutoff) for row in series], [], []
     for name, columns, colour, dash, symbol in (
         ("Before correction", ("log_rr", "log_ci_low", "log_ci_high"), GREY, "dash", "circle-open"),
         ("Corrected for bias", ("posterior_median", "posterior_low", "posterior_high"), BLUE, "solid", "square"),
     ):
-        middle, low, high = ([row[column] for row in series] for column in columns)
+        middle, low, high = ([getattr(row, column) for row in series] for column in columns)
         traces += band(name, dates, ratios(low, ends=True), ratios(high, ends=True), colour)
         traces.append(line(name, dates, ratios(middle), colour, dash, symbol))
         shown += [*middle, low[-1], high[-1]]
@@ -58,26 +60,26 @@ def estimate_path(view: View, exposure: str, analysis: str, outcome: str) -> Fig
 def forest(view: View, exposure: str, outcome: str) -> Figure | None:
     """The latest estimate of every analysis."""
     rows = [series[-1] for analysis in view.variants if (series := view.series(exposure, analysis, outcome))]
-    if all(row["log_rr"] is None for row in rows):
+    if all(row.log_rr is None for row in rows):
         return None
     sets = {
-        "Before correction": [(row["log_rr"], row["log_ci_low"], row["log_ci_high"]) for row in rows],
-        "Corrected for bias": [(row["posterior_median"], row["posterior_low"], row["posterior_high"]) for row in rows],
+        "Before correction": [(row.log_rr, row.log_ci_low, row.log_ci_high) for row in rows],
+        "Corrected for bias": [(row.posterior_median, row.posterior_low, row.posterior_high) for row in rows],
     }
-    return charts.forest(view, "Every analysis at the latest look", [row["analysis"] for row in rows], dict(sets))
+    return charts.forest(view, "Every analysis at the latest look", [row.analysis for row in rows], dict(sets))
 
 
 def likelihood(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """The latest likelihood profile and bias-corrected posterior, each scaled to a top of 1."""
     row, profile = view.series(exposure, analysis, outcome)[-1], view.latest_profiles(exposure, analysis).get(outcome)
-    if profile is None or row["status"] != "ok":
+    if profile is None or row.status != "ok":
         return None
-    ends = [row[name] for name in ("log_ci_low", "log_ci_high", "posterior_low", "posterior_high")]
+    ends = [getattr(row, name) for name in ("log_ci_low", "log_ci_high", "posterior_low", "posterior_high")]
     finite = [0.0, *(end for end in ends if end is not None and math.isfinite(end))]
     reach = 0.3 * (max(finite) - min(finite)) + (0.1 if math.isfinite(profile.mle) else 1.5)
     points = np.linspace(min(finite) - reach, max(finite) + reach, 90)
     traces = [line("Likelihood", ratios(points), numbers(np.exp(profile.log_likelihood(points))), GREY, "dash")]
-    if row["p1"] is not None and not row["is_control"]:
+    if row.p1 is not None and not row.is_control:
         density = correct_bias(profile, view.latest_bias(exposure, analysis), view.protocol.testing.prior_sd).density(
             points
         )
@@ -90,8 +92,8 @@ def likelihood(view: View, exposure: str, analysis: str, outcome: str) -> Figure
 
 def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """Events by time since the dose, with the analysis's risk window shaded."""
-    rows = view.rows("events_by_day", exposure=exposure, outcome=outcome)
-    if not any(row["events"] for row in rows):
+    rows = view.rows(EventsByDay, exposure=exposure, outcome=outcome)
+    if not any(row.events for row in rows):
         return None
     traces = []
     for name, masked, marker in (
@@ -102,18 +104,17 @@ def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Fig
             {"color": "white", "line": {"color": GREY, "width": 1}},
         ),
     ):
-        if own := [row for row in rows if (row["events"] < 0) == masked]:
-            widths = [row["last_day"] - row["first_day"] + 1 for row in own]
+        if part := [row for row in rows if (row.events < 0) == masked]:
+            widths = [row.last_day - row.first_day + 1 for row in part]
             traces.append(
                 {
                     "type": "bar",
                     "name": name,
-                    "x": [(row["first_day"] + row["last_day"]) / 2 for row in own],
-                    "y": [abs(row["events"]) for row in own],
+                    "x": [(row.first_day + row.last_day) / 2 for row in part],
+                    "y": [abs(row.events) for row in part],
                     "width": [0.9 * width for width in widths],
                     "hovertext": [
-                        f"Days {r['first_day']} to {r['last_day']}: {charts.text(wording.count(r['events']))}"
-                        for r in own
+                        f"Days {r.first_day} to {r.last_day}: {charts.text(wording.count(r.events))}" for r in part
                     ],
                     "hoverinfo": "text",
                     "marker": marker,
@@ -122,48 +123,50 @@ def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Fig
     first, last = view.variants[analysis].risk
     shade = {"type": "rect", "x0": first - 0.5, "x1": last + 0.5, "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}
     shade |= {"fillcolor": ORANGE, "opacity": 0.2, "line": {"width": 0}}
-    weekly = rows[0]["last_day"] > rows[0]["first_day"]
+    weekly = rows[0].last_day > rows[0].first_day
     y = axis("Events a week (day 0 stands alone)" if weekly else "Events a day")
     x = axis("Days since the dose; the risk window is shaded")
     return figure(view, "When the events happened", traces, x, y, shapes=[shade], barmode="overlay")
 
 
 def survival(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
-    """Kaplan-Meier curves of a Cox analysis."""
+    """The Kaplan-Meier curves of a Cox analysis, with their confidence bands."""
     rows = [
         row
-        for row in view.rows("survival", exposure=exposure, analysis=analysis, outcome=outcome)
-        if row["risk"] is not None
+        for row in view.rows(SurvivalPoint, exposure=exposure, analysis=analysis, outcome=outcome)
+        if row.risk is not None
     ]
-    if not any(row["events"] for row in rows):
+    if not any(row.events for row in rows):
         return None
     traces = []
     for arm, colour, dash in (("exposed", BLUE, "solid"), ("comparator", ORANGE, "dash")):
-        own = [row for row in rows if row["arm"] == arm]
-        traces.append(
-            line(arm.title(), [row["day"] for row in own], numbers(1e5 * row["risk"] for row in own), colour, dash)
+        part = [row for row in rows if row.arm == arm]
+        days = [row.day for row in part]
+        risk, low, high = (
+            numbers(value and 1e5 * value for value in map(attrgetter(column), part))
+            for column in ("risk", "risk_low", "risk_high")
         )
-        traces[-1]["line"]["shape"] = "hv"
+        traces += [*band(arm.title(), days, low, high, colour), line(arm.title(), days, risk, colour, dash)]
+    for trace in traces:
+        trace["line"]["shape"] = "hv"
     return figure(
         view,
         "Kaplan-Meier curves",
         traces,
         axis("Days since entry; masking leaves out steps of a few events"),
-        axis("Cumulative risk per 100,000", rangemode="tozero"),
+        axis("Cumulative risk per 100,000, with 95% band", rangemode="tozero"),
     )
 
 
 def background_rates(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """A historical comparator's background by age and sex. Rates from masked counts are left out."""
-    rows = view.rows("background_rates", exposure=exposure, analysis=analysis, outcome=outcome)
-    if not any(row["rate"] for row in rows):
+    rows = view.rows(BackgroundRate, exposure=exposure, analysis=analysis, outcome=outcome)
+    if not any(row.rate for row in rows):
         return None
     traces = [
-        line(
-            sex.title(), [row["age_band"] + 5 for row in own], numbers(row["rate"] for row in own), colour, dash, symbol
-        )
+        line(sex.title(), [row.age_band + 5 for row in part], numbers(row.rate for row in part), colour, dash, symbol)
         for sex, (colour, symbol, dash) in zip(("female", "male", "unknown"), charts.STYLES, strict=False)
-        if (own := [row for row in rows if row["sex"] == sex])
+        if (part := [row for row in rows if row.sex == sex])
     ]
     y = axis("Events per 100,000 person-years", rangemode="tozero")
     return figure(view, "Background rates", traces, axis("Age, in ten-year bands; gaps are masked counts"), y)

@@ -2,10 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ..results.advice import recommendations
 from ..results.diagnostics import DIAGNOSTICS
-from . import analysis_figures, outcome_figures, verdicts
+from ..results.manifest import Amendment, Json, Kind
+from ..results.records import Accuracy, AttritionStep, CohortSize, DiagnosticResult, Estimate, Revision, SignalRate
+from . import analysis_figures, outcome_figures, summary, verdicts
 from . import wording as w
 from .methods import methods
 from .page import Item, Panels, heading, paragraph, render_page, table
@@ -18,10 +21,9 @@ _MOST_PAGES = 6_000
 def _checks_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
     rows = [
         (
-            DIAGNOSTICS[row["diagnostic"]].label,
-            row["status"],
-            w.number(row["value"])
-            + (f" ({w.number(row['low'])} to {w.number(row['high'])})" if row["low"] is not None else ""),
+            DIAGNOSTICS[row.diagnostic].label,
+            row.status,
+            w.number(row.value) + (f" ({w.number(row.low)} to {w.number(row.high)})" if row.low is not None else ""),
         )
         for row in view.checks(exposure, analysis, outcome)
     ]
@@ -30,14 +32,14 @@ def _checks_table(view: View, exposure: str, analysis: str, outcome: str) -> Ite
 
 def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[Item | None]:
     keys, series = (view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
-    found, last = verdicts.verdict_of(*keys), series[-1]
-    yield heading(f"{view.results.label(outcome)}: {found.label.lower()}")
+    verdict, last = verdicts.verdict_of(*keys), series[-1]
+    yield heading(f"{view.results.label(outcome)}: {verdict.label.lower()}")
     yield paragraph(f"{view.variants[analysis].describe()}.")
-    sentences = [found.detail[:1].upper() + found.detail[1:].rstrip(".") + "."] if found.detail else []
-    if last["is_control"]:
+    sentences = [verdict.detail[:1].upper() + verdict.detail[1:].rstrip(".") + "."] if verdict.detail else []
+    if last.is_control:
         sentences.append(f"A negative control. Rate ratio {w.crude(last)}; corrected {w.corrected(last)}.")
-    elif last["excess_per_million"] is not None:
-        excess = [w.number(last[name], 1) for name in ("excess_per_million", "excess_low", "excess_high")]
+    elif last.excess_per_million is not None:
+        excess = [w.number(value, 1) for value in (last.excess_per_million, last.excess_low, last.excess_high)]
         sentences.append(
             "Before bias correction, {} ({} to {}) excess events so far for each million doses.".format(*excess)
         )
@@ -45,7 +47,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
     yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(verdicts.failed_checks(*keys)))
     yield outcome_figures.llr_path(*keys)
     yield outcome_figures.estimate_path(*keys)
-    if not last["is_control"]:
+    if not last.is_control:
         for draw in (
             outcome_figures.likelihood,
             outcome_figures.events_by_day,
@@ -69,18 +71,18 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
         )
         rows = (
             (
-                row["look"],
-                row["cutoff"],
-                w.count(row["doses"]),
-                w.count(row["observed"]),
-                w.number(row["expected"]),
-                w.count(row["alert_threshold"]),
+                row.look,
+                row.cutoff,
+                w.count(row.doses),
+                w.count(row.observed),
+                w.number(row.expected),
+                w.count(row.alert_threshold),
                 w.crude(row),
                 w.corrected(row),
-                w.number(row["llr"]),
-                w.number(row["calibrated_critical_value"]),
-                w.probability(row["p1"]),
-                row["note"] or row["reason"] or "",
+                w.number(row.llr),
+                w.number(row.calibrated_critical_value),
+                w.probability(row.p1),
+                row.note or row.reason or "",
             )
             for row in series
         )
@@ -89,14 +91,14 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
 
 
 def _controls_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
-    found, null = verdicts.trust(view, exposure, analysis), view.nulls(exposure, analysis)[-1]
-    yield paragraph(f"{found.label}. {found.detail}")
-    if null["null_mean"] is not None:
+    verdict, null = summary.trust(view, exposure, analysis), view.nulls(exposure, analysis)[-1]
+    yield paragraph(f"{verdict.label}. {verdict.detail}")
+    if null.null_mean is not None:
         rows = (series[-1] for outcome in view.controls if (series := view.series(exposure, analysis, outcome)))
-        unseen = sum(row["log_rr"] in (float("inf"), float("-inf")) for row in rows)
+        unseen = sum(row.log_rr in (float("inf"), float("-inf")) for row in rows)
         yield paragraph(
-            f"The fitted null has a mean of {null['null_mean']:.3f} and an SD of {null['null_sd']:.3f} on the log "
-            f"scale: a typical bias of {w.ratio(null['null_mean'])} times."
+            f"The fitted null has a mean of {null.null_mean:.3f} and an SD of {null.null_sd:.3f} on the log "
+            f"scale: a typical bias of {w.ratio(null.null_mean)} times."
             + f" Not drawn, but in the fit: {w.plural(unseen, 'control')} whose events were all, or none, on risk days."
             * bool(unseen)
         )
@@ -105,14 +107,12 @@ def _controls_page(view: View, exposure: str, analysis: str) -> Iterator[Item | 
 
 
 def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
-    keys = {"exposure": exposure, "analysis": analysis, "look": len(view.manifest["looks"])}
+    keys = {"exposure": exposure, "analysis": analysis, "look": len(view.facts.looks)}
     yield analysis_figures.signal_rates(view, exposure, analysis)
     yield analysis_figures.signal_rates(view, exposure, analysis, 2.0)
-    rules: dict[tuple[str, float | None, float | None, str | None], dict[float, w.Row]] = {}
-    for row in view.rows("evaluation", **keys):
-        rules.setdefault((row["rule"], row["prior_variance"], row["threshold"], row["matched_to"]), {})[
-            row["true_rr"]
-        ] = row
+    rules: dict[tuple[str, float | None, float | None, str | None], dict[float, SignalRate]] = {}
+    for row in view.rows(SignalRate, **keys):
+        rules.setdefault((row.rule, row.prior_variance, row.threshold, row.matched_to), {})[row.true_rr] = row
     head = (
         "Rule",
         "Prior variance",
@@ -125,9 +125,9 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
         "50%",
     )
     real = (
-        (w.RULES[rule], w.percent(by[1]["signal_rate"]), *(w.percent(by[rr]["real_power"]) for rr in (1.5, 2, 4)))
+        (w.RULES[rule], w.percent(by[1].signal_rate), *(w.percent(by[rr].real_power) for rr in (1.5, 2, 4)))
         for (rule, *_), by in sorted(rules.items(), key=lambda item: item[0][0])
-        if by[2]["real_power"] is not None
+        if by[2].real_power is not None
     )
     yield table(("Rule", "False rate", "Power at 1.5", "At 2", "At 4"), real, "Power for a real effect")
     for caption, matched in (
@@ -140,10 +140,10 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
                 w.RULES[rule],
                 w.number(variance, 1),
                 w.probability(threshold),
-                f"{w.percent(by[1]['signal_rate'])} ({w.percent(by[1]['low'])} to {w.percent(by[1]['high'])})",
-                *(w.percent(by[rr]["signal_rate"]) for rr in (1.5, 2, 4)),
-                w.count(by[2]["looks_to_25"]),
-                w.count(by[2]["looks_to_50"]),
+                f"{w.percent(by[1].signal_rate)} ({w.percent(by[1].low)} to {w.percent(by[1].high)})",
+                *(w.percent(by[rr].signal_rate) for rr in (1.5, 2, 4)),
+                w.count(by[2].looks_to_25),
+                w.count(by[2].looks_to_50),
             )
             for (rule, variance, threshold, to), by in rules.items()
             if to == matched
@@ -151,13 +151,13 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
         yield table(head, rows, caption)
     accuracy = (
         (
-            w.ESTIMATORS[r["estimator"]],
-            w.number(r["prior_variance"], 1),
-            w.number(r["mse"], 3),
-            w.percent(r["coverage"]),
-            w.percent(r["not_estimable"]),
+            w.ESTIMATORS[r.estimator],
+            w.number(r.prior_variance, 1),
+            w.number(r.mse, 3),
+            w.percent(r.coverage),
+            w.percent(r.not_estimable),
         )
-        for r in view.rows("accuracy", **keys, true_rr=2.0)
+        for r in view.rows(Accuracy, **keys, true_rr=2.0)
     )
     yield table(
         ("Estimator", "Prior variance", "Mean squared error", "Coverage", "No finite estimate"),
@@ -168,7 +168,7 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
 
 def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
     keys = {"exposure": exposure, "analysis": analysis}
-    counts = Counter((row["diagnostic"], row["status"]) for row in view.rows("diagnostics", **keys))
+    counts = Counter((row.diagnostic, row.status) for row in view.rows(DiagnosticResult, **keys))
     rows = [
         (check.label, *(counts[name, s] for s in ("PASS", "FAIL", "NOT EVALUATED")))
         for name, check in DIAGNOSTICS.items()
@@ -178,30 +178,35 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
         (row for row in rows if any(row[1:])),
         "Over all outcomes and controls",
     )
-    arms = (
-        (row["arm"].title(), w.count(row["entered"]), w.count(row["compared"]))
-        for row in view.rows("cohort_sizes", **keys)
-    )
+    arms = ((row.arm.title(), w.count(row.entered), w.count(row.compared)) for row in view.rows(CohortSize, **keys))
     yield table(("Arm", "Entered", "Compared"), arms, "The cohort")
     yield analysis_figures.balance(view, exposure, analysis)
     yield analysis_figures.overlap(view, exposure, analysis)
 
 
-def _changes(view: View) -> dict[str, object]:
-    """What the latest live look changed."""
-    look = len(view.manifest["looks"])
-    rows = view.rows("estimates", look=look, is_control=False)
-    revised = [row for row in view.rows("revisions") if row["outcome"] in view.interest]
-    amendments = [a for a in view.manifest.get("amendments", []) if a["after_look"] >= look - 1]
-    unblinded = any(change.startswith("diagnostics.blind") for a in amendments for change in a["changes"])
-    return {
-        "alerts": [alert for alert in view.results.alerts().to_dicts() if alert["look"] == look or unblinded],
-        "signals": view.results.new_signals(look - 1),
-        "notes": Counter(row["note"] for row in rows if row["note"]),
-        "revised": revised,
-        "revised_controls": len({row["outcome"] for row in view.rows("revisions")} - set(view.interest)),
-        "amendments": amendments,
-    }
+class _Changes(NamedTuple):
+    """What the latest live look changed. `notes` counts the tests that have each note."""
+
+    alerts: list[Json]
+    signals: int
+    notes: Counter[str]
+    revised: list[Revision]
+    revised_controls: int
+    amendments: list[Amendment]
+
+
+def _changes(view: View) -> _Changes:
+    look, revisions = len(view.facts.looks), view.rows(Revision)
+    amendments = [amendment for amendment in view.facts.amendments or () if amendment.after_look >= look - 1]
+    unblinded = any(change.startswith("diagnostics.blind") for a in amendments for change in a.changes)
+    return _Changes(
+        [alert for alert in view.results.alerts().to_dicts() if alert["look"] == look or unblinded],
+        len(view.results.new_signals(look - 1)),
+        Counter(row.note for row in view.rows(Estimate, look=look, is_control=False) if row.note),
+        [row for row in revisions if row.outcome in view.interest],
+        len({row.outcome for row in revisions} - set(view.interest)),
+        amendments,
+    )
 
 
 def site_report(view: View) -> str:
@@ -219,8 +224,14 @@ def site_report(view: View) -> str:
                     )
         for outcome in outcomes:
             panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])
-    changes = _changes(view) if view.manifest["kind"] == "monitor" else None
+    changes = _changes(view) if view.facts.kind == Kind.MONITOR else None
     advice = recommendations(view.results)
     return render_page(
-        "site.html", view, panels, verdicts=verdicts, methods=methods(view), changes=changes, advice=advice
+        "site.html",
+        view,
+        panels,
+        attrition=view.rows(AttritionStep),
+        methods=methods(view),
+        changes=changes,
+        advice=advice,
     )

@@ -1,10 +1,9 @@
 """Numbers and names as a reader sees them."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
-Row = Mapping[str, Any]
+from ..results.records import Estimate, PooledEstimate, SiteEstimate
+
 NONE = "\u2013"
 
 RULES = {
@@ -37,20 +36,21 @@ def ratio(log_rr: float | None) -> str:
     return "<0.01" if log_rr < math.log(0.005) else ">9,999" if log_rr > math.log(9999) else number(math.exp(log_rr))
 
 
-def interval(row: Row, middle: str, low: str, high: str) -> str:
-    return NONE if row.get(middle) is None else f"{ratio(row[middle])} ({ratio(row[low])} to {ratio(row[high])})"
+def interval(middle: float | None, low: float | None, high: float | None) -> str:
+    """A log rate ratio and its interval, as rate ratios."""
+    return NONE if middle is None else f"{ratio(middle)} ({ratio(low)} to {ratio(high)})"
 
 
-def crude(row: Row) -> str:
-    return interval(row, "log_rr", "log_ci_low", "log_ci_high")
+def crude(row: Estimate | SiteEstimate) -> str:
+    """The estimate before bias correction."""
+    return interval(row.log_rr, row.log_ci_low, row.log_ci_high)
 
 
-def corrected(row: Row) -> str:
-    return interval(row, "posterior_median", "posterior_low", "posterior_high")
-
-
-def posterior(row: Row, name: str) -> str:
-    return interval(row, f"{name}_median", f"{name}_low", f"{name}_high")
+def corrected(row: Estimate | PooledEstimate) -> str:
+    """The estimate corrected for bias; of a network, the overall one."""
+    if isinstance(row, PooledEstimate):
+        return interval(row.mu_median, row.mu_low, row.mu_high)
+    return interval(row.posterior_median, row.posterior_low, row.posterior_high)
 
 
 def count(value: int | None) -> str:
@@ -66,8 +66,8 @@ def probability(value: float | None) -> str:
     return NONE if value is None else ">0.999" if value > 0.9995 else f"{value:.3f}"
 
 
-def share_of(part: int, whole: int) -> str:
-    return f"{part} of {whole} ({part / whole:.0%})" if whole else NONE
+def share_of(part: int, total: int) -> str:
+    return f"{part} of {total} ({part / total:.0%})" if total else NONE
 
 
 def plural(amount: int, one: str, many: str = "") -> str:

@@ -67,10 +67,10 @@ def recommendations(results: Results) -> list[Recommendation]:
     """One for each exposure, from the last look of an evaluation. Empty before `evaluate`."""
     final, protocol = results["evaluation"].filter(pl.col("look") == pl.col("look").max()), results.protocol
     name, family = ("alert", protocol.family_size) if "alert" in final["rule"] else ("calibrated_maxsprt", 1)
-    found = []
+    advice = []
     for exposure in protocol.exposures if len(final) else ():
-        own = final.filter(exposure=exposure.id)
-        rule = own.filter(rule=name)
+        rates = final.filter(exposure=exposure.id)
+        rule = rates.filter(rule=name)
         holding = rule.filter(pl.col("low") <= protocol.testing.alpha / family, true_rr=1.0)
         # Ranked by the number found, so that an analysis gains nothing from controls that it cannot estimate.
         detected = (pl.coalesce("real_power", "signal_rate") * pl.col("controls")).round()
@@ -80,10 +80,10 @@ def recommendations(results: Results) -> list[Recommendation]:
             .sort(detected, -pl.col("error"), descending=True, maintain_order=True)
         )
         if ranked.is_empty():
-            found.append(Recommendation(exposure.id))
+            advice.append(Recommendation(exposure.id))
             continue
         analysis, error, power, shifted = ranked.select("analysis", "error", "real_power", "signal_rate").row(0)
-        bayes = own.filter(analysis=analysis, rule="bayes_corrected", prior_variance=4.0, matched_to="alpha")
+        bayes = rates.filter(analysis=analysis, rule="bayes_corrected", prior_variance=4.0, matched_to="alpha")
         threshold = bayes["threshold"][0] if len(bayes) else None
-        found.append(Recommendation(exposure.id, analysis, error, power, shifted, threshold))
-    return found
+        advice.append(Recommendation(exposure.id, analysis, error, power, shifted, threshold))
+    return advice

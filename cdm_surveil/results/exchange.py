@@ -4,6 +4,7 @@ import io
 import json
 import re
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -12,15 +13,16 @@ from pydantic import ValidationError
 from ..errors import InputError
 from ..inputs.archives import open_zip
 from ..inputs.text import MEGABYTE
+from .manifest import Kind, as_json
 from .masking import mask
 from .migrations import upgrade
 from .model import Results
-from .schema import ESTIMATE, FORMAT_VERSION, TABLES
-from .store import MANIFEST, digest, parse_manifest
+from .schema import ESTIMATE, TABLES
+from .store import MANIFEST, digest, manifest_file, parse_manifest
 
 MOST_MEGABYTES, _MOST_MANIFEST_MEGABYTES = 2_000, 50
 _SHARED = ("estimates", "profiles", "diagnostics", "attrition")
-_KNOTS = TABLES["profiles"].named("own")
+_KNOTS = TABLES["profiles"].named("derived")
 # A spreadsheet runs a cell that starts with one of these; a leading apostrophe keeps it text.
 _FORMULA = r"^(['=+\-@\t\r])"
 
@@ -33,7 +35,7 @@ def export_files(results: Results, withhold_small: bool) -> dict[str, bytes]:
     shared = mask(results, withhold_small)
     tables = {name: shared[name] for name in _SHARED}
     tables["profiles"] = tables["profiles"].explode(_KNOTS)
-    database = shared.manifest["database"]
+    database = as_json(shared.facts.site)
     tables["database"] = pl.DataFrame(
         {"key": list(database), "value": [None if v is None else str(v) for v in database.values()]}
     )
@@ -52,18 +54,17 @@ def export_files(results: Results, withhold_small: bool) -> dict[str, bytes]:
     ]
     tables["columns"] = pl.DataFrame(described, schema=["file", "column", "type", "description"], orient="row")
     files = {f"{name}.csv": to_csv(frame) for name, frame in tables.items()}
-    files["protocol.json"] = json.dumps(shared.manifest["protocol"], indent=1).encode()
+    files["protocol.json"] = json.dumps(shared.facts.protocol, indent=1).encode()
     files["README.txt"] = "\n\n".join(summary(shared)).encode() + b"\n"
-    manifest = shared.manifest | {"kind": "export", "format_version": FORMAT_VERSION, "withheld": withhold_small}
-    manifest["files"] = {name: digest(data) for name, data in files.items()}
-    return files | {MANIFEST: json.dumps(manifest, indent=1).encode()}
+    facts = replace(shared.facts, kind=Kind.EXPORT, withheld=withhold_small)
+    return files | {MANIFEST: manifest_file(facts, files)}
 
 
 def summary(shared: Results) -> list[str]:
     """What leaves the site, in words."""
     least, estimates = shared.protocol.min_cell_count, shared.estimates
     lines = [
-        f"Study {shared.protocol.name}, database {shared.manifest['database']['id']}: {len(estimates):,} estimates and "
+        f"Study {shared.protocol.name}, database {shared.facts.site.id}: {len(estimates):,} estimates and "
         f"{len(shared['profiles']):,} likelihood profiles over {estimates['look'].n_unique()} looks, "
         f"{len(shared.diagnostics):,} diagnostics and {len(shared['attrition']):,} attrition counts, with the "
         "protocol and the database's name, dates and vocabulary version. There is no row about a person. columns.csv "
@@ -71,7 +72,7 @@ def summary(shared: Results) -> list[str]:
     ]
     if least < 2:
         return [*lines, "The protocol turns masking off: all counts are exact."]
-    if shared.manifest.get("withheld"):
+    if shared.facts.withheld:
         return [
             *lines,
             f"{len(estimates.filter(status='withheld')):,} estimates are withheld, with their profiles and all that is "
@@ -106,13 +107,10 @@ def _table(data: bytes, name: str, version: int) -> pl.DataFrame:
 
 
 def _check(results: Results) -> None:
-    protocol, database, estimates = results.protocol, results.manifest["database"], results.estimates
-    if not isinstance(database["id"], str) or not re.fullmatch(r"[^\x00-\x1f]{1,200}", database["id"]):
+    """Raise ValueError where an export's contents cannot be those of a study."""
+    protocol, estimates = results.protocol, results.estimates
+    if not re.fullmatch(r"[^\x00-\x1f]{1,200}", results.facts.site.id):
         raise ValueError("its database id is not a name")
-    if not all(isinstance(name, str) for name in results.manifest["outcome_names"].values()):
-        raise ValueError("its outcome names are not text")
-    if not all(isinstance(look.get("data_version", ""), str) for look in results.manifest["looks"]):
-        raise ValueError("its looks are not described")
     if estimates.is_empty() or estimates.select(*ESTIMATE, "cutoff", "status").null_count().sum_horizontal().item():
         raise ValueError("its estimates are incomplete")
     if estimates.select(ESTIMATE).is_duplicated().any():
@@ -134,19 +132,19 @@ def read_export(path: Path) -> Results:
                 f"{path} is not an export: it has no usable {MANIFEST}. Make one with `cdm-surveil export`."
             )
         manifest = parse_manifest(archive.read(MANIFEST), str(path))
-        if manifest["kind"] != "export":
+        if manifest.kind != Kind.EXPORT:
             raise InputError(f"{path} is not an export. Make one with `cdm-surveil export`.")
-        tables = {}
+        tables, checksums = {}, manifest.files or {}
         try:
-            for name in sorted({*manifest["files"], *names, *(f"{table}.csv" for table in _SHARED)} - {MANIFEST}):
+            for name in sorted({*checksums, *names, *(f"{table}.csv" for table in _SHARED)} - {MANIFEST}):
                 data = archive.read(name) if name in names else None
-                if data is None or digest(data) != manifest["files"].get(name):
+                if data is None or digest(data) != checksums.get(name):
                     raise ValueError(f"{name} is missing, added or changed, by its checksum")
                 if (table := name.removesuffix(".csv")) in _SHARED:
-                    tables[table] = _table(data, table, manifest["format_version"])
-            _check(Results(manifest, tables))
-            results = upgrade(Results(manifest, tables))
-            if json.loads(archive.read("protocol.json")) != manifest["protocol"]:
+                    tables[table] = _table(data, table, manifest.format_version)
+            _check(Results.of(manifest, tables))
+            results = upgrade(Results.of(manifest, tables))
+            if json.loads(archive.read("protocol.json")) != manifest.protocol:
                 raise ValueError("its two copies of the protocol differ")
         except (ValueError, KeyError, TypeError, AttributeError, ValidationError, pl.exceptions.PolarsError) as error:
             raise InputError(

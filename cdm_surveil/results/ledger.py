@@ -5,12 +5,13 @@ Each names the checksum of the one before, so a changed or missing look is notic
 folder is derived from these.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import polars as pl
 
 from ..errors import InputError
+from .manifest import Kind
 from .model import Results
 from .schema import SERIES
 from .store import LEDGER, MANIFEST, digest, encode, load_results, read_manifest, write_folder
@@ -20,6 +21,8 @@ _CUMULATIVE = ("estimates", "profiles")
 
 @dataclass
 class Ledger:
+    """A live study's entries, in order, and the checksum of the last one's manifest (`head`)."""
+
     folder: Path
     entries: list[Results]
     head: str | None
@@ -35,7 +38,7 @@ class Ledger:
                 raise InputError(
                     f"The ledger cannot be used: {str(error).split('. Restore')[0]}. Restore it from a backup."
                 ) from None
-            if path != ledger._next(entry) or entry.manifest.get("previous") != ledger.head:
+            if path != ledger._next(entry) or entry.facts.previous != ledger.head:
                 raise InputError(
                     f"The ledger in {folder} has lost or changed an entry before {path.name}. Restore it from a backup."
                 )
@@ -43,7 +46,7 @@ class Ledger:
             ledger.head = digest((path / MANIFEST).read_bytes())
             heads.append(ledger.head)
         published = read_manifest(folder)
-        if published and published.get("ledger_head") not in heads:
+        if published and published.ledger_head not in heads:
             raise InputError(
                 f"The ledger in {folder} has lost or changed its latest look. Restore it from a backup: taking that "
                 "look again would spend its alpha twice."
@@ -52,17 +55,13 @@ class Ledger:
 
     @property
     def looks(self) -> list[Results]:
-        return [entry for entry in self.entries if entry.manifest["kind"] == "monitor"]
+        return [entry for entry in self.entries if entry.facts.kind == Kind.MONITOR]
 
     def _next(self, entry: Results) -> Path:
-        return (
-            self.folder
-            / LEDGER
-            / f"{len(self.entries) + 1:04}-{'amendment' if 'amendment' in entry.manifest else 'look'}"
-        )
+        return self.folder / LEDGER / f"{len(self.entries) + 1:04}-{'amendment' if entry.facts.amendment else 'look'}"
 
     def append(self, record: Results) -> None:
-        entry = Results(record.manifest | {"previous": self.head}, record.tables)
+        entry = Results.of(replace(record.facts, previous=self.head), record.tables)
         files = encode(entry)
         write_folder(self._next(entry), files)
         self.entries.append(entry)
@@ -75,14 +74,14 @@ class Ledger:
         tables = latest.tables | {name: pl.concat(look[name] for look in looks) for name in _CUMULATIVE}
         series = tables["estimates"].with_row_index().select(pl.col("index").min().over(SERIES)).to_series()
         tables["estimates"] = tables["estimates"].sort(series, maintain_order=True)
-        manifest = {key: value for key, value in latest.manifest.items() if key not in ("previous", "files")} | {
-            "looks": [look.manifest["looks"][-1] for look in looks],
-            "outcome_names": {key: name for look in looks for key, name in look.manifest["outcome_names"].items()},
-            "amendments": [
-                entry.manifest["amendment"] | {"recorded": entry.manifest["created"]}
-                for entry in self.entries
-                if "amendment" in entry.manifest
-            ],
-            "ledger_head": self.head,
-        }
-        return Results(manifest, tables)
+        amended = (entry.facts for entry in self.entries)
+        facts = replace(
+            latest.facts,
+            previous=None,
+            files=None,
+            looks=tuple(look.facts.looks[-1] for look in looks),
+            outcome_names={key: name for look in looks for key, name in look.facts.outcome_names.items()},
+            amendments=tuple(replace(entry.amendment, recorded=entry.created) for entry in amended if entry.amendment),
+            ledger_head=self.head,
+        )
+        return Results.of(facts, tables)

@@ -1,6 +1,7 @@
 """What is hidden before results are shown or shared: small counts, and estimates under blinding."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import polars as pl
 
@@ -23,7 +24,7 @@ def _hide(results: Results, hidden: pl.Series, status: str, reason: str) -> dict
     """The estimates and profiles, with nothing left of the hidden rows but their keys."""
     where = pl.lit(hidden)
     estimates = results.estimates.with_columns(
-        *_blank(TABLES["estimates"].named("count", "own", "pooled"), where),
+        *_blank(TABLES["estimates"].named("count", "derived", "pooled"), where),
         status=pl.when(where).then(pl.lit(status)).otherwise("status"),
         reason=pl.when(where).then(pl.lit(reason)).otherwise("reason"),
     )
@@ -105,9 +106,8 @@ def withhold(results: Results, least: int) -> Results:
     tables["estimates"] = tables["estimates"].with_columns(
         _blank(["excess_per_million", "excess_low", "excess_high", "failed_diagnostics"], pl.lit(True))
     )
-    looks = [{key: value for key, value in look.items() if key != "data_version"} for look in results.manifest["looks"]]
-    manifest = {key: value for key, value in results.manifest.items() if key != "ledger_head"}
-    return Results(manifest | {"withheld": True, "looks": looks, "cautions": []}, tables)
+    looks = tuple(replace(look, data_version=None) for look in results.facts.looks)
+    return Results.of(replace(results.facts, withheld=True, looks=looks, cautions=(), ledger_head=None), tables)
 
 
 def mask(results: Results, withhold_small: bool = False) -> Results:
@@ -125,7 +125,7 @@ def mask(results: Results, withhold_small: bool = False) -> Results:
             frame = _coarse_steps(frame, least)
         if counts and name not in ("estimates", "network_sites"):
             frame = frame.with_columns(
-                _blank(TABLES[name].named("own"), pl.any_horizontal(_small(c, least) for c in counts))
+                _blank(TABLES[name].named("derived"), pl.any_horizontal(_small(c, least) for c in counts))
             )
         tables[name] = frame.with_columns(pl.when(_small(c, least)).then(-least).otherwise(c).alias(c) for c in counts)
-    return Results(results.manifest | {"masked": True}, tables)
+    return Results.of(replace(results.facts, masked=True), tables)

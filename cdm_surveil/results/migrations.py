@@ -1,9 +1,11 @@
 """Results that an earlier release stored, brought to the current format in memory. The files are left as they are."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from ..protocol.analyses import HistoricalComparator
-from .model import WITHOUT_ALERTS, Results
+from .model import Results
 from .schema import FORMAT_VERSION, SERIES, TABLES
 
 
@@ -19,8 +21,11 @@ def _information(results: Results) -> pl.Expr:
 
 
 def _from_format_1(results: Results) -> Results:
-    """Format 1 had no alert. A live look's calibrated signal in the primary analysis was the decision then, and
-    stands as one. A study in hindsight made no such test, and is marked so."""
+    """The results with the columns of the alert, which format 1 did not have.
+
+    A live look's calibrated signal in the primary analysis was the decision then, and stands as its alert. A study in
+    hindsight made no such test, and is marked so.
+    """
     estimates = results.estimates
     live = pl.col("alpha_target").is_not_null()
     failed = [",".join(results.failed_diagnostics(*key)) for key in estimates.select(SERIES).rows()]
@@ -36,13 +41,13 @@ def _from_format_1(results: Results) -> Results:
             pl.Series(failed, dtype=pl.String)
         ),
     )
-    flag = {} if estimates.select(live.any()).item() else {WITHOUT_ALERTS: True}
-    return Results(results.manifest | flag, results.tables | {"estimates": estimates})
+    facts = results.facts if estimates.select(live.any()).item() else replace(results.facts, without_alerts=True)
+    return Results.of(facts, results.tables | {"estimates": estimates})
 
 
 def upgrade(results: Results) -> Results:
     """The same results with today's columns. Those that cannot be worked out are empty."""
-    if results.manifest["format_version"] == FORMAT_VERSION:
+    if results.facts.format_version == FORMAT_VERSION:
         return results
     tables = {name: TABLES[name].complete(frame) for name, frame in results.tables.items()}
     results = Results(results.manifest, tables)

@@ -6,31 +6,42 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import polars as pl
 
 from ..errors import InputError, InputWarning
 from ..protocol import Protocol
 from ..stats import Profile
+from .manifest import Json, Kind, Manifest
 from .schema import ESTIMATE, SERIES, TABLES
 
 RULES = {"calibrated_signal": "calibrated MaxSPRT", "bayes_signal": "Bayesian rule", "signal": "uncalibrated MaxSPRT"}
 DECISIONS = (*RULES, "alert")
 _AT_CROSSING = ("look", "cutoff", "observed", "expected", "log_rr", "posterior_median", "p1")
-# Marks the manifest of a study in hindsight that was stored before there were alerts.
-WITHOUT_ALERTS = "without_alerts"
 
 
 @dataclass(frozen=True)
 class Results:
-    """`manifest` says what was run, on what. Each table of docs/results.md is a polars frame: `results["balance"]`."""
+    """A study's tables, and its `manifest`: what was run, on what, as in manifest.json.
 
-    manifest: dict[str, Any]
+    Each table of docs/results.md is a polars frame, as in `results["balance"]`. Start from `alerts()` and `latest()`.
+    """
+
+    manifest: Json
     tables: dict[str, pl.DataFrame]
 
+    @classmethod
+    def of(cls, facts: Manifest, tables: dict[str, pl.DataFrame]) -> Results:
+        """The results with this manifest."""
+        return cls(facts.as_json(), tables)
+
+    @cached_property
+    def facts(self) -> Manifest:
+        """The manifest as a typed record, for the package's own use."""
+        return Manifest.from_json(self.manifest)
+
     def __getitem__(self, name: str) -> pl.DataFrame:
-        """Empty where the study has no such rows."""
+        """The table of this name, which is empty where the study has no such rows."""
         if name not in TABLES:
             raise KeyError(f"there is no table '{name}'; the tables are {', '.join(TABLES)}")
         return self.tables[name] if name in self.tables else TABLES[name].frame()
@@ -48,11 +59,11 @@ class Results:
 
     @cached_property
     def protocol(self) -> Protocol:
-        return Protocol.model_validate(self.manifest["protocol"])
+        return Protocol.model_validate(self.facts.protocol)
 
     def label(self, outcome: str) -> str:
         """An outcome's name."""
-        return str(self.manifest["outcome_names"].get(outcome, outcome))
+        return self.facts.outcome_names.get(outcome, outcome)
 
     def profile(self, exposure: str, analysis: str, outcome: str, look: int | None = None) -> Profile:
         """The likelihood profile at a look, by default the latest; flat where there is no estimate."""
@@ -60,8 +71,8 @@ class Results:
         look = series["look"].to_list()[-1] if look is None and len(series) else look
         if look not in series["look"].to_list():
             raise InputError(f"These results have no estimate for {exposure}, {analysis}, {outcome} at look {look}.")
-        found = self["profiles"].join(series.filter(look=look, status="ok"), on=ESTIMATE, how="semi")
-        return next(iter(stored_profiles(found).values()), Profile.flat())
+        knots = self["profiles"].join(series.filter(look=look, status="ok"), on=ESTIMATE, how="semi")
+        return next(iter(stored_profiles(knots).values()), Profile.flat())
 
     def latest(self) -> pl.DataFrame:
         """The latest row of each series, with the cutoff at which each rule first crossed as `<column>_on`."""
@@ -70,8 +81,8 @@ class Results:
 
     @property
     def has_alerts(self) -> bool:
-        """False for a network's results, and for a study in hindsight that was stored in format 1."""
-        return self.manifest["kind"] != "network" and not self.manifest.get(WITHOUT_ALERTS)
+        """Whether alerts were tested, as they are not in a network or in a `run` that was stored in format 1."""
+        return self.facts.kind != Kind.NETWORK and not self.facts.without_alerts
 
     def alerts(self) -> pl.DataFrame:
         """A row for each exposure and outcome of interest that has an alert, as of the look that first showed it.
@@ -84,7 +95,7 @@ class Results:
         first = self.estimates.filter("alert", ~pl.col("is_control")).sort("look", maintain_order=True)
         first = first.unique(["exposure", "outcome"], keep="first", maintain_order=True)
         failed = pl.Series([self.failed_diagnostics(*key) for key in first.select(SERIES).rows()], dtype=pl.List(str))
-        name = pl.col("outcome").replace(self.manifest["outcome_names"]).alias("name")
+        name = pl.col("outcome").replace(self.facts.outcome_names).alias("name")
         return first.select(*SERIES, name, *_AT_CROSSING, "posterior_low", "posterior_high", failed_diagnostics=failed)
 
     @cached_property
@@ -94,9 +105,9 @@ class Results:
 
     def failed_diagnostics(self, exposure: str, analysis: str, outcome: str) -> list[str]:
         """The names of those that fail for an estimate at the latest look; in a network, at any site."""
-        return [name for own in (None, outcome) for name in self._failures.get((exposure, analysis, own), [])]
+        return [name for key in (None, outcome) for name in self._failures.get((exposure, analysis, key), [])]
 
-    def new_signals(self, after_look: int) -> list[dict[str, Any]]:
+    def new_signals(self, after_look: int) -> list[Json]:
         """Outcomes of interest that a calibrated rule first flagged after this look, one entry for each rule."""
         return [
             row | {"rule": rule}
@@ -108,7 +119,7 @@ class Results:
         ]
 
     def false_signals(self) -> pl.DataFrame:
-        """For each exposure and analysis: the controls ever estimable, and how many of them each rule has flagged."""
+        """A row for each exposure and analysis: the controls ever estimable, and how many each rule has flagged."""
         tested = pl.col("status").eq("ok").any()
         each = (
             self.estimates.filter("is_control")

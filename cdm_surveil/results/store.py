@@ -7,13 +7,14 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 from filelock import FileLock, Timeout
 
 from ..errors import InputError, SurveilError
+from .manifest import Kind, Manifest
 from .migrations import upgrade
 from .model import Results
 from .schema import FORMAT_VERSION, TABLES
@@ -94,26 +95,30 @@ def encode(results: Results) -> dict[str, bytes]:
         buffer = io.BytesIO()
         frame.write_parquet(buffer)
         files[f"{name}.parquet"] = buffer.getvalue()
-    checksums = {name: digest(data) for name, data in files.items()}
-    manifest = results.manifest | {"format_version": FORMAT_VERSION, "files": checksums}
-    return files | {MANIFEST: json.dumps(manifest, indent=1, allow_nan=False).encode()}
+    return files | {MANIFEST: manifest_file(results.facts, files)}
 
 
-def parse_manifest(data: bytes, where: str) -> dict[str, Any]:
+def manifest_file(facts: Manifest, files: Mapping[str, bytes]) -> bytes:
+    """The manifest in the current format, with the checksums of the files beside it."""
+    stamped = replace(facts, format_version=FORMAT_VERSION, files={name: digest(data) for name, data in files.items()})
+    return json.dumps(stamped.as_json(), indent=1, allow_nan=False).encode()
+
+
+def parse_manifest(data: bytes, where: str) -> Manifest:
     try:
-        manifest = json.loads(data)
-        version = manifest["format_version"]
-        newer = version > FORMAT_VERSION
-        if not newer and not (isinstance(manifest["files"], dict) and isinstance(manifest["kind"], str)):
+        stored = json.loads(data)
+        if stored["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{where} has format version {stored['format_version']}, from cdm-surveil "
+                f"{stored.get('package_version')}; this release reads up to version {FORMAT_VERSION}. Upgrade "
+                "cdm-surveil."
+            )
+        manifest = Manifest.from_json(stored)
+        if manifest.files is None:
             raise TypeError
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{where} was not written by cdm-surveil, or its {MANIFEST} is damaged.") from None
-    if newer:
-        raise InputError(
-            f"{where} has format version {version}, from cdm-surveil {manifest.get('package_version')}; this release "
-            f"reads up to version {FORMAT_VERSION}. Upgrade cdm-surveil."
-        )
-    return dict(manifest)
+    return manifest
 
 
 def _read(folder: Path, name: str) -> bytes:
@@ -128,7 +133,7 @@ def _read(folder: Path, name: str) -> bytes:
     raise InputError(f"{folder} has no {name}. Give a folder that `run`, `monitor` or `network` wrote.")
 
 
-def read_manifest(folder: Path) -> dict[str, Any] | None:
+def read_manifest(folder: Path) -> Manifest | None:
     present = (folder / MANIFEST).is_file() or (folder / _READY / MANIFEST).is_file()
     return parse_manifest(_read(folder, MANIFEST), str(folder)) if present else None
 
@@ -139,14 +144,14 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     manifest = parse_manifest(_read(path, MANIFEST), str(path))
     tables = {}
     for name in TABLES:
-        if (checksum := manifest["files"].get(f"{name}.parquet")) is not None:
+        if (checksum := (manifest.files or {}).get(f"{name}.parquet")) is not None:
             data = _read(path, f"{name}.parquet")
             if digest(data) != checksum:
                 raise InputError(
                     f"{path / name}.parquet has changed since it was written. Restore it, or run the study again."
                 )
             tables[name] = pl.read_parquet(data)
-    return upgrade(Results(manifest, tables))
+    return upgrade(Results.of(manifest, tables))
 
 
 def _finish(folder: Path) -> None:
@@ -156,7 +161,7 @@ def _finish(folder: Path) -> None:
     with writing(folder):
         for path in sorted(ready.iterdir(), key=lambda path: path.name == MANIFEST):
             path.replace(folder / path.name)
-        listed = json.loads((folder / MANIFEST).read_bytes())["files"]
+        listed = parse_manifest((folder / MANIFEST).read_bytes(), str(folder)).files or {}
         for name in (f"{table}.parquet" for table in TABLES):
             if name not in listed:
                 (folder / name).unlink(missing_ok=True)
@@ -171,13 +176,13 @@ def publish(folder: Path, results: Results, report: str) -> None:
 
 
 @contextmanager
-def claim(folder: Path, kind: str | None) -> Iterator[None]:
+def claim(folder: Path, kind: Kind | None) -> Iterator[None]:
     """Lock a folder that is new, empty or holds results of this kind. The system drops the lock if the process dies."""
     with writing(folder):
         existed = folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
         manifest = read_manifest(folder)
-        held = "monitor" if (folder / LEDGER).is_dir() else manifest["kind"] if manifest else None
+        held = Kind.MONITOR if (folder / LEDGER).is_dir() else manifest.kind if manifest else None
         others = [path.name for path in folder.iterdir() if not path.name.startswith(".") and path.suffix != ".log"]
     if held is None and others:
         raise InputError(

@@ -160,11 +160,11 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
     concepts |= {c: (f"{name} vaccine", "Drug") for name, season in scenario.seasons.items() for c in season.concepts}
     concepts |= {concept: (brand.title(), "Drug") for brand, concept in scenario.brands.items()}
     links = [(scenario.seasons["flu"].concepts[2], concept) for concept in scenario.brands.values()]
-    for name, own in scenario.outcomes.select("name", "concepts").rows():
-        concepts |= dict.fromkeys(own, (name, "Condition")) | {
-            c + _LOCAL: (f"{name}, simulated subtype", "Condition") for c in own
+    for name, concept_ids in scenario.outcomes.select("name", "concepts").rows():
+        concepts |= dict.fromkeys(concept_ids, (name, "Condition")) | {
+            c + _LOCAL: (f"{name}, simulated subtype", "Condition") for c in concept_ids
         }
-        links += [(concept, concept + _LOCAL) for concept in own]
+        links += [(concept, concept + _LOCAL) for concept in concept_ids]
     ancestry = [(*link, 1, 1) for link in links] + [(concept, concept, 0, 0) for concept in concepts]
     levels = ["ancestor_concept_id", "descendant_concept_id", "min_levels_of_separation", "max_levels_of_separation"]
     vocabulary, released = "Simulated subset", from_day_number(scenario.last_day)

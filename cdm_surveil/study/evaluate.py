@@ -11,30 +11,50 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ..designs.interface import Floats, Mask
+from ..designs.shared.arrays import Floats, Mask
 from ..errors import InputError
 from ..protocol import Protocol
 from ..protocol.analyses import HistoricalComparator, Variant
 from ..protocol.settings import Testing
+from ..results.manifest import Kind
 from ..results.model import Results, stored_profiles
-from ..results.schema import TABLES
+from ..results.records import Accuracy, Estimate, SignalRate
+from ..results.schema import Frames, to_frame, to_records
 from ..results.store import claim, load_results, publish
 from ..stats import Profile, calibrate, correct_bias
 from ..stats.bias.bayes import NO_BIAS
 from ..stats.sequential.boundary import exceeds
-from . import metrics
-from .assemble import Render
-from .calibration import Calibration, calibrations
-from .parallel import Frames, Progress, each, gather
-from .replay import Replay, StoredLook
+from .decisions import metrics
+from .decisions.calibration import calibrations
+from .decisions.replay import Replay, StoredLook
+from .workflow.options import Render
+from .workflow.parallel import Progress, each, gather
 
 TRUE_RRS, PRIOR_VARIANCES, THRESHOLDS = (1.0, 1.5, 2.0, 4.0), (1.5, 4.0, 10.0), (0.8, 0.9, 0.95)
-_Key = tuple[str, str, float | None, float]
+
+
+class _Key(NamedTuple):
+    """One measure of one rule or estimator, on controls shifted to `true_rr`."""
+
+    measure: Literal["crossed", "p1", "error", "covered"]
+    rule: str
+    prior_variance: float | None
+    true_rr: float
+
+
+class _Rule(NamedTuple):
+    """A rule and its settings, as in the `evaluation` table."""
+
+    name: str
+    prior_variance: float | None
+    threshold: float | None
+    matched_to: str | None
+    true_rr: float
 
 
 @dataclass(frozen=True)
@@ -53,132 +73,113 @@ class _Task:
         return self.protocol.null_rr(self.variant)
 
 
-def _measures(
-    profile: Profile, row: dict[str, Any], calibration: Calibration, task: _Task
-) -> Iterator[tuple[_Key, float]]:
-    """For one control at one look: ((what, rule or estimator, prior variance, true rate ratio), value)."""
-    enough = row["observed"] >= task.testing.min_events
+def _measures(look: StoredLook, task: _Task) -> Iterator[tuple[_Key, float]]:
+    """The value of every measure, for one control at one look."""
+    profile, calibration, row = look.profile, look.calibration, look.row
+    enough = look.observed >= task.testing.min_events
     for rr in TRUE_RRS:
         truth, shifted = math.log(rr), profile.shift(math.log(rr))
         llr = shifted.llr_above(math.log(task.margin)) if enough else 0.0
-        for rule, column in (("maxsprt", "critical_value"), ("calibrated_maxsprt", "calibrated_critical_value")):
-            if row[column] is not None:
-                yield ("crossed", rule, None, rr), exceeds(llr, row[column] + 1e-7)
+        for rule, critical in (("maxsprt", row.critical_value), ("calibrated_maxsprt", row.calibrated_critical_value)):
+            if critical is not None:
+                yield _Key("crossed", rule, None, rr), exceeds(llr, critical + 1e-7)
         for rule, estimator, null in (
             ("p_value", "mle", NO_BIAS),
             ("calibrated_p_value", "calibrated", calibration.null),
         ):
             if null:
-                found = calibrate(shifted, null, null_rr=task.margin)
-                yield ("crossed", rule, None, rr), found.p_upper < task.testing.alpha
-                yield ("error", estimator, None, rr), found.log_rr - truth
-                yield ("covered", estimator, None, rr), found.interval[0] <= truth <= found.interval[1]
+                calibrated = calibrate(shifted, null, null_rr=task.margin)
+                yield _Key("crossed", rule, None, rr), calibrated.p_upper < task.testing.alpha
+                yield _Key("error", estimator, None, rr), calibrated.log_rr - truth
+                yield _Key("covered", estimator, None, rr), calibrated.interval[0] <= truth <= calibrated.interval[1]
         for rule, bias in (("bayes", NO_BIAS), ("bayes_corrected", calibration.predictive)):
             for variance in PRIOR_VARIANCES if bias else ():
                 posterior = correct_bias(shifted, bias, math.sqrt(variance))
-                yield ("p1", rule, variance, rr), posterior.probability_above(math.log(task.margin)) * enough
-                yield ("error", rule, variance, rr), posterior.median - truth
-                yield ("covered", rule, variance, rr), 0.025 <= posterior.probability_above(truth) <= 0.975
+                yield _Key("p1", rule, variance, rr), posterior.probability_above(math.log(task.margin)) * enough
+                yield _Key("error", rule, variance, rr), posterior.median - truth
+                yield _Key("covered", rule, variance, rr), 0.025 <= posterior.probability_above(truth) <= 0.975
 
 
-def _rules(values: dict[_Key, Floats], alpha: float) -> Iterator[tuple[dict[str, Any], Mask]]:
-    crossings = {(rule, rr): array == 1 for (what, rule, _, rr), array in values.items() if what == "crossed"}
-    yield from (({"rule": rule, "true_rr": rr}, crossed) for (rule, rr), crossed in crossings.items())
+def _rules(values: dict[_Key, Floats], alpha: float) -> Iterator[tuple[_Rule, Mask]]:
+    """Each rule but the alert, with the looks at which each control crosses it."""
+    crossings = {(key.rule, key.true_rr): array == 1 for key, array in values.items() if key.measure == "crossed"}
+    yield from ((_Rule(rule, None, None, None, rr), crossed) for (rule, rr), crossed in crossings.items())
     rates = {"alpha": alpha} | {
         rule: float(crossings[rule, 1.0].any(axis=1).mean())
         for rule in ("maxsprt", "calibrated_maxsprt")
         if (rule, 1.0) in crossings
     }
-    for (what, rule, variance, rr), p1 in values.items():
-        if what == "p1":
-            matched = [
-                (metrics.matched_threshold(values[what, rule, variance, 1.0], rate), name)
-                for name, rate in rates.items()
-            ]
+    for key, p1 in values.items():
+        if key.measure == "p1":
+            null_p1 = values[key._replace(true_rr=1.0)]
+            matched = [(metrics.matched_threshold(null_p1, rate), name) for name, rate in rates.items()]
             for threshold, name in [*((threshold, None) for threshold in THRESHOLDS), *matched]:
-                yield (
-                    {
-                        "rule": rule,
-                        "prior_variance": variance,
-                        "threshold": threshold,
-                        "matched_to": name,
-                        "true_rr": rr,
-                    },
-                    p1 > threshold,
-                )
+                yield _Rule(key.rule, key.prior_variance, threshold, name, key.true_rr), p1 > threshold
 
 
-def _stored_looks(task: _Task, rows: dict[tuple[str, int], dict[str, Any]]) -> dict[str, list[StoredLook]]:
+def _stored_controls(task: _Task) -> list[list[StoredLook]]:
     """Each control at every look, with the bias of the other controls. One that joined late has no data before."""
     profiles, flat, spec = stored_profiles(task.profiles), Profile.flat(), task.variant.spec
     poisson = isinstance(spec, HistoricalComparator) and spec.baseline == "known"
+    rows = {(row.outcome, row.look): row for row in to_records(Estimate, task.estimates)}
     stored: dict[str, list[StoredLook]] = {outcome: [] for outcome, _ in rows}
-    absent = {"status": None, "calibrates": False, "observed": 0, "comparison_events": 0}
-    cutoffs = dict(task.estimates.select("look", "cutoff").rows())
+    first, cutoffs = next(iter(rows.values())), {row.look: row.cutoff for row in rows.values()}
     for look in range(1, max(cutoffs) + 1):
-        found = {outcome: rows.get((outcome, look), absent) for outcome in stored}
-        fitted = [profiles[outcome, look] if row["calibrates"] else flat for outcome, row in found.items()]
-        for (outcome, row), calibration in zip(
-            found.items(), calibrations(fitted, task.testing.bias_df)[1], strict=True
-        ):
-            profile = profiles[outcome, look] if row["status"] == "ok" else flat
-            events = math.inf if poisson else row["observed"] + row["comparison_events"]
-            cutoff = cutoffs.get(look, task.protocol.period.start)
-            stored[outcome].append(StoredLook(cutoff, profile, row["observed"], events, calibration))
-    return stored
+        keys = first.database_id, first.exposure, first.analysis, "", look
+        absent = Estimate(*keys, cutoffs.get(look, task.protocol.period.start), True, "absent")
+        at_look = [rows.get((outcome, look), absent) for outcome in stored]
+        fitted = [profiles[row.outcome, look] if row.calibrates else flat for row in at_look]
+        biases = calibrations(fitted, task.testing.bias_df)[1]
+        for control, row, calibration in zip(stored.values(), at_look, biases, strict=True):
+            events = math.inf if poisson else (row.observed or 0) + (row.comparison_events or 0)
+            control.append(
+                StoredLook(row, profiles[row.outcome, look] if row.status == "ok" else flat, events, calibration)
+            )
+    return list(stored.values())
 
 
-def _null_alerts(series: list[list[dict[str, Any] | None]], replay: Replay) -> Mask:
+def _null_alerts(controls: list[list[StoredLook]], replay: Replay) -> Mask:
     """The controls' alerts as the study decided them. Looks that were stored before there were alerts are replayed."""
-    crossed = np.array([[bool(row and row["would_alert"]) for row in rows] for rows in series])
-    undecided = np.array(
-        [[bool(row and row["bias_mean"] is not None and row["would_alert"] is None) for row in rows] for rows in series]
-    )
+    rows = [[look.row for look in control] for control in controls]
+    crossed = np.array([[bool(row.would_alert) for row in series] for series in rows])
+    undecided = np.array([[row.bias_mean is not None and row.would_alert is None for row in series] for series in rows])
     return crossed | (undecided & replay.crossings("alert", 1.0, real=False)) if undecided.any() else crossed
 
 
 def _evaluate(task: _Task) -> Frames:
-    rows = {(row["outcome"], row["look"]): row for row in task.estimates.to_dicts()}
-    stored = _stored_looks(task, rows)
-    estimable = np.array([any(look.profile.informative for look in control) for control in stored.values()])
-    shape = len(stored), max(look for _, look in rows)
-    values: dict[_Key, Floats] = defaultdict(lambda: np.full(shape, np.nan))
-    for i, (outcome, control) in enumerate(stored.items()):
+    controls = _stored_controls(task)
+    values: dict[_Key, Floats] = defaultdict(lambda: np.full((len(controls), len(controls[0])), np.nan))
+    for i, control in enumerate(controls):
         for k, look in enumerate(control):
-            if look.profile.informative:
-                for key, value in _measures(look.profile, rows[outcome, k + 1], look.calibration, task):
-                    values[key][i, k] = value
-    keys = task.estimates.select("database_id", "exposure", "analysis").row(0, named=True)
+            for key, value in _measures(look, task) if look.profile.informative else ():
+                values[key][i, k] = value
+    estimable = np.array([any(look.profile.informative for look in control) for control in controls])
     rules = list(_rules({key: array[estimable] for key, array in values.items()}, task.testing.alpha))
 
-    tested = list(compress(stored, estimable))
-    against_history = isinstance(task.variant.spec, HistoricalComparator)
-    replay = Replay([stored[outcome] for outcome in tested], task.protocol, task.margin, against_history)
-    if any(look.calibration.predictive for outcome in tested for look in stored[outcome]):
-        series = [[rows.get((outcome, k + 1)) for k in range(shape[1])] for outcome in tested]
-        alerts = [_null_alerts(series, replay), *(replay.crossings("alert", rr, real=False) for rr in TRUE_RRS[1:])]
-        rules += [({"rule": "alert", "true_rr": rr}, crossed) for rr, crossed in zip(TRUE_RRS, alerts, strict=True)]
+    tested = list(compress(controls, estimable))
+    replay = Replay(tested, task.protocol, task.margin, isinstance(task.variant.spec, HistoricalComparator))
+    if any(look.calibration.predictive for control in tested for look in control):
+        alerts = [_null_alerts(tested, replay), *(replay.crossings("alert", rr, real=False) for rr in TRUE_RRS[1:])]
+        rules += [(_Rule("alert", None, None, None, rr), alert) for rr, alert in zip(TRUE_RRS, alerts, strict=True)]
 
-    def rates(rule: dict[str, Any], crossed: Mask) -> Iterator[dict[str, Any]]:
-        real = None
-        if rule["rule"] in ("alert", "calibrated_maxsprt") and rule["true_rr"] > 1:
-            real = metrics.signal_rates(replay.crossings(rule["rule"], rule["true_rr"], real=True))
-        for look, row in enumerate(metrics.signal_rates(crossed)):
-            yield keys | rule | row | {"real_power": real and real[look]["signal_rate"]}
-
-    errors = [(key[1:], array) for key, array in values.items() if key[0] == "error"]
-    return {
-        "evaluation": TABLES["evaluation"].frame(row for rule, crossed in rules for row in rates(rule, crossed)),
-        "accuracy": TABLES["accuracy"].frame(
-            keys | dict(zip(("estimator", "prior_variance", "true_rr"), key, strict=True)) | row
-            for key, error in errors
-            for row in metrics.accuracy(error, values["covered", *key])
-        ),
-    }
+    first = controls[0][0].row
+    keys, rates = (first.database_id, first.exposure, first.analysis), []
+    for rule, crossed in rules:
+        replayed = rule.name in ("alert", "calibrated_maxsprt") and rule.true_rr > 1
+        real = metrics.signal_rates(replay.crossings(rule.name, rule.true_rr, real=True)) if replayed else None
+        for k, row in enumerate(metrics.signal_rates(crossed)):
+            rates.append(SignalRate(*keys + rule + row, real[k].signal_rate if real else None))
+    accuracy = (
+        Accuracy(*(*keys, key.rule, key.prior_variance, key.true_rr, *row))
+        for key, errors in values.items()
+        if key.measure == "error"
+        for row in metrics.accuracy(errors, values[key._replace(measure="covered")])
+    )
+    return {"evaluation": to_frame(SignalRate, rates), "accuracy": to_frame(Accuracy, accuracy)}
 
 
 def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
-    if results.manifest["kind"] == "network":
+    if results.facts.kind == Kind.NETWORK:
         raise InputError(
             "These are a network's results, which hold their own false-signal rates. Evaluate a site's folder."
         )
@@ -189,9 +190,9 @@ def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
     protocol, tasks = results.protocol, []
     for exposure in protocol.exposures:
         for variant in protocol.variants:
-            own = pl.col("exposure").eq(exposure.id) & pl.col("analysis").eq(variant.id)
-            if len(controls.filter(own, status="ok")):
-                tasks.append(_Task(controls.filter(own), profiles.filter(own), protocol, variant))
+            chosen = pl.col("exposure").eq(exposure.id) & pl.col("analysis").eq(variant.id)
+            if len(controls.filter(chosen, status="ok")):
+                tasks.append(_Task(controls.filter(chosen), profiles.filter(chosen), protocol, variant))
     done: dict[int, Frames] = {}
     progress("Evaluating", 0, len(tasks))
     for number, frames in each(_evaluate, dict(enumerate(tasks)), jobs, len(profiles) * 0.003):

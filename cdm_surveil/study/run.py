@@ -10,11 +10,13 @@ from ..cdm.connect import Source
 from ..cdm.extract import open_session
 from ..errors import InputError
 from ..protocol import Protocol
+from ..results.manifest import Kind
 from ..results.masking import blind
 from ..results.model import Results
 from ..results.schema import FORMAT_VERSION
 from ..results.store import WORK, claim, digest, publish, read_manifest
-from .assemble import Options, Render, analyse, unexposed
+from .workflow.options import Options, Render
+from .workflow.site_results import analyse
 
 
 def _cutoffs(protocol: Protocol, as_of: date | None) -> list[date]:
@@ -26,9 +28,9 @@ def _cutoffs(protocol: Protocol, as_of: date | None) -> list[date]:
 
 def _refuse_other_study(out: Path, protocol: Protocol, database_id: str) -> None:
     earlier = read_manifest(out)
-    if earlier and (earlier["protocol"]["name"], earlier["database"]["id"]) != (protocol.name, database_id):
+    if earlier and (earlier.protocol["name"], earlier.site.id) != (protocol.name, database_id):
         raise InputError(
-            f"{out} holds the study {earlier['protocol']['name']} on the database {earlier['database']['id']}. "
+            f"{out} holds the study {earlier.protocol['name']} on the database {earlier.site.id}. "
             "Choose another folder, or add --overwrite to replace it."
         )
 
@@ -37,27 +39,27 @@ def run(
     protocol: Protocol, source: Source, out: Path | None, options: Options, render: Render, overwrite: bool = False
 ) -> Results:
     cutoffs = _cutoffs(protocol, options.as_of)
-    with claim(out, "run") if out else nullcontext():
+    with claim(out, Kind.RUN) if out else nullcontext():
         options.progress("Reading the database", 0, 3)
         with open_session(protocol, source) as session:
             database_id = options.database_id or session.about.name
             if out and not overwrite:
                 _refuse_other_study(out, protocol, database_id)
-            found = session.survey(cutoffs[-1])
-            if problem := unexposed(found, cutoffs[-1]):
+            survey = session.take_survey(cutoffs[-1])
+            if problem := survey.missing_exposures(cutoffs[-1]):
                 raise InputError(problem)
-            session.extract(found, cutoffs[-1], options.progress)
+            extraction = session.extract(survey, cutoffs[-1], options.progress)
         key = [
             protocol.digest(),
-            found.data_version(),
+            extraction.data_version(),
             version("cdm-surveil"),
             FORMAT_VERSION,
             database_id,
             cutoffs,
-            sorted(found.concept_names.items()),
+            sorted(extraction.survey.concept_names.items()),
         ]
         work = out / WORK / digest(repr(key).encode())[:24] if out else None
-        results = blind(analyse(protocol, found, cutoffs, options, work=work))
+        results = blind(analyse(protocol, extraction, cutoffs, options, work=work))
         if out:
             options.progress("Writing the report", 0, 1)
             publish(out, results, render(results))

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import log_softmax
 
 from cdm_surveil import InputError, InputWarning, fit_case_series, run_study
-from cdm_surveil.designs import splines
+from cdm_surveil.designs.shared import splines
 from tests.support.cdm import START, Person, study, tables
 
 EVERY_RECORD = {"occurrence": "episodes", "clean_days": 0}

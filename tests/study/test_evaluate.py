@@ -11,7 +11,7 @@ from cdm_surveil.results.advice import recommendations, wilson
 from cdm_surveil.results.model import Results
 from cdm_surveil.results.schema import TABLES
 from cdm_surveil.stats import Profile, correct_bias, fit_bias
-from cdm_surveil.study import metrics
+from cdm_surveil.study.decisions import metrics
 from tests.support.designs import EVERY_DESIGN, flu_study
 from tests.support.truth import after, dosed, interest
 from validation.cdm import DAYS, Cdm, protocol, scattered
@@ -22,9 +22,9 @@ NAN = math.nan
 def test_signal_rates_and_times():
     crossed = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 0], [0, 0, 0]], dtype=bool)
     rows = metrics.signal_rates(crossed)
-    assert [row["signal_rate"] for row in rows] == [0, 0.25, 0.5]
-    assert (rows[0]["looks_to_25"], rows[0]["looks_to_50"]) == (2, 3)
-    assert metrics.signal_rates(crossed[:, :2])[0]["looks_to_50"] is None
+    assert [row.signal_rate for row in rows] == [0, 0.25, 0.5]
+    assert (rows[0].looks_to_25, rows[0].looks_to_50) == (2, 3)
+    assert metrics.signal_rates(crossed[:, :2])[0].looks_to_50 is None
     assert wilson(5, 93) == approx(tuple(stats.binomtest(5, 93).proportion_ci(method="wilson")))
 
 
@@ -36,8 +36,8 @@ def test_a_matched_threshold_lets_through_just_that_share():
 def test_error_coverage_and_the_share_not_estimable():
     errors = np.array([[NAN, 0.1], [NAN, -0.3], [NAN, -math.inf], [NAN, NAN]])
     first, second = metrics.accuracy(errors, np.array([[NAN, 1], [NAN, 0], [NAN, 1], [NAN, NAN]]))
-    assert first == {"look": 1, "mse": None, "coverage": None, "not_estimable": 1}
-    assert second == approx({"look": 2, "mse": 0.05, "coverage": 2 / 3, "not_estimable": 0.5})
+    assert first._asdict() == {"look": 1, "mse": None, "coverage": None, "not_estimable": 1}
+    assert second._asdict() == approx({"look": 2, "mse": 0.05, "coverage": 2 / 3, "not_estimable": 0.5})
 
 
 def test_an_evaluation_agrees_with_the_study_and_with_a_direct_computation(simulated, tmp_path):
@@ -79,7 +79,9 @@ def test_the_recommendation_is_the_most_powerful_that_holds_its_error_rate(finis
         for analysis, (false, true, total) in rates.items()
         for rr, found in ((1.0, false), (2.0, 5))
     ]
-    results = Results(load_results(finished).manifest, {"evaluation": TABLES["evaluation"].frame(rows)})
+    results = Results(
+        load_results(finished).manifest, {"evaluation": TABLES["evaluation"].complete(pl.DataFrame(rows))}
+    )
     assert [(found.analysis, found.power) for found in recommendations(results)] == [("hc_age_sex", 0.5)]
 
 

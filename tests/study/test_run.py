@@ -13,7 +13,7 @@ from cdm_surveil import InputError, SurveilError, load_protocol, load_results, r
 from cdm_surveil.protocol import Protocol
 from cdm_surveil.results import store
 from cdm_surveil.stats import NormalBias, Profile, binomial_boundary, correct_bias, fit_bias, fit_null, poisson_boundary
-from cdm_surveil.study import assemble
+from cdm_surveil.study.workflow import tasks
 from tests.support.cdm import Person, cut_off, study, tables
 from tests.support.designs import EVERY_DESIGN, flu_study
 
@@ -160,7 +160,7 @@ def test_an_interrupted_run_resumes_only_from_the_same_protocol_and_data(
     simulated, simulated_frames, load_into, tmp_path, monkeypatch
 ):
     protocol = flu_study({name: EVERY_DESIGN[name] for name in ("sccs", "scri", "concurrent")})
-    done, work = [], assemble.run_task
+    done, work = [], tasks.run_task
 
     def interrupted(task):
         if len(done) == 2:
@@ -169,7 +169,7 @@ def test_an_interrupted_run_resumes_only_from_the_same_protocol_and_data(
         done.append(task.variant.id)
         return work(task)
 
-    monkeypatch.setattr(assemble, "run_task", interrupted)
+    monkeypatch.setattr(tasks, "run_task", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run_study(protocol, simulated, tmp_path / "out", jobs=1)
     for name in ("data", "protocol"):

@@ -7,8 +7,8 @@ from scipy import stats
 from cdm_surveil.cdm.connect import Source
 from cdm_surveil.report import verdicts
 from cdm_surveil.report.view import View
-from cdm_surveil.study.assemble import Options
 from cdm_surveil.study.monitor import monitor
+from cdm_surveil.study.workflow.options import Options
 from validation.cdm import Records
 
 CONTROLS = range(1000, 1030)

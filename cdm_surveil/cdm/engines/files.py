@@ -87,10 +87,10 @@ def _read_csv(paths: list[Path]) -> str | None:
     header = next(csv.reader([line], delimiter=separator))
     columns = ", ".join(f"{_literal(name.strip() or f'unnamed_{i}')}: 'VARCHAR'" for i, name in enumerate(header))
     # Athena's vocabularies are tab-separated, and a quotation mark in them is just a character.
-    mark = "" if separator == "\t" and '"' not in line else '"'
+    quote = "" if separator == "\t" and '"' not in line else '"'
     return (
         f"read_csv({_paths(paths)}, auto_detect = false, header = true, delim = {_literal(separator)}, quote = "
-        f"'{mark}', escape = '{mark}', nullstr = ['', 'NA', 'NULL', '\\N'], hive_partitioning = false, columns = "
+        f"'{quote}', escape = '{quote}', nullstr = ['', 'NA', 'NULL', '\\N'], hive_partitioning = false, columns = "
         f"{{{columns}}})"
     )
 

@@ -56,8 +56,8 @@ def fit_biases(controls: Sequence[Profile], leave_out: Sequence[int], priors: Pr
     biases = _predictives(grid, masses)
     for k in np.flatnonzero(~grid.holds(masses)).tolist():
         if leave_out[k] >= 0:
-            own = grid.without(leave_out[k])
-            biases[k] = _predictives(own, own.masses([-1]))[0]
+            refitted = grid.without(leave_out[k])
+            biases[k] = _predictives(refitted, refitted.masses([-1]))[0]
     return biases
 
 

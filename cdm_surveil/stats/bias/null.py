@@ -143,10 +143,12 @@ def fit_nulls(controls: Sequence[Profile], leave_out: Sequence[int]) -> list[Nor
         step = np.clip(slope / np.maximum(-bend, 1e-9), -1, 1)
         best = int(np.argmax(value + step * slope / 2))
         mean, variance, height = _climb(curves, NORMAL, skip, modes[best] + step[best], sds[best] ** 2)
-        found = abs(mean) <= _WIDEST_MEAN and variance <= _WIDEST_SD**2 and height > limit + 1e-3
+        has_maximum = abs(mean) <= _WIDEST_MEAN and variance <= _WIDEST_SD**2 and height > limit + 1e-3
         cut_short = (mean < lowest + 0.01) | (mean > highest - 0.01)
-        found = found and 2 * (cut_short.sum() - (skip >= 0 and cut_short[skip])) <= len(controls) - (skip >= 0)
-        nulls.append(NormalBias(mean, math.sqrt(max(variance, 0.0))) if found else None)
+        has_maximum = has_maximum and 2 * (cut_short.sum() - (skip >= 0 and cut_short[skip])) <= len(controls) - (
+            skip >= 0
+        )
+        nulls.append(NormalBias(mean, math.sqrt(max(variance, 0.0))) if has_maximum else None)
     return nulls
 
 

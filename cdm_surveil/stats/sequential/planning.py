@@ -161,7 +161,7 @@ def plan(
     require(historical is None or 1 <= historical < math.inf, f"historical must be 1 or more; got {historical}")
     require(looks is None or 1 <= looks <= _MOST_LOOKS, f"looks must be between 1 and {_MOST_LOOKS:,}; got {looks}")
     require(bias is None or looks is not None, "a bias needs a group-sequential design: give a number of looks")
-    whole = model == "binomial" or (model == "conditional" and looks is None)
+    integral = model == "binomial" or (model == "conditional" and looks is None)
     longest = _LONGEST_CONTINUOUS if looks is None else _LONGEST
     advice = ". Longer designs need a number of looks" if looks is None else ""
     effect = normal_table(math.log(rr), 0.0) if bias is None else rescaled(bias_table(bias), math.log(rr), 1.0)
@@ -181,7 +181,7 @@ def plan(
     if length is None:
         require(power is not None and alpha < power < 1, f"power must be between alpha and 1; got {power}")
         require(rr > 1, "a one-sided test has no power against a rate ratio of 1 or less: give a larger rr")
-        unit = 1 if whole else 0.01
+        unit = 1 if integral else 0.01
         # One look at the very end has about the most power that any design can, and is quick to compute.
         best = plan(model, longest, z=z, historical=historical, looks=1, alpha=alpha, rr=rr, bias=bias).power
         require(best + 0.01 >= (power or 0), _unreachable(power or 0, best))
@@ -191,16 +191,16 @@ def plan(
             schedule, counts = design(steps * unit)[2:]
             return schedule.signal_chance(counts, schedule.null(effect))
 
-        least, teeth = min_events if whole else 1, model == "binomial" or looks is not None
+        least, teeth = min_events if integral else 1, model == "binomial" or looks is not None
         length = round(unit * _shortest(power_at, power or 0.0, least, round(longest / unit), teeth), 2)
     require(
         0 < length <= longest, f"length must be above 0 and at most {longest:,} for this design; got {length:g}{advice}"
     )
     require(
-        not whole or length == int(length), f"this length counts observed events, so it must be whole; got {length}"
+        not integral or length == int(length), f"this length counts observed events, so it must be whole; got {length}"
     )
     require(
-        not whole or length >= min_events, f"a length of {length:g} events can never reach min_events = {min_events}"
+        not integral or length >= min_events, f"a length of {length:g} events can never reach min_events = {min_events}"
     )
 
     value, attained, schedule, counts = design(length)
@@ -212,9 +212,9 @@ def plan(
     else:
         times = counts if model == "conditional" and looks is None else schedule.sizes
         expected_length = float(signal @ times + length * (1 - chances[-1]))
-    reached = float(chances[-1])
-    to_signal = (expected_length - length * (1 - reached)) / reached if reached > 1e-7 else None
+    attained_power = float(chances[-1])
+    to_signal = (expected_length - length * (1 - attained_power)) / attained_power if attained_power > 1e-7 else None
     return Plan(
-        model, float(length), z, historical, looks, min_events, alpha, value, attained, rr, reached, to_signal,
+        model, float(length), z, historical, looks, min_events, alpha, value, attained, rr, attained_power, to_signal,
         expected_length,
     )  # fmt: skip

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import optimize, stats
 
 from cdm_surveil.stats import NormalBias, Profile, calibrate, correct_bias, fit_bias, fit_null, poisson_boundary
-from cdm_surveil.study.calibration import calibrations
+from cdm_surveil.study.decisions.calibration import calibrations
 
 BETA = np.arange(-12, 8, 0.01)
 

@@ -1,0 +1,77 @@
+"""Attrition: the people and records that each cohort keeps at each step."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+import polars as pl
+
+from .engines.base import Database
+from .queries import Queries
+
+
+class PopulationStep(StrEnum):
+    """The steps from observation periods to eligible time."""
+
+    PERIODS = "Observation periods"
+    OF_A_PERSON = "Of a person in the person table"
+    IN_ORDER = "That do not end before they start"
+    ELIGIBLE = "Merged, with eligible time in the study period"
+
+
+class ExposureStep(StrEnum):
+    """The steps from doses to counted doses."""
+
+    IN_STUDY = "Doses in the study period"
+    SELECTED = "Of the selected dose numbers"
+    ELIGIBLE = "In eligible time"
+
+
+class OutcomeStep(StrEnum):
+    """The steps from an outcome's records to its events."""
+
+    RECORDED = "Recorded by the last cutoff"
+    IN_STUDY = "Events in the study period"
+    ELIGIBLE = "In eligible time"
+
+
+Step = PopulationStep | ExposureStep | OutcomeStep
+
+
+class StepCount(NamedTuple):
+    """What one cohort keeps at one step. `role` is `population`, `exposure`, `comparator` or `outcome`."""
+
+    role: str
+    cohort: str
+    step: Step
+    people: int
+    records: int
+
+
+class Attrition(NamedTuple):
+    """The counts of every cohort at every step, 0 included, in the protocol's order."""
+
+    counts: list[StepCount]
+
+    def at(self, step: Step) -> list[StepCount]:
+        """The counts at one step, for each cohort that has it."""
+        return [count for count in self.counts if count.step is step]
+
+
+def read_attrition(database: Database, queries: Queries) -> Attrition:
+    frame = database.frame(queries.counts(), dict.fromkeys(("role", "cohort", "step", "people", "records"), pl.Int64))
+    counts, protocol = {row[:3]: row[3:] for row in frame.rows()}, queries.protocol
+    exposures = ["exposure"] * len(protocol.exposures) + ["comparator"] * len(queries.exposures)
+    # In the order in which sql/counts.sql numbers the roles.
+    roles: list[tuple[list[Step], list[tuple[str, str]]]] = [
+        (list(PopulationStep), [("population", "population")]),
+        (list(ExposureStep), [(role, cohort.id) for role, cohort in zip(exposures, queries.exposures, strict=False)]),
+        (list(OutcomeStep), [("outcome", cohort.id) for cohort in protocol.all_outcomes]),
+    ]
+    return Attrition(
+        [
+            StepCount(role, cohort, step, *counts.get((r, c, s), (0, 0)))
+            for r, (steps, cohorts) in enumerate(roles)
+            for c, (role, cohort) in enumerate(cohorts)
+            for s, step in enumerate(steps)
+        ]
+    )

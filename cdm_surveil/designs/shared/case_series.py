@@ -1,0 +1,150 @@
+"""The self-controlled case series likelihood (Farrington 1995), for a CDM's cases and a plain table's alike.
+
+Given a case's number of events, each falls on a day in proportion to exp(beta * exposed + other windows + age +
+season).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...stats.likelihood.adjusted import UNPENALISED, Cells
+from . import splines
+from .adjusted import fit_adjusted
+from .arrays import Floats, Ints, Mask, ranges
+from .cases import Doses
+from .days import Days
+from .evidence import Evidence
+
+Window = tuple[int, int]
+
+
+def windows(doses: Doses, window: Window, days: int, *, clipped: bool) -> Days:
+    """The union of a window over doses; if `clipped`, each only within its dose's eligible period."""
+    first, last = doses.day + window[0], doses.day + window[1]
+    if clipped:
+        first, last = np.maximum(first, doses.first), np.minimum(last, doses.last)
+    return Days.of(doses.person, first, last, days)
+
+
+def risk_classes(
+    doses: Doses, risk: Sequence[Window], by_dose: Sequence[int], days: int
+) -> dict[tuple[Window, int | None], Days]:
+    """Risk days by (window, dose number); None is every dose not in `by_dose`. The latest dose takes a shared day."""
+    if len(risk) == 1 and not by_dose:
+        return {(risk[0], None): windows(doses, risk[0], days, clipped=True)}
+    taken = nothing = windows(doses.where(np.zeros(len(doses.day), dtype=bool)), risk[0], days, clipped=True)
+    classes = {(window, dose): nothing for window in risk for dose in (*by_dose, None)}
+    for number in np.unique(doses.number)[::-1].tolist():
+        for window in risk:
+            risk_days = windows(doses.where(doses.number == number), window, days, clipped=True) - taken
+            key = window, number if number in by_dose else None
+            classes[key], taken = classes[key] | risk_days, taken | risk_days
+    return classes
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Age and season, constant within segments of time that start on the days `edges`.
+
+    `age` and `month` (0 to 11) map arrays of people and segments to whole numbers. `age_cuts` makes age bands in place
+    of the spline.
+    """
+
+    edges: Ints
+    age: Callable[[Ints, Ints], Ints] | None = None
+    month: Callable[[Ints, Ints], Ints] | None = None
+    age_cuts: Floats | None = None
+
+
+NO_TERMS = Terms(np.zeros(1, dtype=np.int64))
+
+
+def _mix(values: np.ndarray) -> np.ndarray:
+    """SplitMix64's finaliser."""
+    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(values ^ (values >> np.uint64(31)))
+
+
+class CaseSeries:
+    """People's time in disjoint classes: control days first, then the risk days of interest, then any other risk
+    days."""
+
+    def __init__(
+        self, classes: Sequence[Days], people: int, recorded: Floats, terms: Terms, events: tuple[Ints, Ints]
+    ) -> None:
+        self._terms = terms
+        self._person, day = events
+        self._class = np.full(len(day), -1)
+        for number, days in enumerate(classes):
+            self._class[days.holds(self._person, day)] = number
+        self._classes = max([2] + [number + 1 for number, days in enumerate(classes) if len(days.starts)])
+        self._plain = self._classes == 2 and terms.age is None and terms.month is None
+        control, risk, *others = (days.totals(people, recorded) for days in classes)
+        self._share = risk / np.maximum(risk + control + sum(others), 1e-300)
+        if self._plain:
+            return
+
+        by_class = [days.cut(terms.edges, recorded) for days in classes]
+        person, segment, weight = (np.concatenate(column) for column in zip(*by_class, strict=True))
+        kind = np.repeat(np.arange(len(classes)), [len(cells[0]) for cells in by_class])
+        order = np.argsort(person, kind="stable")
+        person, self._weight = person[order], weight[order]
+        self._code = self._encode(person, segment[order], kind[order])
+        self._starts = np.searchsorted(person, np.arange(people + 1))
+        self._event_code = self._encode(self._person, np.searchsorted(terms.edges, day, "right") - 1, self._class)
+        # Cases with the same cells share a signature, and are fitted as one.
+        hashes = _mix(_mix(self._code.astype(np.uint64) + np.uint64(1)) ^ self._weight.view(np.uint64))
+        self._signature = np.diff(np.append(np.uint64(0), np.cumsum(hashes))[self._starts])
+
+    def _encode(self, person: Ints, segment: Ints, number: Ints) -> Ints:
+        terms = self._terms
+        age = np.maximum(terms.age(person, segment), 0) if terms.age else np.zeros_like(person)
+        if terms.age_cuts is not None:
+            age = np.searchsorted(terms.age_cuts, age, "right")
+        return np.asarray((age * 12 + (terms.month(person, segment) if terms.month else 0)) * self._classes + number)
+
+    def _covariates(self, codes: Ints, event_codes: Ints) -> tuple[Floats, Floats]:
+        """For increasing codes, the design matrix, with the risk days of interest first; and each column's ridge."""
+        rest, number = np.divmod(codes, self._classes)
+        age, month = np.divmod(rest, 12)
+        columns: list[tuple[Floats | Mask, float]] = [(number[:, None] == np.arange(1, self._classes), UNPENALISED)]
+        if self._terms.age_cuts is not None:
+            columns.append((age[:, None] == np.arange(1, len(self._terms.age_cuts) + 1), UNPENALISED))
+        elif self._terms.age:
+            ages = np.arange(age[0], age[-1] + 1)
+            columns.append((splines.age_basis(ages, event_codes // self._classes // 12)[age - age[0]], splines.RIDGE))
+        if self._terms.month:
+            columns.append((splines.season_basis()[month], splines.RIDGE))
+        ridge = np.concatenate([np.full(block.shape[1], penalty) for block, penalty in columns])
+        ridge[0] = 0.0
+        return np.concatenate([block for block, _ in columns], axis=1, dtype=np.float64), ridge
+
+    def evidence(self, chosen: slice, doses: int, start: Floats | None = None) -> tuple[Evidence, Floats | None]:
+        """The evidence from these events, and the fit from which the next look can start."""
+        inside = self._class[chosen] >= 0
+        person, exposed = self._person[chosen][inside], self._class[chosen][inside] == 1
+        share = self._share[person]
+        if self._plain or not ((share > 0) & (share < 1)).any():
+            return Evidence.conditional(exposed, share, int(exposed.sum()), doses), None
+
+        _, first, stratum = np.unique(self._signature[person], return_index=True, return_inverse=True)
+        lengths = np.diff(self._starts)[person[first]]
+        rows = ranges(self._starts[person[first]], lengths)
+        used = np.bincount(self._code[rows]) > 0
+        pattern, event_codes = np.cumsum(used) - 1, self._event_code[chosen][inside]
+        covariates, ridge = self._covariates(np.flatnonzero(used), event_codes)
+        cells = Cells(
+            np.append(0, np.cumsum(lengths)),
+            self._weight[rows],
+            pattern[self._code[rows]],
+            np.ascontiguousarray(covariates.T),
+            np.bincount(stratum).astype(np.float64),
+            covariates[pattern[event_codes]].sum(axis=0),
+            ridge,
+        )
+        return fit_adjusted(
+            cells, stratum, exposed, doses, start if start is not None and len(start) == len(ridge) else None
+        )

@@ -1,0 +1,121 @@
+"""The cases of one exposure as arrays, with days counted from the study's start."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ...frames import Sex
+from ...protocol.analyses import Subgroup
+from .arrays import Ints, Mask, ints
+from .data import Data
+from .days import points_up_to
+
+# Observation often stops at the last record, some days before the death. After a longer gap, the person had left.
+_DAYS_TO_DEATH = 30
+
+
+@dataclass(frozen=True)
+class Doses:
+    """In order of person and day. A counted dose's eligible period runs from `first` to `last`. A dose from before the
+    study has the number 0."""
+
+    person: Ints
+    day: Ints
+    number: Ints
+    counted: Mask
+    first: Ints
+    last: Ints
+
+    def where(self, keep: Mask) -> "Doses":
+        return Doses(*(values[keep] for values in vars(self).values()))
+
+
+class Periods(NamedTuple):
+    """Stretches of people's time, in order of person and day. Both ends count."""
+
+    person: Ints
+    first: Ints
+    last: Ints
+
+    def where(self, keep: Mask) -> "Periods":
+        return Periods(*(values[keep] for values in self))
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """What is known on one day: each eligible period, the same cut to the subgroup, and the doses given so far."""
+
+    observed: Periods
+    in_subgroup: Periods
+    doses: Doses
+
+
+class Cases:
+    """People are numbered from 0. Events are in order of outcome and day, and lie in the subgroup's time."""
+
+    def __init__(self, data: Data, subgroup: Subgroup | None) -> None:
+        frames, people = data.cases, data.cases.periods.unique("person_id", keep="first", maintain_order=True)
+
+        def numbered(frame: pl.DataFrame) -> Ints:
+            return np.searchsorted(people["person_id"].to_numpy(), frame["person_id"].to_numpy())
+
+        def days(frame: pl.DataFrame, *columns: str) -> list[Ints]:
+            return [values - data.start for values in ints(frame, *columns)]
+
+        person, (sex,) = numbered(frames.periods), ints(frames.periods, "sex")
+        first, last, died = days(frames.periods, "first_day", "last_day", "died")
+        self.count = int(person.max(initial=-1)) + 1
+        self._observed = Periods(person, first, last)
+        final = np.diff(person, append=self.count) > 0
+        self._died = np.where(final & (died - last <= _DAYS_TO_DEATH), died, np.inf)
+        self._birth = ints(people, "birth_year", "birth_month", "birth_day")
+
+        self._span = data.ends[-1] + 1
+        self._opening = person * self._span + first
+        dosed, (day, ends) = numbered(frames.doses), days(frames.doses, "day", "period_end")
+        number, counted = ints(frames.doses, "dose_number", "counted")
+        self.doses = Doses(dosed, day, number, counted == 1, self.period_start(dosed, day), ends)
+
+        earliest, latest = np.zeros(self.count, dtype=np.int64), np.full(self.count, self._span)
+        if subgroup and subgroup.age:
+            years = self._birth[0] + np.array([[subgroup.age[0] or -200], [subgroup.age[1] + 1]]) - 1970
+            earliest, latest = (
+                years.astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64) - data.start - [[0], [1]]
+            )
+        if subgroup and subgroup.sex:
+            latest[person[sex != Sex[subgroup.sex.upper()]]] = -1
+        self._earliest, self._latest = earliest[person], latest[person]
+        events = frames.events.with_columns(person=numbered(frames.events), day=pl.col("day") - data.start)
+        outcome, case, day = ints(events.sort("outcome", "day", "person"), "outcome", "person", "day")
+        keep = (day >= earliest[case]) & (day <= latest[case])
+        self.outcome, self.person, self.day = outcome[keep], case[keep], day[keep]
+        self._bounds = np.searchsorted(self.outcome, np.arange(len(data.outcomes) + 1))
+
+    def period_of(self, person: Ints, day: Ints) -> Ints:
+        """The position of the eligible period that holds each day."""
+        return points_up_to(self._opening, person, day, self._span) - 1
+
+    def period_start(self, person: Ints, day: Ints) -> Ints:
+        return self._observed.first[self.period_of(person, day)]
+
+    def follow_up(self, end: int, planned: bool) -> FollowUp:
+        """As known on day `end`. If `planned`, observation that death has ended goes on to that day."""
+        (person, first, last), doses = self._observed, self.doses.where(self.doses.day <= end)
+        if planned:
+            last = np.where(self._died <= end, end, last)
+            doses = replace(doses, last=last[self.period_of(doses.person, doses.day)])
+        in_subgroup = Periods(person, np.maximum(first, self._earliest), np.minimum(last, self._latest))
+        return FollowUp(Periods(person, first, last), in_subgroup, doses)
+
+    def events(self, outcome: int, end: int) -> slice:
+        """The outcome's events up to day `end`."""
+        start, stop = self._bounds[outcome : outcome + 2]
+        return slice(start, start + np.searchsorted(self.day[start:stop], end, "right"))
+
+    def birth_months(self) -> Ints:
+        """Months from January 1970 to the first month whose 15th is on or after birth. Missing: 1 July, or the 15th."""
+        year, month, day = self._birth
+        known = (month >= 1) & (month <= 12)
+        return (year - 1970) * 12 + np.where(known, month - 1 + (day > 15), 6)

@@ -1,0 +1,61 @@
+"""The evidence in which every design ends."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from ...stats import Profile
+from ...stats.sequential.exposed_count import ExposedCount, LookSize
+from .arrays import Floats, Mask
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the data up to one look say about one outcome.
+
+    `chances` makes the sequential test binomial: each informative event's null chance of being exposed, in order of
+    date; or each stratum's, with its events in `repeats`. Without it the test is Poisson. `adjusted` chances were
+    fitted. `risk_events` are all events on risk days, informative or not. `reason` says why a flat profile is flat,
+    and `for_bias` is what such an outcome can still say about the bias, as a control.
+    """
+
+    profile: Profile
+    observed: int
+    expected: float
+    comparison_events: int
+    risk_events: int
+    doses: int
+    chances: Floats | None = None
+    repeats: Floats | None = None
+    adjusted: bool = False
+    for_bias: Profile | None = None
+    reason: str = "No event could have fallen both inside and outside the risk window."
+
+    @classmethod
+    def conditional(
+        cls, exposed: Mask, chances: Floats, risk_events: int, doses: int, profile: Profile | None = None
+    ) -> "Evidence":
+        """From each event's status and null chance. Events that could not have been otherwise are left out."""
+        informative = (chances > 1e-12) & (chances < 1 - 1e-12)
+        chances, observed = chances[informative], int(exposed[informative].sum())
+        counts = observed, float(chances.sum()), len(chances) - observed, risk_events, doses
+        return cls(profile or Profile.conditional(observed, chances), *counts, chances, adjusted=profile is not None)
+
+    @cached_property
+    def size(self) -> LookSize:
+        if self.chances is None:
+            return LookSize(math.inf, self.expected)
+        variances = self.chances * (1 - self.chances)
+        information = variances.sum() if self.repeats is None else variances @ self.repeats
+        return LookSize(self.observed + self.comparison_events, float(information))
+
+    @property
+    def progress(self) -> float:
+        """What `planned_events` counts: expected events against a history, else informative events."""
+        return self.expected if self.chances is None or self.repeats is not None else self.size.events
+
+    def count(self, margin: float) -> ExposedCount | None:
+        """The count that is tested against this null rate ratio; None where the data say nothing."""
+        if not self.profile.informative:
+            return None
+        return ExposedCount(self.profile, self.observed, self.size, margin, self.chances, self.repeats, self.adjusted)

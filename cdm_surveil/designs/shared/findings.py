@@ -1,0 +1,79 @@
+"""What a design gives back: its evidence, its diagnostics, and tables that describe its data."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ...frames import Arm
+from .evidence import Evidence
+from .strata import Stratum
+
+
+@dataclass(frozen=True)
+class Check:
+    """A diagnostic at one look. `outcome` is None where it holds for all; `passed` is None if not evaluated."""
+
+    name: str
+    outcome: int | None
+    passed: bool | None = None
+    value: float | None = None
+    interval: tuple[float, float] | None = None
+
+
+class Background(NamedTuple):
+    """An outcome's at-risk days and events in one stratum of the history."""
+
+    outcome: int
+    stratum: Stratum
+    days: float
+    events: int
+
+
+class CumulativeRisk(NamedTuple):
+    """One day of a Kaplan-Meier curve: the events so far, and one less the estimate with its 95% interval."""
+
+    outcome: int
+    arm: Arm
+    day: int
+    events: int
+    risk: float
+    low: float
+    high: float
+
+
+class CovariateBalance(NamedTuple):
+    """A covariate's count in each arm, and its standardised difference before and after adjustment."""
+
+    covariate: str
+    exposed: int
+    comparators: int
+    before: float
+    after: float
+
+
+class PreferenceBin(NamedTuple):
+    """The entries in each arm whose preference score is near `preference`."""
+
+    preference: float
+    exposed: int
+    comparators: int
+
+
+class ArmSize(NamedTuple):
+    """An arm's entries, and those of them that have someone to be compared with."""
+
+    arm: Arm
+    entered: int
+    compared: int
+
+
+@dataclass(frozen=True)
+class Findings:
+    """One analysis of one exposure: `evidence[look][outcome]`, and `checks[look]` for the looks that are judged."""
+
+    evidence: list[list[Evidence]]
+    checks: dict[int, list[Check]] = field(default_factory=dict)
+    backgrounds: list[Background] = field(default_factory=list)
+    survival: list[CumulativeRisk] = field(default_factory=list)
+    balance: list[CovariateBalance] = field(default_factory=list)
+    overlap: list[PreferenceBin] = field(default_factory=list)
+    arms: list[ArmSize] = field(default_factory=list)

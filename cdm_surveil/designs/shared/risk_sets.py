@@ -1,0 +1,88 @@
+"""The risk sets of a cohort study: who is at risk on each day since entry."""
+
+import numpy as np
+
+from ...stats.likelihood.adjusted import UNPENALISED, Cells
+from .adjusted import fit_adjusted
+from .arrays import Floats, Ints, Mask, ranges
+from .data import Data
+from .evidence import Evidence
+from .members import Members
+
+
+class RiskSets:
+    """Members in groups that share a stratum, an arm and covariates; groups are in order of stratum."""
+
+    def __init__(self, data: Data, members: Members, strata: Ints, window: tuple[int, int]) -> None:
+        self.members, self._recorded = members, data.recorded
+        self.first, self.length = window[0], max(min(window[1], data.ends[-1]) - window[0] + 1, 1)
+        self._kept = np.flatnonzero(strata >= 0)
+        self.group = np.zeros(len(strata), dtype=np.int64)
+        columns = np.column_stack([strata, members.arm, members.chosen_covariates()])[self._kept]
+        code = np.zeros(len(columns), dtype=np.int64)
+        for column in columns.T:
+            levels, level = np.unique(column, return_inverse=True)
+            code = np.unique(code * len(levels) + level, return_inverse=True)[1]
+        self.group[self._kept] = code
+        self.example = self._kept[np.unique(code, return_index=True)[1]]
+        groups = columns[np.unique(code, return_index=True)[1]]
+        self.covariates = np.ascontiguousarray(groups[:, 1:])
+        _, starts, self.stratum = np.unique(groups[:, 0], return_index=True, return_inverse=True)
+        self.starts = np.append(starts, len(groups))
+        self._last = np.where(strata >= 0, np.minimum(members.last, window[1]), -1)
+        self._end, self._everyone = -1, np.zeros(0)
+
+    def _count(self, rows: Ints, first: Ints, last: Ints) -> Floats:
+        """People by group and day from their intervals, each day weighted by the share of its events recorded."""
+        first, last = np.maximum(first, self.first), np.minimum(last, self._last_at(rows))
+        rows, first, last = (values[first <= last] for values in (rows, first, last))
+        offset, size = self.group[rows] * (self.length + 1) - self.first, len(self.covariates) * (self.length + 1)
+        changes = np.bincount(offset + first, minlength=size) - np.bincount(offset + last + 1, minlength=size)
+        people = changes.cumsum().astype(np.float64)
+        entry = self.members.day[rows]
+        late = np.maximum(first, np.count_nonzero(self._recorded == 1) - entry)
+        counts = np.maximum(last - late + 1, 0)
+        time = ranges(late, counts)
+        people -= np.bincount(
+            np.repeat(offset, counts) + time, 1 - self._recorded[np.repeat(entry, counts) + time], size
+        )
+        return people.reshape(-1, self.length + 1)[:, :-1]
+
+    def _last_at(self, rows: Ints) -> Ints:
+        return np.minimum(self._last[rows], self._end - self.members.day[rows])
+
+    def at(self, outcome: int, end: int) -> tuple[Floats, Ints, Ints]:
+        """With data up to day `end`: people at risk, of shape (groups, days); and each event's group and day."""
+        if end != self._end:
+            self._end = end
+            self._everyone = self._count(self._kept, np.zeros(len(self._kept), dtype=np.int64), self._last[self._kept])
+        rows, time, blocked, is_event = self.members.outcome_records(outcome)
+        events = (is_event == 1) & (time >= self.first) & (time <= self._last_at(rows))
+        at_risk = self._everyone - self._count(rows, time + 1, blocked)
+        return np.where(at_risk > 1e-9, at_risk, 0.0), self.group[rows[events]], time[events] - self.first
+
+    def evidence(self, at_risk: Floats, group: Ints, day: Ints, doses: int) -> Evidence:
+        exposed = self.covariates[group, 0] == 1
+        sets, risk_set = np.unique(self.stratum[group] * self.length + day, return_inverse=True)
+        stratum, time = np.divmod(sets, self.length)
+        sizes = np.diff(self.starts)[stratum]
+        groups, owner = ranges(self.starts[stratum], sizes), np.repeat(np.arange(len(sets)), sizes)
+        weights = at_risk[groups, time[owner]]
+        chances = np.bincount(owner, weights * self.covariates[groups, 0], len(sets)) / np.bincount(
+            owner, weights, len(sets)
+        )
+        if self.covariates.shape[1] == 1 or not ((chances > 0) & (chances < 1)).any():
+            return Evidence.conditional(exposed, chances[risk_set], int(exposed.sum()), doses)
+        ridge = np.append(0.0, np.full(self.covariates.shape[1] - 1, UNPENALISED))
+        totals, observed = np.bincount(risk_set).astype(np.float64), self.covariates[group].sum(axis=0)
+        cells = Cells(
+            np.append(0, np.cumsum(sizes)), weights, groups, self.covariates.T.copy(), totals, observed, ridge
+        )
+        return fit_adjusted(cells, risk_set, exposed, doses)[0]
+
+    def informative(self, at_risk: Floats, group: Ints, day: Ints) -> Mask:
+        """Whether each event's risk set has both arms."""
+        arms = np.array([self.covariates[:, 0] == 0, self.covariates[:, 0] == 1])[:, :, None] * at_risk
+        return np.asarray(
+            (np.add.reduceat(arms, self.starts[:-1], axis=1)[:, self.stratum[group], day] > 0).all(axis=0)
+        )

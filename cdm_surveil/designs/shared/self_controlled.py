@@ -1,0 +1,46 @@
+"""The analysis that the SCCS and the SCRI share. They differ only in their control days."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...protocol.analyses import Sccs, Scri, Variant
+from .arrays import Floats
+from .case_checks import assumptions
+from .case_series import CaseSeries, Terms, risk_classes, windows
+from .cases import Cases, Doses
+from .data import Data
+from .days import Days
+from .findings import Findings
+from .person_time import doses_by_look
+
+# From the counted doses known on a day: those that take part, and the days that may be control days (None for all).
+Comparison = Callable[[Doses, int], tuple[Doses, Days | None]]
+
+
+def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, comparison: Comparison, end: int) -> list[Days]:
+    """The control days, the variant's risk days and any other risk days, from what is known on day `end`."""
+    days, followed = end + 1, cases.follow_up(end, spec.follow_up == "planned")
+    eligible, known = Days.of(*followed.in_subgroup, days), followed.doses
+    risk = spec.risk if spec.joint else (variant.risk,)
+    counted, allowed = comparison(known.where(known.counted), end)
+    control = eligible if allowed is None else allowed & eligible
+    for window in (*risk, *([spec.exclude] if spec.exclude else [])):
+        control -= windows(known, window, days, clipped=False)
+    exposed = risk_classes(counted, risk, spec.by_dose, days)
+    ordered = exposed.pop((variant.risk, variant.dose)), *exposed.values()
+    return [control, *(risk_days & eligible for risk_days in ordered)]
+
+
+def analyse_cases(
+    data: Data, cases: Cases, variant: Variant, spec: Sccs | Scri, comparison: Comparison, terms: Terms
+) -> Findings:
+    findings = Findings([], {look: assumptions(data, cases, spec, data.ends[look]) for look in data.judged})
+    starts: list[Floats | None] = [None for _ in data.outcomes]
+    for end, doses in zip(data.ends, doses_by_look(data, variant), strict=True):
+        events = cases.person, np.minimum(cases.day, end)
+        series = CaseSeries(_classes(cases, variant, spec, comparison, end), cases.count, data.recorded, terms, events)
+        fits = [series.evidence(cases.events(outcome, end), doses, starts[outcome]) for outcome in data.outcomes]
+        findings.evidence.append([evidence for evidence, _ in fits])
+        starts = [start for _, start in fits]
+    return findings

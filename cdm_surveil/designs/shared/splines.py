@@ -1,0 +1,37 @@
+"""Five-knot cubic splines for age and season.
+
+Each is written in its values at the knots, less their mean, which a case series cannot see. The ridge is then a
+N(0, 2^2) prior on the log rate at each knot: weak, but enough for a first look with one case to fit.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from .arrays import Floats, Ints
+
+RIDGE = 1 / 2.0**2
+_KNOTS = 5
+_CONTRASTS = np.linalg.qr(np.eye(_KNOTS) - 1 / _KNOTS)[0][:, : _KNOTS - 1]
+
+
+def age_basis(ages: Ints, event_ages: Ints) -> Floats:
+    """A natural spline with knots at quantiles of the events' ages (Harrell's 5%, 27.5%, ...); shape (ages, 4)."""
+    ordered = np.sort(event_ages)
+    knots = np.interp(np.linspace(0.05, 0.95, _KNOTS) * (len(ordered) - 1), np.arange(len(ordered)), ordered)
+    if np.diff(knots).min() < 1:
+        knots = np.linspace(ages.min(), max(ages.max(), ages.min() + _KNOTS - 1), _KNOTS)
+    x = (np.concatenate([knots, ages]) - knots[0]) / (knots[-1] - knots[0])
+    cubes = np.maximum(x[:, None] - x[:_KNOTS], 0) ** 3
+    differences = (cubes[:, :-1] - cubes[:, -1:]) / (1 - x[: _KNOTS - 1])
+    basis = np.column_stack([np.ones(len(x)), x, differences[:, :-1] - differences[:, -1:]])
+    return np.asarray(basis[_KNOTS:] @ np.linalg.solve(basis[:_KNOTS], _CONTRASTS))
+
+
+@cache
+def season_basis() -> Floats:
+    """A cyclic spline with equally spaced knots, at the middle of each calendar month; shape (12, 4)."""
+    from scipy.interpolate import CubicSpline
+
+    values = np.vstack([_CONTRASTS, _CONTRASTS[:1]])
+    return np.asarray(CubicSpline(np.linspace(0, 12, _KNOTS + 1), values, bc_type="periodic")(np.arange(12) + 0.5))

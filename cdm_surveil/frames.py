@@ -1,0 +1,60 @@
+"""The frames that pass from the database to the designs. They stay in memory, and are never stored.
+
+Days are numbered from 1970-01-01. Exposures and outcomes are numbered by their place in the protocol.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import polars as pl
+
+
+class Sex(IntEnum):
+    """A person's sex, as the queries number it."""
+
+    UNKNOWN, FEMALE, MALE = range(3)
+
+
+class Arm(IntEnum):
+    """The arm of a cohort study, as the queries number it."""
+
+    COMPARATOR, EXPOSED = range(2)
+
+
+@dataclass(frozen=True)
+class CaseFrames:
+    """The people who had an event in the study period. Each frame is in order of `person_id`.
+
+    - `events`: `outcome` and `day`.
+    - `periods`: eligible time from `first_day` to `last_day`; `sex`; `birth_year`, `birth_month` and `birth_day`, 0
+      where unknown; and `died`, which is after the last cutoff for the living.
+    - `doses`: `exposure`, `day`, `dose_number` (0 before the study), whether it is `counted`, and if so the
+      `period_end` of its eligible time.
+    """
+
+    events: pl.DataFrame
+    periods: pl.DataFrame
+    doses: pl.DataFrame
+
+    def for_exposure(self, exposure: int, unexposed: bool) -> "CaseFrames":
+        """The cases with this exposure's doses alone; those with no counted dose stay only if `unexposed`."""
+        frames = self.events, self.periods, self.doses.filter(exposure=exposure)
+        if unexposed:
+            return CaseFrames(*frames)
+        exposed = frames[2].filter("counted")
+        return CaseFrames(*(frame.join(exposed, on="person_id", how="semi", maintain_order="left") for frame in frames))
+
+
+@dataclass(frozen=True)
+class CohortFrames:
+    """The members of a cohort study. Each frame has the `person_id` and `entry_day` of an entry.
+
+    - `entries`: `arm`, the `last_day` of follow-up, the matching `block`, `sex`, `age`, and a random `draw`.
+    - `outcome_records`: `outcome`, `day`, the last day that it leaves the person not at risk (`blocked_to`), and
+      whether it `is_event`.
+    - `covariates`: each `covariate` recorded in the year before, as a concept id or a place in the protocol's list.
+    """
+
+    entries: pl.DataFrame
+    outcome_records: pl.DataFrame
+    covariates: pl.DataFrame

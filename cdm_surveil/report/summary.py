@@ -1,0 +1,118 @@
+"""What a whole study means: the first screen of the report and of the terminal."""
+
+from typing import NamedTuple
+
+from ..results.advice import false_alerts_expected, holds_error_rate
+from ..results.model import DECISIONS
+from ..results.records import Estimate, PooledEstimate
+from . import wording
+from .verdicts import Finding, Verdict, failed_checks, verdict_of
+from .view import View
+
+_CROSSED, _TESTED = (Finding.ALERT, Finding.SIGNAL), (Finding.QUIET, Finding.WEAK)
+
+
+class Headline(NamedTuple):
+    """One outcome of interest in the primary analysis. `others` counts the other analyses that signal."""
+
+    exposure: str
+    outcome: str
+    last: Estimate | PooledEstimate
+    verdict: Verdict
+    others: int
+    failed: list[str]
+
+
+class FlaggedControls(NamedTuple):
+    """The controls that a rule flagged, and those that it could test."""
+
+    flagged: int
+    tested: int
+
+
+def headlines(view: View) -> list[Headline]:
+    """A line for each outcome of interest: alerts first, then what supporting evidence flags."""
+    primary, lines = view.protocol.primary.id, []
+    for exposure in view.exposures:
+        for outcome in view.interest:
+            verdicts = {analysis: verdict_of(view, exposure, analysis, outcome) for analysis in view.variants}
+            verdict, failed = verdicts.pop(primary), failed_checks(view, exposure, primary, outcome)
+            others = sum(other.finding in _CROSSED for other in verdicts.values())
+            if series := view.any_series(exposure, primary, outcome):
+                lines.append(Headline(exposure, outcome, series[-1], verdict, others, failed))
+    order = {Finding.ALERT: 0, Finding.SIGNAL: 0, Finding.WEAK: 1}
+    return sorted(lines, key=lambda line: (order.get(line.verdict.finding, 2), not line.others))
+
+
+def title(view: View, lines: list[Headline]) -> str:
+    """The whole study in a few words, from its headlines."""
+    findings, has_alerts = [line.verdict.finding for line in lines], view.results.has_alerts
+    if not lines:
+        return "negative controls only"
+    if crossed := findings.count(Finding.ALERT if has_alerts else Finding.SIGNAL):
+        return f"{wording.plural(crossed, 'alert' if has_alerts else 'signal')} to review"
+    untested = sum(finding not in _TESTED for finding in findings)
+    if untested == len(lines):
+        return "no conclusion yet"
+    if has_alerts:
+        return "no alert" + f", with {wording.plural(untested, 'outcome')} not tested or not shown" * bool(untested)
+    return f"no {'calibrated ' * (not view.is_network)}signal in the primary analysis"
+
+
+def false_alerts(view: View) -> str:
+    """The number of false alerts to expect, as a sentence."""
+    watched, alpha = len(view.exposures) * len(view.interest), view.protocol.testing.alpha
+    return (
+        f"With no real effect, expect up to {false_alerts_expected(view.results):.2g} false alerts over the whole "
+        f"study: {wording.plural(watched, 'outcome')} watched, with a chance of "
+        f"{100 * alpha / view.protocol.family_size:.2g}% each."
+    )
+
+
+def false_signals(view: View, exposure: str, analysis: str) -> dict[str, FlaggedControls]:
+    """The negative controls that each rule flagged, by the rule's column."""
+    every, counts = [view.any_series(exposure, analysis, outcome) for outcome in view.controls], {}
+    for rule in DECISIONS:
+        tested = [s for s in every if any(row.status == "ok" and getattr(row, rule, None) is not None for row in s)]
+        counts[rule] = FlaggedControls(sum(any(getattr(row, rule) for row in s) for s in tested), len(tested))
+    return counts
+
+
+def _unchecked(view: View) -> Verdict:
+    if view.facts.withheld:
+        why = "Tests of the controls were withheld, as they rest on small counts."
+    elif view.is_network:
+        why = "The controls were not pooled for this analysis."
+    else:
+        why = "Too few negative controls are informative, so the results are not calibrated."
+        return Verdict(Finding.UNCALIBRATED, "Not calibrated", why)
+    return Verdict(Finding.UNCALIBRATED, "Not checked", why)
+
+
+def trust(view: View, exposure: str, analysis: str) -> Verdict:
+    """Whether the controls say to trust the analysis."""
+    rates = false_signals(view, exposure, analysis)
+    decides = analysis == view.protocol.primary.id and rates["alert"].tested > 0
+    flagged, tested = rates["alert" if decides else "bayes_signal" if view.is_network else "calibrated_signal"]
+    alpha = view.protocol.testing.alpha / (view.protocol.family_size if decides else 1)
+    if tested == 0:
+        return _unchecked(view)
+    names = {
+        "signal": "without calibration",
+        "calibrated_signal": "with calibration",
+        "bayes_signal": "by the Bayesian rule",
+    }
+    listing = "; ".join(
+        f"{wording.share_of(*rates[rule])} {name}" for rule, name in names.items() if rates[rule].tested
+    )
+    among, aim = "among the negative controls (outcomes believed to be unaffected)", f"The aim is {100 * alpha:.2g}%"
+    detail = f"False signals {among}: {listing}. {aim}."
+    if decides:
+        detail = f"False alerts {among}: {wording.share_of(flagged, tested)}. {aim}. Supporting rules: {listing}."
+    if not holds_error_rate(flagged, tested, alpha):
+        return Verdict(Finding.UNTRUSTED, f"Too many false {'alerts' if decides else 'signals'}", detail)
+    if "systematic_error" in failed_checks(view, exposure, analysis, ""):
+        return Verdict(Finding.CAUTION, "Large bias, which calibration absorbs", detail)
+    if tested < 20:
+        return Verdict(Finding.CAUTION, "Few controls to judge by", detail)
+    return Verdict(Finding.TRUSTED, "The controls support it", detail)

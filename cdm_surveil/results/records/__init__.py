@@ -1,0 +1,25 @@
+"""A typed record for a row of each table of the results. The schema and docs/results.md are made from these."""
+
+from .descriptive import AttritionStep, BackgroundRate, Balance, CohortSize, EventsByDay, Overlap, SurvivalPoint
+from .estimates import DiagnosticResult, Estimate, ProfileKnots, Revision
+from .evaluation import Accuracy, SignalRate
+from .network import PooledEstimate, PriorSensitivity, SiteEstimate
+
+__all__ = [
+    "Accuracy",
+    "AttritionStep",
+    "BackgroundRate",
+    "Balance",
+    "CohortSize",
+    "DiagnosticResult",
+    "Estimate",
+    "EventsByDay",
+    "Overlap",
+    "PooledEstimate",
+    "PriorSensitivity",
+    "ProfileKnots",
+    "Revision",
+    "SignalRate",
+    "SiteEstimate",
+    "SurvivalPoint",
+]

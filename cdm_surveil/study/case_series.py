@@ -1,0 +1,166 @@
+"""A self-controlled case series on a plain table, with no database. Times are ages in days, and both ends count."""
+
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from pydantic import ValidationError
+
+from ..designs.shared.arrays import Ints
+from ..designs.shared.case_series import NO_TERMS, CaseSeries, Terms, Window, risk_classes, windows
+from ..designs.shared.cases import Doses
+from ..designs.shared.days import Days
+from ..errors import InputError, InputWarning
+from ..inputs.tables import Table, parse_table, read_table
+from ..inputs.text import parse_date
+from ..protocol.analyses import Sccs
+from ..protocol.periods import day_number
+
+_OLDEST, _ABSENT = 60_000, -1_000_000
+_SEGMENT = 10
+
+
+def _read(source: str | os.PathLike[str] | pl.DataFrame, event: str, exposures: Sequence[str], season: bool) -> Table:
+    columns = {
+        "case": ("case", "case_id", "indiv", "person_id", "id"),
+        "start": ("start", "sta", "astart", "start_day"),
+        "end": ("end", "aend", "end_day"),
+        "event": (event,),
+        **{f"exposure {name}": (name,) for name in exposures},
+        **({"birth_date": ("birth_date", "dob")} if season else {}),
+    }
+    if isinstance(source, pl.DataFrame):
+        return parse_table(source.write_csv().encode(), "the case table", columns)
+    return read_table(Path(source), columns)
+
+
+def _ages(table: Table, column: str, required: bool = True) -> Ints:
+    values = table.whole_numbers(column, required=required)
+    for row, value in enumerate(values):
+        if value is not None and abs(value) > _OLDEST:
+            raise table.error(row, f"{column} is {value}, but should be an age in days.")
+    return np.array([_ABSENT if value is None else value for value in values], dtype=np.int64)
+
+
+def _case_ids(table: Table) -> list[str]:
+    for row, case in enumerate(table.columns["case"]):
+        # A spreadsheet's error or exponent would make different cases one.
+        if re.fullmatch(r"|#.*[!?]|#N/A|NA|[\d.,]+E\+\d+", case):
+            raise table.error(row, f"'{case}' is not a case's id. Give each case its own, written in full.")
+    return [re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", case) for case in table.columns["case"]]
+
+
+def _birth_days(table: Table) -> Ints:
+    days = []
+    for row, text in enumerate(table.columns["birth_date"]):
+        try:
+            days.append(day_number(parse_date(text)))
+        except ValueError as error:
+            raise table.error(row, f"{error}.") from None
+    return np.array(days, dtype=np.int64)
+
+
+def _events(table: Table, person: Ints, first_row: Ints, day: Ints, details: Ints) -> Ints:
+    """Each event's case and day, shape (2, events). Published tables have all three flaws, so they only warn.
+
+    `details` has a column for each row: start, end, and the other values that describe the case.
+    """
+    described = details[:, first_row]
+    outside = (day < described[0]) | (day > described[1])
+    events, kept = np.unique(np.array([person, day]), axis=1, return_index=True)
+    for rows, problem in (
+        (
+            (details != described).any(axis=0),
+            "the case's first row has another start, end or dose, and that row is used",
+        ),
+        (outside, "the event is outside its observation, so it is left out"),
+        (~np.isin(np.arange(len(day)), kept), "the case already has an event on this day, which is counted once"),
+    ):
+        if rows.any():
+            warnings.warn(str(table.error(int(rows.argmax()), f"{problem} ({rows.sum()} such rows).")), InputWarning, 3)
+    return events[:, ~outside[kept]]
+
+
+def fit_case_series(
+    table: str | os.PathLike[str] | pl.DataFrame,
+    risk: Window | Sequence[Window],
+    *,
+    event: str = "event",
+    exposure: str | Sequence[str] = "exposure",
+    exclude: Window | None = None,
+    age_cuts: Sequence[int] = (),
+    age_spline: bool = False,
+    season: bool = False,
+    by_dose: bool = False,
+    post_exposure_only: bool = False,
+) -> pl.DataFrame:
+    """One row for each risk window (and dose), all from one model.
+
+    The table has a row for each event, with the columns `case`, `start`, `end`, the event's age, and the age at each
+    dose, empty where there was none. An age cut is the first day of a band. `season` needs a `birth_date` column.
+    """
+    try:
+        spec = Sccs.model_validate({"id": "table", "design": "sccs", "risk": risk, "exclude": exclude, "joint": True})
+    except ValidationError as error:
+        problem = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise InputError(f"The windows cannot be used: {problem}. A window is its first and last day.") from None
+    if age_cuts and age_spline:
+        raise InputError("Give age cuts or an age spline, not both.")
+    names = [exposure] if isinstance(exposure, str) else list(exposure)
+    read = _read(table, event, names, season)
+    ids = _case_ids(read)
+    _, first_row, person = np.unique(ids, return_index=True, return_inverse=True)
+    start, end, day = (_ages(read, column) for column in ("start", "end", "event"))
+    doses = np.array([_ages(read, f"exposure {name}", required=False) for name in names])
+    born = _birth_days(read) if season else np.zeros(len(day), dtype=np.int64)
+    if (wrong := (start < 0) | (end < start)).any():
+        raise read.error(int(wrong.argmax()), "start and end are ages in days, so 0 <= start <= end. Correct the row.")
+    events = _events(read, person, first_row[person], day, np.vstack([start, end, born, doses]))
+
+    days, people = int(end.max()) + 1, np.arange(len(first_row))
+    start, end, born = start[first_row], end[first_row], born[first_row]
+    number, dosed = np.nonzero(doses[:, first_row] != _ABSENT)
+    given = Doses(
+        dosed, doses[:, first_row][number, dosed], number + 1, np.ones(len(dosed), bool), start[dosed], end[dosed]
+    )
+    control = Days.of(people, start, end, days)
+    if post_exposure_only:
+        control &= Days.of(given.person, given.day, given.last, days)
+    for window in (*spec.risk, *([spec.exclude] if spec.exclude else [])):
+        control -= windows(given, window, days, clipped=False)
+    classes = risk_classes(given, spec.risk, range(1, len(names) + 1) if by_dose else (), days)
+
+    terms = NO_TERMS
+    if age_cuts or age_spline or season:
+        fine = range(0, days if age_spline or season else 0, _SEGMENT)
+        edges = np.unique([0, *fine, *(cut for cut in age_cuts if 0 < cut < days)]).astype(np.int64)
+
+        def month(case: Ints, segment: Ints) -> Ints:
+            middle = born[case] + edges[segment] + _SEGMENT // 2
+            return middle.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) % 12
+
+        def age(case: Ints, segment: Ints) -> Ints:
+            return edges[segment] if age_cuts else segment
+
+        cuts = np.unique(age_cuts).astype(np.float64) if age_cuts else None
+        terms = Terms(edges, age if age_cuts or age_spline else None, month if season else None, cuts)
+
+    rows = []
+    for (window, dose), risk_days in classes.items():
+        if by_dose and dose is None:
+            continue
+        ordered = [control, risk_days, *(other for key, other in classes.items() if key != (window, dose))]
+        evidence = CaseSeries(ordered, len(people), np.ones(days), terms, (events[0], events[1])).evidence(
+            slice(None), 0
+        )[0]
+        profile = evidence.profile
+        numbers = (profile.mle, *profile.interval(), profile.llr) if profile.informative else (None,) * 4
+        status = ("ok", None) if profile.informative else ("not_estimable", evidence.reason)
+        rows.append((*window, dose, *status, evidence.observed, evidence.expected, *numbers))
+    schema = dict.fromkeys(("first_day", "last_day", "dose"), pl.Int64) | {"status": pl.String, "reason": pl.String}
+    measures = dict.fromkeys(("expected", "log_rr", "log_ci_low", "log_ci_high", "llr"), pl.Float64)
+    return pl.DataFrame(rows, schema={**schema, "observed": pl.Int64, **measures}, orient="row")

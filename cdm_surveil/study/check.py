@@ -1,0 +1,63 @@
+"""Whether a database can answer a protocol, judged before any estimate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..cdm.attrition import ExposureStep, OutcomeStep, PopulationStep
+from ..cdm.connect import Source
+from ..cdm.extract import Survey, open_session
+from ..protocol import Protocol
+from .decisions.calibration import FEWEST_CONTROLS
+
+
+class CohortCounts(NamedTuple):
+    """What one cohort finds: the people ever recorded, and the people and records that count."""
+
+    role: str
+    id: str
+    name: str
+    people_ever: int
+    people: int
+    records: int
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    """What a database holds for a protocol. `obstacle` is why the study cannot run, if it cannot."""
+
+    cohorts: list[CohortCounts]
+    findings: list[str]
+    cautions: list[str]
+    obstacle: str | None
+
+
+def _cohorts(protocol: Protocol, survey: Survey) -> Iterator[CohortCounts]:
+    controls = {str(c.concept): c.name or survey.concept_names.get(c.concept, "") for c in protocol.negative_controls}
+    names = {("exposure", e.id): e.name for e in protocol.exposures} | {
+        ("outcome", o.id): o.name for o in protocol.outcomes
+    }
+    for first, last in ((ExposureStep.IN_STUDY, ExposureStep.ELIGIBLE), (OutcomeStep.RECORDED, OutcomeStep.ELIGIBLE)):
+        for ever, (role, key, _, people, records) in zip(*map(survey.attrition.at, (first, last)), strict=True):
+            is_control = role == "outcome" and key in controls
+            name = controls[key] if is_control else names.get((role, key), "")
+            yield CohortCounts("control" if is_control else role, key, name, ever.people, people, records)
+
+
+def feasibility(protocol: Protocol, source: Source) -> Feasibility:
+    with open_session(protocol, source) as session:
+        survey = session.take_survey(protocol.period.end)
+    about, cohorts = survey.about, list(_cohorts(protocol, survey))
+    with_events = sum(cohort.role == "control" and cohort.records > 0 for cohort in cohorts)
+    people = survey.attrition.at(PopulationStep.ELIGIBLE)[0].people
+    start = min(protocol.period.start, protocol.history.start if protocol.history else protocol.period.start)
+    covered = (start - about.data_start).days >= protocol.washout_days and about.data_end >= protocol.period.end
+    findings = [
+        f"The database {about.name} has {people:,} people with eligible time in the study period.",
+        f"Its data run from {about.data_start} to {about.data_end}, which "
+        f"{'covers' if covered else 'does not cover all of'} {start} to {protocol.period.end} and the washout before. "
+        f"Vocabulary: {about.vocabulary_version or 'unknown'}.",
+        f"{with_events} of {len(protocol.negative_controls)} negative controls have events in the study period; "
+        f"calibration needs {FEWEST_CONTROLS} that are informative, and is better with 50.",
+    ]
+    return Feasibility(cohorts, findings, survey.cautions, survey.missing_exposures(protocol.period.end))

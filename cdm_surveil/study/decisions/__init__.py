@@ -1,0 +1,1 @@
+"""The path from evidence to decisions, which every command shares."""

@@ -1,0 +1,115 @@
+"""The sequential tests again, on stored controls that are given a known effect.
+
+A shifted control keeps its events and is tested against a lower null (Bu et al. 2024). A real effect adds events, and
+with them evidence. Stored results hold no event's own null chance, so a look's events all get their mean chance here.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import poisson
+
+from ...designs.shared.arrays import Floats, Ints, Mask
+from ...designs.shared.evidence import Evidence
+from ...protocol import Protocol
+from ...results.records import Estimate
+from ...stats import Profile
+from ...stats.bias.bayes import bias_table
+from .calibration import Calibration
+from .sequential import FlatTest, PastLook, SpendingTest, alpha_by
+
+
+@dataclass(frozen=True)
+class StoredLook:
+    """One control at one look. `events` is infinite for a Poisson count; `profile` is flat without an estimate."""
+
+    row: Estimate
+    profile: Profile
+    events: float
+    calibration: Calibration
+
+    @property
+    def observed(self) -> int:
+        return self.row.observed or 0
+
+    def mean(self, beta: float = 0.0) -> float:
+        """The mean of the exposed count at this log rate ratio."""
+        return max(self.observed - self.profile.score(beta), 0.0) if self.profile.informative else 0.0
+
+    def mean_with_bias(self) -> float:
+        """That mean at the control's own bias, which its data and the other controls estimate together."""
+        if self.calibration.predictive is None:
+            return self.mean()
+        table = bias_table(self.calibration.predictive)
+        weights = np.log(table.masses) + self.profile.log_likelihood(table.points)
+        return self.mean(float(np.average(table.points, weights=np.exp(weights - weights.max()))))
+
+
+Control = Sequence[StoredLook]
+
+
+class Replay:
+    """All the controls of one analysis, each with every look."""
+
+    def __init__(self, controls: Sequence[Control], protocol: Protocol, margin: float, against_history: bool) -> None:
+        self._controls, self._protocol, self._margin = controls, protocol, margin
+        self._against_history = against_history
+        self._means = np.array([[look.mean() for look in control] for control in controls])
+        events = np.array(
+            [[look.events * (look.mean() > 0 or look.events == math.inf) for look in c] for c in controls]
+        )
+        totals = self._means.sum(axis=0)
+        # The controls together say when exposed events arrive, and the chance for a control that has none yet.
+        self._arrived = np.minimum.accumulate(totals[::-1])[::-1] / max(totals[-1], 1e-300)
+        self._chances = totals / np.maximum(events.sum(axis=0), 1)
+
+    def _added(self, rr: float) -> Ints:
+        """The events that a real effect has added to each control by each look; shape (controls, looks)."""
+        rng, size = np.random.default_rng(self._protocol.seed), len(self._controls)
+        means = (rr - 1) * np.array([control[-1].mean_with_bias() for control in self._controls])
+        # Evenly spread quantiles keep the noise of so few draws down.
+        totals = poisson.ppf((rng.permutation(size) + 0.5) / size, means).astype(np.int64)
+        shares = np.diff(self._arrived, prepend=0) if self._arrived[-1] else np.eye(len(self._arrived))[-1]
+        return np.asarray(rng.multinomial(totals, shares).cumsum(axis=1))
+
+    def _evidence(self, control: Control, means: Floats, added: Ints) -> Iterator[Evidence]:
+        for look, mean, usual, extra in zip(control, means.tolist(), self._chances, added.tolist(), strict=True):
+            observed = look.observed + extra
+            if look.events == math.inf:
+                yield Evidence(Profile.poisson(observed, mean), observed, mean, 0, observed, 0)
+                continue
+            other = int(look.events) - look.observed
+            chance = min(max(mean / look.events if mean > 0 else usual, 1e-9), 1 - 1e-9)
+            chances, repeats = np.array([chance]), np.array([float(observed + other)])
+            profile, expected = Profile.conditional(observed, chances, repeats), other * chance / (1 - chance)
+            yield Evidence(profile, observed, expected, other, observed, 0, chances, repeats)
+
+    def _alerts(self, control: Control, series: list[Evidence], margin: float) -> Iterator[bool]:
+        past: list[PastLook] = []
+        for look, evidence in zip(control, series, strict=True):
+            progress = evidence.expected if self._against_history else evidence.size.events
+            alpha = alpha_by(self._protocol, look.row.cutoff, progress, self._protocol.testing.planned_events)
+            test = SpendingTest(evidence.count(margin), past, self._protocol, look.row.cutoff, alpha)
+            yield test.alert(look.calibration.predictive).crossed
+            past.append(test.as_past(look.calibration.predictive is not None))
+
+    def _signals(self, control: Control, series: list[Evidence], margin: float) -> Iterator[bool]:
+        testing = self._protocol.testing
+        test = FlatTest([evidence.count(margin) for evidence in series], testing)
+        for number, look in enumerate(control):
+            bias = look.calibration.for_boundary(testing)
+            yield bias is not None and test.signal(number, bias).crossed
+
+    def crossings(self, rule: str, rr: float, real: bool) -> Mask:
+        """The first look at which the `alert` or the flat `calibrated_maxsprt` crosses; shape (controls, looks)."""
+        crossed = np.zeros(self._means.shape, dtype=bool)
+        added = self._added(rr) if real else crossed.astype(np.int64)
+        test = self._alerts if rule == "alert" else self._signals
+        for i, control in enumerate(self._controls):
+            series = list(self._evidence(control, self._means[i], added[i]))
+            decided = enumerate(test(control, series, self._margin / (1 if real else rr)))
+            if (first := next((look for look, crosses in decided if crosses), None)) is not None:
+                crossed[i, first] = True
+        return crossed

@@ -1,0 +1,85 @@
+"""One outcome in one analysis, look after look: where evidence becomes an alert."""
+
+from collections.abc import Sequence
+
+from ...designs.shared.evidence import Evidence
+from ...protocol import Protocol
+from ...results.records import Estimate
+from .calibration import Calibration
+from .estimates import EstimateKeys, estimate
+from .sequential import Decision, FlatTest, PastLook, SpendingTest, alpha_by
+
+
+class Series:
+    """The estimates and decisions of one outcome. A decision, once made, stands at every later look."""
+
+    def __init__(
+        self,
+        evidence: Sequence[Evidence],
+        protocol: Protocol,
+        margin: float,
+        planned_events: float | None = None,
+        *,
+        primary: bool = True,
+        recorded: Sequence[Estimate] | None = None,
+        alerted: bool = False,
+    ) -> None:
+        """Start a series with each look's `evidence`, in hindsight unless a ledger's `recorded` rows are given.
+
+        `alerted` says that the ledger has an alert for the outcome, even from an analysis that is no longer primary.
+        """
+        self._evidence, self._protocol, self._margin, self._primary = evidence, protocol, margin, primary
+        self._planned = planned_events or protocol.testing.planned_events
+        self._counts = [look.count(margin) for look in evidence]
+        self._flat = FlatTest(self._counts, protocol.testing) if recorded is None else None
+        self._past = [PastLook.recorded(row) for row in recorded or ()]
+        self._last, self._alerted = recorded[-1] if recorded else None, alerted
+
+    def take_look(self, keys: EstimateKeys, calibration: Calibration) -> Estimate:
+        """The row of the next look."""
+        protocol, evidence = self._protocol, self._evidence[keys.look - 1]
+        alpha = alpha_by(protocol, keys.cutoff, evidence.progress, self._planned)
+        spending = SpendingTest(self._counts[keys.look - 1], self._past, protocol, keys.cutoff, alpha)
+        row = estimate(keys, evidence, calibration, protocol.testing.prior_sd, self._margin)
+        last = self._last or Estimate(*keys, status="absent")
+        row = self._with_signals(self._with_alert(row, last, calibration, spending), last, calibration, spending)
+        if self._flat is None:
+            fell = "The count fell since the last look." if evidence.observed < (last.observed or 0) else ""
+            row = row._replace(alpha_target=spending.alpha, note=f"{fell} {spending.not_tested or ''}".strip() or None)
+        self._last, self._alerted = row, self._alerted or bool(row.alert)
+        self._past.append(spending.as_past(calibration.predictive is not None))
+        return row
+
+    def _with_alert(self, row: Estimate, last: Estimate, calibration: Calibration, spending: SpendingTest) -> Estimate:
+        shown = self._primary and not row.is_control
+        alert = Decision() if last.would_alert and not shown else spending.alert(calibration.predictive, in_full=shown)
+        crossed = alert.crossed if calibration.predictive else None
+        return row._replace(
+            alert=(self._alerted or crossed) if self._primary else None,
+            would_alert=last.would_alert or crossed,
+            alert_threshold=alert.threshold if shown else None,
+            alert_detectable_rr=alert.detectable_rr if shown else None,
+            alert_alpha=spending.alert_alpha,
+        )
+
+    def _with_signals(
+        self, row: Estimate, last: Estimate, calibration: Calibration, spending: SpendingTest
+    ) -> Estimate:
+        testing, maxsprt = self._protocol.testing, self._flat or spending
+        bias = calibration.for_boundary(testing)
+        plain, calibrated = (
+            maxsprt.signal(row.look - 1, None),
+            maxsprt.signal(row.look - 1, bias) if bias else Decision(),
+        )
+        # The Bayesian rule spends no alpha, but keeps to the same minimum, and when live to the same start and end.
+        may_signal = (row.observed or 0) >= testing.min_events and not (self._flat is None and spending.not_tested)
+        bayes = may_signal and (row.p1 or 0) > testing.threshold
+        return row._replace(
+            critical_value=plain.critical_value,
+            signal=last.signal or plain.crossed,
+            calibrated_critical_value=calibrated.critical_value,
+            calibrated_signal=last.calibrated_signal or (calibrated.crossed if bias else None),
+            detectable_rr=calibrated.detectable_rr,
+            alpha_spent=(calibrated if bias else plain).spent,
+            bayes_signal=last.bayes_signal or (bayes if calibration.predictive else None),
+        )

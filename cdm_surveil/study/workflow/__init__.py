@@ -1,0 +1,1 @@
+"""How a command's work is cut up, run and put together."""

@@ -1,0 +1,65 @@
+"""Which changes a live surveillance's protocol may undergo. None may give a hypothesis its alpha back."""
+
+import re
+from collections.abc import Iterator
+
+from ...errors import InputError
+from ...protocol import Protocol
+from ...protocol.compare import differences
+
+
+def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:
+    return {
+        "exposure": {e.id: e.model_dump(exclude={"id", "name"}) for e in protocol.exposures},
+        "outcome": {o.id: o.model_dump(exclude={"id", "name", "planned_events"}) for o in protocol.outcomes},
+        "analysis": {
+            v.id: (
+                v.spec.model_dump(exclude={"id", "risk", "primary", "subgroups"}),
+                v.risk,
+                v.dose,
+                v.subgroup and (v.subgroup.sex, v.subgroup.age),
+            )
+            for v in protocol.variants
+        },
+    }
+
+
+def _forbidden(old: Protocol, new: Protocol, earlier: list[Protocol]) -> Iterator[str]:
+    if new.period.start != old.period.start:
+        yield "the study's start cannot move"
+    if new.testing.alpha > old.testing.alpha:
+        yield "alpha cannot rise"
+    if (old.testing.family, new.testing.family) == ("study", "outcome"):
+        yield "alpha cannot go back from the study to each outcome"
+    history = [_definitions(protocol) for protocol in earlier]
+    for kind, after in _definitions(new).items():
+        before = _definitions(old)[kind]
+        yield from (f"the {kind} {name} cannot be removed or renamed" for name in before if name not in after)
+        for name, definition in after.items():
+            twins = {twin for known in history for twin, same in known[kind].items() if same == definition}
+            if twins and name not in twins:
+                yield f"the {kind} {name} is {min(twins)} under a new id"
+    designs = {variant.id: variant.spec.design for variant in old.variants}
+    yield from (
+        f"the analysis {v.id} cannot change its design"
+        for v in new.variants
+        if designs.get(v.id, v.spec.design) != v.spec.design
+    )
+
+
+def changes_to_record(earlier: list[Protocol], new: Protocol, reason: str | None) -> list[str]:
+    """The differences from the protocol in force, the last of `earlier`. Only added outcomes need no `reason`."""
+    changes = differences(earlier[-1], new, ignore={"name"})
+    listing = "".join(f"\n  {change}" for change in changes[:40])
+    if forbidden := list(_forbidden(earlier[-1], new, earlier)):
+        raise InputError(
+            f"The protocol has changed since the last look:{listing}\nEven as an amendment, "
+            f"{'; '.join(forbidden[:10])}, since that could reset alpha already spent. Restore the protocol."
+        )
+    added = {f"outcomes.{outcome.id}: added" for outcome in new.outcomes}
+    if set(changes) - added and not re.search(r"\w", reason or ""):
+        raise InputError(
+            f"The protocol has changed since the last look:{listing}\nRestore it, or record the change by running "
+            'once with --amend "the reason".'
+        )
+    return changes

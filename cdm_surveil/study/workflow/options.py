@@ -1,0 +1,26 @@
+"""What a caller chooses about a run, beside its protocol and database."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+
+from ...errors import InputError
+from ...results.model import Results
+from .parallel import Progress, quiet
+
+# Makes the report's HTML. It is passed in, as studies do not import reports.
+Render = Callable[[Results], str]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options that `run` and `monitor` share."""
+
+    database_id: str | None = None
+    as_of: date | None = None
+    jobs: int | None = None
+    progress: Progress = quiet
+
+    def __post_init__(self) -> None:
+        if self.database_id is not None and not (self.database_id.isprintable() and 0 < len(self.database_id) <= 200):
+            raise InputError("--database-id must be a name of 1 to 200 characters, on one line.")

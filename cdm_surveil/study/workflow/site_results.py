@@ -1,0 +1,64 @@
+"""From an extraction to a database's results, for `run` and `monitor` alike."""
+
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from ...cdm.attrition import Attrition
+from ...cdm.extract import Extraction
+from ...protocol import Protocol
+from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
+from ...results.model import Results
+from ...results.records import AttritionStep
+from ...results.schema import TABLES, to_frame
+from ..decisions.calibration import sparse_null_cautions
+from ..decisions.descriptive import timing
+from .options import Options
+from .tasks import make_tasks, run_tasks
+
+
+def _attrition(attrition: Attrition, database_id: str) -> pl.DataFrame:
+    rows = (
+        AttritionStep(database_id, role, cohort, list(type(step)).index(step) + 1, step.value, people, records)
+        for role, cohort, step, people, records in attrition.counts
+    )
+    return to_frame(AttritionStep, rows)
+
+
+def _manifest(
+    kind: Kind, protocol: Protocol, extraction: Extraction, cutoffs: list[date], database_id: str
+) -> Manifest:
+    about, vocabulary = extraction.survey.about, extraction.survey.concept_names
+    names = {outcome.id: outcome.label for outcome in protocol.outcomes}
+    names |= {str(c.concept): c.name or vocabulary.get(c.concept, str(c.concept)) for c in protocol.negative_controls}
+    taken = now(), about.data_end, extraction.data_version()
+    return replace(
+        Manifest.new(kind, protocol),
+        database=DatabaseFacts(
+            database_id, about.source_name, about.vocabulary_version, about.data_start, about.data_end, about.synthetic
+        ),
+        status="ended" if cutoffs[-1] == protocol.period.end else "ongoing",
+        looks=tuple(LookFacts(look, cutoff, *taken) for look, cutoff in enumerate(cutoffs, 1)),
+        outcome_names=names,
+    )
+
+
+def analyse(
+    protocol: Protocol,
+    extraction: Extraction,
+    cutoffs: list[date],
+    options: Options,
+    past: pl.DataFrame | None = None,
+    work: Path | None = None,
+) -> Results:
+    """The results of every look in hindsight; or, given a ledger's estimates as `past`, of the last as a live look."""
+    database_id = options.database_id or extraction.survey.about.name
+    tasks = make_tasks(protocol, extraction, cutoffs, database_id, past)
+    tables = run_tasks(tasks, options, work)
+    tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
+    tables["events_by_day"] = pl.concat(timing(task.data, database_id) for task in tasks[:: len(protocol.variants)])
+    manifest = _manifest(Kind.RUN if past is None else Kind.MONITOR, protocol, extraction, cutoffs, database_id)
+    cautions = *extraction.survey.cautions, *sparse_null_cautions(protocol, tables["estimates"])
+    return Results.of(replace(manifest, cautions=cautions), {name: tables[name] for name in TABLES if name in tables})

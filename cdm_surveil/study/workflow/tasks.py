@@ -1,0 +1,88 @@
+"""A study cut into tasks, one for each exposure and analysis, and those tasks run over the cores."""
+
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ...cdm.attrition import OutcomeStep, PopulationStep
+from ...cdm.extract import Extraction
+from ...designs.shared.data import Data
+from ...protocol import Protocol
+from ...protocol.periods import day_number
+from ...results.manifest import Kind, Manifest
+from ...results.model import Results
+from ...results.schema import Frames
+from ...results.store import encode, load_results, write_folder
+from ..decisions.analysis import Task, run_task
+from .options import Options
+from .parallel import each, gather
+
+_SECONDS_AN_ESTIMATE = 0.001
+
+
+def _shares(extraction: Extraction, cutoffs: list[date], judged: range) -> dict[int, list[float]]:
+    """The share of people so far who have had each outcome in the study period, by judged look."""
+    steps = (extraction.survey.attrition.at(step) for step in (PopulationStep.ELIGIBLE, OutcomeStep.ELIGIBLE))
+    at_the_end = np.array([count.people for counts in steps for count in counts])
+    people = {len(cutoffs) - 1: at_the_end}
+    if extraction.first_days is not None:
+        for look in judged[:-1]:
+            so_far = extraction.first_days.filter(pl.col("on_day") <= day_number(cutoffs[look]))
+            people[look] = np.bincount(so_far["outcome"].to_numpy() + 1, so_far["people"].to_numpy(), len(at_the_end))
+    return {look: (counts[1:] / max(counts[0], 1)).tolist() for look, counts in people.items()}
+
+
+def make_tasks(
+    protocol: Protocol, extraction: Extraction, cutoffs: list[date], database_id: str, past: pl.DataFrame | None
+) -> list[Task]:
+    """A task for each exposure and analysis, in the protocol's order. `past` are a ledger's estimates, if live."""
+    days = np.arange(day_number(protocol.period.start), day_number(cutoffs[-1]) + 1)
+    recorded = np.ones(len(days))
+    if curve := protocol.completeness:
+        recorded = np.interp(day_number(extraction.survey.about.data_end) - days, list(curve), list(curve.values()))
+    judged = range(0 if past is None and protocol.diagnostics.decide else len(cutoffs) - 1, len(cutoffs))
+    shares = _shares(extraction, cutoffs, judged)
+    tasks = []
+    for number, exposure in enumerate(protocol.exposures):
+        cases = {unexposed: extraction.cases.for_exposure(number, unexposed) for unexposed in (False, True)}
+        for variant in protocol.variants:
+            spans = (variant.doses, *variant.spec.spans(variant.risk))
+            data = Data(
+                protocol,
+                number,
+                [day_number(cutoff) for cutoff in cutoffs],
+                recorded,
+                {span: extraction.person_time[number if span.by_exposure else None, span] for span in spans},
+                cases[variant.spec.needs_unexposed_cases],
+                extraction.cohorts.get((number, variant.spec.id)),
+                extraction.survey.concept_names,
+                judged,
+            )
+            earlier = None if past is None else past.filter(exposure=exposure.id)
+            tasks.append(Task(data, variant, database_id, shares, earlier))
+    return tasks
+
+
+def run_tasks(tasks: list[Task], options: Options, work: Path | None) -> Frames:
+    """The tables of all the tasks. Each finished one is kept in `work`, which is named for all that they depend on."""
+    done: dict[int, Frames] = {}
+    for number in range(len(tasks)):
+        if work and (work / str(number)).is_dir():
+            done[number] = load_results(work / str(number)).tables
+    # The slowest go first, so that no core is left with one of them at the end.
+    order = sorted(
+        set(range(len(tasks))) - set(done), key=lambda n: (not tasks[n].variant.spec.needs_unexposed_cases, n)
+    )
+    looks = len(tasks[0].data.cutoffs) if tasks[0].past is None else 2
+    seconds = len(order) * looks * len(tasks[0].data.outcomes) * _SECONDS_AN_ESTIMATE
+    options.progress("Analysing", len(done), len(tasks))
+    for number, frames in each(run_task, {number: tasks[number] for number in order}, options.jobs, seconds):
+        done[number] = frames
+        if work:
+            write_folder(
+                work / str(number), encode(Results.of(Manifest.new(Kind.WORK, tasks[0].data.protocol), frames))
+            )
+        options.progress("Analysing", len(done), len(tasks))
+    return gather(done)
