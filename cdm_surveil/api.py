@@ -51,9 +51,28 @@ def run_study(
     overwrite: bool = False,
     progress: Progress = quiet,
 ) -> Results:
-    """Run every look in hindsight. With `out`, store the results and the report there.
+    """Run every look of a study, and return its results.
 
-    `progress` is called with a step's name, the parts done and the parts in all.
+    Args:
+        protocol: A protocol file, a shipped protocol's name, or what `load_protocol` returned.
+        db: A database URL, a DuckDB file, or a folder or zip of CSV or Parquet tables.
+        out: A folder for the results and the report; without it nothing is stored.
+        cdm_schema: The CDM's schema, where the database has schemas.
+        vocabulary_schema: The vocabulary's schema, if it has its own.
+        database_id: The database's name in the results; by default from `cdm_source`.
+        as_of: Take no look after this date.
+        jobs: Processes to use; by default the cores, for a large study.
+        overwrite: Replace another study's or database's results in `out`.
+        progress: Called with a step's name, the parts done and the parts in all.
+
+    Returns:
+        The results. `alerts()` lists the alerts, and `estimates` has a row for every exposure, analysis, outcome and
+            look.
+
+    Example:
+        >>> results = run_study("demo", "cdm", "results")
+        >>> results.alerts()["outcome"].to_list()
+        ['planted']
     """
     source, options = Source(db, cdm_schema, vocabulary_schema), Options(database_id, as_date(as_of), jobs, progress)
     return run.run(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
@@ -72,13 +91,48 @@ def monitor_study(
     amend: str | None = None,
     progress: Progress = quiet,
 ) -> monitor.MonitorOutcome:
-    """Take the one live look that is due, if any. `amend` is the reason for a change to the protocol."""
+    """Take the one live look that is due, if any, and record it in the ledger.
+
+    Args:
+        protocol: A protocol file, a shipped protocol's name, or what `load_protocol` returned.
+        db: A database URL, a DuckDB file, or a folder or zip of CSV or Parquet tables.
+        out: The surveillance's folder, the same on every run.
+        cdm_schema: The CDM's schema, where the database has schemas.
+        vocabulary_schema: The vocabulary's schema, if it has its own.
+        database_id: The database's name in the results; by default from `cdm_source`.
+        as_of: Take no look after this date.
+        jobs: Processes to use; by default the cores, for a large study.
+        amend: The reason for a change to the protocol, which is otherwise refused.
+        progress: Called with a step's name, the parts done and the parts in all.
+
+    Returns:
+        What was done: `action`, `look`, `cutoff` and `status`, the `alerts` to announce, and the `results` so far.
+
+    Example:
+        >>> done = monitor_study("demo", "cdm", "live", as_of="2009-12-31")
+        >>> done.action, [alert["outcome"] for alert in done.alerts]
+        ('look', ['planted'])
+    """
     source, options = Source(db, cdm_schema, vocabulary_schema), Options(database_id, as_date(as_of), jobs, progress)
     return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend)
 
 
 def evaluate_study(results: Results | PathLike, *, jobs: int | None = None, progress: Progress = quiet) -> Results:
-    """Add the tables `evaluation` and `accuracy`. Given a folder, store them there and rewrite its report."""
+    """Measure each analysis's false alerts and power on its negative controls.
+
+    Args:
+        results: Results in memory; or a folder, whose tables and report are then updated.
+        jobs: Processes to use.
+        progress: Called with a step's name, the parts done and the parts in all.
+
+    Returns:
+        The results with the tables `evaluation` and `accuracy`.
+
+    Example:
+        >>> rates = evaluate_study("results")["evaluation"].filter(rule="alert", true_rr=2, look=9)
+        >>> rates["analysis"].to_list()
+        ['hc', 'hc_age_sex', 'sccs', 'scri']
+    """
     if isinstance(results, Results):
         return evaluate.evaluate(results, jobs, progress)
     return evaluate.evaluate_folder(Path(results), jobs, progress, render)
@@ -87,7 +141,22 @@ def evaluate_study(results: Results | PathLike, *, jobs: int | None = None, prog
 def write_report(
     results: Results | PathLike, out: PathLike | None = None, *, unmasked: bool = False, withhold_small: bool = False
 ) -> Path:
-    """Write the report, by default into the results' folder. An unmasked or withheld one gets a name of its own."""
+    """Write the HTML report of stored results.
+
+    Args:
+        results: A results folder, or results in memory.
+        out: The .html file; by default in the results' folder, where an unmasked or withheld report gets a name of its
+            own.
+        unmasked: Show small counts, for use inside the site.
+        withhold_small: Leave out everything that is derived from a small count.
+
+    Returns:
+        The report's path.
+
+    Example:
+        >>> write_report("results", unmasked=True).name
+        'report-unmasked.html'
+    """
     page = render(_results(results), unmasked, withhold_small)
     if out is None:
         if isinstance(results, Results):
@@ -102,7 +171,20 @@ def write_report(
 
 
 def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: bool = False) -> str:
-    """Write the zip for a network's coordinator, and return a description of what it holds."""
+    """Write the zip that a site sends to a network's coordinator.
+
+    Args:
+        results: A results folder, or results in memory.
+        out: The .zip file.
+        withhold_small: Leave out everything that is derived from a small count; by default such counts are only masked.
+
+    Returns:
+        A description of what the zip holds, for the data's custodian.
+
+    Example:
+        >>> "estimates.csv" in export_study("results", "export.zip")
+        True
+    """
     loaded = _results(results)
     if loaded.facts.kind == Kind.NETWORK:
         raise InputError("These are a network's results. Export a folder that `run` or `monitor` wrote.")
@@ -127,9 +209,24 @@ def pool_network(
     jobs: int | None = None,
     progress: Progress = quiet,
 ) -> Results:
-    """Check and pool the sites' zips. `above` are the x of P(RR > x).
+    """Check the sites' zips, and pool them look by look.
 
-    `controls` picks the analyses whose controls are pooled too, for false-signal rates: `primary`, `all` or `none`.
+    Args:
+        exports: The zips, which `export_study` makes.
+        out: A folder for the results and the report; without it nothing is stored.
+        priors: The hierarchical model's priors.
+        above: The rate ratios x for which P(RR > x) is given.
+        controls: The analyses whose controls are pooled too, for false-signal rates: `primary`, `all` or `none`.
+        jobs: Processes to use.
+        progress: Called with a step's name, the parts done and the parts in all.
+
+    Returns:
+        Results with the tables `network`, `network_sites` and `network_priors`.
+
+    Example:
+        >>> pooled = pool_network(["site.zip"], controls="none")["network"]
+        >>> pooled.filter(outcome="planted", analysis="hc")["bayes_signal"][-1]
+        True
     """
     folder, paths = None if out is None else Path(out), [Path(path) for path in exports]
     return network.pool_network(

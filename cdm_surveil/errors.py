@@ -13,7 +13,7 @@ def redact(text: str) -> str:
 
 
 class SurveilError(Exception):
-    """Something outside the user's input went wrong, such as a lost connection or a full disk. Exit code 1."""
+    """A failure outside the user's input, such as a lost connection or a full disk. Exit code 1."""
 
     exit_code = 1
 

@@ -148,7 +148,7 @@ class Queries:
         return self._extraction("counts.sql")
 
     def first_days(self) -> str | None:
-        """None unless a case series' diagnostics are needed at every look."""
+        """The query for people by their first event's day; None unless every look needs a case series' diagnostics."""
         protocol = self.protocol
         wanted = protocol.diagnostics.decide and any(isinstance(spec, SelfControlled) for spec in protocol.analyses)
         return self._extraction("first_days.sql") if wanted else None

@@ -28,7 +28,7 @@ def _kind(column: str) -> str:
 
 
 def _text_to_date(text: str) -> str:
-    """Built from fixed places, so that 01-09-2009 is an error whatever the server's date style."""
+    """The SQL that reads text as a date by fixed places, so that 01-09-2009 is an error on any server."""
     year, *parts = (f"SUBSTR({text}, {place}, {size})" for place, size in ((1, 4), (6, 2), (9, 2), (5, 2), (7, 2)))
     separated, packed = (" || '-' || ".join([year, *rest]) for rest in (parts[:2], parts[2:]))
     return (
@@ -38,7 +38,10 @@ def _text_to_date(text: str) -> str:
 
 
 class Tables:
-    """Only the tables and columns that a query names are required. With no database, a standard CDM is assumed."""
+    """The CDM's tables, as subqueries with standard names and types.
+
+    Only the tables and columns that a query names are required. With no database, a standard CDM is assumed.
+    """
 
     def __init__(
         self, database: Database | None, dialect: Any, cdm_schema: str | None, vocabulary_schema: str | None

@@ -63,7 +63,7 @@ class Cohort(Model):
 
     @property
     def source(self) -> str:
-        """Equal for cohorts that select the same records."""
+        """A key that is equal for cohorts that select the same records."""
         chosen = self.model_dump(mode="json", include=set(Cohort.model_fields) - {"id", "name"})
         return json.dumps(chosen, sort_keys=True)
 

@@ -35,7 +35,10 @@ class _Strata(NamedTuple):
 
 
 def _estimated(risk: _Strata, past: _Strata, doses: int) -> Evidence:
-    """Given a stratum's events, each is on a risk day with a null chance equal to the risk days' share of its time."""
+    """The evidence with the background rate's own error allowed for.
+
+    Given a stratum's events, each is on a risk day with a null chance equal to the risk days' share of its time.
+    """
     both = (risk.days > 0) & (past.days > 0)
     ratio, events = risk.days[both] / past.days[both], (risk.events + past.events)[both]
     observed, historical = int(risk.events[both].sum()), past.events[both]
@@ -46,6 +49,7 @@ def _estimated(risk: _Strata, past: _Strata, doses: int) -> Evidence:
 
 
 def _known(risk: _Strata, past: _Strata, doses: int) -> Evidence:
+    """The evidence with the background rate taken as known."""
     observed, crude = int(risk.events.sum()), past.events.sum() / max(past.days.sum(), 1)
     expected = float(risk.days @ np.where(past.days > 0, past.events / np.maximum(past.days, 1), crude))
     evidence = Evidence(
@@ -59,7 +63,7 @@ def _known(risk: _Strata, past: _Strata, doses: int) -> Evidence:
 
 
 def _drift(data: Data, outcome: int, history: PersonTime, study: PersonTime) -> Iterator[Check]:
-    """For each judged look: the whole population's rate so far over its rate in the history."""
+    """A check for each judged look of the whole population's rate so far over its rate in the history."""
     past_days, past_events = (values.sum() for values in history.totals(outcome))
     people, events = (values.sum(axis=0) for values in study.daily(outcome))
     for look in data.judged:

@@ -37,7 +37,7 @@ class Table:
         return InputError(f"{self.name}, line {self.lines[row]}: {problem}")
 
     def numbers(self, column: str, *, required: bool = True) -> list[float]:
-        """With a decimal point or comma; NaN for an empty cell where that is allowed."""
+        """A column's numbers, with a decimal point or comma; NaN for an empty cell where that is allowed."""
         cells = self.columns[column]
         # 1,234 is a thousand or a fraction; another cell such as 0,5 or 2,25 settles it.
         grouped = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -56,7 +56,7 @@ class Table:
         return values
 
     def whole_numbers(self, column: str, *, required: bool = True) -> list[int | None]:
-        """Exactly, however large: 438945, 438945.0 and 438945,00 are the same."""
+        """A column's whole numbers, exact however large: 438945, 438945.0 and 438945,00 are the same."""
         values: list[int | None] = []
         for row, cell in enumerate(self.columns[column]):
             if not required and cell.lower() in _MISSING:

@@ -43,7 +43,10 @@ def marked_encoding(head: bytes) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    """UTF-8, UTF-16 or UTF-32; otherwise Windows-1252, with a warning, since no file says which code page it uses."""
+    """A file's bytes as text.
+
+    UTF-8, UTF-16 or UTF-32; otherwise Windows-1252, with a warning, since no file says which code page it uses.
+    """
     encoding = marked_encoding(data[:200])
     try:
         text = data.decode(encoding)
@@ -73,7 +76,10 @@ def did_you_mean(word: object, choices: list[str]) -> str:
 
 
 def parse_date(value: object) -> date:
-    """2009-09-01, 2009/9/1, 20090901, 1 Sep 2009, September 1, 2009 and 31.05.2010; never a guess at 01-09-2009."""
+    """A date in any of the usual spellings.
+
+    2009-09-01, 2009/9/1, 20090901, 1 Sep 2009, September 1, 2009 and 31.05.2010; never a guess at 01-09-2009.
+    """
     if isinstance(value, date):
         return value.date() if isinstance(value, datetime) else value
     text = re.sub(r"[T ]+\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|[+-]\d\d:?\d\d)?$", "", str(value).strip())

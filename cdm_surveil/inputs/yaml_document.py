@@ -26,7 +26,7 @@ def _too_large(path: Path) -> InputError:
 
 
 def _check_size(text: str, path: Path) -> None:
-    """Counts values as aliases would expand them, without expanding any."""
+    """Refuse a document that is too large with its aliases expanded, without expanding any."""
     sizes: dict[str, int] = {}
     open_nodes: list[tuple[str | None, int]] = []
     total = 0
@@ -50,7 +50,10 @@ def _check_size(text: str, path: Path) -> None:
 
 
 class Document:
-    """`data` is the content, `lines` the line of each place in it, and `repeated` the places given twice."""
+    """A YAML file that has been read.
+
+    `data` is the content, `lines` the line of each place in it, and `repeated` the places given twice.
+    """
 
     def __init__(self, path: Path) -> None:
         self.lines: dict[Place, int] = {}

@@ -153,7 +153,18 @@ def _keys(place: Place) -> str:
 
 
 def load_protocol(source: str | os.PathLike[str]) -> Protocol:
-    """Read a protocol from a YAML file, or a shipped one by its name. Raises InputError, listing every mistake."""
+    """Read and check a protocol. Raises InputError, which lists every mistake with its line.
+
+    Args:
+        source: The path of a YAML file, or a shipped protocol's name.
+
+    Returns:
+        The protocol, with named cohorts and files read into it.
+
+    Example:
+        >>> load_protocol("demo").primary.id
+        'hc'
+    """
     try:
         path = _find(os.fspath(source), Path(), shipped.files(shipped.PROTOCOLS, ".yaml"), "shipped protocol")
     except InputError as error:

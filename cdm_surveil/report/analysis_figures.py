@@ -96,7 +96,7 @@ def bias_over_time(view: View, exposure: str, analysis: str) -> Figure | None:
 
 
 def signal_rates(view: View, exposure: str, analysis: str, true_rr: float = 1.0) -> Figure | None:
-    """From `evaluate`: each rule's type 1 error by look, or its power at `true_rr` of 1.5, 2 or 4."""
+    """Each rule's false rate by look, or its power at a `true_rr` of 1.5, 2 or 4, from `evaluate`."""
     rows = view.rows(SignalRate, exposure=exposure, analysis=analysis, true_rr=true_rr, matched_to=None)
     traces = []
     for (name, label), (colour, symbol, dash) in zip(wording.RULES.items(), (_ALERT_STYLE, *STYLES), strict=True):

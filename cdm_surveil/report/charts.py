@@ -27,7 +27,7 @@ _TICKS = [0.001, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100, 1000]
 
 
 def text(value: object) -> str:
-    """Plotly reads tags in labels, so names are escaped."""
+    """A label with its markup escaped, since Plotly reads tags."""
     return html.escape(str(value), quote=False)
 
 

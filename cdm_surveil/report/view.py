@@ -84,7 +84,7 @@ class View:
         return self._biases[exposure, analysis]
 
     def nulls(self, exposure: str, analysis: str) -> list[Estimate]:
-        """For each look, a row whose bias was learnt from all the controls; failing that, from all but one."""
+        """A row for each look whose bias was learnt from all the controls; failing that, from all but one."""
         best: dict[int, Estimate] = {}
         for row in self.rows(Estimate, exposure=exposure, analysis=analysis):
             if row.look not in best or (row.controls or 0) > (best[row.look].controls or 0):

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """`advice` says what is wrong and what answers it.
+    """One check of an analysis's assumptions.
 
-    One that `threatens_validity` means that the estimate may be biased. One that `blinds` hides an outcome of
-    interest where the protocol asks for that, and keeps a control out of the bias fit if it does both.
+    `advice` says what is wrong and what answers it.
+
+    One that `threatens_validity` means that the estimate may be biased. One that `blinds` hides an outcome of interest
+    where the protocol asks for that, and keeps a control out of the bias fit if it does both.
     """
 
     label: str

@@ -35,7 +35,7 @@ def _hide(results: Results, hidden: pl.Series, status: str, reason: str) -> dict
 
 
 def blind(results: Results) -> Results:
-    """Where the protocol asks for it, hide an outcome of interest at each look where a diagnostic fails for it."""
+    """The results with an outcome of interest hidden at each look where a diagnostic fails, if the protocol asks."""
     if not results.protocol.diagnostics.blind:
         return results
     estimates, failed = results.estimates, results.estimates["failed_diagnostics"]
@@ -111,7 +111,9 @@ def withhold(results: Results, least: int) -> Results:
 
 
 def mask(results: Results, withhold_small: bool = False) -> Results:
-    """Counts from 1 up to `min_cell_count` become its negative, as in OHDSI's results. Zero stays.
+    """The results with their small counts masked.
+
+    Counts from 1 up to `min_cell_count` become its negative, as in OHDSI's results. Zero stays.
 
     In the estimates, what is derived from a masked count stays unless `withhold_small`; elsewhere it is blanked.
     """

@@ -18,10 +18,21 @@ _KEYS = (
 
 
 def read_profiles(path: str | os.PathLike[str]) -> dict[tuple[tuple[str, str], ...], Profile]:
-    """Every profile in a table of `point, value[, derivative]`, or of `log_rr, log_likelihood[, gradient]`.
+    """Read every likelihood profile in a table.
 
-    The second is what SelfControlledCaseSeries and CohortMethod export. A key is the (column, value) pairs of the id
-    columns present, so `dict(key)["outcome_id"]` works. Values need not be normalised.
+    The columns are `point, value[, derivative]`, or `log_rr, log_likelihood[, gradient]` as SelfControlledCaseSeries
+    and CohortMethod export them. Values need not be normalised.
+
+    Args:
+        path: A CSV, TSV or xlsx file.
+
+    Returns:
+        The profiles by key: the (column, value) pairs of the id columns present, so that `dict(key)["outcome_id"]`
+            works.
+
+    Example:
+        >>> list(read_profiles("profile.csv"))
+        [()]
     """
     required = {"point": ("point", "log_rr"), "value": ("value", "log_likelihood")}
     table = read_table(
@@ -47,7 +58,18 @@ def read_profiles(path: str | os.PathLike[str]) -> dict[tuple[tuple[str, str], .
 
 
 def read_profile(path: str | os.PathLike[str]) -> Profile:
-    """The one profile in a file, in either form that `read_profiles` takes."""
+    """Read the one likelihood profile in a file.
+
+    Args:
+        path: A table in either form that `read_profiles` takes.
+
+    Returns:
+        The profile.
+
+    Example:
+        >>> round(read_profile("profile.csv").mle, 2)
+        1.1
+    """
     profiles = read_profiles(path)
     if len(profiles) > 1:
         raise InputError(f"{path} holds {len(profiles)} profiles. Use read_profiles to get them all.")
@@ -55,9 +77,16 @@ def read_profile(path: str | os.PathLike[str]) -> Profile:
 
 
 def write_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
-    """As `point, value[, derivative]`, which EvidenceSynthesis and EmpiricalCalibration read.
+    """Write a profile as `point, value[, derivative]`, which EvidenceSynthesis and EmpiricalCalibration read.
 
     A smooth profile gets extra points, since some of those functions join the values by straight lines.
+
+    Args:
+        profile: The profile.
+        path: The CSV file to write.
+
+    Example:
+        >>> write_profile(Profile.poisson(12, 4.0), "profile.csv")
     """
     points, values, derivatives = profile.grid(fine=True)
     columns = {"point": points, "value": values} | ({} if derivatives is None else {"derivative": derivatives})

@@ -139,7 +139,18 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Read a folder that `run`, `monitor` or `network` wrote."""
+    """Read the results that `run`, `monitor` or `network` stored, in this release or an earlier one.
+
+    Args:
+        folder: The results folder.
+
+    Returns:
+        The results, whose tables docs/results.md describes.
+
+    Example:
+        >>> load_results("results").latest().height
+        380
+    """
     path = Path(folder)
     manifest = parse_manifest(_read(path, MANIFEST), str(path))
     tables = {}

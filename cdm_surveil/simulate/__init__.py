@@ -21,9 +21,17 @@ def simulate(
     overwrite: bool = False,
     progress: Callable[[str, int, int], None] = lambda *_: None,
 ) -> None:
-    """Write the scenario to a PostgreSQL URL, a `.duckdb` file, or a folder of Parquet files.
+    """Write a synthetic CDM. Its tables `simulation_outcomes` and `simulation_effects` record the truth.
 
-    The tables `simulation_outcomes` and `simulation_effects` record the truth.
+    Args:
+        scenario: The people, biases and planted effects.
+        out: A PostgreSQL URL, a `.duckdb` file, or a folder for Parquet files.
+        cdm_schema: The schema to write, on PostgreSQL.
+        overwrite: Replace what is there.
+        progress: Called with a step's name, the parts done and the parts in all.
+
+    Example:
+        >>> simulate(Scenario(1000, effects=(Effect("h1n1", "gbs", 5),)), "small.duckdb")
     """
     chunks = -(-scenario.persons // CHUNK)
     try:

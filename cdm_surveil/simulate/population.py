@@ -19,7 +19,10 @@ _POSTPONED_DAYS, _POSTPONED_RR = 30, 0.5
 
 @dataclass(frozen=True)
 class People:
-    """Observed from `first` to `last`. `illnesses` has shape (3, people); frailty is how many of them a person has."""
+    """Simulated people, as arrays.
+
+    Observed from `first` to `last`. `illnesses` has shape (3, people); frailty is how many of them a person has.
+    """
 
     born: Ints
     female: NDArray[np.bool_]
@@ -35,7 +38,7 @@ class People:
 
 @dataclass(frozen=True)
 class Records:
-    """In order of person and day."""
+    """Simulated records, in order of person and day."""
 
     person: Ints
     day: Ints
@@ -56,8 +59,10 @@ def draw_people(count: int, rng: np.random.Generator) -> People:
 
 
 def draw_doses(people: People, scenario: Scenario, rng: np.random.Generator) -> dict[str, Records]:
-    """Older and frailer people take most vaccines more, and Fluzone more than Fluvirin. Uptake peaks early in a
-    season."""
+    """Draw the people's doses.
+
+    Older and frailer people take most vaccines more, and Fluzone more than Fluvirin. Uptake peaks early in a season.
+    """
     doses, frailty, count = {}, people.illnesses.sum(axis=0), len(people.born)
     for name, season in scenario.seasons.items():
         decades = people.decades(season.first_day)
@@ -105,10 +110,7 @@ def _within(person: Ints, day: Ints, doses: Records, first_day: int, last_day: i
 def draw_events(
     people: People, doses: dict[str, Records], scenario: Scenario, rng: np.random.Generator
 ) -> Iterator[tuple[dict[str, Any], Ints, Ints]]:
-    """For each outcome, its parameters and its events' people and days.
-
-    log rate = log base + age * decades + frailty * illnesses + drift * years + season * cos(day of year - peak)
-    """
+    """Draw each outcome's events: its parameters, and their people and days."""
     days = np.arange(FIRST_DAY, LAST_DAY + 1)
     years, everyone = (days - _MIDDLE) / _YEAR, np.arange(len(people.born))
     decades, frailty = people.decades(_MIDDLE), people.illnesses.sum(axis=0) - 0.45

@@ -35,7 +35,9 @@ def load_shipped(name: str) -> Protocol:
 
 @dataclass(frozen=True)
 class Effect:
-    """The outcome's rate is multiplied by `rr` from `first_day` to `last_day` after each dose of the vaccine.
+    """A planted effect of a vaccine on an outcome.
+
+    The outcome's rate is multiplied by `rr` from `first_day` to `last_day` after each dose of the vaccine.
 
     `vaccine` is h1n1, flu, fluzone, fluvirin, zoster or hpv. `outcome` is gbs, myocarditis or a control's concept id.
     """
@@ -72,9 +74,12 @@ class Season:
 
 @dataclass(frozen=True)
 class Scenario:
-    """`drift` is the mean yearly change in log rates. With `snapshot`, the database is as it stood on that day, and
-    each outcome record arrives after an exponential delay of mean `delay_days`; the truth is the same for any
-    snapshot."""
+    """A database to simulate: its `persons`, the `seed`, the mechanisms of bias that it is `without`, and its planted
+    `effects`.
+
+    `drift` is the mean yearly change in log rates. With `snapshot`, the database is as it stood on that day, and each
+    outcome record arrives after an exponential delay of mean `delay_days`; the truth is the same for any snapshot.
+    """
 
     persons: int
     seed: int = 1

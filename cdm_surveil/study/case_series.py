@@ -98,10 +98,28 @@ def fit_case_series(
     by_dose: bool = False,
     post_exposure_only: bool = False,
 ) -> pl.DataFrame:
-    """One row for each risk window (and dose), all from one model.
+    """Fit a self-controlled case series to a plain table. Times are ages in days, and both ends count.
 
-    The table has a row for each event, with the columns `case`, `start`, `end`, the event's age, and the age at each
-    dose, empty where there was none. An age cut is the first day of a band. `season` needs a `birth_date` column.
+    Args:
+        table: A file or frame with a row for each event: `case`, `start`, `end`, the event's age, and the age at each
+            dose, empty where there was none.
+        risk: A risk window as (first, last) days after a dose, or several, which are fitted in one model.
+        event: The event's column.
+        exposure: The dose's column, or one for each dose.
+        exclude: Days round a dose that are not control days, such as (-14, -1).
+        age_cuts: The first days of age bands.
+        age_spline: Adjust for age by a spline, in place of bands.
+        season: Adjust for season; the table needs a `birth_date` column.
+        by_dose: Give an estimate for each dose.
+        post_exposure_only: Use no time before the first dose.
+
+    Returns:
+        A row for each risk window and dose, with its status, counts, log rate ratio, interval and LLR.
+
+    Example:
+        >>> cases = pl.DataFrame({"case": [1, 2, 3], "start": 1, "end": 100, "event": [25, 28, 70], "exposure": 20})
+        >>> round(fit_case_series(cases, (1, 10))["log_rr"].exp().item())
+        18
     """
     try:
         spec = Sccs.model_validate({"id": "table", "design": "sccs", "risk": risk, "exclude": exclude, "joint": True})

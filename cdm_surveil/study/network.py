@@ -69,7 +69,7 @@ def read_sites(paths: Sequence[Path]) -> tuple[Protocol, dict[str, Results]]:
 
 @dataclass(frozen=True)
 class _Task:
-    """One exposure and analysis. `sites` holds each one's estimates and profiles."""
+    """One exposure and analysis to pool. `sites` holds each one's estimates and profiles."""
 
     exposure: str
     analysis: str

@@ -17,7 +17,10 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class TableInfo:
-    """`path` is the parts of the table's full name. `columns` maps a lower-case name to the real name and its type."""
+    """A table's name and columns.
+
+    `path` is the parts of the table's full name. `columns` maps a lower-case name to the real name and its type.
+    """
 
     path: tuple[str, ...]
     columns: dict[str, tuple[str, str]]
@@ -60,13 +63,13 @@ class Database(ABC):
         return []
 
     def seal(self) -> None:  # noqa: B027
-        """Called once any temp tables are made: from here on, nothing may be written."""
+        """Forbid any further writing. It is called once any temp tables are made."""
 
     def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
         return self._run(lambda: self._fetch(sql, schema))
 
     def execute(self, sql: str) -> None:
-        """Only ATLAS cohorts use this, for their temp tables."""
+        """Run a statement that returns no rows."""
         self._run(lambda: self._execute(sql))
 
     def _run(self, work: Callable[[], _T]) -> _T:

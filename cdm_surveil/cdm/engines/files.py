@@ -50,7 +50,7 @@ def _literal(text: object) -> str:
 
 
 def _paths(paths: list[Path]) -> str:
-    """As a DuckDB list, with the characters that it would take for wildcards made plain."""
+    """The paths as a DuckDB list, with the characters that it would take for wildcards made plain."""
     return "[" + ", ".join(_literal(re.sub(r"([*?\[])", r"[\1]", str(path))) for path in paths) + "]"
 
 
@@ -77,7 +77,10 @@ def _as_utf8(path: Path, scratch: Path) -> Path:
 
 
 def _read_csv(paths: list[Path]) -> str | None:
-    """Every column as text, so that nothing is guessed; None for a file with no header, as a failed export leaves."""
+    """The SQL that reads CSV files with every column as text, so that nothing is guessed.
+
+    It is None for a file with no header, as a failed export leaves.
+    """
     opener: Callable[..., Any] = gzip.open if paths[0].suffix.lower() == ".gz" else open
     with opener(paths[0], "rt", encoding="utf-8-sig") as file:
         line = file.readline(100_000).strip("\r\n")

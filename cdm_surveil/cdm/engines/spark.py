@@ -66,8 +66,11 @@ class Spark(Database):
 
 @contextmanager
 def open_spark(url: str) -> Iterator[Spark]:
-    """`spark://` is the local or active session's catalog, `spark:///folder` its view of Parquet files, and
-    `sc://host:port` a Spark Connect server. The session is left running for the next call."""
+    """Open a Spark session as a database.
+
+    `spark://` is the local or active session's catalog, `spark:///folder` its view of Parquet files, and
+    `sc://host:port` a Spark Connect server. The session is left running for the next call.
+    """
     try:
         from pyspark.sql import SparkSession
     except ImportError:

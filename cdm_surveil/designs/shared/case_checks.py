@@ -25,7 +25,7 @@ _MOST_DOSES = 4
 def _rate_ratio_checks(
     data: Data, cases: Cases, end: int, name: str, inside: Days, outside: Days, limit: float
 ) -> list[Check]:
-    """Passes when the interval of the rate ratio of `inside` against `outside` overlaps 1 / limit to limit."""
+    """A check for each outcome that its rate ratio of `inside` against `outside` may lie within 1 / limit to limit."""
     events = cases.person, np.minimum(cases.day, end)
     series = CaseSeries([outside - inside, inside], cases.count, data.recorded, NO_TERMS, events)
     checks = []
@@ -40,7 +40,7 @@ def _rate_ratio_checks(
 
 
 def _against_controls(data: Data, name: str, outcome: Ints, stratum: Ints, happened: Mask) -> list[Check]:
-    """Fails where something clearly follows an outcome's events more often than the other controls' events."""
+    """A check for each outcome that something does not follow its events clearly more often than the controls'."""
     levels, stratum = np.unique(stratum, return_inverse=True)
     shape = len(data.outcomes), len(levels), 2
     tables = np.bincount((outcome * len(levels) + stratum) * 2 + ~happened, minlength=math.prod(shape)).reshape(shape)
@@ -59,7 +59,7 @@ def _against_controls(data: Data, name: str, outcome: Ints, stratum: Ints, happe
 
 
 def _doses_withheld(data: Data, cases: Cases, known: Doses, events: Mask, end: int) -> list[Check]:
-    """Among events after a dose: how often no other dose follows, for the same dose number and timing."""
+    """A check for each outcome of how often no dose follows an event, for the same dose number and timing."""
     doses = known.where(known.number > 0)
     person, day, outcome = cases.person[events], cases.day[events], cases.outcome[events]
     following = points_up_to(doses.person * (end + 1) + doses.day, person, day, end + 1)
@@ -76,7 +76,7 @@ def _doses_withheld(data: Data, cases: Cases, known: Doses, events: Mask, end: i
 
 
 def assumptions(data: Data, cases: Cases, spec: Sccs | Scri, end: int) -> list[Check]:
-    """From the cases with a counted dose, as they are known on day `end`."""
+    """The checks of every outcome, from the cases with a counted dose as they are known on day `end`."""
     limits, days = data.protocol.diagnostics, end + 1
     # Planned follow-up answers deaths only where no case had to live through control time to get the dose.
     followed = cases.follow_up(end, spec.follow_up == "planned" and spec.control_after_dose)

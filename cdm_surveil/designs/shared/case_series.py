@@ -107,7 +107,7 @@ class CaseSeries:
         return np.asarray((age * 12 + (terms.month(person, segment) if terms.month else 0)) * self._classes + number)
 
     def _covariates(self, codes: Ints, event_codes: Ints) -> tuple[Floats, Floats]:
-        """For increasing codes, the design matrix, with the risk days of interest first; and each column's ridge."""
+        """The design matrix for increasing codes, with the risk days of interest first; and each column's ridge."""
         rest, number = np.divmod(codes, self._classes)
         age, month = np.divmod(rest, 12)
         columns: list[tuple[Floats | Mask, float]] = [(number[:, None] == np.arange(1, self._classes), UNPENALISED)]

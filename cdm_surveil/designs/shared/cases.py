@@ -18,8 +18,11 @@ _DAYS_TO_DEATH = 30
 
 @dataclass(frozen=True)
 class Doses:
-    """In order of person and day. A counted dose's eligible period runs from `first` to `last`. A dose from before the
-    study has the number 0."""
+    """The cases' doses, as arrays.
+
+    In order of person and day. A counted dose's eligible period runs from `first` to `last`. A dose from before the
+    study has the number 0.
+    """
 
     person: Ints
     day: Ints
@@ -53,7 +56,10 @@ class FollowUp:
 
 
 class Cases:
-    """People are numbered from 0. Events are in order of outcome and day, and lie in the subgroup's time."""
+    """The cases of one exposure, as arrays.
+
+    People are numbered from 0. Events are in order of outcome and day, and lie in the subgroup's time.
+    """
 
     def __init__(self, data: Data, subgroup: Subgroup | None) -> None:
         frames, people = data.cases, data.cases.periods.unique("person_id", keep="first", maintain_order=True)
@@ -101,7 +107,7 @@ class Cases:
         return self._observed.first[self.period_of(person, day)]
 
     def follow_up(self, end: int, planned: bool) -> FollowUp:
-        """As known on day `end`. If `planned`, observation that death has ended goes on to that day."""
+        """The follow-up as known on day `end`. If `planned`, observation that death has ended goes on to that day."""
         (person, first, last), doses = self._observed, self.doses.where(self.doses.day <= end)
         if planned:
             last = np.where(self._died <= end, end, last)

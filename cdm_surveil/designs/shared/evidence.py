@@ -35,7 +35,7 @@ class Evidence:
     def conditional(
         cls, exposed: Mask, chances: Floats, risk_events: int, doses: int, profile: Profile | None = None
     ) -> "Evidence":
-        """From each event's status and null chance. Events that could not have been otherwise are left out."""
+        """The evidence from each event's status and null chance, less events that could not have been otherwise."""
         informative = (chances > 1e-12) & (chances < 1 - 1e-12)
         chances, observed = chances[informative], int(exposed[informative].sum())
         counts = observed, float(chances.sum()), len(chances) - observed, risk_events, doses
@@ -51,7 +51,7 @@ class Evidence:
 
     @property
     def progress(self) -> float:
-        """What `planned_events` counts: expected events against a history, else informative events."""
+        """The count that `planned_events` refers to: expected events against a history, else informative events."""
         return self.expected if self.chances is None or self.repeats is not None else self.size.events
 
     def count(self, margin: float) -> ExposedCount | None:

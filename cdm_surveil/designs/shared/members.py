@@ -50,7 +50,7 @@ class Members:
         return [values[self._bounds[outcome] : self._bounds[outcome + 1]] for values in self._records]
 
     def chosen_covariates(self) -> Floats:
-        """Shape (entries, terms). Age is in decades from 50."""
+        """The protocol's covariates, of shape (entries, terms). Age is in decades from 50."""
         columns = []
         for position, covariate in enumerate(self._spec.covariates):
             if isinstance(covariate, str):

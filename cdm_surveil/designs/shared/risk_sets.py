@@ -52,7 +52,7 @@ class RiskSets:
         return np.minimum(self._last[rows], self._end - self.members.day[rows])
 
     def at(self, outcome: int, end: int) -> tuple[Floats, Ints, Ints]:
-        """With data up to day `end`: people at risk, of shape (groups, days); and each event's group and day."""
+        """The people at risk, of shape (groups, days), and each event's group and day, with data up to day `end`."""
         if end != self._end:
             self._end = end
             self._everyone = self._count(self._kept, np.zeros(len(self._kept), dtype=np.int64), self._last[self._kept])

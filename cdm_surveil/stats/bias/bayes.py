@@ -70,10 +70,22 @@ def bias_priors(df: float | None = None, mean_sd: float = 2.0, sd_scale: float =
 def fit_bias(
     controls: Iterable[Profile], df: float | None = None, *, mean_sd: float = 2.0, sd_scale: float = 0.5
 ) -> PredictiveBias:
-    """The posterior predictive of a new bias, given the controls' profiles (Bu et al. 2024, equation 7).
+    """The posterior predictive distribution of a new outcome's bias (Bu et al. 2024, equation 7).
 
-    Biases are normal, or Student t with `df` degrees of freedom. Their mean has a N(0, mean_sd^2) prior and their
-    SD a half-normal prior with scale `sd_scale`. An estimate that did not converge is left out, as in `fit_null`.
+    Args:
+        controls: The negative controls' profiles. Flat ones are passed over. A `Profile.normal` whose rate ratio is
+            beyond 1/100 to 100 did not converge, and is left out with a warning.
+        df: The degrees of freedom of a Student t bias; normal by default.
+        mean_sd: The SD of the normal prior on the biases' mean.
+        sd_scale: The scale of the half-normal prior on their SD.
+
+    Returns:
+        A distribution on the log scale, with `mean`, `sd`, `quantile()` and `interval()`.
+
+    Example:
+        >>> controls = [Profile.poisson(observed, 10.0) for observed in (9, 14, 12, 18, 11, 7, 16, 13)]
+        >>> round(fit_bias(controls).mean, 1)
+        0.2
     """
     profiles = usable_controls(controls)
     require(len(profiles) >= 1, "no control is informative, so there is no bias to learn")
@@ -106,9 +118,19 @@ def _biased_effect(curve: Floats, peak: float, prior_sd: float) -> Table:
 
 
 def correct_bias(profile: Profile, bias: Bias | None, prior_sd: float = 2.0) -> Posterior:
-    """The posterior of the true log rate ratio: a N(0, prior_sd^2) prior on the biased one, less an independent bias.
+    """The posterior of the true log rate ratio: that of the biased one, less an independent bias.
 
-    With `bias=None` it is the uncorrected posterior.
+    Args:
+        profile: The outcome's profile.
+        bias: From `fit_bias` or `fit_null`; None for no correction.
+        prior_sd: The SD of the normal prior on the biased log rate ratio.
+
+    Returns:
+        The posterior, with `median`, `interval()`, `p1` and `bayes_factor`.
+
+    Example:
+        >>> correct_bias(Profile.poisson(31, 10.0), NormalBias(0.2, 0.2)).p1 > 0.99
+        True
     """
     require(0 < prior_sd < math.inf, f"prior_sd must be positive; got {prior_sd}")
     return Posterior(_biased_effect(curve_of(profile).cubic, curve_of(profile).peak, float(prior_sd)), bias_table(bias))

@@ -18,7 +18,10 @@ _GAUSS = math.sqrt(0.6)
 
 
 class Table(NamedTuple):
-    """`log_density` and `cdf` are curves. `points` and `masses` are a quadrature rule. `scale` is the peak's width."""
+    """A distribution as the kernels read it.
+
+    `log_density` and `cdf` are curves. `points` and `masses` are a quadrature rule. `scale` is the peak's width.
+    """
 
     log_density: Floats
     cdf: Floats
@@ -30,7 +33,7 @@ class Table(NamedTuple):
 
 @kernel
 def tabulate(knots: Floats, log_density: Floats) -> Table:
-    """From an unnormalised log density at increasing knots that resolve it and reach far into both tails."""
+    """The table of an unnormalised log density, at increasing knots that resolve it and reach far into both tails."""
     n = len(knots)
     best = 0
     for i in range(n):
@@ -220,5 +223,5 @@ class Posterior(Distribution):
 
     @property
     def bayes_factor(self) -> float:
-        """P1 / (1 - P1), as both hypotheses have prior probability 1/2. The tails resolve up to 1e12."""
+        """The Bayes factor for an increase, P1 / (1 - P1), as the hypotheses are even beforehand. At most 1e12."""
         return odds(self.p1)

@@ -108,7 +108,7 @@ def _normal_marginal(curve: Floats, peak: float, kinked: int, mean: float, sd: f
 
 @kernel
 def marginal(curves: Stack, i: int, mixture: Floats, mean: float, sd: float) -> tuple[float, float, float]:
-    """log M for curve i, with its first two derivatives in the mean."""
+    """The log marginal likelihood of curve i, with its first two derivatives in the mean."""
     curve = curves.rows[curves.starts[i] : curves.starts[i + 1]]
     top, mass, first, second = -math.inf, 0.0, 0.0, 0.0
     for k in range(len(mixture)):
@@ -124,7 +124,7 @@ def marginal(curves: Stack, i: int, mixture: Floats, mean: float, sd: float) -> 
 
 @kernel
 def marginals(curves: Stack, mixture: Floats, means: Floats, sds: Floats) -> Floats:
-    """log M of every curve at every pair (means[g], sds[g]); shape (curves, pairs)."""
+    """The log marginal likelihood of every curve at every pair (means[g], sds[g]); shape (curves, pairs)."""
     values = np.empty((len(curves.peaks), len(means)))
     for i in range(len(curves.peaks)):
         for g in range(len(means)):

@@ -83,7 +83,7 @@ def _totals(curves: Stack, mixture: Floats, skip: int, mean: float, variance: fl
 
 @kernel
 def _climb(curves: Stack, mixture: Floats, skip: int, mean: float, variance: float) -> tuple[float, float, float]:
-    """BFGS in (mean, variance), with the variance held at or above 0, leaving curve `skip` out; and the height."""
+    """The mean, variance and height of the likelihood's maximum without curve `skip`, by BFGS with variance >= 0."""
     here = _totals(curves, mixture, skip, mean, variance)
     a, c = max(here[3], 1e-3), max(here[5], here[6] / 2, 1e-3)
     b = min(max(here[4], -0.9 * math.sqrt(a * c)), 0.9 * math.sqrt(a * c))
@@ -153,11 +153,22 @@ def fit_nulls(controls: Sequence[Profile], leave_out: Sequence[int]) -> list[Nor
 
 
 def fit_null(controls: Iterable[Profile]) -> NormalBias:
-    """Maximise the marginal likelihood of the controls' whole profiles (Schuemie et al. 2023, equation 3).
+    """Fit a normal bias to negative controls, by their marginal likelihood (Schuemie et al. 2023, equation 3).
 
     A control with no exposed event stays in: dropping it would bias the null upward. Raises ValueError where the
-    likelihood has no finite maximum; `fit_bias` has an answer there. A `Profile.normal` whose rate ratio is beyond
-    1/100 to 100 did not converge: it is left out, with a warning.
+    likelihood has no finite maximum; `fit_bias` has an answer there.
+
+    Args:
+        controls: The negative controls' profiles. Flat ones are passed over. A `Profile.normal` whose rate ratio is
+            beyond 1/100 to 100 did not converge, and is left out with a warning.
+
+    Returns:
+        The bias on the log scale, with its `mean`, `sd` and `ease`.
+
+    Example:
+        >>> controls = [Profile.poisson(observed, 10.0) for observed in (9, 14, 12, 18, 11, 7, 16, 13)]
+        >>> round(fit_null(controls).mean, 2)
+        0.22
     """
     profiles = usable_controls(controls)
     require(len(profiles) >= 2, f"a null needs at least 2 informative controls; got {len(profiles)}")
@@ -182,7 +193,7 @@ class Calibrated:
 
 @kernel
 def _solve(curve: Stack, mixture: Floats, sd: float, start: float, step: float, level: float, on_slope: bool) -> float:
-    """Going from `start` in the direction of `step`, where log M falls to `level`, or where it stops rising."""
+    """The point beyond `start`, in the direction of `step`, where log M falls to `level` or stops rising."""
     inside, outside, x = start, step * math.inf, start + step
     for _ in range(200):
         value, slope, bend = marginal(curve, 0, mixture, x, sd)
@@ -203,10 +214,23 @@ def _solve(curve: Stack, mixture: Floats, sd: float, start: float, step: float, 
 
 
 def calibrate(profile: Profile, null: NormalBias, level: float = 0.95, null_rr: float = 1.0) -> Calibrated:
-    """The estimate, interval and p-values of the likelihood with the bias integrated out.
+    """The estimate, interval and p-values of a likelihood with the bias integrated out.
 
-    The p-values come from the signed root of that likelihood's ratio against `null_rr`. For a normal profile they
-    are Schuemie et al. 2023, equation 7, with `p_upper` its upper tail. NormalBias(0, 0) gives uncalibrated ones.
+    The p-values come from the signed root of that likelihood's ratio against `null_rr`. For a normal profile they are
+    Schuemie et al. 2023, equation 7.
+
+    Args:
+        profile: The outcome's profile.
+        null: The bias, from `fit_null`. NormalBias(0, 0) gives uncalibrated values.
+        level: The interval's coverage.
+        null_rr: The rate ratio that the p-values test.
+
+    Returns:
+        `log_rr`, its `interval`, and `p_upper` (the upper tail) and `p_two_sided`.
+
+    Example:
+        >>> round(calibrate(Profile.normal(0.7, 0.3), NormalBias(0.2, 0.4)).p_upper, 3)
+        0.159
     """
     require(profile.informative, "a flat profile has no estimate to calibrate")
     curve, sd, drop = stack([profile]), float(null.sd), normal_quantile(level) ** 2 / 2

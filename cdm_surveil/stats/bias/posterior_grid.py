@@ -34,7 +34,10 @@ def _refinement() -> Floats:
 
 @dataclass(frozen=True)
 class Priors:
-    """N(0, mean_sd^2) on the mean, half-normal(sd_scale) on the SD; a Student t bias if `df` is given."""
+    """The priors of a bias distribution.
+
+    N(0, mean_sd^2) on the mean, half-normal(sd_scale) on the SD; a Student t bias if `df` is given.
+    """
 
     mean_sd: float
     sd_scale: float
@@ -44,7 +47,7 @@ class Priors:
 def _scan(
     curves: Stack, mixture: Floats, priors: Priors, scale: float, u: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """At the SDs scale * sinh(u): the best mean, the log density and precision there, and Laplace's log mass in u."""
+    """The best mean at each SD scale * sinh(u), the log density and precision there, and Laplace's log mass in u."""
     sds = scale * np.sinh(u)
     modes, parts = ridge(curves, mixture, sds, priors.mean_sd)
     value, _, bend = parts.sum(axis=1)
@@ -76,8 +79,10 @@ def _rows(curves: Stack, mixture: Floats, priors: Priors, scale: float) -> tuple
 
 @dataclass(frozen=True)
 class PosteriorGrid:
-    """`sds` has shape (rows,); `means`, `steps` and `log_prior` (rows, nodes); `terms` (controls, rows, coarse
-    nodes)."""
+    """The joint posterior of a bias's mean and SD, on a grid with one SD a row.
+
+    `sds` has shape (rows,); `means`, `steps` and `log_prior` (rows, nodes); `terms` (controls, rows, coarse nodes).
+    """
 
     controls: Sequence[Profile]
     priors: Priors
@@ -90,7 +95,7 @@ class PosteriorGrid:
 
     @classmethod
     def fit(cls, controls: Sequence[Profile], priors: Priors) -> PosteriorGrid:
-        """With no informative control, the prior."""
+        """The grid for these controls; with no informative one, that of the prior."""
         profiles = controls or [Profile.flat()]
         curves, mixture = stack(profiles), scale_mixture(priors.df)
         scale = min(finest_scale(profiles), priors.sd_scale) / len(profiles) ** 0.25

@@ -23,7 +23,9 @@ UNPENALISED = 1e-7
 
 
 class Cells(NamedTuple):
-    """Cells in order of stratum: stratum s is cells starts[s]:starts[s + 1].
+    """The data of a conditional likelihood.
+
+    Cells in order of stratum: stratum s is cells starts[s]:starts[s + 1].
 
     Cell j has covariates covariates[:, pattern[j]], the first being the exposure. `totals` has shape (strata,).
     `observed` is sum_j n_j x_j, of shape (parameters,) like `ridge`.
@@ -39,7 +41,7 @@ class Cells(NamedTuple):
 
 
 class NotConvergedError(ValueError):
-    """Newton's method ran out of steps."""
+    """The failure of Newton's method to converge."""
 
 
 @kernel
@@ -156,7 +158,10 @@ def _find(cells: Cells, point: _Point) -> _Point:
 
 @dataclass(frozen=True)
 class PartialFit:
-    """`chances` is each stratum's null chance that an event is exposed. `null_theta` warm-starts the next look."""
+    """An adjusted model's fit.
+
+    `chances` is each stratum's null chance that an event is exposed. `null_theta` warm-starts the next look.
+    """
 
     profile: Profile
     chances: Floats

@@ -99,7 +99,7 @@ def tabulate(counts: Counts) -> tuple[float, float, Floats]:
 
 @kernel
 def refine(counts: Counts, beta: float, level: float) -> float:
-    """Newton steps from a near point to where the log likelihood equals `level`."""
+    """The point near `beta` where the log likelihood equals `level`, by Newton's method."""
     for _ in range(3):
         value, score, _ = at(counts, beta)
         beta += (level - value) / score

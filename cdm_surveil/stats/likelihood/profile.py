@@ -17,7 +17,7 @@ _SMALLEST_SE = 1e-6
 
 
 def normal_quantile(level: float) -> float:
-    """z such that a central interval of this level is z standard errors wide on each side."""
+    """The standard errors on each side of a central interval of this level."""
     require(0 < level < 1, f"level must be between 0 and 1, such as 0.95; got {level}")
     return float(ndtri(0.5 + level / 2))
 
@@ -42,9 +42,14 @@ def curve_of(profile: Profile) -> ProfileCurve:
 class Profile:
     """The log likelihood of beta, the log rate ratio, with every other parameter maximised out.
 
-    Make one with a class method. `mle` is minus infinity when no event was exposed, plus infinity when all were,
-    and NaN when the likelihood is flat. `llr` is the one-sided log likelihood ratio against beta = 0
-    (Schuemie et al. 2023, equation 9).
+    Make one with a class method. `mle` is minus infinity when no event was exposed, plus infinity when all were, and
+    NaN when the likelihood is flat. `llr` is the one-sided log likelihood ratio against beta = 0 (Schuemie et al. 2023,
+    equation 9).
+
+    Example:
+        >>> profile = Profile.binomial(in_risk=15, in_control=0, z=1)
+        >>> profile.mle, round(profile.llr, 1)
+        (inf, 10.4)
     """
 
     __slots__ = ("_counts", "_curve", "_knots", "_peak", "_top", "imported", "mle")
@@ -57,8 +62,11 @@ class Profile:
         top: float = 0.0,
         imported: bool = False,
     ) -> None:
-        """`knots` has rows point, value and, for a smooth profile, slope. `counts` is the exact form, if any.
-        `imported` marks one made from another program's estimate and standard error."""
+        """Make a profile from its knots; users call a class method instead.
+
+        `knots` has rows point, value and, for a smooth profile, slope. `counts` is the exact form, if any. `imported`
+        marks one made from another program's estimate and standard error.
+        """
         curve = cubic.hermite(knots[0], knots[1], knots[2]) if len(knots) == 3 else cubic.linear(knots[0], knots[1])
         peak, height = cubic.summit(curve)
         if mle is None:
@@ -74,7 +82,7 @@ class Profile:
 
     @classmethod
     def flat(cls) -> Profile:
-        """No information."""
+        """The profile of data that say nothing."""
         return cls(np.array([[-1.0, 1.0], [0.0, 0.0], [0.0, 0.0]]))
 
     @classmethod
@@ -86,24 +94,29 @@ class Profile:
 
     @classmethod
     def poisson(cls, observed: float, expected: float) -> Profile:
-        """observed ~ Poisson(expected * exp(beta)). Flat when `expected` is 0."""
+        """The profile of `observed` ~ Poisson(`expected` * exp(beta)). It is flat when `expected` is 0."""
         require(0 <= observed < math.inf, f"observed must be a count of 0 or more; got {observed}")
         require(0 <= expected < math.inf, f"expected must be finite and 0 or more; got {expected}")
         return cls._of_counts((float(observed), float(expected), _NO_TERMS, _NO_TERMS))
 
     @classmethod
     def binomial(cls, in_risk: float, in_control: float, z: float) -> Profile:
-        """Each event falls in the risk window with chance RR / (RR + z); z is control time over risk time."""
+        """The profile of `in_risk` events in the risk window against `in_control` outside it.
+
+        Each event falls in the risk window with chance RR / (RR + z); z is control time over risk time.
+        """
         require(0 < z < math.inf, f"z, the control time over the risk time, must be positive; got {z}")
         require(in_risk >= 0 and in_control >= 0, f"counts must be 0 or more; got {in_risk} and {in_control}")
         return cls.conditional(in_risk, [1 / (1 + z)], [in_risk + in_control])
 
     @classmethod
     def conditional(cls, observed: float, chances: ArrayLike, events: ArrayLike | None = None) -> Profile:
-        """Events that each have their own null chance of being exposed, of which `observed` were.
+        """The profile of a count whose events differ in their null chance.
 
-        l(beta) = observed * beta - sum_j events_j * log(1 - p_j + p_j exp(beta)). `chances` (p) and `events` have
-        shape (n,); `events` is 1 for each chance by default.
+        Events that each have their own null chance of being exposed, of which `observed` were.
+
+        l(beta) = observed * beta - sum_j events_j * log(1 - p_j + p_j exp(beta)). `chances` (p) and `events` have shape
+        (n,); `events` is 1 for each chance by default.
         """
         chance = floats(chances)
         if events is None:
@@ -130,7 +143,10 @@ class Profile:
 
     @classmethod
     def normal(cls, log_rr: float, se: float) -> Profile:
-        """An estimate with its standard error. One under 1e-6, 0 included, counts as 1e-6; an infinite one is flat."""
+        """The profile of an estimate and its standard error.
+
+        An SE under 1e-6 counts as 1e-6, and an infinite one gives a flat profile.
+        """
         require(se >= 0, f"se must be 0 or more; got {se}")
         if math.isinf(se):
             return cls.flat()
@@ -144,7 +160,9 @@ class Profile:
 
     @classmethod
     def from_grid(cls, points: ArrayLike, values: ArrayLike, derivatives: ArrayLike | None = None) -> Profile:
-        """Log likelihood values at points, up to any constant: joined by lines, or by cubics given `derivatives`.
+        """The profile through a table of log likelihoods.
+
+        Log likelihood values at points, up to any constant: joined by lines, or by cubics given `derivatives`.
 
         Outside the grid the end slope continues where it falls away, and the profile is flat where it would rise.
         """

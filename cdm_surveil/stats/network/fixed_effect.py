@@ -10,7 +10,18 @@ from ..likelihood.profile import Profile, curve_of
 
 
 def pool_profiles(profiles: Iterable[Profile]) -> Profile:
-    """The fixed-effect pool: the sum of the log likelihoods, with no correction for bias."""
+    """The fixed-effect pool: the sum of the log likelihoods, with no correction for bias.
+
+    Args:
+        profiles: The sites' profiles of one outcome.
+
+    Returns:
+        The pooled profile.
+
+    Example:
+        >>> round(pool_profiles([Profile.poisson(3, 1.0), Profile.poisson(5, 3.0)]).mle, 2)
+        0.69
+    """
     parts = informative(profiles)
     if not parts:
         return Profile.flat()

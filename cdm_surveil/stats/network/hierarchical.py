@@ -103,7 +103,7 @@ class SiteBias:
         return np.array([cubic.values_at(row, deltas) for row in self._rows])
 
     def draw(self, lambdas: Floats, etas: Floats, uniforms: Floats) -> Floats:
-        """(delta, gamma) of shape (2, draws), from `uniforms` of the same shape."""
+        """Draws of (delta, gamma), of shape (2, draws), from `uniforms` of the same shape."""
         curve = curve_of(self.delta)
         deltas = draw_under_normal(curve.cubic, curve.peak, lambdas, etas, uniforms[0])
         log_mass = self._by_row(deltas)
@@ -112,7 +112,7 @@ class SiteBias:
 
 
 def _draw_biases(sites: Sequence[SiteBias], priors: NetworkPriors, draws: int) -> Floats:
-    """Shape (sites, 2, draws), from the posterior given the controls alone."""
+    """Draws of each site's (delta, gamma) given the controls alone; shape (sites, 2, draws)."""
     shared = PosteriorGrid.fit(informative(site.delta for site in sites), Priors(priors.lambda_sd, priors.eta_sd))
     uniforms = _sobol(draws, 2 + 2 * len(sites))
     masses = shared.masses([-1])[0]
@@ -154,7 +154,7 @@ class _Lattice:
                 self._tables.append((i, table.reshape(len(sds), len(means)), np.array(axes)))
 
     def log_density(self, biases: Floats) -> Floats:
-        """Shape (draws, taus, mus)."""
+        """The log posterior density given each draw of the biases; shape (draws, taus, mus)."""
         log_mass = np.repeat(self._log_prior[None], biases.shape[2], axis=0)
         for i, table, axes in self._tables:
             add_site(log_mass, table, axes, self.mus, self.taus, np.ascontiguousarray(biases[i]))
@@ -186,7 +186,10 @@ def _of_draws(values: Floats, weights: Floats) -> Table:
 def pool(
     profiles: Mapping[str, Profile], sites: Mapping[str, SiteBias], priors: NetworkPriors, draws: int = 1024
 ) -> NetworkFit:
-    """`fit_network` from sites whose controls are already reduced. Under 1,024 draws, the lattice is coarser too."""
+    """The hierarchical fit.
+
+    `fit_network` from sites whose controls are already reduced. Under 1,024 draws, the lattice is coarser too.
+    """
     names = sorted(profiles)
     outcomes, count = [profiles[name] for name in names], draws
     while True:
@@ -236,9 +239,23 @@ def pool(
 def fit_network(
     sites: Mapping[str, tuple[Profile, Iterable[Profile]]], priors: NetworkPriors | None = None
 ) -> NetworkFit:
-    """Pool `{site: (outcome profile, control profiles)}`. The same input always gives the same answer.
+    """Pool sites by a hierarchical model that learns each site's bias from its own controls.
 
-    A site with no events, a flat profile or no controls still takes part, and borrows from the others.
+    A site with no events, a flat profile or no controls still takes part, and borrows from the others. The same input
+    always gives the same answer.
+
+    Args:
+        sites: For each site's name, its outcome's profile and its controls' profiles.
+        priors: The SDs of the model's priors.
+
+    Returns:
+        The posteriors of the overall effect `mu`, the heterogeneity `tau`, each of the `sites` and a `new_site`.
+
+    Example:
+        >>> controls = [Profile.poisson(observed, 10.0) for observed in (9, 14, 12, 18, 11, 7, 16, 13)]
+        >>> fit = fit_network({"a": (Profile.poisson(31, 10.0), controls), "b": (Profile.poisson(12, 4.0), controls)})
+        >>> fit.mu.median > 0
+        True
     """
     require(len(sites) >= 1, "give at least one site, as {name: (profile, controls)}")
     priors = priors or NetworkPriors()

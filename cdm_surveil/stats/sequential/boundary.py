@@ -18,7 +18,7 @@ from .schedule import Schedule
 
 
 def exceeds(llr: float, critical_value: float) -> bool:
-    """LLR > critical value, strictly. An observed LLR often equals it, so rounding must not decide."""
+    """Whether an LLR is strictly above a critical value. It often equals it, so rounding must not decide."""
     return llr > critical_value + recursion.tie(float(critical_value))
 
 
@@ -107,7 +107,7 @@ class BoundarySearch:
 
 
 def _next_trial(low: float, high: float, tried: list[tuple[float, float]]) -> float:
-    """From each value tried and its log(attained / alpha): a secant step, or bisection once that staircase is flat."""
+    """The next value to try: a secant step on log(attained / alpha), or bisection once that staircase is flat."""
     value, excess = tried[-1]
     if high == math.inf:
         # Without bias, alpha falls about as exp(-LLR). With it, the tail's scale grows with the LLR.
@@ -127,10 +127,22 @@ def poisson_boundary(
     *,
     historical: float | None = None,
 ) -> Boundary:
-    """The boundary for counts whose null expectation grows by `increments`, shape (looks,).
+    """The exact flat MaxSPRT boundary for a Poisson count.
 
-    With `historical`, the expectation was estimated from that many events, and the LLR is that of the conditional
-    Poisson MaxSPRT (Li and Kulldorff 2010).
+    Args:
+        increments: The events expected under the null that each look adds.
+        alpha: The chance of a false signal over all looks.
+        min_events: The fewest events that can signal.
+        bias: From `fit_null` or `fit_bias`; None for no calibration.
+        historical: The events that the expectation was estimated from, if it was. The LLR is then that of the
+            conditional Poisson MaxSPRT (Li and Kulldorff 2010).
+
+    Returns:
+        The `critical_value`, the `attained_alpha`, and the least `counts` that signal at each look.
+
+    Example:
+        >>> poisson_boundary([2.5] * 4).counts
+        (7, 11, 14, 17)
     """
     return BoundarySearch(Schedule.poisson(increments, historical), alpha, min_events).solve(bias_table(bias))
 
@@ -138,8 +150,20 @@ def poisson_boundary(
 def binomial_boundary(
     increments: ArrayLike, z: ArrayLike, alpha: float = 0.05, min_events: int = 1, bias: Bias | None = None
 ) -> Boundary:
-    """The boundary for `increments` new events a look, each exposed with null chance 1 / (1 + z).
+    """The exact flat MaxSPRT boundary for events that are each exposed with null chance 1 / (1 + z).
 
-    `z` is one number, or one for each look's new events.
+    Args:
+        increments: The events that each look adds.
+        z: Control time over risk time: one number, or one for each look's new events.
+        alpha: The chance of a false signal over all looks.
+        min_events: The fewest events that can signal.
+        bias: From `fit_null` or `fit_bias`; None for no calibration.
+
+    Returns:
+        The `critical_value`, the `attained_alpha`, and the least `counts` that signal at each look.
+
+    Example:
+        >>> binomial_boundary([10, 10], z=2).counts
+        (7, 11)
     """
     return BoundarySearch(Schedule.binomial(increments, z), alpha, min_events).solve(bias_table(bias))

@@ -96,7 +96,21 @@ def _continuous_value(length: float, alpha: float, min_events: int, historical: 
 
 @lru_cache(maxsize=1024)
 def maxsprt_spending(fraction: float, length: float, alpha: float = 0.05, min_events: int = 1) -> float:
-    """The alpha that a continuous Poisson MaxSPRT of this length has spent after `fraction` of it."""
+    """The alpha that a continuous Poisson MaxSPRT has spent part of the way through.
+
+    Args:
+        fraction: The share of the length gone by.
+        length: The design's length, in expected events.
+        alpha: The chance of a false signal over all looks.
+        min_events: The fewest events that can signal.
+
+    Returns:
+        The chance of a false signal so far.
+
+    Example:
+        >>> round(maxsprt_spending(1, 10), 3)
+        0.05
+    """
     check_test(alpha, min_events)
     require(0 < length <= _LONGEST_CONTINUOUS, f"length must be between 0 and {_LONGEST_CONTINUOUS:,}; got {length}")
     if fraction <= 0:
@@ -142,12 +156,27 @@ def plan(
     power: float | None = None,
     bias: Bias | None = None,
 ) -> Plan:
-    """Describe a design of the given `length`, or find the shortest with the given `power`.
+    """Describe a MaxSPRT design of a given length, or find the shortest with a given power.
 
-    `binomial` needs `z`, control time over risk time. `conditional` needs `historical`, the events that the
-    background rate rests on. The design is continuous unless `looks` gives a number of equal looks; only then can it
-    take a `bias`, which acts under the null and the alternative alike. Group-sequential `conditional` looks come at
-    equal steps of expected events, up to `length`.
+    Args:
+        model: `poisson`, `binomial` or `conditional`.
+        length: The design's length: expected events for `poisson`, else observed events. Give this or `power`.
+        z: For `binomial`: control time over risk time.
+        historical: For `conditional`: the events that the background rate rests on.
+        looks: The number of equal looks; continuous by default. `conditional` looks come at equal steps of expected
+            events.
+        min_events: The fewest events that can signal.
+        alpha: The chance of a false signal.
+        rr: The rate ratio to detect.
+        power: The power that the length should reach.
+        bias: With `looks`: a bias, which acts under the null and the alternative alike.
+
+    Returns:
+        The design, with its `critical_value`, `power`, `length`, `time_to_signal` and `expected_length`.
+
+    Example:
+        >>> plan("binomial", z=2, rr=2, power=0.9).length
+        110.0
     """
     require(model in MODELS, f"model must be one of {', '.join(MODELS)}; got {model!r}")
     check_test(alpha, min_events)

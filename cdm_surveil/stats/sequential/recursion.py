@@ -46,7 +46,7 @@ def llr(k: int, expected: float, events: float, historical: float) -> float:
 
 @kernel
 def tie(value: float) -> float:
-    """LLRs closer than this are the same number reached by different roundings."""
+    """The gap within which two LLRs are the same number reached by different roundings."""
     return 1e-9 * (1 + value)
 
 
@@ -89,7 +89,9 @@ def _ratio(count: Count, table: Floats, k: int) -> float:
 def carry(
     crossed: Floats, first: int, before: Count, table: Floats, added: Count, top: int, ratios: Floats
 ) -> tuple[Floats, int]:
-    """From r at one look to r at the next, for counts below `top`.
+    """Carry the chance of an earlier signal forward by one look.
+
+    From r at one look to r at the next, for counts below `top`.
 
     r is 0 below `first`, `crossed` from there, and 1 beyond. If `ratios` is not empty, it is filled with the new
     cumulative count's table.
@@ -152,10 +154,12 @@ def carry(
 
 @kernel
 def add_events(crossed: Floats, table: Floats, parts: Floats) -> tuple[Floats, Floats]:
-    """r and the table of ratios after more binomial events. `parts` has shape (parts, 2): events and null chance.
+    """Carry the chance of an earlier signal over events with null chances of their own.
 
-    `crossed` is r at every count from 0 to len(table). Given k in all, one more event of odds o is exposed with
-    chance o / (o + P(k) / P(k - 1)).
+    r and the table of ratios after more binomial events. `parts` has shape (parts, 2): events and null chance.
+
+    `crossed` is r at every count from 0 to len(table). Given k in all, one more event of odds o is exposed with chance
+    o / (o + P(k) / P(k - 1)).
     """
     n, total = len(table), len(table)
     for part in range(len(parts)):
@@ -205,7 +209,7 @@ def _size(looks: Floats, look: int) -> float:
 
 @kernel
 def _up_to(crossed: Floats, first: int, top: int) -> tuple[Floats, int]:
-    """r for the counts below `top`."""
+    """The chance of an earlier signal, r, for the counts below `top`."""
     values = np.ones(max(top - first, 0))
     for k in range(min(len(crossed), len(values))):
         values[k] = crossed[k]
@@ -248,7 +252,7 @@ def advance(looks: Floats, parts: Floats, path: Path, look: int, top: int) -> Pa
 
 @kernel
 def crossed_by_end(looks: Floats, parts: Floats, counts: Ints) -> tuple[Floats, int]:
-    """r after the first len(counts) looks, each of which signals from its count."""
+    """The chance of a signal, r, given the count after len(counts) looks that each signal from their count."""
     path = start()
     for look in range(len(counts)):
         path = advance(looks, parts, path, look, counts[look])
@@ -288,7 +292,10 @@ def _spread(masses: Floats, ratios: Floats, inverses: Floats, rr: float, mode: i
 
 @kernel
 def mixed(bias: Table, look: Floats, table: Floats, top: int) -> Floats:
-    """m(k) for k below `top`. `look` is as in `signal_counts`; `table` is empty where a formula gives the ratios."""
+    """The count's distribution mixed over the bias.
+
+    m(k) for k below `top`. `look` is as in `signal_counts`; `table` is empty where a formula gives the ratios.
+    """
     expected, events = look[0], look[1]
     odds = expected / (events - expected)
     size = max(len(table) + 1, top) if len(table) else top
@@ -334,7 +341,7 @@ def never(look: Floats) -> int:
 
 @kernel
 def masses_to_tail(bias: Table, look: Floats, table: Floats, tail: float) -> tuple[Floats, int]:
-    """m(k), reaching past the least count whose upper tail is at most `tail`; and that count."""
+    """The mixed distribution m(k), past the least count whose upper tail is at most `tail`; and that count."""
     node, above = len(bias.points) - 1, 0.0
     while node > 0 and above + bias.masses[node] < tail:
         node, above = node - 1, above + bias.masses[node]
@@ -355,7 +362,7 @@ def masses_to_tail(bias: Table, look: Floats, table: Floats, tail: float) -> tup
 
 @kernel
 def signal_chance(masses: Floats, crossed: Floats, first: int) -> float:
-    """1 - sum m(k) (1 - r(k)), where the look itself signals from the count at which `crossed` ends."""
+    """The chance of a signal, 1 - sum m(k) (1 - r(k)); the look itself signals from where `crossed` ends."""
     quiet = 0.0
     for k in range(first):
         quiet += masses[k]
@@ -366,8 +373,11 @@ def signal_chance(masses: Floats, crossed: Floats, first: int) -> float:
 
 @kernel
 def spend(looks: Floats, parts: Floats, bias: Table, targets: Floats, fewest: Ints) -> tuple[Ints, Floats]:
-    """By look: the least count, from `fewest`, that keeps the chance of a signal so far within `targets` (0 where
-    there is none); and that chance."""
+    """The boundary that spends alpha.
+
+    By look: the least count, from `fewest`, that keeps the chance of a signal so far within `targets` (0 where there is
+    none); and that chance.
+    """
     counts, spent = np.zeros(len(looks), np.int64), np.zeros(len(looks))
     path, used = start(), 0.0
     for look in range(len(looks)):

@@ -62,7 +62,10 @@ class Schedule:
 
     @classmethod
     def poisson(cls, increments: ArrayLike, historical: float | None = None) -> Schedule:
-        """Expected events added at each look; `historical` is the count that the rate was estimated from, if it was."""
+        """The schedule of a Poisson count.
+
+        Expected events added at each look; `historical` is the count that the rate was estimated from, if it was.
+        """
         require(historical is None or 0 < historical < math.inf, f"historical must be positive; got {historical}")
         added = _increments(increments, "expected events")
         looks = np.full((len(added), 3), math.inf)
@@ -71,7 +74,10 @@ class Schedule:
 
     @classmethod
     def binomial(cls, increments: ArrayLike, z: ArrayLike) -> Schedule:
-        """Events added at each look, and control over risk time: one z for all looks, or one for each."""
+        """The schedule of a binomial count.
+
+        Events added at each look, and control over risk time: one z for all looks, or one for each.
+        """
         added, ratio = _increments(increments, "events"), floats(z)
         require((added == np.round(added)).all(), "binomial increments are numbers of events, so they must be whole")
         require(len(ratio) in (1, len(added)), "give one z, or one for each look")
@@ -83,7 +89,10 @@ class Schedule:
 
     @classmethod
     def of_events(cls, chances: Floats, events: Ints) -> Schedule:
-        """Events in order of arrival, each with its own null chance; `events` is how many each look has so far."""
+        """The schedule of a count whose events differ in their null chance.
+
+        Events in order of arrival, each with its own null chance; `events` is how many each look has so far.
+        """
         looks = np.full((len(events), 3), math.inf)
         looks[:, 0], looks[:, 1] = np.append(0.0, np.cumsum(chances))[events], events
         return cls(looks, np.column_stack([np.ones(len(chances)), chances]))
@@ -127,7 +136,7 @@ class Schedule:
         return recursion.mixed(bias, self.looks[look], self._table(look), top)
 
     def masses_to_tail(self, look: int, bias: Table, tail: float) -> tuple[Floats, int]:
-        """`masses`, reaching past the least count whose upper tail is at most `tail`; and that count."""
+        """The distribution of the count, past the least one whose upper tail is at most `tail`; and that one."""
         return recursion.masses_to_tail(bias, self.looks[look], self._table(look), float(tail))
 
     def signal_chance(self, counts: Ints, bias: Table) -> float:

@@ -15,7 +15,10 @@ from .schedule import Schedule
 
 @dataclass(frozen=True)
 class SpendingBoundary:
-    """By look: the least cumulative count that signals (None where none can), and the alpha spent so far."""
+    """A boundary that spends alpha.
+
+    By look: the least cumulative count that signals (None where none can), and the alpha spent so far.
+    """
 
     counts: tuple[int | None, ...]
     spent: tuple[float, ...]
@@ -48,11 +51,25 @@ def spending_boundary(
     min_events: int = 1,
     bias: Bias | None = None,
 ) -> SpendingBoundary:
-    """At each look, the least count that keeps the chance of any signal so far within `targets`, the cumulative alpha.
+    """The least count at each look that keeps the chance of any signal so far within the alpha spent.
 
-    `increments` are expected events (Poisson), or events when `z` is given (binomial). A signal also needs more
-    events than expected. In live use, call this afresh at every look with the current bias, and test only the last
-    look against it: frozen past boundaries look overspent once the bias estimate grows.
+    A signal also needs more events than expected. In live use, call this afresh at every look with the current bias,
+    and test only the last look against it: frozen past boundaries look overspent once the bias estimate grows.
+
+    Args:
+        increments: The expected events that each look adds; or, with `z`, the events.
+        targets: The cumulative alpha that may be spent by each look.
+        z: Control time over risk time, for a binomial count.
+        historical: The events that a Poisson expectation was estimated from, if it was.
+        min_events: The fewest events that can signal.
+        bias: From `fit_null` or `fit_bias`; None for no calibration.
+
+    Returns:
+        By look, the `counts` that signal (None where none can) and the alpha `spent` so far.
+
+    Example:
+        >>> spending_boundary([5, 5], [0.025, 0.05]).counts
+        (11, 17)
     """
     schedule = Schedule.poisson(increments, historical) if z is None else Schedule.binomial(increments, z)
     return spend(schedule, targets, min_events, bias_table(bias))

@@ -10,7 +10,14 @@ from ..likelihood.profile import Profile
 
 @dataclass(frozen=True)
 class WaldSprt:
-    """Wald 1945. Stop for harm at an LLR of log((1 - beta) / alpha), and for no harm at log(beta / (1 - alpha))."""
+    """Wald's (1945) sequential test of a rate ratio of 1 against `rr`, with error rates `alpha` and `beta`.
+
+    It stops for harm at an LLR of log((1 - beta) / alpha), and for no harm at log(beta / (1 - alpha)).
+
+    Example:
+        >>> WaldSprt(rr=2).decide(Profile.poisson(20, 10.0))
+        'signal'
+    """
 
     rr: float
     alpha: float = 0.05

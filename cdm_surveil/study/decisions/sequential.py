@@ -136,7 +136,7 @@ class SpendingTest:
 
     @property
     def not_tested(self) -> str | None:
-        """Why no rule may signal at this look, if that is so."""
+        """The reason why no rule may signal at this look, if there is one."""
         if self._early:
             return "Not tested: before the delayed start."
         return "Not tested: surveillance has ended, as all its alpha is spent." if self._ended(self._tested) else None
