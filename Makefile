@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+WHOLE_RUNS := tests/cli tests/cdm/engines tests/inputs tests/protocol tests/report tests/results tests/designs/test_cox.py \
+	tests/study/test_run.py
 
-.PHONY: demo test test-slow test-spark lint docs
+.PHONY: demo test test-slow test-spark test-lowest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/cdm-surveil demo
@@ -15,6 +17,9 @@ test-slow: $(VENV)/installed-test
 
 test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark
+
+test-lowest: $(VENV)-lowest/installed
+	$(VENV)-lowest/bin/pytest -n 2 -m "not slow" $(WHOLE_RUNS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -34,4 +39,10 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	touch $@
+
+$(VENV)-lowest/installed: pyproject.toml .ci/lower_bounds.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt -e ".[test]"
 	touch $@

@@ -1,7 +1,5 @@
-"""ATLAS definitions: checked first, then equal to the native cohorts."""
+"""ATLAS definitions build the same cohorts as native ones."""
 
-import copy
-import json
 import uuid
 from datetime import date
 
@@ -11,28 +9,10 @@ import yaml
 from polars.testing import assert_frame_equal
 from sqlalchemy import make_url
 
-from cdm_surveil import InputError, InputWarning, load_protocol, run_study
-from cdm_surveil.cohorts.atlas import read_atlas
+from cdm_surveil import InputError, load_protocol, run_study
+from tests.support.atlas import FLUZONE, saved
 
 ENGINES = ["duckdb", "postgresql"]
-FLUZONE = {
-    "ConceptSets": [
-        {
-            "id": 0,
-            "name": "it's",
-            "expression": {"items": [{"concept": {"CONCEPT_ID": 1593354}, "includeDescendants": True}]},
-        }
-    ],
-    "PrimaryCriteria": {
-        "CriteriaList": [{"DrugExposure": {"CodesetId": 0}}],
-        "ObservationWindow": {"PriorDays": 0, "PostDays": 0},
-        "PrimaryCriteriaLimit": {"Type": "All"},
-    },
-    "QualifiedLimit": {"Type": "All"},
-    "ExpressionLimit": {"Type": "All"},
-    "EndStrategy": {"DateOffset": {"DateField": "StartDate", "Offset": 0}},
-    "CollapseSettings": {"CollapseType": "ERA", "EraPad": 0},
-}
 
 
 def protocol_file(folder, exposures, outcomes, start="2009-09-01", end="2018-12-31"):
@@ -45,11 +25,6 @@ def protocol_file(folder, exposures, outcomes, start="2009-09-01", end="2018-12-
     }
     path.write_text(yaml.safe_dump(study))
     return path
-
-
-def saved(folder, definition):
-    (folder / "cohort.json").write_text(json.dumps(definition))
-    return folder / "cohort.json"
 
 
 def assert_pairs_equal(results, column, pairs):
@@ -122,58 +97,6 @@ def test_the_covid_definition_finds_first_and_second_doses(engine, reference, si
     protocol = protocol_file(tmp_path, [exposure], [{"cohort": "myocarditis"}], "2021-01-01", "2021-12-31")
     steps = run_study(protocol, **load_into(engine, frames))["attrition"].filter(role="exposure", step=3)
     assert steps.select("people", "records").rows() == [(2, 3)]
-
-
-def changed(path, value):
-    definition = node = copy.deepcopy(FLUZONE)
-    for step in path[:-1]:
-        node = node[step]
-    node[path[-1]] = value
-    return definition
-
-
-CRITERION = ("PrimaryCriteria", "CriteriaList", 0)
-WINDOW = {"Start": {"Days": 0, "Coeff": -1}, "End": {"Days": 30, "Coeff": 1}}
-RELATED = {"Criteria": {"DrugExposure": {"CodesetId": 0}}, "StartWindow": WINDOW, "Occurrence": {"Type": 2, "Count": 1}}
-
-
-def group(**related):
-    return changed(["AdditionalCriteria"], {"Type": "ALL", "CriteriaList": [RELATED | related]})
-
-
-@pytest.mark.parametrize(
-    ("definition", "message"),
-    [
-        (changed(CRITERION, {"DrugExposur": {"CodesetId": 0}}), "DrugExposur"),
-        (changed(CRITERION, {"DrugExposure": {"CodesetID": 0}}), "CodesetID.*did you mean 'CodesetId'"),
-        (changed(CRITERION, {"DrugExposure": {"CodesetId": 7}}), "7 is not one of its concept sets"),
-        (changed(CRITERION, {"DrugExposure": {"CodesetId": 0, "Age": {"Value": 1, "Op": "over"}}}), "over"),
-        (changed(CRITERION, {}), "CriteriaList"),
-        (changed(CRITERION[:2], []), "CriteriaList is missing or empty"),
-        (changed(["InclusionRule"], [{"name": "x"}]), "InclusionRule is not a key"),
-        (changed(["ConceptSets", 0, "expression", "items"], []), "concept set 0 is empty"),
-        (changed(["ConceptSets", 0, "expression", "items", 0, "includeDescendant"], True), "includeDescendant"),
-        (changed(["QualifiedLimit", "Type"], "Frist"), "First, Last or All"),
-        (group(Criteria={"Drug": {"CodesetId": 0}}), "Drug"),
-        (group(Criteria={"DrugExposure": {"CodesetId": 3}}), "3 is not one of"),
-        (group(RestrictVisits=True), "RestrictVisits"),
-        (
-            changed(CRITERION, {"DrugExposure": {"OccurrenceStartDate": {"Value": "01-09-2017", "Op": "gt"}}}),
-            "YYYY-MM-DD",
-        ),
-        (changed(CRITERION, {"DrugExposure": {"LotNumber": {"Text": "x'; --", "Op": "contains"}}}), "take for SQL"),
-        (changed(["EndStrategy", "DateOffset", "DateField"], "Start"), "StartDate or EndDate"),
-        ([], "not a sound ATLAS definition"),
-    ],
-)
-def test_a_mistake_is_an_error(definition, message, tmp_path):
-    with pytest.raises(InputError, match=message):
-        read_atlas(saved(tmp_path, definition))
-
-
-def test_looking_forward_is_a_warning(tmp_path):
-    with pytest.warns(InputWarning, match="looks forward"):
-        read_atlas(saved(tmp_path, group()))
 
 
 def test_without_temp_tables_the_alternatives_are_named(simulated_frames, load_into, sql, tmp_path, cli):

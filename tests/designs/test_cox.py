@@ -78,9 +78,11 @@ def test_kaplan_meier_and_proportional_hazards_against_lifelines(cohort, load_in
     frame, frames = cohort
     results = run_study(study(COX, days=2000), **load_into("duckdb", frames))
     for arm, exposed in (("exposed", 1), ("comparator", 0)):
-        own, curve = frame[frame.exposed == exposed], results["survival"].filter(arm=arm)
-        expected = KaplanMeierFitter().fit(own.time, own.event).cumulative_density_at_times(curve["day"].to_list())
-        assert curve["risk"].to_numpy() == approx(expected.to_numpy())
+        members, curve = frame[frame.exposed == exposed], results["survival"].filter(arm=arm)
+        fit, days = KaplanMeierFitter().fit(members.time, members.event), curve["day"].to_list()
+        assert curve["risk"].to_numpy() == approx(fit.cumulative_density_at_times(days).to_numpy())
+        band = np.sort(fit.confidence_interval_cumulative_density_.asof(days).to_numpy())
+        assert curve.select("risk_low", "risk_high").to_numpy() == approx(band)
     columns = frame[["time", "event", "exposed"]]
     theirs = proportional_hazard_test(CoxPHFitter().fit(columns, "time", "event"), columns, time_transform="identity")
     # lifelines takes the variance of the residuals as constant over time; the exact score test does not.
