@@ -8,6 +8,7 @@ from enum import Enum
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import Estimate, PooledEstimate
+from ..results.records.estimates import ALPHA_SPENT
 from . import wording
 from .view import View, first_signal
 
@@ -72,12 +73,24 @@ def _crossed(series: Sequence[Estimate], decides: bool) -> Verdict | None:
     return Verdict(Finding.WEAK, "Bayesian signal only", when)
 
 
+def _ended(series: Sequence[Estimate]) -> Verdict | None:
+    """The verdict where testing stopped with no alert, and later looks went untested."""
+    untested = [ALPHA_SPENT in (row.note or "") and row.alert_detectable_rr is None for row in series]
+    if not untested[-1] or first_signal(series, "alert"):
+        return None
+    first = series[untested.index(True)]
+    detail = f"All its alpha was spent, with no alert, before the look of {first.cutoff}. Later events are not tested."
+    return Verdict(Finding.NO_RESULT, "Testing ended", detail)
+
+
 def site_verdict(series: Sequence[Estimate], failed: Sequence[str] | None) -> Verdict:
     """The verdict on one outcome in one analysis, given the names of its `failed` diagnostics if they are known.
 
     In the primary analysis the alert decides. An uncalibrated crossing alone is never called a signal.
     """
     last, decides = series[-1], any(row.alert is not None for row in series)
+    if decides and (ended := _ended(series)):
+        return ended
     if crossed := _crossed(series, decides):
         return crossed
     if last.status != "ok":

@@ -11,9 +11,9 @@ from pathlib import Path
 import polars as pl
 
 from ..errors import InputError
-from .manifest import Kind
+from .manifest import Kind, Manifest
 from .model import Results
-from .schema import SERIES
+from .schema import SERIES, TABLES
 from .store import LEDGER, MANIFEST, digest, encode, load_results, read_manifest, write_folder
 
 _CUMULATIVE = ("estimates", "profiles")
@@ -21,16 +21,15 @@ _CUMULATIVE = ("estimates", "profiles")
 
 @dataclass
 class Ledger:
-    """A live study's entries, in order, and the checksum of the last one's manifest (`head`)."""
+    """A live study's entries, in order, with the checksum of each one's manifest in `heads`."""
 
     folder: Path
     entries: list[Results]
-    head: str | None
+    heads: list[str]
 
     @classmethod
     def open(cls, folder: Path) -> "Ledger":
-        ledger = cls(folder, [], None)
-        heads = []
+        ledger = cls(folder, [], [])
         for path in sorted((folder / LEDGER).glob("[0-9]*")):
             try:
                 entry = load_results(path)
@@ -43,10 +42,9 @@ class Ledger:
                     f"The ledger in {folder} has lost or changed an entry before {path.name}. Restore it from a backup."
                 )
             ledger.entries.append(entry)
-            ledger.head = digest((path / MANIFEST).read_bytes())
-            heads.append(ledger.head)
+            ledger.heads.append(digest((path / MANIFEST).read_bytes()))
         published = read_manifest(folder)
-        if published and published.ledger_head not in heads:
+        if published and published.ledger_head not in ledger.heads:
             raise InputError(
                 f"The ledger in {folder} has lost or changed its latest look. Restore it from a backup: taking that "
                 "look again would spend its alpha twice."
@@ -54,8 +52,22 @@ class Ledger:
         return ledger
 
     @property
+    def head(self) -> str | None:
+        return self.heads[-1] if self.heads else None
+
+    @property
     def looks(self) -> list[Results]:
-        return [entry for entry in self.entries if entry.facts.kind == Kind.MONITOR]
+        return [entry for entry in self.entries if entry.facts.kind != Kind.AMENDMENT]
+
+    def as_published(self) -> "Ledger":
+        """The ledger up to the entry that its folder's results were made from."""
+        published = read_manifest(self.folder)
+        count = self.heads.index(published.ledger_head or "") + 1 if published else 0
+        return Ledger(self.folder, self.entries[:count], self.heads[:count])
+
+    def table(self, name: str) -> pl.DataFrame:
+        """Every look's rows of one table."""
+        return pl.concat([TABLES[name].frame(), *(look[name] for look in self.looks)])
 
     def _next(self, entry: Results) -> Path:
         return self.folder / LEDGER / f"{len(self.entries) + 1:04}-{'amendment' if entry.facts.amendment else 'look'}"
@@ -65,18 +77,26 @@ class Ledger:
         files = encode(entry)
         write_folder(self._next(entry), files)
         self.entries.append(entry)
-        self.head = digest(files[MANIFEST])
+        self.heads.append(digest(files[MANIFEST]))
 
-    def results(self, up_to: int | None = None) -> Results:
-        """Every look's estimates and profiles, with the latest look's other tables; or as they were `up_to` a look."""
-        looks = self.looks[:up_to]
-        latest = looks[-1]
-        tables = latest.tables | {name: pl.concat(look[name] for look in looks) for name in _CUMULATIVE}
+    def _protocol_in_force(self) -> Manifest:
+        """The latest look's manifest. A later amendment waits for the next look, but lifts or sets a blind at once."""
+        latest, amended = self.looks[-1], self.entries[-1].protocol.diagnostics.blind
+        if amended == latest.protocol.diagnostics.blind:
+            return latest.facts
+        settings = latest.protocol.diagnostics.model_copy(update={"blind": amended})
+        protocol = latest.protocol.model_copy(update={"diagnostics": settings})
+        return replace(latest.facts, protocol=protocol.as_json(), protocol_hash=protocol.digest())
+
+    def results(self) -> Results:
+        """Every look's estimates and profiles, with the latest look's other tables."""
+        looks = self.looks
+        tables = looks[-1].tables | {name: self.table(name) for name in _CUMULATIVE}
         series = tables["estimates"].with_row_index().select(pl.col("index").min().over(SERIES)).to_series()
         tables["estimates"] = tables["estimates"].sort(series, maintain_order=True)
         amended = (entry.facts for entry in self.entries)
         facts = replace(
-            latest.facts,
+            self._protocol_in_force(),
             previous=None,
             files=None,
             looks=tuple(look.facts.looks[-1] for look in looks),

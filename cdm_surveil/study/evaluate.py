@@ -9,6 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date
 from itertools import compress
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -63,6 +64,7 @@ class _Task:
     profiles: pl.DataFrame
     protocol: Protocol
     variant: Variant
+    data_end: date
 
     @property
     def testing(self) -> Testing:
@@ -157,7 +159,8 @@ def _evaluate(task: _Task) -> Frames:
     rules = list(_rules({key: array[estimable] for key, array in values.items()}, task.testing.alpha))
 
     tested = list(compress(controls, estimable))
-    replay = Replay(tested, task.protocol, task.margin, isinstance(task.variant.spec, HistoricalComparator))
+    against_history = isinstance(task.variant.spec, HistoricalComparator)
+    replay = Replay(tested, task.protocol, task.margin, against_history, task.data_end)
     if any(look.calibration.predictive for control in tested for look in control):
         alerts = [_null_alerts(tested, replay), *(replay.crossings("alert", rr, real=False) for rr in TRUE_RRS[1:])]
         rules += [(_Rule("alert", None, None, None, rr), alert) for rr, alert in zip(TRUE_RRS, alerts, strict=True)]
@@ -192,7 +195,8 @@ def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
         for variant in protocol.variants:
             chosen = pl.col("exposure").eq(exposure.id) & pl.col("analysis").eq(variant.id)
             if len(controls.filter(chosen, status="ok")):
-                tasks.append(_Task(controls.filter(chosen), profiles.filter(chosen), protocol, variant))
+                stored = controls.filter(chosen), profiles.filter(chosen)
+                tasks.append(_Task(*stored, protocol, variant, results.facts.site.data_end))
     done: dict[int, Frames] = {}
     progress("Evaluating", 0, len(tasks))
     for number, frames in each(_evaluate, dict(enumerate(tasks)), jobs, len(profiles) * 0.003):

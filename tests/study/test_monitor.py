@@ -20,7 +20,7 @@ from cdm_surveil.protocol.periods import add_months
 from cdm_surveil.results import store
 from cdm_surveil.simulate import Effect, Scenario, simulate
 from cdm_surveil.stats import maxsprt_spending, spending_boundary
-from cdm_surveil.study import monitor
+from cdm_surveil.study.workflow import live
 from tests.support.cdm import EVENT, START, Person, cut_off, study, tables
 
 SCRI = {"design": "scri", "risk": [1, 5], "control": [-15, -1], "complete_windows": True}
@@ -298,7 +298,7 @@ def test_signals_of_an_interrupted_look_are_announced_by_the_next_run(unmistakab
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(monitor, "publish", interrupt)
+        patch.setattr(live, "publish", interrupt)
         monitor_study("demo", unmistakable, tmp_path / "out")
     recovered, again = (monitor_study("demo", unmistakable, tmp_path / "out") for _ in range(2))
     assert (recovered.action, recovered.look, again.action, again.new_signals) == ("recovered", 1, "nothing_due", [])

@@ -4,6 +4,9 @@ from typing import Annotated, NamedTuple
 
 from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look, OutcomeId, count, derived, key, pooled
 
+# The `note` of a look after the last test.
+ALPHA_SPENT = "Not tested: surveillance has ended, as all its alpha is spent."
+
 
 class Estimate(NamedTuple):
     """One row for every exposure, analysis, outcome and look. `alert` and each signal column are true from their first
@@ -84,7 +87,7 @@ class Estimate(NamedTuple):
         float | None,
         pooled("From `monitor`: the alpha that the calibrated boundary has spent, else the uncalibrated one."),
     ] = None
-    note: Annotated[str | None, pooled("From `monitor`: anything unusual about this look's test.")] = None
+    note: Annotated[str | None, pooled("Anything unusual about this look's spending test.")] = None
     alert: Annotated[bool | None, pooled("The decision to act on. Empty outside the primary analysis.", since=2)] = None
     would_alert: Annotated[
         bool | None, pooled("The same test in every analysis, as `evaluate` judges it.", since=2)

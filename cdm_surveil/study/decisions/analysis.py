@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date
 
 import polars as pl
 
@@ -34,6 +35,7 @@ class Task:
     data: Data
     variant: Variant
     database_id: str
+    data_end: date
     shares: dict[int, list[float]]
     past: pl.DataFrame | None = None
 
@@ -136,7 +138,7 @@ def run_task(task: Task) -> Frames:
         rows = []
         for number, calibration in enumerate([of_all] * interest + of_the_rest):
             keys = EstimateKeys(*task.keys, protocol.all_outcomes[number].id, look + 1, cutoff, number >= interest)
-            row = series[number].take_look(keys, calibration)
+            row = series[number].take_look(keys, calibration, task.data_end)
             if row.is_control:
                 row = row._replace(calibrates=controls[number - interest].informative)
             if row.status == "ok" or row.calibrates:

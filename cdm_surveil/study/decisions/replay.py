@@ -7,6 +7,7 @@ with them evidence. Stored results hold no event's own null chance, so a look's 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 from scipy.stats import poisson
@@ -53,9 +54,11 @@ Control = Sequence[StoredLook]
 class Replay:
     """All the controls of one analysis, each with every look."""
 
-    def __init__(self, controls: Sequence[Control], protocol: Protocol, margin: float, against_history: bool) -> None:
+    def __init__(
+        self, controls: Sequence[Control], protocol: Protocol, margin: float, against_history: bool, data_end: date
+    ) -> None:
         self._controls, self._protocol, self._margin = controls, protocol, margin
-        self._against_history = against_history
+        self._against_history, self._data_end = against_history, data_end
         self._means = np.array([[look.mean() for look in control] for control in controls])
         events = np.array(
             [[look.events * (look.mean() > 0 or look.events == math.inf) for look in c] for c in controls]
@@ -90,7 +93,8 @@ class Replay:
         past: list[PastLook] = []
         for look, evidence in zip(control, series, strict=True):
             progress = evidence.expected if self._against_history else evidence.size.events
-            alpha = alpha_by(self._protocol, look.row.cutoff, progress, self._protocol.testing.planned_events)
+            covered = min(look.row.cutoff, self._data_end)
+            alpha = alpha_by(self._protocol, covered, progress, self._protocol.testing.planned_events)
             test = SpendingTest(evidence.count(margin), past, self._protocol, look.row.cutoff, alpha)
             yield test.alert(look.calibration.predictive).crossed
             past.append(test.as_past(look.calibration.predictive is not None))

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...protocol import Protocol
 from ...protocol.settings import Testing
-from ...results.records import Estimate
+from ...results.records.estimates import ALPHA_SPENT, Estimate
 from ...stats import maxsprt_spending
 from ...stats.bias.bayes import Bias
 from ...stats.sequential.boundary import Boundary, BoundarySearch
@@ -80,7 +80,7 @@ class FlatTest:
 def alpha_by(protocol: Protocol, cutoff: date, progress: float, planned: float | None) -> float:
     """The alpha that may have been spent by this cutoff. Whatever is left is spent at the study's end."""
     testing, period = protocol.testing, protocol.period
-    elapsed = ((cutoff - period.start).days + 1) / ((period.end - period.start).days + 1)
+    elapsed = max((cutoff - period.start).days + 1, 0) / ((period.end - period.start).days + 1)
     share = progress / planned if planned else elapsed
     if share >= 1 or cutoff >= period.end:
         return testing.alpha
@@ -139,7 +139,7 @@ class SpendingTest:
         """The reason why no rule may signal at this look, if there is one."""
         if self._early:
             return "Not tested: before the delayed start."
-        return "Not tested: surveillance has ended, as all its alpha is spent." if self._ended(self._tested) else None
+        return ALPHA_SPENT if self._ended(self._tested) else None
 
     def as_past(self, calibrated: bool) -> PastLook:
         size, tested = self._count.size if self._count else LookSize(0, 0), bool(self._count) and not self.not_tested

@@ -1,6 +1,7 @@
 """One outcome in one analysis, look after look: where evidence becomes an alert."""
 
 from collections.abc import Sequence
+from datetime import date
 
 from ...designs.shared.evidence import Evidence
 from ...protocol import Protocol
@@ -35,14 +36,15 @@ class Series:
         self._past = [PastLook.recorded(row) for row in recorded or ()]
         self._last, self._alerted = recorded[-1] if recorded else None, alerted
 
-    def take_look(self, keys: EstimateKeys, calibration: Calibration) -> Estimate:
-        """The row of the next look."""
+    def take_look(self, keys: EstimateKeys, calibration: Calibration, data_end: date) -> Estimate:
+        """The row of the next look. Days after the `data_end` bring no alpha, as `monitor` would wait for them."""
         protocol, evidence = self._protocol, self._evidence[keys.look - 1]
-        alpha = alpha_by(protocol, keys.cutoff, evidence.progress, self._planned)
+        alpha = alpha_by(protocol, min(keys.cutoff, data_end), evidence.progress, self._planned)
         spending = SpendingTest(self._counts[keys.look - 1], self._past, protocol, keys.cutoff, alpha)
         row = estimate(keys, evidence, calibration, protocol.testing.prior_sd, self._margin)
         last = self._last or Estimate(*keys, status="absent")
         row = self._with_signals(self._with_alert(row, last, calibration, spending), last, calibration, spending)
+        row = row._replace(note=spending.not_tested)
         if self._flat is None:
             fell = "The count fell since the last look." if evidence.observed < (last.observed or 0) else ""
             row = row._replace(alpha_target=spending.alpha, note=f"{fell} {spending.not_tested or ''}".strip() or None)

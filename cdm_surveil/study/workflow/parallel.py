@@ -22,8 +22,8 @@ def quiet(step: str, done: int, total: int) -> None:
 
 
 def _alone(work: Callable[[_Task], Frames], number: int, task: _Task) -> tuple[int, Frames]:
-    # A threaded BLAS sums in an order that depends on its number of threads.
     """A task's number and result, worked out on one thread."""
+    # A threaded BLAS sums in an order that depends on its number of threads.
     with threadpool_limits(1):
         return number, work(task)
 

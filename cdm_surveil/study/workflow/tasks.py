@@ -61,7 +61,7 @@ def make_tasks(
                 judged,
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
-            tasks.append(Task(data, variant, database_id, shares, earlier))
+            tasks.append(Task(data, variant, database_id, extraction.survey.about.data_end, shares, earlier))
     return tasks
 
 

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 from pytest import approx
 from scipy import stats
 
-from cdm_surveil import InputError, monitor_study, run_study
+from cdm_surveil import InputError, load_results, monitor_study, run_study
 from cdm_surveil.stats import fit_bias, spending_boundary
 from tests.support.designs import flu_study
 from tests.support.truth import CONTROLS, ONE_LOOK, after, dosed, holds_alpha, interest, live, told
@@ -173,6 +173,37 @@ def test_an_alert_is_announced_when_an_amendment_lifts_its_blind(early_harm, tmp
     done = monitor_study(shown, early_harm, tmp_path / "live", as_of=on_day(58), amend="Unblinded by the board")
     assert [alert["look"] for alert in done.alerts] == [1] and done.alerts[0]["failed_diagnostics"].count("power")
     assert "New alert" in (tmp_path / "live" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_blind_can_be_lifted_with_no_look_due(early_harm, tmp_path):
+    blinded, shown = (protocol({"hc": HC}, [1], CONTROLS, diagnostics={"blind": blind}) for blind in (True, False))
+    assert live(blinded, early_harm, tmp_path / "live", [on_day(30)])[0].alerts == []
+    done, again = (monitor_study(shown, early_harm, tmp_path / "live", as_of=on_day(30), amend="Yes") for _ in range(2))
+    assert (done.action, [alert["observed"] for alert in done.alerts], again.alerts) == ("nothing_due", [4], [])
+    assert load_results(tmp_path / "live").alerts()["outcome"].to_list() == ["1"]
+
+
+def test_a_harm_after_the_planned_events_is_called_untested_and_not_negative(tmp_path):
+    rng, people = np.random.default_rng(1), 5000
+    doses = dosed(np.linspace(0, 330, people).astype(int))
+    late = np.arange(people - 60, people)
+    events = [scattered(rng, people, CONTROLS, 260, TWO_YEARS), Records(late, 1, doses.day[late] + 3)]
+    db = Cdm(people, doses, [*events, Records(np.arange(50), 1, -100)]).write(tmp_path / "cdm")
+    study = protocol({"hc": HC}, [1], CONTROLS, looks={"every": "3 months"}, testing={"planned_events": 1.5})
+    for results in (run_study(study, db), live(study, db, tmp_path / "live")[-1].results):
+        assert interest(results)["observed"].item() == 60 and results.alerts().is_empty()
+        assert "Testing ended" in told(results, "hc", 1) and "before the look of 2021-09-30" in told(results, "hc", 1)
+
+
+def test_looks_after_the_data_end_raise_no_alert_that_monitor_would_not(tmp_path):
+    rng, people, outcomes = np.random.default_rng(1), 5000, range(1, 101)
+    doses = dosed(rng.integers(0, 90, people))
+    events = [scattered(rng, people, [*CONTROLS, *outcomes], 260, TWO_YEARS), after(rng, doses, outcomes, 7)]
+    db = Cdm(people, doses, events, last_day=119).write(tmp_path / "cdm")
+    study = protocol({"hc": HC}, outcomes, CONTROLS, looks={"every": "2 months"})
+    hindsight, looks = run_study(study, db, jobs=1), live(study, db, tmp_path / "live")
+    assert looks[-1].look == 2 and 10 < len(hindsight.alerts()) < 90
+    assert_frame_equal(*(found.alerts().drop("failed_diagnostics") for found in (hindsight, looks[-1].results)))
 
 
 def test_a_new_primary_analysis_does_not_announce_an_alert_again(early_harm, tmp_path):
