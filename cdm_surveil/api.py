@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
+from typing import Literal, overload
 
 from .cdm.connect import Source
 from .errors import InputError
@@ -11,11 +12,12 @@ from .inputs.text import parse_date
 from .protocol import Protocol, load_protocol
 from .report import render
 from .results.exchange import export_files, zipped
-from .results.manifest import Kind
 from .results.model import Results
 from .results.store import REPORT, load_results, write_file
 from .stats import NetworkPriors
 from .study import evaluate, monitor, network, run
+from .study.pooling.pool import Settings
+from .study.workflow.live import MonitorOutcome
 from .study.workflow.options import Options
 from .study.workflow.parallel import Progress, quiet
 
@@ -90,7 +92,7 @@ def monitor_study(
     jobs: int | None = None,
     amend: str | None = None,
     progress: Progress = quiet,
-) -> monitor.MonitorOutcome:
+) -> MonitorOutcome:
     """Take the one live look that is due, if any, and record it in the ledger.
 
     Args:
@@ -186,7 +188,7 @@ def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: 
         True
     """
     loaded = _results(results)
-    if loaded.facts.kind == Kind.NETWORK:
+    if loaded.facts.kind.pooled:
         raise InputError("These are a network's results. Export a folder that `run` or `monitor` wrote.")
     if Path(out).suffix.lower() != ".zip":
         raise InputError(f"--out must be a .zip file, not {out}.")
@@ -199,6 +201,36 @@ def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: 
     )
 
 
+@overload
+def pool_network(
+    exports: Sequence[PathLike],
+    out: PathLike | None = ...,
+    *,
+    priors: NetworkPriors | None = ...,
+    above: Sequence[float] = ...,
+    controls: str = ...,
+    jobs: int | None = ...,
+    monitor: Literal[False] = ...,
+    amend: str | None = ...,
+    progress: Progress = ...,
+) -> Results: ...
+
+
+@overload
+def pool_network(
+    exports: Sequence[PathLike],
+    out: PathLike,
+    *,
+    priors: NetworkPriors | None = ...,
+    above: Sequence[float] = ...,
+    controls: str = ...,
+    jobs: int | None = ...,
+    monitor: bool,
+    amend: str | None = ...,
+    progress: Progress = ...,
+) -> Results | MonitorOutcome: ...
+
+
 def pool_network(
     exports: Sequence[PathLike],
     out: PathLike | None = None,
@@ -207,28 +239,38 @@ def pool_network(
     above: Sequence[float] = (1.5, 2.0),
     controls: str = "primary",
     jobs: int | None = None,
+    monitor: bool = False,
+    amend: str | None = None,
     progress: Progress = quiet,
-) -> Results:
-    """Check the sites' zips, and pool them look by look.
+) -> Results | MonitorOutcome:
+    """Check the sites' zips, pool them, and test the pool for alerts.
 
     Args:
-        exports: The zips, which `export_study` makes.
+        exports: The zips, which `export_study` makes. With `monitor`, the latest zip of every site in the network.
         out: A folder for the results and the report; without it nothing is stored.
         priors: The hierarchical model's priors.
-        above: The rate ratios x for which P(RR > x) is given.
-        controls: The analyses whose controls are pooled too, for false-signal rates: `primary`, `all` or `none`.
+        above: The rate ratios x for which that model gives P(RR > x).
+        controls: The analyses whose controls get that model too, and rows in the `network` table: `primary`, `all` or
+            `none`. The primary analysis's controls are always tested for alerts, in `estimates`.
         jobs: Processes to use.
+        monitor: Take one live look, if the zips hold anything new, and record it in the ledger in `out`.
+        amend: With `monitor`, the reason for a change to the sites' protocol, which is otherwise refused.
         progress: Called with a step's name, the parts done and the parts in all.
 
     Returns:
-        Results with the tables `network`, `network_sites` and `network_priors`.
+        Results with `alerts()`, the pool's `estimates`, and the tables `network` and `network_sites`. With `monitor`,
+            what `monitor_study` returns.
 
     Example:
-        >>> pooled = pool_network(["site.zip"], controls="none")["network"]
-        >>> pooled.filter(outcome="planted", analysis="hc")["bayes_signal"][-1]
-        True
+        >>> pool_network(["site.zip"], controls="none").alerts()["outcome"].to_list()
+        ['planted']
     """
-    folder, paths = None if out is None else Path(out), [Path(path) for path in exports]
-    return network.pool_network(
-        paths, folder, priors or NetworkPriors(), tuple(above), controls, jobs, progress, render
-    )
+    paths = [Path(path) for path in exports]
+    settings = Settings(priors or NetworkPriors(), tuple(above), controls, jobs, progress)
+    if not monitor:
+        if amend is not None:
+            raise InputError("--amend records a change in a live network's ledger. Add --monitor, or leave it out.")
+        return network.pool_network(paths, None if out is None else Path(out), settings, render)
+    if out is None:
+        raise InputError("Give `out`, the folder of the network's ledger: the same on every run.")
+    return network.monitor_network(paths, Path(out), settings, render, amend)

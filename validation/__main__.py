@@ -27,8 +27,8 @@ class Size:
     persons: int
 
 
-FULL = Size(100, grid.CELLS, 10, 1000, 20, "h1n1", 1_000_000)
-SMALL = Size(3, grid.CELLS[:2], 2, 20, 2, "demo", 50_000)
+FULL = Size(100, grid.CELLS, 10, 400, 10, "h1n1", 1_000_000)
+SMALL = Size(3, grid.CELLS[:2], 2, 20, 1, "demo", 50_000)
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -188,9 +188,21 @@ def rare_harm(size: Size) -> dict[str, object]:
 
 
 def pooling(size: Size) -> dict[str, object]:
-    *sites, pooled, false = network.detection(size.networks, SEED)
-    head = (*(f"Site with drift {drift:g}" for drift in network.DRIFTS), "Network", "Network, outcome with no effect")
-    return {"network": table(head, [(*sites, pooled, false)]), "networks": size.networks}
+    found = network.detection(size.networks, SEED)
+    head = (*(f"Site with drift {drift:g}" for drift in network.DRIFTS), "The pool", "Hierarchical P1 above 0.95")
+    return {
+        "network": table(head, [(*found.sites, found.pool, found.hierarchical)]),
+        "networks": size.networks,
+        "network_false": f"{found.false_alerts} of {found.controls} ({found.false_alerts / found.controls:.1%})",
+    }
+
+
+def legend() -> dict[str, object]:
+    folder = os.environ.get("CDM_SURVEIL_REFERENCE")
+    if not folder:
+        return {"legend": "Not run: CDM_SURVEIL_REFERENCE is unset."}
+    counts = network.legend(Path(folder) / "network" / "legend_profiles.csv.gz")
+    return {"legend": table(("Controls", "Pooled, then calibrated", "Hierarchical model"), [counts])}
 
 
 def main() -> None:
@@ -213,6 +225,7 @@ def main() -> None:
         (scenarios, (size, out)),
         (precision, (size,)),
         (pooling, (size,)),
+        (legend, ()),
         (accuracy, (size,)),
         (alerts, (size, keep)),
     ):

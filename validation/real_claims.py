@@ -53,7 +53,9 @@ def _flagged(series: list[list[Evidence]]) -> dict[str, int]:
     for look, cutoff in enumerate(cutoffs):
         keys = EstimateKeys("CCAE", "vaccine", "a", "control", look + 1, cutoff, is_control=True)
         biases = calibrations([control[look].profile for control in series], None)[1]
-        latest = [control.take_look(keys, bias, study.period.end) for control, bias in zip(tested, biases, strict=True)]
+        latest = [
+            control.take_look(keys, bias, (look + 1) / looks) for control, bias in zip(tested, biases, strict=True)
+        ]
     return {rule: sum(bool(getattr(row, rule)) for row in latest) for rule in RULES}
 
 

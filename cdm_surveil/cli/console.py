@@ -75,6 +75,11 @@ def report_in(folder: Path) -> Path:
     return (folder / REPORT).resolve()
 
 
+def sites_held(results: Results | None) -> dict[str, Any]:
+    """The `sites` of a network's latest look, for its JSON; nothing for other results."""
+    return {"sites": results.manifest["looks"][-1]["sites"]} if results and results.facts.kind.pooled else {}
+
+
 def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
     """A row of `Results.alerts()` as a line, with its failed diagnostics."""
     from ..report.verdicts import labels
@@ -100,6 +105,10 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
                 print(alert_line(alert))
         print(summary.false_alerts(view))
     print(f"Primary analysis {primary.id}: {primary.describe()}.")
+    if view.facts.looks[-1].sites:
+        print(f"Sites, with data up to: {summary.members(view.facts.looks[-1])}.")
+    of_network = {"Informative sites": summary.informative_sites, "Sites' own alerts": summary.own_alerts}
+    of_network = of_network if view.is_network else {}
     rows = [
         (
             line.exposure,
@@ -107,13 +116,14 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
             line.verdict.label
             + (f": {line.verdict.detail}" if line.verdict.finding is verdicts.Finding.SIGNAL else ""),
             wording.corrected(line.last),
+            *(cell(view, line) for cell in of_network.values()),
             verdicts.labels(line.failed) or wording.NONE,
             f"{line.others} of {len(view.variants) - 1}",
         )
         for line in lines[:_MOST_ROWS]
     ]
     if rows:
-        head = "Exposure", "Outcome", "Finding", "Corrected rate ratio", "Failed diagnostics"
+        head = "Exposure", "Outcome", "Finding", "Corrected rate ratio", *of_network, "Failed diagnostics"
         table((*head, "Other analyses that signal"), rows)
     if len(lines) > _MOST_ROWS:
         print(f"{len(lines) - _MOST_ROWS} more are in the report.")

@@ -24,4 +24,7 @@ Jobs = Annotated[
     int | None, Option(metavar="N", min=1, help="Processes; by default the cores, up to 8, for a large study.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Amend = Annotated[str | None, Option(metavar="REASON", help="Record a changed protocol as an amendment.")]
+AlertExitCode = Annotated[int | None, Option(metavar="N", min=3, max=125, help="Exit with this on a new alert.")]
+LogFile = Annotated[Path | None, Option("--log", metavar="FILE", help="Append what happens to this file.")]
 WithholdSmall = Annotated[bool, Option("--withhold-small", help="Leave out everything derived from a small count.")]

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from ..errors import InputError
-from . import console
-from .options import Folder, Jobs, Out, WithholdSmall
+from . import console, live
+from .options import AlertExitCode, Amend, Folder, Jobs, Json, LogFile, Out, WithholdSmall
 
 _Sd = Annotated[float | None, Option(metavar="SD", help="Overrides --prior-sd for this parameter.")]
 
@@ -64,7 +64,7 @@ def export(
 def network(
     exports: Annotated[list[Path], Argument(metavar="FILE.zip...", help="The sites' exports.")],
     out: Out,
-    prior_sd: Annotated[float, Option(metavar="SD", help="The SD of every prior.")] = 5.0,
+    prior_sd: Annotated[float, Option(metavar="SD", help="The SD of every prior of the hierarchical model.")] = 5.0,
     mu_sd: _Sd = None,
     tau_sd: _Sd = None,
     lambda_sd: _Sd = None,
@@ -74,12 +74,20 @@ def network(
         list[float] | None, Option(metavar="RR", help="Report P(RR > this); repeatable. [default: 1.5, 2]")
     ] = None,
     controls: Annotated[
-        str, Option(metavar="WHICH", help="Analyses whose controls are pooled too: primary, all or none.")
+        str, Option(metavar="WHICH", help="Analyses whose controls get that model too: primary, all or none.")
     ] = "primary",
     jobs: Jobs = None,
+    monitor: Annotated[bool, Option("--monitor", help="Take one live look, if the zips hold anything new.")] = False,
+    as_json: Json = False,
+    amend: Amend = None,
+    alert_exit_code: AlertExitCode = None,
+    log_file: LogFile = None,
 ) -> None:
-    """Check and pool the sites' exports."""
+    """Check and pool the sites' exports, and test the pool for alerts."""
+    live.log_to(log_file)
     from ..api import pool_network
+    from ..results.advice import false_alerts_expected
+    from ..results.model import Results
     from ..stats import NetworkPriors
 
     try:
@@ -87,7 +95,18 @@ def network(
     except ValueError as error:
         raise InputError(f"The priors cannot be used: {error}.") from None
     with console.progress() as progress:
-        results = pool_network(
-            exports, out, priors=priors, above=above or (1.5, 2.0), controls=controls, jobs=jobs, progress=progress
-        )
-    console.findings(results, out)
+        done = pool_network(
+            exports, out, priors=priors, above=above or (1.5, 2.0), controls=controls, jobs=jobs, monitor=monitor,
+            amend=amend, progress=progress,
+        )  # fmt: skip
+    alerts = done.alerts().to_dicts() if isinstance(done, Results) else done.alerts
+    if not isinstance(done, Results):
+        live.announce(done, out, as_json)
+    elif as_json:
+        console.cautions(done.facts.cautions)
+        fields = {"alerts": alerts, "false_alerts_expected": false_alerts_expected(done)}
+        console.print_json(fields | console.sites_held(done) | {"report": console.report_in(out)})
+    else:
+        console.findings(done, out)
+    if alerts and alert_exit_code:
+        raise Exit(alert_exit_code)

@@ -1,6 +1,5 @@
 """The commands that read a CDM."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -8,8 +7,22 @@ import typer
 from typer import Option
 
 from ..errors import InputError
-from . import console
-from .options import AsOf, CdmSchema, DatabaseId, Db, Jobs, Json, OptionalDb, Out, ProtocolName, VocabularySchema
+from . import console, live
+from .options import (
+    AlertExitCode,
+    Amend,
+    AsOf,
+    CdmSchema,
+    DatabaseId,
+    Db,
+    Jobs,
+    Json,
+    LogFile,
+    OptionalDb,
+    Out,
+    ProtocolName,
+    VocabularySchema,
+)
 
 _DEMO_PERSONS = 300_000
 
@@ -90,19 +103,6 @@ def run(
     console.findings(results, out)
 
 
-def _log_to(path: Path) -> logging.Logger:
-    log = logging.getLogger("cdm_surveil")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        handler = logging.FileHandler(path, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write the log {path}: {error.strerror}. Choose another file.") from error
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    return log
-
-
 def monitor(
     protocol: ProtocolName,
     db: Db,
@@ -113,43 +113,23 @@ def monitor(
     as_of: AsOf = None,
     jobs: Jobs = None,
     as_json: Json = False,
-    amend: Annotated[str | None, Option(metavar="REASON", help="Record a changed protocol as an amendment.")] = None,
-    alert_exit_code: Annotated[
-        int | None, Option(metavar="N", min=3, max=125, help="Exit with this on a new alert.")
-    ] = None,
+    amend: Amend = None,
+    alert_exit_code: AlertExitCode = None,
     signal_exit_code: Annotated[
         int | None,
         Option(metavar="N", min=3, max=125, help="Exit with this on a new signal of any rule and analysis."),
     ] = None,
-    log_file: Annotated[Path | None, Option("--log", metavar="FILE", help="Append what happens to this file.")] = None,
+    log_file: LogFile = None,
 ) -> None:
     """Take the live look that is due, if any."""
-    log = _log_to(log_file) if log_file else logging.getLogger("cdm_surveil")
+    live.log_to(log_file)
     from ..api import monitor_study
-    from ..results.model import RULES
 
     with console.progress() as progress:
         done = monitor_study(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
             as_of=as_of, jobs=jobs, amend=amend, progress=progress,
         )  # fmt: skip
-    report = console.report_in(out) if done.results else None
-    lines = [*(console.alert_line(alert, "New alert") for alert in done.alerts), str(done)]
-    signals = [
-        f"New signal: {s['outcome']} after {s['exposure']} in {s['analysis']} ({RULES[s['rule']]})."
-        for s in done.new_signals
-    ]
-    for line in lines + signals:
-        log.info(line)
-    if as_json:
-        console.cautions(done.results.facts.cautions if done.results and done.action != "nothing_due" else [])
-        fields = {key: value for key, value in vars(done).items() if key != "results"}
-        console.print_json({"alerts": done.alerts} | fields | {"report": report})
-    else:
-        print("\n".join(lines))
-        if done.results and done.action != "nothing_due":
-            console.findings(done.results, out, {(alert["exposure"], alert["outcome"]) for alert in done.alerts})
-        if signals:
-            print("Supporting evidence, which is more often chance than an alert is:", *signals, sep="\n")
+    live.announce(done, out, as_json)
     if code := (done.alerts and alert_exit_code) or (done.new_signals and signal_exit_code):
         raise typer.Exit(code)

@@ -1,5 +1,7 @@
-"""Zip files from other people: the limits that hold before anything in them is read."""
+"""Zip and gzip files from other people: the limits that hold before anything in them is read."""
 
+import gzip
+import io
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -51,6 +53,40 @@ def open_zip(source: Path | BinaryIO, name: str, most_megabytes: int) -> Iterato
         raise InputError(f"{name} is not a zip file, or is damaged ({error}). Ask for a new copy.") from error
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot read {name}: {error.strerror}. Check the path and its permissions.") from error
+
+
+def is_zip_of_files(path: Path) -> bool:
+    """Whether a file is a zip, other than the one that an xlsx workbook is. A damaged one is known by its name."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "[Content_Types].xml" not in archive.namelist() and path.suffix.lower() != ".xlsx"
+    except (OSError, zipfile.BadZipFile):
+        return path.suffix.lower() == ".zip"
+
+
+def _too_large(name: str, most_megabytes: int) -> InputError:
+    return InputError(f"{name} would expand to over {most_megabytes} MB, the limit for such a table. Split it.")
+
+
+def read_entry(archive: zipfile.ZipFile, entry: str, name: str, most_megabytes: int) -> bytes:
+    """The contents of one file in the zip called `name`."""
+    if archive.getinfo(entry).file_size > most_megabytes * MEGABYTE:
+        raise _too_large(f"{entry} in {name}", most_megabytes)
+    return archive.read(entry)
+
+
+def gunzipped(data: bytes, name: str, most_megabytes: int) -> bytes:
+    """The contents of a gzip file. Any other is returned as it is."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            contents = file.read(most_megabytes * MEGABYTE + 1)
+    except (OSError, zlib.error, EOFError) as error:
+        raise InputError(f"{name} is a damaged gzip file ({error}). Ask for a new copy.") from error
+    if len(contents) > most_megabytes * MEGABYTE:
+        raise _too_large(name, most_megabytes)
+    return contents
 
 
 def is_clutter(path: PurePosixPath | Path) -> bool:

@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 
 from ..errors import InputError
-from .archives import open_zip
+from .archives import gunzipped, open_zip
 from .text import decode, read_bytes
 
 MOST_MEGABYTES, MOST_ROWS, _MOST_CELLS = 50, 1_000_000, 10_000_000
@@ -126,6 +126,7 @@ def parse_table(
 
     With `bare_list`, a single column of numbers needs no header.
     """
+    data = gunzipped(data, name, MOST_MEGABYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or protected Excel file. Save it as xlsx or CSV.")
     seen: list[str] = []

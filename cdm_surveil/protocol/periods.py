@@ -30,6 +30,11 @@ class Period(Model):
         return self
 
 
+def share_by(period: Period, day: date) -> float:
+    """The share of the period that has gone by at the end of this day."""
+    return min(max((day - period.start).days + 1, 0) / ((period.end - period.start).days + 1), 1.0)
+
+
 def day_number(day: date) -> int:
     """Days since 1970-01-01: how dates are held in SQL and in frames."""
     return (day - _EPOCH).days

@@ -1,7 +1,6 @@
 """HTML from stored results alone."""
 
 from ..errors import InputError
-from ..results.manifest import Kind
 from ..results.masking import mask
 from ..results.model import Results
 from .network import network_report
@@ -11,7 +10,7 @@ from .view import View
 
 def render(results: Results, unmasked: bool = False, withhold_small: bool = False) -> str:
     """The report as one page. Masking comes first, so no figure or embedded value can hold what it hides."""
-    pooled = results.facts.kind == Kind.NETWORK
+    pooled = results.facts.kind.pooled
     if withhold_small and (unmasked or pooled):
         raise InputError("--withhold-small is for a site's results, and cannot go with --unmasked.")
     view = View(results if unmasked else mask(results, withhold_small))

@@ -8,7 +8,6 @@ from inspect import signature
 from typing import Any
 
 from ..errors import InputError
-from ..results.manifest import Kind
 from ..results.model import Results
 from . import analysis_figures, network_figures, outcome_figures
 from .charts import Figure
@@ -26,6 +25,7 @@ __all__ = [
     "llr_path",
     "overlap",
     "p1_path",
+    "pool_forest",
     "signal_rates",
     "site_biases",
     "site_forest",
@@ -40,8 +40,7 @@ def _public(build: Callable[..., Figure | None]) -> Callable[..., Any]:
         view = View(results)
         given = signature(build).bind(view, *ids, **named).arguments
         view.check(given["exposure"], given.get("analysis"), given.get("outcome"))
-        pooled = results.facts.kind == Kind.NETWORK
-        figure = build(**given) if pooled == (build.__module__ == network_figures.__name__) else None
+        figure = build(**given) if view.is_network == (build.__module__ == network_figures.__name__) else None
         if figure is None:
             raise InputError(f"These results have nothing to draw for {build.__name__}.")
         return go.Figure(figure)
@@ -62,6 +61,7 @@ bias_over_time = _public(analysis_figures.bias_over_time)
 signal_rates = _public(analysis_figures.signal_rates)
 balance = _public(analysis_figures.balance)
 overlap = _public(analysis_figures.overlap)
+pool_forest = _public(network_figures.pool_forest)
 site_forest = _public(network_figures.site_forest)
 site_biases = _public(network_figures.site_biases)
 p1_path = _public(network_figures.p1_path)

@@ -1,7 +1,6 @@
 """The methods, written from the protocol."""
 
 from ..cohorts.model import Cohort, Exposure, Outcome
-from ..results.manifest import Kind
 from .view import View
 from .wording import plural
 
@@ -46,22 +45,34 @@ def _alert(view: View) -> str:
     )
 
 
+def _pooling(view: View) -> str:
+    timing = "each contributed its latest look at or before each cutoff"
+    if view.facts.kind.live:
+        timing = "each refresh made a look, which spent alpha in proportion to the person-time that it added"
+    return (
+        f"Sites shared likelihood profiles, and {timing}. An outcome's log likelihoods were added, as were each "
+        "negative control's over the same sites. The bias was fitted to the pooled controls, and the pool was tested "
+        "as one database."
+    )
+
+
+def _hierarchy(view: View) -> str:
+    priors = ", ".join(f"{name.removesuffix('_sd')} {sd:g}" for name, sd in (view.facts.priors or {}).items())
+    return (
+        "To describe how the sites differ, a hierarchical model drew site effects about an overall mean, learnt each "
+        "site's bias distribution from its own negative controls, and drew the sites' mean biases about a shared mean "
+        f"(prior SDs: {priors}). Its signal, a posterior probability of an increase above "
+        f"{view.protocol.testing.threshold:g}, does not fix the chance of a false one."
+    )
+
+
 def _testing(view: View) -> str:
     testing, kind = view.protocol.testing, view.facts.kind
     bayes = (
         "signalled when the posterior probability of a rate ratio above "
         f"{view.protocol.null_rr(view.protocol.primary):g} exceeded {testing.threshold:g}"
     )
-    if kind == Kind.NETWORK:
-        priors = ", ".join(f"{name.removesuffix('_sd')} {sd:g}" for name, sd in (view.facts.priors or {}).items())
-        return (
-            "Sites shared likelihood profiles, and each contributed its latest look at or before each cutoff. A "
-            "hierarchical model drew site effects about an overall mean, learnt each site's bias distribution from "
-            f"its own negative controls, and drew the sites' mean biases about a shared mean (prior SDs: {priors}). "
-            f"The pool {bayes}. That rule does not fix the chance of a false signal over repeated looks, so its rate "
-            "on the controls is shown."
-        )
-    if kind == Kind.MONITOR:
+    if kind.live:
         timing = "MaxSPRT signals spent alpha in the same way, in every analysis."
     else:
         timing = (
@@ -95,6 +106,8 @@ def methods(view: View) -> list[str]:
         f"observation.{history} Exposures: {'; '.join(map(_exposure, protocol.exposures))}. Outcomes of interest: "
         f"{outcomes}. The first occurrences of {plural(len(protocol.negative_controls), 'negative control')} measured "
         f"systematic error. The primary analysis was: {protocol.primary.describe()}.",
+        *([_pooling(view)] if view.is_network and view.results.has_alerts else []),
         *([_alert(view)] if view.results.has_alerts else []),
-        _testing(view),
+        *([_testing(view)] if len(view.results.estimates) else []),
+        *([_hierarchy(view)] if view.is_network else []),
     ]

@@ -3,46 +3,111 @@
 from collections.abc import Iterator
 
 from ..results.diagnostics import DIAGNOSTICS
-from ..results.records import PriorSensitivity
-from . import network_figures, verdicts
+from ..results.records import Estimate, PriorSensitivity, SiteEstimate, SiteShare
+from . import network_figures, outcome_figures, verdicts
 from . import wording as w
+from .changes import latest_changes
 from .methods import methods
 from .page import Item, Panels, heading, paragraph, render_page, table
-from .view import View
+from .view import View, first_signal
+
+_ALERTS = {True: "alert", False: "no alert", None: w.NONE}
 
 
-def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[Item | None]:
-    keys, series = (view, exposure, analysis, outcome), view.pooled_series(exposure, analysis, outcome)
-    named = {"exposure": exposure, "analysis": analysis, "outcome": outcome}
-    yield heading(f"{view.results.label(outcome)}: {verdicts.network_verdict(series).label.lower()}")
-    yield paragraph(f"{view.variants[analysis].describe()}.")
-    yield network_figures.site_forest(*keys)
-    yield network_figures.p1_path(*keys)
-    yield network_figures.site_biases(*keys)
+def _sites_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
     failed = [row for row in view.checks(exposure, analysis, outcome) if row.status == "FAIL"]
-    sites = (
+    held = view.rows(SiteShare, exposure=exposure, analysis=analysis, outcome=outcome, look=len(view.facts.looks))
+    shares = {row.database_id: row.share for row in held}
+    rows = (
         (
             row.database_id,
             row.site_cutoff or w.NONE,
             row.status.replace("_", " "),
+            w.percent(shares.get(row.database_id)),
             w.count(row.observed),
             w.crude(row),
-            w.interval(row.effect_median, row.effect_low, row.effect_high),
-            row.controls,
-            w.interval(row.bias_median, row.bias_low, row.bias_high),
+            w.interval(row.own_median, row.own_low, row.own_high),
+            _ALERTS[row.alert],
             ", ".join(
                 DIAGNOSTICS[c.diagnostic].label if c.diagnostic in DIAGNOSTICS else str(c.diagnostic)
                 for c in failed
                 if c.database_id == row.database_id
             ),
         )
+        for row in network_figures.latest_sites(view, exposure, analysis, outcome)
+    )
+    head = ("Site", "Its look", "Status", "Share of the pool", "Events", "Crude", "Corrected", "Own alert")
+    return table((*head, "Failed diagnostics"), rows, "Sites at the latest look")
+
+
+def _pool_row(view: View, row: Estimate) -> tuple[object, ...]:
+    """One look of the pool. Its events are shown only where every site's are, or the difference would unmask one."""
+    keys = {"exposure": row.exposure, "analysis": row.analysis, "outcome": row.outcome, "look": row.look}
+    held = [share.database_id for share in view.rows(SiteShare, **keys)]
+    counts = [site.observed for site in view.rows(SiteEstimate, **keys) if site.database_id in held]
+    shown = bool(held) and all(count is not None and count >= 0 for count in counts)
+    gone = f"{row.withdrawn:.0%} of the last look's information was withdrawn." if row.withdrawn else ""
+    return (
+        row.look,
+        row.cutoff,
+        ", ".join(held) or w.NONE,
+        w.count(row.observed if shown else None),
+        w.number(row.expected),
+        w.count(row.alert_threshold),
+        w.crude(row),
+        w.corrected(row),
+        f"{row.note or row.reason or ''} {gone}".strip(),
+    )
+
+
+def _pool(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[Item | None]:
+    keys, series = (view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
+    verdict = verdicts.verdict_of(*keys)
+    yield heading(f"{view.results.label(outcome)}: {verdict.label.lower()}")
+    yield paragraph(f"{view.variants[analysis].describe()}. {verdict.detail[:1].upper()}{verdict.detail[1:]}")
+    yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(verdicts.failed_checks(*keys)))
+    yield network_figures.pool_forest(*keys)
+    yield outcome_figures.estimate_path(*keys)
+    yield _sites_table(*keys)
+    if outcome in view.interest:
+        head = ("Look", "Cutoff", "Sites", "Events", "Expected", "Alert from", "Rate ratio", "Corrected", "Note")
+        yield table(head, (_pool_row(view, row) for row in series), "The pool, look by look")
+
+
+def _assumptions(view: View, exposure: str, analysis: str, outcome: str) -> str:
+    """What the hierarchical model assumes, what it rests on here, and how often its rule flags a control."""
+    sites = view.pooled_series(exposure, analysis, outcome)[-1].sites
+    controls = [view.pooled_series(exposure, analysis, control) for control in view.controls]
+    tested = [series for series in controls if any(row.bayes_signal is not None for row in series)]
+    flagged = sum(first_signal(series, "bayes_signal") is not None for series in tested)
+    return (
+        f"This hierarchical model rests on {w.plural(sites, 'informative site')}. "
+        + "One site cannot show how sites differ, so they are taken not to. " * (sites == 1)
+        + "It assumes that the sites' effects are normal about an overall one, and that an outcome's bias at one site "
+        "says nothing of its bias at another. So it mistakes a bias that the sites share for an effect; and with few "
+        "sites, its wide prior on how they differ hides a real one. No alert rests on it."
+        + (f" Its P1 passed the threshold for {w.share_of(flagged, len(tested))} of the controls." if tested else "")
+    )
+
+
+def _hierarchy(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[Item | None]:
+    keys, series = (view, exposure, analysis, outcome), view.pooled_series(exposure, analysis, outcome)
+    named = {"exposure": exposure, "analysis": analysis, "outcome": outcome}
+    yield heading("How the sites differ")
+    yield paragraph(_assumptions(*keys))
+    yield network_figures.site_forest(*keys)
+    yield network_figures.p1_path(*keys)
+    yield network_figures.site_biases(*keys)
+    sites = (
+        (
+            row.database_id,
+            w.interval(row.effect_median, row.effect_low, row.effect_high),
+            w.count(row.controls),
+            w.interval(row.bias_median, row.bias_low, row.bias_high),
+        )
         for row in network_figures.latest_sites(*keys)
     )
-    yield table(
-        ("Site", "Its look", "Status", "Events", "Crude", "Corrected", "Controls", "Bias", "Failed diagnostics"),
-        sites,
-        "Sites at the latest look",
-    )
+    yield table(("Site", "Effect", "Controls", "Bias"), sites, "Sites in the model, at the latest look")
     above = view.facts.above or ()
     looks = (
         (
@@ -60,7 +125,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
     )
     head = (
         "Cutoff",
-        "Sites",
+        "Informative sites",
         "Overall",
         "Heterogeneity (SD)",
         "A new site",
@@ -69,7 +134,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
         *(f"P(RR > {rr:g})" for rr in above),
         "Status",
     )
-    yield table(head, looks, "Look by look")
+    yield table(head, looks, "The model, look by look")
     priors = (
         (f"{r.mu_sd:g}", f"{r.tau_sd:g}", w.interval(r.mu_median, r.mu_low, r.mu_high), w.probability(r.p1))
         for r in view.rows(PriorSensitivity, **named)
@@ -80,10 +145,14 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
 def network_report(view: View) -> str:
     panels = Panels()
     for exposure in view.exposures:
-        for analysis in view.variants:
-            for outcome in view.interest + view.controls:
-                if view.pooled_series(exposure, analysis, outcome):
-                    panels.add(
-                        "outcome", (exposure, analysis, outcome), _outcome_page(view, exposure, analysis, outcome)
-                    )
-    return render_page("network.html", view, panels, methods=methods(view))
+        for outcome in view.interest + view.controls:
+            for analysis in view.variants:
+                keys = exposure, analysis, outcome
+                if view.any_series(*keys):
+                    model = _hierarchy(view, *keys) if view.pooled_series(*keys) else ()
+                    panels.add("outcome", keys, [*_pool(view, *keys), *model])
+            primary = view, exposure, view.protocol.primary.id, outcome
+            draw = network_figures.pool_forest if view.results.has_alerts else network_figures.site_forest
+            panels.add("sites", (exposure, outcome), [draw(*primary)])
+            panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])
+    return render_page("network.html", view, panels, methods=methods(view), changes=latest_changes(view))

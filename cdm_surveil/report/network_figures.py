@@ -10,8 +10,25 @@ def latest_sites(view: View, exposure: str, analysis: str, outcome: str) -> list
     return view.rows(SiteEstimate, exposure=exposure, analysis=analysis, outcome=outcome, look=len(view.facts.looks))
 
 
+def pool_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
+    """Each site's own estimate at the latest look, before and after its own bias correction, with the pool's."""
+    sites, series = latest_sites(view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
+    if not sites or not series or series[-1].status != "ok":
+        return None
+    pool = series[-1]
+    crude: list[Interval] = [(row.log_rr, row.log_ci_low, row.log_ci_high) for row in sites]
+    corrected: list[Interval] = [(row.own_median, row.own_low, row.own_high) for row in sites]
+    sets = {
+        "Before correction": [*crude, (pool.log_rr, pool.log_ci_low, pool.log_ci_high)],
+        "Corrected for bias": [*corrected, (pool.posterior_median, pool.posterior_low, pool.posterior_high)],
+    }
+    labels = [row.database_id + " (alert)" * bool(row.alert) for row in sites]
+    title = f"{charts.text(view.results.label(outcome))}: each site, and the pool"
+    return charts.forest(view, title, [*labels, "Pool" + " (alert)" * bool(pool.alert)], dict(sets))
+
+
 def site_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
-    """Each site's crude and corrected estimate at the latest look, with the pool and the prediction for a new site."""
+    """The hierarchical model at the latest look: each site's crude and corrected estimate, overall, and a new site."""
     sites = latest_sites(view, exposure, analysis, outcome)
     if not sites:
         return None
@@ -24,7 +41,7 @@ def site_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figur
         (pooled.new_site_median, pooled.new_site_low, pooled.new_site_high),
     ]
     labels = [*(row.database_id for row in sites), "Overall", "A new site"]
-    return charts.forest(view, "Sites and the pool", labels, {"Crude": crude, "Corrected and pooled": corrected})
+    return charts.forest(view, "The hierarchical model", labels, {"Crude": crude, "In the model": corrected})
 
 
 def site_biases(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:

@@ -2,14 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from ..results.advice import recommendations
 from ..results.diagnostics import DIAGNOSTICS
-from ..results.manifest import Amendment, Json, Kind
-from ..results.records import Accuracy, AttritionStep, CohortSize, DiagnosticResult, Estimate, Revision, SignalRate
+from ..results.records import Accuracy, AttritionStep, CohortSize, DiagnosticResult, SignalRate
 from . import analysis_figures, outcome_figures, summary, verdicts
 from . import wording as w
+from .changes import latest_changes
 from .methods import methods
 from .page import Item, Panels, heading, paragraph, render_page, table
 from .view import View
@@ -184,31 +183,6 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
     yield analysis_figures.overlap(view, exposure, analysis)
 
 
-class _Changes(NamedTuple):
-    """What the latest live look changed. `notes` counts the tests that have each note."""
-
-    alerts: list[Json]
-    signals: int
-    notes: Counter[str]
-    revised: list[Revision]
-    revised_controls: int
-    amendments: list[Amendment]
-
-
-def _changes(view: View) -> _Changes:
-    look, revisions = len(view.facts.looks), view.rows(Revision)
-    amendments = [amendment for amendment in view.facts.amendments or () if amendment.after_look >= look - 1]
-    unblinded = any(change.startswith("diagnostics.blind") for a in amendments for change in a.changes)
-    return _Changes(
-        [alert for alert in view.results.alerts().to_dicts() if alert["look"] == look or unblinded],
-        len(view.results.new_signals(look - 1)),
-        Counter(row.note for row in view.rows(Estimate, look=look, is_control=False) if row.note),
-        [row for row in revisions if row.outcome in view.interest],
-        len({row.outcome for row in revisions} - set(view.interest)),
-        amendments,
-    )
-
-
 def site_report(view: View) -> str:
     panels, outcomes = Panels(), view.interest + view.controls
     every_page = len(view.exposures) * len(view.variants) * len(outcomes) <= _MOST_PAGES
@@ -224,7 +198,6 @@ def site_report(view: View) -> str:
                     )
         for outcome in outcomes:
             panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])
-    changes = _changes(view) if view.facts.kind == Kind.MONITOR else None
     advice = recommendations(view.results)
     return render_page(
         "site.html",
@@ -232,6 +205,6 @@ def site_report(view: View) -> str:
         panels,
         attrition=view.rows(AttritionStep),
         methods=methods(view),
-        changes=changes,
+        changes=latest_changes(view),
         advice=advice,
     )

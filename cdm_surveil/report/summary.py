@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from ..results.advice import false_alerts_expected, holds_error_rate
+from ..results.manifest import LookFacts
 from ..results.model import DECISIONS
-from ..results.records import Estimate, PooledEstimate
+from ..results.records import Estimate, PooledEstimate, SiteEstimate
 from . import wording
 from .verdicts import Finding, Verdict, failed_checks, verdict_of
 from .view import View
@@ -69,6 +70,28 @@ def false_alerts(view: View) -> str:
     )
 
 
+def informative_sites(view: View, line: Headline) -> str:
+    """How many of a network's sites say something of an outcome at the latest look."""
+    pooled = view.pooled_series(line.exposure, line.last.analysis, line.outcome)[-1]
+    return f"{pooled.sites} of {len(view.facts.sites or ())}"
+
+
+def own_alerts(view: View, line: Headline) -> str:
+    """The sites of a network that have an alert of their own for an outcome, and those that do not say."""
+    keys = {"exposure": line.exposure, "analysis": line.last.analysis, "outcome": line.outcome}
+    rows = view.rows(SiteEstimate, **keys, look=len(view.facts.looks))
+    alerted = ", ".join(row.database_id for row in rows if row.alert)
+    unknown = sum(row.alert is None for row in rows)
+    if unknown == len(rows):
+        return "not known"
+    return (alerted or "none") + f" ({unknown} not known)" * bool(unknown)
+
+
+def members(look: LookFacts) -> str:
+    """Whose data a network's look holds, and up to when."""
+    return "; ".join(f"{site.id} {site.covered}" for site in look.sites or ())
+
+
 def false_signals(view: View, exposure: str, analysis: str) -> dict[str, FlaggedControls]:
     """The negative controls that each rule flagged, by the rule's column."""
     every, counts = [view.any_series(exposure, analysis, outcome) for outcome in view.controls], {}
@@ -78,10 +101,10 @@ def false_signals(view: View, exposure: str, analysis: str) -> dict[str, Flagged
     return counts
 
 
-def _unchecked(view: View) -> Verdict:
+def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
     if view.facts.withheld:
         why = "Tests of the controls were withheld, as they rest on small counts."
-    elif view.is_network:
+    elif view.is_network and view.controls and not view.any_series(exposure, analysis, view.controls[0]):
         why = "The controls were not pooled for this analysis."
     else:
         why = "Too few negative controls are informative, so the results are not calibrated."
@@ -93,10 +116,11 @@ def trust(view: View, exposure: str, analysis: str) -> Verdict:
     """Whether the controls say to trust the analysis."""
     rates = false_signals(view, exposure, analysis)
     decides = analysis == view.protocol.primary.id and rates["alert"].tested > 0
-    flagged, tested = rates["alert" if decides else "bayes_signal" if view.is_network else "calibrated_signal"]
+    hierarchical = view.is_network and not view.results.has_alerts
+    flagged, tested = rates["alert" if decides else "bayes_signal" if hierarchical else "calibrated_signal"]
     alpha = view.protocol.testing.alpha / (view.protocol.family_size if decides else 1)
     if tested == 0:
-        return _unchecked(view)
+        return _unchecked(view, exposure, analysis)
     names = {
         "signal": "without calibration",
         "calibrated_signal": "with calibration",

@@ -115,7 +115,7 @@ def site_verdict(series: Sequence[Estimate], failed: Sequence[str] | None) -> Ve
 
 
 def network_verdict(series: Sequence[PooledEstimate]) -> Verdict:
-    """The verdict on one outcome's pool in one analysis."""
+    """The hierarchical model's verdict on one outcome, which is all that a network stored in format 1 has."""
     last = series[-1]
     if first := first_signal(series, "bayes_signal"):
         return Verdict(Finding.SIGNAL, "Signal", f"{RULES['bayes_signal']} on {first.cutoff}")
@@ -127,7 +127,7 @@ def network_verdict(series: Sequence[PooledEstimate]) -> Verdict:
 
 
 def failed_checks(view: View, exposure: str, analysis: str, outcome: str) -> list[str]:
-    """The names of the diagnostics that fail at the latest look; in a network, at any site."""
+    """The names of the diagnostics that fail at the latest look; in a network, in the pool or at a site."""
     return [name for name in view.results.failed_diagnostics(exposure, analysis, outcome) if name in DIAGNOSTICS]
 
 
@@ -136,7 +136,7 @@ def verdict_of(view: View, exposure: str, analysis: str, outcome: str) -> Verdic
     keys = exposure, analysis, outcome
     if not view.any_series(*keys):
         return Verdict(Finding.NO_RESULT, "Not analysed")
-    if view.is_network:
+    if not view.series(*keys):
         return network_verdict(view.pooled_series(*keys))
     return site_verdict(view.series(*keys), None if view.facts.withheld else failed_checks(view, *keys))
 

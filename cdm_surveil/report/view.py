@@ -10,7 +10,6 @@ import polars as pl
 
 from ..errors import InputError
 from ..protocol.analyses import Variant
-from ..results.manifest import Kind
 from ..results.model import Results, stored_profiles
 from ..results.records import DiagnosticResult, Estimate, PooledEstimate
 from ..results.schema import Record, table_name, to_records
@@ -24,7 +23,7 @@ class View:
 
     def __init__(self, results: Results) -> None:
         self.results, self.protocol, self.facts = results, results.protocol, results.facts
-        self.is_network = self.facts.kind == Kind.NETWORK
+        self.is_network = self.facts.kind.pooled
         self.exposures = {exposure.id: exposure.label for exposure in self.protocol.exposures}
         self.variants: dict[str, Variant] = {variant.id: variant for variant in self.protocol.variants}
         self.interest = [outcome.id for outcome in self.protocol.outcomes]
@@ -49,16 +48,16 @@ class View:
         return self._indexes[record, *keys].get(tuple(keys.values()), [])
 
     def series(self, exposure: str, analysis: str, outcome: str) -> list[Estimate]:
-        """A site's estimates of one outcome in one analysis, look by look."""
+        """The estimates, of a site or a pool, of one outcome in one analysis, look by look."""
         return self.rows(Estimate, exposure=exposure, analysis=analysis, outcome=outcome)
 
     def pooled_series(self, exposure: str, analysis: str, outcome: str) -> list[PooledEstimate]:
-        """A network's estimates of one outcome in one analysis, look by look."""
+        """A network's hierarchical estimates of one outcome in one analysis, look by look."""
         return self.rows(PooledEstimate, exposure=exposure, analysis=analysis, outcome=outcome)
 
     def any_series(self, exposure: str, analysis: str, outcome: str) -> Sequence[Estimate | PooledEstimate]:
-        """The estimates of a site or of a network, whichever these results are."""
-        return (self.pooled_series if self.is_network else self.series)(exposure, analysis, outcome)
+        """The estimates that decide. A network that was stored in format 1 has only the hierarchical ones."""
+        return self.series(exposure, analysis, outcome) or self.pooled_series(exposure, analysis, outcome)
 
     def check(self, exposure: str, analysis: str | None, outcome: str | None) -> None:
         for name, value, known in (

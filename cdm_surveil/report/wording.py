@@ -46,8 +46,13 @@ def crude(row: Estimate | SiteEstimate) -> str:
     return interval(row.log_rr, row.log_ci_low, row.log_ci_high)
 
 
+def corrected_ratio(row: Estimate | PooledEstimate) -> str:
+    """The estimate corrected for bias, without its interval."""
+    return ratio(row.mu_median if isinstance(row, PooledEstimate) else row.posterior_median)
+
+
 def corrected(row: Estimate | PooledEstimate) -> str:
-    """The estimate corrected for bias; of a network, the overall one."""
+    """The estimate corrected for bias; of the hierarchical model, the overall one."""
     if isinstance(row, PooledEstimate):
         return interval(row.mu_median, row.mu_low, row.mu_high)
     return interval(row.posterior_median, row.posterior_low, row.posterior_high)

@@ -70,6 +70,11 @@ def summary(shared: Results) -> list[str]:
         "protocol and the database's name, dates and vocabulary version. There is no row about a person. columns.csv "
         f"describes every column, and {MANIFEST} has each file's SHA-256."
     ]
+    if unseen := len(shared["profiles"].join(estimates.filter(status="blinded"), on=ESTIMATE, how="semi")):
+        lines.append(
+            f"{unseen:,} of the profiles are of estimates that are blinded only for lack of power, which a network can "
+            "supply. Reading them would lift that blind."
+        )
     if least < 2:
         return [*lines, "The protocol turns masking off: all counts are exact."]
     if shared.facts.withheld:

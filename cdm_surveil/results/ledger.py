@@ -16,7 +16,7 @@ from .model import Results
 from .schema import SERIES, TABLES
 from .store import LEDGER, MANIFEST, digest, encode, load_results, read_manifest, write_folder
 
-_CUMULATIVE = ("estimates", "profiles")
+_CUMULATIVE, _OF_NETWORK = ("estimates", "profiles"), ("network", "network_sites", "network_shares")
 
 
 @dataclass
@@ -91,7 +91,8 @@ class Ledger:
     def results(self) -> Results:
         """Every look's estimates and profiles, with the latest look's other tables."""
         looks = self.looks
-        tables = looks[-1].tables | {name: self.table(name) for name in _CUMULATIVE}
+        cumulative = _CUMULATIVE + _OF_NETWORK * looks[-1].facts.kind.pooled
+        tables = looks[-1].tables | {name: self.table(name) for name in cumulative}
         series = tables["estimates"].with_row_index().select(pl.col("index").min().over(SERIES)).to_series()
         tables["estimates"] = tables["estimates"].sort(series, maintain_order=True)
         amended = (entry.facts for entry in self.entries)

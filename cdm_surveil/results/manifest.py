@@ -23,7 +23,18 @@ class Kind(StrEnum):
     AMENDMENT = "amendment"
     EXPORT = "export"
     NETWORK = "network"
+    NETWORK_MONITOR = "network --monitor"
     WORK = "work"
+
+    @property
+    def live(self) -> bool:
+        """Whether the results come from a ledger."""
+        return self in (Kind.MONITOR, Kind.NETWORK_MONITOR)
+
+    @property
+    def pooled(self) -> bool:
+        """Whether the results are a network's."""
+        return self in (Kind.NETWORK, Kind.NETWORK_MONITOR)
 
 
 @dataclass(frozen=True)
@@ -40,8 +51,25 @@ class DatabaseFacts:
 
 
 @dataclass(frozen=True)
+class SiteLook:
+    """The look of one site that a network's look holds.
+
+    `covered` is its cutoff, or the data's end if that is earlier. `checksum` is of the export's estimates and profiles.
+    """
+
+    id: str
+    cutoff: date
+    covered: date
+    taken: str
+    checksum: str
+
+
+@dataclass(frozen=True)
 class LookFacts:
-    """One look, and the data that it was taken on. `merged_cutoffs` are the missed ones that a live look covers."""
+    """One look, and the data that it was taken on. `merged_cutoffs` are the missed ones that a live look covers.
+
+    A network's look has its `sites`, and the share of the study that has `elapsed`, by which alpha is spent.
+    """
 
     look: int
     cutoff: date
@@ -49,6 +77,8 @@ class LookFacts:
     data_end: date | None = None
     data_version: str | None = None
     merged_cutoffs: int | None = None
+    sites: tuple[SiteLook, ...] | None = None
+    elapsed: float | None = None
 
 
 @dataclass(frozen=True)
@@ -91,7 +121,7 @@ class Manifest:
     above: tuple[float, ...] | None = None
     masked: bool | None = None
     withheld: bool | None = None
-    # A study in hindsight that was stored in format 1 made no test for an alert.
+    # A network, or a study in hindsight, that was stored in format 1 made no test for an alert.
     without_alerts: bool | None = None
     files: dict[str, str] | None = None
 
@@ -116,7 +146,7 @@ class Manifest:
         data: Json = as_json(self)
         if self.database:
             data["vocabulary_version"] = self.database.vocabulary_version
-        if self.kind in (Kind.MONITOR, Kind.AMENDMENT) and self.ledger_head is None:
+        if (self.kind.live or self.kind == Kind.AMENDMENT) and self.ledger_head is None:
             data["previous"] = self.previous
         return data
 

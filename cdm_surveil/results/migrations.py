@@ -51,4 +51,6 @@ def upgrade(results: Results) -> Results:
         return results
     tables = {name: TABLES[name].complete(frame) for name, frame in results.tables.items()}
     results = Results(results.manifest, tables)
+    if results.facts.kind.pooled:
+        return Results.of(replace(results.facts, without_alerts=True), tables)
     return _from_format_1(results) if "estimates" in tables else results

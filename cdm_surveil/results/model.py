@@ -12,7 +12,8 @@ import polars as pl
 from ..errors import InputError, InputWarning
 from ..protocol import Protocol
 from ..stats import Profile
-from .manifest import Json, Kind, Manifest
+from .manifest import Json, Manifest
+from .records.estimates import POOL
 from .schema import ESTIMATE, SERIES, TABLES
 
 RULES = {"calibrated_signal": "calibrated MaxSPRT", "bayes_signal": "Bayesian rule", "signal": "uncalibrated MaxSPRT"}
@@ -81,8 +82,8 @@ class Results:
 
     @property
     def has_alerts(self) -> bool:
-        """Whether alerts were tested, as they are not in a network or in a `run` that was stored in format 1."""
-        return self.facts.kind != Kind.NETWORK and not self.facts.without_alerts
+        """Whether alerts were tested, as they are not in a `run` or a network that was stored in format 1."""
+        return not self.facts.without_alerts
 
     def alerts(self) -> pl.DataFrame:
         """A row for each exposure and outcome of interest that has an alert, as of the look that first showed it.
@@ -100,11 +101,15 @@ class Results:
 
     @cached_property
     def _failures(self) -> dict[tuple[str, str, str | None], list[str]]:
-        failed = self.diagnostics.filter(status="FAIL").group_by(SERIES, maintain_order=True)
+        judged = self.diagnostics
+        # Where the pool has a diagnostic of its own, such as power, that stands for the sites'.
+        of_pool = judged.filter(database_id=POOL)["diagnostic"].unique().to_list()
+        judged = judged.filter((pl.col("database_id") == POOL) | ~pl.col("diagnostic").is_in(of_pool))
+        failed = judged.filter(status="FAIL").group_by(SERIES, maintain_order=True)
         return {row[:3]: row[3] for row in failed.agg(pl.col("diagnostic").unique(maintain_order=True)).rows()}
 
     def failed_diagnostics(self, exposure: str, analysis: str, outcome: str) -> list[str]:
-        """The names of those that fail for an estimate at the latest look; in a network, at any site."""
+        """The names of those that fail for an estimate at the latest look; in a network, in the pool or at a site."""
         return [name for key in (None, outcome) for name in self._failures.get((exposure, analysis, key), [])]
 
     def new_signals(self, after_look: int) -> list[Json]:

@@ -2,29 +2,93 @@
 
 import math
 import os
+import warnings
 from pathlib import Path
 
 import polars as pl
 
-from ..errors import InputError
-from ..inputs.tables import read_table
+from ..errors import InputError, InputWarning
+from ..inputs.archives import is_zip_of_files, open_zip, read_entry
+from ..inputs.tables import MOST_MEGABYTES, Table, parse_table, plain
+from ..inputs.text import read_bytes
 from ..stats import Profile
 from .store import write_file
 
 _KEYS = (
     "database_id", "analysis_id", "exposures_outcome_set_id", "covariate_id", "target_id", "comparator_id",
     "target_comparator_id", "outcome_id", "period_id", "exposure", "analysis", "outcome", "look", "role", "profile",
+    "database",
 )  # fmt: skip
+_Key = tuple[tuple[str, str], ...]
+_MOST_ZIP_MEGABYTES, _LEVEL = 20_000, 0.01
+
+
+def _files(path: Path) -> list[tuple[str, bytes]]:
+    """The name and contents of each table of profiles: the file itself, or those in a Results zip."""
+    if is_zip_of_files(path):
+        with open_zip(path, str(path), _MOST_ZIP_MEGABYTES) as (archive, names):
+            wanted = [name for name in names if plain(name).endswith("likelihoodprofilecsv")]
+            if not wanted:
+                raise InputError(
+                    f"{path} has no likelihood_profile.csv, as the Results zips of SelfControlledCaseSeries and "
+                    "CohortMethod do. Give such a zip, or the table of profiles itself."
+                )
+            return [(f"{path}, {name}", read_entry(archive, name, str(path), MOST_MEGABYTES)) for name in wanted]
+    return [(str(path), read_bytes(path, MOST_MEGABYTES))]
+
+
+def _profiles(table: Table) -> dict[_Key, Profile]:
+    points, values = table.numbers("point"), table.numbers("value")
+    slopes = table.numbers("derivative", required=False) if "derivative" in table.columns else [math.nan] * len(points)
+    # A column called `database` is a key only where it tells profiles apart, so that other files keep their keys.
+    ids = [key for key in _KEYS if key in table.columns and (key != "database" or len(set(table.columns[key])) > 1)]
+    groups: dict[_Key, list[int]] = {}
+    for row in range(len(points)):
+        groups.setdefault(tuple((key, table.columns[key][row]) for key in ids), []).append(row)
+    profiles = {}
+    for key, rows in groups.items():
+        derivatives = None if any(math.isnan(slopes[row]) for row in rows) else [slopes[row] for row in rows]
+        try:
+            profiles[key] = Profile.from_grid([points[row] for row in rows], [values[row] for row in rows], derivatives)
+        except ValueError as error:
+            raise table.error(
+                rows[0], f"{error}. Each profile needs its own id in one of {', '.join(_KEYS[:9])}."
+            ) from None
+    return profiles
+
+
+def _cut_short(profile: Profile) -> bool:
+    """Whether a profile is highest at an end of its grid, and has not levelled off there."""
+    if not math.isinf(profile.mle):
+        return False
+    points, values, slopes = profile.grid()
+    end, inner = (0, 1) if profile.mle < 0 else (-1, -2)
+    slope = (values[end] - values[inner]) / (points[end] - points[inner]) if slopes is None else slopes[end]
+    return bool(abs(slope) > _LEVEL)
+
+
+def _warn_if_cut_short(profiles: dict[_Key, Profile], path: Path) -> None:
+    if cut := [key for key, profile in profiles.items() if _cut_short(profile)]:
+        first = ", ".join(f"{column} {value}" for column, value in cut[0])
+        warnings.warn(
+            f"{path}: {len(cut)} of {len(profiles)} profiles still rise at the edge of their grid"
+            + (f" (the first: {first})" if first else "")
+            + ". The peak lies beyond it, so the estimate reads as 0 or infinite, and the LLR and interval are wrong. "
+            "Export the profile over a wider range, or give the counts.",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def read_profiles(path: str | os.PathLike[str]) -> dict[tuple[tuple[str, str], ...], Profile]:
-    """Read every likelihood profile in a table.
+    """Read every likelihood profile in a table, or in a Results zip of SelfControlledCaseSeries or CohortMethod.
 
     The columns are `point, value[, derivative]`, or `log_rr, log_likelihood[, gradient]` as SelfControlledCaseSeries
-    and CohortMethod export them. Values need not be normalised.
+    and CohortMethod export them. Values need not be normalised. A profile that still rises where its grid ends gets
+    a warning: theirs end at rate ratios of 0.1 and 10.
 
     Args:
-        path: A CSV, TSV or xlsx file.
+        path: A CSV, TSV or xlsx file, which may be gzipped; or the zip.
 
     Returns:
         The profiles by key: the (column, value) pairs of the id columns present, so that `dict(key)["outcome_id"]`
@@ -35,25 +99,14 @@ def read_profiles(path: str | os.PathLike[str]) -> dict[tuple[tuple[str, str], .
         [()]
     """
     required = {"point": ("point", "log_rr"), "value": ("value", "log_likelihood")}
-    table = read_table(
-        Path(path), required, {"derivative": ("derivative", "gradient")} | {key: (key,) for key in _KEYS}
-    )
-    points, values = table.numbers("point"), table.numbers("value")
-    slopes = table.numbers("derivative", required=False) if "derivative" in table.columns else [math.nan] * len(points)
-    groups: dict[tuple[tuple[str, str], ...], list[int]] = {}
-    for row in range(len(points)):
-        groups.setdefault(tuple((key, table.columns[key][row]) for key in _KEYS if key in table.columns), []).append(
-            row
-        )
-    profiles = {}
-    for key, rows in groups.items():
-        derivatives = None if any(math.isnan(slopes[row]) for row in rows) else [slopes[row] for row in rows]
-        try:
-            profiles[key] = Profile.from_grid([points[row] for row in rows], [values[row] for row in rows], derivatives)
-        except ValueError as error:
-            raise table.error(
-                rows[0], f"{error}. Each profile needs its own id in one of {', '.join(_KEYS[:9])}."
-            ) from None
+    optional = {"derivative": ("derivative", "gradient")} | {key: (key,) for key in _KEYS}
+    profiles: dict[_Key, Profile] = {}
+    for name, data in _files(Path(path)):
+        more = _profiles(parse_table(data, name, required, optional))
+        if more.keys() & profiles.keys():
+            raise InputError(f"{name} repeats the ids of another table in that zip. Unpack it, and read each table.")
+        profiles |= more
+    _warn_if_cut_short(profiles, Path(path))
     return profiles
 
 

@@ -110,6 +110,7 @@ TABLES: dict[str, Table[Any]] = {
     "accuracy": Table(records.Accuracy),
     "network": Table(records.PooledEstimate),
     "network_sites": Table(records.SiteEstimate),
+    "network_shares": Table(records.SiteShare),
     "network_priors": Table(records.PriorSensitivity),
 }
 _NAMES = {table.record: name for name, table in TABLES.items()}

@@ -186,14 +186,26 @@ def publish(folder: Path, results: Results, report: str) -> None:
     _finish(folder)
 
 
+def _kind_held(folder: Path, wanted: Kind | None) -> Kind | None:
+    """The kind of results in a folder. A run that was killed can leave a ledger with nothing published, or empty."""
+    if not (folder / LEDGER).is_dir():
+        manifest = read_manifest(folder)
+        return manifest.kind if manifest else None
+    for place in (folder, *sorted((folder / LEDGER).glob("[0-9]*-look"))[:1]):
+        # Opening the ledger names any damage.
+        with suppress(InputError):
+            if (manifest := read_manifest(place)) and manifest.kind.live:
+                return manifest.kind
+    return wanted if wanted and wanted.live else Kind.MONITOR
+
+
 @contextmanager
 def claim(folder: Path, kind: Kind | None) -> Iterator[None]:
     """Lock a folder that is new, empty or holds results of this kind. The system drops the lock if the process dies."""
     with writing(folder):
         existed = folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
-        manifest = read_manifest(folder)
-        held = Kind.MONITOR if (folder / LEDGER).is_dir() else manifest.kind if manifest else None
+        held = _kind_held(folder, kind)
         others = [path.name for path in folder.iterdir() if not path.name.startswith(".") and path.suffix != ".log"]
     if held is None and others:
         raise InputError(

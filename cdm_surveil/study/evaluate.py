@@ -22,7 +22,6 @@ from ..errors import InputError
 from ..protocol import Protocol
 from ..protocol.analyses import HistoricalComparator, Variant
 from ..protocol.settings import Testing
-from ..results.manifest import Kind
 from ..results.model import Results, stored_profiles
 from ..results.records import Accuracy, Estimate, SignalRate
 from ..results.schema import Frames, to_frame, to_records
@@ -182,7 +181,7 @@ def _evaluate(task: _Task) -> Frames:
 
 
 def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
-    if results.facts.kind == Kind.NETWORK:
+    if results.facts.kind.pooled:
         raise InputError(
             "These are a network's results, which hold their own false-signal rates. Evaluate a site's folder."
         )

@@ -92,12 +92,12 @@ def test_the_network_report(visit, finished, tmp_path):
     export_study(finished, tmp_path / "site.zip")
     pool_network([tmp_path / "site.zip"], tmp_path / "network", controls="none", jobs=1)
     page = visit(tmp_path / "network" / "report.html")
-    assert (
-        "Signal" in page.locator("#headlines tbody tr").first.inner_text()
-        and page.locator("#outcome .plot").count() == 3
-    )
+    first = page.locator("#headlines tbody tr").first.inner_text()
+    assert "Alert" in first and "1 of 1" in first and load_results(finished).facts.site.id in first
+    assert on_screen(page.locator("#first-forest .plot")) and page.locator("#outcome .plot").count() == 6
+    assert "rests on 1 informative site" in page.locator("#outcome").inner_text()
     page.select_option("#outcome [data-select=outcome]", "unaffected")
-    assert "no signal" in page.locator("#outcome h3").inner_text() and on_screen(page.locator(".banner"))
+    assert "no alert" in page.locator("#outcome h3").first.inner_text() and on_screen(page.locator(".banner"))
     page.check("#signals-only")
     assert page.locator("#results tbody tr:visible").count() == 1
 

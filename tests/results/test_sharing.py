@@ -1,11 +1,13 @@
 """What leaves a site, and what can be learnt from it."""
 
 import csv
+import gzip
 import io
 import json
 import math
 import re
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import polars as pl
@@ -13,7 +15,17 @@ import pytest
 from polars.testing import assert_frame_equal
 from pytest import approx
 
-from cdm_surveil import export_study, load_results, pool_network, read_profile, read_profiles, run_study, write_profile
+from cdm_surveil import (
+    InputError,
+    InputWarning,
+    export_study,
+    load_results,
+    pool_network,
+    read_profile,
+    read_profiles,
+    run_study,
+    write_profile,
+)
 from cdm_surveil.report import render
 from cdm_surveil.results.exchange import read_export
 from cdm_surveil.results.masking import mask
@@ -167,3 +179,70 @@ def test_the_tables_that_ohdsi_packages_export(gradient, tmp_path):
         for key, profile in read_profiles(tmp_path / "cm.csv").items()
     }
     assert found == {"11": approx((0.5, 0.25), abs=3e-3), "12": approx((-1, 0), abs=3e-3)}
+
+
+@pytest.mark.parametrize("design", ["sccs", "historical_comparator"])
+def test_no_exported_value_is_a_plain_multiple_of_a_masked_count(design, load_into, tmp_path):
+    """With 1, 2 and 4 cases, only the estimate, its expected count and its tests may differ."""
+    exports = []
+    for cases in (1, 2, 4):
+        people = [Person([20], [25] * (n < cases)) for n in range(40)] + [Person(events=[-50])] * cases
+        protocol = study(
+            {"design": design, "risk": [1, 10]}, looks={"every": "50 days"}, testing={"planned_events": 30}
+        )
+        export_study(run_study(protocol, **load_into("duckdb", tables(people)), database_id="site"), tmp_path / "a.zip")
+        exports.append(read_export(tmp_path / "a.zip"))
+    shared = {"expected", "log_rr", "log_ci_low", "log_ci_high", "p_upper", "llr", "mdrr", "critical_value", "signal"}
+    for name in ("estimates", "diagnostics"):
+        frames = [
+            site[name].filter(pl.col("diagnostic") != "power") if name == "diagnostics" else site[name]
+            for site in exports
+        ]
+        differing = {c for c in frames[0].columns if any(not frame[c].equals(frames[0][c]) for frame in frames)}
+        assert differing <= shared | {"status"}, name
+    assert exports[0].estimates["observed"][-1] == -5 and exports[0].diagnostics["status"].null_count() == 0
+
+
+def table_of(observed, expected, header="log_rr,log_likelihood"):
+    points = np.linspace(-math.log(10), math.log(10), 21)
+    return f"{header}\n" + "".join(f"{x},{observed * x - expected * math.exp(x)}\n" for x in points)
+
+
+@pytest.mark.parametrize(
+    ("observed", "expected", "cut"), [(6, 0.2, True), (3, 100, True), (6, 2, False), (0, 0.05, False)]
+)
+def test_a_profile_that_rises_at_the_edge_of_its_grid_gets_a_warning(observed, expected, cut, tmp_path):
+    (tmp_path / "p.csv").write_text(table_of(observed, expected))
+    with pytest.warns(InputWarning, match="1 of 1 profiles still rise") if cut else nullcontext():
+        assert math.isinf(read_profile(tmp_path / "p.csv").mle) == (cut or observed == 0)
+
+
+def test_profiles_in_a_zip_or_a_gzip_file(tmp_path):
+    for name, entries in {"good": ["r/cm_likelihood_profile.csv", "cm_result.csv"], "none": ["cm_result.csv"]}.items():
+        with zipfile.ZipFile(tmp_path / f"{name}.zip", "w") as archive:
+            for entry in entries:
+                archive.writestr(entry, table_of(6, 2))
+    (tmp_path / "p.csv.gz").write_bytes(gzip.compress(table_of(6, 2).encode()))
+    for name in ("good.zip", "p.csv.gz"):
+        assert read_profile(tmp_path / name).mle == approx(math.log(3), abs=0.12)
+        (tmp_path / f"cut-{name}").write_bytes((tmp_path / name).read_bytes()[:200])
+        with pytest.raises(InputError, match="damaged"):
+            read_profiles(tmp_path / f"cut-{name}")
+    with pytest.raises(InputError, match=r"has no likelihood_profile\.csv"):
+        read_profiles(tmp_path / "none.zip")
+
+
+def test_the_sample_zips_of_the_ohdsi_packages(reference):
+    with pytest.warns(InputWarning, match="still rise at the edge"):
+        sccs = read_profiles(reference("ohdsi_results/Results_sccs.zip"))
+        cohorts = read_profiles(reference("ohdsi_results/Results_cm.zip"))
+    assert math.inf in [profile.mle for profile in sccs.values()]
+    with zipfile.ZipFile(reference("ohdsi_results/Results_cm.zip")) as archive:
+        published = pl.read_csv(archive.read("cm_result.csv"), null_values="NA")
+    compared = 0
+    for key, profile in cohorts.items():
+        ids = {column: int(value) for column, value in key if column != "database_id"}
+        if (log_rr := published.filter(**ids)["log_rr"].item()) is not None and abs(log_rr) < 2:
+            assert profile.mle == approx(log_rr, abs=0.01)
+            compared += 1
+    assert compared

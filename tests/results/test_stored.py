@@ -84,3 +84,16 @@ def test_an_export_pools(version):
     own = load_results(STORED / str(version) / "study").estimates.filter(outcome="e")
     assert pooled["fixed_low"].to_list() == approx(own["log_ci_low"].to_list(), abs=1e-3)
     assert pooled["status"].to_list()[-1] == "ok"
+
+
+def test_a_network_opens_whole_and_a_live_one_goes_on(version, tmp_path):
+    folder = shutil.copytree(STORED / str(version) / "network", tmp_path / "network")
+    results = load_results(folder)
+    for path in folder.glob("*.parquet"):
+        stored = pl.read_parquet(path)
+        assert_frame_equal(results[path.stem].select(stored.columns), stored)
+    assert f"1 {'signal' if version == 1 else 'alert'} to review" in write_report(folder).read_text(encoding="utf-8")
+    # Format 1 had no live networks. Its sites' exports raise alerts all the same.
+    done = pool_network([STORED / str(version) / "site.zip"], folder, controls="none", monitor=version > 1)
+    assert load_results(folder).alerts()["outcome"].to_list() == ["e"]
+    assert version == 1 or (done.look, done.status, done.alerts) == (2, "ended", [])

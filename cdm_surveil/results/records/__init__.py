@@ -3,7 +3,7 @@
 from .descriptive import AttritionStep, BackgroundRate, Balance, CohortSize, EventsByDay, Overlap, SurvivalPoint
 from .estimates import DiagnosticResult, Estimate, ProfileKnots, Revision
 from .evaluation import Accuracy, SignalRate
-from .network import PooledEstimate, PriorSensitivity, SiteEstimate
+from .network import PooledEstimate, PriorSensitivity, SiteEstimate, SiteShare
 
 __all__ = [
     "Accuracy",
@@ -21,5 +21,6 @@ __all__ = [
     "Revision",
     "SignalRate",
     "SiteEstimate",
+    "SiteShare",
     "SurvivalPoint",
 ]

@@ -4,13 +4,16 @@ from typing import Annotated, NamedTuple
 
 from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look, OutcomeId, count, derived, key, pooled
 
+# The `database_id` of a network's pool.
+POOL = "(network)"
 # The `note` of a look after the last test.
 ALPHA_SPENT = "Not tested: surveillance has ended, as all its alpha is spent."
 
 
 class Estimate(NamedTuple):
     """One row for every exposure, analysis, outcome and look. `alert` and each signal column are true from their first
-    crossing on. The alert, calibrated and Bayesian columns are empty with fewer than 5 informative controls."""
+    crossing on. The alert, calibrated and Bayesian columns are empty with fewer than 5 informative controls. In a
+    network the rows are those of the pool, whose `database_id` is `(network)`."""
 
     database_id: DatabaseId
     exposure: ExposureId
@@ -123,11 +126,15 @@ class Estimate(NamedTuple):
             since=2,
         ),
     ] = None
+    withdrawn: Annotated[
+        float | None,
+        pooled("In a network: the share of the last look's information that came from sites now left out.", since=2),
+    ] = None
 
 
 class ProfileKnots(NamedTuple):
-    """The likelihood profile of each `ok` estimate, and of each other control that `calibrates`, as knots of a cubic.
-    An export has one row for each knot."""
+    """The likelihood profile of each `ok` estimate, of each that is blinded only for lack of power, and of each other
+    control that `calibrates`, as knots of a cubic. An export has one row for each knot."""
 
     database_id: DatabaseId
     exposure: ExposureId

@@ -7,7 +7,8 @@ from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look
 
 
 class PooledEstimate(NamedTuple):
-    """From `network`: the pooled results. A control has them only for the analyses whose controls were pooled."""
+    """From `network`: the alert and its estimate, beside the hierarchical model. A control has a row only in the
+    analyses that `--controls` names."""
 
     exposure: ExposureId
     analysis: AnalysisId
@@ -16,7 +17,11 @@ class PooledEstimate(NamedTuple):
     cutoff: Cutoff
     is_control: IsControl
     status: Annotated[
-        str, key("`ok`, `not_estimable`, `not_calibrated` (under 5 informative controls in all) or `not_converged`.")
+        str,
+        key(
+            "`ok`, `not_estimable`, `blinded`, `not_calibrated` (under 5 informative controls in all) or "
+            "`not_converged` (of the hierarchical model, on which the alert does not rest)."
+        ),
     ]
     sites: Annotated[int, pooled("Sites with an informative profile.")]
     fixed_log_rr: Annotated[float | None, pooled("The fixed-effect pool of the profiles, with no bias correction.")] = (
@@ -37,8 +42,16 @@ class PooledEstimate(NamedTuple):
         float | None, pooled("The posterior probability that the overall rate ratio is above the margin.")
     ] = None
     p_above: Annotated[list[float] | None, pooled("The same for each rate ratio in the manifest's `above`.")] = None
-    bayes_signal: Annotated[bool | None, pooled("P1 has been above the threshold.")] = None
+    bayes_signal: Annotated[
+        bool | None, pooled("P1 has been above the threshold. It is not the decision to act on.")
+    ] = None
     effective_draws: Annotated[float | None, pooled("The effective number of importance draws.")] = None
+    alert: Annotated[bool | None, pooled("The decision to act on. Empty outside the primary analysis.", since=2)] = None
+    pooled_median: Annotated[
+        float | None, pooled("The log rate ratio, pooled and then corrected for bias: posterior median.", since=2)
+    ] = None
+    pooled_low: Annotated[float | None, pooled("Its 95% interval.", since=2)] = None
+    pooled_high: Annotated[float | None, pooled("Its 95% interval.", since=2)] = None
 
 
 class SiteEstimate(NamedTuple):
@@ -62,6 +75,23 @@ class SiteEstimate(NamedTuple):
     bias_median: Annotated[float | None, pooled("The site's bias: posterior median.")] = None
     bias_low: Annotated[float | None, pooled("The site's bias: 95% interval.")] = None
     bias_high: Annotated[float | None, pooled("The site's bias: 95% interval.")] = None
+    alert: Annotated[bool | None, pooled("The site's own alert.", since=2)] = None
+    own_median: Annotated[
+        float | None, pooled("The site's own corrected log rate ratio: posterior median.", since=2)
+    ] = None
+    own_low: Annotated[float | None, pooled("Its 95% interval.", since=2)] = None
+    own_high: Annotated[float | None, pooled("Its 95% interval.", since=2)] = None
+
+
+class SiteShare(NamedTuple):
+    """From `network`: the sites whose data each pooled estimate holds."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    analysis: AnalysisId
+    outcome: OutcomeId
+    look: Look
+    share: Annotated[float | None, pooled("The site's share of the pool's information.", since=2)]
 
 
 class PriorSensitivity(NamedTuple):

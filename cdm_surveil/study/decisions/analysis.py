@@ -13,14 +13,15 @@ from ...designs.shared.data import Data
 from ...designs.shared.evidence import Evidence
 from ...designs.shared.findings import Check, Findings
 from ...protocol.analyses import SelfControlled, Variant
-from ...protocol.periods import from_day_number
+from ...protocol.periods import from_day_number, share_by
 from ...results.diagnostics import SCREENING
-from ...results.records import DiagnosticResult, Estimate, ProfileKnots, Revision
+from ...results.records import Estimate, ProfileKnots, Revision
 from ...results.schema import Frames, to_frame, to_records
 from ...stats import Profile
-from .calibration import Calibration, calibrations
+from .calibration import calibrations
+from .checks import diagnostics_table, estimate_checks, failures, with_failures
 from .descriptive import describe
-from .estimates import EstimateKeys
+from .estimates import EstimateKeys, knots
 from .series import Series
 
 
@@ -55,30 +56,6 @@ def _design_checks(task: Task, findings: Findings, look: int) -> Iterator[Check]
     yield from findings.checks.get(look, [])
 
 
-def _estimate_checks(task: Task, calibration: Calibration, rows: list[Estimate]) -> Iterator[Check]:
-    limits = task.data.protocol.diagnostics
-    ease = calibration.null.ease if calibration.null else None
-    yield Check("systematic_error", None, None if ease is None else ease < limits.ease, ease)
-    for number, row in enumerate(rows):
-        yield Check("power", number, None if row.mdrr is None else row.mdrr < limits.mdrr, row.mdrr)
-
-
-def _failures(checks: list[Check]) -> dict[int | None, list[str]]:
-    """The names of the failed checks, by outcome."""
-    failed = defaultdict(list)
-    for check in checks:
-        if check.passed is not None and not check.passed:
-            failed[check.outcome].append(check.name)
-    return failed
-
-
-def _diagnostic(task: Task, check: Check) -> DiagnosticResult:
-    status = "NOT EVALUATED" if check.passed is None else "PASS" if check.passed else "FAIL"
-    outcome = None if check.outcome is None else task.data.protocol.all_outcomes[check.outcome].id
-    low, high = check.interval or (None, None)
-    return DiagnosticResult(*task.keys, outcome, check.name, status, check.value, low, high)
-
-
 def _recorded(task: Task) -> dict[str, list[Estimate]]:
     """Each outcome's rows of this analysis in the ledger."""
     rows = defaultdict(list)
@@ -104,7 +81,7 @@ def _series(task: Task, findings: Findings, recorded: dict[str, list[Estimate]])
             [at_look[number] for at_look in findings.evidence],
             protocol,
             protocol.null_rr(task.variant),
-            outcome.planned_events,
+            outcome.planned_events or protocol.testing.planned_events,
             primary=task.variant == protocol.primary,
             recorded=None if task.past is None else recorded[outcome.id],
             alerted=outcome.id in alerted,
@@ -114,12 +91,6 @@ def _series(task: Task, findings: Findings, recorded: dict[str, list[Estimate]])
 def _for_bias(evidence: Evidence, failed: list[str]) -> Profile:
     """What a control says about the bias, given the diagnostics that may screen it out."""
     return Profile.flat() if SCREENING.intersection(failed) else evidence.for_bias or evidence.profile
-
-
-def _knots(task: Task, row: Estimate, profile: Profile) -> ProfileKnots:
-    points, values, slopes = profile.grid()
-    derivatives = None if slopes is None else slopes.tolist()
-    return ProfileKnots(*task.keys, row.outcome, row.look, points.tolist(), values.tolist(), derivatives)
 
 
 def run_task(task: Task) -> Frames:
@@ -132,31 +103,29 @@ def run_task(task: Task) -> Frames:
     for look in range(0 if task.past is None else len(data.cutoffs) - 1, len(data.cutoffs)):
         evidence, cutoff = findings.evidence[look], from_day_number(data.cutoffs[look])
         checks = list(_design_checks(task, findings, look)) if look in data.judged else []
-        screened = _failures(checks if protocol.diagnostics.screen_controls else [])
+        screened = failures(checks if protocol.diagnostics.screen_controls else [])
         controls = [_for_bias(evidence[number], screened[number]) for number in data.outcomes[interest:]]
         of_all, of_the_rest = calibrations(controls, protocol.testing.bias_df)
-        rows = []
+        # Days after the data's end bring no alpha, as `monitor` would wait for them.
+        elapsed, rows = share_by(protocol.period, min(cutoff, task.data_end)), []
         for number, calibration in enumerate([of_all] * interest + of_the_rest):
             keys = EstimateKeys(*task.keys, protocol.all_outcomes[number].id, look + 1, cutoff, number >= interest)
-            row = series[number].take_look(keys, calibration, task.data_end)
+            row = series[number].take_look(keys, calibration, elapsed)
             if row.is_control:
                 row = row._replace(calibrates=controls[number - interest].informative)
             if row.status == "ok" or row.calibrates:
-                profiles.append(
-                    _knots(task, row, controls[number - interest] if row.calibrates else evidence[number].profile)
-                )
+                profiles.append(knots(row, controls[number - interest] if row.calibrates else evidence[number].profile))
             rows.append(row)
         if look in data.judged:
-            checks = [*_estimate_checks(task, of_all, rows), *checks]
+            checks = [*estimate_checks(protocol.diagnostics, of_all, rows), *checks]
         if task.past is not None or protocol.diagnostics.decide:
-            failed = _failures(checks)
-            rows = [row._replace(failed_diagnostics=",".join(failed[None] + failed[n])) for n, row in enumerate(rows)]
+            rows = with_failures(rows, checks)
         by_look.append(rows)
 
     tables = describe(findings, data, task.database_id, task.variant.id) | {
         "estimates": to_frame(Estimate, (row for rows in zip(*by_look, strict=True) for row in rows)),
         "profiles": to_frame(ProfileKnots, profiles),
-        "diagnostics": to_frame(DiagnosticResult, (_diagnostic(task, check) for check in checks)),
+        "diagnostics": diagnostics_table(task.keys, protocol, checks),
         "revisions": to_frame(Revision, _revisions(task, findings, recorded)),
     }
     return {name: frame for name, frame in tables.items() if len(frame)}

@@ -1,6 +1,6 @@
 """The bias that each outcome is judged against at one look. A control is judged against the other controls alone."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -28,16 +28,22 @@ class Calibration:
         return self.null if testing.calibration == "fitted" else self.predictive
 
 
-def calibrations(controls: Sequence[Profile], df: float | None) -> tuple[Calibration, list[Calibration]]:
-    """The calibration from all the controls, for the outcomes of interest; and each control's, from the rest."""
+def calibrations(
+    controls: Sequence[Profile], df: float | None, tested: Collection[int] | None = None
+) -> tuple[Calibration, list[Calibration]]:
+    """The calibration from all the controls, for the outcomes of interest; and each control's, from the rest.
+
+    Where the places of the controls that are `tested` are given, no bias is fitted for the others.
+    """
     places = [i for i, control in enumerate(controls) if control.informative]
     profiles, count = [controls[i] for i in places], len(places)
     of_all, without = Calibration(count), dict.fromkeys(places, Calibration(count - 1))
     if count >= FEWEST_CONTROLS:
-        leave_out = range(-1, count if count > FEWEST_CONTROLS else 0)
+        wanted = [k for k, place in enumerate(places) if tested is None or place in tested]
+        leave_out = [-1, *wanted] if count > FEWEST_CONTROLS else [-1]
         fits = zip(fit_nulls(profiles, leave_out), fit_biases(profiles, leave_out, bias_priors(df)), strict=True)
         of_all = Calibration(count, *next(fits))
-        without |= {place: Calibration(count - 1, *fit) for place, fit in zip(places, fits, strict=False)}
+        without |= {places[k]: Calibration(count - 1, *fit) for k, fit in zip(leave_out[1:], fits, strict=True)}
     return of_all, [without.get(i, of_all) for i in range(len(controls))]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...designs.shared.evidence import Evidence
-from ...results.records import Estimate
+from ...results.records import Estimate, ProfileKnots
 from ...stats import Profile, calibrate, correct_bias
 from ...stats.bias.distribution import odds
 from .calibration import Calibration
@@ -106,3 +106,10 @@ def estimate(
     if not informative:
         return row
     return _with_corrected(_with_crude(row, evidence, margin), evidence.profile, calibration, prior_sd, margin)
+
+
+def knots(row: Estimate, profile: Profile) -> ProfileKnots:
+    """The profile as it is stored beside this row."""
+    points, values, slopes = profile.grid()
+    keys = row.database_id, row.exposure, row.analysis, row.outcome, row.look
+    return ProfileKnots(*keys, points.tolist(), values.tolist(), None if slopes is None else slopes.tolist())

@@ -15,6 +15,7 @@ from scipy.stats import poisson
 from ...designs.shared.arrays import Floats, Ints, Mask
 from ...designs.shared.evidence import Evidence
 from ...protocol import Protocol
+from ...protocol.periods import share_by
 from ...results.records import Estimate
 from ...stats import Profile
 from ...stats.bias.bayes import bias_table
@@ -93,8 +94,8 @@ class Replay:
         past: list[PastLook] = []
         for look, evidence in zip(control, series, strict=True):
             progress = evidence.expected if self._against_history else evidence.size.events
-            covered = min(look.row.cutoff, self._data_end)
-            alpha = alpha_by(self._protocol, covered, progress, self._protocol.testing.planned_events)
+            elapsed = share_by(self._protocol.period, min(look.row.cutoff, self._data_end))
+            alpha = alpha_by(self._protocol.testing, elapsed, progress, self._protocol.testing.planned_events)
             test = SpendingTest(evidence.count(margin), past, self._protocol, look.row.cutoff, alpha)
             yield test.alert(look.calibration.predictive).crossed
             past.append(test.as_past(look.calibration.predictive is not None))

@@ -17,6 +17,7 @@ from ...protocol.settings import Testing
 from ...results.records.estimates import ALPHA_SPENT, Estimate
 from ...stats import maxsprt_spending
 from ...stats.bias.bayes import Bias
+from ...stats.kernels import Floats
 from ...stats.sequential.boundary import Boundary, BoundarySearch
 from ...stats.sequential.exposed_count import ExposedCount, LookSize
 from ...stats.sequential.spending import spend
@@ -77,12 +78,10 @@ class FlatTest:
         return Decision(crossed, threshold, _beside(boundary.critical_value, count.llr, crossed), detectable)
 
 
-def alpha_by(protocol: Protocol, cutoff: date, progress: float, planned: float | None) -> float:
-    """The alpha that may have been spent by this cutoff. Whatever is left is spent at the study's end."""
-    testing, period = protocol.testing, protocol.period
-    elapsed = max((cutoff - period.start).days + 1, 0) / ((period.end - period.start).days + 1)
+def alpha_by(testing: Testing, elapsed: float, progress: float, planned: float | None) -> float:
+    """The alpha that may have been spent when this share of the study has `elapsed`. What is left goes at its end."""
     share = progress / planned if planned else elapsed
-    if share >= 1 or cutoff >= period.end:
+    if share >= 1 or elapsed >= 1:
         return testing.alpha
     if testing.spending == "maxsprt" and planned:
         return maxsprt_spending(share, planned, testing.alpha, testing.min_events)
@@ -94,7 +93,8 @@ class PastLook:
     """An earlier look, as later tests need to know it.
 
     `alpha` and `alert_alpha` could have been spent by then, by a signal and by the alert. A look that was `tested`
-    could raise an alert only if it was also `calibrated`.
+    could raise an alert only if it was also `calibrated`. In a network, a share of the information of the look before
+    may have been `withdrawn`.
     """
 
     size: LookSize
@@ -102,13 +102,36 @@ class PastLook:
     alert_alpha: float
     tested: bool
     calibrated: bool
+    withdrawn: float = 0.0
 
     @classmethod
     def recorded(cls, row: Estimate) -> Self:
         """The look that a ledger's row records. A Poisson count's schedule reads only its information."""
         size = LookSize((row.observed or 0) + (row.comparison_events or 0), row.information or 0.0)
         tested, calibrated = row.alpha_spent is not None, row.bias_mean is not None
-        return cls(size, row.alpha_target or 0.0, row.alert_alpha or 0.0, tested, calibrated)
+        return cls(size, row.alpha_target or 0.0, row.alert_alpha or 0.0, tested, calibrated, row.withdrawn or 0.0)
+
+
+def _still_held(looks: Sequence[PastLook], of_alert: bool) -> tuple[list[LookSize], Floats]:
+    """The size and cumulative alpha of each look that was tested, as far as today's data still hold it.
+
+    Later tests are cheap because they mostly repeat earlier ones, and that fails for data that were withdrawn. With a
+    share f of the information gone, a test's statistic has correlation sqrt(1 - f) with that of the rest, and about
+    sqrt(f) of its crossings are not the rest's. That share of its alpha is written off.
+    """
+    sizes: list[LookSize] = []
+    targets: list[float] = []
+    written_off = 0.0
+    for look in looks:
+        if look.withdrawn and targets:
+            lost, left = math.sqrt(look.withdrawn), 1 - look.withdrawn
+            written_off += lost * targets[-1]
+            targets = [(1 - lost) * target for target in targets]
+            sizes = [LookSize(n if n == math.inf else round(left * n), left * variance) for n, variance in sizes]
+        if look.tested and (look.calibrated or not of_alert):
+            sizes.append(look.size)
+            targets.append(max((look.alert_alpha if of_alert else look.alpha) - written_off, *targets[-1:], 0.0))
+    return sizes, np.array(targets)
 
 
 class SpendingTest:
@@ -119,10 +142,16 @@ class SpendingTest:
     """
 
     def __init__(
-        self, count: ExposedCount | None, past: Sequence[PastLook], protocol: Protocol, cutoff: date, alpha: float
+        self,
+        count: ExposedCount | None,
+        past: Sequence[PastLook],
+        protocol: Protocol,
+        cutoff: date,
+        alpha: float,
+        withdrawn: float = 0.0,
     ) -> None:
         """Prepare the test. `alpha` is what `alpha_by` allows at this cutoff."""
-        self._count, self._testing = count, protocol.testing
+        self._count, self._testing, self._past, self._withdrawn = count, protocol.testing, past, withdrawn
         self._tested = [look for look in past if look.tested]
         last = past[-1] if past else PastLook(LookSize(0, 0), 0.0, 0.0, False, False)
         self.alpha = max(alpha, last.alpha)
@@ -143,17 +172,17 @@ class SpendingTest:
 
     def as_past(self, calibrated: bool) -> PastLook:
         size, tested = self._count.size if self._count else LookSize(0, 0), bool(self._count) and not self.not_tested
-        return PastLook(size, self.alpha, self.alert_alpha, tested, calibrated)
+        return PastLook(size, self.alpha, self.alert_alpha, tested, calibrated, self._withdrawn)
 
-    def _spend(
-        self, count: ExposedCount, earlier: Sequence[PastLook], targets: list[float], bias: Bias | None, floor: bool
-    ) -> tuple[int | None, float]:
+    def _spend(self, count: ExposedCount, bias: Bias | None, of_alert: bool) -> tuple[int | None, float]:
         """This look's threshold, and the alpha spent so far."""
-        schedule = count.schedule([look.size for look in earlier])
+        this_look = PastLook(count.size, self.alpha, self.alert_alpha, True, True, self._withdrawn)
+        sizes, targets = _still_held([*self._past, this_look], of_alert)
+        schedule = count.schedule(sizes[:-1])
         # Looks at the same events are one test, with the last one's alpha.
         kept = np.append(schedule.sizes[:-1] < schedule.sizes[1:], True)
         table, least = count.null_table(bias), self._testing.min_events
-        boundary = spend(schedule.at(kept), np.array(targets)[kept], least, table, above_expected=floor)
+        boundary = spend(schedule.at(kept), targets[kept], least, table, above_expected=not of_alert)
         return boundary.counts[-1], boundary.spent[-1]
 
     def signal(self, look: int, bias: Bias | None) -> Decision:
@@ -161,8 +190,7 @@ class SpendingTest:
         count = self._count
         if count is None or self.not_tested:
             return Decision()
-        targets = [*(past.alpha for past in self._tested), self.alpha]
-        threshold, spent = self._spend(count, self._tested, targets, bias, floor=True)
+        threshold, spent = self._spend(count, bias, of_alert=False)
         crossed = threshold is not None and count.observed >= threshold and count.llr > 0
         value = math.inf if threshold is None else _beside(count.llr_of(threshold - 1), count.llr, crossed)
         return Decision(crossed, threshold, value, count.detectable_rr(threshold, bias) if bias else None, spent)
@@ -177,7 +205,6 @@ class SpendingTest:
             return Decision()
         if not in_full and count.upper_tail(bias) > 1.01 * self.alert_alpha + _LEAST_TAIL:
             return Decision()
-        targets = [*(look.alert_alpha for look in earlier), self.alert_alpha]
-        threshold, spent = self._spend(count, earlier, targets, bias, floor=False)
+        threshold, spent = self._spend(count, bias, of_alert=True)
         crossed = threshold is not None and count.observed >= threshold
         return Decision(crossed, threshold, None, count.detectable_rr(threshold, bias), spent)

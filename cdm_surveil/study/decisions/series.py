@@ -1,7 +1,6 @@
 """One outcome in one analysis, look after look: where evidence becomes an alert."""
 
 from collections.abc import Sequence
-from datetime import date
 
 from ...designs.shared.evidence import Evidence
 from ...protocol import Protocol
@@ -30,21 +29,26 @@ class Series:
         `alerted` says that the ledger has an alert for the outcome, even from an analysis that is no longer primary.
         """
         self._evidence, self._protocol, self._margin, self._primary = evidence, protocol, margin, primary
-        self._planned = planned_events or protocol.testing.planned_events
+        self._planned = planned_events
         self._counts = [look.count(margin) for look in evidence]
         self._flat = FlatTest(self._counts, protocol.testing) if recorded is None else None
         self._past = [PastLook.recorded(row) for row in recorded or ()]
         self._last, self._alerted = recorded[-1] if recorded else None, alerted
 
-    def take_look(self, keys: EstimateKeys, calibration: Calibration, data_end: date) -> Estimate:
-        """The row of the next look. Days after the `data_end` bring no alpha, as `monitor` would wait for them."""
+    def take_look(
+        self, keys: EstimateKeys, calibration: Calibration, elapsed: float, withdrawn: float = 0.0
+    ) -> Estimate:
+        """The row of the next look, whose data cover the `elapsed` share of the study period.
+
+        In a network, a share of the last look's information may since have been `withdrawn`.
+        """
         protocol, evidence = self._protocol, self._evidence[keys.look - 1]
-        alpha = alpha_by(protocol, min(keys.cutoff, data_end), evidence.progress, self._planned)
-        spending = SpendingTest(self._counts[keys.look - 1], self._past, protocol, keys.cutoff, alpha)
+        alpha = alpha_by(protocol.testing, elapsed, evidence.progress, self._planned)
+        spending = SpendingTest(self._counts[keys.look - 1], self._past, protocol, keys.cutoff, alpha, withdrawn)
         row = estimate(keys, evidence, calibration, protocol.testing.prior_sd, self._margin)
         last = self._last or Estimate(*keys, status="absent")
         row = self._with_signals(self._with_alert(row, last, calibration, spending), last, calibration, spending)
-        row = row._replace(note=spending.not_tested)
+        row = row._replace(note=spending.not_tested, withdrawn=withdrawn or None)
         if self._flat is None:
             fell = "The count fell since the last look." if evidence.observed < (last.observed or 0) else ""
             row = row._replace(alpha_target=spending.alpha, note=f"{fell} {spending.not_tested or ''}".strip() or None)

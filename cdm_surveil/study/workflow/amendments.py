@@ -1,7 +1,7 @@
 """Which changes a live surveillance's protocol may undergo. None may give a hypothesis its alpha back."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from ...errors import InputError
 from ...protocol import Protocol
@@ -47,9 +47,11 @@ def _forbidden(old: Protocol, new: Protocol, earlier: list[Protocol]) -> Iterato
     )
 
 
-def changes_to_record(earlier: list[Protocol], new: Protocol, reason: str | None) -> list[str]:
+def changes_to_record(
+    earlier: list[Protocol], new: Protocol, reason: str | None, ignore: Collection[str] = ("name",)
+) -> list[str]:
     """The differences from the protocol in force, the last of `earlier`. Only added outcomes need no `reason`."""
-    changes = differences(earlier[-1], new, ignore={"name"})
+    changes = differences(earlier[-1], new, ignore)
     listing = "".join(f"\n  {change}" for change in changes[:40])
     if forbidden := list(_forbidden(earlier[-1], new, earlier)):
         raise InputError(

@@ -1,0 +1,36 @@
+"""What the latest live look changed, at a site or in a network."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from ..results.manifest import Amendment, Json
+from ..results.records import Estimate, Revision
+from .view import View
+
+
+class Changes(NamedTuple):
+    """What the latest live look changed. `notes` counts the tests that have each note."""
+
+    alerts: list[Json]
+    signals: int
+    notes: Counter[str]
+    revised: list[Revision]
+    revised_controls: int
+    amendments: list[Amendment]
+
+
+def latest_changes(view: View) -> Changes | None:
+    """The changes; None for results in hindsight."""
+    if not view.facts.kind.live:
+        return None
+    look, revisions = len(view.facts.looks), view.rows(Revision)
+    amendments = [amendment for amendment in view.facts.amendments or () if amendment.after_look >= look - 1]
+    unblinded = any(change.startswith("diagnostics.blind") for a in amendments for change in a.changes)
+    return Changes(
+        [alert for alert in view.results.alerts().to_dicts() if alert["look"] == look or unblinded],
+        len(view.results.new_signals(look - 1)),
+        Counter(row.note for row in view.rows(Estimate, look=look, is_control=False) if row.note),
+        [row for row in revisions if row.outcome in view.interest],
+        len({row.outcome for row in revisions} - set(view.interest)),
+        amendments,
+    )

@@ -1,0 +1,141 @@
+"""A network's looks cut into tasks, and the tasks' tables joined into its results."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+
+import polars as pl
+
+from ...errors import InputError
+from ...protocol import Protocol
+from ...results.ledger import Ledger
+from ...results.manifest import Kind, LookFacts, Manifest
+from ...results.model import Results
+from ...results.schema import ESTIMATE, FORMAT_VERSION, SERIES, TABLES, Frames
+from ...stats import NetworkPriors
+from ..workflow.parallel import Progress, each, gather
+from .alert import AlertTask, Past, decide
+from .exports import Export
+from .hierarchy import HierarchyTask, describe_sites
+from .looks import membership_cautions
+from .parts import Analysis, SiteTables
+
+_SECONDS_A_LOOK = 0.2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a coordinator chooses. `controls` names the analyses whose controls get rows in the `network` table."""
+
+    priors: NetworkPriors
+    above: tuple[float, ...]
+    controls: str
+    jobs: int | None
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        if self.controls not in ("primary", "all", "none") or not all(0 < rr < math.inf for rr in self.above):
+            raise InputError("--controls must be primary, all or none, and each --above a positive rate ratio.")
+
+
+def _alone(exports: Sequence[Export], ledger: Ledger | None) -> bool:
+    """Whether the network has only ever been one site, whose alerts can stand as its own.
+
+    A live network cannot take those of a site that spends by `planned_events`: sites that join would find no alpha.
+    """
+    site = exports[0].results
+    if len(exports) > 1 or site.facts.format_version < FORMAT_VERSION:
+        return False
+    if ledger is None:
+        return True
+    planned = site.protocol.testing.planned_events or any(o.planned_events for o in site.protocol.outcomes)
+    return not planned and all(held.id == exports[0].site for look in ledger.looks for held in look.facts.sites or ())
+
+
+def _tasks(
+    protocol: Protocol, exports: Sequence[Export], looks: Sequence[LookFacts], settings: Settings, ledger: Ledger | None
+) -> Iterator[AlertTask | HierarchyTask]:
+    for exposure in protocol.exposures:
+        past = None
+        if ledger:
+            shares = ledger.table("network_shares").filter(look=len(ledger.looks), exposure=exposure.id)
+            past = Past(ledger.table("estimates").filter(exposure=exposure.id), shares)
+        for variant in protocol.variants:
+            keys, primary = {"exposure": exposure.id, "analysis": variant.id}, variant == protocol.primary
+            sites = {
+                export.site: SiteTables(*(export.results[name].filter(**keys) for name in SiteTables._fields))
+                for export in exports
+            }
+            analysis = Analysis(protocol, exposure.id, variant, sites, looks)
+            listed = settings.controls == "all" or (settings.controls == "primary" and primary)
+            yield AlertTask(analysis, primary or listed, _alone(exports, ledger), past)
+            # A fit for every control is most of the work, so then each look is a task.
+            for some in [[look] for look in looks] if listed else [looks]:
+                yield HierarchyTask(
+                    replace(analysis, looks=some), listed, settings.priors, settings.above, looks[-1].look
+                )
+
+
+def _work(task: AlertTask | HierarchyTask) -> Frames:
+    return decide(task) if isinstance(task, AlertTask) else describe_sites(task)
+
+
+def _with_decisions(network: pl.DataFrame, estimates: pl.DataFrame, recorded: pl.DataFrame) -> pl.DataFrame:
+    """The hierarchical model's rows with the pool's alert and estimate. A signal stands from its first look on."""
+    pooled = {f"pooled_{part}": f"posterior_{part}" for part in ("median", "low", "high")}
+    joined = network.drop("alert", *pooled).join(
+        estimates.select(*ESTIMATE, "alert", **pooled), on=ESTIMATE, how="left", maintain_order="left"
+    )
+    signalled = pl.col("bayes_signal").fill_null(False).cum_sum().over(SERIES) > 0
+    standing = pl.when(signalled).then(True).otherwise("bayes_signal")
+    return pl.concat([recorded, joined]).with_columns(bayes_signal=standing).slice(len(recorded))
+
+
+def _cautions(exports: Sequence[Export]) -> Iterator[str]:
+    if len(exports) == 1:
+        yield "With one site, heterogeneity cannot be learnt. It is set to 0, so the overall effect is that site's."
+    for export in exports:
+        site = export.results
+        if site.facts.withheld:
+            yield (
+                f"{export.site} withheld small counts. Leaving out results for their size can bias the pool either way."
+            )
+        if len(site.estimates.filter(status="blinded").join(site["profiles"], on=ESTIMATE, how="anti")):
+            yield f"{export.site} blinded some estimates for failing a diagnostic; they are not pooled."
+
+
+def pool_looks(
+    protocol: Protocol,
+    exports: Sequence[Export],
+    looks: Sequence[LookFacts],
+    settings: Settings,
+    ledger: Ledger | None = None,
+) -> Results:
+    """The results of these looks in hindsight; or, given a `ledger`, of the one that follows it."""
+    tasks = dict(enumerate(_tasks(protocol, exports, looks, settings, ledger)))
+    # The tasks that test the controls are the longest, so they go first.
+    order = sorted(tasks, key=lambda n: not (isinstance(task := tasks[n], AlertTask) and task.test_controls))
+    seconds = _SECONDS_A_LOOK * len(protocol.exposures) * len(protocol.variants) * len(looks) * len(exports)
+    done: dict[int, Frames] = {}
+    settings.progress("Pooling", 0, len(tasks))
+    for number, frames in each(_work, {number: tasks[number] for number in order}, settings.jobs, seconds):
+        done[number] = frames
+        settings.progress("Pooling", len(done), len(tasks))
+    tables = gather(done)
+    recorded = ledger.table("network") if ledger else TABLES["network"].frame()
+    tables["network"] = _with_decisions(tables["network"], tables["estimates"], recorded)
+    tables["diagnostics"] = pl.concat([*(export.results.diagnostics for export in exports), tables["diagnostics"]])
+
+    sites, earlier = [export.results.facts for export in exports], ledger.looks if ledger else []
+    names = [facts.outcome_names for facts in (*(look.facts for look in earlier[-1:]), *sites)]
+    manifest = replace(
+        Manifest.new(Kind.NETWORK_MONITOR if ledger else Kind.NETWORK, protocol),
+        status=("ended" if (looks[-1].elapsed or 0) >= 1 else "ongoing") if ledger else None,
+        sites=tuple(replace(site.site, package_version=site.package_version) for site in sites),
+        looks=tuple(looks),
+        priors=asdict(settings.priors),
+        above=settings.above,
+        outcome_names={key: name for known in names for key, name in known.items()},
+        cautions=(*membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier]), *_cautions(exports)),
+    )
+    return Results.of(manifest, {name: tables[name] for name in TABLES if name in tables and len(tables[name])})
