@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-WHOLE_RUNS := tests/cli tests/cdm/engines tests/inputs tests/protocol tests/report tests/results tests/designs/test_cox.py \
-	tests/study/test_run.py
+WHOLE_RUNS := tests/cli tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
+	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
 
 .PHONY: demo test test-slow test-spark test-lowest lint docs
 
@@ -19,7 +19,7 @@ test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark
 
 test-lowest: $(VENV)-lowest/installed
-	$(VENV)-lowest/bin/pytest -n 2 -m "not slow" $(WHOLE_RUNS)
+	$(VENV)-lowest/bin/pytest -m "not spark" $(WHOLE_RUNS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .

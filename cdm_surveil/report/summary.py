@@ -52,11 +52,14 @@ def title(view: View, lines: list[Headline]) -> str:
         return "negative controls only"
     if crossed := findings.count(Finding.ALERT if has_alerts else Finding.SIGNAL):
         return f"{wording.plural(crossed, 'alert' if has_alerts else 'signal')} to review"
-    untested = sum(finding not in _TESTED for finding in findings)
+    ended = findings.count(Finding.ENDED)
+    untested = sum(finding not in _TESTED for finding in findings) - ended
     if untested == len(lines):
         return "no conclusion yet"
     if has_alerts:
-        return "no alert" + f", with {wording.plural(untested, 'outcome')} not tested or not shown" * bool(untested)
+        gaps = {"not tested or not shown": untested, "no longer tested": ended}
+        listing = " and ".join(f"{wording.plural(count, 'outcome')} {words}" for words, count in gaps.items() if count)
+        return "no alert" + f", with {listing}" * bool(listing)
     return f"no {'calibrated ' * (not view.is_network)}signal in the primary analysis"
 
 
@@ -106,6 +109,8 @@ def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
         why = "Tests of the controls were withheld, as they rest on small counts."
     elif view.is_network and view.controls and not view.any_series(exposure, analysis, view.controls[0]):
         why = "The controls were not pooled for this analysis."
+    elif any(row.bias_mean is not None for row in view.rows(Estimate, exposure=exposure, analysis=analysis)):
+        why = "There are enough informative controls to calibrate, but too few to judge each against the others."
     else:
         why = "Too few negative controls are informative, so the results are not calibrated."
         return Verdict(Finding.UNCALIBRATED, "Not calibrated", why)

@@ -22,6 +22,7 @@ class Finding(Enum):
     QUIET = "quiet", "\u25cb"
     UNCALIBRATED = "uncalibrated", "?"
     NO_RESULT = "none", "\u00b7"
+    ENDED = "none", "\u25a1"
     TRUSTED = "good", "\u2713"
     CAUTION = "bayes", "!"
     UNTRUSTED = "signal", "!"
@@ -74,13 +75,13 @@ def _crossed(series: Sequence[Estimate], decides: bool) -> Verdict | None:
 
 
 def _ended(series: Sequence[Estimate]) -> Verdict | None:
-    """The verdict where testing stopped with no alert, and later looks went untested."""
+    """The verdict where testing stopped with no crossing, and later looks went untested."""
     untested = [ALPHA_SPENT in (row.note or "") and row.alert_detectable_rr is None for row in series]
-    if not untested[-1] or first_signal(series, "alert"):
+    if not untested[-1]:
         return None
     first = series[untested.index(True)]
-    detail = f"All its alpha was spent, with no alert, before the look of {first.cutoff}. Later events are not tested."
-    return Verdict(Finding.NO_RESULT, "Testing ended", detail)
+    detail = f"All its alpha was spent before the look of {first.cutoff}. Later events are not tested."
+    return Verdict(Finding.ENDED, "Testing ended", detail)
 
 
 def site_verdict(series: Sequence[Estimate], failed: Sequence[str] | None) -> Verdict:
@@ -89,9 +90,14 @@ def site_verdict(series: Sequence[Estimate], failed: Sequence[str] | None) -> Ve
     In the primary analysis the alert decides. An uncalibrated crossing alone is never called a signal.
     """
     last, decides = series[-1], any(row.alert is not None for row in series)
-    if decides and (ended := _ended(series)):
+    crossed = _crossed(series, decides)
+    if crossed and (crossed.finding is Finding.ALERT or not decides):
+        return crossed
+    # In hindsight, a supporting analysis has the flat test, which goes on.
+    if (last.alert is not None if decides else last.alpha_target is not None) and (ended := _ended(series)):
         return ended
-    if crossed := _crossed(series, decides):
+    # "No alert" needs the latest look's decision, which a blind may hide.
+    if crossed and last.alert is not None:
         return crossed
     if last.status != "ok":
         return _without_estimate(last.status, last.reason)

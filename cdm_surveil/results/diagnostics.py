@@ -54,8 +54,8 @@ DIAGNOSTICS = {
     ),
     "pre_exposure": Diagnostic(
         "Pre-exposure rate ratio",
-        "The event changes the chance of a dose soon after it. Set `exclude: [-30, -1]`, or use only time after the "
-        "dose with `post_exposure_only: true`.",
+        "The event changes the chance of a dose soon after it. `exclude: [-30, -1]` answers a short delay. Where the "
+        "event can prevent the dose, use only time after it, with `post_exposure_only: true`.",
     ),
     "event_dependent_end": Diagnostic(
         "Event-dependent end",

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
+from ..protocol import Protocol
 from .diagnostics import BLINDING, SCREENING
 from .model import Results
 from .schema import ESTIMATE, SERIES, TABLES
@@ -57,6 +58,17 @@ def _blind_network(results: Results, hidden: pl.DataFrame) -> dict[str, pl.DataF
     }
 
 
+def _fails(estimates: pl.DataFrame, diagnostics: Collection[str]) -> pl.Series:
+    """Whether each row is of an outcome of interest that fails one of these diagnostics."""
+    listed = estimates["failed_diagnostics"].str.split(",").list.eval(pl.element().is_in(list(diagnostics)))
+    return listed.list.any().fill_null(False) & ~estimates["is_control"]
+
+
+def unblinded(estimates: pl.DataFrame, protocol: Protocol) -> pl.DataFrame:
+    """The rows that the protocol's blinding leaves on view."""
+    return estimates.filter(~_fails(estimates, BLINDING)) if protocol.diagnostics.blind else estimates
+
+
 def blind(results: Results) -> Results:
     """The results with an outcome of interest hidden at each look where a diagnostic fails, if the protocol asks.
 
@@ -65,16 +77,11 @@ def blind(results: Results) -> Results:
     if not results.protocol.diagnostics.blind:
         return results
     estimates, failed = results.estimates, results.estimates["failed_diagnostics"]
-
-    def fails(names: Collection[str]) -> pl.Series:
-        listed = failed.str.split(",").list.eval(pl.element().is_in(list(names)))
-        return listed.list.any().fill_null(False) & ~estimates["is_control"]
-
-    hidden = fails(BLINDING)
+    hidden = _fails(estimates, BLINDING)
     ever, now = estimates.filter(hidden), estimates.filter(hidden, pl.col("look") == pl.col("look").max())
     tables = results.tables | {
         "estimates": _hide(results, hidden, "blinded", _BLINDED).with_columns(failed),
-        "profiles": _without(results["profiles"], estimates.filter(fails(SCREENING)), ESTIMATE),
+        "profiles": _without(results["profiles"], estimates.filter(_fails(estimates, SCREENING)), ESTIMATE),
     }
     if results.facts.kind.pooled:
         tables |= _blind_network(results, ever) | {"network_priors": _without(results["network_priors"], now, SERIES)}

@@ -109,3 +109,49 @@ def test_a_second_dose_that_is_withheld_fails_a_diagnostic_and_a_harm_of_it_does
     assert fails[:100].mean() > (0.95 if events > 100 else 0.5) and holds_alpha(fails[100:300])
     assert holds_alpha(interest(results)["alert"][:100] & ~fails[:100])
     assert "concurrent_comparator" in told(results, "sccs", fails.arg_true()[0] + 1)
+
+
+def deadly(folder, rr, last_day, cases, last_dose):
+    """Every case dies within four days, and so gets no later dose."""
+    rng, people, days = np.random.default_rng(1), 4_000, np.arange(min(last_day, DAYS - 1) + 1)
+    dose = rng.integers(0, last_dose, people)
+    since = days - dose[:, None]
+    struck = rng.random(since.shape) < np.where((since >= 1) & (since <= 28), rr, 1) * cases / since.size
+    person = np.flatnonzero(struck.any(axis=1))
+    day, died = struck.argmax(axis=1)[person], np.full(people, np.nan)
+    died[person] = day + rng.integers(0, 5, len(person))
+    alive = np.flatnonzero(~(died < dose))
+    events = [scattered(rng, people, CONTROLS, 150, range(len(days))), Records(person, 1, day)]
+    return Cdm(people, Records(alive, day=dose[alive]), events, last_day=last_day, died=died).write(folder)
+
+
+def test_planned_follow_up_stops_at_the_end_of_the_data(tmp_path):
+    watched = protocol({"a": PLANNED["sccs_planned"]}, [1], CONTROLS, looks={"every": "2 months"})
+    results = run_study(watched, deadly(tmp_path / "cdm", 1, 119, 60, 30), jobs=1)
+    rows = results.estimates.filter(outcome="1")
+    assert rows["log_rr"][1:].n_unique() == 1 and not rows["alert"].any()
+    assert results.failed_diagnostics("vaccine", "a", "1") == []
+
+
+def test_the_design_that_answers_deaths_is_not_blinded_for_them(tmp_path):
+    analyses = {"after": PLANNED["sccs_planned"], "with_time_before": {"design": "sccs", "follow_up": "planned"}}
+    watched = protocol(analyses, [1], CONTROLS, diagnostics={"blind": True}, **ONE_LOOK)
+    results = run_study(watched, deadly(tmp_path / "cdm", 4, 2 * DAYS, 150, 300), jobs=1)
+    assert results.diagnostics.filter(outcome="1", diagnostic="pre_exposure")["status"].to_list() == [
+        "NOT EVALUATED",
+        "FAIL",
+    ]
+    assert results.alerts()["failed_diagnostics"].to_list() == [[]]
+
+
+def test_withheld_doses_do_not_fail_windows_that_end_before_them(tmp_path):
+    rng, people = np.random.default_rng(6), 4_000
+    first, person, day = rng.integers(0, 200, people), np.arange(300), rng.integers(0, DAYS, 300)
+    again = np.setdiff1d(np.arange(people), person[(day >= first[person]) & (day < first[person] + 60)])
+    doses = Records(np.append(np.arange(people), again), day=np.append(first, first[again] + 60))
+    db = Cdm(people, doses, [scattered(rng, people, CONTROLS, 300), Records(person, 1, day)]).write(tmp_path / "cdm")
+    analyses = {str(last): {"design": "scri", "control": [29, last]} for last in (56, 84)}
+    exposures = [{"id": "vaccine", "concepts": [100], "doses": "first"}]
+    results = run_study(protocol(analyses, [1], CONTROLS, exposures=exposures, **ONE_LOOK), db, jobs=1)
+    checks = results.diagnostics.filter(outcome="1", diagnostic="doses_withheld")
+    assert checks["status"].to_list() == ["NOT EVALUATED", "FAIL"]

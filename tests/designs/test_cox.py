@@ -10,6 +10,7 @@ from pytest import approx
 
 from cdm_surveil import run_study
 from cdm_surveil.designs.shared.propensity import match
+from cdm_surveil.designs.shared.survival import _kaplan_meier
 from cdm_surveil.protocol import Protocol
 from cdm_surveil.stats import Profile
 from tests.support.cdm import FEMALE, MALE, OTHER_VACCINE, VACCINE, Person, study, tables
@@ -89,6 +90,18 @@ def test_kaplan_meier_and_proportional_hazards_against_lifelines(cohort, load_in
     assert results.diagnostics.filter(diagnostic="proportional_hazards")["value"].item() == approx(
         theirs.p_value[0], abs=0.1
     )
+
+
+@pytest.mark.parametrize("at_risk", [[100.1, 33.3, 1.1], [20.4, 7.6, 5.0], [1e7, 1e6, 3.2]])
+def test_kaplan_meier_with_weighted_risk_sets_against_greenwood(at_risk):
+    events, at_risk = np.array([1.3, 1.7, 1.1]), np.array(at_risk)
+    curve, alive = _kaplan_meier(events, at_risk)[1:], at_risk > events
+    survival = np.cumprod(1 - events / at_risk)
+    assert curve[:, 0] == approx(1 - survival) and (curve[~alive] == 1).all()
+    events, at_risk, survival = events[alive], at_risk[alive], survival[alive]
+    width = 1.959964 * np.sqrt(np.cumsum(events / (at_risk * (at_risk - events)))) / -np.log(survival)
+    # A risk set is rounded to whole people, which moves a limit by about half a person's share.
+    assert curve[alive, 1:] == approx(1 - survival[:, None] ** np.exp(np.outer(width, [-1, 1])), rel=0.1)
 
 
 def test_matching_is_greedy_nearest_neighbour_within_the_caliper():

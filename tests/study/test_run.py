@@ -21,6 +21,7 @@ HINDSIGHT = ["critical_value", "signal", "calibrated_critical_value", "calibrate
 EVERY_RECORD = {"occurrence": "episodes", "clean_days": 0}
 
 
+@pytest.mark.slow
 def test_no_look_ahead_in_any_design(simulated, simulated_frames, load_into):
     # The cutoffs fall inside months, where comparators are matched and splines are constant.
     protocol = flu_study(controls=25, looks={"dates": ["2017-10-20", "2017-12-10"]})
@@ -34,6 +35,7 @@ def test_no_look_ahead_in_any_design(simulated, simulated_frames, load_into):
     assert then.estimates.drop_nulls("p1")["analysis"].n_unique() == len(protocol.variants)
 
 
+@pytest.mark.slow
 def test_another_exposure_or_more_processes_change_nothing(simulated):
     protocol = flu_study(controls=6, looks={"every": "5 months"})
     extra = {"id": "flu", "concepts": [40164828]}
@@ -46,7 +48,7 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("flu", "hpv", "zoster")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("flu", "h1n1", "hpv", "zoster")))
         for name in shipped.files(shipped.PROTOCOLS, ".yaml")
     ],
 )
@@ -156,6 +158,7 @@ def test_the_detectable_rate_ratio_has_about_that_power(finished):
     assert stats.poisson.sf(count - 1, rates).mean() == approx(0.8, abs=0.05)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_only_from_the_same_protocol_and_data(
     simulated, simulated_frames, load_into, tmp_path, monkeypatch
 ):

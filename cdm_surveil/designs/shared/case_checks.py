@@ -19,7 +19,7 @@ _PRE_EXPOSURE, _LAST_DAYS = (-30, -1), 30
 # Whether another dose follows depends on the time since the last one, and on the time that was left before the cutoff.
 _SINCE_DOSE = np.array([*range(8, 86, 7), 121, 151, 181, 271])
 _BEFORE_CUTOFF = np.array([14, 28, 42, 60, 90, 180])
-_MOST_DOSES = 4
+_MOST_DOSES, _FEW_EARLY_DOSES = 4, 0.05
 
 
 def _rate_ratio_checks(
@@ -75,8 +75,19 @@ def _doses_withheld(data: Data, cases: Cases, known: Doses, events: Mask, end: i
     return _against_controls(data, "doses_withheld", outcome[dosed], np.asarray(stratum), none_later[dosed])
 
 
+def _ends_before_later_doses(doses: Doses, spec: Sccs | Scri) -> bool:
+    """Whether later doses are given, but do not count and hardly ever reach back into the first one's windows."""
+    later = np.flatnonzero(doses.number > 1)
+    if not isinstance(spec, Scri) or not len(later) or doses.counted[later].any():
+        return False
+    reach = max(last for _, last in (spec.control, *spec.risk)) - min(spec.exclude[0] if spec.exclude else 0, 0)
+    second = later[doses.number[later] == 2]
+    return bool(np.mean(doses.day[second] - doses.day[second - 1] <= reach) <= _FEW_EARLY_DOSES)
+
+
 def assumptions(data: Data, cases: Cases, spec: Sccs | Scri, end: int) -> list[Check]:
     """The checks of every outcome, from the cases with a counted dose as they are known on day `end`."""
+    end = min(end, max(cases.data_end, 0))
     limits, days = data.protocol.diagnostics, end + 1
     # Planned follow-up answers deaths only where no case had to live through control time to get the dose.
     followed = cases.follow_up(end, spec.follow_up == "planned" and spec.control_after_dose)
@@ -85,8 +96,13 @@ def assumptions(data: Data, cases: Cases, spec: Sccs | Scri, end: int) -> list[C
     exposed = np.bincount(counted.person, minlength=cases.count) > 0
     eligible = Days.of(*followed.in_subgroup.where(exposed[observed.person]), days)
     unexposed = eligible - reduce(or_, (windows(doses, window, days, clipped=False) for window in spec.risk))
-    before = windows(counted, _PRE_EXPOSURE, days, clipped=True) & unexposed
-    # Observation that reaches the cutoff has not ended.
+    before = pre_exposure = windows(counted, _PRE_EXPOSURE, days, clipped=True) & unexposed
+    if spec.control_after_dose:
+        # Only the days before a later dose can then be control days.
+        pre_exposure = before & Days.of(counted.person, counted.day, np.full(len(counted.day), end), days)
+        if spec.exclude:
+            pre_exposure -= windows(doses, spec.exclude, days, clipped=False)
+    # Observation that reaches the cutoff, or the data's end, has not ended.
     person, first, last = observed.where(observed.last < end)
     ending = Days.of(person, np.maximum(first, last - _LAST_DAYS + 1), last, days) & unexposed
 
@@ -94,11 +110,14 @@ def assumptions(data: Data, cases: Cases, spec: Sccs | Scri, end: int) -> list[C
     day = cases.day[events]
     ends = observed.last[cases.period_of(cases.person[events], day)]
     cut_short, recent = (ends < end) & (ends - day <= _LAST_DAYS), (end - day <= _LAST_DAYS).astype(np.int64)
+    withheld = [Check("doses_withheld", outcome) for outcome in data.outcomes]
+    if not _ends_before_later_doses(doses, spec):
+        withheld = _doses_withheld(data, cases, doses, events, end)
     return [
-        *_rate_ratio_checks(data, cases, end, "pre_exposure", before, unexposed, limits.pre_exposure),
+        *_rate_ratio_checks(data, cases, end, "pre_exposure", pre_exposure, unexposed - before, limits.pre_exposure),
         *_rate_ratio_checks(
             data, cases, end, "event_dependent_end", ending, unexposed - before, limits.event_dependent_end
         ),
         *_against_controls(data, "end_after_event", cases.outcome[events], recent, cut_short),
-        *_doses_withheld(data, cases, doses, events, end),
+        *withheld,
     ]

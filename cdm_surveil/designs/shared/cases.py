@@ -78,7 +78,7 @@ class Cases:
         self._died = np.where(final & (died - last <= _DAYS_TO_DEATH), died, np.inf)
         self._birth = ints(people, "birth_year", "birth_month", "birth_day")
 
-        self._span = data.ends[-1] + 1
+        self._span, self.data_end = data.ends[-1] + 1, data.data_end - data.start
         self._opening = person * self._span + first
         dosed, (day, ends) = numbered(frames.doses), days(frames.doses, "day", "period_end")
         number, counted = ints(frames.doses, "dose_number", "counted")
@@ -107,10 +107,13 @@ class Cases:
         return self._observed.first[self.period_of(person, day)]
 
     def follow_up(self, end: int, planned: bool) -> FollowUp:
-        """The follow-up as known on day `end`. If `planned`, observation that death has ended goes on to that day."""
+        """The follow-up as known on day `end`.
+
+        If `planned`, observation that death has ended goes on as a survivor's would: to that day, or the data's end.
+        """
         (person, first, last), doses = self._observed, self.doses.where(self.doses.day <= end)
         if planned:
-            last = np.where(self._died <= end, end, last)
+            last = np.where(self._died <= end, np.maximum(last, min(end, self.data_end)), last)
             doses = replace(doses, last=last[self.period_of(doses.person, doses.day)])
         in_subgroup = Periods(person, np.maximum(first, self._earliest), np.minimum(last, self._latest))
         return FollowUp(Periods(person, first, last), in_subgroup, doses)

@@ -16,13 +16,14 @@ from .arrays import Floats
 class Data:
     """The frames for one exposure, in one analysis. Outcomes are numbered as in the protocol.
 
-    `cutoffs` are day numbers. `recorded` is the share of each study day's events that the data hold, up to the last
-    cutoff. `judged` are the looks, from 0, whose diagnostics are wanted.
+    `cutoffs` and `data_end` are day numbers. `recorded` is the share of each study day's events that the data hold,
+    up to the last cutoff. `judged` are the looks, from 0, whose diagnostics are wanted.
     """
 
     protocol: Protocol
     exposure: int
     cutoffs: list[int]
+    data_end: int
     recorded: Floats
     person_time: dict[Span, pl.DataFrame]
     cases: CaseFrames

@@ -50,9 +50,14 @@ class Evidence:
         return LookSize(self.observed + self.comparison_events, float(information))
 
     @property
-    def progress(self) -> float:
+    def progress(self) -> float | None:
         """The count that `planned_events` refers to: expected events against a history, else informative events."""
-        return self.expected if self.chances is None or self.repeats is not None else self.size.events
+        return self.progress_against_history if self.chances is None or self.repeats is not None else self.size.events
+
+    @property
+    def progress_against_history(self) -> float | None:
+        """The expected events; None where an empty history expects none, however many there are."""
+        return None if self.expected == 0 and self.profile.informative else self.expected
 
     def count(self, margin: float) -> ExposedCount | None:
         """The count that is tested against this null rate ratio; None where the data say nothing."""

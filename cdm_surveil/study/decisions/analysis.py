@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date
 
 import polars as pl
 
@@ -22,7 +21,7 @@ from .calibration import calibrations
 from .checks import diagnostics_table, estimate_checks, failures, with_failures
 from .descriptive import describe
 from .estimates import EstimateKeys, knots
-from .series import Series
+from .series import Series, shown_alerts
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,6 @@ class Task:
     data: Data
     variant: Variant
     database_id: str
-    data_end: date
     shares: dict[int, list[float]]
     past: pl.DataFrame | None = None
 
@@ -75,7 +73,7 @@ def _revisions(task: Task, findings: Findings, recorded: dict[str, list[Estimate
 
 def _series(task: Task, findings: Findings, recorded: dict[str, list[Estimate]]) -> Iterator[Series]:
     protocol = task.data.protocol
-    alerted = set() if task.past is None else set(task.past.filter("alert")["outcome"])
+    alerted = set() if task.past is None else shown_alerts(task.past, protocol)
     for number, outcome in enumerate(protocol.all_outcomes):
         yield Series(
             [at_look[number] for at_look in findings.evidence],
@@ -107,7 +105,7 @@ def run_task(task: Task) -> Frames:
         controls = [_for_bias(evidence[number], screened[number]) for number in data.outcomes[interest:]]
         of_all, of_the_rest = calibrations(controls, protocol.testing.bias_df)
         # Days after the data's end bring no alpha, as `monitor` would wait for them.
-        elapsed, rows = share_by(protocol.period, min(cutoff, task.data_end)), []
+        elapsed, rows = share_by(protocol.period, min(cutoff, from_day_number(data.data_end))), []
         for number, calibration in enumerate([of_all] * interest + of_the_rest):
             keys = EstimateKeys(*task.keys, protocol.all_outcomes[number].id, look + 1, cutoff, number >= interest)
             row = series[number].take_look(keys, calibration, elapsed)

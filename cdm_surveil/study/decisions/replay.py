@@ -93,7 +93,7 @@ class Replay:
     def _alerts(self, control: Control, series: list[Evidence], margin: float) -> Iterator[bool]:
         past: list[PastLook] = []
         for look, evidence in zip(control, series, strict=True):
-            progress = evidence.expected if self._against_history else evidence.size.events
+            progress = evidence.progress_against_history if self._against_history else evidence.size.events
             elapsed = share_by(self._protocol.period, min(look.row.cutoff, self._data_end))
             alpha = alpha_by(self._protocol.testing, elapsed, progress, self._protocol.testing.planned_events)
             test = SpendingTest(evidence.count(margin), past, self._protocol, look.row.cutoff, alpha)

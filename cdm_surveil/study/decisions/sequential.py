@@ -78,9 +78,9 @@ class FlatTest:
         return Decision(crossed, threshold, _beside(boundary.critical_value, count.llr, crossed), detectable)
 
 
-def alpha_by(testing: Testing, elapsed: float, progress: float, planned: float | None) -> float:
+def alpha_by(testing: Testing, elapsed: float, progress: float | None, planned: float | None) -> float:
     """The alpha that may have been spent when this share of the study has `elapsed`. What is left goes at its end."""
-    share = progress / planned if planned else elapsed
+    share = progress / planned if planned and progress is not None else elapsed
     if share >= 1 or elapsed >= 1:
         return testing.alpha
     if testing.spending == "maxsprt" and planned:

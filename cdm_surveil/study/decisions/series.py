@@ -2,12 +2,21 @@
 
 from collections.abc import Sequence
 
+import polars as pl
+
 from ...designs.shared.evidence import Evidence
 from ...protocol import Protocol
+from ...results.masking import unblinded
 from ...results.records import Estimate
 from .calibration import Calibration
 from .estimates import EstimateKeys, estimate
 from .sequential import Decision, FlatTest, PastLook, SpendingTest, alpha_by
+
+
+def shown_alerts(recorded: pl.DataFrame, protocol: Protocol) -> set[str]:
+    """The outcomes of interest whose alert a ledger's estimates show. These stand when another analysis becomes
+    primary; one under a blind stays with the analysis that raised it."""
+    return set(unblinded(recorded, protocol).filter("alert", ~pl.col("is_control"))["outcome"])
 
 
 class Series:
@@ -26,14 +35,15 @@ class Series:
     ) -> None:
         """Start a series with each look's `evidence`, in hindsight unless a ledger's `recorded` rows are given.
 
-        `alerted` says that the ledger has an alert for the outcome, even from an analysis that is no longer primary.
+        `alerted` says that the outcome is among the ledger's `shown_alerts`.
         """
         self._evidence, self._protocol, self._margin, self._primary = evidence, protocol, margin, primary
         self._planned = planned_events
         self._counts = [look.count(margin) for look in evidence]
         self._flat = FlatTest(self._counts, protocol.testing) if recorded is None else None
         self._past = [PastLook.recorded(row) for row in recorded or ()]
-        self._last, self._alerted = recorded[-1] if recorded else None, alerted
+        self._last = recorded[-1] if recorded else None
+        self._alerted = alerted or any(row.alert for row in recorded or ())
 
     def take_look(
         self, keys: EstimateKeys, calibration: Calibration, elapsed: float, withdrawn: float = 0.0

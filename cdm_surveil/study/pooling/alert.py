@@ -19,7 +19,7 @@ from ...stats.network.counts import null_variance
 from ..decisions.calibration import Calibration, calibrations
 from ..decisions.checks import diagnostics_table, estimate_checks, with_failures
 from ..decisions.estimates import EstimateKeys, knots
-from ..decisions.series import Series
+from ..decisions.series import Series, shown_alerts
 from .parts import NO_EVIDENCE, Analysis, Part, Parts, informative, pooled_evidence
 
 
@@ -51,7 +51,7 @@ def _calibrations(parts: Parts, sites: Sequence[tuple[str, ...]], protocol: Prot
     for number, names in enumerate(sites):
         sharing[names or everyone].append(number)
     sharing[everyone].append(-1)
-    by_number = {}
+    by_number: dict[int, Calibration] = {}
     for names, numbers in sharing.items():
         pooled = [pool_profiles(parts[n][c].for_bias for n in names if c in parts[n]) for c in controls]
         of_all, of_the_rest = calibrations(pooled, protocol.testing.bias_df, {n - interest for n in numbers})
@@ -66,7 +66,7 @@ def _series(task: AlertTask, outcomes: Sequence[str], pooled: Sequence[list[dict
     recorded = defaultdict(list)
     for row in to_records(Estimate, past.estimates.filter(analysis=variant.id)) if past else ():
         recorded[row.outcome].append(row)
-    alerted = set(past.estimates.filter("alert")["outcome"]) if past else set()
+    alerted = shown_alerts(past.estimates, protocol) if past else set()
     for number, outcome in enumerate(outcomes):
         evidence = [pooled_evidence(list(at_look[number].values()), variant) for at_look in pooled]
         yield Series(
@@ -116,7 +116,7 @@ def decide(task: AlertTask) -> Frames:
     last_shares = defaultdict(list)
     for share in to_records(SiteShare, task.past.shares.filter(analysis=keys[2])) if task.past else ():
         last_shares[share.outcome].append(share)
-    alerted = set(task.past.estimates.filter("alert")["outcome"]) if task.past else set()
+    alerted = set(task.past.estimates.filter("alert", analysis=keys[2])["outcome"]) if task.past else set()
 
     estimates: list[list[Estimate]] = []
     profiles: list[ProfileKnots] = []

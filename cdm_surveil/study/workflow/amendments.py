@@ -52,6 +52,9 @@ def changes_to_record(
 ) -> list[str]:
     """The differences from the protocol in force, the last of `earlier`. Only added outcomes need no `reason`."""
     changes = differences(earlier[-1], new, ignore)
+    # With none marked, the first analysis is the primary one, so their order can change it.
+    if (was := earlier[-1].primary.id) != new.primary.id:
+        changes.append(f"the primary analysis: was {was}, now {new.primary.id}")
     listing = "".join(f"\n  {change}" for change in changes[:40])
     if forbidden := list(_forbidden(earlier[-1], new, earlier)):
         raise InputError(

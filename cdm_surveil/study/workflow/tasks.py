@@ -53,6 +53,7 @@ def make_tasks(
                 protocol,
                 number,
                 [day_number(cutoff) for cutoff in cutoffs],
+                day_number(extraction.survey.about.data_end),
                 recorded,
                 {span: extraction.person_time[number if span.by_exposure else None, span] for span in spans},
                 cases[variant.spec.needs_unexposed_cases],
@@ -61,7 +62,7 @@ def make_tasks(
                 judged,
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
-            tasks.append(Task(data, variant, database_id, extraction.survey.about.data_end, shares, earlier))
+            tasks.append(Task(data, variant, database_id, shares, earlier))
     return tasks
 
 

@@ -106,6 +106,7 @@ def test_the_transaction_is_read_only_even_for_an_owner(postgres):
         database.execute("CREATE TABLE intruder (x int)")
 
 
+@pytest.mark.slow
 def test_queries_do_not_grow_with_looks_or_outcomes_and_none_returns_the_population(simulated, monkeypatch):
     sizes, original = [], Database.frame
 

@@ -72,6 +72,7 @@ def test_the_threshold_is_the_public_spending_boundary_under_the_predictive_bias
     assert results.alerts().select("outcome", "look", "observed").rows() == [("1", 1, 4)]
 
 
+@pytest.mark.slow
 def test_one_rule_in_one_analysis_alerts_so_the_false_rate_is_alpha(tmp_path):
     rng, people, nulls = np.random.default_rng(2), 20_000, range(1, 301)
     events = [scattered(rng, people, [*CONTROLS, *nulls], 400, TWO_YEARS)]
