@@ -24,7 +24,10 @@ def pool_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figur
     }
     labels = [row.database_id + " (alert)" * bool(row.alert) for row in sites]
     title = f"{charts.text(view.results.label(outcome))}: each site, and the pool"
-    return charts.forest(view, title, [*labels, "Pool" + " (alert)" * bool(pool.alert)], dict(sets))
+    plot = charts.forest(view, title, [*labels, "Pool" + " (alert)" * bool(pool.alert)], dict(sets))
+    # It must fit on the report's first screen.
+    plot["layout"]["height"] = 180 + 30 * len(sites)
+    return plot
 
 
 def site_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:

@@ -116,7 +116,7 @@ def test_names_stay_text(visit, load_into, tmp_path):
     pool_network([tmp_path / "site.zip"], tmp_path / "network")
     for folder in ("site", "network"):
         page = visit(tmp_path / folder / "report.html")
-        assert page.locator("#outcome h3").text_content().startswith(HOSTILE) and page.locator("img").count() == 0
+        assert page.locator("#outcome h3").first.text_content().startswith(HOSTILE) and page.locator("img").count() == 0
         assert HOSTILE in page.locator("#outcome .plot .ytick").all_text_contents()
         assert "Not calibrated" in page.locator("#headlines").inner_text()
 
