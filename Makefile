@@ -44,5 +44,5 @@ $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 $(VENV)-lowest/installed: pyproject.toml .ci/lower_bounds.py
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/constraints.txt
-	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt -e ".[test]"
+	$(@D)/bin/python -m pip install --quiet --no-compile --constraint $(@D)/constraints.txt -e ".[test]"
 	touch $@
