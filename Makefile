@@ -19,7 +19,7 @@ test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark
 
 test-lowest: $(VENV)-lowest/installed
-	$(VENV)-lowest/bin/pytest -m "not spark" $(WHOLE_RUNS)
+	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not spark" $(WHOLE_RUNS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .
