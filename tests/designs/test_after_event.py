@@ -78,7 +78,8 @@ def test_no_report_or_export_reassures_where_deaths_hide_a_harm(tmp_path):
 )
 def test_planned_follow_up_runs_to_the_cutoff_once_the_death_is_known(load, person, by_look):
     watched = study(PLANNED["sccs_planned"] | {"risk": [1, 10]}, looks={"every": "50 days"})
-    assert counts(watched, load(tables([person]))) == [approx(look) for look in by_look]
+    # The second person is observed throughout, so the data reach the last cutoff.
+    assert counts(watched, load(tables([person, Person()]))) == [approx(look) for look in by_look]
 
 
 @pytest.mark.parametrize("events", [20, 150])
