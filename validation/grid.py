@@ -148,7 +148,7 @@ class Rates(NamedTuple):
 
     def exceeds(self, alpha: float) -> bool:
         """Whether the 95% interval of the false alerts lies above alpha."""
-        return self.false_alerts - stats.t.ppf(0.975, self.studies - 1) * self.se > alpha
+        return bool(self.false_alerts - stats.t.ppf(0.975, self.studies - 1) * self.se > alpha)
 
 
 def rates(studies: Sequence[pl.DataFrame]) -> Rates:
