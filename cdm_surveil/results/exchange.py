@@ -103,7 +103,7 @@ def zipped(files: dict[str, bytes]) -> bytes:
 def _table(data: bytes, name: str, version: int) -> pl.DataFrame:
     types = {column: pl.Float64() if kind == pl.List else kind for column, kind in TABLES[name].types.items()}
     types = {column.name: types[column.name] for column in TABLES[name].columns if column.since <= version}
-    if data.split(b"\n", 1)[0].decode().split(",") != list(types):
+    if io.BytesIO(data).readline().decode().removesuffix("\n").split(",") != list(types):
         raise ValueError(f"{name}.csv has other columns")
     frame = pl.read_csv(data, schema=types).with_columns(pl.col(pl.String).str.strip_prefix("'"))
     if name != "profiles":

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
 from ..errors import InputError, InputWarning
@@ -138,9 +139,9 @@ def stored_profiles(frame: pl.DataFrame) -> dict[tuple[str, int], Profile]:
     """Rows of the profiles table for one exposure and analysis, by (outcome, look)."""
     if frame.is_empty():
         return {}
-    knots = [frame[name].explode().to_numpy() for name in ("point", "value", "derivative")]
+    knots = np.array([frame[name].explode().to_numpy() for name in ("point", "value", "derivative")])
     stops = frame["point"].list.len().cum_sum().to_list()
     return {
-        key: Profile.from_grid(*(values[start:stop] for values in knots))
+        key: Profile(knots[:, start:stop].copy())
         for key, start, stop in zip(frame.select("outcome", "look").rows(), [0, *stops], stops, strict=False)
     }

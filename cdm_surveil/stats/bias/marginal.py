@@ -31,11 +31,12 @@ class Stack(NamedTuple):
 
 
 def stack(profiles: Sequence[Profile]) -> Stack:
+    curves = [curve_of(profile) for profile in profiles]
     return Stack(
-        np.concatenate([curve_of(profile).cubic for profile in profiles]),
-        np.cumsum([0] + [len(curve_of(profile).cubic) for profile in profiles]),
-        np.array([curve_of(profile).peak for profile in profiles]),
-        np.array([not curve_of(profile).smooth for profile in profiles], dtype=np.int64),
+        np.concatenate([curve.cubic for curve in curves]),
+        np.cumsum([0] + [len(curve.cubic) for curve in curves]),
+        np.array([curve.peak for curve in curves]),
+        np.array([not curve.smooth for curve in curves], dtype=np.int64),
     )
 
 
@@ -133,6 +134,59 @@ def marginals(curves: Stack, mixture: Floats, means: Floats, sds: Floats) -> Flo
 
 
 @kernel
+def _quintic(known: Floats, means: Floats, left: int, right: int, x: float) -> tuple[float, float, float]:
+    """The value and two derivatives at x of the quintic that has the `known` ones at two of the means."""
+    h = means[right] - means[left]
+    t, b, c = (x - means[left]) / h, known[left, 1] * h, known[left, 2] * h * h / 2
+    rise = known[right, 0] - known[left, 0] - b - c
+    slope, bend = known[right, 1] * h - b - 2 * c, known[right, 2] * h * h / 2 - c
+    d, e, f = 10 * rise - 4 * slope + bend, 7 * slope - 15 * rise - 2 * bend, 6 * rise - 3 * slope + bend
+    value = known[left, 0] + t * (b + t * (c + t * (d + t * (e + t * f))))
+    first = b + t * (2 * c + t * (3 * d + t * (4 * e + t * 5 * f)))
+    return value, first / h, (2 * c + t * (6 * d + t * (12 * e + t * 20 * f))) / h**2
+
+
+@kernel
+def marginals_by_row(curves: Stack, mixture: Floats, means: Floats, sds: Floats, tolerance: float) -> Floats:
+    """`marginals` at each of `sds` and its row of increasing `means`; shape (curves, rows, nodes).
+
+    Log M is smooth in the mean, so most nodes need no integral. A stretch is halved until the quintic through its ends
+    gives its middle within half the `tolerance`. Its halves are then interpolated in the same way.
+    """
+    nodes = means.shape[1]
+    values, known = np.empty((len(curves.peaks), len(sds), nodes)), np.empty((nodes, 3))
+    ends = np.empty(nodes, np.int64)
+    for i in range(len(curves.peaks)):
+        for r in range(len(sds)):
+            row = means[r]
+            for k in (0, nodes - 1):
+                known[k, 0], known[k, 1], known[k, 2] = marginal(curves, i, mixture, row[k], sds[r])
+            left, depth, ends[0] = 0, 0, nodes - 1
+            while depth >= 0:
+                right = ends[depth]
+                if right - left > 1:
+                    k = (left + right) // 2
+                    known[k, 0], known[k, 1], known[k, 2] = marginal(curves, i, mixture, row[k], sds[r])
+                    value, slope, bend = _quintic(known, row, left, right, row[k])
+                    # Each miss is weighted by the most that it can move a quintic of this width.
+                    h = max(row[right] - row[k], row[k] - row[left])
+                    miss = abs(value - known[k, 0]) + h * abs(slope - known[k, 1]) / 5
+                    miss += h * h * abs(bend - known[k, 2]) / 50
+                    if curves.kinked[i] or not miss < tolerance / 2:
+                        depth += 1
+                        ends[depth] = k
+                        continue
+                    for inner in range(left + 1, right):
+                        if inner != k:
+                            low, high = (left, k) if inner < k else (k, right)
+                            known[inner, 0] = _quintic(known, row, low, high, row[inner])[0]
+                left, depth = right, depth - 1
+            for k in range(nodes):
+                values[i, r, k] = known[k, 0]
+    return values
+
+
+@kernel
 def ridge(curves: Stack, mixture: Floats, sds: Floats, prior_sd: float) -> tuple[Floats, Floats]:
     """For each SD, the mean that maximises the product of all M under a N(0, prior_sd^2) prior on it.
 
@@ -164,11 +218,13 @@ def ridge(curves: Stack, mixture: Floats, sds: Floats, prior_sd: float) -> tuple
     return modes, parts
 
 
-def finest_scale(profiles: Sequence[Profile]) -> float:
-    """About the smallest standard error among the profiles: the scale on which an SD near 0 must be resolved."""
-    widths = (
-        abs(cubic.crossing(curve_of(profile).cubic, curve_of(profile).peak, side, -0.5) - curve_of(profile).peak)
-        for profile in profiles
-        for side in (-1.0, 1.0)
-    )
-    return min(max(min(widths), 1e-6), 0.5)
+@kernel
+def finest_scale(curves: Stack) -> float:
+    """About the smallest standard error among the curves: the scale on which an SD near 0 must be resolved."""
+    finest = 0.5
+    for i, peak in enumerate(curves.peaks):
+        curve = curves.rows[curves.starts[i] : curves.starts[i + 1]]
+        for side in (-1.0, 1.0):
+            if cubic.at(curve, peak + side * finest)[0] < -0.5:
+                finest = min(finest, abs(cubic.crossing(curve, peak, side, -0.5) - peak))
+    return max(finest, 1e-6)

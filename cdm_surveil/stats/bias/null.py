@@ -121,7 +121,7 @@ def fit_nulls(controls: Sequence[Profile], leave_out: Sequence[int]) -> list[Nor
     """The null of informative `controls` without each index in turn (-1 for none); None where it has no maximum."""
     curves = stack(controls)
     # The likelihood can peak both at an SD of 0 and above it, so a scan of SDs picks each start.
-    scale = finest_scale(controls) / 2
+    scale = finest_scale(curves) / 2
     sds = scale * np.sinh(np.arange(0, math.asinh(4 / scale), 0.4))
     modes, parts = ridge(curves, NORMAL, sds, 10.0)
     totals = parts.sum(axis=1)

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from ..kernels import Floats
 from ..likelihood.profile import Profile
-from .marginal import Stack, finest_scale, marginals, ridge, scale_mixture, stack
+from .marginal import Stack, finest_scale, marginals, marginals_by_row, ridge, scale_mixture, stack
 
 _ROWS, _NODES, _FINE_NODES = 24, 15, 57
-_DROP = 19.0
+_DROP, _TOLERANCE = 19.0, 5e-5
 
 
 @cache
@@ -98,7 +98,7 @@ class PosteriorGrid:
         """The grid for these controls; with no informative one, that of the prior."""
         profiles = controls or [Profile.flat()]
         curves, mixture = stack(profiles), scale_mixture(priors.df)
-        scale = min(finest_scale(profiles), priors.sd_scale) / len(profiles) ** 0.25
+        scale = min(finest_scale(curves), priors.sd_scale) / len(profiles) ** 0.25
         u, modes, top, precision = _rows(curves, mixture, priors, scale)
         sds, sd_steps, from_zero = scale * np.sinh(u), np.cosh(u), bool(u[0] < 0.75 * (u[1] - u[0]))
         # Straight-line profiles and t tails can show no curvature at the mode, so the width is capped.
@@ -122,10 +122,10 @@ class PosteriorGrid:
             spacing = (4 * widths * (last - first) / (count - 1))[:, None]
             return modes[:, None] + 4 * widths[:, None] * np.sinh(u), spacing * np.cosh(u)
 
-        terms = marginals(curves, mixture, nodes(_NODES)[0].ravel(), np.repeat(sds, _NODES))
+        terms = marginals_by_row(curves, mixture, np.ascontiguousarray(nodes(_NODES)[0]), sds, _TOLERANCE)
         means, steps = nodes(_FINE_NODES)
         log_prior = (np.log(sd_steps) - (sds / priors.sd_scale) ** 2 / 2)[:, None] - (means / priors.mean_sd) ** 2 / 2
-        return cls(controls, priors, sds, means, steps, log_prior, terms.reshape(-1, len(sds), _NODES), from_zero)
+        return cls(controls, priors, sds, means, steps, log_prior, terms, from_zero)
 
     def log_posteriors(self, leave_out: Sequence[int]) -> Floats:
         """Each row's unnormalised log density over the mean, without each control (-1: none); (fits, rows, nodes)."""

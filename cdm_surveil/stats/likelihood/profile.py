@@ -166,11 +166,11 @@ class Profile:
 
         Outside the grid the end slope continues where it falls away, and the profile is flat where it would rise.
         """
-        rows = [floats(points), floats(values)] + ([] if derivatives is None else [floats(derivatives)])
+        rows = [np.ravel(row) for row in (points, values, derivatives) if row is not None]
         require(len({len(row) for row in rows}) == 1, "points, values and derivatives must have the same length")
-        knots = np.array(rows)
+        knots = np.array(rows, dtype=np.float64)
         require(np.isfinite(knots).all(), "a profile's points and values must all be finite numbers")
-        if not (np.diff(knots[0]) > 0).all():
+        if (knots[0, 1:] <= knots[0, :-1]).any():
             knots = np.ascontiguousarray(np.unique(knots, axis=1))
             require((np.diff(knots[0]) > 0).all(), "a profile has two different values at the same point")
         require(knots.shape[1] >= 2, "a profile needs at least two points")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..kernels import Floats, kernel
+from ..kernels import Floats, Ints, kernel
 from ..likelihood import cubic
 
 _CELLS = 24
@@ -19,16 +19,19 @@ def draw_under_normal(curve: Floats, peak: float, means: Floats, sds: Floats, un
         mean, sd = means[i], max(sds[i], 1e-9)
         mode, width = cubic.joint_mode(curve, peak, mean, sd)
         top = cubic.at(curve, mode)[0] - ((mode - mean) / sd) ** 2 / 2
+        middle = cubic.locate(curve, mode)
         for side in (-1, 1):
-            reach = width / 4
+            reach, row = width / 4, middle
             while cubic.at(curve, mode + side * reach)[0] - ((mode + side * reach - mean) / sd) ** 2 / 2 > top - 11:
                 reach *= 1.6
             for k in range(_CELLS + 1):
                 x = mode + side * reach * (k / _CELLS) * (0.4 + 0.6 * k / _CELLS)
+                while 0 <= row + side < len(curve) and side * (x - curve[row + (side > 0), 0]) > 0:
+                    row += side
+                t = x - curve[row, 0]
+                height = curve[row, 1] + t * (curve[row, 2] + t * (curve[row, 3] + t * curve[row, 4]))
                 points[_CELLS + side * k] = x
-                values[_CELLS + side * k] = math.exp(
-                    min(cubic.at(curve, x)[0] - ((x - mean) / sd) ** 2 / 2 - top, 99.0)
-                )
+                values[_CELLS + side * k] = math.exp(min(height - ((x - mean) / sd) ** 2 / 2 - top, 99.0))
         for k in range(2 * _CELLS):
             below[k + 1] = below[k] + (values[k] + values[k + 1]) / 2 * (points[k + 1] - points[k])
         target, k = uniforms[i] * below[-1], 0
@@ -39,13 +42,41 @@ def draw_under_normal(curve: Floats, peak: float, means: Floats, sds: Floats, un
 
 
 @kernel
+def pick(masses: Floats, uniforms: Floats) -> Ints:
+    """By inversion, an index for each of `uniforms`, with chances in proportion to `masses`."""
+    below = np.cumsum(masses)
+    picked: Ints = np.minimum(np.searchsorted(below, uniforms * below[-1]), len(below) - 1)
+    return picked
+
+
+@kernel
+def smooth_rows(points: Floats, values: Floats) -> Floats:
+    """A smooth curve through each row of these, both of shape (rows, nodes)."""
+    curves = np.empty((len(points), points.shape[1] + 1, 5))
+    for r in range(len(points)):
+        curves[r] = cubic.smooth(points[r], values[r])
+    return curves
+
+
+@kernel
+def rows_at(curves: Floats, points: Floats) -> Floats:
+    """Each curve at each point; shape (curves, points)."""
+    values = np.empty((len(curves), len(points)))
+    for r in range(len(curves)):
+        for k in range(len(points)):
+            values[r, k] = cubic.at(curves[r], points[k])[0]
+    return values
+
+
+@kernel
 def add_site(log_mass: Floats, table: Floats, axes: Floats, mus: Floats, taus: Floats, bias: Floats) -> None:
     """Add log M(mu + delta, sqrt(tau^2 + gamma^2)) to `log_mass`, of shape (draws, taus, mus).
 
     `bias` is (2, draws): delta and gamma. `table` is log M on a lattice (sds, means) that is even in
     asinh((x - centre) / scale); `axes` has a row for each axis: centre, scale, first value and step.
     """
-    column, across = np.empty(len(mus), np.int64), np.empty(len(mus))
+    # Unsigned indices spare the innermost loop a test for counting from the end.
+    column, across, one = np.empty(len(mus), np.uint64), np.empty(len(mus)), np.uint64(1)
     for d in range(bias.shape[1]):
         for m in range(len(mus)):
             place = (math.asinh((mus[m] + bias[0, d] - axes[1, 0]) / axes[1, 1]) - axes[1, 2]) / axes[1, 3]
@@ -54,9 +85,9 @@ def add_site(log_mass: Floats, table: Floats, axes: Floats, mus: Floats, taus: F
         for t in range(len(taus)):
             place = math.asinh(math.hypot(taus[t], bias[1, d]) / axes[0, 1]) / axes[0, 3]
             row = min(int(place), table.shape[0] - 2)
-            down = place - row
+            down, upper, lower, total = place - row, table[row], table[row + 1], log_mass[d, t]
             for m in range(len(mus)):
                 j, f = column[m], across[m]
-                near = table[row, j] + f * (table[row, j + 1] - table[row, j])
-                far = table[row + 1, j] + f * (table[row + 1, j + 1] - table[row + 1, j])
-                log_mass[d, t, m] += near + down * (far - near)
+                near = upper[j] + f * (upper[j + one] - upper[j])
+                far = lower[j] + f * (lower[j + one] - lower[j])
+                total[m] += near + down * (far - near)

@@ -15,21 +15,35 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 from ..bias.distribution import Distribution, Posterior, Table, tabulate
-from ..bias.marginal import NORMAL, finest_scale, marginals, stack
+from ..bias.marginal import NORMAL, finest_scale, marginals_by_row, stack
 from ..bias.null import informative, usable_controls
 from ..bias.posterior_grid import PosteriorGrid, Priors
 from ..kernels import Floats, Ints, require
 from ..likelihood import cubic
 from ..likelihood.profile import Profile, curve_of
-from .draws import add_site, draw_under_normal
+from .draws import add_site, draw_under_normal, pick, rows_at, smooth_rows
 
-_MOST_DRAWS, _BATCH = 16_384, 256
+_MOST_DRAWS, _BATCH = 16_384, 32
+# The tables are read by straight lines, which are coarser than this.
+_TABLE_TOLERANCE = 0.02
+
+
+class Effort(NamedTuple):
+    """How finely a fit is worked out: its draws of the biases, its lattice's step, and its draws of sites' effects."""
+
+    draws: int
+    step: float
+    site_draws: int
+
+
+FULL, MODERATE, QUICK = Effort(1024, 0.14, 32_768), Effort(256, 0.2, 2048), Effort(128, 0.25, 128)
 
 
 @dataclass(frozen=True)
@@ -71,22 +85,17 @@ def _sobol(count: int, dimensions: int) -> Floats:
     return points.clip(1e-9, 1 - 1e-9)
 
 
-def _pick(masses: Floats, uniforms: Floats) -> Ints:
-    below = np.cumsum(masses)
-    return np.asarray(np.minimum(np.searchsorted(below, uniforms * below[-1]), len(below) - 1))
-
-
 class SiteBias:
     """What one site's controls say of its bias: a likelihood of delta, and the distribution of gamma given delta."""
 
     def __init__(self, grid: PosteriorGrid, leave_out: int = -1) -> None:
         self.grid = grid
         log_density = grid.log_posteriors([leave_out])[0] + (grid.means / grid.priors.mean_sd) ** 2 / 2
-        self._rows = [cubic.smooth(means, row) for means, row in zip(grid.means, log_density, strict=True)]
+        self._rows = smooth_rows(np.ascontiguousarray(grid.means), np.ascontiguousarray(log_density))
         row, node = np.unravel_index(log_density.argmax(), log_density.shape)
         finest = grid.steps.min(axis=1)[log_density.max(axis=1) > log_density.max() - 7].min()
         points = cubic.spread(float(grid.means[row, node]), 6 * finest, grid.means.min(), grid.means.max(), 0.1)
-        values = logsumexp(self._by_row(points), axis=0)
+        values = np.logaddexp.reduce(rows_at(self._rows, points), axis=0)
         self.delta = Profile.from_grid(points, values, np.gradient(values, points)) if grid.controls else Profile.flat()
 
     @classmethod
@@ -99,14 +108,11 @@ class SiteBias:
             return SiteBias(self.grid, index)
         return SiteBias(self.grid.without(index))
 
-    def _by_row(self, deltas: Floats) -> Floats:
-        return np.array([cubic.values_at(row, deltas) for row in self._rows])
-
     def draw(self, lambdas: Floats, etas: Floats, uniforms: Floats) -> Floats:
         """Draws of (delta, gamma), of shape (2, draws), from `uniforms` of the same shape."""
         curve = curve_of(self.delta)
         deltas = draw_under_normal(curve.cubic, curve.peak, lambdas, etas, uniforms[0])
-        log_mass = self._by_row(deltas)
+        log_mass = rows_at(self._rows, deltas)
         below = np.cumsum(np.exp(log_mass - log_mass.max(axis=0)), axis=0)
         return np.array([deltas, self.grid.sds[(below < uniforms[1] * below[-1]).sum(axis=0)]])
 
@@ -116,7 +122,7 @@ def _draw_biases(sites: Sequence[SiteBias], priors: NetworkPriors, draws: int) -
     shared = PosteriorGrid.fit(informative(site.delta for site in sites), Priors(priors.lambda_sd, priors.eta_sd))
     uniforms = _sobol(draws, 2 + 2 * len(sites))
     masses = shared.masses([-1])[0]
-    row = _pick(masses.sum(axis=1), uniforms[-1])
+    row = pick(masses.sum(axis=1), uniforms[-1])
     below = np.cumsum(masses, axis=1)[row]
     lambdas = shared.means[row, (below < (uniforms[-2] * below[:, -1])[:, None]).sum(axis=1)]
     return np.array([site.draw(lambdas, shared.sds[row], uniforms[2 * i : 2 * i + 2]) for i, site in enumerate(sites)])
@@ -127,14 +133,15 @@ class _Lattice:
 
     def __init__(self, profiles: Sequence[Profile], biases: Floats, priors: NetworkPriors, step: float) -> None:
         delta = np.median(biases[:, 0], axis=1)
-        errors = np.array([finest_scale([p]) if math.isfinite(p.mle) else 1.0 for p in profiles])
+        errors = np.array([finest_scale(stack([p])) if math.isfinite(p.mle) else 1.0 for p in profiles])
         peaks = np.array(
             [
                 cubic.joint_mode(curve_of(p).cubic, curve_of(p).peak, d, 2.0)[0]
                 for p, d in zip(profiles, delta, strict=True)
             ]
         )
-        precision = 1 / (errors**2 + np.quantile(biases[:, 1], 0.2, axis=1) ** 2)
+        least, usual = np.quantile(biases[:, 1], [0.02, 0.2], axis=1)
+        precision = 1 / (errors**2 + usual**2)
         total = precision.sum() + priors.mu_sd**-2
         centre, scale = precision @ (peaks - delta) / total, total**-0.5
         reach = 5 * priors.mu_sd + abs(centre)
@@ -145,13 +152,13 @@ class _Lattice:
         self._tables = []
         for i, profile in enumerate(profiles):
             if profile.informative:
-                unit = math.hypot(min(errors[i], 0.5), np.quantile(biases[i, 1], 0.02))
+                unit = math.hypot(min(errors[i], 0.5), least[i])
                 low, high = self.mus[0] + biases[i, 0].min(), self.mus[-1] + biases[i, 0].max()
                 means = cubic.spread(peaks[i], unit, low, high, step * 0.6)
                 sds = cubic.spread(0.0, unit, 0.0, math.hypot(self.taus[-1], biases[i, 1].max()), step * 0.6)
-                table = marginals(stack([profile]), NORMAL, np.tile(means, len(sds)), np.repeat(sds, len(means)))
+                table = marginals_by_row(stack([profile]), NORMAL, np.tile(means, (len(sds), 1)), sds, _TABLE_TOLERANCE)
                 axes = [_axis(sds, 0.0, unit), _axis(means, peaks[i], unit)]
-                self._tables.append((i, table.reshape(len(sds), len(means)), np.array(axes)))
+                self._tables.append((i, table[0], np.array(axes)))
 
     def log_density(self, biases: Floats) -> Floats:
         """The log posterior density given each draw of the biases; shape (draws, taus, mus)."""
@@ -183,57 +190,67 @@ def _of_draws(values: Floats, weights: Floats) -> Table:
     return Table(log_density, cdf, points, masses, float(knots[61]), float(knots[75] - knots[47]) / 2)
 
 
-def pool(
-    profiles: Mapping[str, Profile], sites: Mapping[str, SiteBias], priors: NetworkPriors, draws: int = 1024
-) -> NetworkFit:
-    """The hierarchical fit.
+class Hierarchy:
+    """`fit_network` from sites whose controls are already reduced. A site's own effect is drawn only if asked for."""
 
-    `fit_network` from sites whose controls are already reduced. Under 1,024 draws, the lattice is coarser too.
-    """
-    names = sorted(profiles)
-    outcomes, count = [profiles[name] for name in names], draws
-    while True:
-        biases = _draw_biases([sites[name] for name in names], priors, count)
-        lattice = _Lattice(outcomes, biases, priors, 0.14 if draws >= 1024 else 0.25)
-        each = max(32 * draws // count, 1) if draws >= 1024 else 1
-        uniforms = _sobol(count * each, 2 + 3 * len(names))
+    def __init__(
+        self, profiles: Mapping[str, Profile], sites: Mapping[str, SiteBias], priors: NetworkPriors, effort: Effort
+    ) -> None:
+        self._profiles, count = dict(sorted(profiles.items())), effort.draws
+        while True:
+            self._biases = _draw_biases([sites[name] for name in self._profiles], priors, count)
+            self._lattice = _Lattice(list(self._profiles.values()), self._biases, priors, effort.step)
+            self._each = max(effort.site_draws // count, 1)
+            self._uniforms = _sobol(count * self._each, 2 + 3 * len(profiles))
+            joint, self._weights, self._nodes = self._integrate()
+            self.effective_draws = float(self._weights.sum() ** 2 / (self._weights @ self._weights))
+            if self.effective_draws >= effort.draws / 2 or count >= min(_MOST_DRAWS, 16 * effort.draws):
+                break
+            count *= 4
+        self.converged = self.effective_draws >= effort.draws / 4
+        mus, taus = self._lattice.mus, self._lattice.taus
+        self.mu = Posterior(tabulate(mus, np.log(joint.sum(axis=0) / _widths(mus))))
+        self.tau = Posterior(tabulate(taus, np.log(joint.sum(axis=1) / _widths(taus))))
+
+    def _integrate(self) -> tuple[Floats, Floats, Ints]:
+        """The lattice's masses over all draws; each draw's weight; and lattice points picked given each draw."""
+        count, each, areas = self._biases.shape[2], self._each, self._lattice.areas
         log_weights, nodes, parts = np.empty(count), np.empty((count, each), dtype=np.int64), []
         for start in range(0, count, _BATCH):
-            log_mass = lattice.log_density(biases[:, :, start : start + _BATCH])
+            log_mass = self._lattice.log_density(self._biases[:, :, start : start + _BATCH])
             top = log_mass.max(axis=(1, 2))
-            masses = np.exp(np.maximum(log_mass - top[:, None, None], -100)) * lattice.areas
+            masses = np.exp(np.maximum(log_mass - top[:, None, None], -100)) * areas
             log_weights[start : start + _BATCH] = top + np.log(masses.sum(axis=(1, 2)))
             parts.append((top.max(), np.tensordot(np.exp(top - top.max()), masses, 1)))
-            for d, mass in enumerate(masses, start):
-                nodes[d] = _pick(mass.ravel(), uniforms[0, d * each : (d + 1) * each])
-        weights = np.exp(log_weights - log_weights.max())
-        effective = float(weights.sum() ** 2 / (weights @ weights))
-        if effective >= draws / 2 or count >= min(_MOST_DRAWS, 16 * draws):
-            break
-        count *= 4
+            for d, mass in enumerate(masses.reshape(len(masses), -1), start):
+                nodes[d] = pick(mass, self._uniforms[0, d * each : (d + 1) * each])
+        highest = max(top for top, _ in parts)
+        joint = sum(mass * math.exp(top - highest) for top, mass in parts) + np.full((1, 1), 1e-300)
+        return joint, np.exp(log_weights - log_weights.max()), nodes.ravel()
 
-    joint = sum(mass * math.exp(top - max(top for top, _ in parts)) for top, mass in parts) + np.full((1, 1), 1e-300)
-    mu = tabulate(lattice.mus, np.log(joint.sum(axis=0) / _widths(lattice.mus)))
-    tau = tabulate(lattice.taus, np.log(joint.sum(axis=1) / _widths(lattice.taus)))
+    @cached_property
+    def _draws(self) -> tuple[Floats, Floats, Floats]:
+        """Draws of mu and tau, with their weights."""
+        lattice = self._lattice
+        row, column = np.divmod(self._nodes, len(lattice.mus))
+        # Lattice points would show as steps where tau is small, so each stands for its whole cell.
+        mus = lattice.mus[column] + (self._uniforms[1] - 0.5) * _widths(lattice.mus)[column]
+        return mus, lattice.taus[row], np.repeat(self._weights, self._each)
 
-    row, column = np.divmod(nodes.ravel(), len(lattice.mus))
-    mus, taus, weights = lattice.mus[column], lattice.taus[row], np.repeat(weights, each)
-    # Lattice points would show as steps where tau is small, so each stands for its whole cell.
-    mus = mus + (uniforms[1] - 0.5) * _widths(lattice.mus)[column]
-    effects, site_biases = {}, {}
-    for i, (name, profile) in enumerate(zip(names, outcomes, strict=True)):
-        delta, gamma = np.repeat(biases[i], each, axis=1)
-        variance = taus**2 + gamma**2
-        biased = draw_under_normal(
-            curve_of(profile).cubic, curve_of(profile).peak, mus + delta, np.sqrt(variance), uniforms[2 + 3 * i]
-        )
+    def new_site(self) -> Posterior:
+        mus, taus, weights = self._draws
+        return Posterior(_of_draws(mus + taus * ndtri(self._uniforms[2]), weights))
+
+    def site(self, name: str) -> tuple[Posterior, Distribution]:
+        """A site's effect, and the bias of a new outcome there."""
+        i, curve, (mus, taus, weights) = list(self._profiles).index(name), curve_of(self._profiles[name]), self._draws
+        delta, gamma = np.repeat(self._biases[i], self._each, axis=1)
+        variance, uniforms = taus**2 + gamma**2, self._uniforms[2 + 3 * i :]
+        biased = draw_under_normal(curve.cubic, curve.peak, mus + delta, np.sqrt(variance), uniforms[0])
         theta = mus + taus**2 / variance * (biased - mus - delta)
-        effects[name] = Posterior(
-            _of_draws(theta + ndtri(uniforms[3 + 3 * i]) * taus * gamma / np.sqrt(variance), weights)
-        )
-        site_biases[name] = Distribution(_of_draws(delta + gamma * ndtri(uniforms[4 + 3 * i]), weights))
-    new_site = Posterior(_of_draws(mus + taus * ndtri(uniforms[2]), weights))
-    return NetworkFit(Posterior(mu), Posterior(tau), effects, site_biases, new_site, effective, effective >= draws / 4)
+        theta += ndtri(uniforms[1]) * taus * gamma / np.sqrt(variance)
+        bias = delta + gamma * ndtri(uniforms[2])
+        return Posterior(_of_draws(theta, weights)), Distribution(_of_draws(bias, weights))
 
 
 def fit_network(
@@ -260,4 +277,8 @@ def fit_network(
     require(len(sites) >= 1, "give at least one site, as {name: (profile, controls)}")
     priors = priors or NetworkPriors()
     biases = {name: SiteBias.fit(controls, priors) for name, (_, controls) in sites.items()}
-    return pool({name: profile for name, (profile, _) in sites.items()}, biases, priors)
+    fit = Hierarchy({name: profile for name, (profile, _) in sites.items()}, biases, priors, FULL)
+    by_site = {name: fit.site(name) for name in sorted(sites)}
+    effects = {name: effect for name, (effect, _) in by_site.items()}
+    site_biases = {name: bias for name, (_, bias) in by_site.items()}
+    return NetworkFit(fit.mu, fit.tau, effects, site_biases, fit.new_site(), fit.effective_draws, fit.converged)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
-from scipy.stats import poisson
 
 from ...designs.shared.arrays import Floats, Ints, Mask
 from ...designs.shared.evidence import Evidence
@@ -71,6 +70,8 @@ class Replay:
 
     def _added(self, rr: float) -> Ints:
         """The events that a real effect has added to each control by each look; shape (controls, looks)."""
+        from scipy.stats import poisson
+
         rng, size = np.random.default_rng(self._protocol.seed), len(self._controls)
         means = (rr - 1) * np.array([control[-1].mean_with_bias() for control in self._controls])
         # Evenly spread quantiles keep the noise of so few draws down.

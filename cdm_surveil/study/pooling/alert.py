@@ -110,8 +110,7 @@ def decide(task: AlertTask) -> Frames:
     analysis, protocol = task.analysis, task.analysis.protocol
     keys, primary = (POOL, analysis.exposure, analysis.variant.id), analysis.variant == protocol.primary
     outcomes = [outcome.id for outcome in (protocol.all_outcomes if task.test_controls else protocol.outcomes)]
-    by_look = analysis.parts()
-    pooled = [[informative(parts, outcome) for outcome in outcomes] for parts in by_look]
+    pooled = [[informative(parts, outcome) for outcome in outcomes] for parts in analysis.parts]
     series = list(_series(task, outcomes, pooled))
     last_shares = defaultdict(list)
     for share in to_records(SiteShare, task.past.shares.filter(analysis=keys[2])) if task.past else ():
@@ -121,7 +120,7 @@ def decide(task: AlertTask) -> Frames:
     estimates: list[list[Estimate]] = []
     profiles: list[ProfileKnots] = []
     shares: list[SiteShare] = []
-    for look, parts, at_look in zip(analysis.looks, by_look, pooled, strict=True):
+    for look, parts, at_look in zip(analysis.looks, analysis.parts, pooled, strict=True):
         *calibrated, of_pool = _calibrations(parts, [tuple(held) for held in at_look], protocol)
         rows = []
         for number, (outcome, held) in enumerate(zip(outcomes, at_look, strict=True)):

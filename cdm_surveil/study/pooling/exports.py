@@ -1,6 +1,7 @@
 """The sites' exports: read, held to one protocol, and counted once each."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,8 +35,11 @@ def read_exports(paths: Sequence[Path]) -> list[Export]:
     if not paths:
         raise InputError("Give the sites' zips, which `cdm-surveil export` makes.")
     exports: list[Export] = []
-    for path in paths:
-        export = Export(path, read_export(path))
+    # Inflating and parsing release the GIL. Few at once, since each holds its CSV text in memory.
+    with ThreadPoolExecutor(2) as threads:
+        read = list(threads.map(read_export, paths))
+    for path, results in zip(paths, read, strict=True):
+        export = Export(path, results)
         for other in exports:
             if export.site == other.site or _versions(export) & _versions(other):
                 raise InputError(

@@ -9,13 +9,14 @@ from ...results.records import PooledEstimate, PriorSensitivity, SiteEstimate
 from ...results.schema import Frames, to_frame
 from ...stats import NetworkPriors, Profile, pool_profiles
 from ...stats.bias.distribution import Distribution
-from ...stats.network.hierarchical import NetworkFit, SiteBias, pool
+from ...stats.network.hierarchical import FULL, MODERATE, QUICK, Effort, Hierarchy, SiteBias
 from ..decisions.calibration import FEWEST_CONTROLS
 from .parts import Analysis, Part, Parts, informative
 
-_DRAWS, _CONTROL_DRAWS, _OTHER_DRAWS = 1024, 128, 256
 _MU_SDS, _TAU_SDS = (0.1, 1.0, 5.0, 10.0), (0.25, 1.0, 5.0)
 _NO_HETEROGENEITY = 0.001
+# There is a fit at every look, and the sites' own effects would be most of its cost.
+_PRIMARY = FULL._replace(site_draws=4096)
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,12 @@ class _Model:
         alone = len(informative(self._parts, outcome)) == 1
         return replace(self._task.priors, tau_sd=_NO_HETEROGENEITY) if alone else self._task.priors
 
-    def _fit(self, outcome: str, priors: NetworkPriors, draws: int) -> NetworkFit:
+    def _fit(self, outcome: str, priors: NetworkPriors, effort: Effort) -> Hierarchy:
         profiles = {n: own[outcome].profile if outcome in own else Profile.flat() for n, own in self._parts.items()}
-        return pool(profiles, {name: site.bias_for(outcome) for name, site in self._sites.items()}, priors, draws)
+        biases = {name: site.bias_for(outcome) for name, site in self._sites.items()}
+        return Hierarchy(profiles, biases, priors, effort)
 
-    def pooled(self, outcome: str, is_control: bool) -> tuple[PooledEstimate, NetworkFit | None]:
+    def pooled(self, outcome: str, is_control: bool) -> tuple[PooledEstimate, Hierarchy | None]:
         """An outcome's row, whose `bayes_signal` is this look's alone; and the fit, if there is one."""
         keys, task = (*self._keys, outcome, self._look.look, self._look.cutoff, is_control), self._task
         profiles = [part.profile for part in informative(self._parts, outcome).values()]
@@ -73,14 +75,15 @@ class _Model:
         crude = len(profiles), fixed.mle, *fixed.interval()
         if sum(len(set(site.controls) - {outcome}) for site in self._sites.values()) < FEWEST_CONTROLS:
             return PooledEstimate(*keys, "not_calibrated", *crude), None
-        fit = self._fit(outcome, self._priors(outcome), _CONTROL_DRAWS if is_control else _DRAWS)
+        primary = task.analysis.variant == task.analysis.protocol.primary
+        fit = self._fit(outcome, self._priors(outcome), QUICK if is_control else _PRIMARY if primary else MODERATE)
         p1, *p_above = (fit.mu.probability_above(math.log(rr)) for rr in (self._margin, *task.above))
-        posteriors = *_summary(fit.mu), *_summary(fit.tau), *_summary(fit.new_site)
+        posteriors = *_summary(fit.mu), *_summary(fit.tau), *_summary(fit.new_site())
         status = "ok" if fit.converged else "not_converged"
         signal = fit.converged and p1 > task.analysis.protocol.testing.threshold
         return PooledEstimate(*keys, status, *crude, *posteriors, p1, p_above, signal, fit.effective_draws), fit
 
-    def site_rows(self, outcome: str, fit: NetworkFit | None) -> Iterator[SiteEstimate]:
+    def site_rows(self, outcome: str, fit: Hierarchy | None) -> Iterator[SiteEstimate]:
         for name in self._task.analysis.sites:
             keys, site = (name, *self._keys, outcome, self._look.look), self._sites.get(name)
             row = SiteEstimate(*keys, None, "absent")
@@ -91,7 +94,7 @@ class _Model:
                 row = row._replace(own_low=own.posterior_low, own_high=own.posterior_high)
             row = row._replace(controls=len(site.controls) if site else 0)
             if fit and site:
-                effect, bias = _summary(fit.sites[name]), _summary(fit.site_biases[name])
+                effect, bias = map(_summary, fit.site(name))
                 row = row._replace(effect_median=effect[0], effect_low=effect[1], effect_high=effect[2])
                 row = row._replace(bias_median=bias[0], bias_low=bias[1], bias_high=bias[2])
             yield row
@@ -101,7 +104,7 @@ class _Model:
         choices = [replace(given, mu_sd=sd) for sd in _MU_SDS]
         choices += [replace(given, tau_sd=sd) for sd in _TAU_SDS if len(informative(self._parts, outcome)) > 1]
         for priors in dict.fromkeys(choices):
-            mu = self._fit(outcome, priors, _OTHER_DRAWS).mu
+            mu = self._fit(outcome, priors, MODERATE).mu
             keys = *self._keys, outcome, priors.mu_sd, priors.tau_sd
             yield PriorSensitivity(*keys, *_summary(mu), mu.probability_above(math.log(self._margin)))
 
@@ -113,7 +116,7 @@ def describe_sites(task: HierarchyTask) -> Frames:
     pooled: list[PooledEstimate] = []
     by_site: list[SiteEstimate] = []
     by_prior: list[PriorSensitivity] = []
-    for look, parts in zip(task.analysis.looks, task.analysis.parts(), strict=True) if outcomes else ():
+    for look, parts in zip(task.analysis.looks, task.analysis.parts, strict=True) if outcomes else ():
         model = _Model(task, look, parts)
         for number, outcome in enumerate(outcomes):
             row, fit = model.pooled(outcome.id, is_control=number >= len(protocol.outcomes))

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +81,7 @@ class Analysis:
     sites: dict[str, SiteTables]
     looks: Sequence[LookFacts]
 
+    @cached_property
     def parts(self) -> list[Parts]:
         """The parts of the sites in each look."""
         cutoffs = [{site.id: site.cutoff for site in look.sites or ()} for look in self.looks]

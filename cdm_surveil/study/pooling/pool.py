@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
 
 import polars as pl
 
@@ -21,6 +22,13 @@ from .looks import membership_cautions
 from .parts import Analysis, SiteTables
 
 _SECONDS_A_LOOK = 0.2
+
+
+class _Task(NamedTuple):
+    """Work for one process. Where it has both steps, they share one reading of the sites' profiles."""
+
+    alert: AlertTask | None
+    hierarchy: HierarchyTask | None
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,7 @@ def _alone(exports: Sequence[Export], ledger: Ledger | None) -> bool:
 
 def _tasks(
     protocol: Protocol, exports: Sequence[Export], looks: Sequence[LookFacts], settings: Settings, ledger: Ledger | None
-) -> Iterator[AlertTask | HierarchyTask]:
+) -> Iterator[_Task]:
     for exposure in protocol.exposures:
         past = None
         if ledger:
@@ -68,16 +76,18 @@ def _tasks(
             }
             analysis = Analysis(protocol, exposure.id, variant, sites, looks)
             listed = settings.controls == "all" or (settings.controls == "primary" and primary)
-            yield AlertTask(analysis, primary or listed, _alone(exports, ledger), past)
-            # A fit for every control is most of the work, so then each look is a task.
-            for some in [[look] for look in looks] if listed else [looks]:
-                yield HierarchyTask(
-                    replace(analysis, looks=some), listed, settings.priors, settings.above, looks[-1].look
-                )
+            alert = AlertTask(analysis, primary or listed, _alone(exports, ledger), past)
+            hierarchy = HierarchyTask(analysis, listed, settings.priors, settings.above, looks[-1].look)
+            if listed:
+                # A fit for every control is most of the work, so then each look is a task.
+                yield _Task(alert, None)
+                yield from (_Task(None, replace(hierarchy, analysis=replace(analysis, looks=[k]))) for k in looks)
+            else:
+                yield _Task(alert, hierarchy)
 
 
-def _work(task: AlertTask | HierarchyTask) -> Frames:
-    return decide(task) if isinstance(task, AlertTask) else describe_sites(task)
+def _work(task: _Task) -> Frames:
+    return (decide(task.alert) if task.alert else {}) | (describe_sites(task.hierarchy) if task.hierarchy else {})
 
 
 def _with_decisions(network: pl.DataFrame, estimates: pl.DataFrame, recorded: pl.DataFrame) -> pl.DataFrame:
@@ -113,8 +123,8 @@ def pool_looks(
 ) -> Results:
     """The results of these looks in hindsight; or, given a `ledger`, of the one that follows it."""
     tasks = dict(enumerate(_tasks(protocol, exports, looks, settings, ledger)))
-    # The tasks that test the controls are the longest, so they go first.
-    order = sorted(tasks, key=lambda n: not (isinstance(task := tasks[n], AlertTask) and task.test_controls))
+    # The tasks that take in the controls are the longest, so they go first.
+    order = sorted(tasks, key=lambda number: all(tasks[number]))
     seconds = _SECONDS_A_LOOK * len(protocol.exposures) * len(protocol.variants) * len(looks) * len(exports)
     done: dict[int, Frames] = {}
     settings.progress("Pooling", 0, len(tasks))

@@ -1,5 +1,6 @@
 """Independent pieces of work, over the cores. Results do not depend on how many are used."""
 
+import gc
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +16,7 @@ Progress = Callable[[str, int, int], None]
 _Task = TypeVar("_Task")
 # Below about this many seconds of work, starting other processes costs more than it saves.
 _WORTH_SHARING = 5.0
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def quiet(step: str, done: int, total: int) -> None:
@@ -25,7 +27,13 @@ def _alone(work: Callable[[_Task], Frames], number: int, task: _Task) -> tuple[i
     """A task's number and result, worked out on one thread."""
     # A threaded BLAS sums in an order that depends on its number of threads.
     with threadpool_limits(1):
-        return number, work(task)
+        # A task makes many small records, and each full collection would walk all that the imports left as well.
+        before = gc.get_threshold()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        try:
+            return number, work(task)
+        finally:
+            gc.set_threshold(*before)
 
 
 def each(

@@ -4,7 +4,7 @@ from pytest import approx
 from scipy import stats
 
 from cdm_surveil.stats import NetworkPriors, Profile, correct_bias, fit_bias, fit_network
-from cdm_surveil.stats.network.hierarchical import SiteBias, pool
+from cdm_surveil.stats.network.hierarchical import FULL, MODERATE, QUICK, Hierarchy, SiteBias
 
 
 def controls(seed, mean, size=40):
@@ -74,4 +74,15 @@ def test_leaving_a_control_out_equals_never_having_it(left_out):
     priors, outcomes = NetworkPriors(), dict.fromkeys("abc", Profile.poisson(30, 15.0))
     subtracted = {s: SiteBias.fit([left_out, *controls(i, 0.2)], priors).without(0) for i, s in enumerate("abc")}
     refitted = {s: SiteBias.fit(controls(i, 0.2), priors) for i, s in enumerate("abc")}
-    assert pool(outcomes, subtracted, priors, 128).mu.p1 == approx(pool(outcomes, refitted, priors).mu.p1, abs=0.005)
+    quick, full = Hierarchy(outcomes, subtracted, priors, QUICK), Hierarchy(outcomes, refitted, priors, FULL)
+    assert quick.mu.p1 == approx(full.mu.p1, abs=0.005)
+
+
+@pytest.mark.parametrize("counts", [(0, 1, 0), (2, 5, 1, 0, 3), (30, 22, 41, 28), (3000, 2500, 3300, 10)])
+def test_moderate_effort_is_close_to_full(counts):
+    priors, outcomes = NetworkPriors(), {str(i): Profile.poisson(n, 0.5 + n / 1.6) for i, n in enumerate(counts)}
+    sites = {name: SiteBias.fit(controls(int(name), 0.2), priors) for name in outcomes}
+    moderate, full = (Hierarchy(outcomes, sites, priors, effort) for effort in (MODERATE, FULL))
+    assert moderate.mu.p1 == approx(full.mu.p1, abs=0.005)
+    for one, other in ((moderate.mu, full.mu), (moderate.site("0")[0], full.site("0")[0])):
+        assert one.interval() == approx(other.interval(), abs=0.03 * np.ptp(other.interval()))
