@@ -9,7 +9,7 @@ from pytest import approx
 
 from cdm_surveil.results.advice import holds_error_rate
 from tests.support.designs import EVERY_DESIGN
-from validation import bu, grid, nieminen, real_claims, schuemie, vignette
+from validation import bu, grid, network_grid, nieminen, real_claims, schuemie, vignette
 
 
 def test_the_vignette(reference):
@@ -68,3 +68,11 @@ def test_a_large_effect_is_found_after_the_bias_grows(design):
 @pytest.mark.slow
 def test_a_rate_ratio_of_40_after_a_campaign_is_found_live():
     assert grid.rare_harm(200, seed=1) >= 0.8
+
+
+@pytest.mark.slow
+def test_a_cut_of_the_network_grid_holds_alpha_and_beats_its_sites():
+    found = network_grid.one_network(network_grid.Cell(3, True, "both", "Historical", real=30), [1])
+    nulls, real = (found.filter(real=real).select("hindsight", "live").mean().row(0) for real in (False, True))
+    assert max(nulls) < 0.05 + 3 * (0.05 * 0.95 / 93) ** 0.5
+    assert real[0] > network_grid.best_site(found)

@@ -11,7 +11,7 @@ from string import Template
 import numpy as np
 import polars as pl
 
-from . import bu, grid, network, nieminen, plots, real_claims, schuemie, vignette
+from . import bu, grid, network, network_grid, nieminen, plots, real_claims, schuemie, vignette
 
 SEED = 2024
 
@@ -23,12 +23,14 @@ class Size:
     grid_studies: int
     harms: int
     networks: int
+    network_cells: Sequence[network_grid.Cell]
+    cell_networks: int
     protocol: str
     persons: int
 
 
-FULL = Size(100, grid.CELLS, 10, 400, 10, "h1n1", 1_000_000)
-SMALL = Size(3, grid.CELLS[:2], 2, 20, 1, "demo", 50_000)
+FULL = Size(100, grid.CELLS, 10, 400, 10, network_grid.CELLS, 3, "h1n1", 1_000_000)
+SMALL = Size(3, grid.CELLS[:2], 2, 20, 1, network_grid.CELLS[:1], 1, "demo", 50_000)
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -197,6 +199,47 @@ def pooling(size: Size) -> dict[str, object]:
     }
 
 
+def many_networks(size: Size, keep: Path | None) -> dict[str, object]:
+    found = network_grid.simulate(size.network_cells, size.cell_networks, SEED, keep=keep)
+    (small,) = network_grid.simulate([network_grid.TWO_SMALL_SITES], 2 * size.cell_networks, SEED, keep=keep).values()
+    everything = pl.concat(rows.drop("sites") for rows in found.values())
+
+    def shares(rows: pl.DataFrame) -> list[str]:
+        false, power = (rows.filter(real=real).select("hindsight", "live").mean().row(0) for real in (False, True))
+        return [*(f"{share:.1%}" for share in false), *(f"{share:.0%}" for share in power)]
+
+    head = (
+        "Sites",
+        "Sizes",
+        "Bias",
+        "Design",
+        "False alerts",
+        "False alerts, live",
+        "Power",
+        "Power, live",
+        "Best site",
+    )
+    body = [
+        (
+            c.sites,
+            "equal" if c.equal else "1 to 30",
+            c.bias,
+            c.design,
+            *shares(rows),
+            f"{network_grid.best_site(rows):.0%}",
+        )
+        for c, rows in found.items()
+    ]
+    nulls = len(everything.filter(real=False)) // len(found)
+    return {
+        "network_grid": table(head, [*body, ("**All**", "", "", "", *(f"**{x}**" for x in shares(everything)), "")]),
+        "cell_networks": size.cell_networks,
+        "cell_se": f"{100 * (0.05 * 0.95 / nulls) ** 0.5:.1f}",
+        "two_sites": f"{small.filter('real')['hindsight'].mean():.0%} of {small['real'].sum()}",
+        "two_sites_best": f"{network_grid.best_site(small):.0%}",
+    }
+
+
 def legend() -> dict[str, object]:
     folder = os.environ.get("CDM_SURVEIL_REFERENCE")
     if not folder:
@@ -225,6 +268,7 @@ def main() -> None:
         (scenarios, (size, out)),
         (precision, (size,)),
         (pooling, (size,)),
+        (many_networks, (size, keep)),
         (legend, ()),
         (accuracy, (size,)),
         (alerts, (size, keep)),
