@@ -73,8 +73,8 @@ def _warn_if_cut_short(profiles: dict[_Key, Profile], path: Path) -> None:
         warnings.warn(
             f"{path}: {len(cut)} of {len(profiles)} profiles still rise at the edge of their grid"
             + (f" (the first: {first})" if first else "")
-            + ". The peak lies beyond it, so the estimate reads as 0 or infinite, and the LLR and interval are wrong. "
-            "Export the profile over a wider range, or give the counts.",
+            + ". The estimate reads as 0 or infinite. Unless an arm has no events, that is wrong, and so are the LLR "
+            "and interval. Export the profile over a wider range, or give the counts.",
             InputWarning,
             stacklevel=3,
         )

@@ -61,5 +61,6 @@ def monitor_network(
 
         latest = due or taken[-1]
         covered = min(site.covered for site in latest.sites or ())
-        waiting = [cutoff for cutoff in protocol.cutoffs if cutoff > covered and (latest.elapsed or 0) < 1]
-        return conclude(ledger, look, render, waiting[0] if waiting else None, covered)
+        # With every site here at the end, one that was left out may still return.
+        waiting = next((cutoff for cutoff in protocol.cutoffs if cutoff > covered), protocol.cutoffs[-1])
+        return conclude(ledger, look, render, waiting if (latest.elapsed or 0) < 1 else None, covered)

@@ -8,7 +8,7 @@ the unexposed events on the far right.
 import math
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, gammainc
 
 from ..kernels import Floats
 from ..likelihood import count_model
@@ -17,6 +17,7 @@ from ..likelihood.profile import Profile, curve_of
 _LOGITS, _BETAS = np.arange(-16, 12.1, 0.25), np.arange(-13, 17.1, 0.5)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _STEP = 0.25
+_NEGLIGIBLE, _FURTHEST = 1e-3, 15.0
 
 
 def _limit(profile: Profile, end: float, inward: float) -> float:
@@ -38,6 +39,28 @@ def unexposed_events(profile: Profile) -> int:
 def null_variance(profile: Profile) -> float:
     """The variance of the count with no effect and no bias: the profile's curvature at 0, exact if it is Poisson."""
     return max((profile.score(-_STEP) - profile.score(_STEP)) / (2 * math.sinh(_STEP)), 1e-12)
+
+
+def given_shown(profile: Profile, least: int) -> Profile:
+    """The profile of a count that was shared only because it is 0 or at least `least`, allowing for that.
+
+    A zero then says nothing. Otherwise the null mean E becomes E P(K >= least - 1) / P(K >= least), that of a Poisson
+    count known to be at least `least`. Such a count varies less than a Poisson one does, so the test errs on the safe
+    side, and a real effect is understated.
+    """
+    from scipy.optimize import brentq
+
+    if least <= 1 or not profile.informative:
+        return profile
+    exposed = exposed_events(profile)
+    mean = max(exposed - profile.score(0.0), 1e-9)
+    shown = gammainc(least, mean)
+    target = mean * gammainc(least - 1, mean) / shown if shown else least
+    if exposed and target - mean < _NEGLIGIBLE:
+        return profile
+    if not exposed or exposed - profile.score(_FURTHEST) <= target:
+        return Profile.flat()
+    return profile.shift(-brentq(lambda beta: exposed - profile.score(beta) - target, 0, _FURTHEST))
 
 
 def null_chances(profile: Profile, exposed: int, events: int, groups: int) -> Floats:

@@ -44,8 +44,12 @@ class AlertTask:
 
 
 def _calibrations(parts: Parts, sites: Sequence[tuple[str, ...]], protocol: Protocol) -> list[Calibration]:
-    """The calibration of each tested outcome, from the controls at its `sites`; and last, that of the whole pool."""
-    interest, everyone = len(protocol.outcomes), tuple(parts)
+    """The calibration of each tested outcome, from the controls at its `sites`; and last, that of the whole pool.
+
+    A site that gives nothing to any outcome of interest, as when it is blinded, is no part of the whole pool.
+    """
+    interest = len(protocol.outcomes)
+    everyone = tuple(name for name in parts if any(name in names for names in sites[:interest])) or tuple(parts)
     controls = [outcome.id for outcome in protocol.all_outcomes[interest:]]
     sharing = defaultdict(list)
     for number, names in enumerate(sites):

@@ -50,19 +50,39 @@ def read_exports(paths: Sequence[Path]) -> list[Export]:
     return sorted(exports, key=lambda export: export.site)
 
 
+def _clashes(one: Protocol, other: Protocol) -> list[str]:
+    """Their differences. A site may lack an outcome, but those that two both have must be the same."""
+    shared = {outcome.id for outcome in one.outcomes} & {outcome.id for outcome in other.outcomes}
+    one, other = (
+        protocol.model_copy(update={"outcomes": tuple(o for o in protocol.outcomes if o.id in shared)})
+        for protocol in (one, other)
+    )
+    return differences(one, other, LOCAL)
+
+
+def _refuse_the_odd_one(exports: Sequence[Export], earlier: Protocol | None) -> None:
+    """Name the zip that differs from most others; of two, the one that differs from the ledger, or else the last."""
+    against = [
+        [(other, found) for other in exports if (found := _clashes(other.results.protocol, export.results.protocol))]
+        for export in exports
+    ]
+    if not any(against):
+        return
+    amended = [bool(earlier and _clashes(earlier, export.results.protocol)) for export in exports]
+    odd = max(range(len(exports)), key=lambda number: (len(against[number]), amended[number], number))
+    other, changes = against[odd][0]
+    listing = "".join(f"\n  {change}" for change in changes[:20])
+    raise InputError(
+        f"{exports[odd].path} ran a different protocol from {other.path}:{listing}\nAll must run the same one."
+    )
+
+
 def common_protocol(exports: Sequence[Export], earlier: Protocol | None = None) -> Protocol:
     """The sites' protocol, with every outcome that any of them has, or that a live network's `earlier` protocol had."""
     protocols, first = [export.results.protocol for export in exports], exports[0].results
     known = [earlier, *protocols] if earlier else protocols
     outcomes = {outcome.id: outcome for protocol in known for outcome in protocol.outcomes}
-    for export, protocol in zip(exports, protocols, strict=True):
-        # A site may lack an outcome, but those that it has must be the network's.
-        shared = tuple(outcomes[outcome.id] for outcome in protocol.outcomes)
-        if changes := differences(first.protocol.model_copy(update={"outcomes": shared}), protocol, LOCAL):
-            listing = "".join(f"\n  {change}" for change in changes[:20])
-            raise InputError(
-                f"{export.path} ran a different protocol from the other sites:{listing}\nAll must run the same one."
-            )
+    _refuse_the_odd_one(exports, earlier)
     least = max(protocol.min_cell_count for protocol in known)
     return Protocol.model_validate(
         first.facts.protocol | {"outcomes": list(outcomes.values()), "min_cell_count": least}

@@ -15,8 +15,8 @@ from .parts import Analysis, Part, Parts, informative
 
 _MU_SDS, _TAU_SDS = (0.1, 1.0, 5.0, 10.0), (0.25, 1.0, 5.0)
 _NO_HETEROGENEITY = 0.001
-# There is a fit at every look, and the sites' own effects would be most of its cost.
-_PRIMARY = FULL._replace(site_draws=4096)
+# There is a fit at every look, and the sites' own effects would be most of its cost. The report shows the last.
+_EARLIER = FULL._replace(site_draws=4096)
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ class _Model:
         if sum(len(set(site.controls) - {outcome}) for site in self._sites.values()) < FEWEST_CONTROLS:
             return PooledEstimate(*keys, "not_calibrated", *crude), None
         primary = task.analysis.variant == task.analysis.protocol.primary
-        fit = self._fit(outcome, self._priors(outcome), QUICK if is_control else _PRIMARY if primary else MODERATE)
+        of_primary = FULL if self._look.look == task.last_look else _EARLIER
+        fit = self._fit(outcome, self._priors(outcome), QUICK if is_control else of_primary if primary else MODERATE)
         p1, *p_above = (fit.mu.probability_above(math.log(rr)) for rr in (self._margin, *task.above))
         posteriors = *_summary(fit.mu), *_summary(fit.tau), *_summary(fit.new_site())
         status = "ok" if fit.converged else "not_converged"

@@ -70,12 +70,18 @@ def _elapsed(sites: Sequence[SiteLook], weights: Sequence[int], taken: Sequence[
         new += weight * max(share_by(period, site.covered) - before, 0.0)
         to_come += weight * (1 - share_by(period, site.covered))
     last = (taken[-1].elapsed or 0.0) if taken else 0.0
-    return last + (1 - last) * new / (new + to_come) if to_come else 1.0
+    # With no new person-time nothing is spent, so a zip that is left out by mistake cannot end the surveillance.
+    return last if not new else last + (1 - last) * new / (new + to_come) if to_come else 1.0
+
+
+def _with_latest_data(looks: Sequence[SiteLook]) -> SiteLook:
+    """The first look that holds all the site's data. A `run` has later ones too, up to the study's end."""
+    return next(look for look in looks if look.covered >= looks[-1].covered)
 
 
 def next_live(exports: Sequence[Export], taken: Sequence[LookFacts], period: Period) -> LookFacts | None:
     """The look that these exports call for after those `taken`; None if they hold what the last one did."""
-    sites = tuple(_site_looks(export)[-1] for export in exports)
+    sites = tuple(_with_latest_data(_site_looks(export)) for export in exports)
     for export, site in zip(exports, sites, strict=True):
         _refuse_older(export, site, _seen(site.id, taken))
     if taken and {(s.id, s.checksum) for s in sites} == {(s.id, s.checksum) for s in taken[-1].sites or ()}:
@@ -88,8 +94,8 @@ def next_live(exports: Sequence[Export], taken: Sequence[LookFacts], period: Per
 def membership_cautions(look: LookFacts, taken: Sequence[LookFacts]) -> Iterator[str]:
     """What a reader should know of the sites in a look, which follows those `taken` live."""
     for site in look.sites or ():
-        if site.cutoff < look.cutoff:
-            yield f"{site.id} is behind: its latest look is {site.cutoff}."
+        if any(site.covered < other.covered for other in look.sites or ()):
+            yield f"{site.id} is behind: its data run to {site.covered}."
     if not taken:
         return
     for name in sorted({site.id for site in taken[-1].sites or ()} - {site.id for site in look.sites or ()}):

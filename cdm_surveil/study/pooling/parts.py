@@ -39,10 +39,11 @@ Parts = dict[str, dict[str, Part]]
 
 
 class SiteTables(NamedTuple):
-    """One site's rows of one exposure and analysis."""
+    """One site's rows of one exposure and analysis. It has withheld those with a count from 1 to `least_shown` - 1."""
 
     estimates: pl.DataFrame
     profiles: pl.DataFrame
+    least_shown: int
 
 
 def _latest(rows: Sequence[Estimate], cutoff: date) -> list[Estimate]:
@@ -64,6 +65,8 @@ def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str,
 
     def part(row: Estimate) -> Part:
         stored = profiles.get((row.outcome, row.look), _FLAT)
+        if (allowed := counts.given_shown(stored, tables.least_shown)) is not stored:
+            stored, row = allowed, row._replace(expected=None)
         # A site that withholds small counts does not say which controls it screened out.
         screened = row.calibrates is False
         return Part(row, _FLAT if row.status == "not_estimable" else stored, _FLAT if screened else stored)

@@ -57,7 +57,16 @@ def _alone(exports: Sequence[Export], ledger: Ledger | None) -> bool:
     if ledger is None:
         return True
     planned = site.protocol.testing.planned_events or any(o.planned_events for o in site.protocol.outcomes)
-    return not planned and all(held.id == exports[0].site for look in ledger.looks for held in look.facts.sites or ())
+    ended = any(look.facts.status == "ended" for look in ledger.looks)
+    only = all(held.id == exports[0].site for look in ledger.looks for held in look.facts.sites or ())
+    return only and not planned and not ended
+
+
+def _site_tables(site: Results, exposure: str, analysis: str) -> SiteTables:
+    estimates, profiles = (
+        site[name].filter(exposure=exposure, analysis=analysis) for name in ("estimates", "profiles")
+    )
+    return SiteTables(estimates, profiles, site.protocol.min_cell_count if site.facts.withheld else 0)
 
 
 def _tasks(
@@ -69,11 +78,8 @@ def _tasks(
             shares = ledger.table("network_shares").filter(look=len(ledger.looks), exposure=exposure.id)
             past = Past(ledger.table("estimates").filter(exposure=exposure.id), shares)
         for variant in protocol.variants:
-            keys, primary = {"exposure": exposure.id, "analysis": variant.id}, variant == protocol.primary
-            sites = {
-                export.site: SiteTables(*(export.results[name].filter(**keys) for name in SiteTables._fields))
-                for export in exports
-            }
+            primary = variant == protocol.primary
+            sites = {export.site: _site_tables(export.results, exposure.id, variant.id) for export in exports}
             analysis = Analysis(protocol, exposure.id, variant, sites, looks)
             listed = settings.controls == "all" or (settings.controls == "primary" and primary)
             alert = AlertTask(analysis, primary or listed, _alone(exports, ledger), past)
@@ -108,7 +114,8 @@ def _cautions(exports: Sequence[Export]) -> Iterator[str]:
         site = export.results
         if site.facts.withheld:
             yield (
-                f"{export.site} withheld small counts. Leaving out results for their size can bias the pool either way."
+                f"{export.site} withheld small counts. The pool allows for that roughly, so it loses power and its "
+                "false-alert rate is not assured. A withheld look gives way to an earlier one: see `site_cutoff`."
             )
         if len(site.estimates.filter(status="blinded").join(site["profiles"], on=ESTIMATE, how="anti")):
             yield f"{export.site} blinded some estimates for failing a diagnostic; they are not pooled."

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -109,6 +110,29 @@ def test_a_revision_is_tested_and_spends_nothing(look, tmp_path, cli):
     assert alphas(look(tmp_path / "after.zip")) == approx([0.05 * 181 / 365] * 2)
     code, _, error = cli("network", tmp_path / "before.zip", *arguments)
     assert code == 2 and "before.zip is older" in error
+
+
+def test_a_zip_that_is_left_out_by_mistake_does_not_end_the_surveillance(look):
+    first, slip, last = look("a4", "c1"), look("a4"), look("a4", "c4")
+    assert slip.status == slip.results.manifest["status"] == "ongoing" and last.status == "ended"
+    assert alphas(last) == approx([alphas(first)[0], alphas(first)[0], 0.05])
+
+
+def test_a_lone_site_raises_no_alert_after_the_end(look, tmp_path):
+    for folder, rr in (("before", 1), ("after", 9)):
+        exported(STUDY, site_cdm(7, [8], [rr]).write(tmp_path / folder / "d"), tmp_path / f"{folder}.zip")
+    assert look(tmp_path / "before.zip").status == "ended"
+    assert look(tmp_path / "after.zip").alerts == []
+
+
+def test_a_run_on_data_that_end_early_is_dated_by_its_data(look, tmp_path):
+    db = replace(site_cdm(7, [8], [1]), last_day=89).write(tmp_path / "d")
+    exported(STUDY, db, tmp_path / "d.zip")
+    done = look("b2", tmp_path / "d.zip")
+    assert (done.cutoff, done.next_cutoff) == (QUARTERS[1], QUARTERS[1])
+    assert [c for c in done.results.manifest["cautions"] if "behind" in c] == [
+        "d is behind: its data run to 2021-03-31."
+    ]
 
 
 def test_what_is_refused_leaves_the_ledger_whole(zips, look, tmp_path):

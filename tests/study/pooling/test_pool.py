@@ -7,11 +7,11 @@ import polars as pl
 import pytest
 from pytest import approx
 
-from cdm_surveil import export_study, load_results, pool_network, run_study
+from cdm_surveil import InputError, export_study, load_results, pool_network, run_study
 from cdm_surveil.report import render
 from cdm_surveil.results.exchange import read_export
 from tests.support.sites import HISTORICAL, PEOPLE, exported, network_study, site_cdm
-from validation.cdm import Cdm, Records
+from validation.cdm import DAYS, Cdm, Records, protocol, scattered
 from validation.grid import DESIGNS
 
 FAST = {"controls": "none", "jobs": 1}
@@ -137,3 +137,38 @@ def test_an_outcome_that_no_site_has_is_a_row_with_a_status(analysis, tmp_path):
     results = pooled(tmp_path, study, [site_cdm(seed, [0], [1]) for seed in range(2)])[1]
     assert results["network"].select("status", "sites", "alert").row(0) == ("not_estimable", 0, False)
     assert "Could not be tested" in render(results)
+
+
+def test_a_site_that_is_blinded_for_bias_does_not_blind_the_pool(tmp_path):
+    biased = site_cdm(2, [30], [6], controls=30)
+    concept = np.repeat(range(11, 23), 60)
+    person = np.random.default_rng(1).integers(0, PEOPLE, len(concept))
+    biased.events = [*biased.events, Records(person, concept, biased.doses.day[person] + 5)]
+    study = network_study(diagnostics={"blind": True}, **YEARLY)
+    sites, results = pooled(tmp_path, study, [site_cdm(1, [30], [3], controls=30), biased])
+    assert [site.estimates["status"][0] for site in sites] == ["ok", "blinded"]
+    assert results.alerts()["observed"].to_list() == [sites[0].estimates["observed"][0]]
+
+
+def test_counts_that_are_shown_for_being_large_raise_no_false_alerts(tmp_path):
+    nulls, zips = 60, [tmp_path / f"{number}.zip" for number in range(6)]
+    study = protocol({"a": HISTORICAL}, range(31, 32 + nulls), range(11, 23), every_record=True, **YEARLY)
+    for seed, path in enumerate(zips):
+        cdm, span = site_cdm(seed, [1], [1], controls=30), range(-DAYS, DAYS)
+        rare = scattered(np.random.default_rng([1, seed]), PEOPLE, range(31, 31 + nulls), 3.5 * len(span) / 28, span)
+        background = scattered(np.random.default_rng([2, seed]), PEOPLE, [31 + nulls], 3.5 * len(span) / 28, span)
+        harm = Records(np.arange(10), np.full(10, 31 + nulls), cdm.doses.day[:10] + 3)
+        cdm.events = [*cdm.events, rare, background, harm]
+        exported(study, cdm.write(tmp_path / f"site{seed}"), path, withhold_small=True)
+    results = pool_network(zips, **FAST)
+    alerted = set(results.alerts()["outcome"])
+    assert str(31 + nulls) in alerted and len(alerted) - 1 <= 0.05 * nulls
+    assert any("not assured" in caution for caution in results.manifest["cautions"])
+
+
+def test_the_zip_that_differs_from_the_rest_is_the_one_named(tmp_path):
+    for name, alpha in {"a": 0.1, "b": 0.05, "c": 0.05}.items():
+        study = network_study(testing={"alpha": alpha}, **YEARLY)
+        exported(study, site_cdm(ord(name), [8], [1]).write(tmp_path / name), tmp_path / f"{name}.zip")
+    with pytest.raises(InputError, match=r"a\.zip ran a different protocol from .*b\.zip:\n.*was 0\.05, now 0\.1"):
+        pool_network(sorted(tmp_path.glob("*.zip")), **FAST)
