@@ -1,15 +1,20 @@
 """What the commands do, as functions. Bad input raises InputError; other failures raise SurveilError."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import Literal, overload
 
+import polars as pl
+
+from .cdm.cohort import build_cohort
 from .cdm.connect import Source
-from .errors import InputError
+from .errors import InputError, InputWarning
 from .inputs.text import parse_date
 from .protocol import Protocol, load_protocol
+from .protocol.reader import load_cohort
 from .report import render
 from .results.exchange import export_files, zipped
 from .results.model import Results
@@ -78,6 +83,34 @@ def run_study(
     """
     source, options = Source(db, cdm_schema, vocabulary_schema), Options(database_id, as_date(as_of), jobs, progress)
     return run.run(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
+
+
+def cohort_entries(
+    definition: PathLike, db: PathLike, *, cdm_schema: str | None = None, vocabulary_schema: str | None = None
+) -> pl.DataFrame:
+    """Build one cohort, with SELECT rights alone. The rows are about people, so keep them inside the site.
+
+    An ATLAS cohort has the entries that ATLAS gives it. In the YAML form, an entry is a day with a record. The file's
+    `occurrence`, `clean_days` or `min_gap_days` applies if it has one; `doses`, which counts from a study's start,
+    does not.
+
+    Args:
+        definition: An ATLAS definition's JSON file, a cohort's YAML file, or a shipped cohort's name.
+        db: A database URL, a DuckDB file, or a folder or zip of CSV or Parquet tables.
+        cdm_schema: The CDM's schema, where the database has schemas.
+        vocabulary_schema: The vocabulary's schema, if it has its own.
+
+    Returns:
+        `person_id`, `start_date` and `end_date`, in that order.
+
+    Example:
+        >>> cohort_entries("guillain-barre", "cdm").columns
+        ['person_id', 'start_date', 'end_date']
+    """
+    built = build_cohort(load_cohort(definition), Source(db, cdm_schema, vocabulary_schema), counts=False)
+    for caution in built.cautions:
+        warnings.warn(caution, InputWarning, stacklevel=2)
+    return built.entries
 
 
 def monitor_study(

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from cdm_surveil.cohorts import model as cohorts
+from cdm_surveil.cohorts import selection
 from cdm_surveil.protocol import Protocol, analyses, periods, settings
 from cdm_surveil.results.schema import FORMAT_VERSION, TABLES
 
@@ -20,7 +21,9 @@ _SECTIONS = (
     ("The top level", Protocol, None),
     ("`period` and `history`", periods.Period, None),
     ("`looks`", periods.Looks, None),
-    ("Every cohort", cohorts.Cohort, None),
+    ("Every cohort", cohorts.Cohort, selection.Selection),
+    ("A selection of records", selection.Selection, None),
+    ("A rule in `with` or `without`", selection.Neighbour, selection.Selection),
     ("An exposure", cohorts.Exposure, cohorts.Cohort),
     ("An outcome", cohorts.Outcome, cohorts.Cohort),
     ("`cohort_table`", cohorts.CohortTable, None),
@@ -51,7 +54,7 @@ def _default(field: FieldInfo) -> str:
 
 
 def _keys(model: type[BaseModel], base: type[BaseModel] | None) -> Iterator[str]:
-    for name, field in model.model_fields.items():
+    for name, field in sorted(model.model_fields.items(), key=lambda item: item[0] not in ("id", "name")):
         inherited = base and name in base.model_fields and base.model_fields[name].default == field.default
         if name != "design" and not inherited:
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()

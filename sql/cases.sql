@@ -1,5 +1,7 @@
 -- Cases: people with an event in eligible time in the study period. These rows stay in memory and are never stored.
 -- Part 0 is their events, 1 their eligible periods and 2 their doses; one from before the study has the number 0.
+{% import "sources.sql" as sources with context %}
+{% call sources.ahead() %}
 {% include "cohorts.sql" %}
 ,
 events AS {{ dialect.shared() }}(
@@ -28,3 +30,4 @@ UNION ALL
 SELECT 2, d.person_id, d.exposure, d.on_day, 0, 0, 0, 0, 0, 0, 0, 0
 FROM earlier_doses d JOIN cases c ON c.person_id = d.person_id
 WHERE d.on_day >= {{ first_day - reach }}
+{% endcall %}

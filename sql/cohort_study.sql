@@ -1,6 +1,9 @@
 -- A cohort study's members. These rows stay in memory and are never stored.
 -- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records and 2 their covariates.
 {% import "macros.sql" as m with context %}
+{% import "definitions.sql" as d with context %}
+{% import "sources.sql" as sources with context %}
+{% call sources.ahead() %}
 {% include "cohorts.sql" %}
 ,
 blocks AS (
@@ -29,7 +32,7 @@ treated AS (
   {% if comparator == "visit" %}
     SELECT v.person_id,
       b.first_day + MIN({{ m.draw("v.person_id", "v.first_day", 2) }} * 32 + (v.first_day - b.first_day)) % 32 AS on_day
-    FROM ({{ m.visits([(0, 9202, 1)]) }}) v
+    FROM ({{ d.visit_days(outpatient) }}) v
     JOIN blocks b ON v.first_day BETWEEN b.first_day AND b.last_day
     WHERE v.first_day BETWEEN {{ first_day }} AND {{ last_day }}
     GROUP BY v.person_id, b.first_day
@@ -76,7 +79,7 @@ UNION ALL
 SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0
 FROM members c
 JOIN outcome_records k ON k.person_id = c.person_id AND k.on_day <= c.on_day + {{ longest }} AND k.blocked_to >= c.on_day
-{% if covariates.cohorts or propensity %}
+{% if covariates or propensity %}
 UNION ALL
 SELECT DISTINCT 2, c.person_id, c.on_day, r.cohort, 0, 0, 0, 0, 0, 0, 0
 FROM members c
@@ -84,15 +87,16 @@ JOIN (
   {% if propensity %}
   -- Every condition, drug and procedure, but not the concepts that define the two arms.
   SELECT r.* FROM (
-    {% for source in propensity %}
-    {{ "UNION ALL " if not loop.first }}SELECT {{ source.concept }} AS cohort, person_id, {{ source.date }} AS on_day
-    FROM {{ cdm.table(source.table, "person_id " ~ source.concept ~ " " ~ source.date, optional=true) }} r
+    {% for domain in propensity %}
+    {{ "UNION ALL " if not loop.first }}SELECT {{ domain.columns.concept_id }} AS cohort, person_id, {{ domain.columns.start_day }} AS on_day
+    FROM {{ cdm.table(domain.table, "person_id " ~ domain.columns.concept_id ~ " " ~ domain.columns.start_day, optional=true) }} r
     {% endfor %}
   ) r
-  LEFT JOIN ({{ m.expand(arm_concepts) }}) x ON x.concept_id = r.cohort
+  LEFT JOIN ({{ d.concepts_of(arm_concepts) }}) x ON x.concept_id = r.cohort
   WHERE x.concept_id IS NULL AND r.cohort > 0
   {% else %}
-{{ m.records(covariates) }}
+{{ d.records(covariates) }}
   {% endif %}
 ) r ON r.person_id = c.person_id AND r.on_day BETWEEN c.on_day - 365 AND c.on_day - 1
 {% endif %}
+{% endcall %}

@@ -1,6 +1,7 @@
 {# Eligible time, doses and events: the start of every extraction query. #}
 {% import "macros.sql" as m with context %}
-WITH people AS (
+{% import "definitions.sql" as d with context %}
+people AS (
   -- Sex is 1 for female, 2 for male and 0 for unknown.
   SELECT person_id, MIN(year_of_birth) AS birth_year, MIN(month_of_birth) AS birth_month, MIN(day_of_birth) AS birth_day,
     MIN(CASE gender_concept_id WHEN 8532 THEN 1 WHEN 8507 THEN 2 ELSE 0 END) AS sex
@@ -14,18 +15,7 @@ periods AS (
 ),
 merged_periods AS (
   -- Overlapping or adjacent periods are one.
-  SELECT person_id, MIN(first_day) AS first_day, MAX(last_day) AS last_day
-  FROM (
-    SELECT person_id, first_day, last_day,
-      SUM(CASE WHEN first_day <= covered_to + 1 THEN 0 ELSE 1 END) OVER (PARTITION BY person_id ORDER BY first_day) AS run
-    FROM (
-      SELECT person_id, first_day, last_day,
-        MAX(last_day) OVER (PARTITION BY person_id ORDER BY first_day
-                            ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS covered_to
-      FROM periods WHERE last_day >= first_day AND first_day <= {{ last_day }}
-    ) ordered
-  ) runs
-  GROUP BY person_id, run
+  {{ m.merged("SELECT * FROM periods WHERE last_day >= first_day AND first_day <= " ~ last_day, 1) }}
 ),
 eligible AS {{ dialect.shared() }}(
   -- From the end of the washout to the end of observation, death or the last cutoff.
@@ -37,7 +27,7 @@ eligible AS {{ dialect.shared() }}(
     JOIN people p ON p.person_id = o.person_id
     LEFT JOIN (
       SELECT person_id, MIN(death_date) AS died
-      FROM {{ cdm.table("death", "person_id death_date") }} d GROUP BY person_id
+      FROM {{ cdm.table("death", "person_id death_date", optional=true) }} d GROUP BY person_id
     ) d ON d.person_id = o.person_id
   ) trimmed
   WHERE first_day <= last_day AND last_day >= {{ earliest_day }}
@@ -49,7 +39,7 @@ dose_dates AS {{ dialect.shared() }}(
     SELECT exposure, person_id, on_day, LAG(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS previous
     FROM (
       SELECT DISTINCT cohort AS exposure, person_id, on_day FROM (
-{{ m.records(exposures) }}
+{{ d.records(exposures) }}
       ) records WHERE on_day >= {{ earliest_day - reach - longest_gap }}
     ) dates
   ) r
@@ -75,19 +65,19 @@ doses AS {{ dialect.shared() }}(
 ),
 outcome_records AS {{ dialect.shared() }}(
   -- Outcome records. After each, the person is not at risk up to and including blocked_to.
-{% if first_outcomes.cohorts %}
+{% if first_outcomes %}
   SELECT cohort AS outcome, person_id, MIN(on_day) AS on_day, 1 AS is_event, {{ last_day }} AS blocked_to FROM (
-{{ m.records(first_outcomes) }}
+{{ d.records(first_outcomes) }}
   ) records GROUP BY cohort, person_id
 {% endif %}
-{% if episode_outcomes.cohorts %}
-{{ "  UNION ALL\n" if first_outcomes.cohorts }}  SELECT r.cohort AS outcome, r.person_id, r.on_day,
+{% if episode_outcomes %}
+{{ "  UNION ALL\n" if first_outcomes }}  SELECT r.cohort AS outcome, r.person_id, r.on_day,
     CASE WHEN r.on_day - LAG(r.on_day) OVER (PARTITION BY r.cohort, r.person_id ORDER BY r.on_day) <= c.clean_days
          THEN 0 ELSE 1 END AS is_event,
     LEAST(r.on_day + c.clean_days,
           COALESCE(LEAD(r.on_day) OVER (PARTITION BY r.cohort, r.person_id ORDER BY r.on_day), {{ last_day }})) AS blocked_to
   FROM (SELECT DISTINCT cohort, person_id, on_day FROM (
-{{ m.records(episode_outcomes) }}
+{{ d.records(episode_outcomes) }}
   ) records) r
   JOIN ({{ m.numbers("cohort, clean_days", clean_days) }}) c ON c.cohort = r.cohort
 {% endif %}

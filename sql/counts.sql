@@ -1,4 +1,6 @@
 -- Attrition: the people and records that each cohort keeps at each step. Only counts are returned.
+{% import "sources.sql" as sources with context %}
+{% call sources.ahead() %}
 {% include "cohorts.sql" %}
 ,
 steps AS (
@@ -37,3 +39,4 @@ JOIN steps ON step <= last_step
 GROUP BY role, cohort, step
 UNION ALL
 SELECT 0, 0, 3, COUNT(DISTINCT person_id), COUNT(*) FROM eligible WHERE last_day >= {{ first_day }}
+{% endcall %}

@@ -1,5 +1,7 @@
 -- People by the day of their first event in eligible time in the study period; for outcome -1, by their first such day.
 -- Only counts are returned. They let each look judge how rare an outcome is from its own data.
+{% import "sources.sql" as sources with context %}
+{% call sources.ahead() %}
 {% include "cohorts.sql" %}
 SELECT outcome, on_day, COUNT(*) AS people
 FROM (
@@ -13,3 +15,4 @@ FROM (
   GROUP BY k.outcome, k.person_id
 ) firsts
 GROUP BY outcome, on_day
+{% endcall %}

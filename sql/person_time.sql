@@ -1,6 +1,9 @@
 -- Person-time and events by span, outcome, sex and age. Only aggregates are returned.
 -- Outcome -1 is all time in the span. An outcome's rows are the time in it when people were not at risk.
 {% import "macros.sql" as m with context %}
+{% import "definitions.sql" as d with context %}
+{% import "sources.sql" as sources with context %}
+{% call sources.ahead() %}
 {% include "cohorts.sql" %}
 ,
 {% if visit_spans %}
@@ -8,7 +11,7 @@ anchors AS (
   -- One random outpatient visit a person, among their eligible visit dates in the history.
   SELECT v.person_id,
     {{ history[0] }} + MIN({{ m.draw("v.person_id", "v.first_day", 1) }} * 1048576 + (v.first_day - {{ history[0] }})) % 1048576 AS on_day
-  FROM ({{ m.visits([(0, 9202, 1)]) }}) v
+  FROM ({{ d.visit_days(outpatient) }}) v
   JOIN eligible e ON e.person_id = v.person_id AND v.first_day BETWEEN e.first_day AND e.last_day
   WHERE v.first_day BETWEEN {{ history[0] }} AND {{ history[1] }}
   GROUP BY v.person_id
@@ -82,3 +85,4 @@ FROM (
     ON p.first_day - p.is_event <= y.last_day AND p.last_day >= y.first_day
 ) yearly
 GROUP BY span, outcome, sex, age, first_day * daily, last_day * daily
+{% endcall %}

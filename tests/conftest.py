@@ -11,6 +11,7 @@ import polars as pl
 import psycopg2
 import pytest
 from hypothesis import HealthCheck, settings
+from sqlalchemy import make_url
 
 from cdm_surveil import cli as command_line
 from cdm_surveil import run_study
@@ -67,6 +68,21 @@ def sql(postgres):
     connection.close()
 
 
+@pytest.fixture
+def as_reader(sql):
+    """Turn `load_into`'s arguments for PostgreSQL into those of a user who has SELECT rights and no others."""
+
+    def convert(db):
+        user, url, schema = f"u{uuid.uuid4().hex}", make_url(db["db"]), db["cdm_schema"]
+        sql(
+            f"CREATE ROLE {user} LOGIN; REVOKE TEMPORARY ON DATABASE {url.database} FROM PUBLIC; "
+            f"GRANT USAGE ON SCHEMA {schema} TO {user}; GRANT SELECT ON ALL TABLES IN SCHEMA {schema} TO {user}"
+        )
+        return db | {"db": url.set(username=user).render_as_string(False)}
+
+    return convert
+
+
 @pytest.fixture(scope="session")
 def spark():
     if not os.environ.get("CDM_SURVEIL_TEST_SPARK"):
@@ -80,6 +96,8 @@ def spark():
         settings = {
             "spark.driver.host": "127.0.0.1",
             "spark.driver.memory": "4g",
+            # On tiny tables, compiling and collecting garbage in the background cost more than the queries.
+            "spark.driver.extraJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1",
             "spark.ui.enabled": "false",
             "spark.ui.showConsoleProgress": "false",
             "spark.sql.shuffle.partitions": "2",

@@ -53,7 +53,7 @@ def locate(db: str | os.PathLike[str]) -> URL | Path:
 
 
 @contextmanager
-def connect(db: str | os.PathLike[str], temp_tables: bool = False) -> Iterator[Database]:
+def connect(db: str | os.PathLike[str]) -> Iterator[Database]:
     if os.fspath(db).startswith(("spark://", "sc://")):
         with open_spark(os.fspath(db)) as spark:
             yield spark
@@ -61,7 +61,7 @@ def connect(db: str | os.PathLike[str], temp_tables: bool = False) -> Iterator[D
     place = locate(db)
     if isinstance(place, URL):
         with driver_connection(place) as connection:
-            yield Postgres(connection, place.database or "postgresql", temp_tables)
+            yield Postgres(connection, place.database or "postgresql")
     elif not place.exists():
         raise InputError(
             f"There is no file or folder {place}. Give a DuckDB file, a folder or zip of CSV or Parquet tables, or a "

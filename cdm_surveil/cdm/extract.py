@@ -5,17 +5,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 
 import polars as pl
 
 from ..frames import CaseFrames, CohortFrames
 from ..protocol import Protocol
 from ..protocol.analyses import Span
-from . import atlas, survey
+from . import survey
 from .attrition import Attrition, ExposureStep, read_attrition
 from .connect import Source, connect
 from .engines.base import Database
 from .queries import Queries
+from .templates import Templates
+from .vocabulary import Vocabulary, concept_names, read_vocabulary
 
 _PERSON_TIME = "span outcome sex age first_day last_day intervals days events"
 _CASES = "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died"
@@ -102,25 +105,22 @@ class Session:
     """One read-only view of a CDM, for one protocol."""
 
     def __init__(self, database: Database, protocol: Protocol, source: Source) -> None:
-        self._database, self._protocol, self._source = database, protocol, source
-        queries = self._queries(protocol.period.end)
-        if queries.atlas_definitions:
-            atlas.build(queries.atlas_definitions, queries.tables, database)
-        database.seal()
-        self.about = survey.about(database, queries)
+        self._database, self._protocol = database, protocol
+        self._templates = Templates.of(database, source)
+        unplaced = Queries(protocol, protocol.period.end, self._templates)
+        self.about = survey.about(database, unplaced)
+        self._definitions = [definition for _, definition in unplaced.definitions]
+
+    @cached_property
+    def _vocabulary(self) -> Vocabulary:
+        return read_vocabulary(self._database, self._templates, self._definitions)
 
     def _queries(self, last_cutoff: date) -> Queries:
-        database, source = self._database, self._source
-        return Queries(
-            self._protocol, last_cutoff, database.dialect, database, source.cdm_schema, source.vocabulary_schema
-        )
+        return Queries(self._protocol, last_cutoff, self._templates, self._vocabulary.homes)
 
     def _read(self, sql: str, columns: str) -> pl.DataFrame:
         frame = self._database.frame(sql, {name: pl.Int64 if name in _WIDE else pl.Int32 for name in columns.split()})
         return frame.sort(frame.columns[:6])
-
-    def _concept_names(self, known: dict[int, survey.ConceptFacts]) -> dict[int, str]:
-        return {concept: facts.name for concept, facts in known.items() if facts.name}
 
     def take_survey(self, last_cutoff: date) -> Survey:
         """The coverage, concepts and attrition.
@@ -131,9 +131,9 @@ class Session:
         queries.person_time()
         for spec in queries.cox:
             queries.cohort_study(0, spec)
-        known, attrition = survey.concepts(self._database, queries.concepts()), read_attrition(self._database, queries)
-        cautions = survey.cautions(queries, self.about, known, attrition)
-        return Survey(self.about, self._concept_names(known), attrition, cautions)
+        attrition = read_attrition(self._database, queries)
+        names = {concept: facts.name for concept, facts in self._vocabulary.known.items() if facts.name}
+        return Survey(self.about, names, attrition, survey.cautions(queries, self.about, self._vocabulary, attrition))
 
     def extract(self, surveyed: Survey, last_cutoff: date, progress: Callable[[str, int, int], None]) -> Extraction:
         """The frames that the protocol's analyses need."""
@@ -158,7 +158,7 @@ class Session:
             if spec.adjust == "propensity":
                 features.update(by_query[sql].covariates["covariate"].unique())
         if any(spec.adjust == "propensity" for spec in queries.cox):
-            names = self._concept_names(survey.concepts(self._database, queries.concepts(sorted(features))))
+            names = concept_names(self._database, self._templates, features)
             surveyed = replace(surveyed, concept_names=surveyed.concept_names | names)
         progress("Reading the database", steps, steps)
         return Extraction(surveyed, person_time, cases, first_days, cohorts)
@@ -166,6 +166,5 @@ class Session:
 
 @contextmanager
 def open_session(protocol: Protocol, source: Source) -> Iterator[Session]:
-    temp_tables = bool(Queries(protocol, protocol.period.end, "duckdb").atlas_definitions)
-    with connect(source.db, temp_tables) as database:
+    with connect(source.db) as database:
         yield Session(database, protocol, source)

@@ -1,81 +1,53 @@
 """A protocol as SQL: what the templates in `sql/` are given. The number of queries is the same for any looks or
 outcomes."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from datetime import date, timedelta
-from functools import cache
 from typing import Any
 
-import jinja2
-
-from .. import shipped
+from ..cohorts.definition import ConceptSet, Definition
+from ..cohorts.domains import DOMAINS
 from ..cohorts.model import Cohort, CohortTable, Exposure
-from ..errors import InputError
+from ..cohorts.native import Homes, define, define_control, visits_of, with_descendants
 from ..protocol import Protocol
 from ..protocol.analyses import Cox, SelfControlled, Span
 from ..protocol.periods import add_months, day_number
-from . import atlas
-from .engines.base import Database
-from .tables import Tables
+from .templates import Templates
+from .vocabulary import vocabulary_queries
 
 _DECADES = list(range(0, 160, 10))
 _DOSE_NUMBERS = {"all": (1, 1_000_000), "first": (1, 1), "second": (2, 2), "first_two": (1, 2)}
-_DOMAINS = {
-    "condition": ("condition_occurrence", "condition_concept_id", "condition_start_date"),
-    "drug": ("drug_exposure", "drug_concept_id", "drug_exposure_start_date"),
-    "procedure": ("procedure_occurrence", "procedure_concept_id", "procedure_date"),
-    "device": ("device_exposure", "device_concept_id", "device_exposure_start_date"),
-    "observation": ("observation", "observation_concept_id", "observation_date"),
-    "measurement": ("measurement", "measurement_concept_id", "measurement_date"),
-}
 
 
-@dataclass
-class _Source:
-    """One reading of a domain's table. Concepts are rows of (cohort, concept, with descendants)."""
-
-    table: str
-    concept: str
-    date: str
-    inpatient: bool = False
-    included: list[tuple[int, int, bool]] = field(default_factory=list)
-    excluded: list[tuple[int, int, bool]] = field(default_factory=list)
-
-
-@cache
-def _templates() -> jinja2.Environment:
-    loader = jinja2.FileSystemLoader(shipped.SQL)
-    return jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+def _defining_concepts(arms: list[Definition | CohortTable]) -> ConceptSet:
+    """The concepts by which people enter these cohorts, with descendants."""
+    sets = [c.concepts for arm in arms if isinstance(arm, Definition) for c in arm.entry if c.concepts]
+    return with_descendants([item.concept for concepts in sets for item in concepts.items if not item.excluded])
 
 
 class Queries:
-    """The SQL for one protocol up to `last_cutoff`. With no database it is the SQL for a standard CDM."""
+    """The SQL for one protocol up to `last_cutoff`. `homes` places the concepts for which it names no domain."""
 
-    def __init__(
-        self,
-        protocol: Protocol,
-        last_cutoff: date,
-        dialect: str,
-        database: Database | None = None,
-        cdm_schema: str | None = None,
-        vocabulary_schema: str | None = None,
-    ) -> None:
-        known = shipped.files(shipped.SQL / "dialects", ".sql")
-        if dialect not in known:
-            raise InputError(f"There is no dialect '{dialect}'. Use one of: {', '.join(known)}.")
-        self.protocol, self.last_cutoff, self._dialect_name = protocol, last_cutoff, dialect
-        self._dialect = _templates().get_template(f"dialects/{dialect}.sql").module
-        self.tables = Tables(database, self._dialect, cdm_schema, vocabulary_schema)
+    def __init__(self, protocol: Protocol, last_cutoff: date, templates: Templates, homes: Homes | None = None) -> None:
+        self.protocol, self.last_cutoff, self.tables = protocol, last_cutoff, templates.tables
+        self._templates, self._homes = templates, homes or {}
         self.cox = [spec for spec in protocol.analyses if isinstance(spec, Cox)]
-        comparators = dict.fromkeys(
-            spec.comparator.model_dump_json() for spec in self.cox if isinstance(spec.comparator, Exposure)
-        )
         # Active comparators have doses like any exposure, and are numbered after them.
-        self.exposures = [*protocol.exposures, *map(Exposure.model_validate_json, comparators)]
-        covariates = [item for spec in self.cox for item in spec.covariates if isinstance(item, Cohort)]
-        self.cohorts: list[Cohort] = [*self.exposures, *protocol.all_outcomes, *covariates]
-        self._atlas = list({cohort.source: cohort.atlas for cohort in self.cohorts if cohort.atlas}.values())
+        self.exposures = [*protocol.exposures, *protocol.comparators]
+        self.cohorts: list[Cohort] = [*self.exposures, *protocol.all_outcomes, *protocol.covariates]
+        self._exposures = [define(exposure, self._homes) for exposure in self.exposures]
+        self._outcomes = [define(outcome, self._homes) for outcome in protocol.outcomes]
+        self._outcomes += [define_control(control, self._homes) for control in protocol.negative_controls]
+        models = [
+            *self._exposures,
+            *self._outcomes,
+            *(define(covariate, self._homes) for covariate in protocol.covariates),
+        ]
+        self.definitions = [
+            (cohort.id, model)
+            for cohort, model in zip(self.cohorts, models, strict=True)
+            if isinstance(model, Definition)
+        ]
         wanted = dict.fromkeys(span for v in protocol.variants for span in (v.doses, *v.spec.spans(v.risk)))
         # (exposure, span) by number; the exposure is None for time that does not follow doses.
         self.spans: list[tuple[int | None, Span]] = [
@@ -83,30 +55,6 @@ class Queries:
             for span in wanted
             for exposure in (range(len(protocol.exposures)) if span.by_exposure else [None])
         ]
-
-    @property
-    def atlas_definitions(self) -> dict[int, dict[str, Any]]:
-        return dict(enumerate(self._atlas))
-
-    def _group(self, cohorts: Mapping[int, Cohort]) -> dict[str, Any]:
-        sources: dict[tuple[str, bool], _Source] = {}
-        imported: dict[CohortTable | None, list[tuple[int, int]]] = {}
-        for number, cohort in cohorts.items():
-            if cohort.atlas:
-                imported.setdefault(None, []).append((number, self._atlas.index(cohort.atlas)))
-            elif cohort.cohort_table:
-                table = cohort.cohort_table.model_copy(update={"cohort_id": 0})
-                imported.setdefault(table, []).append((number, cohort.cohort_table.cohort_id))
-            else:
-                source = sources.setdefault(
-                    (cohort.domain, cohort.inpatient), _Source(*_DOMAINS[cohort.domain], cohort.inpatient)
-                )
-                source.included += [(number, concept, cohort.descendants) for concept in cohort.concepts]
-                source.excluded += [(number, concept, cohort.descendants) for concept in cohort.exclude_concepts]
-        return {"cohorts": cohorts, "sources": list(sources.values()), "imported": list(imported.items())}
-
-    def _render(self, template: str, **values: Any) -> str:
-        return _templates().get_template(template).render(cdm=self.tables, dialect=self._dialect, **values).strip()
 
     def _earliest(self) -> date:
         uses_history = self.protocol.history and any(span.kind == "history" for _, span in self.spans)
@@ -116,7 +64,7 @@ class Queries:
         protocol = self.protocol
         outcomes = dict(enumerate(protocol.all_outcomes))
         episodes = {i: outcome for i, outcome in outcomes.items() if outcome.occurrence == "episodes"}
-        return self._render(
+        return self._templates.render(
             template,
             seed=protocol.seed,
             washout_days=protocol.washout_days,
@@ -125,24 +73,21 @@ class Queries:
             longest_gap=max(exposure.min_gap_days for exposure in self.exposures),
             first_day=day_number(protocol.period.start),
             last_day=day_number(self.last_cutoff),
-            exposures=self._group(dict(enumerate(self.exposures))),
+            exposures=dict(enumerate(self._exposures)),
             dose_rules=[(i, *_DOSE_NUMBERS[e.doses], e.min_gap_days) for i, e in enumerate(self.exposures)],
-            first_outcomes=self._group({i: outcome for i, outcome in outcomes.items() if i not in episodes}),
-            episode_outcomes=self._group(episodes),
+            first_outcomes={i: self._outcomes[i] for i in outcomes if i not in episodes},
+            episode_outcomes={i: self._outcomes[i] for i in episodes},
+            outpatient=visits_of(["outpatient"]),
             clean_days=[(i, outcome.clean_days) for i, outcome in episodes.items()],
             **values,
         )
 
     def about(self) -> str:
-        return self._render("about.sql")
+        return self._templates.render("about.sql")
 
     def latest_record(self, today: date) -> str:
-        sources = [_Source(*_DOMAINS[domain]) for domain in ("condition", "drug")]
-        return self._render("latest_record.sql", sources=sources, today=day_number(today))
-
-    def concepts(self, concepts: Sequence[int] | None = None) -> str:
-        named = (concept for cohort in self.cohorts for concept in (*cohort.concepts, *cohort.exclude_concepts))
-        return self._render("concepts.sql", concepts=sorted(set(named if concepts is None else concepts)))
+        domains = [DOMAINS["condition"], DOMAINS["drug"]]
+        return self._templates.render("latest_record.sql", domains=domains, today=day_number(today))
 
     def counts(self) -> str:
         return self._extraction("counts.sql")
@@ -201,8 +146,8 @@ class Queries:
         active = None
         if isinstance(spec.comparator, Exposure):
             active = self.exposures.index(spec.comparator, len(self.protocol.exposures))
-        arms = [self.exposures[i] for i in (exposure, active) if i is not None]
-        features = [_Source(*_DOMAINS[domain]) for domain in ("condition", "drug", "procedure")]
+        arms = [self._exposures[i] for i in (exposure, active) if i is not None]
+        features = [DOMAINS[domain] for domain in ("condition", "drug", "procedure")]
         return self._extraction(
             "cohort_study.sql",
             target=exposure,
@@ -212,14 +157,16 @@ class Queries:
             blocks=list(self._blocks()),
             decades=_DECADES,
             longest=spec.reach,
-            covariates=self._group({i: item for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)}),
+            covariates={
+                i: define(item, self._homes) for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)
+            },
             propensity=features if spec.adjust == "propensity" else [],
-            arm_concepts=[(0, concept, True) for arm in arms for concept in arm.concepts] or [(0, 0, False)],
+            arm_concepts=_defining_concepts(arms),
         )
 
     def script(self) -> str:
         """Everything that a run sends, other than its look at the catalogue, for review."""
-        built = list(atlas.statements(self.atlas_definitions, self.tables, self._dialect_name)) if self._atlas else []
+        lookups = vocabulary_queries(self._templates, [definition for _, definition in self.definitions])
         studies = [self.cohort_study(i, spec) for i in range(len(self.protocol.exposures)) for spec in self.cox]
-        queries = [*built, self.about(), self.concepts(), self.counts(), self.person_time(), self.cases()]
+        queries = [self.about(), *lookups, self.counts(), self.person_time(), self.cases()]
         return "".join(f"{query};\n\n" for query in [*queries, self.first_days(), *studies] if query)

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from datetime import date
-from typing import NamedTuple
 
 import polars as pl
 
+from ..cohorts.foresight import forward_rules
 from ..errors import InputError
 from ..protocol.periods import from_day_number
 from .attrition import Attrition, OutcomeStep, PopulationStep
 from .engines.base import Database
 from .queries import Queries
+from .vocabulary import Vocabulary, some, vocabulary_cautions
 
 SYNTHETIC_SOURCE = "cdm-surveil synthetic data"
 _MADE_UP = (SYNTHETIC_SOURCE, "synthea", "synpuf")
@@ -26,15 +27,12 @@ class About:
     data_start: date
     data_end: date
     synthetic: bool
-    has_ancestors: bool
 
 
 def about(database: Database, queries: Queries) -> About:
     schema = {"first": pl.Int64, "last": pl.Int64, "source": pl.String, "short": pl.String, "released": pl.Int64}
-    facts = database.frame(
-        queries.about(), schema | {"vocabulary": pl.String, "description": pl.String, "ancestors": pl.Int64}
-    )
-    first, last, source, short, released, vocabulary, description, ancestors = facts.row(0)
+    facts = database.frame(queries.about(), schema | {"vocabulary": pl.String, "description": pl.String})
+    first, last, source, short, released, vocabulary, description = facts.row(0)
     if first is None or last is None:
         raise InputError(
             "The table observation_period is empty, so nobody has eligible time. Check --db and --cdm-schema."
@@ -47,45 +45,14 @@ def about(database: Database, queries: Queries) -> About:
         latest = database.frame(queries.latest_record(today), {"day": pl.Int64}).item()
         end = today if latest is None else from_day_number(latest)
     synthetic = any(word in f"{source} {description}".lower() for word in _MADE_UP)
-    return About(short or database.name, source, vocabulary, from_day_number(first), end, synthetic, bool(ancestors))
+    return About(short or database.name, source, vocabulary, from_day_number(first), end, synthetic)
 
 
-class ConceptFacts(NamedTuple):
-    """What the vocabulary says of a concept."""
-
-    name: str | None
-    domain: str | None
-    standard: str | None
-
-
-def concepts(database: Database, sql: str) -> dict[int, ConceptFacts]:
-    schema = {"id": pl.Int64, "name": pl.String, "domain_id": pl.String, "standard": pl.String}
-    return {row[0]: ConceptFacts(*row[1:]) for row in database.frame(sql, schema).rows()}
-
-
-def _some(items: list[str] | list[int]) -> str:
-    return ", ".join(map(str, items[:8])) + (f" and {len(items) - 8} more" if len(items) > 8 else "")
-
-
-def cautions(queries: Queries, facts: About, known: dict[int, ConceptFacts], attrition: Attrition) -> list[str]:
+def cautions(queries: Queries, facts: About, vocabulary: Vocabulary, attrition: Attrition) -> list[str]:
     """What a reader should know before trusting the estimates. No counts of people, so that they can be shared."""
-    protocol, notes = queries.protocol, []
-    if not facts.has_ancestors:
-        notes.append(
-            "concept_ancestor is empty, so concepts match only themselves and not their descendants. Load the "
-            "vocabulary."
-        )
+    protocol, notes = queries.protocol, list(vocabulary_cautions(queries.definitions, vocabulary))
     if not queries.tables.has("death"):
         notes.append("There is no death table, so eligible time does not end at death.")
-    named = [(concept, cohort.domain) for cohort in queries.cohorts for concept in cohort.concepts]
-    if missing := sorted({concept for concept, _ in named if concept not in known}):
-        notes.append(
-            f"Concepts missing from the vocabulary: {_some(missing)}. They match only records with that very id."
-        )
-    if odd := sorted({c for c, _ in named if c in known and known[c].domain and known[c].standard not in ("S", "C")}):
-        notes.append(f"Concepts that are not standard, which records seldom use: {_some(odd)}.")
-    if strays := sorted({c for c, domain in named if c in known and domain not in (known[c].domain or domain).lower()}):
-        notes.append(f"Concepts that the vocabulary puts in another domain than the protocol does: {_some(strays)}.")
     periods = {"study period": protocol.period.start} | (
         {"history": protocol.history.start} if protocol.history else {}
     )
@@ -105,7 +72,9 @@ def cautions(queries: Queries, facts: About, known: dict[int, ConceptFacts], att
         notes.append(
             "Cohort tables are used as they are. If their definitions look forward in time, so do early looks."
         )
+    if ahead := [name for name, definition in queries.definitions if any(forward_rules(definition))]:
+        notes.append(f"These cohorts have rules that look forward in time, and so do early looks: {some(ahead)}.")
     unseen = {count.cohort for count in attrition.at(OutcomeStep.RECORDED) if not count.people}
     if absent := [outcome.id for outcome in protocol.outcomes if outcome.id in unseen]:
-        notes.append(f"Nobody has a record of these outcomes: {_some(absent)}. Check their concepts and domain.")
+        notes.append(f"Nobody has a record of these outcomes: {some(absent)}. Check their concepts and domain.")
     return notes

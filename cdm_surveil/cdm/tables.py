@@ -10,21 +10,25 @@ from ..errors import InputError
 from .engines.base import Database, TableInfo, describe
 
 VOCABULARY = {"concept", "concept_ancestor", "concept_relationship", "vocabulary"}
-_OPTIONAL = {"death", "cdm_source", "vocabulary", "concept"}
-_TEXT_IDS = {"domain_id", "vocabulary_id", "concept_class_id", "relationship_id", "unique_device_id"}
+_TEXT_IDS = {
+    "domain_id",
+    "vocabulary_id",
+    "concept_class_id",
+    "relationship_id",
+    "unique_device_id",
+    "specimen_source_id",
+}
 _NUMBERS = ("_of_birth", "days_supply", "refills", "_count", "gap_days")
 _DECIMALS = ("quantity", "value_as_number", "range_low", "range_high", "dose_value")
 _COHORT_COLUMNS = "cohort_definition_id subject_id cohort_start_date"
-_ATLAS_NAME = "cdm_surveil_atlas"
-ATLAS_TABLE = describe((_ATLAS_NAME,), zip(_COHORT_COLUMNS.split(), ("bigint", "bigint", "date"), strict=True))
 
 
 def _kind(column: str) -> str:
     if column.endswith("_date"):
         return "DATE"
-    if column.endswith(_NUMBERS) or (column.endswith("_id") and column not in _TEXT_IDS):
+    if column.endswith(_NUMBERS) or (column.endswith(("_id", "_id_1", "_id_2")) and column not in _TEXT_IDS):
         return "BIGINT"
-    return "DECIMAL(28, 8)" if column in _DECIMALS else "TEXT"
+    return "REAL" if column in _DECIMALS else "TEXT"
 
 
 def _text_to_date(text: str) -> str:
@@ -48,6 +52,7 @@ class Tables:
     ) -> None:
         self._database, self._dialect = database, dialect
         self._cdm_schema, self._vocabulary_schema = cdm_schema, vocabulary_schema or cdm_schema
+        self._vocabulary_named = vocabulary_schema is not None
         self._looked_up: dict[tuple[str | None, str], TableInfo | None] = {}
 
     def _schema(self, table: str) -> str | None:
@@ -84,10 +89,18 @@ class Tables:
             f"{f'the schema {schema}' if schema else 'the database'}. {fix}"
         )
 
+    def refuse_mislaid_vocabulary(self) -> None:
+        """With no concept_ancestor beside the CDM, and a schema for the vocabulary alone, that one is surely meant."""
+        if self._database and not self._vocabulary_named and not self.has("concept_ancestor"):
+            with_people = self._database.schemas_with("person")
+            if any(schema not in with_people for schema in self._database.schemas_with("concept_ancestor")):
+                raise self._missing(self._cdm_schema, "concept_ancestor")
+
     def _typed(self, info: TableInfo | None, column: str) -> str:
         kind, text = _kind(column), self._dialect.text
         if info is None or column not in info.columns:
-            return str(text("NULL")) if kind == "TEXT" else f"CAST(NULL AS {kind})"
+            null = {"TEXT": text, "REAL": self._dialect.real}.get(kind)
+            return str(null("NULL")) if null else f"CAST(NULL AS {kind})"
         name, stored = self._dialect.quote(info.columns[column][0]), info.columns[column][1]
         trimmed = f"NULLIF(TRIM({text(name)}), '')"
         if kind == "TEXT":
@@ -96,11 +109,15 @@ class Tables:
             if stored.startswith(("date", "timestamp")):
                 return str(name) if stored == "date" else f"CAST({name} AS DATE)"
             return _text_to_date(trimmed)
+        if kind == "REAL":
+            # A 4-byte 0.1 is 0.1 only by way of text. Some loaders write a missing number as NaN, which passes any `>`.
+            real = self._dialect.real
+            exact = re.search("int|double|numeric|decimal", stored)
+            return f"NULLIF({real(name if exact else trimmed)}, {real(repr('NaN'))})"
         if re.search("int|double|float|real|numeric|decimal", stored):
             return str(name) if stored == "bigint" else f"CAST({name} AS {kind})"
         # A spreadsheet's 1.23E+11 has lost an id's digits, so it is made to fail. R's 1e+05 is exact.
-        integer = self._dialect.text_to_id(f"REPLACE({trimmed}, 'E', ' E ')")
-        return str(integer) if kind == "BIGINT" else f"CAST({trimmed} AS {kind})"
+        return str(self._dialect.text_to_id(f"REPLACE({trimmed}, 'E', ' E ')"))
 
     def _select(self, info: TableInfo | None, table: str, wanted: list[str]) -> str:
         if info and info.columns:
@@ -116,32 +133,21 @@ class Tables:
             items.append(f"{self._dialect.day_number(value) if _kind(column) == 'DATE' else value} AS {column}")
         return f"(SELECT {', '.join(items)} {f'FROM {self._name(info)}' if info and info.columns else 'WHERE 1 = 0'})"
 
+    def has_column(self, table: str, column: str) -> bool:
+        info = self._find(self._schema(table), table, [column])
+        return self._database is None or (info is not None and column in info.columns)
+
     def table(self, name: str, columns: str, optional: bool = False) -> str:
         """A subquery with these columns. One ending in `?` may be absent; a missing optional table is empty."""
         info = self._find(self._schema(name), name, columns.replace("?", "").split())
-        if info is None and not optional and name not in _OPTIONAL:
+        if info is None and not optional:
             raise self._missing(self._schema(name), name)
         return self._select(info, name, columns.split())
 
-    def cohort_table(self, table: CohortTable | None) -> str:
-        """A user's cohort table, or for None the temp table that holds the ATLAS cohorts."""
-        if table is None:
-            return self._select(ATLAS_TABLE, _ATLAS_NAME, _COHORT_COLUMNS.split())
-        schema = table.schema_name or self._cdm_schema
-        info = self._find(schema, table.table, _COHORT_COLUMNS.split())
+    def cohort_table(self, table: CohortTable, with_end: bool = False) -> str:
+        """A user's cohort table."""
+        schema, columns = table.schema_name or self._cdm_schema, _COHORT_COLUMNS + " cohort_end_date?" * with_end
+        info = self._find(schema, table.table, columns.replace("?", "").split())
         if info is None:
             raise self._missing(schema, table.table)
-        return self._select(info, table.table, _COHORT_COLUMNS.split())
-
-    def with_all_columns(self, name: str) -> str:
-        """The table with all its columns in their standard types, for SQL that others wrote."""
-        info = self._find(self._schema(name), name, [])
-        if info is None or not info.path:
-            raise self._missing(self._schema(name), name)
-        if self._database is None:
-            return self._name(info)
-        standard = [column for column in info.columns if re.fullmatch("[a-z_][a-z0-9_]*", column)]
-        return (
-            f"(SELECT {', '.join(f'{self._typed(info, c)} AS {self._dialect.quote(c)}' for c in standard)} FROM "
-            f"{self._name(info)})"
-        )
+        return self._select(info, table.table, columns.split())

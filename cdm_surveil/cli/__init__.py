@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputWarning, SurveilError, redact
-from . import sharing, studies, tools
+from . import cohorts, sharing, studies, tools
 
 log = logging.getLogger("cdm_surveil")
 app = typer.Typer(
@@ -26,8 +26,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    studies.demo, tools.init, studies.check, studies.run, studies.monitor, tools.sql, sharing.report, sharing.evaluate,
-    sharing.export, sharing.network, tools.plan, tools.case_series, tools.simulate,
+    studies.demo, tools.init, cohorts.concepts, cohorts.cohort, studies.check, studies.run, studies.monitor, tools.sql,
+    sharing.report, sharing.evaluate, sharing.export, sharing.network, tools.plan, tools.case_series, tools.simulate,
 ):  # fmt: skip
     app.command()(command)
 

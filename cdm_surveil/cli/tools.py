@@ -35,10 +35,11 @@ def sql(
 ) -> None:
     """Print the SQL that a run sends, for a DBA's review."""
     from ..cdm.queries import Queries
+    from ..cdm.templates import Templates
     from ..protocol import load_protocol
 
     study, name = load_protocol(protocol), {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
-    print(Queries(study, study.period.end, name, None, cdm_schema, vocabulary_schema).script(), end="")
+    print(Queries(study, study.period.end, Templates(name, None, cdm_schema, vocabulary_schema)).script(), end="")
 
 
 def plan(

@@ -1,150 +1,117 @@
-"""ATLAS cohort definitions, checked before use.
-
-circepy accepts an unknown criterion, a misspelt key and an undefined concept set, and then builds an empty cohort or
-the whole population. So the file is walked beside what circepy made of it, and anything that was lost is an error.
-"""
+"""ATLAS cohort definitions, as our model. A key or a value that is not understood is refused, by its place."""
 
 import json
-import re
-import warnings
-from collections.abc import Iterator
-from enum import Enum
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import AliasChoices, BaseModel
+from ..errors import InputError
+from ..inputs.json_object import JsonError, JsonObject
+from ..inputs.text import read_text
+from .atlas_criteria import Criteria, concept_id
+from .definition import ConceptSet, Criterion, Definition, DrugEras, Exit, Item, Limit, Observed, Rule, Shift, Step
+from .domains import Attribute
 
-from ..errors import InputError, InputWarning
-from ..inputs.text import did_you_mean, read_text
-
-_MOST_MEGABYTES = 20
-# ATLAS writes these for display, or as defaults that circepy has no field for.
-_COSMETIC = {
-    "cdmVersionRange",
-    "INVALID_REASON_CAPTION",
-    "STANDARD_CONCEPT_CAPTION",
-    "VALID_START_DATE",
-    "VALID_END_DATE",
-}
-_OPERATORS = {"lt", "lte", "eq", "!eq", "gt", "gte", "bt", "!bt"}
-_LIMITS = ("PrimaryCriteriaLimit", "QualifiedLimit", "ExpressionLimit")
+_MOST_MEGABYTES, _MOST_PROBLEMS = 20, 10
+_LIMITS = {"First": [Limit()], "Last": [Limit(last=True)], "All": []}
 
 
-def parse_expression(definition: dict[str, Any]) -> Any:
+def _concept_sets(root: JsonObject) -> dict[int, ConceptSet]:
+    sets: dict[int, ConceptSet] = {}
+    for node in root.children("ConceptSets"):
+        node.ignore("name")
+        flags = "includeDescendants", "isExcluded", "includeMapped"
+        items = node.child("expression").children("items")
+        number = node.needs("id", node.whole("id", 2**31))
+        if number in sets:
+            raise node.error("id", f"{number} is used twice")
+        read = (Item(concept_id(item.child("concept")), *map(item.flag, flags)) for item in items)
+        sets[number] = ConceptSet(tuple(read), retired_descendants=False)
+    return sets
+
+
+def _steps(root: JsonObject, primary: JsonObject, criteria: Criteria) -> Iterator[Step]:
+    def limit(holder: JsonObject, key: str) -> list[Limit]:
+        return holder.child(key).choice("Type", _LIMITS, "First")
+
+    window = primary.child("ObservationWindow")
+    yield Observed(window.whole("PriorDays") or 0, window.whole("PostDays") or 0)
+    yield from limit(primary, "PrimaryCriteriaLimit")
+    qualified = limit(root, "QualifiedLimit")
+    # ATLAS shows this limit, and applies it, only beside additional criteria.
+    if additional := root.child("AdditionalCriteria"):
+        yield Rule("Additional criteria", criteria.group(additional))
+        yield from qualified
+    for number, rule in enumerate(root.children("InclusionRules"), 1):
+        rule.ignore("description")
+        name = " ".join(str(rule.get("name") or "").split())
+        yield Rule(f"Inclusion rule {number}" + f": {name}" * bool(name), criteria.group(rule.child("expression")))
+    yield from limit(root, "ExpressionLimit")
+
+
+def _exit(root: JsonObject, criteria: Criteria) -> Exit:
+    strategy, after, eras = root.child("EndStrategy"), None, None
+    if strategy.get("DateOffset") is not None:
+        offset = strategy.child("DateOffset")
+        anchor = offset.choice(
+            "DateField", {"StartDate": Attribute.START_DAY, "EndDate": Attribute.END_DAY}, "StartDate"
+        )
+        after = Shift(anchor, offset.whole("Offset") or 0)
+    if strategy.get("CustomEra") is not None:
+        era = strategy.child("CustomEra")
+        drug = era.needs("DrugCodesetId", criteria.concept_set(era, "DrugCodesetId"))
+        records = Criterion("drug", concepts=drug), Criterion("drug", source_concepts=drug)
+        eras = DrugEras(records, era.whole("GapDays") or 0, era.whole("Offset") or 0, era.whole("DaysSupplyOverride"))
+    collapse, window = root.child("CollapseSettings"), root.child("CensorWindow")
+    collapse.choice("CollapseType", {"ERA": None}, "ERA")
+    censoring = tuple(map(criteria.criterion, root.children("CensoringCriteria")))
+    return Exit(after, eras, censoring, collapse.whole("EraPad") or 0, (window.day("StartDate"), window.day("EndDate")))
+
+
+def _definition(expression: object) -> Definition:
+    root = JsonObject(expression)
+    root.ignore("cdmVersionRange", "Title")
+    criteria, primary = Criteria(_concept_sets(root)), root.child("PrimaryCriteria")
+    entry = tuple(map(criteria.criterion, primary.children("CriteriaList")))
+    definition = Definition(entry, tuple(_steps(root, primary, criteria)), _exit(root, criteria))
+    problems = ["PrimaryCriteria.CriteriaList is missing or empty"] * (not entry) + list(root.unread())
+    if problems:
+        raise JsonError("; ".join(problems[:_MOST_PROBLEMS]))
+    return definition
+
+
+def _unsound(name: object, error: Exception) -> InputError:
+    cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+    return InputError(
+        f"{name} is not a sound ATLAS definition: {cause}. Export it again from ATLAS, or build the cohort there and "
+        "name it with `cohort_table`."
+    )
+
+
+def from_atlas(expression: Mapping[str, Any], name: object) -> Definition:
+    """The model of a cohort expression. `name` says where it came from, for an error."""
     try:
-        from circe.api import cohort_expression_from_json
-    except ImportError:
-        raise InputError(
-            "ATLAS definitions need the `atlas` extra: pip install '.[atlas]' in the project's folder. "
-            "Or give `concepts` or `cohort_table` instead."
-        ) from None
-    return cohort_expression_from_json(json.dumps(definition))
+        return _definition(expression)
+    except (JsonError, RecursionError) as error:
+        raise _unsound(name, error) from None
 
 
-def _fields(model: BaseModel) -> dict[str, str]:
-    """Each field by every spelling that the model takes."""
-    spellings = {}
-    for name, field in type(model).model_fields.items():
-        alias = field.validation_alias
-        for spelling in [name, field.alias, *(alias.choices if isinstance(alias, AliasChoices) else [alias])]:
-            spellings[str(spelling)] = name
-    return spellings
-
-
-def _lost(raw: Any, parsed: Any, place: str) -> Iterator[str]:
-    if isinstance(raw, dict) and isinstance(parsed, BaseModel):
-        kind, fields = type(parsed).__name__.removesuffix("Strategy"), _fields(parsed)
-        if set(raw) == {kind} and kind not in fields:
-            yield from _lost(raw[kind], parsed, f"{place}.{kind}")
-            return
-        if not raw and place.endswith(("]", "Criteria")) and "Criteria" in place.rsplit(".", 1)[-1]:
-            yield f"{place} is empty"
-        for key, value in raw.items():
-            if key in _COSMETIC:
-                continue
-            if key in fields:
-                yield from _lost(value, getattr(parsed, fields[key]), f"{place}.{key}")
-            elif not (key.endswith("Exclude") and value is False):
-                known = [spelling for spelling in fields if "_" not in spelling]
-                yield f"{place}.{key} is not a key or criterion that is understood{did_you_mean(key, known)}"
-    elif isinstance(raw, list) and isinstance(parsed, list) and len(raw) == len(parsed):
-        for i, (item, made) in enumerate(zip(raw, parsed, strict=True)):
-            yield from _lost(item, made, f"{place}[{i}]")
-    elif raw not in (None, {}, []):
-        value = parsed.value if isinstance(parsed, Enum) else parsed
-        if isinstance(raw, dict | list) or (raw != value and str(raw).lower() != str(value).lower()):
-            yield f"{place} is not understood ({json.dumps(raw)[:80]})"
-
-
-def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
-    for key, value in node.items() if isinstance(node, dict) else (("", item) for item in node):
-        yield key, value
-        if isinstance(value, dict | list):
-            yield from _pairs(value)
-
-
-def _problems(definition: dict[str, Any]) -> Iterator[str]:
-    yield from _lost(definition, parse_expression(definition), "")
-    sets = {concept_set.get("id"): concept_set for concept_set in definition.get("ConceptSets") or []}
-    for key, value in _pairs(definition):
-        if value is not None and key.endswith(("CodesetId", "SourceConcept")):
-            if value not in sets:
-                yield f"{key} {value} is not one of its concept sets"
-            elif not (sets[value].get("expression") or {}).get("items"):
-                yield f"concept set {value} is empty"
-        elif key in _LIMITS and str((value or {}).get("Type", "first")).lower() not in ("first", "last", "all"):
-            yield f"{key}.Type should be First, Last or All"
-        elif key == "Op" and value not in _OPERATORS and not str(value).lstrip("!").endswith(("With", "contains")):
-            yield f"'{value}' is not an operator"
-        elif key == "Coeff" and value not in (1, -1):
-            yield f"a window's Coeff should be 1 or -1, not {value!r}"
-        elif key == "DateField" and value not in ("StartDate", "EndDate"):
-            yield f"DateField should be StartDate or EndDate, not {value!r}"
-        elif key == "Text" and re.search(r"['{}@;\\]", str(value)):
-            yield f"the text {value!r} has a character that circepy would take for SQL"
-        elif key.endswith("Date") and not key.isupper():
-            for day in (value.get("Value"), value.get("Extent")) if isinstance(value, dict) else (value,):
-                if day and not re.fullmatch(r"\d{4}-\d\d?-\d\d?", str(day)):
-                    yield f"{key} {day!r} should be written YYYY-MM-DD"
-        group = isinstance(value, dict) and "CriteriaList" in value and key != "PrimaryCriteria"
-        if group and str(value.get("Type")).upper() not in ("ALL", "ANY", "AT_LEAST", "AT_MOST"):
-            yield f"{key or 'a group'}.Type should be ALL, ANY, AT_LEAST or AT_MOST"
-    if not (definition.get("PrimaryCriteria") or {}).get("CriteriaList"):
-        yield "PrimaryCriteria.CriteriaList is missing or empty"
-
-
-def _looks_forward(definition: dict[str, Any]) -> bool:
-    def later(bound: Any) -> bool:
-        return bool(bound) and bound.get("Coeff") == 1 and bound.get("Days") != 0
-
-    return any(
-        (key == "PostDays" and bool(value))
-        or (key == "Type" and value == "Last")
-        or (key == "StartWindow" and bool(value) and later(value.get("End")))
-        or (key == "EndWindow" and bool(value) and later(value.get("Start")))
-        for key, value in _pairs(definition)
+def holds_atlas(path: Path) -> bool:
+    """Whether a file is meant as ATLAS JSON, by its name or else by its content."""
+    suffix = path.suffix.lower()
+    return suffix == ".json" or (
+        suffix not in (".yaml", ".yml") and "PrimaryCriteria" in read_text(path, _MOST_MEGABYTES)
     )
 
 
 def read_atlas(path: Path) -> dict[str, Any]:
-    """The cohort expression of an ATLAS export or a WebAPI cohort definition."""
+    """The cohort expression of an ATLAS export or a WebAPI cohort definition, once it is known to be understood."""
     try:
-        definition = json.loads(read_text(path, _MOST_MEGABYTES))
-        if isinstance(definition, dict) and "expression" in definition:
-            inner = definition["expression"]
-            definition = json.loads(inner) if isinstance(inner, str) else inner
-        problems = [problem.lstrip(".") for problem in _problems(definition)]
-    except (ValueError, TypeError, AttributeError, KeyError, RecursionError) as error:
-        problems = [" ".join(str(error).split())[:400]]
-    if problems:
-        raise InputError(
-            f"{path} is not a sound ATLAS definition: {'; '.join(problems[:10])}. Export it again from ATLAS."
-        )
-    if _looks_forward(definition):
-        warnings.warn(
-            f"{path} looks forward in time from a cohort entry, so a look in hindsight can differ from the same look "
-            "taken live. Use only criteria on or before the entry date.",
-            InputWarning,
-            stacklevel=2,
-        )
-    return dict(definition)
+        expression = json.loads(read_text(path, _MOST_MEGABYTES))
+        if isinstance(expression, dict) and "expression" in expression:
+            inner = expression["expression"]
+            expression = json.loads(inner) if isinstance(inner, str) else inner
+    except (ValueError, RecursionError) as error:
+        raise _unsound(path, error) from None
+    from_atlas(expression, path)
+    return dict(expression)

@@ -5,9 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from ..inputs.fields import Concept, Concepts, Days, Id, Model, Positive, Text
-
-Domain = Literal["drug", "condition", "procedure", "device", "observation", "measurement"]
+from ..inputs.fields import Concept, Days, Id, Model, Positive, Text
+from .selection import Domains, Neighbours, Selection
 
 
 class CohortTable(Model):
@@ -23,23 +22,23 @@ class CohortTable(Model):
     """Its `cohort_definition_id`."""
 
 
-class Cohort(Model):
-    """Dated records, from exactly one of `concepts`, `atlas` and `cohort_table`."""
+class Cohort(Selection):
+    """Dated records: a selection of them, an ATLAS definition's entries, or a cohort table's."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
 
     id: Id
     """Its name in the results."""
     name: Text = ""
     """Its name in the report."""
-    domain: Domain = "condition"
-    """The table in which `concepts` are sought."""
-    concepts: Concepts = ()
-    """Standard concept ids."""
-    exclude_concepts: Concepts = ()
-    """Concept ids to leave out."""
-    descendants: bool = True
-    """Whether both lists of concepts take in their descendants."""
+    domain: Domains = "condition"
+    """The tables to search."""
     inpatient: bool = False
-    """Keep only records dated within an inpatient visit (9201 or 262)."""
+    """The same as `visits: [inpatient]`."""
+    with_: Neighbours = Field(default=(), alias="with")
+    """Rules. A record is kept only if each of them finds a record near it."""
+    without: Neighbours = ()
+    """Rules. A record is kept only if none of them finds a record near it."""
     atlas: dict[str, Any] | None = None
     """The path of an ATLAS cohort definition (JSON)."""
     cohort_table: CohortTable | None = None
@@ -47,15 +46,21 @@ class Cohort(Model):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if bool(self.concepts) + (self.atlas is not None) + (self.cohort_table is not None) != 1:
-            raise ValueError("give exactly one of concepts, cohort, atlas and cohort_table")
-        if self.imported and (self.exclude_concepts or self.inpatient or not self.descendants):
-            raise ValueError("exclude_concepts, descendants and inpatient apply only to a list of concepts")
+        imports = (self.atlas is not None) + (self.cohort_table is not None)
+        if imports + (self.names_concepts if imports else self.selects) != 1:
+            raise ValueError(
+                "give exactly one of concepts (or source_concepts or codes), cohort, atlas and cohort_table"
+            )
+        narrowing = {*Selection.model_fields, "inpatient", "with_", "without"} - {"domain"}
+        if self.imported and (given := self.model_dump(include=narrowing, exclude_defaults=True)):
+            raise ValueError(f"{', '.join(given)} can apply only to a list of concepts")
+        if self.inpatient and self.visits:
+            raise ValueError("give `inpatient` or `visits`, not both; `visits` can list inpatient")
         return self
 
     @property
     def imported(self) -> bool:
-        return not self.concepts
+        return self.atlas is not None or self.cohort_table is not None
 
     @property
     def label(self) -> str:
@@ -71,8 +76,8 @@ class Cohort(Model):
 class Exposure(Cohort):
     """A vaccine or drug. Its doses are a person's distinct record dates from the study's start, numbered in order."""
 
-    domain: Domain = "drug"
-    """The table in which `concepts` are sought."""
+    domain: Domains = "drug"
+    """The tables to search."""
     doses: Literal["all", "first", "second", "first_two"] = "all"
     """The doses that count."""
     min_gap_days: Days = 0
@@ -107,12 +112,14 @@ class Outcome(Cohort):
 
 
 class Control(Model):
-    """A negative control: the first occurrence of a condition that the exposure is believed not to cause."""
+    """A negative control: the first occurrence of something that the exposure is believed not to cause."""
 
     concept: Concept
     """Its standard concept id, with descendants. A bare number means the same."""
     name: Text = ""
     """Its name in the report; the vocabulary's by default."""
+    domain: Domains | None = None
+    """The tables to search. By default, conditions and wherever the vocabulary puts it and its descendants."""
 
     @model_validator(mode="before")
     @classmethod
@@ -120,4 +127,6 @@ class Control(Model):
         return {"concept": data} if isinstance(data, str | int) else data
 
     def outcome(self) -> Outcome:
-        return Outcome(id=str(self.concept), name=self.name, concepts=(self.concept,))
+        return Outcome(
+            id=str(self.concept), name=self.name, domain=self.domain or "condition", concepts=(self.concept,)
+        )

@@ -38,8 +38,9 @@ def _printable(text: str) -> str:
     return text
 
 
-def _as_list(value: object) -> object:
-    return [value] if isinstance(value, str | int) else value
+def as_list(value: object) -> object:
+    """One item stands for a list of one."""
+    return [value] if isinstance(value, str | int | dict) else value
 
 
 Text = Annotated[str, Field(max_length=500), AfterValidator(_printable)]
@@ -47,7 +48,7 @@ Id = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printab
 Date = Annotated[date, BeforeValidator(parse_date), AfterValidator(_plausible)]
 Days = Annotated[int, Field(ge=0, le=36_500)]
 Concept = Annotated[int, Field(gt=0, lt=2**63)]
-Concepts = Annotated[tuple[Concept, ...], BeforeValidator(_as_list), Field(max_length=50_000)]
+Concepts = Annotated[tuple[Concept, ...], BeforeValidator(as_list), Field(max_length=50_000)]
 _Offset = Annotated[int, Field(ge=-36_500, le=36_500)]
 Window = Annotated[tuple[_Offset, _Offset], AfterValidator(_in_order)]
 _Age = Annotated[int, Field(ge=0, le=150)]

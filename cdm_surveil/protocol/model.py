@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..cohorts.model import Control, Exposure, Outcome
+from ..cohorts.model import Cohort, Control, Exposure, Outcome
 from ..inputs.fields import Days, Id, Model
 from ..inputs.yaml_document import Place
 from .analyses import Cox, Design, HistoricalComparator, Variant, variants
@@ -99,6 +99,17 @@ class Protocol(Model):
     def all_outcomes(self) -> list[Outcome]:
         """The outcomes of interest, then the controls. Frames number outcomes in this order."""
         return [*self.outcomes, *(control.outcome() for control in self.negative_controls)]
+
+    @cached_property
+    def comparators(self) -> list[Exposure]:
+        """The active comparators, once each."""
+        active = [s.comparator for s in self.analyses if isinstance(s, Cox) and isinstance(s.comparator, Exposure)]
+        return [comparator for i, comparator in enumerate(active) if comparator not in active[:i]]
+
+    @cached_property
+    def covariates(self) -> list[Cohort]:
+        """The covariates that are cohorts."""
+        return [item for s in self.analyses if isinstance(s, Cox) for item in s.covariates if isinstance(item, Cohort)]
 
     @property
     def family_size(self) -> int:

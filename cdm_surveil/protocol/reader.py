@@ -1,22 +1,25 @@
-"""Read a protocol, and report everything that is wrong with it at once, line by line."""
+"""Read a protocol, or one cohort, with the files that it names."""
 
 import os
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from .. import shipped
-from ..cohorts.atlas import read_atlas
+from ..cohorts.atlas import holds_atlas, read_atlas
 from ..cohorts.controls import read_controls
-from ..errors import InputError
+from ..cohorts.definition import Definition
+from ..cohorts.foresight import forward_rules
+from ..cohorts.model import Cohort, Exposure, Outcome
+from ..cohorts.native import define
+from ..errors import InputError, InputWarning
 from ..inputs.text import did_you_mean
 from ..inputs.yaml_document import Document, Place
+from .mistakes import Problems, explained, refusal
 from .model import Protocol, conflicts
-
-_MOST_PROBLEMS = 50
-Problems = list[tuple[Place, str]]
 
 
 def _find(name: str, beside: Path, known: Mapping[str, Path], what: str) -> Path:
@@ -43,20 +46,27 @@ def _cohort_places(data: dict[str, Any]) -> Iterator[tuple[Place, dict[str, Any]
         yield from ((("analyses", i, "covariates", j), entry) for j, entry in entries(analysis, "covariates"))
 
 
+def _resolve_cohort(entry: dict[str, Any], folder: Path) -> None:
+    beside = folder
+    if isinstance(entry.get("cohort"), str):
+        path = _find(entry.pop("cohort"), folder, shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
+        beside = folder if "atlas" in entry else path.parent
+        named = Document(path)
+        if named.repeated:
+            raise refusal(path, named, [], "cohort")
+        entry.update({"id": path.stem} | named.data | entry)
+    if isinstance(entry.get("atlas"), str):
+        entry["atlas"] = read_atlas(_find(entry["atlas"], beside, {}, "ATLAS definition"))
+    elif entry.get("atlas") is not None:
+        raise InputError("atlas should be the path of a JSON file")
+
+
 def _resolve(data: dict[str, Any], folder: Path) -> Problems:
     """Put named cohorts and files' contents in place. What cannot be found is reported once, here."""
     problems: Problems = []
     for place, entry in _cohort_places(data):
         try:
-            beside = folder
-            if isinstance(entry.get("cohort"), str):
-                path = _find(entry.pop("cohort"), folder, shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
-                beside = folder if "atlas" in entry else path.parent
-                entry.update({"id": path.stem} | Document(path).data | entry)
-            if isinstance(entry.get("atlas"), str):
-                entry["atlas"] = read_atlas(_find(entry["atlas"], beside, {}, "ATLAS definition"))
-            elif entry.get("atlas") is not None:
-                raise InputError("atlas should be the path of a JSON file")
+            _resolve_cohort(entry, folder)
         except InputError as error:
             problems.append((place, str(error)))
     if isinstance(name := data.get("negative_controls"), str):
@@ -66,66 +76,6 @@ def _resolve(data: dict[str, Any], folder: Path) -> Problems:
         except InputError as error:
             problems.append((("negative_controls",), str(error)))
     return problems
-
-
-def _models(annotation: Any) -> Iterator[type[BaseModel]]:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
-    for inner in get_args(annotation):
-        yield from _models(inner)
-
-
-def _follow(location: Place, data: Any) -> tuple[Place, list[str], bool]:
-    """The place that pydantic means, less its labels for union members; the keys allowed beside it; and whether the
-    member is the one that the user was writing."""
-    place: list[str | int] = []
-    models: list[type[BaseModel]] = [Protocol]
-    keys: list[str] = []
-    for position, step in enumerate(location):
-        present = (isinstance(data, dict) and step in data) or (isinstance(data, list) and isinstance(step, int))
-        tagged = [
-            m for m in models if "design" in m.model_fields and step in get_args(m.model_fields["design"].annotation)
-        ]
-        if tagged:
-            models = tagged
-        elif isinstance(step, str) and not present and ("[" in step or step in [m.__name__ for m in models]):
-            if step.startswith("literal") == isinstance(data, dict):
-                return (), [], False
-        elif present or position == len(location) - 1:
-            place.append(step)
-            if isinstance(step, str):
-                keys = [field.alias or key for model in models for key, field in model.model_fields.items()]
-                models = [
-                    m
-                    for model in models
-                    if step in model.model_fields
-                    for m in _models(model.model_fields[step].annotation)
-                ]
-            data = data[step] if present and (isinstance(data, dict) or int(step) < len(data)) else None
-    return tuple(place), keys + ["cohort"] * ("concepts" in keys), True
-
-
-def _explain(error: Mapping[str, Any], place: Place, keys: list[str]) -> str:
-    kind, value, context = error["type"], error["input"], error.get("ctx", {})
-    if kind == "extra_forbidden":
-        return "unknown key" + (did_you_mean(place[-1], keys) or f"; the keys here are {', '.join(keys)}")
-    if kind == "missing":
-        return "a window is [first, last]" if isinstance(place[-1], int) else "this key is required"
-    if kind == "union_tag_not_found":
-        return "an analysis needs a design, such as `design: sccs`"
-    if kind in ("literal_error", "union_tag_invalid"):
-        listed, value = context.get("expected") or context["expected_tags"], context.get("tag", value)
-        return f"'{value}' is not one of {listed}{did_you_mean(value, listed.split(chr(39))[1::2])}"
-    if kind == "value_error":
-        return str(context["error"])
-    message = {
-        "tuple_type": "should be a list in square brackets",
-        "model_type": "should be a set of `key: value` pairs",
-        "model_attributes_type": "should be a set of `key: value` pairs",
-        "int_parsing": "should be a whole number",
-        "float_parsing": "should be a number, with a decimal point",
-    }.get(kind, error["msg"].replace("Input ", "").replace("Tuple ", "the list ").replace(" after validation", ""))
-    return message + (f", not '{value[:60]}'" if isinstance(value, str) else ", not empty" if value is None else "")
 
 
 def _readable_parts(data: dict[str, Any]) -> dict[str, Any]:
@@ -148,8 +98,16 @@ def _readable_parts(data: dict[str, Any]) -> dict[str, Any]:
     return parts
 
 
-def _keys(place: Place) -> str:
-    return ".".join(step for step in place if isinstance(step, str)) or "protocol"
+def _warn_of_foresight(cohorts: Iterable[Cohort]) -> None:
+    for cohort in cohorts:
+        definition = define(cohort)
+        if isinstance(definition, Definition) and (rules := list(forward_rules(definition))):
+            warnings.warn(
+                f"The cohort {cohort.id} looks forward in time ({'; '.join(rules)}), so a look in hindsight can differ "
+                "from the same look taken live. Use only days up to the entry's, or let `lag_days` cover those ahead.",
+                InputWarning,
+                stacklevel=3,
+            )
 
 
 def load_protocol(source: str | os.PathLike[str]) -> Protocol:
@@ -171,21 +129,47 @@ def load_protocol(source: str | os.PathLike[str]) -> Protocol:
         raise InputError(f"Cannot read the protocol: {error}") from None
     document = Document(path)
     data = {key: value for key, value in document.data.items() if value is not None}
-    unresolved = _resolve(data, path.parent)
-    problems = unresolved + [(place, "this key is given twice; remove one") for place in document.repeated]
+    problems = unresolved = _resolve(data, path.parent)
     try:
         protocol = Protocol.model_validate(data)
-        if not problems:
+        if not problems and not document.repeated:
+            _warn_of_foresight([*protocol.exposures, *protocol.comparators, *protocol.outcomes, *protocol.covariates])
             return protocol
     except ValidationError as invalid:
-        for mistake in invalid.errors():
-            place, keys, meant = _follow(mistake["loc"], data)
-            # A list whose only items are wrong is not also too short.
-            echo = mistake["type"] == "too_short" and bool(mistake["input"])
-            if place and meant and not echo and not any(place[: len(known)] == known for known, _ in unresolved):
-                problems.append((place, _explain(mistake, place, keys)))
+        problems = unresolved + [
+            (place, text)
+            for place, text in explained(invalid, data, Protocol)
+            if place and not any(place[: len(known)] == known for known, _ in unresolved)
+        ]
         problems += conflicts(_readable_parts(data))
-    ordered = sorted(problems, key=lambda problem: document.line(problem[0]))
-    lines = list(dict.fromkeys(f"  line {document.line(place)}: {_keys(place)}: {text}" for place, text in ordered))
-    shown = lines[:_MOST_PROBLEMS] + [f"  and {len(lines) - _MOST_PROBLEMS} more"] * (len(lines) > _MOST_PROBLEMS)
-    raise InputError("\n".join([f"{path} has {len(lines)} problem{'s' * (len(lines) > 1)}:", *shown]))
+    raise refusal(path, document, problems, "protocol")
+
+
+def _yaml_cohort(path: Path) -> Cohort:
+    document = Document(path)
+    data = {key: value for key, value in document.data.items() if value is not None}
+    try:
+        _resolve_cohort(data, path.parent)
+    except InputError as error:
+        raise refusal(path, document, [((), str(error))], "cohort") from None
+    beyond = data.keys() - Cohort.model_fields.keys()
+    kind = next((kind for kind in (Outcome, Exposure) if beyond & kind.model_fields.keys()), Cohort)
+    try:
+        cohort = kind.model_validate({"id": path.stem[:100]} | data)
+    except ValidationError as invalid:
+        raise refusal(path, document, explained(invalid, data, kind), "cohort") from None
+    if document.repeated:
+        raise refusal(path, document, [], "cohort")
+    return cohort
+
+
+def load_cohort(source: str | os.PathLike[str]) -> Cohort:
+    """Read an ATLAS file, a cohort's YAML file or a shipped cohort. It is an outcome or an exposure only if it has
+    their keys."""
+    try:
+        path = _find(os.fspath(source), Path(), shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
+    except InputError as error:
+        raise InputError(f"Cannot read the cohort: {error}") from None
+    cohort = Cohort(id=path.stem[:100], atlas=read_atlas(path)) if holds_atlas(path) else _yaml_cohort(path)
+    _warn_of_foresight([cohort])
+    return cohort

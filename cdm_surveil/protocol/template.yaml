@@ -11,8 +11,8 @@ washout_days: 365                               # observation needed before a pe
 exposures:
   - id: fluzone
     name: Fluzone
-    domain: drug                # or procedure, condition, device, observation, measurement
-    concepts: [1593354]         # standard concepts, with their descendants
+    domain: drug                # or condition, procedure, device, observation, measurement, visit, death; or a list
+    concepts: [1593354]         # standard concepts, with their descendants; `cdm-surveil concepts` finds them
     doses: first                # or all, second, first_two
 
 outcomes:
@@ -21,6 +21,9 @@ outcomes:
     concepts: [314383, 318072, 4138837, 4149913, 4231274, 4289908, 44782774]
     occurrence: episodes        # or first
     clean_days: 365
+    # codes: {ICD10CM: ["I40.*"]}                        # source codes, beside or in place of concepts
+    # visits: [inpatient, emergency]
+    # without: [{concepts: [37311061], days: [-30, 0]}]  # no COVID-19 in the 30 days before; `with` is the opposite
   - {id: gbs, cohort: guillain-barre}           # a shipped cohort; or atlas: FILE.json, or cohort_table
 
 # Outcomes that the exposure does not cause. They measure the database's bias: use 50 or more.

@@ -15,11 +15,20 @@ _DOSES = {
 def _source(cohort: Cohort) -> str:
     if cohort.imported:
         return "an ATLAS definition" if cohort.atlas else "an existing cohort table"
-    words = plural(len(cohort.concepts), f"{cohort.domain} concept") + " with descendants" * cohort.descendants
+    where = " or ".join(cohort.domains)
+    codes = sum(map(len, cohort.codes.values())) + len(cohort.source_concepts)
+    found_by = [plural(len(cohort.concepts), f"{where} concept") + " with descendants" * cohort.descendants]
+    found_by = found_by * bool(cohort.concepts) + [plural(codes, f"{where} source code")] * bool(codes)
+    low, high = ("any" if end is None else f"{end:g}" for end in cohort.value or (None, None))
+    rules = len(cohort.with_) + len(cohort.without)
     return (
-        words
+        (" or ".join(found_by) or f"any {where}")
         + f", less {len(cohort.exclude_concepts)}" * bool(cohort.exclude_concepts)
         + ", in an inpatient visit" * cohort.inpatient
+        + f", in a visit ({' or '.join(map(str, cohort.visits))})" * bool(cohort.visits)
+        + ", in the primary position" * (cohort.position == "primary")
+        + f", with a value from {low} to {high}" * bool(cohort.value)
+        + f", meeting {plural(rules, 'rule')} on nearby records" * bool(rules)
     )
 
 

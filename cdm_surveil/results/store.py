@@ -43,8 +43,12 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _write(path: Path, data: bytes) -> None:
+def _write(path: Path, data: bytes, private: bool = False) -> None:
     with path.open("wb") as file:
+        if private:
+            # Some file systems have no permissions to set.
+            with suppress(OSError):
+                path.chmod(0o600)
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
@@ -60,12 +64,12 @@ def _sync(folder: Path) -> None:
             os.close(handle)
 
 
-def write_file(path: Path, data: bytes) -> None:
+def write_file(path: Path, data: bytes, private: bool = False) -> None:
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            _write(partial, data)
+            _write(partial, data, private)
             partial.replace(path)
         finally:
             with suppress(OSError):

@@ -4,3 +4,7 @@
 {% macro text_to_id(x) %}CAST(CAST({{ x }} AS NUMERIC) AS BIGINT){% endmacro %}
 {% macro day_number(date) %}({{ date }} - DATE '1970-01-01'){% endmacro %}
 {% macro shared() %}MATERIALIZED {% endmacro %}
+{% macro real(x) %}CAST({{ x }} AS DOUBLE PRECISION){% endmacro %}
+{% macro year(day) %}CAST(EXTRACT(YEAR FROM DATE '1970-01-01' + CAST({{ day }} AS INT)) AS INT){% endmacro %}
+{# The E form means the same whatever standard_conforming_strings is. #}
+{% macro literal(text) %}E'{{ text | replace("\\", "\\\\") | replace("'", "''") }}'{% endmacro %}

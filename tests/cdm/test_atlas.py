@@ -1,15 +1,14 @@
 """ATLAS definitions build the same cohorts as native ones."""
 
-import uuid
+import re
 from datetime import date
 
 import polars as pl
 import pytest
 import yaml
 from polars.testing import assert_frame_equal
-from sqlalchemy import make_url
 
-from cdm_surveil import InputError, load_protocol, run_study
+from cdm_surveil import run_study
 from tests.support.atlas import FLUZONE, saved
 
 ENGINES = ["duckdb", "postgresql"]
@@ -37,7 +36,7 @@ def assert_pairs_equal(results, column, pairs):
         assert_frame_equal(a, b)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["duckdb", pytest.param("spark", marks=pytest.mark.spark)])
 def test_a_definition_equals_the_native_cohort(engine, simulated_frames, load_into, tmp_path):
     saved(tmp_path, FLUZONE)
     exposures = [{"id": "atlas", "atlas": "cohort.json"}, {"id": "native", "cohort": "fluzone"}]
@@ -100,16 +99,11 @@ def test_the_covid_definition_finds_first_and_second_doses(engine, reference, si
     assert steps.select("people", "records").rows() == [(2, 3)]
 
 
-def test_without_temp_tables_the_alternatives_are_named(simulated_frames, load_into, sql, tmp_path, cli):
+def test_a_study_needs_select_rights_alone(simulated_frames, load_into, as_reader, tmp_path, cli):
     saved(tmp_path, FLUZONE)
-    path = protocol_file(tmp_path, [{"id": "a", "atlas": "cohort.json"}], [{"cohort": "myocarditis"}])
-    db, user = (
-        load_into("postgresql", {name: frame.head(9) for name, frame in simulated_frames.items()}),
-        f"u{uuid.uuid4().hex}",
-    )
-    sql(f"CREATE ROLE {user} LOGIN; ALTER ROLE {user} SET default_transaction_read_only = on")
-    db["db"] = make_url(db["db"]).set(username=user).render_as_string(False)
-    with pytest.raises(InputError, match=r"need temp tables.*cohort_table.*concepts"):
-        run_study(load_protocol(path), **db)
-    code, _, error = cli("sql", path, "--dialect", "spark")
-    assert code == 2 and "cohort_table" in error
+    exposures = [{"id": "atlas", "atlas": "cohort.json"}, {"id": "native", "cohort": "fluzone"}]
+    path = protocol_file(tmp_path, exposures, [{"cohort": "myocarditis"}])
+    results = run_study(path, **as_reader(load_into("postgresql", simulated_frames)))
+    assert_pairs_equal(results, "exposure", [("atlas", "native")])
+    code, script, _ = cli("sql", path, "--dialect", "spark")
+    assert code == 0 and "1593354" in script and not re.search(r"\b(CREATE|INSERT|DROP)\b", script)

@@ -104,6 +104,8 @@ def test_odd_names_and_types_in_a_database(engine, load_into, sql):
     assert counts(PROTOCOL, db | {"cdm_schema": schema, "vocabulary_schema": old}) == RIGHT
     with pytest.raises(InputError, match=f"It is in the schema .*{old}.*--vocabulary-schema"):
         counts(PROTOCOL, db | {"cdm_schema": schema})
+    if engine == "postgresql":
+        sql(f"DROP SCHEMA {old} CASCADE")
 
 
 def test_both_synthea_zips_load_as_they_are(reference):

@@ -1,11 +1,14 @@
 """ATLAS definitions are checked as they are read."""
 
 import copy
+import json
+import warnings
 
 import pytest
 
 from cdm_surveil import InputError, InputWarning
-from cdm_surveil.cohorts.atlas import read_atlas
+from cdm_surveil.cohorts.atlas import from_atlas, read_atlas
+from cdm_surveil.protocol.reader import load_cohort
 from tests.support.atlas import FLUZONE, saved
 
 
@@ -46,7 +49,15 @@ def group(**related):
             changed(CRITERION, {"DrugExposure": {"OccurrenceStartDate": {"Value": "01-09-2017", "Op": "gt"}}}),
             "YYYY-MM-DD",
         ),
-        (changed(CRITERION, {"DrugExposure": {"LotNumber": {"Text": "x'; --", "Op": "contains"}}}), "take for SQL"),
+        (changed(CRITERION, {"DrugExposure": {"LotNumber": {"Text": "x\0", "Op": "contains"}}}), "one line of text"),
+        (changed(CRITERION, {"LocationRegion": {"CodesetId": 0}}), r"CriteriaList\[0\].LocationRegion is not a key"),
+        (changed(CRITERION, {"DrugExposure": {"DoseUnit": [{"CONCEPT_ID": 1}]}}), "DrugExposure.DoseUnit is not"),
+        (changed(CRITERION, {"VisitOccurrence": {"PlaceOfServiceLocation": 0}}), "PlaceOfServiceLocation is not"),
+        (changed(CRITERION, {"DrugExposure": {"Age": {"Value": 1, "Op": "bt"}}}), "Age.Extent is missing"),
+        (changed(CRITERION, {"DrugExposure": {"First": "no"}}), "First should be true or false"),
+        (changed(CRITERION, {"DrugExposure": {}, "Death": {}}), "exactly one criterion"),
+        (group(Occurrence={"Type": 2, "Count": 1, "IsDistinct": True, "CountColumn": "UNIT"}), "CountColumn.*UNIT"),
+        (changed(["ConceptSets"], FLUZONE["ConceptSets"] * 2), "0 is used twice"),
         (changed(["EndStrategy", "DateOffset", "DateField"], "Start"), "StartDate or EndDate"),
         ([], "not a sound ATLAS definition"),
     ],
@@ -56,6 +67,46 @@ def test_a_mistake_is_an_error(definition, message, tmp_path):
         read_atlas(saved(tmp_path, definition))
 
 
-def test_looking_forward_is_a_warning(tmp_path):
-    with pytest.warns(InputWarning, match="looks forward"):
-        read_atlas(saved(tmp_path, group()))
+def days(first, last, **more):
+    ends = (
+        {"Coeff": sign} if day is None else {"Days": abs(day), "Coeff": 1 if day > 0 else -1}
+        for sign, day in ((-1, first), (1, last))
+    )
+    return dict(zip(("Start", "End"), ends, strict=True)) | more
+
+
+def nested(first, last):
+    inner = {"Type": "ALL", "CriteriaList": [RELATED | {"StartWindow": days(0, 7)}]}
+    return group(Criteria={"DrugExposure": {"CorrelatedCriteria": inner}}, StartWindow=days(first, last))
+
+
+@pytest.mark.parametrize(
+    ("definition", "forward"),
+    [
+        (FLUZONE, False),
+        (group(), True),
+        (group(StartWindow=days(-30, 0)), False),
+        (group(StartWindow=days(-30, None)), True),
+        (group(StartWindow=days(-30, 0, UseIndexEnd=True)), True),
+        (group(StartWindow=days(None, 0), EndWindow=days(0, None)), False),
+        (group(StartWindow=days(None, 0), EndWindow=days(3, None)), True),
+        (nested(-30, -7), False),
+        (nested(-30, -6), True),
+        (changed(["PrimaryCriteria", "ObservationWindow", "PostDays"], 1), True),
+        (changed(["ExpressionLimit", "Type"], "Last"), True),
+        (changed(CRITERION, {"VisitOccurrence": {"VisitLength": {"Value": 2, "Op": "gt"}}}), True),
+    ],
+)
+def test_looking_forward_is_a_warning(definition, forward, tmp_path):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        load_cohort(saved(tmp_path, definition))
+    assert ["looks forward" in str(warning.message) for warning in caught] == [True] * forward
+
+
+def test_other_tools_forms_mean_the_same(tmp_path):
+    text = json.dumps(FLUZONE)
+    for theirs, ours in {"codeset_id": "CodesetId", "conceptSets": "ConceptSets", "concept_id": "CONCEPT_ID"}.items():
+        text = text.replace(ours, theirs)
+    expression = read_atlas(saved(tmp_path, {"id": 7, "name": "From WebAPI", "expression": text}))
+    assert from_atlas(expression, "") == from_atlas(FLUZONE, "")

@@ -62,9 +62,6 @@ class Database(ABC):
     def schemas_with(self, table: str) -> list[str]:
         return []
 
-    def seal(self) -> None:  # noqa: B027
-        """Forbid any further writing. It is called once any temp tables are made."""
-
     def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
         return self._run(lambda: self._fetch(sql, schema))
 

@@ -49,11 +49,11 @@ class Postgres(CataloguedDatabase):
     dialect = "postgresql"
     _columns = _COLUMNS
 
-    def __init__(self, connection: Any, name: str, temp_tables: bool) -> None:
+    def __init__(self, connection: Any, name: str) -> None:
         self._connection, self.name = connection, name
         connection.rollback()
         # One snapshot serves every query, so a refresh in mid-run cannot mix two versions of the data.
-        connection.set_session(isolation_level="REPEATABLE READ", readonly=None if temp_tables else True)
+        connection.set_session(isolation_level="REPEATABLE READ", readonly=True)
         # CTEs have no statistics, so the planner's sizes are far out: hash joins are safe at any size, and JIT is
         # waste.
         self.execute(
@@ -62,9 +62,6 @@ class Postgres(CataloguedDatabase):
             "FROM pg_settings WHERE name = 'work_mem'"
         )
         self._default_schemas = self.frame("SELECT unnest(current_schemas(false))", {"s": pl.String})["s"].to_list()
-
-    def seal(self) -> None:
-        self.execute("SET TRANSACTION READ ONLY")
 
     def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame:
         buffer = io.BytesIO()

@@ -14,8 +14,12 @@ from ...errors import InputError, SurveilError
 from .base import Database, Schema, TableInfo, bad_value, describe, first_line
 from .files import list_folder, table_files
 
-# ANSI mode makes a bad cast an error, where it would otherwise be a silent null.
-_SETTINGS = {"spark.sql.ansi.enabled": "true", "spark.sql.variable.substitute": "false"}
+# ANSI mode makes a bad cast an error, where it would otherwise be a silent null. The others fix how text is read.
+_SETTINGS = {
+    "spark.sql.ansi.enabled": "true",
+    "spark.sql.variable.substitute": "false",
+    "spark.sql.parser.escapedStringLiterals": "false",
+}
 # pyspark sets this for the whole process when it connects, after which no local session works.
 _CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
 

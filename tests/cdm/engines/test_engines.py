@@ -14,6 +14,7 @@ from cdm_surveil import InputError, load_protocol, run_study
 from cdm_surveil.cdm.connect import connect
 from cdm_surveil.cdm.engines.base import Database
 from cdm_surveil.cdm.queries import Queries
+from cdm_surveil.cdm.templates import Templates
 from tests.support.cdm import Person, counts, study, tables
 from tests.support.designs import EVERY_DESIGN, flu_study
 
@@ -129,10 +130,10 @@ def test_the_printed_sql_runs_as_it_is(simulated_frames, load_into, cli, tmp_pat
     code, script, _ = cli("sql", "flu-cohort", "--dialect", "duckdb")
     with duckdb.connect(path) as connection:
         answers = [connection.sql(statement).fetchall() for statement in script.split(";\n\n")[:-1]]
-    assert code == 0 and len(answers) == 7 and all(answers)
+    assert code == 0 and len(answers) == 8 and all(answers)
 
 
 def test_no_text_from_a_protocol_reaches_the_sql():
     protocol = load_protocol("zoster")
-    script = Queries(protocol, protocol.period.end, "postgresql").script().lower()
+    script = Queries(protocol, protocol.period.end, Templates("postgresql")).script().lower()
     assert not any(text in script for text in ("shingrix", "zoster", "gbs", "larynx", "sccs_age"))

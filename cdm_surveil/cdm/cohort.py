@@ -1,0 +1,99 @@
+"""One cohort, built on its own: its entries, what each rule keeps, and the concepts that bring its records."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import polars as pl
+
+from ..cohorts.definition import Definition
+from ..cohorts.model import Cohort, Exposure, Outcome
+from ..cohorts.native import define_records
+from .connect import Source, connect
+from .templates import Templates
+from .vocabulary import concept_names, read_vocabulary, vocabulary_cautions
+
+_MOST_CONCEPTS = 10
+_FOREVER = 10_000_000
+# The steps of sql/cohort_entries.sql that are not the definition's own.
+_OF_CONCEPTS, _DISTINCT, _THINNED = -1, -2, -3
+
+
+class StepCount(NamedTuple):
+    """What is left after a step."""
+
+    step: str
+    people: int
+    records: int
+
+
+class ConceptCount(NamedTuple):
+    """The records of one standard concept that meet the entry criteria."""
+
+    concept: int
+    name: str
+    people: int
+    records: int
+
+
+@dataclass(frozen=True)
+class BuiltCohort:
+    """A part that was not asked for is empty."""
+
+    entries: pl.DataFrame
+    steps: list[StepCount]
+    concepts: list[ConceptCount]
+    cautions: list[str]
+
+
+def _thinning(cohort: Cohort) -> tuple[int, str]:
+    """The days within which an entry after another is dropped, and that rule in words."""
+    if isinstance(cohort, Outcome) and cohort.occurrence == "first":
+        return _FOREVER, "Each person's first"
+    days = cohort.clean_days if isinstance(cohort, Outcome) else 0
+    days = max(cohort.min_gap_days - 1, 0) if isinstance(cohort, Exposure) else days
+    return days, f"With no other in the {days} days before"
+
+
+def _steps(cohort: Cohort, definition: Definition | None, counts: Mapping[int, tuple[int, int]]) -> Iterator[StepCount]:
+    if definition:
+        yield StepCount("Records of its concepts", *counts[_OF_CONCEPTS])
+        if any(criterion != criterion.bare for criterion in definition.entry):
+            yield StepCount("That meet the entry criteria", *counts[0])
+        yield from (StepCount(step.label, *counts[number]) for number, step in enumerate(definition.steps, 1))
+    joined = definition and definition.exit
+    yield StepCount(
+        "Entries, " + ("joined where they overlap" if joined else "with repeats dropped"), *counts[_DISTINCT]
+    )
+    days, label = _thinning(cohort)
+    if days:
+        yield StepCount(label, *counts[_THINNED])
+
+
+def build_cohort(cohort: Cohort, source: Source, entries: bool = True, counts: bool = True) -> BuiltCohort:
+    """Rows about people leave the database only if `entries` is true."""
+    with connect(source.db) as database:
+        templates, definition, cautions = Templates.of(database, source), None, []
+        if not cohort.cohort_table:
+            vocabulary = read_vocabulary(database, templates, [define_records(cohort)])
+            definition = define_records(cohort, vocabulary.homes)
+            cautions = list(vocabulary_cautions([(cohort.id, definition)], vocabulary))
+        sql = templates.render(
+            "cohort_entries.sql",
+            definition=definition,
+            table=cohort.cohort_table,
+            clean_days=_thinning(cohort)[0],
+            with_entries=entries,
+            with_counts=counts,
+        )
+        rows = database.frame(sql, dict.fromkeys(("part", "item", "one", "other"), pl.Int64))
+        found, by_step, by_concept = (rows.filter(part=part).drop("part") for part in range(3))
+        most = by_concept.sort("other", "item", descending=[True, False]).head(_MOST_CONCEPTS)
+        names = concept_names(database, templates, most["item"]) if len(most) else {}
+    dates = {"start_date": pl.col("one").cast(pl.Date), "end_date": pl.col("other").cast(pl.Date)}
+    return BuiltCohort(
+        found.select(person_id="item", **dates).sort(pl.all()),
+        list(_steps(cohort, definition, {row[0]: row[1:] for row in by_step.rows()})) if counts else [],
+        [ConceptCount(concept, names.get(concept, ""), people, records) for concept, people, records in most.rows()],
+        cautions,
+    )

@@ -1,0 +1,188 @@
+"""What one query's cohorts need, gathered as `sql/definitions.sql` renders them, for `sql/sources.sql` to supply."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from ..cohorts.definition import ConceptSet, Criterion, Definition, Either, Filter, Related, asked
+from ..cohorts.domains import DOMAINS, LOOKED_UP, OF_PERIOD, Attribute, ingredients, own_attributes
+from ..cohorts.model import CohortTable
+from .tables import Tables
+
+_START, _END = Attribute.START_DAY, Attribute.END_DAY
+_LONGER_THAN_ANY_CODE = 255
+
+
+@dataclass
+class Scan:
+    """One reading of a table: the records whose `matched` concept is in any of the sets."""
+
+    domain: str
+    matched: Attribute
+    sets: set[int] = field(default_factory=set)
+    attributes: set[Attribute] = field(default_factory=set)
+
+    @property
+    def name(self) -> str:
+        return f"{self.domain}_by_{self.matched}"
+
+
+class ItemRow(NamedTuple):
+    concept_set: int
+    concept_id: int
+    descend: bool
+    excluded: bool
+    mapped: bool
+    current_only: bool
+
+
+class SortedCohorts(NamedTuple):
+    """Cohorts by how they are read. Plain ones are rows of (cohort, concept set), and imported ones of (cohort, id)."""
+
+    plain: dict[tuple[str, Attribute], list[tuple[int, int]]]
+    imported: dict[CohortTable, list[tuple[int, int]]]
+    others: dict[int, Definition]
+
+
+def _matched(criterion: Criterion) -> tuple[Attribute, ConceptSet]:
+    if criterion.concepts:
+        return Attribute.CONCEPT_ID, criterion.concepts
+    assert criterion.source_concepts
+    return Attribute.SOURCE_CONCEPT_ID, criterion.source_concepts
+
+
+class Plan:
+    """The concept sets, scans and stages of one query. Only the columns that something uses are asked for."""
+
+    domains, looked_up, concept_only = DOMAINS, LOOKED_UP, frozenset({Attribute.CONCEPT_ID})
+
+    def __init__(self, tables: Tables, concept_sets: Iterable[ConceptSet] = ()) -> None:
+        self._tables, self._names = tables, 0
+        self._sets = {concepts: number for number, concepts in enumerate(concept_sets)}
+        self._scans: dict[tuple[str, Attribute], Scan] = {}
+        self.stages: dict[str, str] = {}
+        self.uses_periods = False
+
+    # What the cohorts ask for.
+
+    def number(self, concepts: ConceptSet) -> int:
+        return self._sets.setdefault(concepts, len(self._sets))
+
+    def scan(self, criterion: Criterion, attributes: set[Attribute]) -> str:
+        """The name of the CTE that will hold the records of the criterion's concepts, with these attributes."""
+        matched, concepts = _matched(criterion)
+        scan = self._scans.setdefault((criterion.domain, matched), Scan(criterion.domain, matched))
+        scan.sets.add(self.number(concepts))
+        scan.attributes |= attributes | {matched}
+        return scan.name
+
+    def periods(self) -> str:
+        self.uses_periods = True
+        return "observation_periods"
+
+    def new_name(self) -> str:
+        self._names += 1
+        return f"cohort{self._names}"
+
+    def stage(self, name: str, sql: str) -> str:
+        """Keep a CTE, and give the SELECT that reads it."""
+        self.stages[name] = sql
+        return f"SELECT * FROM {name}"
+
+    def sort_out(self, cohorts: Mapping[int, Definition | CohortTable]) -> SortedCohorts:
+        found = SortedCohorts({}, {}, {})
+        for number, cohort in cohorts.items():
+            if isinstance(cohort, CohortTable):
+                table = cohort.model_copy(update={"cohort_id": 0})
+                found.imported.setdefault(table, []).append((number, cohort.cohort_id))
+            elif cohort.plain:
+                for criterion in cohort.entry:
+                    matched, concepts = _matched(criterion)
+                    found.plain.setdefault((criterion.domain, matched), []).append((number, self.number(concepts)))
+            else:
+                found.others[number] = cohort
+        return found
+
+    # What is then supplied.
+
+    @property
+    def scans(self) -> list[Scan]:
+        return list(self._scans.values())
+
+    def items(self) -> list[ItemRow]:
+        return [
+            ItemRow(number, *item, item.descendants and not concepts.retired_descendants)
+            for concepts, number in self._sets.items()
+            for item in concepts.items
+        ]
+
+    def codes(self) -> dict[int, list[tuple[int, str, str]]]:
+        """Rows of (set, vocabulary, code with no dots), by how many of a concept's characters they must equal."""
+        rows: dict[int, list[tuple[int, str, str]]] = {}
+        for concepts, number in self._sets.items():
+            for vocabulary, code in concepts.codes:
+                bare = code.rstrip("*").replace(".", "")
+                length = len(bare) if code.endswith("*") else _LONGER_THAN_ANY_CODE
+                rows.setdefault(length, []).append((number, vocabulary, bare))
+        return rows
+
+    # Which attributes each part carries.
+
+    @staticmethod
+    def columns(domain: str, attributes: Iterable[Attribute]) -> str:
+        """The table's columns that give these attributes, as `Tables.table` takes them."""
+        stored, wanted = DOMAINS[domain].columns, {_START, *attributes}
+        columns = {"person_id", *(stored[attribute] for attribute in wanted & stored.keys())}
+        if _END in wanted and Attribute.DAYS_SUPPLY in stored.keys() - wanted:
+            columns.add(f"{stored[Attribute.DAYS_SUPPLY]}?")
+        return " ".join(sorted(columns))
+
+    def usable_filters(self, criterion: Criterion) -> tuple[Filter, ...]:
+        """Its filters, less alternatives whose column the table lacks. With none left, the columns are required."""
+        domain = DOMAINS[criterion.domain]
+
+        def usable(alternative: Filter) -> bool:
+            needed = own_attributes(asked((alternative,)))
+            return all(self._tables.has_column(domain.table, domain.columns[attribute]) for attribute in needed)
+
+        return tuple(
+            replace(each, filters=tuple(filter(usable, each.filters)) or each.filters)
+            if isinstance(each, Either)
+            else each
+            for each in criterion.filters
+        )
+
+    @staticmethod
+    def stored(criterion: Criterion, filters: tuple[Filter, ...], wanted: Iterable[Attribute]) -> set[Attribute]:
+        """What to read of a criterion's records, to filter them and to give the `wanted` attributes."""
+        needed = (
+            {_START, *wanted} | own_attributes(asked(filters)) | {shift.anchor for shift in criterion.shifted or ()}
+        )
+        if criterion.first:
+            needed.add(Attribute.RECORD_ID)
+        if criterion.concepts and criterion.source_concepts:
+            needed.add(Attribute.SOURCE_CONCEPT_ID)
+        return needed
+
+    @staticmethod
+    def lookups(filters: tuple[Filter, ...]) -> Iterator[tuple[str, Mapping[str, str], str]]:
+        """Each other table that the filters need, with its keys and its columns."""
+        needed = [LOOKED_UP[attribute] for attribute in sorted(ingredients(asked(filters)) & LOOKED_UP.keys())]
+        for table, keys in {lookup.table: lookup.keys for lookup in needed}.items():
+            yield table, keys, " ".join([*keys, *(lookup.column for lookup in needed if lookup.table == table)])
+
+    @staticmethod
+    def for_rule(criterion: Criterion, wanted: Iterable[Attribute]) -> set[Attribute]:
+        return {_START, *wanted, *(criterion.rule.attributes if criterion.rule else ())} - OF_PERIOD
+
+    @staticmethod
+    def of_entries(definition: Definition) -> set[Attribute]:
+        return definition.attributes - OF_PERIOD
+
+    @staticmethod
+    def of_related(counted: Iterable[Related]) -> set[Attribute]:
+        return {attribute for related in counted for attribute in related.attributes}
+
+    @staticmethod
+    def with_period(attributes: set[Attribute]) -> set[Attribute]:
+        return attributes | OF_PERIOD

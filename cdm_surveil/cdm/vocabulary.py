@@ -1,0 +1,146 @@
+"""What a database's vocabulary says of some cohorts' concepts, and what in that their author should know."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import polars as pl
+
+from ..cohorts.definition import Code, ConceptSet, Definition
+from ..cohorts.domains import DOMAINS
+from ..cohorts.native import Homes
+from ..cohorts.selection import DOMAIN_NAMES
+from .engines.base import Database
+from .tables import Tables
+from .templates import Templates
+
+_MOST_LISTED = 8
+
+
+class ConceptFacts(NamedTuple):
+    """What the vocabulary says of a concept."""
+
+    name: str | None
+    domain: str | None
+    standard: str | None
+    invalid_reason: str | None
+
+    @property
+    def retired(self) -> bool:
+        return bool((self.invalid_reason or "").strip())
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """`placed` has, for each set that holds anything, one of its concepts for each domain that they lie in."""
+
+    known: dict[int, ConceptFacts]
+    placed: dict[ConceptSet, dict[str | None, int]]
+    has_ancestors: bool
+    homes: Homes
+
+
+def some(items: Iterable[object]) -> str:
+    """The first few, for a message."""
+    words = list(map(str, items))
+    return ", ".join(words[:_MOST_LISTED]) + f" and {len(words) - _MOST_LISTED} more" * (len(words) > _MOST_LISTED)
+
+
+def _concept_sets(definitions: Iterable[Definition]) -> list[ConceptSet]:
+    """The sets by which records are found, and each code as a set of its own."""
+    used = [s for d in definitions for c in d.criteria() for s in (c.concepts, c.source_concepts) if s]
+    return list(dict.fromkeys([*used, *(ConceptSet(codes=(code,)) for concepts in used for code in concepts.codes)]))
+
+
+def vocabulary_queries(templates: Templates, definitions: Iterable[Definition]) -> tuple[str, str]:
+    """The queries for the named concepts' facts, and for the domains of each set."""
+    sets = _concept_sets(definitions)
+    named = sorted({item.concept for concepts in sets for item in concepts.items})
+    return templates.render("concepts.sql", concepts=named), templates.render("concept_domains.sql", sets)
+
+
+def _facts(database: Database, sql: str) -> dict[int, ConceptFacts]:
+    schema = {"id": pl.Int64} | dict.fromkeys(("name", "domain_id", "standard", "invalid"), pl.String)
+    return {row[0]: ConceptFacts(*row[1:]) for row in database.frame(sql, schema).rows()}
+
+
+def concept_names(database: Database, templates: Templates, concepts: Iterable[int]) -> dict[int, str]:
+    known = _facts(database, templates.render("concepts.sql", concepts=sorted(concepts)))
+    return {concept: facts.name for concept, facts in known.items() if facts.name}
+
+
+def _searchable(domains: Iterable[str | None], tables: Tables) -> list[str]:
+    return [name for name in DOMAIN_NAMES if name in domains and tables.has(DOMAINS[name].table)]
+
+
+def read_vocabulary(database: Database, templates: Templates, definitions: Sequence[Definition]) -> Vocabulary:
+    templates.tables.refuse_mislaid_vocabulary()
+    sets, (facts, domains) = _concept_sets(definitions), vocabulary_queries(templates, definitions)
+    rows = database.frame(domains, {"concept_set": pl.Int64, "domain_id": pl.String, "concept_id": pl.Int64}).rows()
+    placed: dict[ConceptSet, dict[str | None, int]] = {}
+    for number, domain, concept in rows:
+        if number >= 0:
+            placed.setdefault(sets[number], {})[domain] = concept
+    homes = {concepts: _searchable(found, templates.tables) for concepts, found in placed.items()}
+    return Vocabulary(_facts(database, facts), placed, any(number < 0 for number, _, _ in rows), homes)
+
+
+def _searched(definition: Definition) -> dict[ConceptSet, set[str | None]]:
+    """The vocabulary's domains in which each set is sought, by either concept. None is a table that takes any."""
+    searched: dict[ConceptSet, set[str | None]] = {}
+    for criterion in definition.criteria():
+        for concepts in filter(None, (criterion.concepts, criterion.source_concepts)):
+            searched.setdefault(concepts, set()).add(DOMAINS[criterion.domain].holds)
+    return searched
+
+
+def _unsearched(cohorts: Sequence[tuple[str, Definition]], vocabulary: Vocabulary) -> Iterator[str]:
+    for name, definition in cohorts:
+        missed = {
+            domain: concept
+            for concepts, searched in _searched(definition).items()
+            for domain, concept in vocabulary.placed.get(concepts, {}).items()
+            if domain in DOMAIN_NAMES and domain not in searched and None not in searched
+        }
+        yield from (f"{name} in {domain} (such as {missed[domain]})" for domain in sorted(missed))
+
+
+def vocabulary_cautions(cohorts: Sequence[tuple[str, Definition]], vocabulary: Vocabulary) -> Iterator[str]:
+    """Ways in which these cohorts, by id, may miss records that their author meant."""
+    criteria, known = [c for _, definition in cohorts for c in definition.criteria()], vocabulary.known
+    standard, source = (
+        {item.concept for concepts in sets if concepts for item in concepts.items if not item.excluded}
+        for sets in ([c.concepts for c in criteria], [c.source_concepts for c in criteria])
+    )
+    # The kinds of visit are ours, and a cut-down vocabulary often lacks them.
+    standard -= {
+        item.concept for c in criteria if c.domain == "visit" and c.concepts for item in c.concepts.items
+    } - set(known)
+    codes: set[Code] = {code for c in criteria if c.source_concepts for code in c.source_concepts.codes}
+    if not vocabulary.has_ancestors:
+        yield (
+            "concept_ancestor is empty or missing, so concepts match only themselves and not their descendants. Load "
+            "the vocabulary, or name its schema with --vocabulary-schema."
+        )
+    if missing := sorted((standard | source) - known.keys()):
+        yield f"Concepts missing from the vocabulary: {some(missing)}. They match only records with that very id."
+    if unmatched := sorted(code for code in codes if ConceptSet(codes=(code,)) not in vocabulary.placed):
+        yield (
+            f"Codes that are not in the vocabulary, and so find nothing: {some(map(' '.join, unmatched))}. Look them "
+            "up with `cdm-surveil concepts`."
+        )
+    present = {concept: known[concept] for concept in sorted(standard - source) if concept in known}
+    if retired := [concept for concept, facts in present.items() if facts.retired]:
+        yield f"Concepts that are retired: {some(retired)}. `cdm-surveil concepts ID` shows what replaces each."
+    if odd := [
+        c for c, facts in present.items() if facts.domain and facts.standard not in ("S", "C") and not facts.retired
+    ]:
+        yield (
+            f"Concepts that are not standard, which records seldom use: {some(odd)}. List them under "
+            "`source_concepts`, or use the standard concepts that they map to."
+        )
+    if strays := list(_unsearched(cohorts, vocabulary)):
+        yield (
+            "The vocabulary puts concepts or their descendants in another domain than is searched, so their records "
+            f"are missed: {some(strays)}. Add that domain, or exclude those concepts."
+        )

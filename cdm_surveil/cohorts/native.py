@@ -1,0 +1,136 @@
+"""The YAML form of a cohort, as our model."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from .atlas import from_atlas
+from .definition import (
+    Among,
+    Bound,
+    Code,
+    Compare,
+    ConceptSet,
+    Criterion,
+    Definition,
+    Either,
+    Filter,
+    Group,
+    Item,
+    Related,
+    Rule,
+)
+from .domains import DOMAINS, Attribute
+from .model import Cohort, CohortTable, Control
+from .selection import DOMAIN_NAMES, WITH_VALUES, Neighbour, Selection
+
+Homes = Mapping[ConceptSet, Sequence[str]]
+"""The domains in which a database's vocabulary puts each set's concepts."""
+
+_START = Attribute.START_DAY
+_VISITS = {"inpatient": (9201, 262), "emergency": (9203, 262), "outpatient": (9202,)}
+# Vocabularies before 2020 mark the position in a record's type. The types of diagnoses are those of the Janssen
+# COVID-19 rapid cycle analyses; 44786630 is "Primary Procedure". Later ones mark it in a condition's status.
+_PRIMARY_TYPES = (38000183, 38000184, 38000199, 38000200, 38000215, 38000230, 44786627, 44786628, 45756835, 45756843)
+_PRIMARY_TYPE = Among(Attribute.RECORD_TYPE, (*_PRIMARY_TYPES, 44786630))
+_PRIMARY_STATUS = Among(Attribute.RECORD_STATUS, (32901, 32902, 32903))
+
+
+def with_descendants(concepts: Sequence[int]) -> ConceptSet:
+    return ConceptSet(tuple(Item(concept, descendants=True) for concept in dict.fromkeys(concepts)))
+
+
+def visits_of(kinds: Sequence[str | int]) -> ConceptSet:
+    return with_descendants([c for kind in kinds for c in (_VISITS[kind] if isinstance(kind, str) else (kind,))])
+
+
+def _standard_set(selection: Selection) -> ConceptSet:
+    items = [Item(concept, selection.descendants) for concept in selection.concepts]
+    return ConceptSet((*items, *(Item(c, selection.descendants, excluded=True) for c in selection.exclude_concepts)))
+
+
+def _source_set(selection: Selection) -> ConceptSet:
+    items = [Item(concept) for concept in selection.source_concepts]
+    items += [Item(concept, excluded=True) for concept in selection.exclude_concepts]
+    return ConceptSet(tuple(items), tuple(Code(v, code) for v, codes in selection.codes.items() for code in codes))
+
+
+def _filters(selection: Selection, domain: str) -> Iterator[Filter]:
+    if selection.position == "primary":
+        has_status = Attribute.RECORD_STATUS in DOMAINS[domain].columns
+        yield Either((_PRIMARY_TYPE, _PRIMARY_STATUS)) if has_status else _PRIMARY_TYPE
+    low, high = selection.value or (None, None)
+    if low is not None:
+        yield Compare(Attribute.VALUE_NUMBER, ">=", (low,))
+    if high is not None:
+        yield Compare(Attribute.VALUE_NUMBER, "<=", (high,))
+    if selection.units:
+        yield Among(Attribute.UNIT, selection.units)
+
+
+def _within(kinds: Sequence[str | int]) -> Group:
+    spanning = Bound(_START, "<=", _START), Bound(Attribute.END_DAY, ">=", _START)
+    return Group((Related(Criterion("visit", visits_of(kinds)), spanning),))
+
+
+def _criteria(selection: Selection, domains: Sequence[str]) -> Iterator[Criterion]:
+    """A criterion for each domain and each way of matching, with all but the visits."""
+    for domain in domains:
+        every = Criterion(domain, filters=tuple(_filters(selection, domain)))
+        if selection.concepts:
+            yield replace(every, concepts=_standard_set(selection))
+        if selection.exclude_concepts:
+            left_out = ConceptSet(tuple(Item(concept, selection.descendants) for concept in selection.exclude_concepts))
+            every = replace(every, filters=(*every.filters, Among(Attribute.CONCEPT_ID, left_out, negated=True)))
+        if selection.source_concepts or selection.codes:
+            yield replace(every, source_concepts=_source_set(selection))
+        if not selection.names_concepts:
+            yield replace(every, concepts=visits_of(selection.visits) if domain == "visit" else None)
+
+
+def _visit_rule(selection: Selection) -> Group | None:
+    already_the_visits = selection.domain == "visit" and not selection.names_concepts
+    return _within(selection.visits) if selection.visits and not already_the_visits else None
+
+
+def _sought_in(neighbour: Neighbour, cohort: Cohort, homes: Homes) -> Sequence[str]:
+    if neighbour.domains:
+        return neighbour.domains
+    placed = {*homes.get(_standard_set(neighbour), ()), *homes.get(_source_set(neighbour), ())}
+    usual = {"condition", *cohort.domains} - {"death", "visit"}
+    if neighbour.value or neighbour.units:
+        placed, usual = placed & set(WITH_VALUES), {"measurement"}
+    return [domain for domain in DOMAIN_NAMES if domain in (placed or usual)]
+
+
+def _rules(cohort: Cohort, homes: Homes) -> Iterator[Rule]:
+    if cohort.inpatient:
+        yield Rule("In an inpatient visit", _within(["inpatient"]))
+    if visits := _visit_rule(cohort):
+        yield Rule(f"In a visit: {', '.join(map(str, cohort.visits))}", visits)
+    for key, neighbours in (("with", cohort.with_), ("without", cohort.without)):
+        for number, neighbour in enumerate(neighbours, 1):
+            first, last = neighbour.days
+            bounds = Bound(_START, ">=", _START, first), Bound(_START, "<=", _START, last)
+            criteria = _criteria(neighbour, _sought_in(neighbour, cohort, homes))
+            found = tuple(Related(replace(criterion, rule=_visit_rule(neighbour)), bounds) for criterion in criteria)
+            group = Group(found, count=1) if key == "with" else Group(found, comparison="<=", count=0)
+            yield Rule(f"`{key}` rule {number}, days {first} to {last}", group)
+
+
+def define_records(cohort: Cohort, homes: Homes | None = None) -> Definition:
+    """The model of a cohort that is not in a cohort table."""
+    if cohort.atlas is not None:
+        return from_atlas(cohort.atlas, f"The cohort {cohort.id}")
+    return Definition(tuple(_criteria(cohort, cohort.domains)), tuple(_rules(cohort, homes or {})))
+
+
+def define(cohort: Cohort, homes: Homes | None = None) -> Definition | CohortTable:
+    """The model of a cohort's records, or the table that holds them already."""
+    return cohort.cohort_table or define_records(cohort, homes)
+
+
+def define_control(control: Control, homes: Homes) -> Definition:
+    """With no domain given, conditions are searched too: a database may predate a concept's move to another domain."""
+    outcome = control.outcome()
+    placed = homes.get(_standard_set(outcome), ()) if control.domain is None else ()
+    return Definition(tuple(_criteria(outcome, list(dict.fromkeys([*outcome.domains, *placed])))))

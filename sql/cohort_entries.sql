@@ -1,0 +1,39 @@
+-- One cohort. Part 0 is its entries; part 1 the people and records after each step; part 2 its records by concept.
+{% import "definitions.sql" as d with context %}
+{% import "sources.sql" as sources with context %}
+{% call sources.ahead() %}
+found AS (
+{% if definition %}
+  SELECT DISTINCT * FROM ({{ d.define(definition, "cohort") }}) r WHERE person_id IS NOT NULL
+{% else %}
+  SELECT DISTINCT subject_id AS person_id, cohort_start_date AS start_day, COALESCE(cohort_end_date, cohort_start_date) AS end_day
+  FROM {{ cdm.cohort_table(table, with_end=true) }} r
+  WHERE cohort_definition_id = {{ table.cohort_id }} AND subject_id IS NOT NULL AND cohort_start_date IS NOT NULL
+{% endif %}
+),
+entries AS (
+{% if clean_days %}
+  SELECT person_id, start_day, end_day FROM (
+    SELECT f.*, LAG(start_day) OVER (PARTITION BY person_id ORDER BY start_day, end_day) AS previous FROM found f
+  ) r WHERE previous IS NULL OR start_day - previous > {{ clean_days }}
+{% else %}
+  SELECT * FROM found
+{% endif %}
+)
+{% set union = joiner("UNION ALL\n") %}
+{% if with_entries %}
+{{ union() }}SELECT 0 AS part, person_id AS item, CAST(start_day AS BIGINT) AS one, CAST(end_day AS BIGINT) AS other FROM entries
+{% endif %}
+{% if with_counts %}
+  {% if definition %}
+{{ union() }}SELECT 1, -1, COUNT(DISTINCT person_id), COUNT(*) FROM ({{ d.any_of(definition.entry | map(attribute="bare"), ["start_day"]) }}) r
+    {% for step in range(definition.steps | length + 1) %}
+{{ union() }}SELECT 1, {{ step }}, COUNT(DISTINCT person_id), COALESCE(SUM(copies), 0) FROM cohort_{{ step }}
+    {% endfor %}
+{{ union() }}SELECT 2, COALESCE(concept_id, 0), COUNT(DISTINCT person_id), SUM(copies)
+FROM ({{ d.any_of(definition.entry, plan.concept_only) }}) r GROUP BY COALESCE(concept_id, 0)
+  {% endif %}
+{{ union() }}SELECT 1, -2, COUNT(DISTINCT person_id), COUNT(*) FROM found
+{{ union() }}SELECT 1, -3, COUNT(DISTINCT person_id), COUNT(*) FROM entries
+{% endif %}
+{% endcall %}

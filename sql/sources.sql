@@ -1,0 +1,88 @@
+{# What a query's cohorts draw on: its concept sets, and one reading of each table. `plan` is a cdm.plan.Plan. #}
+{% import "macros.sql" as m with context %}
+
+{# (concept_set, concept_id). A concept matches itself even where the vocabulary lacks it, or concept_ancestor its row. #}
+{% macro concept_sets() -%}
+{% set items = plan.items() %}
+{% set listed = m.numbers("concept_set, concept_id, descend, excluded, mapped, current_only", items or [(-1, 0, 0, 0, 0, 0)]) %}
+{% set named %}
+    SELECT concept_set, CAST(concept_id AS BIGINT) AS concept_id, excluded, mapped FROM ({{ listed }}) listed
+{% if items | selectattr("descend") | first is defined %}
+    UNION ALL
+    SELECT listed.concept_set, a.descendant_concept_id, listed.excluded, listed.mapped
+    FROM ({{ listed }}) listed
+    JOIN {{ cdm.table("concept_ancestor", "ancestor_concept_id descendant_concept_id", optional=true) }} a
+      ON a.ancestor_concept_id = listed.concept_id
+  {% set checks = items | selectattr("current_only") | first is defined and cdm.has_column("concept", "invalid_reason") %}
+  {% if checks %}
+    LEFT JOIN {{ cdm.table("concept", "concept_id invalid_reason") }} retired
+      ON retired.concept_id = a.descendant_concept_id AND TRIM(retired.invalid_reason) <> ''
+  {% endif %}
+    WHERE listed.descend = 1{{ " AND (listed.current_only = 0 OR retired.concept_id IS NULL)" if checks }}
+{% endif %}
+{% endset %}
+  SELECT concept_set, concept_id FROM (
+{{ named -}}
+{% if items | selectattr("mapped") | first is defined %}
+    UNION ALL
+    SELECT named.concept_set, r.concept_id_1, named.excluded, 0
+    FROM (
+{{ named }}    ) named
+    JOIN {{ cdm.table("concept_relationship", "concept_id_1 concept_id_2 relationship_id invalid_reason?") }} r
+      ON r.concept_id_2 = named.concept_id
+    WHERE named.mapped = 1 AND r.relationship_id = 'Maps to' AND COALESCE(TRIM(r.invalid_reason), '') = ''
+{% endif %}
+{% for length, codes in plan.codes().items() %}
+    UNION ALL
+    SELECT listed.concept_set, c.concept_id, 0, 0
+    FROM (VALUES {% for number, vocabulary, code in codes %}({{ number }}, {{ dialect.literal(vocabulary) }}, {{ dialect.literal(code) }}){{ ", " if not loop.last }}{% endfor %}) AS listed (concept_set, vocabulary, code)
+    JOIN {{ cdm.table("concept", "concept_id vocabulary_id concept_code") }} c
+      ON UPPER(c.vocabulary_id) = UPPER(listed.vocabulary) AND SUBSTR(REPLACE(c.concept_code, '.', ''), 1, {{ length }}) = listed.code
+{% endfor %}
+  ) members
+  GROUP BY concept_set, concept_id HAVING MAX(excluded) = 0
+{%- endmacro %}
+
+{# A domain's records, as person_id and these attributes. One that the domain lacks is empty. #}
+{% macro read(name, attributes) -%}
+{% set domain = plan.domains[name] %}
+{% set start = domain.columns.start_day %}
+SELECT person_id
+{%- for attribute in attributes | sort %}, {% if attribute == "end_day" -%}
+COALESCE({% if attribute in domain.columns %}{{ domain.columns.end_day.rstrip("?") }}, {% endif %}
+{% if "days_supply" in domain.columns %}CAST({{ start }} + days_supply AS INT), {% endif %}{{ start }} + {{ domain.lasts }})
+{%- elif attribute == "concept_id" and name == "death" %}COALESCE({{ domain.columns.concept_id }}, 0)
+{%- else %}{{ domain.columns.get(attribute, "CAST(NULL AS BIGINT)").rstrip("?") }}{% endif %} AS {{ attribute }}
+{%- endfor %}
+
+  FROM {{ cdm.table(domain.table, plan.columns(name, attributes)) }} r WHERE {{ start }} IS NOT NULL
+{%- endmacro %}
+
+{# Put all this ahead of the CTEs and the SELECT in the call's body, which is rendered first to learn what it needs. #}
+{% macro ahead() -%}
+{% set body = caller() %}
+WITH concept_sets AS {{ dialect.shared() }}(
+{{ concept_sets() }}
+),
+{% for scan in plan.scans %}
+{{ scan.name }} AS {{ dialect.shared() }}(
+  SELECT s.concept_set, r.*
+  FROM ({{ read(scan.domain, scan.attributes) }}) r
+  JOIN concept_sets s ON s.concept_id = r.{{ scan.matched }}
+  WHERE s.concept_set IN ({{ scan.sets | sort | join(", ") }})
+),
+{% endfor %}
+{% if plan.uses_periods %}
+observation_periods AS {{ dialect.shared() }}(
+  -- As they are stored, with none merged, since that is how ATLAS reads them.
+  SELECT DISTINCT person_id, start_day AS period_start, end_day AS period_end
+  FROM ({{ read("observation_period", ["start_day", "end_day"]) }}) o
+),
+{% endif %}
+{% for name, sql in plan.stages.items() %}
+{{ name }} AS {{ dialect.shared() }}(
+{{ sql }}
+),
+{% endfor %}
+{{ body }}
+{%- endmacro %}
