@@ -30,8 +30,11 @@ entries AS (
     {% for step in range(definition.steps | length + 1) %}
 {{ union() }}SELECT 1, {{ step }}, COUNT(DISTINCT person_id), COALESCE(SUM(copies), 0) FROM cohort_{{ step }}
     {% endfor %}
+    {% set with_concepts = plan.with_concepts(definition.entry) %}
+    {% if with_concepts %}
 {{ union() }}SELECT 2, COALESCE(concept_id, 0), COUNT(DISTINCT person_id), SUM(copies)
-FROM ({{ d.any_of(definition.entry, plan.concept_only) }}) r GROUP BY COALESCE(concept_id, 0)
+FROM ({{ d.any_of(with_concepts, plan.concept_only) }}) r GROUP BY COALESCE(concept_id, 0)
+    {% endif %}
   {% endif %}
 {{ union() }}SELECT 1, -2, COUNT(DISTINCT person_id), COUNT(*) FROM found
 {{ union() }}SELECT 1, -3, COUNT(DISTINCT person_id), COUNT(*) FROM entries

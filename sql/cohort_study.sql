@@ -1,6 +1,7 @@
 -- A cohort study's members. These rows stay in memory and are never stored.
 -- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records and 2 their covariates.
 {% import "macros.sql" as m with context %}
+{% set arm_concepts, arm_sources = defining_concepts %}
 {% import "definitions.sql" as d with context %}
 {% import "sources.sql" as sources with context %}
 {% call sources.ahead() %}
@@ -89,7 +90,11 @@ JOIN (
   SELECT r.* FROM (
     {% for domain in propensity %}
     {{ "UNION ALL " if not loop.first }}SELECT {{ domain.columns.concept_id }} AS cohort, person_id, {{ domain.columns.start_day }} AS on_day
-    FROM {{ cdm.table(domain.table, "person_id " ~ domain.columns.concept_id ~ " " ~ domain.columns.start_day, optional=true) }} r
+      {% set source = domain.columns.source_concept_id %}
+    FROM {{ cdm.table(domain.table, "person_id " ~ domain.columns.concept_id ~ " " ~ domain.columns.start_day ~ (" " ~ source ~ "?" if arm_sources else ""), optional=true) }} r
+      {% for concepts in arm_sources %}
+    {{ "WHERE" if loop.first else "AND" }} NOT EXISTS (SELECT 1 FROM ({{ d.concepts_of(concepts) }}) x WHERE x.concept_id = r.{{ source }})
+      {% endfor %}
     {% endfor %}
   ) r
   LEFT JOIN ({{ d.concepts_of(arm_concepts) }}) x ON x.concept_id = r.cohort

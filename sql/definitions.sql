@@ -20,6 +20,7 @@ SELECT concept_id FROM concept_sets WHERE concept_set = {{ plan.number(concept_s
 {%- else %}{{ {
   "age": dialect.year("r.start_day") ~ " - of_person.year_of_birth",
   "age_at_end": dialect.year("r.end_day") ~ " - of_person.year_of_birth",
+  "concept_id": "COALESCE(r.concept_id, 0)",
   "duration": "r.end_day - r.start_day",
   "low_ratio": "r.value_number / NULLIF(r.range_low, 0)",
   "high_ratio": "r.value_number / NULLIF(r.range_high, 0)",

@@ -137,13 +137,18 @@ class Plan:
             columns.add(f"{stored[Attribute.DAYS_SUPPLY]}?")
         return " ".join(sorted(columns))
 
+    def _has(self, domain: str, attributes: Iterable[Attribute]) -> bool:
+        return all(self._tables.has_column(DOMAINS[domain].table, DOMAINS[domain].columns[a]) for a in attributes)
+
+    def with_concepts(self, criteria: Iterable[Criterion]) -> list[Criterion]:
+        """Those whose table has its concept's column, as one of deaths need not."""
+        return [criterion for criterion in criteria if self._has(criterion.domain, self.concept_only)]
+
     def usable_filters(self, criterion: Criterion) -> tuple[Filter, ...]:
         """Its filters, less alternatives whose column the table lacks. With none left, the columns are required."""
-        domain = DOMAINS[criterion.domain]
 
         def usable(alternative: Filter) -> bool:
-            needed = own_attributes(asked((alternative,)))
-            return all(self._tables.has_column(domain.table, domain.columns[attribute]) for attribute in needed)
+            return self._has(criterion.domain, own_attributes(asked((alternative,))))
 
         return tuple(
             replace(each, filters=tuple(filter(usable, each.filters)) or each.filters)

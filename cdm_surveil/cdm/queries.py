@@ -19,10 +19,11 @@ _DECADES = list(range(0, 160, 10))
 _DOSE_NUMBERS = {"all": (1, 1_000_000), "first": (1, 1), "second": (2, 2), "first_two": (1, 2)}
 
 
-def _defining_concepts(arms: list[Definition | CohortTable]) -> ConceptSet:
-    """The concepts by which people enter these cohorts, with descendants."""
-    sets = [c.concepts for arm in arms if isinstance(arm, Definition) for c in arm.entry if c.concepts]
-    return with_descendants([item.concept for concepts in sets for item in concepts.items if not item.excluded])
+def _defining_concepts(arms: list[Definition | CohortTable]) -> tuple[ConceptSet, list[ConceptSet]]:
+    """The concepts by which people enter these cohorts, with descendants; and the sets of source concepts."""
+    entry = [criterion for arm in arms if isinstance(arm, Definition) for criterion in arm.entry]
+    standard = [item.concept for c in entry if c.concepts for item in c.concepts.items if not item.excluded]
+    return with_descendants(standard), list(dict.fromkeys(c.source_concepts for c in entry if c.source_concepts))
 
 
 class Queries:
@@ -161,7 +162,7 @@ class Queries:
                 i: define(item, self._homes) for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)
             },
             propensity=features if spec.adjust == "propensity" else [],
-            arm_concepts=_defining_concepts(arms),
+            defining_concepts=_defining_concepts(arms),
         )
 
     def script(self) -> str:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..cohorts.definition import Code, ConceptSet, Definition
+from ..cohorts.definition import Code, ConceptSet, Criterion, Definition
 from ..cohorts.domains import DOMAINS
-from ..cohorts.native import Homes
+from ..cohorts.native import VISITS, Homes
 from ..cohorts.selection import DOMAIN_NAMES
 from .engines.base import Database
 from .tables import Tables
@@ -85,10 +85,10 @@ def read_vocabulary(database: Database, templates: Templates, definitions: Seque
     return Vocabulary(_facts(database, facts), placed, any(number < 0 for number, _, _ in rows), homes)
 
 
-def _searched(definition: Definition) -> dict[ConceptSet, set[str | None]]:
+def _searched(criteria: Sequence[Criterion]) -> dict[ConceptSet, set[str | None]]:
     """The vocabulary's domains in which each set is sought, by either concept. None is a table that takes any."""
     searched: dict[ConceptSet, set[str | None]] = {}
-    for criterion in definition.criteria():
+    for criterion in criteria:
         for concepts in filter(None, (criterion.concepts, criterion.source_concepts)):
             searched.setdefault(concepts, set()).add(DOMAINS[criterion.domain].holds)
     return searched
@@ -98,9 +98,10 @@ def _unsearched(cohorts: Sequence[tuple[str, Definition]], vocabulary: Vocabular
     for name, definition in cohorts:
         missed = {
             domain: concept
-            for concepts, searched in _searched(definition).items()
+            for criteria in definition.alternatives()
+            for concepts, searched in _searched(criteria).items()
             for domain, concept in vocabulary.placed.get(concepts, {}).items()
-            if domain in DOMAIN_NAMES and domain not in searched and None not in searched
+            if domain in DOMAIN_NAMES and domain not in searched and searched != {None}
         }
         yield from (f"{name} in {domain} (such as {missed[domain]})" for domain in sorted(missed))
 
@@ -113,9 +114,7 @@ def vocabulary_cautions(cohorts: Sequence[tuple[str, Definition]], vocabulary: V
         for sets in ([c.concepts for c in criteria], [c.source_concepts for c in criteria])
     )
     # The kinds of visit are ours, and a cut-down vocabulary often lacks them.
-    standard -= {
-        item.concept for c in criteria if c.domain == "visit" and c.concepts for item in c.concepts.items
-    } - set(known)
+    standard -= {concept for kind in VISITS.values() for concept in kind} - known.keys()
     codes: set[Code] = {code for c in criteria if c.source_concepts for code in c.source_concepts.codes}
     if not vocabulary.has_ancestors:
         yield (
@@ -142,5 +141,6 @@ def vocabulary_cautions(cohorts: Sequence[tuple[str, Definition]], vocabulary: V
     if strays := list(_unsearched(cohorts, vocabulary)):
         yield (
             "The vocabulary puts concepts or their descendants in another domain than is searched, so their records "
-            f"are missed: {some(strays)}. Add that domain, or exclude those concepts."
+            f"are missed: {some(strays)}. Add that domain, or its table if the database lacks it; or exclude those "
+            "concepts."
         )

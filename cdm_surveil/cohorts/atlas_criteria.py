@@ -63,7 +63,7 @@ def _window(node: JsonObject, default: Attribute, in_period: bool) -> Iterator[B
     sides: dict[str, Comparison] = {"Start": ">=", "End": "<="}
     for key, comparison in sides.items():
         side = node.child(key)
-        sign, days = side.choice("Coeff", {"1": 1, "-1": -1}), side.whole("Days")
+        sign, days = side.choice("Coeff", {"1": 1, "-1": -1}), None if side.get("Days") == "" else side.whole("Days")
         if days is not None:
             yield Bound(attribute, comparison, anchor, sign * days)
         elif in_period:

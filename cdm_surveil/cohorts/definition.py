@@ -4,7 +4,7 @@ Records that meet a criterion are candidate entries. Steps thin them in order. A
 joins those that overlap.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import ClassVar, Literal, NamedTuple
@@ -115,7 +115,8 @@ class Criterion:
     @property
     def bare(self) -> "Criterion":
         """All the records of its concepts."""
-        return Criterion(self.domain, self.concepts, self.source_concepts)
+        of_concepts = tuple(each for each in self.filters if asked((each,)) == {Attribute.CONCEPT_ID})
+        return Criterion(self.domain, self.concepts, self.source_concepts, filters=of_concepts)
 
     def nested(self) -> Iterator["Criterion"]:
         """Itself, and every criterion within its rule."""
@@ -256,7 +257,7 @@ class Definition:
     def plain(self) -> bool:
         """Whether it is just the records of some concepts."""
         one_set = all(c == c.bare and (c.concepts is None) != (c.source_concepts is None) for c in self.entry)
-        return one_set and not self.steps and not self.exit
+        return one_set and not any(c.filters for c in self.entry) and not self.steps and not self.exit
 
     @property
     def attributes(self) -> set[Attribute]:
@@ -267,6 +268,13 @@ class Definition:
         if self.exit:
             needed |= {Attribute.PERIOD_END, self.exit.after.anchor if self.exit.after else Attribute.START_DAY}
         return needed
+
+    def alternatives(self) -> Iterator[Sequence[Criterion]]:
+        """Criteria that stand side by side: those of the entry, and those that each rule counts."""
+        yield self.entry
+        rules = [step.group for step in self.steps if isinstance(step, Rule)]
+        for group in (*rules, *(criterion.rule for criterion in self.criteria() if criterion.rule)):
+            yield [related.criterion for related in group.all_related]
 
     def criteria(self) -> Iterator[Criterion]:
         """Every criterion, at any depth."""

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from .definition import Criterion, Definition, Group, Limit, Observed, Related, Rule, asked
 from .domains import Attribute, ingredients
 
+_KNOWN_AT_THE_END = {Attribute.END_DAY, Attribute.ERA_RECORDS, Attribute.GAP_DAYS}
+
 
 def _criterion_reach(criterion: Criterion) -> float:
     """How many days past a record's start the data must run to tell whether it meets the criterion."""
     reach = _group_reach(criterion.rule) if criterion.rule else 0
-    if Attribute.END_DAY in ingredients(asked(criterion.filters)) and not any(criterion.fixed):
+    if _KNOWN_AT_THE_END & ingredients(asked(criterion.filters)) and not any(criterion.fixed):
         return math.inf
     return max(reach, -criterion.shifted[0].days if criterion.shifted else 0)
 

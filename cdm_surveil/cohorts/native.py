@@ -27,7 +27,7 @@ Homes = Mapping[ConceptSet, Sequence[str]]
 """The domains in which a database's vocabulary puts each set's concepts."""
 
 _START = Attribute.START_DAY
-_VISITS = {"inpatient": (9201, 262), "emergency": (9203, 262), "outpatient": (9202,)}
+VISITS = {"inpatient": (9201, 262), "emergency": (9203, 262), "outpatient": (9202,)}
 # Vocabularies before 2020 mark the position in a record's type. The types of diagnoses are those of the Janssen
 # COVID-19 rapid cycle analyses; 44786630 is "Primary Procedure". Later ones mark it in a condition's status.
 _PRIMARY_TYPES = (38000183, 38000184, 38000199, 38000200, 38000215, 38000230, 44786627, 44786628, 45756835, 45756843)
@@ -40,12 +40,16 @@ def with_descendants(concepts: Sequence[int]) -> ConceptSet:
 
 
 def visits_of(kinds: Sequence[str | int]) -> ConceptSet:
-    return with_descendants([c for kind in kinds for c in (_VISITS[kind] if isinstance(kind, str) else (kind,))])
+    return with_descendants([c for kind in kinds for c in (VISITS[kind] if isinstance(kind, str) else (kind,))])
+
+
+def _item(selection: Selection, concept: int, excluded: bool = False) -> Item:
+    return Item(concept, selection.descendants and concept not in selection.exact, excluded)
 
 
 def _standard_set(selection: Selection) -> ConceptSet:
-    items = [Item(concept, selection.descendants) for concept in selection.concepts]
-    return ConceptSet((*items, *(Item(c, selection.descendants, excluded=True) for c in selection.exclude_concepts)))
+    excluded = (_item(selection, concept, excluded=True) for concept in selection.exclude_concepts)
+    return ConceptSet((*(_item(selection, concept) for concept in selection.concepts), *excluded))
 
 
 def _source_set(selection: Selection) -> ConceptSet:
@@ -73,14 +77,15 @@ def _within(kinds: Sequence[str | int]) -> Group:
 
 
 def _criteria(selection: Selection, domains: Sequence[str]) -> Iterator[Criterion]:
-    """A criterion for each domain and each way of matching, with all but the visits."""
+    """A criterion for each domain and each way of matching, with all but the visits. No record meets two."""
+    listed = (*selection.concepts, *selection.exclude_concepts)
+    others = Among(Attribute.CONCEPT_ID, ConceptSet(tuple(_item(selection, c) for c in listed)), negated=True)
     for domain in domains:
         every = Criterion(domain, filters=tuple(_filters(selection, domain)))
         if selection.concepts:
             yield replace(every, concepts=_standard_set(selection))
-        if selection.exclude_concepts:
-            left_out = ConceptSet(tuple(Item(concept, selection.descendants) for concept in selection.exclude_concepts))
-            every = replace(every, filters=(*every.filters, Among(Attribute.CONCEPT_ID, left_out, negated=True)))
+        if listed:
+            every = replace(every, filters=(*every.filters, others))
         if selection.source_concepts or selection.codes:
             yield replace(every, source_concepts=_source_set(selection))
         if not selection.names_concepts:
@@ -98,8 +103,8 @@ def _sought_in(neighbour: Neighbour, cohort: Cohort, homes: Homes) -> Sequence[s
     placed = {*homes.get(_standard_set(neighbour), ()), *homes.get(_source_set(neighbour), ())}
     usual = {"condition", *cohort.domains} - {"death", "visit"}
     if neighbour.value or neighbour.units:
-        placed, usual = placed & set(WITH_VALUES), {"measurement"}
-    return [domain for domain in DOMAIN_NAMES if domain in (placed or usual)]
+        return [domain for domain in WITH_VALUES if domain in placed] or ["measurement"]
+    return [domain for domain in DOMAIN_NAMES if domain in placed | usual]
 
 
 def _rules(cohort: Cohort, homes: Homes) -> Iterator[Rule]:

@@ -70,6 +70,8 @@ class Selection(Model):
     """Concept ids to leave out."""
     descendants: bool = True
     """Whether both lists of concepts take in their descendants."""
+    exact: Concepts = ()
+    """Concepts of either list that stand without their descendants all the same."""
     source_concepts: Concepts = ()
     """Ids that a record's source concept may have."""
     codes: dict[Id, _Codes] = Field(default_factory=dict)
@@ -103,6 +105,8 @@ class Selection(Model):
     def _keys_suit_the_domains(self) -> Self:
         if (self.value or self.units) and not set(self.domains) <= set(WITH_VALUES):
             raise ValueError("value and units apply only to `domain: measurement` or `observation`")
+        if unlisted := set(self.exact) - {*self.concepts, *self.exclude_concepts}:
+            raise ValueError(f"{min(unlisted)} is in `exact`, so list it in concepts or exclude_concepts too")
         if self.position == "primary" and {"death", "visit"} & set(self.domains):
             raise ValueError("a death or a visit has no position")
         return self
@@ -110,7 +114,7 @@ class Selection(Model):
 
 class Neighbour(Selection):
     """Other records of the same person near a cohort's record, in observation or not. With no `domain` they are
-    sought where the vocabulary puts their concepts."""
+    sought among conditions, in the cohort's domains, and where the vocabulary puts their concepts."""
 
     days: Window = (0, 0)
     """The first and last day, counted from the cohort's record. A last day after 0 looks forward in time."""

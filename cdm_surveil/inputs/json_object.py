@@ -49,7 +49,10 @@ class JsonObject:
 
     def get(self, key: str) -> object:
         self._asked[key] = None
-        return next((self._values[name] for name in _spellings(key) if name in self._values), None)
+        given = {name: self._values[name] for name in _spellings(key) if name in self._values}
+        if len(given) > 1:
+            raise self.error(key, f"is given twice, as {' and '.join(given)}")
+        return next(iter(given.values()), None)
 
     def ignore(self, *keys: str) -> None:
         """Pass over these keys, or with none given over all."""
@@ -84,7 +87,7 @@ class JsonObject:
         return number
 
     def whole(self, key: str, most: int = 1_000_000) -> int | None:
-        if (value := self.get(key)) in (None, ""):
+        if (value := self.get(key)) is None:
             return None
         digits = re.fullmatch(r"(-?\d{1,19})(\.0*)?", str(value))
         if not digits or abs(int(digits[1])) > most:

@@ -50,6 +50,9 @@ def _resolve_cohort(entry: dict[str, Any], folder: Path) -> None:
     beside = folder
     if isinstance(entry.get("cohort"), str):
         path = _find(entry.pop("cohort"), folder, shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
+        if holds_atlas(path):
+            entry.update({"id": path.stem} | entry | {"atlas": read_atlas(path)})
+            return
         beside = folder if "atlas" in entry else path.parent
         named = Document(path)
         if named.repeated:

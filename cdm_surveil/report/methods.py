@@ -1,6 +1,9 @@
 """The methods, written from the protocol."""
 
+from itertools import compress
+
 from ..cohorts.model import Cohort, Exposure, Outcome
+from ..cohorts.selection import Selection
 from .view import View
 from .wording import plural
 
@@ -12,24 +15,40 @@ _DOSES = {
 }
 
 
+def _values(selection: Selection) -> str:
+    ends = zip(("at least", "at most"), selection.value or (), strict=False)
+    limits = " and ".join(f"{words} {end:,.10g}" for words, end in ends if end is not None)
+    return f", with a value of {limits}" * bool(limits) + ", in given units" * bool(selection.units)
+
+
+def _records(selection: Selection) -> str:
+    where = " or ".join(selection.domains) + " " * bool(selection.domains)
+    found_by = [
+        plural(len(selection.concepts), f"{where}concept") + " with descendants" * selection.descendants,
+        plural(len(selection.source_concepts), f"{where}source concept"),
+        "the codes " + ", ".join(f"{name} {code}" for name, codes in selection.codes.items() for code in codes)[:200],
+    ]
+    given = selection.concepts, selection.source_concepts, selection.codes
+    visits = f"visit ({' or '.join(map(str, selection.visits))})"
+    own_kind = selection.domain == "visit" and not selection.names_concepts
+    return (
+        (" or ".join(compress(found_by, given)) or f"any {visits if own_kind else 'death'}")
+        + f", less {plural(len(selection.exclude_concepts), 'concept')}" * bool(selection.exclude_concepts)
+        + f", in a {visits}" * bool(selection.visits and not own_kind)
+        + ", in the primary position" * (selection.position == "primary")
+        + _values(selection)
+    )
+
+
 def _source(cohort: Cohort) -> str:
     if cohort.imported:
         return "an ATLAS definition" if cohort.atlas else "an existing cohort table"
-    where = " or ".join(cohort.domains)
-    codes = sum(map(len, cohort.codes.values())) + len(cohort.source_concepts)
-    found_by = [plural(len(cohort.concepts), f"{where} concept") + " with descendants" * cohort.descendants]
-    found_by = found_by * bool(cohort.concepts) + [plural(codes, f"{where} source code")] * bool(codes)
-    low, high = ("any" if end is None else f"{end:g}" for end in cohort.value or (None, None))
-    rules = len(cohort.with_) + len(cohort.without)
-    return (
-        (" or ".join(found_by) or f"any {where}")
-        + f", less {len(cohort.exclude_concepts)}" * bool(cohort.exclude_concepts)
-        + ", in an inpatient visit" * cohort.inpatient
-        + f", in a visit ({' or '.join(map(str, cohort.visits))})" * bool(cohort.visits)
-        + ", in the primary position" * (cohort.position == "primary")
-        + f", with a value from {low} to {high}" * bool(cohort.value)
-        + f", meeting {plural(rules, 'rule')} on nearby records" * bool(rules)
+    rules = (
+        f", with {amount} record on days {rule.days[0]} to {rule.days[1]} of [{_records(rule)}]"
+        for amount, listed in (("a", cohort.with_), ("no", cohort.without))
+        for rule in listed
     )
+    return _records(cohort) + ", in an inpatient visit" * cohort.inpatient + "".join(rules)
 
 
 def _exposure(exposure: Exposure) -> str:

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from cdm_surveil import InputError, InputWarning, cohort_entries, run_study
+from cdm_surveil.report import render
 from tests.support.cdm import EVENT, VACCINE, study
 from tests.support.records import Rows, days_of, written
 
@@ -27,6 +28,8 @@ def clinic():
         vocabulary = "ICD10" if concept == 27 else "ICD10CM"
         rows.concept(concept, vocabulary_id=vocabulary, concept_code=code, standard_concept=None)
         rows.record("condition", concept - 20, 29 if concept == 24 else 20, 0, source=concept)
+
+    rows.record("condition", 8, None, 0, source=28)
 
     rows.concept(8717, "Visit", parent=9201)
     visits = [(9201, 0, 5), (8717, 5, 9), (9201, 6, 9), (9203, 5, None), (262, 5, 5), (9202, 5, 5), (9201, 0, 4)]
@@ -93,6 +96,18 @@ KEYS = {
         {"concepts": [60], "without": [INFECTED], "occurrence": "first"},
         [(1, 0), (2, 40), (4, 0)],
     ),
+    "a rule searches conditions and the cohort's domains too": (
+        {"domain": "procedure", "concepts": [10], "without": [{"concepts": [10, 61]}]},
+        [],
+    ),
+    "an exclusion keeps a record with no standard concept": (
+        {"source_concepts": [28], "exclude_concepts": [9]},
+        on(0, 8),
+    ),
+    "one concept without its descendants": (
+        {"domain": "visit", "concepts": [9201], "exact": [9201]},
+        [(1, 0), (3, 6), (7, 0)],
+    ),
     "a clean window includes its last day": ({"concepts": [60], "clean_days": 40}, on(0, 1, 2, 3, 4)),
 }
 
@@ -102,15 +117,17 @@ def test_each_key(load, tmp_path):
     assert {name: days_of(tmp_path, keys, db) for name, (keys, _) in KEYS.items()} == {n: k[1] for n, k in KEYS.items()}
 
 
-def test_a_study_has_the_same_events(load):
+@pytest.mark.parametrize("engine", ["duckdb", "postgresql"])
+def test_a_study_has_the_same_events(engine, load_into):
     """All the cohorts in one query, where they share scans."""
     rows = Rows(9)
     rows.record("drug", 1, VACCINE, 0)
     outcomes = [{"id": name, "occurrence": "episodes", "clean_days": 0} | keys for name, (keys, _) in KEYS.items()]
     outcomes = [outcome for outcome in outcomes if outcome["occurrence"] == "episodes" and not outcome["clean_days"]]
-    results = run_study(study(SCCS, outcomes=outcomes), **load(rows.frames() | clinic()))
+    results = run_study(study(SCCS, outcomes=outcomes), **load_into(engine, rows.frames() | clinic()))
     found = dict(results["attrition"].filter(role="outcome", step=1).select("cohort", "records").rows())
     assert found == {outcome["id"]: len(KEYS[outcome["id"]][1]) for outcome in outcomes}
+    assert "with no record on days -30 to 0 of [1 concept with descendants]" in render(results)
     assert any("look forward in time" in caution for caution in results.manifest["cautions"])
 
 
@@ -145,19 +162,48 @@ def controls_table():
 
 
 @pytest.mark.parametrize(("control", "people"), [(301, 3), ({"concept": 301, "domain": "observation"}, 1)])
-def test_a_control_is_sought_where_the_vocabulary_puts_it(control, people, load):
-    results = run_study(study(SCCS, negative_controls=[control]), **load(controls_table()))
+def test_a_control_is_sought_where_the_vocabulary_puts_it(control, people, load_into):
+    results = run_study(study(SCCS, negative_controls=[control]), **load_into("duckdb", controls_table()))
     assert results["attrition"].filter(cohort="301", step=3)["records"].item() == people
     (missed,) = (caution for caution in results.manifest["cautions"] if "another domain" in caution)
     assert "e in observation (such as 201)" in missed and "301 in device (such as 303)" in missed
     assert ("301 in procedure" in missed) == (people == 1)
 
 
-def test_no_concept_ancestor_is_an_empty_one(load):
+@pytest.mark.parametrize("engine", ["duckdb", "postgresql"])
+def test_no_concept_ancestor_is_an_empty_one(engine, load_into):
     frames = {name: frame for name, frame in controls_table().items() if name != "concept_ancestor"}
-    results = run_study(study(SCCS, negative_controls=[301]), **load(frames))
+    results = run_study(study(SCCS, negative_controls=[301]), **load_into(engine, frames))
     assert results["attrition"].filter(cohort="301", step=3)["records"].item() == 2
     assert "concept_ancestor is empty or missing" in results.manifest["cautions"][0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"domain": ["condition", "death"]}, r"in observation \(such as 201\)"),
+        ({"without": [{"concepts": [EVENT], "days": [-9, -1]}]}, r"in observation \(such as 201\)"),
+        ({"visits": ["inpatient", 9210]}, "missing from the vocabulary: 9210\\."),
+    ],
+)
+def test_no_other_key_hides_a_warning(keys, message, load_into, tmp_path):
+    db = load_into("duckdb", clinic() | controls_table())
+    with pytest.warns(InputWarning, match=message):
+        cohort_entries(written(tmp_path, {"concepts": [EVENT]} | keys), **db)
+
+
+def test_a_propensity_score_leaves_out_the_source_concepts_of_its_arms(load_into):
+    rows = Rows(20)
+    for person in range(1, 21):
+        rows.record("condition", person, 400 + person % 3, -5)
+        for day in (-300, 5):
+            rows.record("drug", person, VACCINE + person % 2, day, source=1 + person % 2)
+    cox = {"design": "cox", "risk": [1, 10], "adjust": "propensity", "comparator": {"id": "b", "source_concepts": [2]}}
+    results = run_study(
+        study(cox, exposures=[{"id": "a", "source_concepts": [1]}]), **load_into("duckdb", rows.frames())
+    )
+    features = [name for name in results["balance"]["covariate"] if name.startswith("Concept")]
+    assert sorted(features) == [f"Concept ({concept})" for concept in (400, 401, 402)]
 
 
 def test_what_may_miss_records_is_a_warning(load_into, tmp_path):

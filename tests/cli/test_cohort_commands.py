@@ -43,7 +43,7 @@ def test_cohort_counts_each_rule_and_writes_entries_only_when_asked(load, cli, t
     db, folder = load(table()), tmp_path / "work"
     folder.mkdir()
     monkeypatch.chdir(folder)
-    path = written(folder, {"concepts": [1], "visits": ["inpatient"], "occurrence": "first"})
+    path = written(folder, {"concepts": [1], "source_concepts": [3], "visits": ["inpatient"], "occurrence": "first"})
     code, printed, _ = cli("cohort", path, *options(db))
     assert code == 0 and list(folder.iterdir()) == [path]
     assert cells(printed) == [

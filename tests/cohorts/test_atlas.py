@@ -36,6 +36,8 @@ def group(**related):
         (changed(CRITERION, {"DrugExposure": {"CodesetID": 0}}), "CodesetID.*did you mean 'CodesetId'"),
         (changed(CRITERION, {"DrugExposure": {"CodesetId": 7}}), "7 is not one of its concept sets"),
         (changed(CRITERION, {"DrugExposure": {"CodesetId": 0, "Age": {"Value": 1, "Op": "over"}}}), "over"),
+        (changed(CRITERION, {"DrugExposure": {"CodesetId": ""}}), "CodesetId should be a whole number"),
+        (changed(CRITERION, {"DrugExposure": {"CodesetId": 0, "codeset_id": 1}}), "given twice"),
         (changed(CRITERION, {}), "CriteriaList"),
         (changed(CRITERION[:2], []), "CriteriaList is missing or empty"),
         (changed(["InclusionRule"], [{"name": "x"}]), "InclusionRule is not a key"),
@@ -94,6 +96,7 @@ def nested(first, last):
         (nested(-30, -6), True),
         (changed(["PrimaryCriteria", "ObservationWindow", "PostDays"], 1), True),
         (changed(["ExpressionLimit", "Type"], "Last"), True),
+        (changed(CRITERION, {"DrugEra": {"OccurrenceCount": {"Value": 2, "Op": "gt"}}}), True),
         (changed(CRITERION, {"VisitOccurrence": {"VisitLength": {"Value": 2, "Op": "gt"}}}), True),
     ],
 )

@@ -123,6 +123,6 @@ def first_line(error: BaseException) -> str:
 
 def bad_value(error: BaseException) -> InputError:
     return InputError(
-        f"A value in the CDM could not be read: {first_line(error)}. Ids must be whole numbers, and dates in text "
-        "must be YYYY-MM-DD or YYYYMMDD."
+        f"A value in the CDM could not be read: {first_line(error)}. Ids must be whole numbers, a value_as_number "
+        "a plain number, and dates in text YYYY-MM-DD or YYYYMMDD."
     )
