@@ -91,8 +91,8 @@ def cohort_entries(
     """Build one cohort, with SELECT rights alone. The rows are about people, so keep them inside the site.
 
     An ATLAS cohort has the entries that ATLAS gives it. In the YAML form, an entry is a day with a record. The file's
-    `occurrence`, `clean_days` or `min_gap_days` applies if it has one; `doses`, which counts from a study's start,
-    does not.
+    `occurrence`, `clean_days` or `min_gap_days` applies if it has one; the keys that select a study's doses
+    do not.
 
     Args:
         definition: An ATLAS definition's JSON file, a cohort's YAML file, or a shipped cohort's name.

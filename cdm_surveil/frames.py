@@ -28,17 +28,19 @@ class CaseFrames:
     - `events`: `outcome` and `day`.
     - `periods`: eligible time from `first_day` to `last_day`; `sex`; `birth_year`, `birth_month` and `birth_day`, 0
       where unknown; and `died`, which is after the last cutoff for the living.
-    - `doses`: `exposure`, `day`, `dose_number` (0 before the study), whether it is `counted`, and if so the
-      `period_end` of its eligible time.
+    - `doses`: `exposure`, `day`, `dose_number` (0 before the study), its `era_end`, whether it is `counted`, and if so
+      the `period_end` by which its windows end. Those of the exposure's series are among them.
+    - `gaps`: within an era of an `exposure`, the day that it was `covered_to`, and the later one on which it `resumed`.
     """
 
     events: pl.DataFrame
     periods: pl.DataFrame
     doses: pl.DataFrame
+    gaps: pl.DataFrame
 
     def for_exposure(self, exposure: int, unexposed: bool) -> "CaseFrames":
         """The cases with this exposure's doses alone; those with no counted dose stay only if `unexposed`."""
-        frames = self.events, self.periods, self.doses.filter(exposure=exposure)
+        frames = self.events, self.periods, self.doses.filter(exposure=exposure), self.gaps.filter(exposure=exposure)
         if unexposed:
             return CaseFrames(*frames)
         exposed = frames[2].filter("counted")
@@ -49,7 +51,8 @@ class CaseFrames:
 class CohortFrames:
     """The members of a cohort study. Each frame has the `person_id` and `entry_day` of an entry.
 
-    - `entries`: `arm`, the `last_day` of follow-up, the matching `block`, `sex`, `age`, and a random `draw`.
+    - `entries`: `arm`, the `last_day` of follow-up, the matching `block`, `sex`, `age`, a random `draw` and the
+      `era_end`. `gaps` are those of its era, as for cases.
     - `outcome_records`: `outcome`, `day`, the last day that it leaves the person not at risk (`blocked_to`), and
       whether it `is_event`.
     - `covariates`: each `covariate` recorded in the year before, as a concept id or a place in the protocol's list.
@@ -58,3 +61,4 @@ class CohortFrames:
     entries: pl.DataFrame
     outcome_records: pl.DataFrame
     covariates: pl.DataFrame
+    gaps: pl.DataFrame

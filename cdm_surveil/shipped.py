@@ -7,6 +7,7 @@ _ROOT = _PACKAGE / "_shipped" if (_PACKAGE / "_shipped").is_dir() else _PACKAGE.
 
 SQL = _ROOT / "sql"
 COHORTS = _ROOT / "cohorts"
+OUTCOME_SETS = COHORTS / "sets"
 PROTOCOLS = _ROOT / "protocols"
 
 

@@ -12,8 +12,8 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from cdm_surveil.cohorts import model as cohorts
-from cdm_surveil.cohorts import selection
-from cdm_surveil.protocol import Protocol, analyses, periods, settings
+from cdm_surveil.cohorts import selection, subgroups
+from cdm_surveil.protocol import Protocol, analyses, periods, population, settings
 from cdm_surveil.results.schema import FORMAT_VERSION, TABLES
 
 _NOTE = "<!-- Written by docs/generate.py; edit the source, then run `make docs`. -->"
@@ -21,11 +21,13 @@ _SECTIONS = (
     ("The top level", Protocol, None),
     ("`period` and `history`", periods.Period, None),
     ("`looks`", periods.Looks, None),
+    ("`population`", population.Population, None),
     ("Every cohort", cohorts.Cohort, selection.Selection),
     ("A selection of records", selection.Selection, None),
     ("A rule in `with` or `without`", selection.Neighbour, selection.Selection),
     ("An exposure", cohorts.Exposure, cohorts.Cohort),
     ("An outcome", cohorts.Outcome, cohorts.Cohort),
+    ("A cohort of the `population`", population.Membership, cohorts.Cohort),
     ("`cohort_table`", cohorts.CohortTable, None),
     ("A negative control", cohorts.Control, None),
     ("Every analysis", analyses.Analysis, None),
@@ -34,7 +36,7 @@ _SECTIONS = (
         for d in get_args(analyses.Design)
     ),
     ("`propensity`", analyses.Propensity, None),
-    ("A subgroup", analyses.Subgroup, None),
+    ("A subgroup", subgroups.Subgroup, None),
     ("`testing`", settings.Testing, None),
     ("`diagnostics`", settings.Diagnostics, None),
 )

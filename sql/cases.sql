@@ -1,5 +1,6 @@
 -- Cases: people with an event in eligible time in the study period. These rows stay in memory and are never stored.
--- Part 0 is their events, 1 their eligible periods and 2 their doses; one from before the study has the number 0.
+-- Part 0 is their events, 1 their eligible periods, 2 their doses and 3 the gaps within their eras.
+-- A dose from before the study has the number 0.
 {% import "sources.sql" as sources with context %}
 {% call sources.ahead() %}
 {% include "cohorts.sql" %}
@@ -15,19 +16,24 @@ events AS {{ dialect.shared() }}(
 ),
 cases AS (SELECT DISTINCT person_id FROM events)
 SELECT 0 AS part, person_id, outcome AS cohort, on_day AS first_day, 0 AS last_day, 0 AS dose_number, 0 AS counted,
-  0 AS sex, 0 AS birth_year, 0 AS birth_month, 0 AS birth_day, 0 AS died
+  0 AS sex, 0 AS birth_year, 0 AS birth_month, 0 AS birth_day, 0 AS died, 0 AS era_end
 FROM events
 UNION ALL
 SELECT 1, e.person_id, 0, GREATEST(e.first_day, {{ first_day }}), e.last_day, 0, 0,
   e.sex, e.birth_year, COALESCE(e.birth_month, 0), COALESCE(e.birth_day, 0),
-  CASE WHEN e.died <= {{ last_day }} THEN e.died ELSE {{ last_day + 1 }} END
+  CASE WHEN e.died <= {{ last_day }} THEN e.died ELSE {{ last_day + 1 }} END, 0
 FROM eligible e JOIN cases c ON c.person_id = e.person_id
 WHERE e.last_day >= {{ first_day }}
 UNION ALL
-SELECT 2, d.person_id, d.exposure, d.on_day, COALESCE(d.last_day, 0), d.dose_number, d.counted, 0, 0, 0, 0, 0
+SELECT 2, d.person_id, d.exposure, d.on_day, COALESCE(d.last_day, 0), d.dose_number, d.counted, 0, 0, 0, 0, 0, d.era_end
 FROM doses d JOIN cases c ON c.person_id = d.person_id
 UNION ALL
-SELECT 2, d.person_id, d.exposure, d.on_day, 0, 0, 0, 0, 0, 0, 0, 0
+SELECT 2, d.person_id, d.exposure, d.on_day, 0, 0, 0, 0, 0, 0, 0, 0, d.era_end
 FROM earlier_doses d JOIN cases c ON c.person_id = d.person_id
-WHERE d.on_day >= {{ first_day - reach }}
+WHERE d.era_end >= {{ first_day - reach }}
+{% if uses_ends %}
+UNION ALL
+SELECT 3, g.person_id, g.exposure, g.covered_to, g.resumed, 0, 0, 0, 0, 0, 0, 0, 0
+FROM era_gaps g JOIN cases c ON c.person_id = g.person_id
+{% endif %}
 {% endcall %}

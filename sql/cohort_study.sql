@@ -1,5 +1,6 @@
 -- A cohort study's members. These rows stay in memory and are never stored.
--- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records and 2 their covariates.
+-- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records, 2 their covariates and 3 the gaps
+-- within their eras.
 {% import "macros.sql" as m with context %}
 {% set arm_concepts, arm_sources = defining_concepts %}
 {% import "definitions.sql" as d with context %}
@@ -12,13 +13,15 @@ blocks AS (
   {{ m.numbers("block, year_number, first_day, last_day", blocks) }}
 ),
 starts AS (
-  SELECT exposure, person_id, MIN(on_day) AS any_dose, MIN(CASE WHEN counted = 1 THEN on_day END) AS counted_dose
-  FROM doses GROUP BY exposure, person_id
+  -- A dose of the series ends a sampled comparator's time. An active one's may be of that series itself.
+  SELECT exposure, person_id, MIN(on_day) AS any_dose, MIN(CASE WHEN counted = 1 THEN on_day END) AS counted_dose,
+    MIN(CASE WHEN counted = 1 THEN era_end END) AS era_end, MIN(CASE WHEN counted = 1 THEN last_day END) AS last_day
+  FROM doses{{ " WHERE own = 1" if active is not none }} GROUP BY exposure, person_id
 ),
 {% set arms = [(1, target, active), (0, active, target)] if active is not none else [(1, target, none)] %}
 treated AS (
 {% for arm, exposure, other in arms %}
-{{ "  UNION ALL\n" if not loop.first }}  SELECT {{ arm }} AS arm, s.person_id, s.counted_dose AS on_day, {{ "o.any_dose" if other is not none else "CAST(NULL AS INT)" }} AS switch_day
+{{ "  UNION ALL\n" if not loop.first }}  SELECT {{ arm }} AS arm, s.person_id, s.counted_dose AS on_day, s.era_end, s.last_day, {{ "o.any_dose" if other is not none else "CAST(NULL AS INT)" }} AS switch_day
   FROM starts s
   {% if other is not none %}
   LEFT JOIN starts o ON o.person_id = s.person_id AND o.exposure = {{ other }}
@@ -28,7 +31,7 @@ treated AS (
 {% if active is none %}
   UNION ALL
   -- Each person offers one day a block. Those not yet exposed on it are the pool.
-  SELECT 0, c.person_id, c.on_day, s.any_dose
+  SELECT 0, c.person_id, c.on_day, {{ last_day }}, {{ last_day }}, s.any_dose
   FROM (
   {% if comparator == "visit" %}
     SELECT v.person_id,
@@ -45,17 +48,22 @@ treated AS (
   LEFT JOIN starts s ON s.person_id = c.person_id AND s.exposure = {{ target }}
 {% endif %}
 ),
+{% set age = "b.year_number - e.birth_year - CASE WHEN t.on_day < %s THEN 1 ELSE 0 END" % m.birthday_in("y", "e.birthday") if by_birth_date else "b.year_number - e.birth_year" %}
 candidates AS {{ dialect.shared() }}(
-  SELECT t.arm, t.person_id, t.on_day, LEAST(e.last_day, COALESCE(t.switch_day - 1, e.last_day)) AS last_day,
-    b.block, e.sex, b.year_number - e.birth_year AS age, {{ m.age_group("b.year_number - e.birth_year", decades) }} AS band,
+  SELECT t.arm, t.person_id, t.on_day, t.era_end, LEAST(e.last_day, t.last_day, COALESCE(t.switch_day - 1, e.last_day)) AS last_day,
+    b.block, e.sex, {{ age }} AS age, {{ m.age_group(age, age_bands) }} AS band,
     {{ m.draw("t.person_id", "t.on_day", 4) }} AS draw
   FROM treated t
   JOIN eligible e ON e.person_id = t.person_id AND t.on_day BETWEEN e.first_day AND e.last_day
   JOIN blocks b ON t.on_day BETWEEN b.first_day AND b.last_day
+{% if by_birth_date %}
+  JOIN years y ON y.year_number = b.year_number
+{% endif %}
   -- Nobody enters one arm while still in the risk window of an earlier dose of the other.
   LEFT JOIN (
-    SELECT CASE WHEN exposure = {{ target }} THEN 0 ELSE 1 END AS arm, person_id, MAX(on_day) + {{ longest }} AS last_day
-    FROM earlier_doses WHERE exposure IN ({{ arms | map(attribute=1) | join(", ") }})
+    SELECT CASE WHEN exposure = {{ target }} THEN 0 ELSE 1 END AS arm, person_id,
+      MAX(GREATEST({% for extra, from_end in window_ends %}{{ "era_end_before" if from_end else "on_day" }} + {{ extra }}, {% endfor %}CASE WHEN ever = 1 THEN {{ last_day }} ELSE on_day END)) AS last_day
+    FROM earlier_doses WHERE exposure IN ({{ arms | map(attribute=1) | join(", ") }}){{ " AND own = 1" if active is not none }}
     GROUP BY exposure, person_id
   ) barred ON barred.person_id = t.person_id AND barred.arm = t.arm
   WHERE (t.switch_day IS NULL OR t.switch_day > t.on_day) AND (barred.last_day IS NULL OR barred.last_day < t.on_day)
@@ -74,15 +82,22 @@ members AS {{ dialect.shared() }}(
 {% endif %}
 )
 SELECT 0 AS part, person_id, on_day AS entry_day, CAST(arm AS BIGINT) AS item, on_day AS first_day, last_day,
-  0 AS is_event, block, sex, age, draw
+  0 AS is_event, block, sex, age, draw, era_end
 FROM members
 UNION ALL
-SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0
+SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0, 0
 FROM members c
 JOIN outcome_records k ON k.person_id = c.person_id AND k.on_day <= c.on_day + {{ longest }} AND k.blocked_to >= c.on_day
+{% if uses_ends %}
+UNION ALL
+SELECT 3, c.person_id, c.on_day, 0, g.covered_to, g.resumed, 0, 0, 0, 0, 0, 0
+FROM members c
+JOIN era_gaps g ON g.person_id = c.person_id AND g.covered_to BETWEEN c.on_day AND c.era_end
+  AND g.exposure = CASE WHEN c.arm = 1 THEN {{ target }} ELSE {{ -1 if active is none else active }} END
+{% endif %}
 {% if covariates or propensity %}
 UNION ALL
-SELECT DISTINCT 2, c.person_id, c.on_day, r.cohort, 0, 0, 0, 0, 0, 0, 0
+SELECT DISTINCT 2, c.person_id, c.on_day, r.cohort, 0, 0, 0, 0, 0, 0, 0, 0
 FROM members c
 JOIN (
   {% if propensity %}

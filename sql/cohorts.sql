@@ -2,8 +2,15 @@
 {% import "macros.sql" as m with context %}
 {% import "definitions.sql" as d with context %}
 people AS (
-  -- Sex is 1 for female, 2 for male and 0 for unknown.
+  -- Sex is 1 for female, 2 for male and 0 for unknown. `birthday` is the day of the year on which age goes up.
   SELECT person_id, MIN(year_of_birth) AS birth_year, MIN(month_of_birth) AS birth_month, MIN(day_of_birth) AS birth_day,
+{% if by_birth_date %}
+    MIN(CASE month_of_birth{% for start in (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335) %} WHEN {{ loop.index }} THEN {{ start }}{% endfor %} ELSE 182 END
+        + CASE WHEN month_of_birth IS NULL OR month_of_birth NOT BETWEEN 1 AND 12 THEN 0
+               WHEN day_of_birth BETWEEN 1 AND 31 THEN CAST(day_of_birth AS INT) - 1 ELSE 14 END) AS birthday,
+{% else %}
+    0 AS birthday,
+{% endif %}
     MIN(CASE gender_concept_id WHEN 8532 THEN 1 WHEN 8507 THEN 2 ELSE 0 END) AS sex
   FROM {{ cdm.table("person", "person_id gender_concept_id year_of_birth month_of_birth? day_of_birth?") }} p
   WHERE year_of_birth IS NOT NULL AND person_id IS NOT NULL
@@ -17,10 +24,13 @@ merged_periods AS (
   -- Overlapping or adjacent periods are one.
   {{ m.merged("SELECT * FROM periods WHERE last_day >= first_day AND first_day <= " ~ last_day, 1) }}
 ),
-eligible AS {{ dialect.shared() }}(
+years AS (
+  {{ m.numbers("year_number, first_day, last_day, leap, next_leap", years) }}
+),
+{{ "population_0" if restrictions else "eligible" }} AS {{ dialect.shared() }}(
   -- From the end of the washout to the end of observation, death or the last cutoff.
   SELECT * FROM (
-    SELECT o.person_id, p.sex, p.birth_year, p.birth_month, p.birth_day, d.died,
+    SELECT o.person_id, p.sex, p.birth_year, p.birth_month, p.birth_day, p.birthday, d.died,
       o.first_day + {{ washout_days }} AS first_day,
       LEAST(o.last_day, COALESCE(d.died, o.last_day), {{ last_day }}) AS last_day
     FROM merged_periods o
@@ -32,37 +42,8 @@ eligible AS {{ dialect.shared() }}(
   ) trimmed
   WHERE first_day <= last_day AND last_day >= {{ earliest_day }}
 ),
-dose_dates AS {{ dialect.shared() }}(
-  -- A record soon after another belongs to the same dose. Dates reach back to the first that can matter.
-  SELECT r.exposure, r.person_id, r.on_day, x.lowest, x.highest
-  FROM (
-    SELECT exposure, person_id, on_day, LAG(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS previous
-    FROM (
-      SELECT DISTINCT cohort AS exposure, person_id, on_day FROM (
-{{ d.records(exposures) }}
-      ) records WHERE on_day >= {{ earliest_day - reach - longest_gap }}
-    ) dates
-  ) r
-  JOIN ({{ m.numbers("exposure, lowest, highest, min_gap", dose_rules) }}) x ON x.exposure = r.exposure
-  WHERE r.previous IS NULL OR r.on_day - r.previous >= x.min_gap
-),
-earlier_doses AS (
-  -- Doses before the study never count, but their risk days are not unexposed time.
-  SELECT exposure, person_id, on_day FROM dose_dates WHERE on_day < {{ first_day }}
-),
-doses AS {{ dialect.shared() }}(
-  -- A dose counts if the protocol selects its number and it falls in eligible time, which ends on last_day.
-  SELECT d.exposure, d.person_id, d.on_day, d.dose_number, d.next_dose, e.last_day, e.sex, e.birth_year,
-    CASE WHEN d.dose_number BETWEEN d.lowest AND d.highest THEN 1 ELSE 0 END AS selected,
-    CASE WHEN d.dose_number BETWEEN d.lowest AND d.highest AND e.person_id IS NOT NULL THEN 1 ELSE 0 END AS counted
-  FROM (
-    SELECT exposure, person_id, on_day, lowest, highest,
-      ROW_NUMBER() OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS dose_number,
-      LEAD(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS next_dose
-    FROM dose_dates WHERE on_day >= {{ first_day }}
-  ) d
-  LEFT JOIN eligible e ON e.person_id = d.person_id AND d.on_day BETWEEN e.first_day AND e.last_day
-),
+{% include "population.sql" %}
+{% include "doses.sql" %}
 outcome_records AS {{ dialect.shared() }}(
   -- Outcome records. After each, the person is not at risk up to and including blocked_to.
 {% if first_outcomes %}

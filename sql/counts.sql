@@ -23,7 +23,7 @@ by_person AS (
     COUNT(CASE WHEN last_step >= 1 THEN 1 END) AS records_1, COUNT(CASE WHEN last_step >= 2 THEN 1 END) AS records_2
   FROM (
     SELECT 0 AS role, 0 AS cohort, person_id, last_step FROM observed
-    UNION ALL SELECT 1, exposure, person_id, selected + counted FROM doses
+    UNION ALL SELECT 1, exposure, person_id, selected + counted FROM doses WHERE own = 1
     UNION ALL SELECT 2, outcome, person_id, last_step FROM placed
   ) by_record
   GROUP BY role, cohort, person_id
@@ -38,5 +38,11 @@ FROM (
 JOIN steps ON step <= last_step
 GROUP BY role, cohort, step
 UNION ALL
-SELECT 0, 0, 3, COUNT(DISTINCT person_id), COUNT(*) FROM eligible WHERE last_day >= {{ first_day }}
+-- Role 3 is the counted first doses, and those of them with an earlier record.
+SELECT 3, exposure, step, COUNT(*), COUNT(*) FROM doses JOIN steps ON step <= CASE WHEN previous < {{ first_day }} THEN 1 ELSE 0 END
+WHERE counted = 1 AND dose_number = 1 GROUP BY exposure, step
+{% for number in range(restrictions | length + 1) %}
+UNION ALL
+SELECT 0, 0, {{ 3 + number }}, COUNT(DISTINCT person_id), COUNT(*) FROM {{ "eligible" if loop.last else "population_%d" % number }} WHERE last_day >= {{ first_day }}
+{% endfor %}
 {% endcall %}

@@ -186,9 +186,10 @@ SELECT * FROM (
 {%- endmacro %}
 
 {# Add a definition's CTEs to the plan: `name_0` for its entry criteria, `name_1`... for its steps, and `name` itself
-   for its entries (person_id, start_day, end_day), which may repeat if it has no exit. #}
-{% macro define(definition, name) -%}
-{% set ns = namespace(attributes=plan.of_entries(definition)) %}
+   for its entries (person_id, start_day, end_day), which may repeat if it has no exit. Such an entry is a day, or
+   `with_end` lasts as long as its record. #}
+{% macro define(definition, name, with_end=false) -%}
+{% set ns = namespace(attributes=plan.of_entries(definition, with_end)) %}
 {% set ns.last = plan.stage(name ~ "_0", any_of(definition.entry, ns.attributes)) %}
 {% for step in definition.steps %}
   {% if step.kind == "observed" %}
@@ -201,30 +202,31 @@ SELECT * FROM (
   {% endif %}
   {% set ns.last = plan.stage(name ~ "_" ~ loop.index, sql) %}
 {% endfor %}
-{% set days = "SELECT person_id, start_day, start_day AS end_day FROM (%s) r" % ns.last %}
+{% set days = "SELECT person_id, start_day, %s AS end_day FROM (%s) r" % ("covered_to" if with_end else "start_day", ns.last) %}
 {{ plan.stage(name, ended(ns.last, definition.exit) if definition.exit else days) }}
 {%- endmacro %}
 
-{# (cohort, person_id, on_day) up to the last cutoff, with repeats, for {number: a definition or a cohort table}.
+{# (cohort, person_id, on_day[, end_day]) up to the last cutoff, with repeats, for {number: a definition or a cohort table}.
    Cohorts that are just concepts share one pass over each table, and none of their records is held. #}
-{% macro records(cohorts) -%}
+{% macro records(cohorts, with_end=false) -%}
 {% set plain, imported, others = plan.sort_out(cohorts) %}
 {% set union = joiner("  UNION ALL\n") %}
   SELECT * FROM (
 {% for (domain, matched), rows in plain.items() %}
-{{ union() }}  SELECT c.cohort, r.person_id, r.start_day AS on_day
-  FROM ({{ sources.read(domain, [matched, "start_day"]) }}) r
+{{ union() }}  SELECT c.cohort, r.person_id, r.start_day AS on_day{{ ", r.covered_to AS end_day" if with_end }}
+  FROM ({{ sources.read(domain, plan.of_plain(matched, with_end)) }}) r
   JOIN (
     SELECT k.cohort, s.concept_id FROM concept_sets s JOIN ({{ m.numbers("cohort, concept_set", rows) }}) k ON k.concept_set = s.concept_set
   ) c ON c.concept_id = r.{{ matched }}
 {% endfor %}
 {% for table, rows in imported.items() %}
 {{ union() }}  SELECT c.cohort, r.subject_id AS person_id, r.cohort_start_date AS on_day
-  FROM {{ cdm.cohort_table(table) }} r
+    {{- ", GREATEST(r.cohort_start_date, COALESCE(r.cohort_end_date, r.cohort_start_date)) AS end_day" if with_end }}
+  FROM {{ cdm.cohort_table(table, with_end) }} r
   JOIN ({{ m.numbers("cohort, definition", rows) }}) c ON c.definition = r.cohort_definition_id
 {% endfor %}
 {% for number, definition in others.items() %}
-{{ union() }}  SELECT {{ number }} AS cohort, person_id, start_day AS on_day FROM ({{ define(definition, plan.new_name()) }}) r
+{{ union() }}  SELECT {{ number }} AS cohort, person_id, start_day AS on_day{{ ", end_day" if with_end }} FROM ({{ define(definition, plan.new_name(), with_end) }}) r
 {% endfor %}
   ) found WHERE on_day <= {{ last_day }}
 {%- endmacro %}

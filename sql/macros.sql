@@ -19,7 +19,18 @@ SELECT * FROM (VALUES
 
 {# The greatest of `cuts` that is at most the age. #}
 {% macro age_group(age, cuts) -%}
-CASE{% for cut in cuts[:-1] %} WHEN {{ age }} < {{ cuts[loop.index] }} THEN {{ cut }}{% endfor %} ELSE {{ cuts[-1] }} END
+{% if cuts | length == 1 %}0{% else %}CASE{% for cut in cuts[:-1] %} WHEN {{ age }} < {{ cuts[loop.index] }} THEN {{ cut }}{% endfor %} ELSE {{ cuts[-1] }} END{% endif %}
+{%- endmacro %}
+
+{# The day of a birthday in the year `y`, or in the year after. `birthday` is its place in a leap year, from 0, so one on
+   29 February falls on 1 March in other years. #}
+{% macro birthday_in(y, birthday, next=false) -%}
+({{ y }}.{{ "last_day + 1" if next else "first_day" }} + {{ birthday }} - CASE WHEN {{ birthday }} >= 60 THEN 1 - {{ y }}.{{ "next_leap" if next else "leap" }} ELSE 0 END)
+{%- endmacro %}
+
+{# The last day of the risk window `w` after a dose. One that runs to the end of treatment counts from its era's end. #}
+{% macro window_end(w, day, era_end) -%}
+{% if uses_ends %}CASE WHEN {{ w }}.from_end = 1 THEN {{ era_end }} ELSE {{ day }} END{% else %}{{ day }}{% endif %} + {{ w }}.to_day
 {%- endmacro %}
 
 {# Runs of the intervals (person_id, first_day, last_day) in `source`: those at most `gap` days apart are one. #}

@@ -51,6 +51,9 @@ SELECT person_id
 {%- for attribute in attributes | sort %}, {% if attribute == "end_day" -%}
 COALESCE({% if attribute in domain.columns %}{{ domain.columns.end_day.rstrip("?") }}, {% endif %}
 {% if "days_supply" in domain.columns %}CAST({{ start }} + days_supply AS INT), {% endif %}{{ start }} + {{ domain.lasts }})
+{%- elif attribute == "covered_to" -%}
+GREATEST({{ start }}, COALESCE({% if "end_day" in domain.columns %}{{ domain.columns.end_day.rstrip("?") }}, {% endif %}
+{% if "days_supply" in domain.columns %}CAST({{ start }} + days_supply - 1 AS INT), {% endif %}{{ start }}))
 {%- elif attribute == "concept_id" and name == "death" %}COALESCE({{ domain.columns.concept_id }}, 0)
 {%- else %}{{ domain.columns.get(attribute, "CAST(NULL AS BIGINT)").rstrip("?") }}{% endif %} AS {{ attribute }}
 {%- endfor %}

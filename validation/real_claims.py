@@ -49,7 +49,7 @@ def _flagged(series: list[list[Evidence]]) -> dict[str, int]:
     cutoffs = [on_day(30 * look + 29) for look in range(looks)]
     period = {"start": START, "end": cutoffs[-1]}
     study = protocol({"a": {"design": "historical_comparator"}}, [1], [], period=period)
-    tested = [Series(control, study, 1.0) for control in series]
+    tested = [Series(control, study, study.primary, study.outcomes[0]) for control in series]
     for look, cutoff in enumerate(cutoffs):
         keys = EstimateKeys("CCAE", "vaccine", "a", "control", look + 1, cutoff, is_control=True)
         biases = calibrations([control[look].profile for control in series], None)[1]

@@ -38,19 +38,32 @@ Step = PopulationStep | ExposureStep | OutcomeStep
 
 
 class StepCount(NamedTuple):
-    """What one cohort keeps at one step. `role` is `population`, `exposure`, `comparator` or `outcome`."""
+    """What one cohort keeps at one step. `role` is `population`, `exposure`, `comparator` or `outcome`.
+
+    `number` is from 1. The steps that narrow the population have only their words.
+    """
 
     role: str
     cohort: str
-    step: Step
+    number: int
+    step: Step | str
     people: int
     records: int
 
 
 class Attrition(NamedTuple):
-    """The counts of every cohort at every step, 0 included, in the protocol's order."""
+    """The counts of every cohort at every step, 0 included, in the protocol's order.
+
+    `used_before` is the share of each exposure's counted first doses that follow an earlier record.
+    """
 
     counts: list[StepCount]
+    used_before: list[float]
+
+    @property
+    def population(self) -> StepCount:
+        """The people with eligible time in the study period, after every restriction."""
+        return [count for count in self.counts if count.role == "population"][-1]
 
     def at(self, step: Step) -> list[StepCount]:
         """The counts at one step, for each cohort that has it."""
@@ -62,16 +75,20 @@ def read_attrition(database: Database, queries: Queries) -> Attrition:
     counts, protocol = {row[:3]: row[3:] for row in frame.rows()}, queries.protocol
     exposures = ["exposure"] * len(protocol.exposures) + ["comparator"] * len(queries.exposures)
     # In the order in which sql/counts.sql numbers the roles.
-    roles: list[tuple[list[Step], list[tuple[str, str]]]] = [
-        (list(PopulationStep), [("population", "population")]),
+    roles: list[tuple[list[Step | str], list[tuple[str, str]]]] = [
+        (
+            [*PopulationStep, *(step.label for step in protocol.population.restrictions())],
+            [("population", "population")],
+        ),
         (list(ExposureStep), [(role, cohort.id) for role, cohort in zip(exposures, queries.exposures, strict=False)]),
         (list(OutcomeStep), [("outcome", cohort.id) for cohort in protocol.all_outcomes]),
     ]
     return Attrition(
         [
-            StepCount(role, cohort, step, *counts.get((r, c, s), (0, 0)))
+            StepCount(role, cohort, s + 1, step, *counts.get((r, c, s), (0, 0)))
             for r, (steps, cohorts) in enumerate(roles)
             for c, (role, cohort) in enumerate(cohorts)
             for s, step in enumerate(steps)
-        ]
+        ],
+        [counts.get((3, i, 1), (0,))[0] / counts.get((3, i, 0), (1,))[0] for i in range(len(queries.exposures))],
     )

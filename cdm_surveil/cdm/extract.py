@@ -11,18 +11,22 @@ import polars as pl
 
 from ..frames import CaseFrames, CohortFrames
 from ..protocol import Protocol
-from ..protocol.analyses import Span
+from ..protocol.spans import Span
 from . import survey
-from .attrition import Attrition, ExposureStep, read_attrition
+from .attrition import Attrition, ExposureStep, PopulationStep, read_attrition
 from .connect import Source, connect
 from .engines.base import Database
 from .queries import Queries
 from .templates import Templates
 from .vocabulary import Vocabulary, concept_names, read_vocabulary
 
-_PERSON_TIME = "span outcome sex age first_day last_day intervals days events"
-_CASES = "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died"
-_MEMBERS = "part person_id entry_day item first_day last_day is_event block sex age draw"
+_PERSON_TIME = "span outcome sex age first_day last_day known intervals days events"
+_CASES = (
+    "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died era_end"
+)
+_MEMBERS = "part person_id entry_day item first_day last_day is_event block sex age draw era_end"
+# An exposure's number, and an analysis's id and risk windows.
+CohortKey = tuple[int, str, tuple[tuple[int, int], ...]]
 _WIDE = {"person_id", "item", "days", "intervals", "events", "draw"}
 
 
@@ -34,6 +38,15 @@ class Survey:
     concept_names: dict[int, str]
     attrition: Attrition
     cautions: list[str]
+
+    @property
+    def empty_population(self) -> str | None:
+        """The message for a `population` whose keys leave nobody, if they do."""
+        steps = [count for count in self.attrition.counts if count.role == "population"]
+        emptied = [count.step for count in steps[len(PopulationStep) :] if not count.people]
+        if not emptied:
+            return None
+        return f"Nobody is in the population so far: none is left at '{emptied[0]}'. Check the keys under `population`."
 
     def missing_exposures(self, last_cutoff: date) -> str | None:
         """The message for exposures that nobody has, if there are any."""
@@ -59,7 +72,7 @@ class Extraction:
     person_time: dict[tuple[int | None, Span], pl.DataFrame]
     cases: CaseFrames
     first_days: pl.DataFrame | None
-    cohorts: dict[tuple[int, str], CohortFrames]
+    cohorts: dict[CohortKey, CohortFrames]
 
     def data_version(self) -> str:
         """A digest of all that was read, so it changes exactly when the study's data do."""
@@ -74,8 +87,8 @@ class Extraction:
 
 
 def _case_frames(rows: pl.DataFrame) -> CaseFrames:
-    """The three parts of sql/cases.sql. They travel as one result so that the cohorts are built only once."""
-    events, periods, doses = (rows.filter(part=part) for part in range(3))
+    """The parts of sql/cases.sql. They travel as one result so that the cohorts are built only once."""
+    events, periods, doses, gaps = (rows.filter(part=part) for part in range(4))
     return CaseFrames(
         events.select("person_id", outcome="cohort", day="first_day"),
         periods.select("person_id", "first_day", "last_day", "sex", "birth_year", "birth_month", "birth_day", "died"),
@@ -83,21 +96,24 @@ def _case_frames(rows: pl.DataFrame) -> CaseFrames:
             "person_id",
             "dose_number",
             pl.col("counted") == 1,
+            "era_end",
             exposure="cohort",
             day="first_day",
             period_end="last_day",
         ),
+        gaps.select("person_id", exposure="cohort", covered_to="first_day", resumed="last_day"),
     )
 
 
 def _cohort_frames(rows: pl.DataFrame) -> CohortFrames:
-    """The three parts of sql/cohort_study.sql."""
-    entries, records, covariates = (rows.filter(part=part) for part in range(3))
+    """The parts of sql/cohort_study.sql."""
+    entries, records, covariates, gaps = (rows.filter(part=part) for part in range(4))
     entry = "person_id", "entry_day"
     return CohortFrames(
-        entries.select(*entry, "last_day", "block", "sex", "age", "draw", arm="item"),
+        entries.select(*entry, "last_day", "block", "sex", "age", "draw", "era_end", arm="item"),
         records.select(*entry, "is_event", outcome="item", day="first_day", blocked_to="last_day"),
         covariates.select(*entry, covariate="item"),
+        gaps.select(*entry, covered_to="first_day", resumed="last_day"),
     )
 
 
@@ -120,7 +136,7 @@ class Session:
 
     def _read(self, sql: str, columns: str) -> pl.DataFrame:
         frame = self._database.frame(sql, {name: pl.Int64 if name in _WIDE else pl.Int32 for name in columns.split()})
-        return frame.sort(frame.columns[:6])
+        return frame.sort(frame.columns[:7])
 
     def take_survey(self, last_cutoff: date) -> Survey:
         """The coverage, concepts and attrition.
@@ -147,14 +163,14 @@ class Session:
         cases = _case_frames(self._read(queries.cases(), _CASES))
         first_days = self._read(sql, "outcome on_day people") if (sql := queries.first_days()) else None
         by_query: dict[str, CohortFrames] = {}
-        cohorts: dict[tuple[int, str], CohortFrames] = {}
+        cohorts: dict[CohortKey, CohortFrames] = {}
         features: set[int] = set()
         for done, (exposure, spec) in enumerate(studies, 3):
             progress("Reading the database", done, steps)
             sql = queries.cohort_study(exposure, spec)
             if sql not in by_query:
                 by_query[sql] = _cohort_frames(self._read(sql, _MEMBERS))
-            cohorts[exposure, spec.id] = by_query[sql]
+            cohorts[exposure, spec.id, spec.risk] = by_query[sql]
             if spec.adjust == "propensity":
                 features.update(by_query[sql].covariates["covariate"].unique())
         if any(spec.adjust == "propensity" for spec in queries.cox):

@@ -133,7 +133,9 @@ class Plan:
         """The table's columns that give these attributes, as `Tables.table` takes them."""
         stored, wanted = DOMAINS[domain].columns, {_START, *attributes}
         columns = {"person_id", *(stored[attribute] for attribute in wanted & stored.keys())}
-        if _END in wanted and Attribute.DAYS_SUPPLY in stored.keys() - wanted:
+        if Attribute.COVERED_TO in wanted and _END in stored.keys() - wanted:
+            columns.add(stored[_END])
+        if wanted & {_END, Attribute.COVERED_TO} and Attribute.DAYS_SUPPLY in stored.keys() - wanted:
             columns.add(f"{stored[Attribute.DAYS_SUPPLY]}?")
         return " ".join(sorted(columns))
 
@@ -181,8 +183,13 @@ class Plan:
         return {_START, *wanted, *(criterion.rule.attributes if criterion.rule else ())} - OF_PERIOD
 
     @staticmethod
-    def of_entries(definition: Definition) -> set[Attribute]:
-        return definition.attributes - OF_PERIOD
+    def of_entries(definition: Definition, with_end: bool) -> set[Attribute]:
+        own_end = {Attribute.COVERED_TO} if with_end and not definition.exit else set()
+        return definition.attributes - OF_PERIOD | own_end
+
+    @staticmethod
+    def of_plain(matched: Attribute, with_end: bool) -> set[Attribute]:
+        return {matched, _START} | ({Attribute.COVERED_TO} if with_end else set())
 
     @staticmethod
     def of_related(counted: Iterable[Related]) -> set[Attribute]:

@@ -1,6 +1,7 @@
 """A protocol as SQL: what the templates in `sql/` are given. The number of queries is the same for any looks or
 outcomes."""
 
+from calendar import isleap
 from collections.abc import Iterator
 from datetime import date, timedelta
 from typing import Any
@@ -9,14 +10,20 @@ from ..cohorts.definition import ConceptSet, Definition
 from ..cohorts.domains import DOMAINS
 from ..cohorts.model import Cohort, CohortTable, Exposure
 from ..cohorts.native import Homes, define, define_control, visits_of, with_descendants
+from ..cohorts.windows import days_after_end
+from ..frames import Sex
 from ..protocol import Protocol
-from ..protocol.analyses import Cox, SelfControlled, Span
+from ..protocol.analyses import Cox, SelfControlled
 from ..protocol.periods import add_months, day_number
+from ..protocol.spans import Span
 from .templates import Templates
 from .vocabulary import vocabulary_queries
 
-_DECADES = list(range(0, 160, 10))
-_DOSE_NUMBERS = {"all": (1, 1_000_000), "first": (1, 1), "second": (2, 2), "first_two": (1, 2)}
+
+def _window(window: tuple[int, int]) -> tuple[int, int, bool]:
+    """A window as the templates take it: its first day, its last, and whether that counts from the era's end."""
+    extra = days_after_end(window)
+    return window[0], window[1] if extra is None else extra, extra is not None
 
 
 def _defining_concepts(arms: list[Definition | CohortTable]) -> tuple[ConceptSet, list[ConceptSet]]:
@@ -32,24 +39,17 @@ class Queries:
     def __init__(self, protocol: Protocol, last_cutoff: date, templates: Templates, homes: Homes | None = None) -> None:
         self.protocol, self.last_cutoff, self.tables = protocol, last_cutoff, templates.tables
         self._templates, self._homes = templates, homes or {}
-        self.cox = [spec for spec in protocol.analyses if isinstance(spec, Cox)]
+        # An entry's analyses in its own windows share a cohort.
+        specs = [variant.spec for variant in protocol.variants if isinstance(variant.spec, Cox)]
+        self.cox = list({(spec.id, spec.risk): spec for spec in specs}.values())
         # Active comparators have doses like any exposure, and are numbered after them.
         self.exposures = [*protocol.exposures, *protocol.comparators]
-        self.cohorts: list[Cohort] = [*self.exposures, *protocol.all_outcomes, *protocol.covariates]
-        self._exposures = [define(exposure, self._homes) for exposure in self.exposures]
-        self._outcomes = [define(outcome, self._homes) for outcome in protocol.outcomes]
-        self._outcomes += [define_control(control, self._homes) for control in protocol.negative_controls]
-        models = [
-            *self._exposures,
-            *self._outcomes,
-            *(define(covariate, self._homes) for covariate in protocol.covariates),
-        ]
-        self.definitions = [
-            (cohort.id, model)
-            for cohort, model in zip(self.cohorts, models, strict=True)
-            if isinstance(model, Definition)
-        ]
-        wanted = dict.fromkeys(span for v in protocol.variants for span in (v.doses, *v.spec.spans(v.risk)))
+        controls = [define_control(control, self._homes) for control in protocol.negative_controls]
+        self._outcomes = [*map(self._define, protocol.outcomes), *controls]
+        models = [(cohort.id, self._define(cohort)) for cohort in protocol.cohorts]
+        models += [(str(c.concept), model) for c, model in zip(protocol.negative_controls, controls, strict=True)]
+        self.definitions = [(name, model) for name, model in models if isinstance(model, Definition)]
+        wanted = dict.fromkeys(span for variant in protocol.variants for span in variant.spans)
         # (exposure, span) by number; the exposure is None for time that does not follow doses.
         self.spans: list[tuple[int | None, Span]] = [
             (exposure, span)
@@ -57,9 +57,54 @@ class Queries:
             for exposure in (range(len(protocol.exposures)) if span.by_exposure else [None])
         ]
 
+    def _define(self, cohort: Cohort) -> Definition | CohortTable:
+        return define(cohort, self._homes)
+
     def _earliest(self) -> date:
-        uses_history = self.protocol.history and any(span.kind == "history" for _, span in self.spans)
-        return self.protocol.history.start if self.protocol.history and uses_history else self.protocol.period.start
+        uses_history = any(span.in_history for _, span in self.spans)
+        return self.protocol.histories[0].start if uses_history else self.protocol.period.start
+
+    def _people(self) -> dict[str, Any]:
+        """What sql/cohorts.sql and sql/population.sql need."""
+        protocol, population = self.protocol, self.protocol.population
+        # A year of age that began in the year before can reach into the first.
+        years = range(self._earliest().year - 1, self.last_cutoff.year + 1)
+        return {
+            "washout_days": protocol.washout_days,
+            "earliest_day": day_number(self._earliest()),
+            "by_birth_date": protocol.age_from == "birth_date",
+            "years": [
+                (year, day_number(date(year, 1, 1)), day_number(date(year, 12, 31)), isleap(year), isleap(year + 1))
+                for year in years
+            ],
+            "restrictions": [(step, step.cohort and self._define(step.cohort)) for step in population.restrictions()],
+            "sex": population.sex and int(Sex[population.sex.upper()]),
+            "ages": population.age,
+        }
+
+    def _doses(self) -> dict[str, Any]:
+        """What sql/doses.sql needs."""
+        exposures = dict(enumerate(self.exposures))
+        series = {len(exposures) + i: wider for i, exposure in exposures.items() if (wider := exposure.numbered_by)}
+        return {
+            "exposures": exposures,
+            "exposures_and_series": {i: self._define(cohort) for i, cohort in (*exposures.items(), *series.items())},
+            "has_series": bool(series),
+            "uses_ends": any(variant.spec.on_treatment for variant in self.protocol.variants),
+            "dose_rules": [
+                (
+                    i,
+                    e.min_gap_days,
+                    e.new_user_days,
+                    e.era_gap_days,
+                    e.number_from == "ever",
+                    not e.dose_numbers,
+                    e.until_next_dose,
+                )
+                for i, e in exposures.items()
+            ],
+            "dose_numbers": [(i, number) for i, exposure in exposures.items() for number in exposure.dose_numbers],
+        }
 
     def _extraction(self, template: str, **values: Any) -> str:
         protocol = self.protocol
@@ -68,19 +113,13 @@ class Queries:
         return self._templates.render(
             template,
             seed=protocol.seed,
-            washout_days=protocol.washout_days,
-            earliest_day=day_number(self._earliest()),
-            reach=max(spec.reach for spec in protocol.analyses),
-            longest_gap=max(exposure.min_gap_days for exposure in self.exposures),
             first_day=day_number(protocol.period.start),
             last_day=day_number(self.last_cutoff),
-            exposures=dict(enumerate(self._exposures)),
-            dose_rules=[(i, *_DOSE_NUMBERS[e.doses], e.min_gap_days) for i, e in enumerate(self.exposures)],
             first_outcomes={i: self._outcomes[i] for i in outcomes if i not in episodes},
             episode_outcomes={i: self._outcomes[i] for i in episodes},
             outpatient=visits_of(["outpatient"]),
             clean_days=[(i, outcome.clean_days) for i, outcome in episodes.items()],
-            **values,
+            **self._people() | self._doses() | values,
         )
 
     def about(self) -> str:
@@ -100,39 +139,37 @@ class Queries:
         return self._extraction("first_days.sql") if wanted else None
 
     def cases(self) -> str:
-        return self._extraction(
-            "cases.sql", unexposed_cases=any(s.needs_unexposed_cases for s in self.protocol.analyses)
-        )
+        specs = [variant.spec for variant in self.protocol.variants]
+        unexposed, reach = any(spec.needs_unexposed_cases for spec in specs), max(spec.reach for spec in specs)
+        return self._extraction("cases.sql", unexposed_cases=unexposed, reach=reach)
 
     def person_time(self) -> str:
         protocol = self.protocol
-        history = protocol.history or protocol.period
         periods = {
-            "history": (0, day_number(history.start), day_number(history.end)),
-            "study": (1, day_number(protocol.period.start), day_number(self.last_cutoff)),
+            "history": [(day_number(period.start), day_number(period.end)) for period in protocol.histories],
+            "study": [(day_number(protocol.period.start), day_number(self.last_cutoff))],
         }
-        ages = [group.age for spec in protocol.analyses for group in spec.subgroups if group.age]
-        numbered = [(i, exposure, span) for i, (exposure, span) in enumerate(self.spans) if not span.exposed]
+
+        def of(*kinds: str, exposed: bool = False) -> list[tuple[int, int | None, Span]]:
+            return [(i, *key) for i, key in enumerate(self.spans) if key[1].kind in kinds and key[1].exposed == exposed]
+
+        def parts(spans: list[tuple[int, int | None, Span]]) -> list[tuple[object, ...]]:
+            return [
+                (i, e, *_window(s.window), self.spans.index((e if s.whole.by_exposure else None, s.whole)))
+                for i, e, s in spans
+            ]
+
         return self._extraction(
             "person_time.sql",
-            history=periods["history"][1:],
-            dose_spans=[
-                (i, exposure, *span.window, span.kind == "later", span.dose or 0)
-                for i, exposure, span in numbered
-                if span.follows_doses
-            ],
-            period_spans=[(i, *periods[span.kind]) for i, _, span in numbered if span.kind in periods],
-            visit_spans=[(i, *span.window) for i, _, span in numbered if span.kind == "visit"],
-            exposed_spans=[
-                (i, exposure, *span.window, self.spans.index((None, span.background)))
-                for i, (exposure, span) in enumerate(self.spans)
-                if span.exposed
-            ],
-            age_cuts=sorted({*_DECADES, *(low for low, _ in ages), *(high + 1 for _, high in ages)}),
-            years=[
-                (year, day_number(date(year, 1, 1)), day_number(date(year, 12, 31)))
-                for year in range(self._earliest().year, self.last_cutoff.year + 1)
-            ],
+            histories=periods["history"],
+            dose_spans=[(i, e, *_window(s.window), s.kind == "later", s.dose or 0) for i, e, s in of("risk", "later")],
+            period_spans=[(i, s.daily, *days) for i, _, s in of(*periods) for days in periods[s.kind]],
+            visit_spans=[(i, span.daily, *_window(span.window)) for i, _, span in of("visit")],
+            dosed_spans=[(i, exposure) for i, exposure, _ in of("dosed")],
+            lingering_spans=[(i, exposure, *_window(span.window)) for i, exposure, span in of("lingering")],
+            exposed_spans=parts(of("history", "visit", exposed=True)),
+            gap_spans=parts(of("gaps")),
+            age_cuts=sorted(protocol.age_cuts),
         )
 
     def _blocks(self) -> Iterator[tuple[int, int, int, int]]:
@@ -147,7 +184,7 @@ class Queries:
         active = None
         if isinstance(spec.comparator, Exposure):
             active = self.exposures.index(spec.comparator, len(self.protocol.exposures))
-        arms = [self._exposures[i] for i in (exposure, active) if i is not None]
+        arms = [self._define(self.exposures[i]) for i in (exposure, active) if i is not None]
         features = [DOMAINS[domain] for domain in ("condition", "drug", "procedure")]
         return self._extraction(
             "cohort_study.sql",
@@ -156,11 +193,10 @@ class Queries:
             comparator=spec.comparator,
             ratio=spec.ratio,
             blocks=list(self._blocks()),
-            decades=_DECADES,
+            age_bands=self.protocol.age_bands_of(spec),
+            window_ends=[_window(window)[1:] for window in spec.risk],
             longest=spec.reach,
-            covariates={
-                i: define(item, self._homes) for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)
-            },
+            covariates={i: self._define(item) for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)},
             propensity=features if spec.adjust == "propensity" else [],
             defining_concepts=_defining_concepts(arms),
         )

@@ -96,7 +96,7 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
     from ..report.view import View
 
     view = View(results)
-    primary, lines = view.protocol.primary, summary.headlines(view)
+    lines = summary.headlines(view)
     cautions(results.facts.cautions)
     print(f"{'Simulated data. ' * view.synthetic}{view.protocol.name}: {summary.title(view, lines)}.")
     if results.has_alerts and lines:
@@ -104,7 +104,8 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
             if (alert["exposure"], alert["outcome"]) not in already_said:
                 print(alert_line(alert))
         print(summary.false_alerts(view))
-    print(f"Primary analysis {primary.id}: {primary.describe()}.")
+    first, *more = view.protocol.primaries
+    print(f"Primary analysis {first.spec.id if more else first.id}: {summary.primary_words(view)}.")
     if view.facts.looks[-1].sites:
         print(f"Sites, with data up to: {summary.members(view.facts.looks[-1])}.")
     of_network = {"Informative sites": summary.informative_sites, "Sites' own alerts": summary.own_alerts}
@@ -118,18 +119,18 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
             wording.corrected(line.last),
             *(cell(view, line) for cell in of_network.values()),
             verdicts.labels(line.failed) or wording.NONE,
-            f"{line.others} of {len(view.variants) - 1}",
+            f"{line.others} of {line.supporting}",
         )
-        for line in lines[:_MOST_ROWS]
+        for line in (lines if len(lines) <= _MOST_ROWS else summary.leading(lines))
     ]
     if rows:
         head = "Exposure", "Outcome", "Finding", "Corrected rate ratio", *of_network, "Failed diagnostics"
         table((*head, "Other analyses that signal"), rows)
-    if len(lines) > _MOST_ROWS:
-        print(f"{len(lines) - _MOST_ROWS} more are in the report.")
+    if len(lines) > len(rows):
+        print(f"{len(lines) - len(rows)} more are in the report.")
     for text in verdicts.advice([name for line in lines for name in line.failed]):
         print(text)
     for exposure in view.exposures:
-        trust = summary.trust(view, exposure, primary.id)
+        trust = summary.overall_trust(view, exposure)
         print(f"{exposure}: {trust.label}. {trust.detail}")
     print(f"Report: {report_in(folder)}")

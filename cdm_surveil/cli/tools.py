@@ -152,7 +152,8 @@ def simulate(
         list[str] | None,
         Option(
             metavar="V:O:RR[:A-B]",
-            help="Plant an effect, such as h1n1:gbs:3:1-42, in place of the default two; repeatable; or none.",
+            help="Plant an effect, such as h1n1:gbs:3:1-42, in place of the default two; repeatable; or none. "
+            "Add :dose=2, :sex=male or :age=12-29 to narrow it.",
         ),
     ] = None,
     drift: Annotated[float, Option(metavar="D", help="The mean yearly change in log rates.")] = 0.06,
@@ -160,6 +161,9 @@ def simulate(
     delay_days: Annotated[
         float, Option(metavar="N", help="With --snapshot: the mean delay of an outcome's record.")
     ] = 0.0,
+    era: Annotated[
+        str, Option(metavar="E", help="pre-covid (2007 to mid-2019), or covid (2017 to 2022, with its vaccines).")
+    ] = "pre-covid",
     overwrite: Annotated[bool, Option("--overwrite", help="Replace what is there.")] = False,
 ) -> None:
     """Write a synthetic CDM with known truth."""
@@ -169,10 +173,16 @@ def simulate(
 
     effects = tuple(simulator.Effect.parse(text) for text in effect if text != "none") if effect else DEFAULT_EFFECTS
     off = tuple(name.replace("-", "_") for name in without or ())
-    scenario = simulator.Scenario(persons, seed, off, effects, drift, as_date(snapshot, "--snapshot"), delay_days)
+    scenario = simulator.Scenario(persons, seed, off, effects, drift, as_date(snapshot, "--snapshot"), delay_days, era)
     with console.progress() as progress:
         simulator.simulate(scenario, out, cdm_schema=cdm_schema, overwrite=overwrite, progress=progress)
     planted = "; ".join(
-        f"{e.outcome} x{e.rr:g} on days {e.first_day} to {e.last_day} after {e.vaccine}" for e in effects
+        f"{e.outcome} x{e.rr:g} on days {e.first_day} to {e.last_day} after {e.vaccine}"
+        + "".join(
+            f", {key} {value}"
+            for key, value in (("dose", e.dose), ("sex", e.sex), ("ages", e.ages and "{} to {}".format(*e.ages)))
+            if value
+        )
+        for e in scenario.effects
     )
     print(f"Simulated {persons:,} people. Planted effects: {planted or 'none'}.")

@@ -15,6 +15,8 @@ class Attribute(StrEnum):
     SOURCE_CONCEPT_ID = auto()
     START_DAY = auto()
     END_DAY = auto()
+    COVERED_TO = auto()
+    """Its end date, or the last day of its supply, or else its own day. END_DAY is ATLAS's end, often a day later."""
     VISIT_ID = auto()
     PROVIDER_ID = auto()
     CARE_SITE_ID = auto()

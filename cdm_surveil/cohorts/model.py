@@ -3,10 +3,13 @@
 import json
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from ..inputs.fields import Concept, Days, Id, Model, Positive, Text
+from ..inputs.fields import Concept, Days, Id, Margin, Model, Positive, Text
+from ..inputs.text import did_you_mean
 from .selection import Domains, Neighbours, Selection
+from .subgroups import Subgroups
+from .windows import RiskWindows
 
 
 class CohortTable(Model):
@@ -73,15 +76,66 @@ class Cohort(Selection):
         return json.dumps(chosen, sort_keys=True)
 
 
+class Series(Cohort):
+    """A wider cohort than an exposure, such as every brand of a vaccine."""
+
+    id: Id = "series"
+    """Its name in warnings."""
+    domain: Domains = "drug"
+    """The tables to search."""
+
+
+_DOSE_WORDS = {"all": (), "first": (1,), "second": (2,), "first_two": (1, 2)}
+_MOST_DOSES = 100
+
+
+def _doses(value: Any) -> object:
+    if isinstance(value, str) and value in _DOSE_WORDS:
+        return value
+    listed = value if isinstance(value, list | tuple) else [value]
+    if not listed or not all(str(n).isascii() and str(n).isdigit() and 1 <= int(n) <= _MOST_DOSES for n in listed):
+        choices = ", ".join(map(repr, _DOSE_WORDS))
+        hint = did_you_mean(value, list(_DOSE_WORDS))
+        raise ValueError(
+            f"'{', '.join(map(str, listed))}' is not one of {choices}, or a list of numbers from 1 to {_MOST_DOSES}{hint}"
+        )
+    return tuple(sorted(set(map(int, listed))))
+
+
 class Exposure(Cohort):
-    """A vaccine or drug. Its doses are a person's distinct record dates from the study's start, numbered in order."""
+    """A vaccine or drug. Its doses are a person's distinct record dates, numbered in order."""
 
     domain: Domains = "drug"
     """The tables to search."""
-    doses: Literal["all", "first", "second", "first_two"] = "all"
-    """The doses that count."""
+    doses: Annotated[Literal["all", "first", "second", "first_two"] | tuple[int, ...], BeforeValidator(_doses)] = "all"
+    """The doses that count: `all`, `first`, `second`, `first_two`, or a list of numbers such as `[3]`."""
+    number_from: Literal["study", "ever"] = "study"
+    """Number the doses from the study's start, or over a person's whole record."""
+    series: Series | None = None
+    """A wider cohort, written out or named with `cohort:`, whose records number the doses beside the exposure's own.
+    Its other doses never count, and their risk days are not unexposed time. By default, the records that `with` and
+    `without` drop."""
     min_gap_days: Days = 0
     """A record fewer than this many days after the record before it belongs to the same dose."""
+    new_user_days: Days = 0
+    """A dose counts only with no record of the exposure, or its series, in this many days before it."""
+    until_next_dose: bool = False
+    """End a dose's windows on the day before the next dose, of the series too, so that neither takes the other's
+    effect."""
+    era_gap_days: Days = 0
+    """For a risk window that runs to `end`: records with at most this many uncovered days between them are one era."""
+
+    @property
+    def numbered_by(self) -> Cohort | None:
+        """Its series. By default that is all its records, since one that fails a rule is a dose all the same."""
+        if self.series or not (self.with_ or self.without):
+            return self.series
+        return self.model_copy(update={"with_": (), "without": ()})
+
+    @property
+    def dose_numbers(self) -> tuple[int, ...]:
+        """The numbers of the doses that count; none for all."""
+        return _DOSE_WORDS[self.doses] if isinstance(self.doses, str) else self.doses
 
 
 class Outcome(Cohort):
@@ -94,6 +148,14 @@ class Outcome(Cohort):
     """The clean window of `episodes`; giving it implies `episodes`."""
     planned_events: Positive | None = None
     """Overrides `testing.planned_events`."""
+    risk: RiskWindows = ()
+    """Its own risk window, or a list of them, in place of every analysis's. Its alert uses the first."""
+    subgroups: Subgroups = ()
+    """Its own subgroups, in every analysis, beside the analysis's."""
+    null_rr: Margin | None = None
+    """Overrides `testing.null_rr` and an analysis's."""
+    test: bool = True
+    """`false` estimates it with no alert and no signal, and gives it no share of a study's alpha."""
 
     @model_validator(mode="before")
     @classmethod

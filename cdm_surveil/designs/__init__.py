@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..protocol.analyses import Variant
+from ..protocol.variants import Variant
 from . import concurrent, cox, crossover, historical, sccs, scri
 from .shared.data import Data
 from .shared.findings import Findings

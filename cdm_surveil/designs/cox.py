@@ -11,8 +11,9 @@ import numpy as np
 from scipy.special import chdtrc, expit
 
 from ..frames import Arm
-from ..protocol.analyses import Cox, Variant
+from ..protocol.analyses import Cox
 from ..protocol.settings import Diagnostics
+from ..protocol.variants import Variant
 from .shared import propensity
 from .shared.arrays import Floats, Ints
 from .shared.data import Data
@@ -20,11 +21,10 @@ from .shared.evidence import Evidence
 from .shared.findings import ArmSize, Check, CovariateBalance, Findings
 from .shared.members import Members
 from .shared.risk_sets import RiskSets
-from .shared.strata import STRATA, stratum_numbers
 from .shared.survival import cumulative_risks
 
 
-def _strata(members: Members, spec: Cox) -> tuple[Ints, Floats | None]:
+def _strata(data: Data, members: Members, spec: Cox) -> tuple[Ints, Floats | None]:
     """Each entry's stratum (-1 if it is left out), and its preference score if there is one.
 
     A sampled comparator is matched, so its strata always include what it was matched on.
@@ -34,8 +34,10 @@ def _strata(members: Members, spec: Cox) -> tuple[Ints, Floats | None]:
         strata, preference = propensity.adjust(members, spec.propensity)
         within = strata * (members.block.max(initial=0) + 1) + members.block if sampled else strata
         return np.where(strata < 0, -1, np.unique(within, return_inverse=True)[1]), preference
-    demographic = stratum_numbers(members.sex, members.age)
-    return (members.block * len(STRATA) + demographic if sampled else demographic * (spec.adjust == "age_sex")), None
+    demographic = data.strata.numbers(members.sex, members.age)
+    if sampled:
+        return members.block * len(data.strata) + demographic, None
+    return demographic * (spec.adjust == "age_sex"), None
 
 
 def proportional_hazards(exposed: Floats, chances: Floats, time: Floats, beta: float) -> float | None:
@@ -77,7 +79,7 @@ def _arm_checks(
 
 def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
     members = Members(data, variant, spec)
-    strata, preference = _strata(members, spec)
+    strata, preference = _strata(data, members, spec)
     sets = RiskSets(data, members, strata, variant.risk)
     evidence = []
     for cutoff in data.ends:

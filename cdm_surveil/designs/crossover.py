@@ -7,7 +7,8 @@ only if all its periods are in eligible time in the study period. The design ass
 
 import numpy as np
 
-from ..protocol.analyses import CaseCrossover, Variant
+from ..protocol.analyses import CaseCrossover
+from ..protocol.variants import Variant
 from .shared.case_series import windows
 from .shared.cases import Cases
 from .shared.data import Data

@@ -2,24 +2,26 @@
 
     observed ~ Poisson(exp(beta) * expected),   expected = sum over strata of at-risk risk days * background rate
 
-With `baseline: estimated`, each stratum's risk-day and background events are conditioned on their sum instead.
+With `baseline: estimated`, each stratum's risk-day and background events are conditioned on their sum instead. With
+`background: concurrent`, so are each day's, and the background is the people not yet exposed on that day.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
-from ..protocol.analyses import HistoricalComparator, Variant
+from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Diagnostics
+from ..protocol.spans import Span
+from ..protocol.variants import Variant
 from ..stats import Profile
-from .shared.arrays import Floats
 from .shared.data import Data
 from .shared.evidence import Evidence
 from .shared.findings import Background, Check, Findings
-from .shared.person_time import PersonTime, doses_by_look
-from .shared.strata import STRATA
+from .shared.person_time import AtRisk, PersonTime, RiskTime, doses_by_look
+from .shared.same_days import compare_on_the_same_days
 
 _NO_TIME = "There is no time at risk yet, or no background to compare it with."
 _NO_HISTORY = "The history has no such event, so none is expected. `baseline: estimated` can test such an outcome."
@@ -27,14 +29,7 @@ _NO_EVENTS = "There is no such event on risk days or in the history."
 _MOST_BORROWED = 0.05
 
 
-class _Strata(NamedTuple):
-    """At-risk days and events, each of shape (strata,)."""
-
-    days: Floats
-    events: Floats
-
-
-def _estimated(risk: _Strata, past: _Strata, doses: int) -> Evidence:
+def _estimated(risk: AtRisk, past: AtRisk, doses: int) -> Evidence:
     """The evidence with the background rate's own error allowed for.
 
     Given a stratum's events, each is on a risk day with a null chance equal to the risk days' share of its time.
@@ -48,7 +43,7 @@ def _estimated(risk: _Strata, past: _Strata, doses: int) -> Evidence:
     return Evidence(profile, *counts, chances, repeats, reason=_NO_EVENTS if both.any() else _NO_TIME)
 
 
-def _known(risk: _Strata, past: _Strata, doses: int) -> Evidence:
+def _known(risk: AtRisk, past: AtRisk, doses: int) -> Evidence:
     """The evidence with the background rate taken as known."""
     observed, crude = int(risk.events.sum()), past.events.sum() / max(past.days.sum(), 1)
     expected = float(risk.days @ np.where(past.days > 0, past.events / np.maximum(past.days, 1), crude))
@@ -76,7 +71,7 @@ def _drift(data: Data, outcome: int, history: PersonTime, study: PersonTime) -> 
             yield Check("background_drift", outcome, abs(ratio - 1) <= data.protocol.diagnostics.drift, ratio)
 
 
-def _background_events(outcome: int, risk: _Strata, past: _Strata, limits: Diagnostics) -> Check:
+def _background_events(outcome: int, risk: AtRisk, past: AtRisk, limits: Diagnostics) -> Check:
     """The history's events over `expected`, which is also the count's variance over that of `expected`.
 
     With strata it is that ratio of variances, as a stratum with much risk time and little history can hide among
@@ -91,7 +86,7 @@ def _background_events(outcome: int, risk: _Strata, past: _Strata, limits: Diagn
     return Check("background_events", outcome, value >= limits.background_events * (1 - 1e-9), value)
 
 
-def _background_strata(outcome: int, risk: _Strata, past: _Strata) -> Check:
+def _background_strata(outcome: int, risk: AtRisk, past: AtRisk) -> Check:
     borrowed = (risk.days > 0) & (past.days == 0)
     few = risk.days[borrowed].sum() <= _MOST_BORROWED * risk.days.sum()
     return Check("background_strata", outcome, bool(few), float(borrowed.sum()))
@@ -104,39 +99,63 @@ def _exposed_background(spec: HistoricalComparator, background: PersonTime, expo
     return Check("exposed_background", None, share <= limit, share)
 
 
-def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
-    at_risk, background, exposed_background, history, study = (
-        PersonTime(data, span, variant.subgroup) for span in spec.spans(variant.risk)
-    )
-    doses, limits = doses_by_look(data, variant), data.protocol.diagnostics
-    shared = _exposed_background(spec, background, exposed_background, limits.exposed_background)
+def _risk_by_look(data: Data, risk_time: RiskTime, outcome: int, by_month: bool) -> Iterator[AtRisk]:
+    """The risk days and their events so far, by stratum and by month of the year, or in one column."""
+    for ends, daily in risk_time.daily(outcome):
+        edges = [0, *(end + 1 for end in ends)]
+        so_far = np.zeros((2, len(data.strata), 12 if by_month else 1))
+        values = np.stack([daily.days * data.recorded, daily.events])
+        for first, stop in pairwise(edges):
+            days = values[:, :, first:stop]
+            so_far = so_far + (days @ risk_time.whole.months[first:stop] if by_month else days.sum(axis=2)[:, :, None])
+            yield AtRisk(*so_far)
+
+
+def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
+    spans = *spec.background_spans(variant.risk), Span("history", by_date=spec.match_month), Span("study")
+    background, exposed, history, study = (PersonTime(data, span, variant.subgroup) for span in spans)
+    risk_time, doses, limits = RiskTime(data, variant), doses_by_look(data, variant), data.protocol.diagnostics
+    shared = _exposed_background(spec, background, exposed, limits.exposed_background)
     findings = Findings([[] for _ in data.cutoffs], {look: [shared] for look in data.judged})
     evidence = _known if spec.baseline == "known" else _estimated
 
-    def strata(values: Floats) -> Floats:
-        return values if spec.adjust == "age_sex" else values.sum(axis=0, keepdims=True)
+    def in_history(time: PersonTime, outcome: int) -> AtRisk:
+        if spec.match_month:
+            return AtRisk(*(values @ time.months for values in time.daily(outcome)))
+        return AtRisk(*(values[:, None] for values in time.totals(outcome)))
+
+    def as_adjusted(table: AtRisk) -> AtRisk:
+        return AtRisk(*(values.ravel() if spec.adjust == "age_sex" else values.sum(axis=0) for values in table))
 
     for outcome in data.outcomes:
-        people, events = at_risk.daily(outcome)
-        days = strata(people * data.recorded).cumsum(axis=1)[:, data.ends]
-        counts = strata(events).cumsum(axis=1)[:, data.ends]
-        risks = [_Strata(*look) for look in zip(days.T, counts.T, strict=True)]
-        past_days, past_events = background.totals(outcome)
+        risks = list(map(as_adjusted, _risk_by_look(data, risk_time, outcome, spec.match_month)))
+        in_full = in_history(background, outcome)
         if spec.background == "unexposed":
-            exposed_days, exposed_events = exposed_background.totals(outcome)
-            past_days, past_events = past_days - exposed_days, past_events - exposed_events
-        past = _Strata(strata(past_days), strata(past_events))
+            in_full = in_full.less(in_history(exposed, outcome))
+        past = as_adjusted(in_full)
         for at_look, risk, given in zip(findings.evidence, risks, doses, strict=True):
             at_look.append(evidence(risk, past, given))
         for look, drift in zip(data.judged, _drift(data, outcome, history, study), strict=True):
             findings.checks[look].append(drift)
-            if spec.adjust == "age_sex":
+            if spec.adjust == "age_sex" or spec.match_month:
                 findings.checks[look].append(_background_strata(outcome, risks[look], past))
             if spec.baseline == "known":
                 findings.checks[look].append(_background_events(outcome, risks[look], past, limits))
         if outcome < len(data.protocol.outcomes):
+            days, events = (values.sum(axis=1) for values in in_full)
             findings.backgrounds.extend(
-                Background(outcome, STRATA[k], float(past_days[k]), int(past_events[k]))
-                for k in np.flatnonzero(past_days)
+                Background(outcome, data.strata[k], float(days[k]), int(events[k]))
+                for k in np.flatnonzero(days).tolist()
             )
     return findings
+
+
+def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
+    if spec.against_history:
+        return _against_history(data, variant, spec)
+    everyone, dosed, lingering = (PersonTime(data, s, variant.subgroup) for s in spec.background_spans(variant.risk))
+
+    def not_yet_exposed(outcome: int) -> AtRisk:
+        return everyone.daily(outcome).less(dosed.daily(outcome)).less(lingering.daily(outcome))
+
+    return compare_on_the_same_days(data, variant, not_yet_exposed, of_background=True)

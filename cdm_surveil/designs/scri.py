@@ -1,8 +1,11 @@
 """The self-controlled risk interval: each case's risk days against a control window of the same doses."""
 
-from ..protocol.analyses import Scri, Variant
-from .shared.case_series import NO_TERMS, windows
-from .shared.cases import Cases, Doses
+import numpy as np
+
+from ..protocol.analyses import Scri
+from ..protocol.variants import Variant
+from .shared.case_series import windows
+from .shared.cases import Doses
 from .shared.data import Data
 from .shared.days import Days
 from .shared.findings import Findings
@@ -10,10 +13,22 @@ from .shared.self_controlled import analyse_cases
 
 
 def analyse(data: Data, variant: Variant, spec: Scri) -> Findings:
-    longest = max(last for _, last in (*(spec.risk if spec.joint else [variant.risk]), spec.control))
+    last_risk_day = max(last for _, last in (spec.risk if spec.joint else [variant.risk]))
+    people = np.arange(data.cases.periods["person_id"].n_unique())
 
-    def comparison(counted: Doses, end: int) -> tuple[Doses, Days]:
-        doses = counted.where(counted.day + longest <= end) if spec.complete_windows else counted
-        return doses, windows(doses, spec.control, end + 1, clipped=True)
+    def comparison(known: Doses, end: int) -> tuple[Doses, Days]:
+        doses = known.where(known.counted)
+        if spec.complete_windows:
+            doses = doses.where(doses.day + last_risk_day <= end)
+        anchors = doses if spec.anchor == "dose" else known.first_doses()
+        if spec.complete_windows:
+            anchors = anchors.where(anchors.day + spec.control[1] <= end)
+            doses = anchors if spec.anchor == "dose" else doses.where(np.isin(doses.person, anchors.person))
+        control = windows(anchors, spec.control, end + 1, clipped=spec.anchor == "dose")
+        if spec.needs_unexposed_cases:
+            # Cases with no dose in the study inform the other terms, which windows alone hardly tell from the effect.
+            unexposed = np.setdiff1d(people, known.person[known.day >= 0])
+            control |= Days.of(unexposed, np.zeros_like(unexposed), np.full_like(unexposed, end), end + 1)
+        return doses, control
 
-    return analyse_cases(data, Cases(data, variant.subgroup), variant, spec, comparison, NO_TERMS)
+    return analyse_cases(data, variant, spec, comparison)

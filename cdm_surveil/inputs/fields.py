@@ -46,10 +46,11 @@ def as_list(value: object) -> object:
 Text = Annotated[str, Field(max_length=500), AfterValidator(_printable)]
 Id = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printable)]
 Date = Annotated[date, BeforeValidator(parse_date), AfterValidator(_plausible)]
-Days = Annotated[int, Field(ge=0, le=36_500)]
+LONGEST_DAYS = 36_500
+Days = Annotated[int, Field(ge=0, le=LONGEST_DAYS)]
 Concept = Annotated[int, Field(gt=0, lt=2**63)]
 Concepts = Annotated[tuple[Concept, ...], BeforeValidator(as_list), Field(max_length=50_000)]
-_Offset = Annotated[int, Field(ge=-36_500, le=36_500)]
+_Offset = Annotated[int, Field(ge=-LONGEST_DAYS, le=LONGEST_DAYS)]
 Window = Annotated[tuple[_Offset, _Offset], AfterValidator(_in_order)]
 _Age = Annotated[int, Field(ge=0, le=150)]
 Ages = Annotated[tuple[_Age, _Age], AfterValidator(_in_order)]

@@ -1,63 +1,15 @@
-"""One model for each design, and the single analyses that a protocol's entry stands for."""
+"""One model for each design."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise, product
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ..cohorts.model import Cohort, Exposure
-from ..inputs.fields import Ages, Id, Margin, Model, Positive, Window
-
-
-class Span(NamedTuple):
-    """Days whose at-risk time and events the database adds up for a design.
-
-    `history` and `study`: everyone's eligible days in that period. `visit`: `window` after one random outpatient visit
-    a person in `history`. `risk`: `window` after counted doses. `later`: the same, ended by the next dose.
-    With `dose`, only doses of that number. With `exposed`, only the days of `history` or `visit` that lie in `window`
-    after a dose from before the study.
-    """
-
-    kind: Literal["history", "study", "visit", "risk", "later"]
-    window: tuple[int, int] = (0, 0)
-    dose: int | None = None
-    exposed: bool = False
-
-    @property
-    def follows_doses(self) -> bool:
-        return self.kind in ("risk", "later")
-
-    @property
-    def by_exposure(self) -> bool:
-        return self.follows_doses or self.exposed
-
-    @property
-    def background(self) -> "Span":
-        """The background that an `exposed` span is part of."""
-        return Span("visit", self.window) if self.kind == "visit" else Span("history")
-
-
-class Subgroup(Model):
-    """People of one sex, of some ages, or both. Age on a day is that day's year less the year of birth."""
-
-    id: Id
-    """Added to the analysis's id."""
-    sex: Literal["female", "male"] | None = None
-    """Both by default."""
-    age: Ages | None = None
-    """`[youngest, oldest]`, in years."""
-
-    @model_validator(mode="after")
-    def _restricts(self) -> Self:
-        if self.sex is None and self.age is None:
-            raise ValueError("a subgroup needs a sex, an age range or both")
-        return self
-
-
-def _windows(value: Any) -> Any:
-    return [value] if isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple) else value
+from ..cohorts.subgroups import AgeBands, Subgroups
+from ..cohorts.windows import RiskWindows, days_after_end
+from ..inputs.fields import Id, Margin, Model, Positive, Window
+from .spans import Span
 
 
 def _overlap(a: tuple[int, int], b: tuple[int, int]) -> bool:
@@ -70,21 +22,29 @@ class Analysis(Model):
     id: Id
     """Its name in the results."""
     design: str
-    risk: Annotated[tuple[Window, ...], BeforeValidator(_windows), Field(min_length=1, max_length=20)]
-    """A risk window, or a list of them. Each of several is an analysis of its own, with `_first_last` after the id."""
+    risk: Annotated[RiskWindows, Field(min_length=1)]
+    """A risk window, or a list of them. Each of several is an analysis of its own, with `_first_last` after the id.
+    `[1, end]` or `[1, end+30]` is time on treatment."""
     primary: bool = False
     """Alerts come from this analysis (its first window); by default, from the first."""
-    subgroups: tuple[Subgroup, ...] = Field((), max_length=50)
+    subgroups: Subgroups = ()
     """Analysed beside the whole population."""
     null_rr: Margin | None = None
     """Overrides `testing.null_rr`."""
 
-    @field_validator("risk")
-    @classmethod
-    def _after_the_dose(cls, windows: tuple[Window, ...]) -> tuple[Window, ...]:
-        if any(first < 0 for first, _ in windows):
-            raise ValueError("a risk window cannot start before the dose, which is day 0")
-        return windows
+    @property
+    def on_treatment(self) -> bool:
+        """Whether a risk window runs to the end of treatment."""
+        return any(days_after_end(window) is not None for window in self.risk)
+
+    @property
+    def against_history(self) -> bool:
+        return False
+
+    @property
+    def poisson(self) -> bool:
+        """Whether its count is Poisson with a known mean, and not conditional on a total."""
+        return False
 
     def spans(self, risk: tuple[int, int]) -> list[Span]:
         """The population time that the design needs, beside the exposed cases that every design gets."""
@@ -104,32 +64,81 @@ class Analysis(Model):
         raise NotImplementedError
 
 
-class HistoricalComparator(Analysis):
-    """Events on risk days against the number expected from the background rate in `history`."""
+class Stratified(Analysis):
+    """A design with strata of sex and age band."""
+
+    age_bands: AgeBands = ()
+    """Overrides the protocol's `age_bands`."""
+
+
+class HistoricalComparator(Stratified):
+    """Events on risk days against the number expected from a background rate."""
 
     design: Literal["historical_comparator"]
     adjust: Literal["none", "age_sex"] = "none"
-    """Stratify the background rate by sex and ten-year age band."""
+    """Stratify the background rate by sex and age band."""
+    match_month: bool = False
+    """Stratify it by the month of the year too, which removes season from the bias."""
     anchor: Literal["none", "visit"] = "none"
     """`visit` takes the background from the risk window after one random outpatient visit a person."""
     baseline: Literal["known", "estimated"] = "known"
     """`estimated` allows for the background rate's own sampling error, by conditioning on both counts in each
     stratum. Use it for rare outcomes."""
-    background: Literal["everyone", "unexposed"] = "everyone"
-    """`unexposed` takes the risk days of doses before the study out of the background."""
+    background: Literal["everyone", "unexposed", "concurrent"] = "everyone"
+    """`everyone` in `history`; the same less the risk days of doses before the study; or, with no history, people not
+    yet exposed on the same days. That is always by age and sex and estimated, and removes drift and season from the
+    bias."""
+
+    @model_validator(mode="after")
+    def _settings_suit_the_background(self) -> Self:
+        if self.background == "concurrent" and (self.anchor == "visit" or self.match_month):
+            raise ValueError("`background: concurrent` compares the same days, so it takes no anchor or match_month")
+        if self.anchor == "visit" and self.on_treatment:
+            raise ValueError("a visit has no end of treatment, so `anchor: visit` needs a risk window of fixed length")
+        return self
+
+    @property
+    def against_history(self) -> bool:
+        return self.background != "concurrent"
+
+    @property
+    def poisson(self) -> bool:
+        return self.against_history and self.baseline == "known"
+
+    def background_spans(self, risk: tuple[int, int]) -> list[Span]:
+        """The background, and then the parts of it that are exposed."""
+        if self.background == "concurrent":
+            return [Span("study"), Span("dosed"), Span("lingering", risk)]
+        exposed = Span("visit" if self.anchor == "visit" else "history", risk, exposed=True, by_date=self.match_month)
+        return [exposed.whole, exposed]
 
     def spans(self, risk: tuple[int, int]) -> list[Span]:
-        exposed = Span("visit" if self.anchor == "visit" else "history", risk, exposed=True)
-        return [Span("risk", risk), exposed.background, exposed, Span("history"), Span("study")]
+        gaps = [Span("gaps", risk)] * (days_after_end(risk) is not None)
+        for_drift = [Span("history", by_date=self.match_month), Span("study")] * self.against_history
+        return [Span("risk", risk), *gaps, *self.background_spans(risk), *for_drift]
 
     def describe(self) -> str:
-        words = ["Historical comparator", "by age and sex" if self.adjust == "age_sex" else "crude"]
+        if self.background == "concurrent":
+            return "Against people not yet exposed on the same days, by age and sex"
+        strata = ["age and sex"] * (self.adjust == "age_sex") + ["month of the year"] * self.match_month
+        words = ["Historical comparator", f"by {' and by '.join(strata)}" if strata else "crude"]
         words += ["anchored on a visit"] * (self.anchor == "visit")
         words += ["unexposed background"] * (self.background == "unexposed")
         return ", ".join(words + ["estimated baseline"] * (self.baseline == "estimated"))
 
 
+def _joined(terms: Any) -> Any:
+    """`[age, calendar]` is `age_calendar`."""
+    return "_".join(sorted(map(str, terms))) if isinstance(terms, list) else terms
+
+
 class SelfControlled(Analysis):
+    adjust: Annotated[
+        Literal["none", "age", "season", "age_season", "calendar", "age_calendar"], BeforeValidator(_joined)
+    ] = "none"
+    """Terms that are constant within a calendar month. `calendar` follows any course over time, season included."""
+    age_bands: tuple[Positive, ...] = Field((), max_length=50)
+    """Ages in years at which bands start, in place of the age spline."""
     exclude: Window | None = None
     """Days round every dose that are never control days, such as `[-30, -1]`."""
     joint: bool = False
@@ -149,6 +158,15 @@ class SelfControlled(Analysis):
     def reach(self) -> int:
         return max(super().reach, self.exclude[1] if self.exclude else 0)
 
+    @property
+    def needs_unexposed_cases(self) -> bool:
+        return self.adjust != "none" or bool(self.age_bands)
+
+    def _adjustment_words(self) -> list[str]:
+        terms = ["age bands"] if self.age_bands else ["age"] * ("age" in self.adjust)
+        terms += ["season"] * ("season" in self.adjust) + ["calendar time"] * ("calendar" in self.adjust)
+        return [f"adjusted for {' and '.join(terms)}"] if terms else []
+
     def _follow_up_words(self) -> str:
         return ", planned follow-up" * (self.follow_up == "planned")
 
@@ -163,26 +181,15 @@ class Sccs(SelfControlled):
     """The self-controlled case series: each case's risk days against their other days in the study period."""
 
     design: Literal["sccs"]
-    adjust: Literal["none", "age", "season", "age_season"] = "none"
-    """Five-knot cubic splines, constant within a calendar month."""
-    age_bands: tuple[Positive, ...] = Field((), max_length=50)
-    """Ages in years at which bands start, in place of the age spline."""
     post_exposure_only: bool = False
     """Use no time before the first counted dose."""
-
-    @property
-    def needs_unexposed_cases(self) -> bool:
-        return self.adjust != "none" or bool(self.age_bands)
 
     @property
     def control_after_dose(self) -> bool:
         return self.post_exposure_only
 
     def describe(self) -> str:
-        words = ["Self-controlled case series"]
-        terms = ["age bands"] if self.age_bands else ["age"] * ("age" in self.adjust)
-        terms += ["season"] * ("season" in self.adjust)
-        words += [f"adjusted for {' and '.join(terms)}"] if terms else []
+        words = ["Self-controlled case series", *self._adjustment_words()]
         words += [f"without days {self.exclude[0]} to {self.exclude[1]}"] if self.exclude else []
         return ", ".join(words + ["time after exposure only"] * self.post_exposure_only) + self._follow_up_words()
 
@@ -193,22 +200,33 @@ class Scri(SelfControlled):
     design: Literal["scri"]
     control: Window
     """Before or after the risk window."""
+    anchor: Literal["dose", "first_dose"] = "dose"
+    """Count `control` from each counted dose, or from the person's dose 1, so that one window before it serves later
+    doses too."""
     complete_windows: bool = False
     """Count a dose only once all its windows have ended."""
 
     @model_validator(mode="after")
     def _control_apart(self) -> Self:
-        if any(_overlap(self.control, risk) for risk in self.risk):
+        if self.on_treatment and (self.complete_windows or self.control[1] >= min(self.risk)[0]):
+            raise ValueError(
+                "time on treatment has no fixed end, so the control window must come before it, with no "
+                "complete_windows; or use `design: sccs`"
+            )
+        if self.anchor == "dose" and any(_overlap(self.control, risk) for risk in self.risk):
             raise ValueError("the control window overlaps a risk window; move one of them")
         return self
 
     @property
     def control_after_dose(self) -> bool:
-        return self.control[0] >= 0
+        return self.control[0] >= 0 and self.anchor == "dose"
 
     def describe(self) -> str:
         first, last = self.control
-        return f"Self-controlled risk interval, control days {first} to {last}{self._follow_up_words()}"
+        control = f"control days {first} to {last}" + " from the first dose" * (self.anchor == "first_dose")
+        return (
+            ", ".join(["Self-controlled risk interval", control, *self._adjustment_words()]) + self._follow_up_words()
+        )
 
 
 class _LaterControl(Analysis):
@@ -216,12 +234,14 @@ class _LaterControl(Analysis):
 
     @model_validator(mode="after")
     def _control_later(self) -> Self:
+        if self.on_treatment:
+            raise ValueError("this design's control window follows the risk window, which so cannot run to `end`")
         if any(self.control[0] <= last for _, last in self.risk):
             raise ValueError("the control window must start after the risk window ends")
         return self
 
 
-class ConcurrentComparator(_LaterControl):
+class ConcurrentComparator(_LaterControl, Stratified):
     """On each day, within age and sex strata: people in their risk window against vaccinated people in a later one."""
 
     design: Literal["concurrent_comparator"]
@@ -266,7 +286,7 @@ class Propensity(Model):
     """The weight of the L1 penalty against the log likelihood."""
 
 
-class Cox(Analysis):
+class Cox(Stratified):
     """A cohort study of each person's first counted dose, by Cox's partial likelihood."""
 
     design: Literal["cox"]
@@ -305,31 +325,3 @@ class Cox(Analysis):
 
 
 Design = HistoricalComparator | Sccs | Scri | Cox | ConcurrentComparator | CaseCrossover
-
-
-@dataclass(frozen=True)
-class Variant:
-    """One analysis in the results: one risk window, and perhaps one dose and one subgroup, of a protocol's entry."""
-
-    id: str
-    spec: Design
-    risk: tuple[int, int]
-    dose: int | None
-    subgroup: Subgroup | None
-
-    @property
-    def doses(self) -> Span:
-        """Its counted doses, as a span of one day each."""
-        return Span("risk", (0, 0), self.dose)
-
-    def describe(self) -> str:
-        words = [self.spec.describe(), f"risk days {self.risk[0]} to {self.risk[1]}"]
-        words += [f"dose {self.dose}"] if self.dose else []
-        return "; ".join(words + ([f"subgroup {self.subgroup.id}"] if self.subgroup else []))
-
-
-def variants(spec: Design) -> Iterator[Variant]:
-    doses: tuple[int | None, ...] = (spec.by_dose if isinstance(spec, SelfControlled) else ()) or (None,)
-    for risk, dose, subgroup in product(spec.risk, doses, (None, *spec.subgroups)):
-        name = spec.id + (f"_{risk[0]}_{risk[1]}" if len(spec.risk) > 1 else "") + (f"_dose{dose}" if dose else "")
-        yield Variant(name + (f"_{subgroup.id}" if subgroup else ""), spec, risk, dose, subgroup)

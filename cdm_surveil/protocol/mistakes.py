@@ -34,6 +34,8 @@ def _follow(location: Place, data: Any, root: type[BaseModel]) -> tuple[Place, l
         ]
         if tagged:
             models = tagged
+        elif isinstance(step, str) and not present and step.startswith("["):
+            continue
         elif isinstance(step, str) and not present and ("[" in step or step in [m.__name__ for m in models]):
             if step.startswith("literal") == isinstance(data, dict):
                 return (), [], False

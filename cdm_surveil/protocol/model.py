@@ -2,24 +2,26 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
 from datetime import date
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from ..cohorts.model import Cohort, Control, Exposure, Outcome
+from ..cohorts.subgroups import AgeBands
 from ..inputs.fields import Days, Id, Model
-from ..inputs.yaml_document import Place
-from .analyses import Cox, Design, HistoricalComparator, Variant, variants
-from .periods import MOST_LOOKS, Looks, Period
+from .analyses import Analysis, Cox, Design, Stratified
+from .conflicts import conflicts
+from .periods import Looks, Period, Periods, each_period
+from .population import Population
 from .settings import Diagnostics, Testing
+from .variants import Variant, variants
 
-MOST_OUTCOMES, MOST_CONTROLS, MOST_ESTIMATES = 1_000, 5_000, 2_000_000
+MOST_OUTCOMES, MOST_CONTROLS = 1_000, 5_000
 AnyDesign = Annotated[Design, Field(discriminator="design")]
-_LONGEST_FLAT_BOUNDARY = 2_000
+_DECADES = tuple(range(10, 160, 10))
 
 
 class Protocol(Model):
@@ -29,17 +31,25 @@ class Protocol(Model):
     """The study's name."""
     period: Period
     """The surveillance period."""
-    history: Period | None = None
-    """The earlier period that gives a historical comparator its background rates."""
+    history: Periods | None = None
+    """The earlier period that gives a historical comparator its background rates, or a list of them."""
     looks: Looks = Looks()
     """When the data are tested."""
     washout_days: Days = 365
     """Days of observation that a person needs before their time counts."""
+    population: Population = Population()
+    """Whose time counts; everyone's by default."""
+    age_from: Literal["year_of_birth", "birth_date"] = "year_of_birth"
+    """Age on a day is that day's year less the year of birth; or completed years, with 1 July or the 15th for a
+    missing month or day."""
+    age_bands: AgeBands = ()
+    """The ages at which strata start; every ten years by default."""
     exposures: tuple[Exposure, ...] = Field(min_length=1, max_length=100)
     """The vaccines or drugs. An entry may take its definition from `cohort:`, a shipped cohort's name or a YAML
     file."""
     outcomes: tuple[Outcome, ...] = Field((), max_length=MOST_OUTCOMES)
-    """The outcomes of interest, which take `cohort:` too. Leave them out to evaluate designs on the controls first."""
+    """The outcomes of interest, which take `cohort:` too. A set's name, such as `li2021`, stands for its outcomes, and
+    an entry with the id of one of them changes it. Leave them out to evaluate designs on the controls first."""
     negative_controls: tuple[Control, ...] = Field((), max_length=MOST_CONTROLS)
     """Concept ids; or the path of a CSV, TSV or xlsx file or an ATLAS concept-set export; or a shipped set's name."""
     analyses: tuple[AnyDesign, ...] = Field(min_length=1, max_length=200)
@@ -74,7 +84,7 @@ class Protocol(Model):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         parts = {
-            key: dict(enumerate(value)) if isinstance(value, tuple) else value
+            key: dict(enumerate(value)) if isinstance(value, tuple) and key != "history" else value
             for key, value in self
             if value is not None
         }
@@ -89,7 +99,7 @@ class Protocol(Model):
 
     @cached_property
     def variants(self) -> list[Variant]:
-        return [variant for spec in self.analyses for variant in variants(spec)]
+        return [variant for spec in self.analyses for variant in variants(spec, self.outcomes)]
 
     @cached_property
     def primary(self) -> Variant:
@@ -112,12 +122,68 @@ class Protocol(Model):
         return [item for s in self.analyses if isinstance(s, Cox) for item in s.covariates if isinstance(item, Cohort)]
 
     @property
+    def cohorts(self) -> list[Cohort]:
+        """Every cohort that it defines, other than the controls."""
+        exposures = [*self.exposures, *self.comparators]
+        series = [exposure.series for exposure in exposures if exposure.series]
+        return [*exposures, *series, *self.outcomes, *self.covariates, *self.population.cohorts]
+
+    @property
+    def histories(self) -> list[Period]:
+        return each_period(self.history)
+
+    @cached_property
+    def _deciding(self) -> dict[str, Variant]:
+        entry = self.primary.spec
+        own = [variant for variant in self.variants if variant.spec.id == entry.id]
+        return {
+            outcome.id: next(v for v in own if v.risk == (outcome.risk or entry.risk)[0] and outcome.id in v.outcomes)
+            for outcome in self.outcomes
+        }
+
+    def primary_for(self, outcome: str) -> Variant:
+        """The primary analysis in an outcome's first window. For a control, in the analysis's own."""
+        return self._deciding.get(outcome, self.primary)
+
+    @cached_property
+    def primaries(self) -> list[Variant]:
+        """The primary analysis, in each window that decides an alert."""
+        tested = [self.primary_for(outcome.id) for outcome in self.outcomes if outcome.test]
+        return list({variant.id: variant for variant in (tested or [self.primary])}.values())
+
+    def decides(self, variant: Variant, outcome: Outcome) -> bool:
+        """Whether the outcome has an alert in this analysis. A control has one wherever any outcome might."""
+        if outcome.id in self._deciding:
+            return outcome.test and variant.id == self._deciding[outcome.id].id
+        return variant.id in {primary.id for primary in (self.primary, *self.primaries)}
+
+    def outcomes_of(self, variant: Variant) -> dict[int, Outcome]:
+        """The outcomes of interest that an analysis has, and the controls, by their numbers."""
+        interest = len(self.outcomes)
+        return {n: o for n, o in enumerate(self.all_outcomes) if n >= interest or o.id in variant.outcomes}
+
+    @property
+    def alerts_watched(self) -> int:
+        return len(self.exposures) * sum(outcome.test for outcome in self.outcomes)
+
+    @cached_property
     def family_size(self) -> int:
         """The number of alerts that share alpha."""
-        return len(self.exposures) * max(len(self.outcomes), 1) if self.testing.family == "study" else 1
+        return max(self.alerts_watched, len(self.exposures)) if self.testing.family == "study" else 1
 
-    def null_rr(self, variant: Variant) -> float:
-        return variant.spec.null_rr or self.testing.null_rr
+    def null_rr(self, variant: Variant, outcome: Outcome | None = None) -> float:
+        return (outcome and outcome.null_rr) or variant.spec.null_rr or self.testing.null_rr
+
+    def age_bands_of(self, spec: Analysis) -> tuple[int, ...]:
+        """The first age of each of an analysis's strata."""
+        own = spec.age_bands if isinstance(spec, Stratified) else ()
+        return tuple(sorted({0, *(own or self.age_bands or _DECADES)}))
+
+    @property
+    def age_cuts(self) -> set[int]:
+        """Every age at which a stratum, a subgroup or the population starts or ends."""
+        groups = [self.population, *(variant.subgroup for variant in self.variants if variant.subgroup)]
+        return {age for spec in self.analyses for age in self.age_bands_of(spec)}.union(*(g.age_cuts for g in groups))
 
     def as_json(self) -> dict[str, Any]:
         """Complete in itself: named cohorts and files are written out."""
@@ -125,55 +191,3 @@ class Protocol(Model):
 
     def digest(self) -> str:
         return hashlib.sha256(json.dumps(self.as_json(), sort_keys=True).encode()).hexdigest()
-
-
-def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
-    """Disagreements among the parts that could be read. Lists come as {position: item}; an unreadable part is None."""
-    period, history, testing = parts.get("period"), parts.get("history"), parts.get("testing")
-    exposures, outcomes, controls, analyses = (
-        parts.get(key) or {} for key in ("exposures", "outcomes", "negative_controls", "analyses")
-    )
-    names = {
-        "exposures": [(i, exposure.id) for i, exposure in exposures.items()],
-        "outcomes": [(i, outcome.id) for i, outcome in outcomes.items()],
-        "analyses": [(i, variant.id) for i, spec in analyses.items() for variant in variants(spec)],
-    }
-    for key, ids in names.items():
-        seen: set[str] = set()
-        for i, name in ids:
-            if name in seen:
-                yield (key, i, "id"), f"the id '{name}' is used twice; give each its own"
-            seen.add(name)
-    concepts = {control.concept for control in controls.values()}
-    for i, outcome in outcomes.items():
-        if outcome.id in set(map(str, concepts)):
-            yield ("outcomes", i, "id"), f"'{outcome.id}' is also a negative control; remove it from one list"
-    if ("outcomes" not in parts and "negative_controls" not in parts) or parts.get("outcomes") == {} == controls:
-        yield (), "there is nothing to watch: give outcomes, negative_controls or both"
-    for i in [i for i, spec in analyses.items() if spec.primary][1:]:
-        yield ("analyses", i, "primary"), "only one analysis can be primary"
-    for i, spec in analyses.items():
-        if isinstance(spec, HistoricalComparator) and "history" not in parts:
-            yield ("analyses", i), "a historical comparator needs `history: {start: ..., end: ...}`"
-        active = spec.comparator if isinstance(spec, Cox) else None
-        if isinstance(active, Exposure) and any(active.source == other.source for other in exposures.values()):
-            yield ("analyses", i, "comparator"), "the comparator is the same cohort as an exposure; change one"
-    if testing and testing.spending == "maxsprt":
-        planned = [testing.planned_events, *(outcome.planned_events or 1 for outcome in outcomes.values())]
-        if not all(planned) or max(planned) > _LONGEST_FLAT_BOUNDARY:
-            yield (
-                ("testing", "spending"),
-                f"`spending: maxsprt` needs planned_events, at most {_LONGEST_FLAT_BOUNDARY:,}",
-            )
-    if not period:
-        return
-    if history and history.end >= period.start:
-        yield ("history",), f"history must end before the study starts ({period.start})"
-    looks = parts.get("looks") or Looks(dates=() if "looks" not in parts else (period.end,))
-    if any(not period.start <= day <= period.end for day in looks.dates):
-        yield ("looks", "dates"), f"every look must fall in the period, {period.start} to {period.end}"
-    count = len(looks.cutoffs(period))
-    if count > MOST_LOOKS:
-        yield ("looks",), f"there are more than {MOST_LOOKS:,} looks, the limit; look less often"
-    elif count * len(exposures) * len(names["analyses"]) * (len(outcomes) + len(concepts)) > MOST_ESTIMATES:
-        yield (), f"the study has more than {MOST_ESTIMATES:,} estimates, the limit; split it into several protocols"

@@ -4,9 +4,9 @@ import calendar
 import re
 from datetime import date, timedelta
 from itertools import count, islice, takewhile
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from ..inputs.fields import Date, Model
 
@@ -28,6 +28,19 @@ class Period(Model):
         if self.end < self.start:
             raise ValueError(f"it ends ({self.end}) before it starts ({self.start})")
         return self
+
+
+# One period, or a list of them.
+Periods = Annotated[
+    Annotated[Period, Tag("[one]")]
+    | Annotated[tuple[Period, ...], Field(min_length=1, max_length=50), Tag("[several]")],
+    Discriminator(lambda value: "[several]" if isinstance(value, list | tuple) else "[one]"),
+]
+
+
+def each_period(periods: Period | tuple[Period, ...] | None) -> list[Period]:
+    """The periods, in order."""
+    return sorted([periods] if isinstance(periods, Period) else periods or [], key=lambda period: period.start)
 
 
 def share_by(period: Period, day: date) -> float:

@@ -13,7 +13,7 @@ exposures:
     name: Fluzone
     domain: drug                # or condition, procedure, device, observation, measurement, visit, death; or a list
     concepts: [1593354]         # standard concepts, with their descendants; `cdm-surveil concepts` finds them
-    doses: first                # or all, second, first_two
+    doses: first                # or all, second, first_two, or a list; for drugs and brands see docs/studies.md
 
 outcomes:
   - id: myocarditis

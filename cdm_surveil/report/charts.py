@@ -5,6 +5,7 @@ Colours are Okabe and Ito's, which colour-blind readers can tell apart, and no m
 
 import html
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -132,6 +133,9 @@ def figure(
 Interval = tuple[float | None, float | None, float | None]
 
 
+_LABEL_WIDTH = 70
+
+
 def forest(
     view: View, title: str, labels: Sequence[str], sets: dict[str, Sequence[Interval]], measure: str = "Rate ratio"
 ) -> Figure:
@@ -145,12 +149,14 @@ def forest(
             line(name, bars, [y for place in places for y in (place, place, None)], colour) | {"showlegend": False}
         )
         traces.append(line(name, ratios(e[0] for e in estimates), places, colour, symbol=symbol) | {"mode": "markers"})
+    wrapped = [textwrap.wrap(label, _LABEL_WIDTH) or [""] for label in labels]
+    height = max(350, 140 + max(28, 15 * max(map(len, wrapped), default=1) + 6) * len(labels))
     rows = {
         "tickvals": list(range(len(labels))),
-        "ticktext": list(map(text, labels)),
+        "ticktext": ["<br>".join(map(text, lines)) for lines in wrapped],
         "range": [len(labels) - 0.4, -0.6],
     }
     x = ratio_axis(
         f"{measure} with 95% interval", (value for estimates in sets.values() for e in estimates for value in e)
     )
-    return figure(view, title, traces, x, rows, shapes=[rule("x", 1)], height=max(350, 140 + 28 * len(labels)))
+    return figure(view, title, traces, x, rows, shapes=[rule("x", 1)], height=height)

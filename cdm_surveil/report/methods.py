@@ -4,6 +4,9 @@ from itertools import compress
 
 from ..cohorts.model import Cohort, Exposure, Outcome
 from ..cohorts.selection import Selection
+from ..cohorts.windows import in_words
+from ..protocol import Protocol
+from .summary import primary_words
 from .view import View
 from .wording import plural
 
@@ -52,12 +55,31 @@ def _source(cohort: Cohort) -> str:
 
 
 def _exposure(exposure: Exposure) -> str:
-    return f"{exposure.label} ({_source(exposure)}; {_DOSES[exposure.doses]})"
+    numbers = " or ".join(map(str, exposure.dose_numbers))
+    words = [_source(exposure), _DOSES[exposure.doses] if isinstance(exposure.doses, str) else f"dose {numbers}"]
+    words += ["numbered over the whole record"] * (exposure.number_from == "ever")
+    words += [f"in the series {exposure.series.label}"] if exposure.series else []
+    words += [f"with no record in the {exposure.new_user_days} days before"] * bool(exposure.new_user_days)
+    words += ["followed until the next dose"] * exposure.until_next_dose
+    words += [f"eras with gaps of up to {exposure.era_gap_days} days"] * bool(exposure.era_gap_days)
+    return f"{exposure.label} ({'; '.join(words)})"
 
 
 def _outcome(outcome: Outcome) -> str:
     events = "first occurrence" if outcome.occurrence == "first" else f"episodes after {outcome.clean_days} clean days"
-    return f"{outcome.label} ({_source(outcome)}; {events})"
+    words = [_source(outcome), events, *(f"risk {in_words(window)}" for window in outcome.risk)]
+    words += [f"tested against a rate ratio of {outcome.null_rr:g}"] if outcome.null_rr else []
+    return f"{outcome.label} ({'; '.join(words + ['not tested'] * (not outcome.test))})"
+
+
+def _people(protocol: Protocol) -> str:
+    steps = [step.label[0].lower() + step.label[1:] for step in protocol.population.restrictions()]
+    histories = " and ".join(f"{period.start} to {period.end}" for period in protocol.histories)
+    return (
+        f" Only these days counted: {'; '.join(steps)}." * bool(steps)
+        + " Age was in completed years." * (protocol.age_from == "birth_date")
+        + f" Background rates came from {histories}." * bool(histories)
+    )
 
 
 def _alert(view: View) -> str:
@@ -124,16 +146,14 @@ def _testing(view: View) -> str:
 
 def methods(view: View) -> list[str]:
     protocol = view.protocol
-    history = (
-        f" Background rates came from {protocol.history.start} to {protocol.history.end}." if protocol.history else ""
-    )
     outcomes = "; ".join(map(_outcome, protocol.outcomes)) or "none"
     return [
         f"We followed people from {protocol.period.start} to {view.facts.looks[-1].cutoff}, with "
         f"{plural(len(view.facts.looks), 'look')}, once they had {protocol.washout_days} days of "
-        f"observation.{history} Exposures: {'; '.join(map(_exposure, protocol.exposures))}. Outcomes of interest: "
-        f"{outcomes}. The first occurrences of {plural(len(protocol.negative_controls), 'negative control')} measured "
-        f"systematic error. The primary analysis was: {protocol.primary.describe()}.",
+        f"observation.{_people(protocol)} Exposures: {'; '.join(map(_exposure, protocol.exposures))}. "
+        f"Outcomes of interest: {outcomes}. "
+        f"The first occurrences of {plural(len(protocol.negative_controls), 'negative control')} measured "
+        f"systematic error. The primary analysis was: {primary_words(view)}.",
         *([_pooling(view)] if view.is_network and view.results.has_alerts else []),
         *([_alert(view)] if view.results.has_alerts else []),
         *([_testing(view)] if len(view.results.estimates) else []),

@@ -151,7 +151,7 @@ def network_report(view: View) -> str:
                 if view.any_series(*keys):
                     model = _hierarchy(view, *keys) if view.pooled_series(*keys) else ()
                     panels.add("outcome", keys, [*_pool(view, *keys), *model])
-            primary = view, exposure, view.protocol.primary.id, outcome
+            primary = view, exposure, view.protocol.primary_for(outcome).id, outcome
             draw = network_figures.pool_forest if view.results.has_alerts else network_figures.site_forest
             panels.add("sites", (exposure, outcome), [draw(*primary)])
             panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])

@@ -2,12 +2,14 @@
 
 import math
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
+from ..cohorts.windows import days_after_end
 from ..results.records import BackgroundRate, EventsByDay, SurvivalPoint
 from ..stats import correct_bias
-from . import charts, wording
+from . import charts
 from .charts import BLACK, BLUE, GREY, ORANGE, RED, Figure, axis, band, figure, line, numbers, ratio_axis, ratios, rule
 from .view import View, first_signal
 
@@ -30,13 +32,13 @@ def llr_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure |
         if first := first_signal(series, column):
             marker = {"mode": "markers", "marker": {"symbol": symbol, "size": 16, "color": RED}}
             traces.append(line(name, [str(first.cutoff)], numbers([first.llr]), RED) | marker)
-    return figure(
-        view,
-        "Evidence against the boundaries",
-        traces,
-        axis("", type="date"),
-        axis("Log likelihood ratio", rangemode="tozero"),
-    )
+    y = axis("Log likelihood ratio", rangemode="tozero")
+    # The first looks know little of the bias, and their huge boundaries would flatten the rest.
+    boundaries = [value for value in numbers(row.calibrated_critical_value for row in series) if value is not None]
+    top = max([*(row.llr or 0 for row in series), *boundaries[len(boundaries) // 2 :], 5])
+    if max(boundaries, default=0) > 3 * top:
+        y |= {"range": [0, 1.5 * top]}
+    return figure(view, "Evidence against the boundaries", traces, axis("", type="date"), y)
 
 
 def estimate_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
@@ -66,7 +68,9 @@ def forest(view: View, exposure: str, outcome: str) -> Figure | None:
         "Before correction": [(row.log_rr, row.log_ci_low, row.log_ci_high) for row in rows],
         "Corrected for bias": [(row.posterior_median, row.posterior_low, row.posterior_high) for row in rows],
     }
-    return charts.forest(view, "Every analysis at the latest look", [row.analysis for row in rows], dict(sets))
+    return charts.forest(
+        view, "Every analysis at the latest look", [view.analysis_names[row.analysis] for row in rows], dict(sets)
+    )
 
 
 def likelihood(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
@@ -90,42 +94,41 @@ def likelihood(view: View, exposure: str, analysis: str, outcome: str) -> Figure
     return figure(view, "Which rate ratios fit the data", traces, x, axis("Relative support"), shapes=[rule("x", 1)])
 
 
+def _bars(rows: list[EventsByDay]) -> dict[str, Any]:
+    return {
+        "type": "bar",
+        "name": "Events",
+        "x": [(row.first_day + row.last_day) / 2 for row in rows],
+        "y": [row.events for row in rows],
+        "width": [0.9 * (row.last_day - row.first_day + 1) for row in rows],
+        "hovertext": [f"Days {row.first_day} to {row.last_day}: {row.events:,}" for row in rows],
+        "hoverinfo": "text",
+        "marker": {"color": BLUE},
+    }
+
+
 def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """Events by time since the dose, with the analysis's risk window shaded."""
     rows = view.rows(EventsByDay, exposure=exposure, outcome=outcome)
     if not any(row.events for row in rows):
         return None
-    traces = []
-    for name, masked, marker in (
-        ("Events", False, {"color": BLUE}),
-        (
-            f"Masked: under {view.protocol.min_cell_count}, drawn at that height",
-            True,
-            {"color": "white", "line": {"color": GREY, "width": 1}},
-        ),
-    ):
-        if part := [row for row in rows if (row.events < 0) == masked]:
-            widths = [row.last_day - row.first_day + 1 for row in part]
-            traces.append(
-                {
-                    "type": "bar",
-                    "name": name,
-                    "x": [(row.first_day + row.last_day) / 2 for row in part],
-                    "y": [abs(row.events) for row in part],
-                    "width": [0.9 * width for width in widths],
-                    "hovertext": [
-                        f"Days {r.first_day} to {r.last_day}: {charts.text(wording.count(r.events))}" for r in part
-                    ],
-                    "hoverinfo": "text",
-                    "marker": marker,
-                }
-            )
+    traces = [_bars([row for row in rows if row.events >= 0])]
+    if masked := [row for row in rows if row.events < 0]:
+        # A masked count has no height to draw.
+        name = f"From 1 to {view.protocol.min_cell_count - 1}, masked"
+        middles = [(row.first_day + row.last_day) / 2 for row in masked]
+        traces.append(line(name, middles, [0] * len(masked), GREY, symbol="diamond-open") | {"mode": "markers"})
     first, last = view.variants[analysis].risk
+    shading = "the risk window is shaded"
+    if days_after_end((first, last)) is not None:
+        last, shading = rows[-1].last_day, "each person's risk window ends within the shade"
     shade = {"type": "rect", "x0": first - 0.5, "x1": last + 0.5, "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}
     shade |= {"fillcolor": ORANGE, "opacity": 0.2, "line": {"width": 0}}
     weekly = rows[0].last_day > rows[0].first_day
     y = axis("Events a week (day 0 stands alone)" if weekly else "Events a day")
-    x = axis("Days since the dose; the risk window is shaded")
+    if not any(row.events > 0 for row in rows):
+        y |= {"range": [-1, view.protocol.min_cell_count]}
+    x = axis(f"Days since the dose; {shading}")
     return figure(view, "When the events happened", traces, x, y, shapes=[shade], barmode="overlay")
 
 
@@ -164,9 +167,9 @@ def background_rates(view: View, exposure: str, analysis: str, outcome: str) -> 
     if not any(row.rate for row in rows):
         return None
     traces = [
-        line(sex.title(), [row.age_band + 5 for row in part], numbers(row.rate for row in part), colour, dash, symbol)
+        line(sex.title(), [row.age_band for row in part], numbers(row.rate for row in part), colour, dash, symbol)
         for sex, (colour, symbol, dash) in zip(("female", "male", "unknown"), charts.STYLES, strict=False)
         if (part := [row for row in rows if row.sex == sex])
     ]
     y = axis("Events per 100,000 person-years", rangemode="tozero")
-    return figure(view, "Background rates", traces, axis("Age, in ten-year bands; gaps are masked counts"), y)
+    return figure(view, "Background rates", traces, axis("First age of each band; gaps are masked counts"), y)

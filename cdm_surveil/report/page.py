@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from ..cohorts.windows import in_words
 from . import summary, verdicts, wording
 from .charts import Figure
 from .view import View
@@ -68,7 +69,7 @@ def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.globals |= {"w": wording, "verdicts": verdicts, "summary": summary}
+    environment.globals |= {"w": wording, "verdicts": verdicts, "summary": summary, "in_words": in_words}
     return environment
 
 

@@ -191,7 +191,7 @@ def site_report(view: View) -> str:
             panels.add("controls", (exposure, analysis), _controls_page(view, exposure, analysis))
             panels.add("evaluation", (exposure, analysis), _evaluation_page(view, exposure, analysis))
             panels.add("diagnostics", (exposure, analysis), _diagnostics_page(view, exposure, analysis))
-            for outcome in outcomes if every_page or analysis == view.protocol.primary.id else view.interest:
+            for outcome in outcomes if every_page or analysis == view.protocol.primaries[0].id else view.interest:
                 if view.series(exposure, analysis, outcome):
                     panels.add(
                         "outcome", (exposure, analysis, outcome), _outcome_page(view, exposure, analysis, outcome)

@@ -1,7 +1,9 @@
 """What a whole study means: the first screen of the report and of the terminal."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+from ..cohorts.windows import in_words
 from ..results.advice import false_alerts_expected, holds_error_rate
 from ..results.manifest import LookFacts
 from ..results.model import DECISIONS
@@ -10,17 +12,20 @@ from . import wording
 from .verdicts import Finding, Verdict, failed_checks, verdict_of
 from .view import View
 
+_MOST_LINES = 8
+_WORST_FIRST = [Finding.UNTRUSTED, Finding.UNCALIBRATED, Finding.CAUTION, Finding.TRUSTED]
 _CROSSED, _TESTED = (Finding.ALERT, Finding.SIGNAL), (Finding.QUIET, Finding.WEAK)
 
 
 class Headline(NamedTuple):
-    """One outcome of interest in the primary analysis. `others` counts the other analyses that signal."""
+    """One outcome of interest in the primary analysis. `others` of its `supporting` analyses signal."""
 
     exposure: str
     outcome: str
     last: Estimate | PooledEstimate
     verdict: Verdict
     others: int
+    supporting: int
     failed: list[str]
 
 
@@ -33,23 +38,35 @@ class FlaggedControls(NamedTuple):
 
 def headlines(view: View) -> list[Headline]:
     """A line for each outcome of interest: alerts first, then what supporting evidence flags."""
-    primary, lines = view.protocol.primary.id, []
+    lines = []
     for exposure in view.exposures:
         for outcome in view.interest:
-            verdicts = {analysis: verdict_of(view, exposure, analysis, outcome) for analysis in view.variants}
+            primary = view.protocol.primary_for(outcome).id
+            verdicts = {name: verdict_of(view, exposure, name, outcome) for name in view.analyses_of(outcome)}
             verdict, failed = verdicts.pop(primary), failed_checks(view, exposure, primary, outcome)
             others = sum(other.finding in _CROSSED for other in verdicts.values())
             if series := view.any_series(exposure, primary, outcome):
-                lines.append(Headline(exposure, outcome, series[-1], verdict, others, failed))
+                lines.append(Headline(exposure, outcome, series[-1], verdict, others, len(verdicts), failed))
     order = {Finding.ALERT: 0, Finding.SIGNAL: 0, Finding.WEAK: 1}
     return sorted(lines, key=lambda line: (order.get(line.verdict.finding, 2), not line.others))
 
 
+def leading(lines: list[Headline]) -> list[Headline]:
+    """The lines to spell out: all of a few, or else those in which something has crossed. A grid has the rest."""
+    if len(lines) <= _MOST_LINES:
+        return lines
+    alerts = [line for line in lines if line.verdict.finding in _CROSSED]
+    return alerts + [line for line in lines if line.others and line not in alerts][: max(_MOST_LINES - len(alerts), 0)]
+
+
 def title(view: View, lines: list[Headline]) -> str:
     """The whole study in a few words, from its headlines."""
-    findings, has_alerts = [line.verdict.finding for line in lines], view.results.has_alerts
     if not lines:
         return "negative controls only"
+    lines = [line for line in lines if line.verdict.finding is not Finding.DESCRIBED]
+    findings, has_alerts = [line.verdict.finding for line in lines], view.results.has_alerts
+    if not lines:
+        return "estimates only, with no test"
     if crossed := findings.count(Finding.ALERT if has_alerts else Finding.SIGNAL):
         return f"{wording.plural(crossed, 'alert' if has_alerts else 'signal')} to review"
     ended = findings.count(Finding.ENDED)
@@ -65,7 +82,7 @@ def title(view: View, lines: list[Headline]) -> str:
 
 def false_alerts(view: View) -> str:
     """The number of false alerts to expect, as a sentence."""
-    watched, alpha = len(view.exposures) * len(view.interest), view.protocol.testing.alpha
+    watched, alpha = view.protocol.alerts_watched, view.protocol.testing.alpha
     return (
         f"With no real effect, expect up to {false_alerts_expected(view.results):.2g} false alerts over the whole "
         f"study: {wording.plural(watched, 'outcome')} watched, with a chance of "
@@ -120,7 +137,7 @@ def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
 def trust(view: View, exposure: str, analysis: str) -> Verdict:
     """Whether the controls say to trust the analysis."""
     rates = false_signals(view, exposure, analysis)
-    decides = analysis == view.protocol.primary.id and rates["alert"].tested > 0
+    decides = view.variants[analysis] in (view.protocol.primary, *view.protocol.primaries) and rates["alert"].tested > 0
     hierarchical = view.is_network and not view.results.has_alerts
     flagged, tested = rates["alert" if decides else "bayes_signal" if hierarchical else "calibrated_signal"]
     alpha = view.protocol.testing.alpha / (view.protocol.family_size if decides else 1)
@@ -145,3 +162,22 @@ def trust(view: View, exposure: str, analysis: str) -> Verdict:
     if tested < 20:
         return Verdict(Finding.CAUTION, "Few controls to judge by", detail)
     return Verdict(Finding.TRUSTED, "The controls support it", detail)
+
+
+def overall_trust(view: View, exposure: str) -> Verdict:
+    """The controls' verdict on the primary analysis, in the risk window where it is worst."""
+    primaries = view.protocol.primaries
+    verdicts = [trust(view, exposure, variant.id) for variant in primaries]
+    worst = min(range(len(verdicts)), key=lambda number: _WORST_FIRST.index(verdicts[number].finding))
+    if len(primaries) == 1:
+        return verdicts[0]
+    which = f"Of {len(primaries)} risk windows, none does worse than {in_words(primaries[worst].risk)}. "
+    return replace(verdicts[worst], detail=which + verdicts[worst].detail)
+
+
+def primary_words(view: View) -> str:
+    """The primary analysis."""
+    primaries = view.protocol.primaries
+    if primaries == [view.protocol.primary]:
+        return primaries[0].describe()
+    return f"{primaries[0].spec.describe()}; each outcome in its own risk window"

@@ -8,7 +8,7 @@ from enum import Enum
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import Estimate, PooledEstimate
-from ..results.records.estimates import ALPHA_SPENT
+from ..results.records.estimates import ALPHA_SPENT, DESCRIBED_ONLY
 from . import wording
 from .view import View, first_signal
 
@@ -23,6 +23,7 @@ class Finding(Enum):
     UNCALIBRATED = "uncalibrated", "?"
     NO_RESULT = "none", "\u00b7"
     ENDED = "none", "\u25a1"
+    DESCRIBED = "none", "\u2013"
     TRUSTED = "good", "\u2713"
     CAUTION = "bayes", "!"
     UNTRUSTED = "signal", "!"
@@ -90,6 +91,8 @@ def site_verdict(series: Sequence[Estimate], failed: Sequence[str] | None) -> Ve
     In the primary analysis the alert decides. An uncalibrated crossing alone is never called a signal.
     """
     last, decides = series[-1], any(row.alert is not None for row in series)
+    if last.note == DESCRIBED_ONLY:
+        return Verdict(Finding.DESCRIBED, "Described only", "The protocol asks for no test.")
     crossed = _crossed(series, decides)
     if crossed and (crossed.finding is Finding.ALERT or not decides):
         return crossed

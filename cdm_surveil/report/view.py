@@ -1,6 +1,6 @@
 """Results indexed for a report, which looks up thousands of small pieces."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from operator import attrgetter
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from ..errors import InputError
-from ..protocol.analyses import Variant
+from ..protocol.variants import Variant
 from ..results.model import Results, stored_profiles
 from ..results.records import DiagnosticResult, Estimate, PooledEstimate
 from ..results.schema import Record, table_name, to_records
@@ -30,6 +30,17 @@ class View:
         self.controls = sorted((str(c.concept) for c in self.protocol.negative_controls), key=results.label)
         self._indexes: dict[tuple[object, ...], dict[object, list[Any]]] = {}
         self._biases: dict[tuple[str, str], PredictiveBias] = {}
+
+    @cached_property
+    def analysis_names(self) -> dict[str, str]:
+        """Each analysis in words, with its id where the words alone do not tell two apart."""
+        words = {name: variant.describe() for name, variant in self.variants.items()}
+        uses = Counter(words.values())
+        return {name: text + f" ({name})" * (uses[text] > 1) for name, text in words.items()}
+
+    def analyses_of(self, outcome: str) -> list[str]:
+        """The analyses that have this outcome."""
+        return [name for name, v in self.variants.items() if outcome in v.outcomes or outcome not in self.interest]
 
     @cached_property
     def synthetic(self) -> bool:

@@ -25,7 +25,9 @@ def false_alerts_expected(results: Results) -> float:
     """The most false alerts to expect over the whole surveillance, if no outcome of interest is affected."""
     protocol = results.protocol
     alpha, family = protocol.testing.alpha, protocol.family_size
-    latest = results.latest().filter(~pl.col("is_control"), analysis=protocol.primary.id)
+    deciding = {outcome.id: protocol.primary_for(outcome.id).id for outcome in protocol.outcomes if outcome.test}
+    its_own = pl.col("outcome").replace_strict(deciding, default=None, return_dtype=pl.String)
+    latest = results.latest().filter(pl.col("analysis") == its_own)
     # A live study's family can grow by amendment, and then what was allowed before still counts.
     allowed = pl.col("alert_alpha") + (alpha - pl.col("alpha_target")).clip(lower_bound=0) / family
     return round(float(latest.select(allowed.fill_null(alpha / family).sum()).item()), 12)

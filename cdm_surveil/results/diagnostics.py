@@ -35,7 +35,7 @@ DIAGNOSTICS = {
         "The outcome's rate in the whole population has moved since the history. Choose a nearer `history`, or use "
         "`design: concurrent_comparator`.",
     ),
-    # The next three are about the history, not the outcome's data: they must not hide a harm.
+    # The next four are about the background, not the outcome's data: they must not hide a harm.
     "background_strata": Diagnostic(
         "Strata with no background",
         "Some ages or sexes have no time in the history. Lengthen `history`, or leave them out with `subgroups`.",
@@ -50,6 +50,12 @@ DIAGNOSTICS = {
     "exposed_background": Diagnostic(
         "Exposed background",
         "The history holds risk days of earlier doses, which can hide an effect. Set `background: unexposed`.",
+        blinds=False,
+    ),
+    "unmatched_days": Diagnostic(
+        "Risk days with no comparator",
+        "On many risk days everyone of that age and sex had been exposed, so their events are not used. Use a "
+        "`history`, or `design: concurrent_comparator`.",
         blinds=False,
     ),
     "pre_exposure": Diagnostic(

@@ -1,18 +1,20 @@
 """Simulated people, their doses and their events, as arrays. Days are day numbers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from .scenario import FIRST_DAY, LAST_DAY, Scenario
+from .scenario import ERAS, Effect, Era, Scenario
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
-_YEAR, _MIDDLE = 365.25, (FIRST_DAY + LAST_DAY) // 2
+_YEAR = 365.25
+# Less was recorded in the spring of 2020: the day on which least was, the width of the dip, and its depth.
+_LOCKDOWN_DAY, _LOCKDOWN_DAYS, _LOCKDOWN_LOG_RR = 18_367, 45, -0.6
 _UPTAKE, _SECOND_DOSE = 0.32, 0.65
 _POSTPONED_DAYS, _POSTPONED_RR = 30, 0.5
 
@@ -38,23 +40,31 @@ class People:
 
 @dataclass(frozen=True)
 class Records:
-    """Simulated records, in order of person and day."""
+    """Simulated records, in order of person and day. `number` is a dose's place in its series."""
 
     person: Ints
     day: Ints
     concept: Ints
+    number: Ints
+
+    @classmethod
+    def of(cls, person: Ints, day: Ints, concept: Ints, people: People) -> "Records":
+        """Those of these records that fall in observation, numbered for each person."""
+        given = cls(person, day, concept, day).where(np.lexsort((day, person)))
+        given = given.where((given.day >= people.first[given.person]) & (given.day <= people.last[given.person]))
+        return replace(given, number=np.arange(len(given.day)) - np.searchsorted(given.person, given.person) + 1)
 
     def where(self, keep: NDArray[Any]) -> "Records":
-        return Records(self.person[keep], self.day[keep], self.concept[keep])
+        return Records(self.person[keep], self.day[keep], self.concept[keep], self.number[keep])
 
 
-def draw_people(count: int, rng: np.random.Generator) -> People:
-    born = FIRST_DAY - rng.integers(1, int(78 * _YEAR), count)
-    first = np.where(rng.random(count) < 0.82, FIRST_DAY, rng.integers(FIRST_DAY, LAST_DAY, count))
-    decades = ((_MIDDLE - born) / _YEAR - 45) / 10
+def draw_people(count: int, era: Era, rng: np.random.Generator) -> People:
+    born = era.first_day - rng.integers(1, int(78 * _YEAR), count)
+    first = np.where(rng.random(count) < 0.82, era.first_day, rng.integers(era.first_day, era.last_day, count))
+    decades = ((era.middle - born) / _YEAR - 45) / 10
     leaves = first + (rng.exponential(45 * _YEAR, count)).astype(np.int64)
     dies = first + (rng.exponential(_YEAR / 0.002, count) * np.exp(-0.7 * decades)).astype(np.int64)
-    last = np.minimum(np.minimum(leaves, dies), LAST_DAY)
+    last = np.minimum(np.minimum(leaves, dies), era.last_day)
     return People(born, rng.random(count) < 0.5, first, last, dies == last, rng.random((3, count)) < 0.15)
 
 
@@ -83,21 +93,20 @@ def draw_doses(people: People, scenario: Scenario, rng: np.random.Generator) -> 
             again = np.flatnonzero(rng.random(len(person)) < _SECOND_DOSE)
             day = np.append(day, day[again] + rng.integers(60, 181, len(again)))
             person, concept = np.append(person, person[again]), np.append(concept, concept[again])
-        given = Records(person, day, concept).where(np.lexsort((day, person)))
-        doses[name] = given.where((given.day >= people.first[given.person]) & (given.day <= people.last[given.person]))
+        doses[name] = Records.of(person, day, concept, people)
     flu = doses["flu"]
     return doses | {brand: flu.where(flu.concept == concept) for brand, concept in scenario.brands.items()}
 
 
 def _poisson_process(
-    person: Ints, first: Ints, last: Ints, weights: Floats, cumulative: Floats, rng: np.random.Generator
+    person: Ints, first: Ints, last: Ints, weights: Floats, cumulative: Floats, era: Era, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
     """Events in each interval, whose daily rate is its weight times the step in `cumulative`."""
-    low, high = cumulative[first - FIRST_DAY], cumulative[last - FIRST_DAY + 1]
+    low, high = cumulative[first - era.first_day], cumulative[last - era.first_day + 1]
     reach = np.cumsum(weights * (high - low))
     total = reach[-1] if len(reach) else 0.0
     row = np.searchsorted(reach, np.sort(rng.random(rng.poisson(total))) * total, "right")
-    day = np.searchsorted(cumulative, rng.uniform(low[row], high[row]), "right") - 1 + FIRST_DAY
+    day = np.searchsorted(cumulative, rng.uniform(low[row], high[row]), "right") - 1 + era.first_day
     return person[row], np.minimum(day, last[row])
 
 
@@ -107,41 +116,56 @@ def _within(person: Ints, day: Ints, doses: Records, first_day: int, last_day: i
     return np.asarray(np.searchsorted(keys, points - first_day, "right") > np.searchsorted(keys, points - last_day))
 
 
+def _with_effect(effect: Effect, doses: Records, people: People) -> Records:
+    """The doses that have this effect."""
+    keep = np.ones(len(doses.day), dtype=bool)
+    if effect.dose:
+        keep &= doses.number == effect.dose
+    if effect.sex:
+        keep &= people.female[doses.person] == (effect.sex == "female")
+    if effect.ages:
+        age = (doses.day - people.born[doses.person]) // _YEAR
+        keep &= (age >= effect.ages[0]) & (age <= effect.ages[1])
+    return doses.where(keep)
+
+
 def draw_events(
     people: People, doses: dict[str, Records], scenario: Scenario, rng: np.random.Generator
 ) -> Iterator[tuple[dict[str, Any], Ints, Ints]]:
     """Draw each outcome's events: its parameters, and their people and days."""
-    days = np.arange(FIRST_DAY, LAST_DAY + 1)
-    years, everyone = (days - _MIDDLE) / _YEAR, np.arange(len(people.born))
-    decades, frailty = people.decades(_MIDDLE), people.illnesses.sum(axis=0) - 0.45
+    era = ERAS[scenario.era]
+    days = np.arange(era.first_day, era.last_day + 1)
+    years, everyone = (days - era.middle) / _YEAR, np.arange(len(people.born))
+    decades, frailty = people.decades(era.middle), people.illnesses.sum(axis=0) - 0.45
     for outcome in scenario.outcomes.iter_rows(named=True):
         wave = outcome["season"] * np.cos(2 * np.pi * (days - outcome["season_peak"]) / _YEAR)
+        if scenario.era == "covid" and scenario.has("drift"):
+            wave += _LOCKDOWN_LOG_RR * np.exp(-(((days - _LOCKDOWN_DAY) / _LOCKDOWN_DAYS) ** 2) / 2)
         daily = outcome["rate"] / 1e4 / _YEAR * np.exp((outcome["age"] / 10 + outcome["drift"]) * years + wave)
         cumulative, weights = (
             np.append(0, np.cumsum(daily)),
             np.exp(outcome["age"] * decades + outcome["frailty"] * frailty),
         )
-        person, day = _poisson_process(everyone, people.first, people.last, weights, cumulative, rng)
-        changes = [
-            (e.vaccine, e.rr, e.first_day, e.last_day) for e in scenario.effects if e.outcome == outcome["outcome"]
-        ]
+        person, day = _poisson_process(everyone, people.first, people.last, weights, cumulative, era, rng)
+        changes = [effect for effect in scenario.effects if effect.outcome == outcome["outcome"]]
         if scenario.has("healthy_vaccinee"):
-            changes += [(vaccine, _POSTPONED_RR, -_POSTPONED_DAYS, -1) for vaccine in scenario.seasons]
-        for vaccine, rr, first_day, last_day in changes:
-            given = doses[vaccine]
+            changes += [Effect(name, "", _POSTPONED_RR, -_POSTPONED_DAYS, -1) for name in scenario.seasons or ["covid"]]
+        for effect in changes:
+            given, rr = _with_effect(effect, doses[effect.vaccine], people), effect.rr
+            first_day, last_day = effect.first_day, effect.last_day
             if rr < 1:
                 keep = ~_within(person, day, given, first_day, last_day) | (rng.random(len(day)) < rr)
                 person, day = person[keep], day[keep]
                 continue
             # A window stops where the next dose's starts, so that an overlap does not get the effect twice.
             following = np.where(
-                np.append(np.diff(given.person) == 0, False)[: len(given.day)], np.roll(given.day, -1), LAST_DAY + 1
+                np.append(np.diff(given.person) == 0, False)[: len(given.day)], np.roll(given.day, -1), era.last_day + 1
             )
             first = given.day + first_day
             last = np.minimum(np.minimum(given.day + last_day, following + first_day - 1), people.last[given.person])
             who = given.person[first <= last]
             extra = _poisson_process(
-                who, first[first <= last], last[first <= last], weights[who] * (rr - 1), cumulative, rng
+                who, first[first <= last], last[first <= last], weights[who] * (rr - 1), cumulative, era, rng
             )
             person, day = np.append(person, extra[0]), np.append(day, extra[1])
         yield outcome, person, day

@@ -7,8 +7,9 @@ import polars as pl
 
 from ..cdm.survey import SYNTHETIC_SOURCE
 from ..protocol.periods import from_day_number
+from .covid import CELECOXIB, INFECTION, SUPPLY_DAYS, draw_covid_doses, draw_infections
 from .population import Ints, People, draw_doses, draw_events, draw_people
-from .scenario import Scenario
+from .scenario import ERAS, Scenario, load_shipped
 
 CHUNK, LEAST_ROWS = 250_000, 20
 _EHR, _OUTPATIENT, _INPATIENT, _LOCAL = 32817, 9202, 9201, 2_000_000_000
@@ -61,8 +62,9 @@ def _clinical_rows(
     people: People, scenario: Scenario, rng: np.random.Generator, late: np.random.Generator
 ) -> dict[str, list[_Rows]]:
     rows: dict[str, list[_Rows]] = {table: [] for table in _CLINICAL}
-    doses = draw_doses(people, scenario, rng)
-    for given in (doses[name] for name in scenario.seasons):
+    covid = scenario.era == "covid"
+    doses = (draw_covid_doses if covid else draw_doses)(people, scenario, rng)
+    for given in (doses[name] for name in (("covid", "celecoxib") if covid else scenario.seasons)):
         rows["drug_exposure"].append((given.person, given.day, given.concept))
         rows["visit_occurrence"].append((given.person, given.day, _OUTPATIENT))
     delayed: list[_Rows] = []
@@ -75,6 +77,9 @@ def _clinical_rows(
         if outcome["inpatient"]:
             rows["visit_occurrence"].append((person, day, _INPATIENT))
     events = len(delayed)
+    if covid:
+        infections = draw_infections(people, rng)
+        rows["condition_occurrence"].append((infections.person, infections.day, infections.concept))
     observed = people.last - people.first + 1
     for concept_id, ill in zip(_ILLNESSES, people.illnesses, strict=True):
         counts = ill * -(-observed // _RECORDED_EVERY)
@@ -107,7 +112,7 @@ def _clinical_table(table: str, parts: list[_Rows], first_id: int, last_day: int
         }
     )
     if table in ("visit_occurrence", "drug_exposure"):
-        stay = 5 * (concept[order] == _INPATIENT)
+        stay = 5 * (concept[order] == _INPATIENT) + (SUPPLY_DAYS - 1) * (concept[order] == CELECOXIB)
         frame = frame.with_columns(
             _dates(np.minimum(day[order] + stay, last_day)).alias(date_column.replace("start", "end"))
         )
@@ -118,7 +123,7 @@ def _clinical_table(table: str, parts: list[_Rows], first_id: int, last_day: int
 def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
     """The rows of one chunk of people."""
     rng, late = (np.random.default_rng([scenario.seed, stream, number]) for stream in (1, 2))
-    people = draw_people(min(CHUNK, scenario.persons - number * CHUNK), rng)
+    people = draw_people(min(CHUNK, scenario.persons - number * CHUNK), ERAS[scenario.era], rng)
     first_id, last_day = number * CHUNK + 1, scenario.last_day
     ids, born, enrolled = (
         np.arange(len(people.born)) + first_id,
@@ -159,7 +164,15 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
     }
     concepts |= {c: (f"{name} vaccine", "Drug") for name, season in scenario.seasons.items() for c in season.concepts}
     concepts |= {concept: (brand.title(), "Drug") for brand, concept in scenario.brands.items()}
-    links = [(scenario.seasons["flu"].concepts[2], concept) for concept in scenario.brands.values()]
+    links = []
+    if scenario.era == "covid":
+        concepts |= {CELECOXIB: ("Celecoxib", "Drug"), INFECTION: ("COVID-19", "Condition")}
+        # The rest of what the protocol names, which no record here has.
+        for cohort in load_shipped("covid-19").cohorts:
+            named = (*cohort.concepts, *cohort.exclude_concepts)
+            concepts = dict.fromkeys(named, (f"Named by {cohort.label}", cohort.domains[0].title())) | concepts
+    else:
+        links = [(scenario.seasons["flu"].concepts[2], concept) for concept in scenario.brands.values()]
     for name, concept_ids in scenario.outcomes.select("name", "concepts").rows():
         concepts |= dict.fromkeys(concept_ids, (name, "Condition")) | {
             c + _LOCAL: (f"{name}, simulated subtype", "Condition") for c in concept_ids
@@ -174,7 +187,13 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
         "rr": pl.Float64,
         "first_day": pl.Int32,
         "last_day": pl.Int32,
+        "dose": pl.Int32,
+        "sex": pl.String,
+        "ages": pl.String,
     }
+    planted = [asdict(e) | {"ages": e.ages and "{}-{}".format(*e.ages)} for e in scenario.effects]
+    narrowed = any(effect.dose or effect.sex or effect.ages for effect in scenario.effects)
+    columns = [name for name in effects if narrowed or name not in ("dose", "sex", "ages")]
     return {
         "concept": pl.DataFrame(
             [(concept, *about) for concept, about in concepts.items()],
@@ -198,5 +217,5 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
         "simulation_outcomes": scenario.outcomes.drop("concepts", "inpatient").with_columns(
             healthy_vaccinee=pl.lit(int(scenario.has("healthy_vaccinee")), pl.Int32)
         ),
-        "simulation_effects": pl.DataFrame([asdict(effect) for effect in scenario.effects], effects),
+        "simulation_effects": pl.DataFrame(planted, effects).select(columns),
     }

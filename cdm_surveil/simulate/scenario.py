@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from datetime import date
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,10 +13,11 @@ import polars as pl
 from .. import shipped
 from ..errors import InputError
 from ..protocol import Protocol, load_protocol
-from ..protocol.periods import day_number
+from ..protocol.periods import day_number, from_day_number
+from ..protocol.reader import load_cohort
 
 MECHANISMS = ("age", "season", "drift", "frailty", "healthy_vaccinee")
-FIRST_DAY, LAST_DAY = day_number(date(2007, 1, 1)), day_number(date(2019, 6, 30))
+COVID_BRANDS = ("pfizer", "moderna", "janssen")
 MOST_PERSONS = 50_000_000
 # The shipped protocol and exposure that define each season, its uptake's log odds a decade of age, and its doses.
 _SEASONS = {
@@ -39,7 +41,9 @@ class Effect:
 
     The outcome's rate is multiplied by `rr` from `first_day` to `last_day` after each dose of the vaccine.
 
-    `vaccine` is h1n1, flu, fluzone, fluvirin, zoster or hpv. `outcome` is gbs, myocarditis or a control's concept id.
+    `vaccine` is h1n1, flu, fluzone, fluvirin, zoster or hpv, and `outcome` is gbs, myocarditis or a control's concept
+    id. In the era `covid` they are covid, pfizer, moderna, janssen or the refilled drug celecoxib, and the ids of the
+    protocol `covid-19`. With `dose`, `sex` or `ages` (youngest and oldest), only those doses have the effect.
     """
 
     vaccine: str
@@ -47,20 +51,57 @@ class Effect:
     rr: float
     first_day: int = 1
     last_day: int = 28
+    dose: int | None = None
+    sex: str | None = None
+    ages: tuple[int, int] | None = None
 
     @classmethod
     def parse(cls, text: str) -> "Effect":
         try:
-            vaccine, outcome, rr, *window = text.split(":")
+            vaccine, outcome, rr, *window = (part for part in text.split(":") if "=" not in part)
+            only = dict(part.split("=") for part in text.split(":") if "=" in part)
             first, last = window[0].split("-") if window else ("1", "28")
-            return cls(vaccine, outcome, float(rr), int(first), int(last))
+            dose, sex, ages = (only.pop(key, None) for key in ("dose", "sex", "age"))
+            if only:
+                raise ValueError(only)
+            youngest, oldest = map(int, ages.split("-")) if ages else (0, 0)
+            limits = int(dose) if dose else None, sex, (youngest, oldest) if ages else None
+            return cls(vaccine, outcome, float(rr), int(first), int(last), *limits)
         except ValueError:
             raise InputError(
-                f"'{text}' is not an effect. Write VACCINE:OUTCOME:RR[:FIRST-LAST], such as h1n1:gbs:3:1-42."
+                f"'{text}' is not an effect. Write VACCINE:OUTCOME:RR[:FIRST-LAST], such as h1n1:gbs:3:1-42, and "
+                "perhaps :dose=2, :sex=male or :age=12-29 after it."
             ) from None
 
 
 DEFAULT_EFFECTS = (Effect("h1n1", "myocarditis", 3.0), Effect("zoster", "gbs", 3.0, 1, 42))
+COVID_EFFECTS = tuple(Effect(brand, "myocarditis", 20.0, 1, 14, 2, "male", (12, 29)) for brand in ("pfizer", "moderna"))
+
+
+class Era(NamedTuple):
+    """The days that are simulated, the shipped protocol whose outcomes they have, and what can have an effect."""
+
+    first_day: int
+    last_day: int
+    protocol: str
+    products: tuple[str, ...]
+
+    @property
+    def middle(self) -> int:
+        return (self.first_day + self.last_day) // 2
+
+
+ERAS = {
+    "pre-covid": Era(
+        day_number(date(2007, 1, 1)), day_number(date(2019, 6, 30)), "flu-cohort", (*_SEASONS, "fluzone", "fluvirin")
+    ),
+    "covid": Era(
+        day_number(date(2017, 1, 1)),
+        day_number(date(2022, 12, 31)),
+        "covid-19",
+        ("covid", *COVID_BRANDS, "celecoxib"),
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -79,6 +120,8 @@ class Scenario:
 
     `drift` is the mean yearly change in log rates. With `snapshot`, the database is as it stood on that day, and each
     outcome record arrives after an exponential delay of mean `delay_days`; the truth is the same for any snapshot.
+
+    The `era` is `pre-covid` (2007 to mid-2019) or `covid` (2017 to 2022), which has default effects of its own.
     """
 
     persons: int
@@ -88,9 +131,15 @@ class Scenario:
     drift: float = 0.06
     snapshot: date | None = None
     delay_days: float = 0.0
+    era: str = "pre-covid"
 
     def __post_init__(self) -> None:
-        vaccines = [*_SEASONS, "fluzone", "fluvirin"]
+        if self.era not in ERAS:
+            raise InputError(f"Cannot simulate: --era must be {' or '.join(ERAS)}.")
+        if self.era == "covid" and self.effects is DEFAULT_EFFECTS:
+            object.__setattr__(self, "effects", COVID_EFFECTS)
+        era = ERAS[self.era]
+        vaccines, interest = era.products, [outcome.id for outcome in load_shipped(era.protocol).outcomes]
         problems = [
             (not 1 <= self.persons <= MOST_PERSONS, f"--persons must be from 1 to {MOST_PERSONS:,}"),
             (self.seed < 0, "--seed must be 0 or more"),
@@ -98,14 +147,18 @@ class Scenario:
             (not abs(self.drift) <= 0.5, "--drift must be from -0.5 to 0.5"),
             (not 0 <= self.delay_days < math.inf, "--delay-days must be 0 or more"),
             (self.delay_days > 0 and self.snapshot is None, "--delay-days needs a --snapshot date"),
-            (self.last_day < FIRST_DAY, "--snapshot must be in 2007 or later"),
+            (self.last_day < era.first_day, f"--snapshot must be in {from_day_number(era.first_day).year} or later"),
             (
                 any(e.vaccine not in vaccines for e in self.effects),
                 f"an effect's vaccine must be one of {', '.join(vaccines)}",
             ),
             (
                 any(e.outcome not in self.outcomes["outcome"] for e in self.effects),
-                "an effect's outcome must be gbs, myocarditis or a shipped control's concept id",
+                f"an effect's outcome must be {', '.join(interest)} or a shipped control's concept id",
+            ),
+            (
+                any(e.sex not in (None, "female", "male") for e in self.effects),
+                "an effect's sex must be female or male",
             ),
             (
                 any(not (0 <= e.rr <= 1000 and 0 <= e.first_day <= e.last_day) for e in self.effects),
@@ -120,12 +173,12 @@ class Scenario:
 
     @property
     def last_day(self) -> int:
-        return day_number(self.snapshot) if self.snapshot else LAST_DAY
+        return day_number(self.snapshot) if self.snapshot else ERAS[self.era].last_day
 
     @cached_property
     def seasons(self) -> dict[str, Season]:
         seasons = {}
-        for name, (study, exposure, slope, doses) in _SEASONS.items():
+        for name, (study, exposure, slope, doses) in _SEASONS.items() if self.era == "pre-covid" else ():
             protocol = load_shipped(study)
             first, last = day_number(protocol.period.start), day_number(protocol.period.end)
             seasons[name] = Season(first, last, protocol.exposures[exposure].concepts, slope, doses)
@@ -133,12 +186,16 @@ class Scenario:
 
     @cached_property
     def brands(self) -> dict[str, int]:
+        if self.era == "covid":
+            return {
+                brand: load_cohort(shipped.COHORTS / f"covid-19-{brand}.yaml").concepts[0] for brand in COVID_BRANDS
+            }
         return {exposure.id: exposure.concepts[0] for exposure in load_shipped("flu").exposures[:2]}
 
     @cached_property
     def outcomes(self) -> pl.DataFrame:
-        """Each outcome's true parameters: its rate at age 45 in 2013, and its log rate ratios for each mechanism."""
-        protocol = load_shipped("flu-cohort")
+        """Each outcome's true parameters: its rate at age 45 in mid-era, and its log rate ratios for each mechanism."""
+        protocol = load_shipped(ERAS[self.era].protocol)
         outcomes, rng = protocol.all_outcomes, np.random.default_rng([self.seed, 0])
         count = len(outcomes)
         rates = 10 * np.exp(rng.normal(0, 1.4, count))
@@ -147,7 +204,7 @@ class Scenario:
                 "outcome": [outcome.id for outcome in outcomes],
                 "name": [outcome.label for outcome in outcomes],
                 "concepts": [list(outcome.concepts) for outcome in outcomes],
-                "inpatient": [outcome.inpatient for outcome in outcomes],
+                "inpatient": [outcome.inpatient or "inpatient" in outcome.visits for outcome in outcomes],
                 "rate": [
                     _INTEREST.get(outcome.id, rate) for outcome, rate in zip(outcomes, rates.tolist(), strict=True)
                 ],

@@ -142,9 +142,8 @@ def fit_case_series(
     days, people = int(end.max()) + 1, np.arange(len(first_row))
     start, end, born = start[first_row], end[first_row], born[first_row]
     number, dosed = np.nonzero(doses[:, first_row] != _ABSENT)
-    given = Doses(
-        dosed, doses[:, first_row][number, dosed], number + 1, np.ones(len(dosed), bool), start[dosed], end[dosed]
-    )
+    on = doses[:, first_row][number, dosed]
+    given = Doses(dosed, on, number + 1, np.ones(len(dosed), bool), start[dosed], end[dosed], on)
     control = Days.of(people, start, end, days)
     if post_exposure_only:
         control &= Days.of(given.person, given.day, given.last, days)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..cdm.attrition import ExposureStep, OutcomeStep, PopulationStep
+from ..cdm.attrition import ExposureStep, OutcomeStep
 from ..cdm.connect import Source
 from ..cdm.extract import Survey, open_session
 from ..protocol import Protocol
@@ -38,7 +38,7 @@ def _cohorts(protocol: Protocol, survey: Survey) -> Iterator[CohortCounts]:
         ("outcome", o.id): o.name for o in protocol.outcomes
     }
     for first, last in ((ExposureStep.IN_STUDY, ExposureStep.ELIGIBLE), (OutcomeStep.RECORDED, OutcomeStep.ELIGIBLE)):
-        for ever, (role, key, _, people, records) in zip(*map(survey.attrition.at, (first, last)), strict=True):
+        for ever, (role, key, _, _, people, records) in zip(*map(survey.attrition.at, (first, last)), strict=True):
             is_control = role == "outcome" and key in controls
             name = controls[key] if is_control else names.get((role, key), "")
             yield CohortCounts("control" if is_control else role, key, name, ever.people, people, records)
@@ -49,8 +49,8 @@ def feasibility(protocol: Protocol, source: Source) -> Feasibility:
         survey = session.take_survey(protocol.period.end)
     about, cohorts = survey.about, list(_cohorts(protocol, survey))
     with_events = sum(cohort.role == "control" and cohort.records > 0 for cohort in cohorts)
-    people = survey.attrition.at(PopulationStep.ELIGIBLE)[0].people
-    start = min(protocol.period.start, protocol.history.start if protocol.history else protocol.period.start)
+    people = survey.attrition.population.people
+    start = min(period.start for period in (protocol.period, *protocol.histories))
     covered = (start - about.data_start).days >= protocol.washout_days and about.data_end >= protocol.period.end
     findings = [
         f"The database {about.name} has {people:,} people with eligible time in the study period.",
@@ -60,4 +60,6 @@ def feasibility(protocol: Protocol, source: Source) -> Feasibility:
         f"{with_events} of {len(protocol.negative_controls)} negative controls have events in the study period; "
         f"calibration needs {FEWEST_CONTROLS} that are informative, and is better with 50.",
     ]
-    return Feasibility(cohorts, findings, survey.cautions, survey.missing_exposures(protocol.period.end))
+    return Feasibility(
+        cohorts, findings, survey.cautions, survey.empty_population or survey.missing_exposures(protocol.period.end)
+    )

@@ -20,8 +20,9 @@ import polars as pl
 from ..designs.shared.arrays import Floats, Mask
 from ..errors import InputError
 from ..protocol import Protocol
-from ..protocol.analyses import HistoricalComparator, Variant
+from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Testing
+from ..protocol.variants import Variant
 from ..results.model import Results, stored_profiles
 from ..results.records import Accuracy, Estimate, SignalRate
 from ..results.schema import Frames, to_frame, to_records
@@ -120,8 +121,7 @@ def _rules(values: dict[_Key, Floats], alpha: float) -> Iterator[tuple[_Rule, Ma
 
 def _stored_controls(task: _Task) -> list[list[StoredLook]]:
     """Each control at every look, with the bias of the other controls. One that joined late has no data before."""
-    profiles, flat, spec = stored_profiles(task.profiles), Profile.flat(), task.variant.spec
-    poisson = isinstance(spec, HistoricalComparator) and spec.baseline == "known"
+    profiles, flat, poisson = stored_profiles(task.profiles), Profile.flat(), task.variant.spec.poisson
     rows = {(row.outcome, row.look): row for row in to_records(Estimate, task.estimates)}
     stored: dict[str, list[StoredLook]] = {outcome: [] for outcome, _ in rows}
     first, cutoffs = next(iter(rows.values())), {row.look: row.cutoff for row in rows.values()}
@@ -158,8 +158,9 @@ def _evaluate(task: _Task) -> Frames:
     rules = list(_rules({key: array[estimable] for key, array in values.items()}, task.testing.alpha))
 
     tested = list(compress(controls, estimable))
-    against_history = isinstance(task.variant.spec, HistoricalComparator)
-    replay = Replay(tested, task.protocol, task.margin, against_history, task.data_end)
+    replay = Replay(
+        tested, task.protocol, task.margin, isinstance(task.variant.spec, HistoricalComparator), task.data_end
+    )
     if any(look.calibration.predictive for control in tested for look in control):
         alerts = [_null_alerts(tested, replay), *(replay.crossings("alert", rr, real=False) for rr in TRUE_RRS[1:])]
         rules += [(_Rule("alert", None, None, None, rr), alert) for rr, alert in zip(TRUE_RRS, alerts, strict=True)]

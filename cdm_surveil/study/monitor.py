@@ -31,6 +31,8 @@ def _database_id(ledger: Ledger, given: str | None) -> str | None:
 def _extract(session: Session, cutoff: date, options: Options) -> Extraction:
     options.progress("Reading the database", 0, 3)
     survey = session.take_survey(cutoff)
+    if survey.empty_population:
+        raise InputError(f"{survey.empty_population} No look was taken.")
     if problem := survey.missing_exposures(cutoff):
         if not any(count.people for count in survey.attrition.at(ExposureStep.IN_STUDY) if count.role == "exposure"):
             raise InputError(f"{problem} No look was taken; a later run will cover these dates.")

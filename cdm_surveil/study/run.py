@@ -46,7 +46,7 @@ def run(
             if out and not overwrite:
                 _refuse_other_study(out, protocol, database_id)
             survey = session.take_survey(cutoffs[-1])
-            if problem := survey.missing_exposures(cutoffs[-1]):
+            if problem := survey.empty_population or survey.missing_exposures(cutoffs[-1]):
                 raise InputError(problem)
             extraction = session.extract(survey, cutoffs[-1], options.progress)
         key = [

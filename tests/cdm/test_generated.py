@@ -1,6 +1,7 @@
 """The SQL and the designs against a day-by-day count, on untidy random histories."""
 
 from datetime import date
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -70,13 +71,90 @@ def test_every_count_equals_the_day_by_day_count(load, seed, start):
         ],
         outcomes=[{"id": "first", "concepts": [EVENT]}, {"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
     )
+    assert len(compared(protocol, people, load)) == 2 * 21 * 2 * 3
+
+
+def compared(protocol, people, load):
+    """The estimates, once each has been found equal to the count of a database cut off at its look."""
+    start = protocol.period.start
     estimates = run_study(protocol, **load(tables(people, start))).estimates
     exposures, variants, outcomes = (
         {x.id: x for x in xs} for xs in (protocol.exposures, protocol.variants, protocol.outcomes)
     )
-    assert len(estimates) == 2 * 21 * 2 * 3
     assert estimates.group_by("analysis").agg(pl.sum("observed"))["observed"].min() > 0
+    assert estimates.group_by("exposure").agg(pl.sum("observed"))["observed"].min() > 0
     for row in estimates.to_dicts():
         chosen = exposures[row["exposure"]], variants[row["analysis"]], outcomes[row["outcome"]]
         expected = oracle.count(people, protocol, *chosen, (row["cutoff"] - start).days)
         assert (row["observed"], row["expected"]) == approx(expected), list(row.values())[:5]
+    return estimates
+
+
+BRAND, PREGNANCY, ADMISSION, INFECTION = 102, 301, 302, 303
+HISTORICAL, SERIES = {"design": "historical_comparator"}, {"concepts": [BRAND, OTHER_VACCINE]}
+ON_TREATMENT = [
+    HISTORICAL | {"adjust": "age_sex", "match_month": True, "background": "unexposed"} | SUBGROUPS,
+    HISTORICAL | {"background": "concurrent", "age_bands": [30]},
+    {"design": "sccs", "exclude": [-3, -1]} | SUBGROUPS,
+    {"design": "scri", "control": [-30, -2], "anchor": "first_dose"},
+    {"design": "cox", "adjust": "age_sex", "comparator": ACTIVE["comparator"] | {"era_gap_days": 12, "series": SERIES}},
+]
+FIXED = [
+    HISTORICAL | {"anchor": "visit", "match_month": True, "background": "unexposed"},
+    HISTORICAL | {"background": "concurrent"} | SUBGROUPS,
+    {"design": "concurrent_comparator", "control": [16, 40]},
+    {"design": "scri", "control": [3, 40], "anchor": "first_dose", "complete_windows": True},
+]
+CROSSOVER = {"design": "case_crossover", "control": [17, 44]}
+POPULATIONS = {
+    "cohorts": {
+        "within": {"concepts": [PREGNANCY]},
+        "without": {"concepts": [ADMISSION], "days": 2},
+        "censor": {"concepts": [INFECTION]},
+    },
+    "ages": {"age": [25, 39]},
+}
+
+
+def drug_history(rng, number, year):
+    """As `history`, with birthdays about the study, records that last, another brand and the population's cohorts."""
+    person = history(rng, number, year)
+    person.birthday = [(None, None), (2, 29), (1, None), (12, 31), (1, 1), (3, 1), (11, 20)][number % 7]
+    person.doses += rng.integers(-130, 130, rng.poisson(2)).tolist()
+    person.events += rng.integers(-130, 130, rng.poisson(1)).tolist()
+    for concept, mean in ((BRAND, 1), (PREGNANCY, 3), (ADMISSION, 1), (INFECTION, 0.3)):
+        domain = "drug" if concept == BRAND else "condition"
+        person.records += [(domain, concept, day) for day in rng.integers(-160, 130, rng.poisson(mean)).tolist()]
+    longest = {VACCINE: 20, OTHER_VACCINE: 40, PREGNANCY: 250, ADMISSION: 15}
+    lasting = [(concept, day) for _, concept, day in person.all_records() if concept in longest and rng.random() < 0.8]
+    person.lengths = {(concept, day): int(rng.integers(0, longest[concept])) for concept, day in lasting}
+    return person
+
+
+@pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
+@pytest.mark.parametrize(("engine", "population"), [("duckdb", "ages"), ("postgresql", "cohorts")])
+def test_series_eras_and_populations_equal_the_day_by_day_count(engine, population, load_into):
+    rng, start = np.random.default_rng(len(population)), date(2011, 11, 10)
+    people = [drug_history(rng, number, start.year) for number in range(1, 221)]
+    # These two cannot go with the population's cohorts, and with windows that end at the next dose.
+    other = {"design": "sccs", "follow_up": "planned"} if population == "ages" else CROSSOVER
+    protocol = study(
+        *(analysis | {"risk": [2, "end+3"]} for analysis in ON_TREATMENT),
+        *(analysis | {"risk": [0, 13]} for analysis in [*FIXED, other]),
+        start=start,
+        days=130,
+        history=[{"start": "2011-07-01", "end": "2011-08-20"}, {"start": "2011-09-10", "end": "2011-11-05"}],
+        looks={"every": "5 weeks"},
+        washout_days=12,
+        age_from="birth_date",
+        age_bands=[25, 40],
+        population=POPULATIONS[population],
+        exposures=[
+            {"id": "new", "concepts": [VACCINE], "new_user_days": 15, "era_gap_days": 25},
+            {"id": "series", "concepts": [VACCINE], "series": SERIES, "doses": [1, 3], "min_gap_days": 4}
+            | {"until_next_dose": population == "ages"},
+            {"id": "ever", "concepts": [VACCINE], "number_from": "ever", "doses": [1, 2, 4], "era_gap_days": 9},
+        ],
+        outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
+    )
+    compared(protocol, people, partial(load_into, engine))

@@ -128,7 +128,7 @@ def test_a_study_has_the_same_events(engine, load_into):
     found = dict(results["attrition"].filter(role="outcome", step=1).select("cohort", "records").rows())
     assert found == {outcome["id"]: len(KEYS[outcome["id"]][1]) for outcome in outcomes}
     assert "with no record on days -30 to 0 of [1 concept with descendants]" in render(results)
-    assert any("look forward in time" in caution for caution in results.manifest["cautions"])
+    assert any("looks forward in time" in caution for caution in results.manifest["cautions"])
 
 
 def test_a_position_needs_only_one_of_its_columns(load_into, tmp_path):

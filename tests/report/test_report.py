@@ -105,7 +105,8 @@ def test_the_network_report(visit, finished, tmp_path):
 def test_names_stay_text(visit, load_into, tmp_path):
     cohort = {"id": HOSTILE[:90], "name": HOSTILE}
     protocol = study(
-        {"id": HOSTILE[:90], "design": "sccs", "risk": [1, 10]},
+        # Two with the same words, so that their ids are shown.
+        *({"id": name, "design": "sccs", "risk": [1, 10]} for name in (HOSTILE[:90], "twin")),
         exposures=[cohort | {"concepts": [VACCINE]}],
         outcomes=[cohort | {"concepts": [EVENT]}],
         negative_controls=[{"concept": EVENT, "name": HOSTILE}],
@@ -117,7 +118,8 @@ def test_names_stay_text(visit, load_into, tmp_path):
     for folder in ("site", "network"):
         page = visit(tmp_path / folder / "report.html")
         assert page.locator("#outcome h3").first.text_content().startswith(HOSTILE) and page.locator("img").count() == 0
-        assert HOSTILE in page.locator("#outcome .plot .ytick").all_text_contents()
+        ticks = "".join(page.locator("#outcome .plot .ytick").all_text_contents())
+        assert HOSTILE.replace(" ", "") in ticks.replace(" ", "")
         assert "Not calibrated" in page.locator("#headlines").inner_text()
 
 

@@ -24,7 +24,14 @@ EVERY_RECORD = {"occurrence": "episodes", "clean_days": 0}
 @pytest.mark.slow
 def test_no_look_ahead_in_any_design(simulated, simulated_frames, load_into):
     # The cutoffs fall inside months, where comparators are matched and splines are constant.
-    protocol = flu_study(controls=25, looks={"dates": ["2017-10-20", "2017-12-10"]})
+    more = {
+        "sccs_calendar": {"design": "sccs", "adjust": "age_calendar", "risk": [1, "end+14"]},
+        "scri_calendar": {"design": "scri", "adjust": "calendar", "control": [-30, -1], "anchor": "first_dose"},
+        "unexposed": {"design": "historical_comparator", "background": "concurrent"},
+        "months": {"design": "historical_comparator", "match_month": True},
+    }
+    people = {"age_from": "birth_date", "population": {"age": [18, 80]}}
+    protocol = flu_study(EVERY_DESIGN | more, controls=25, looks={"dates": ["2017-10-20", "2017-12-10"]}, **people)
     whole = run_study(protocol, simulated, jobs=1)
     for look, cutoff in enumerate(protocol.cutoffs[:2], 1):
         then = run_study(protocol, **load_into("duckdb", cut_off(simulated_frames, cutoff)), as_of=cutoff, jobs=1)
@@ -50,6 +57,8 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name in ("flu", "h1n1", "hpv", "zoster")))
         for name in shipped.files(shipped.PROTOCOLS, ".yaml")
+        # These two need other databases: see test_shipped_studies.py.
+        if name not in ("covid-19", "eunomia-celecoxib")
     ],
 )
 def test_every_shipped_protocol_runs_on_a_default_database(name, simulated, tmp_path):

@@ -26,7 +26,8 @@ DOMAINS = {
 
 @dataclass
 class Person:
-    """`records` are (domain, concept, day); `visits` are (concept, first, last)."""
+    """`records` are (domain, concept, day); `visits` are (concept, first, last). `lengths` has the days that the
+    records of a (concept, day) last beyond it, where they have an end date. `birthday` is a month and a day."""
 
     doses: list = field(default_factory=list)
     events: list = field(default_factory=list)
@@ -37,6 +38,8 @@ class Person:
     records: list = field(default_factory=list)
     visits: list = field(default_factory=list)
     id: int | None = None
+    birthday: tuple = (None, None)
+    lengths: dict = field(default_factory=dict)
 
     def all_records(self):
         return (
@@ -55,7 +58,8 @@ def tables(people, start=START, ancestors=((VACCINE, VACCINE),)):
 
     numbered = [(person.id or i, person) for i, person in enumerate(people, 1)]
     records = [(i, *record) for i, person in numbered for record in person.all_records()]
-    return {
+    ends = {(i, c, d): d + length for i, person in numbered for (c, d), length in person.lengths.items()}
+    frames = {
         "person": frame([(i, p.sex, p.born) for i, p in numbered], "person_id", "gender_concept_id", "year_of_birth"),
         "observation_period": frame(
             [(i, *period) for i, p in numbered for period in p.periods],
@@ -74,6 +78,15 @@ def tables(people, start=START, ancestors=((VACCINE, VACCINE),)):
             for domain, (table, dated) in DOMAINS.items()
         },
     }
+    if any(person.birthday[0] for person in people):
+        frames["person"] = frames["person"].hstack(
+            frame([p.birthday for p in people], "month_of_birth", "day_of_birth")
+        )
+    for domain in ("drug", "condition") if ends else ():
+        table, dated = DOMAINS[domain]
+        rows = [[ends.get((i, c, d))] for i, kind, c, d in records if kind == domain]
+        frames[table] = frames[table].hstack(frame(rows, dated.replace("start", "end")))
+    return frames
 
 
 def write(frames, out, schema=None):

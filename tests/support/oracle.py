@@ -2,10 +2,28 @@
 
 from collections import Counter
 from datetime import timedelta
+from typing import NamedTuple
 
 from .cdm import FEMALE, MALE
 
 SELECTED = {"all": range(1, 10_000), "first": [1], "second": [2], "first_two": [1, 2]}
+END = 1_000_000
+
+
+class Dose(NamedTuple):
+    """`own` is false for a dose of the series alone. `era_end` is known now, and `era_end_before` before the study."""
+
+    day: int
+    number: int
+    own: bool
+    counted: bool
+    era_end: int
+    era_end_before: int
+
+    def last_of(self, window, before=False):
+        if window[1] < END:
+            return self.day + window[1]
+        return (self.era_end_before if before else self.era_end) + window[1] - END
 
 
 def days(first, last):
@@ -19,46 +37,92 @@ def draw(seed, salt, person, day):
     return b * (b + 40692) % p
 
 
+def runs_of(some_days):
+    runs = []
+    for day in sorted(some_days):
+        if not runs or day > runs[-1][-1] + 1:
+            runs.append([])
+        runs[-1].append(day)
+    return runs
+
+
 class Life:
     """One person as a database cut off on day `end` knows them."""
 
-    def __init__(self, person, protocol, exposure, outcome, subgroup, end, planned=False):
-        self.person, self.protocol, self.end = person, protocol, end
-        observed = sorted(set().union(*(days(first, min(last, end)) for first, last in person.periods)))
-        runs = []
-        for day in observed:
-            if not runs or day > runs[-1][-1] + 1:
-                runs.append([])
-            runs[-1].append(day)
+    def __init__(self, person, protocol, exposure, outcome, subgroup, end, planned=False, bands=()):
+        self.person, self.protocol, self.end, self.exposure = person, protocol, end, exposure
+        self.bands = bands or protocol.age_bands or range(10, 160, 10)
+        observed = set().union(*(days(first, min(last, end)) for first, last in person.periods))
         alive = end if person.died is None else person.died
-        self.periods = [{day for day in run[protocol.washout_days :] if day <= alive} for run in runs]
+        counting = {day for run in runs_of(observed) for day in run[protocol.washout_days :] if day <= alive}
+        self.periods = list(map(set, runs_of(self.in_population(counting))))
         self.eligible = {day for period in self.periods for day in period if self.belongs(subgroup, day)}
-        self.earlier, self.doses, self.counted = self.doses_of(exposure)
-        records = sorted({d for kind, c, d in person.all_records() if c in outcome.concepts and d <= end})
+        self.known = self.doses_of(exposure)
+        self.counted = [dose for dose in self.known if dose.counted]
+        records = sorted(self.records_of(outcome))
         if outcome.occurrence == "first":
             self.at_risk = lambda day: not any(record < day for record in records)
         else:
             self.at_risk = lambda day: not any(day - outcome.clean_days <= record < day for record in records)
         self.events = [day for day in records if self.at_risk(day)]
-        last = max((period for period in self.periods if period), key=max, default=None)
+        last = max(self.periods, key=max, default=None)
         if planned and last and person.died is not None and person.died <= min(end, max(last) + 30):
             # The added days are time alone: a record on one of them was not made under observation.
             self.events = [day for day in self.events if day <= max(last)]
-            last |= days(max(last), end)
+            last |= self.in_population(days(max(last), end))
             self.eligible |= {day for day in last if self.belongs(subgroup, day)}
 
+    def records_of(self, cohort):
+        """The last day that each record covers, by its day."""
+        found = {}
+        for _, concept, day in self.person.all_records():
+            if concept in cohort.concepts and day <= self.end:
+                found[day] = max(found.get(day, day), day + self.person.lengths.get((concept, day), 0))
+        return found
+
+    def in_population(self, some_days):
+        def inside(cohort):
+            return set().union(*(days(d, max(e, d + cohort.days)) for d, e in self.records_of(cohort).items()))
+
+        population = self.protocol.population
+        kept = {day for day in some_days if self.belongs(population, day)}
+        kept = kept.intersection(*map(inside, population.within)).difference(*map(inside, population.without))
+        return {day for day in kept if all(day <= first for c in population.censor for first in self.records_of(c))}
+
     def doses_of(self, exposure):
-        dates = sorted({d for _, c, d in self.person.all_records() if c in exposure.concepts and d <= self.end})
-        known = [d for i, d in enumerate(dates) if i == 0 or d - dates[i - 1] >= exposure.min_gap_days]
-        earlier, doses = [d for d in known if d < 0], [d for d in known if d >= 0]
-        return (
-            earlier,
-            doses,
-            [d for n, d in enumerate(doses, 1) if n in SELECTED[exposure.doses] and self.period_of(d)],
-        )
+        own = self.records_of(exposure)
+        every = sorted({*own, *(self.records_of(exposure.series) if exposure.series else ())})
+
+        def opening(dates):
+            return [d for i, d in enumerate(dates) if i == 0 or d - dates[i - 1] >= exposure.min_gap_days]
+
+        def era_end(day, known_by):
+            end = own.get(day, day)
+            for start in sorted(own) if day in own else ():
+                if start <= known_by and start - end - 1 <= exposure.era_gap_days:
+                    end = max(end, own[start])
+            return end
+
+        own_doses, of_series, doses = opening(sorted(own)), opening(every), []
+        for day in sorted({*own_doses, *of_series}):
+            number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in of_series)
+            new = not any(day - exposure.new_user_days <= other < day for other in every)
+            selected = number in SELECTED.get(exposure.doses, exposure.doses)
+            counted = day >= 0 and day in own_doses and new and selected and bool(self.period_of(day))
+            doses.append(Dose(day, number, day in own_doses, counted, era_end(day, self.end), era_end(day, -1)))
+        return doses
+
+    def date(self, day):
+        return self.protocol.period.start + timedelta(day)
 
     def age(self, day):
-        return (self.protocol.period.start + timedelta(day)).year - self.person.born
+        today, (month, of_month) = self.date(day), self.person.birthday
+        birthday = (month, of_month or 15) if month else (7, 1)
+        return (
+            today.year
+            - self.person.born
+            - (self.protocol.age_from == "birth_date" and (today.month, today.day) < birthday)
+        )
 
     def belongs(self, subgroup, day):
         if subgroup and subgroup.sex and self.person.sex != {"female": FEMALE, "male": MALE}[subgroup.sex]:
@@ -66,27 +130,37 @@ class Life:
         return not (subgroup and subgroup.age) or subgroup.age[0] <= self.age(day) <= subgroup.age[1]
 
     def stratum(self, day):
-        return self.person.sex, self.age(day) // 10
+        return self.person.sex, sum(self.age(day) >= first for first in self.bands)
 
     def period_of(self, day):
         return next((period for period in self.periods if day in period), set())
 
-    def window(self, window, doses=None):
-        parts = (
-            days(d + window[0], d + window[1]) & self.period_of(d) for d in (self.counted if doses is None else doses)
-        )
+    def window(self, window, doses=None, exposure=None):
+        chosen = self.counted if doses is None else doses
+        known = self.doses_of(exposure) if exposure else self.known
+        ends = [dose.day for dose in known if (exposure or self.exposure).until_next_dose]
+        lasts = {d: min([d.last_of(window), *(day - 1 for day in ends if day > d.day)]) for d in chosen}
+        parts = (days(d.day + window[0], lasts[d]) & self.period_of(d.day) for d in chosen)
         return {day for day in set().union(*parts) & self.eligible if day >= 0}
 
-    def around_every_dose(self, window):
-        doses = self.earlier + self.doses
-        return set().union(*(days(d + window[0], d + window[1]) for d in doses)) if window else set()
+    def around_every_dose(self, window, before=False):
+        return set().union(*(days(d.day + window[0], d.last_of(window, before)) for d in self.known if window))
+
+    def barred_to(self, doses, exposure, risk):
+        """The last day on which doses from before the study keep this person from being a comparator."""
+        earlier = [dose.last_of(risk, before=True) for dose in doses if dose.day < 0]
+        return END if earlier and exposure.number_from == "ever" else max(earlier, default=-END)
 
 
 def historical(lives, spec, risk):
     protocol = lives[0].protocol
-    history = days(*((day - protocol.period.start).days for day in (protocol.history.start, protocol.history.end)))
-    epoch = protocol.period.start.toordinal() - 719163
+    periods = [days(*((day - protocol.period.start).days for day in (p.start, p.end))) for p in protocol.histories]
+    history, epoch = set().union(*periods), protocol.period.start.toordinal() - 719163
     time, events, exposed, observed = Counter(), Counter(), Counter(), 0
+
+    def stratum(life, day):
+        return spec.adjust == "age_sex" and life.stratum(day), spec.match_month and life.date(day).month
+
     for life in lives:
         background = history & life.eligible
         if spec.anchor == "visit":
@@ -94,18 +168,18 @@ def historical(lives, spec, risk):
                 first for c, first, _ in life.person.visits if c == 9202 and first in history and life.period_of(first)
             ]
             chosen = sorted(visits, key=lambda day: (draw(protocol.seed, 1, life.person.id, day + epoch), day))[:1]
-            background &= {d for v in chosen for d in days(v + risk[0], v + risk[1]) & life.period_of(v)}
+            after = (days(v + risk[0], v + risk[1]) & life.period_of(v) & p for v in chosen for p in periods if v in p)
+            background &= set().union(*after)
         if spec.background == "unexposed":
-            background -= life.around_every_dose(risk)
+            background -= life.around_every_dose(risk, before=True)
         for day in filter(life.at_risk, background):
-            time[life.stratum(day)] += 1
-            events[life.stratum(day)] += day in life.events
+            time[stratum(life, day)] += 1
+            events[stratum(life, day)] += day in life.events
         for day in filter(life.at_risk, life.window(risk)):
-            exposed[life.stratum(day)] += 1
+            exposed[stratum(life, day)] += 1
             observed += day in life.events
     crude = events.total() / max(time.total(), 1)
-    rates = {s: events[s] / time[s] if spec.adjust == "age_sex" and time[s] else crude for s in exposed}
-    return observed, sum(exposed[s] * rates[s] for s in exposed)
+    return observed, sum(exposed[s] * (events[s] / time[s] if time[s] else crude) for s in exposed)
 
 
 def tally(pairs):
@@ -119,10 +193,15 @@ def self_controlled(lives, spec, risk):
     for life in lives:
         doses, control = life.counted, {day for day in life.eligible if day >= 0}
         if spec.design == "scri":
-            doses = [d for d in doses if not spec.complete_windows or d + max(risk[1], spec.control[1]) <= life.end]
-            control = life.window(spec.control, doses)
+            firsts = [dose for dose in life.known if dose.number == 1 and dose.day >= 0][:1]
+            anchors = {dose: [dose] if spec.anchor == "dose" else firsts for dose in doses}
+            if spec.complete_windows:
+                ended = [d for d in doses if d.day + risk[1] <= life.end]
+                doses = [d for d in ended if any(a.day + spec.control[1] <= life.end for a in anchors[d])]
+            around_first = set().union(*(days(d.day + spec.control[0], d.day + spec.control[1]) for d in firsts))
+            control = life.window(spec.control, doses) if spec.anchor == "dose" else control & around_first
         elif spec.post_exposure_only:
-            control = {day for day in control if doses and day >= doses[0]}
+            control = {day for day in control if doses and day >= doses[0].day}
         exposed = life.window(risk, doses)
         control -= life.around_every_dose(risk) | life.around_every_dose(spec.exclude)
         pairs += [
@@ -134,12 +213,17 @@ def self_controlled(lives, spec, risk):
 def concurrent(lives, spec, risk):
     people, events = Counter(), []
     for life in lives:
-        later = {
-            day
-            for dose in life.counted
-            for day in life.window(spec.control, [dose])
-            if dose == max(d for d in life.doses if d <= day)
-        }
+        if spec.design == "concurrent_comparator":
+            later = {
+                day
+                for dose in life.counted
+                for day in life.window(spec.control, [dose])
+                if dose == max(d for d in life.known if d.day <= day)
+            }
+        else:
+            first = min((dose.day for dose in life.known if dose.day >= 0), default=END)
+            barred = life.barred_to(life.known, life.exposure, risk)
+            later = {day for day in life.eligible if max(barred, -1) < day < first}
         for exposed, window in ((True, life.window(risk)), (False, later)):
             for day in filter(life.at_risk, window):
                 people[day, life.stratum(day), exposed] += 1
@@ -153,7 +237,7 @@ def crossover(lives, spec, risk):
         for day in life.events:
             if day in life.eligible and day - spec.control[1] >= 0 and day - spec.control[1] in life.period_of(day):
                 firsts = [risk[0], *range(spec.control[0], spec.control[1] + 1, length)]
-                dosed = [any(first <= day - dose < first + length for dose in life.counted) for first in firsts]
+                dosed = [any(first <= day - dose.day < first + length for dose in life.counted) for first in firsts]
                 pairs.append((dosed[0], sum(dosed) / len(dosed)))
     return tally(pairs)
 
@@ -162,16 +246,18 @@ def cox(lives, spec, risk, subgroup):
     """With an active comparator. A subgroup is of people at entry, so these lives are made without one."""
     people, events = Counter(), []
     for life in lives:
-        arms = {True: (life.earlier, life.doses, life.counted), False: life.doses_of(spec.comparator)}
-        for exposed, (_, _, counted) in arms.items():
-            earlier, other, _ = arms[not exposed]
-            switch, barred = min(other, default=10**9), max(earlier, default=-(10**9)) + risk[1]
-            if counted and barred < counted[0] < switch and life.belongs(subgroup, counted[0]):
-                stratum = life.stratum(counted[0]) if spec.adjust == "age_sex" else None
-                for day in life.window(risk, counted[:1]):
-                    if day < switch and life.at_risk(day):
-                        people[day - counted[0], stratum, exposed] += 1
-                        events += [(day - counted[0], stratum, exposed)] * (day in life.events)
+        arms = {True: life.exposure, False: spec.comparator}
+        for exposed, exposure in arms.items():
+            counted = [dose for dose in life.doses_of(exposure) if dose.counted][:1]
+            other = [dose for dose in life.doses_of(arms[not exposed]) if dose.own]
+            switch = min((dose.day for dose in other if dose.day >= 0), default=END)
+            for entry in (dose.day for dose in counted):
+                if life.barred_to(other, arms[not exposed], risk) < entry < switch and life.belongs(subgroup, entry):
+                    stratum = life.stratum(entry) if spec.adjust == "age_sex" else None
+                    for day in life.window(risk, counted, exposure):
+                        if day < switch and life.at_risk(day):
+                            people[day - entry, stratum, exposed] += 1
+                            events += [(day - entry, stratum, exposed)] * (day in life.events)
     return tally((x, people[t, s, True] / (people[t, s, True] + people[t, s, False])) for t, s, x in events)
 
 
@@ -179,8 +265,13 @@ def count(people, protocol, exposure, variant, outcome, end):
     spec = variant.spec
     subgroup = None if spec.design == "cox" else variant.subgroup
     planned = getattr(spec, "follow_up", None) == "planned"
-    lives = [Life(person, protocol, exposure, outcome, subgroup, end, planned) for person in people]
+    lives = [
+        Life(person, protocol, exposure, outcome, subgroup, end, planned, getattr(spec, "age_bands", ()))
+        for person in people
+    ]
     if spec.design == "cox":
         return cox(lives, spec, variant.risk, variant.subgroup)
+    if getattr(spec, "background", None) == "concurrent":
+        return concurrent(lives, spec, variant.risk)
     design = {"historical_comparator": historical, "concurrent_comparator": concurrent, "case_crossover": crossover}
     return design.get(spec.design, self_controlled)(lives, spec, variant.risk)

@@ -78,10 +78,10 @@ def _doses_withheld(data: Data, cases: Cases, known: Doses, events: Mask, end: i
 def _ends_before_later_doses(doses: Doses, spec: Sccs | Scri) -> bool:
     """Whether later doses are given, but do not count and hardly ever reach back into the first one's windows."""
     later = np.flatnonzero(doses.number > 1)
-    if not isinstance(spec, Scri) or not len(later) or doses.counted[later].any():
+    second = np.flatnonzero((doses.number == 2) & (np.diff(doses.person, prepend=-1) == 0))
+    if not isinstance(spec, Scri) or not len(second) or doses.counted[later].any():
         return False
     reach = max(last for _, last in (spec.control, *spec.risk)) - min(spec.exclude[0] if spec.exclude else 0, 0)
-    second = later[doses.number[later] == 2]
     return bool(np.mean(doses.day[second] - doses.day[second - 1] <= reach) <= _FEW_EARLY_DOSES)
 
 

@@ -1,7 +1,7 @@
 """The self-controlled case series likelihood (Farrington 1995), for a CDM's cases and a plain table's alike.
 
 Given a case's number of events, each falls on a day in proportion to exp(beta * exposed + other windows + age +
-season).
+season or calendar time).
 """
 
 from collections.abc import Callable, Sequence
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...cohorts.windows import days_after_end
 from ...stats.likelihood.adjusted import UNPENALISED, Cells
 from . import splines
 from .adjusted import fit_adjusted
@@ -22,7 +23,8 @@ Window = tuple[int, int]
 
 def windows(doses: Doses, window: Window, days: int, *, clipped: bool) -> Days:
     """The union of a window over doses; if `clipped`, each only within its dose's eligible period."""
-    first, last = doses.day + window[0], doses.day + window[1]
+    extra = days_after_end(window)
+    first, last = doses.day + window[0], doses.day + window[1] if extra is None else doses.era_end + extra
     if clipped:
         first, last = np.maximum(first, doses.first), np.minimum(last, doses.last)
     return Days.of(doses.person, first, last, days)
@@ -46,16 +48,22 @@ def risk_classes(
 
 @dataclass(frozen=True)
 class Terms:
-    """Age and season, constant within segments of time that start on the days `edges`.
+    """Age, and season or calendar time, constant within segments of time that start on the days `edges`.
 
-    `age` and `month` (0 to 11) map arrays of people and segments to whole numbers. `age_cuts` makes age bands in place
-    of the spline.
+    `age` and `month` map arrays of people and segments to whole numbers. A month is of the year, from 0 to 11; or with
+    `calendar`, the segment's own number. `age_cuts` makes age bands in place of the spline.
     """
 
     edges: Ints
     age: Callable[[Ints, Ints], Ints] | None = None
     month: Callable[[Ints, Ints], Ints] | None = None
     age_cuts: Floats | None = None
+    calendar: bool = False
+
+    @property
+    def months(self) -> int:
+        """How many values `month` can have."""
+        return len(self.edges) if self.calendar else 12
 
 
 NO_TERMS = Terms(np.zeros(1, dtype=np.int64))
@@ -104,20 +112,28 @@ class CaseSeries:
         age = np.maximum(terms.age(person, segment), 0) if terms.age else np.zeros_like(person)
         if terms.age_cuts is not None:
             age = np.searchsorted(terms.age_cuts, age, "right")
-        return np.asarray((age * 12 + (terms.month(person, segment) if terms.month else 0)) * self._classes + number)
+        return np.asarray(
+            (age * terms.months + (terms.month(person, segment) if terms.month else 0)) * self._classes + number
+        )
 
     def _covariates(self, codes: Ints, event_codes: Ints) -> tuple[Floats, Floats]:
         """The design matrix for increasing codes, with the risk days of interest first; and each column's ridge."""
         rest, number = np.divmod(codes, self._classes)
-        age, month = np.divmod(rest, 12)
+        age, month = np.divmod(rest, self._terms.months)
         columns: list[tuple[Floats | Mask, float]] = [(number[:, None] == np.arange(1, self._classes), UNPENALISED)]
         if self._terms.age_cuts is not None:
             columns.append((age[:, None] == np.arange(1, len(self._terms.age_cuts) + 1), UNPENALISED))
         elif self._terms.age:
             ages = np.arange(age[0], age[-1] + 1)
-            columns.append((splines.age_basis(ages, event_codes // self._classes // 12)[age - age[0]], splines.RIDGE))
+            columns.append(
+                (
+                    splines.age_basis(ages, event_codes // self._classes // self._terms.months)[age - age[0]],
+                    splines.RIDGE,
+                )
+            )
         if self._terms.month:
-            columns.append((splines.season_basis()[month], splines.RIDGE))
+            basis = splines.calendar_basis(month.max() + 1) if self._terms.calendar else splines.season_basis()
+            columns.append((basis[month], splines.RIDGE))
         ridge = np.concatenate([np.full(block.shape[1], penalty) for block, penalty in columns])
         ridge[0] = 0.0
         return np.concatenate([block for block, _ in columns], axis=1, dtype=np.float64), ridge

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from ...cohorts.subgroups import Subgroup
 from ...frames import Sex
-from ...protocol.analyses import Subgroup
 from .arrays import Ints, Mask, ints
 from .data import Data
 from .days import points_up_to
+from .eras import Gaps
 
 # Observation often stops at the last record, some days before the death. After a longer gap, the person had left.
 _DAYS_TO_DEATH = 30
@@ -20,8 +21,8 @@ _DAYS_TO_DEATH = 30
 class Doses:
     """The cases' doses, as arrays.
 
-    In order of person and day. A counted dose's eligible period runs from `first` to `last`. A dose from before the
-    study has the number 0.
+    In order of person and day. A counted dose's windows may run from `first` to `last`. A dose from before the
+    study has the number 0. Treatment goes on to `era_end`.
     """
 
     person: Ints
@@ -30,9 +31,15 @@ class Doses:
     counted: Mask
     first: Ints
     last: Ints
+    era_end: Ints
 
     def where(self, keep: Mask) -> "Doses":
         return Doses(*(values[keep] for values in vars(self).values()))
+
+    def first_doses(self) -> "Doses":
+        """Each person's dose 1."""
+        firsts = self.where(self.number == 1)
+        return firsts.where(np.diff(firsts.person, prepend=-1) > 0)
 
 
 class Periods(NamedTuple):
@@ -80,16 +87,14 @@ class Cases:
 
         self._span, self.data_end = data.ends[-1] + 1, data.data_end - data.start
         self._opening = person * self._span + first
-        dosed, (day, ends) = numbered(frames.doses), days(frames.doses, "day", "period_end")
+        dosed, (day, *ends) = numbered(frames.doses), days(frames.doses, "day", "period_end", "era_end")
         number, counted = ints(frames.doses, "dose_number", "counted")
-        self.doses = Doses(dosed, day, number, counted == 1, self.period_start(dosed, day), ends)
+        self.doses = Doses(dosed, day, number, counted == 1, self.period_start(dosed, day), *ends)
+        self._until_next_dose = data.protocol.exposures[data.exposure].until_next_dose
+        self._gaps = Gaps(numbered(frames.gaps), *days(frames.gaps, "covered_to", "resumed"))
 
-        earliest, latest = np.zeros(self.count, dtype=np.int64), np.full(self.count, self._span)
-        if subgroup and subgroup.age:
-            years = self._birth[0] + np.array([[subgroup.age[0] or -200], [subgroup.age[1] + 1]]) - 1970
-            earliest, latest = (
-                years.astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64) - data.start - [[0], [1]]
-            )
+        earliest, latest = self._days_of_age(data, subgroup.age if subgroup else None)
+        self._last_of_population = self._days_of_age(data, data.protocol.population.age)[1]
         if subgroup and subgroup.sex:
             latest[person[sex != Sex[subgroup.sex.upper()]]] = -1
         self._earliest, self._latest = earliest[person], latest[person]
@@ -98,6 +103,19 @@ class Cases:
         keep = (day >= earliest[case]) & (day <= latest[case])
         self.outcome, self.person, self.day = outcome[keep], case[keep], day[keep]
         self._bounds = np.searchsorted(self.outcome, np.arange(len(data.outcomes) + 1))
+
+    def _days_of_age(self, data: Data, ages: tuple[int, int] | None) -> tuple[Ints, Ints]:
+        """The first and last day on which each person has one of these ages."""
+        if not ages:
+            return np.zeros(self.count, dtype=np.int64), np.full(self.count, self._span)
+        year, month, day = self._birth
+        known = (month >= 1) & (month <= 12)
+        month, day = np.where(known, month, 7), np.where(known, np.where((day >= 1) & (day <= 31), day, 15), 1)
+        if data.protocol.age_from == "year_of_birth":
+            month = day = np.ones_like(year)
+        months = (year + np.array([[ages[0] or -200], [ages[1] + 1]]) - 1970) * 12 + month - 1
+        first, after = months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64) + day - 1 - data.start
+        return first, after - 1
 
     def period_of(self, person: Ints, day: Ints) -> Ints:
         """The position of the eligible period that holds each day."""
@@ -112,9 +130,13 @@ class Cases:
         If `planned`, observation that death has ended goes on as a survivor's would: to that day, or the data's end.
         """
         (person, first, last), doses = self._observed, self.doses.where(self.doses.day <= end)
+        doses = replace(doses, era_end=np.maximum(doses.day, self._gaps.known_ends(doses.person, doses.era_end, end)))
         if planned:
-            last = np.where(self._died <= end, np.maximum(last, min(end, self.data_end)), last)
-            doses = replace(doses, last=last[self.period_of(doses.person, doses.day)])
+            planned_end = np.minimum(self._last_of_population[person], min(end, self.data_end))
+            last = np.where(self._died <= end, np.maximum(last, planned_end), last)
+            followed = (np.diff(doses.person, append=-1) == 0) & self._until_next_dose
+            stops = np.where(followed, np.roll(doses.day, -1) - 1, end)
+            doses = replace(doses, last=np.minimum(last[self.period_of(doses.person, doses.day)], stops))
         in_subgroup = Periods(person, np.maximum(first, self._earliest), np.minimum(last, self._latest))
         return FollowUp(Periods(person, first, last), in_subgroup, doses)
 

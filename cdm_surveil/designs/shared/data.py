@@ -7,9 +7,10 @@ import polars as pl
 
 from ...frames import CaseFrames, CohortFrames
 from ...protocol import Protocol
-from ...protocol.analyses import Span
 from ...protocol.periods import day_number
+from ...protocol.spans import Span
 from .arrays import Floats
+from .strata import Strata
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Data:
     cohort: CohortFrames | None
     concept_names: dict[int, str]
     judged: range
+    strata: Strata
 
     @property
     def start(self) -> int:

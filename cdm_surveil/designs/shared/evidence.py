@@ -16,7 +16,8 @@ class Evidence:
     `chances` makes the sequential test binomial: each informative event's null chance of being exposed, in order of
     date; or each stratum's, with its events in `repeats`. Without it the test is Poisson. `adjusted` chances were
     fitted. `risk_events` are all events on risk days, informative or not. `reason` says why a flat profile is flat,
-    and `for_bias` is what such an outcome can still say about the bias, as a control.
+    and `for_bias` is what such an outcome can still say about the bias, as a control. `planned_events` refers to the
+    expected events wherever the comparison is `against_background`.
     """
 
     profile: Profile
@@ -29,6 +30,7 @@ class Evidence:
     repeats: Floats | None = None
     adjusted: bool = False
     for_bias: Profile | None = None
+    against_background: bool = False
     reason: str = "No event could have fallen both inside and outside the risk window."
 
     @classmethod
@@ -51,8 +53,9 @@ class Evidence:
 
     @property
     def progress(self) -> float | None:
-        """The count that `planned_events` refers to: expected events against a history, else informative events."""
-        return self.progress_against_history if self.chances is None or self.repeats is not None else self.size.events
+        """The count that `planned_events` refers to: expected events against a background, else informative events."""
+        of_background = self.against_background or self.chances is None or self.repeats is not None
+        return self.progress_against_history if of_background else self.size.events
 
     @property
     def progress_against_history(self) -> float | None:

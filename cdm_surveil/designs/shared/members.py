@@ -4,11 +4,14 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from ...cohorts.windows import days_after_end
 from ...frames import Arm, Sex
-from ...protocol.analyses import Cox, Variant
+from ...protocol.analyses import Cox
 from ...protocol.periods import day_number
+from ...protocol.variants import Variant
 from .arrays import Floats, Ints, ints
 from .data import Data
+from .eras import Gaps
 from .strata import in_subgroup
 
 
@@ -35,6 +38,9 @@ class Members:
         self.year = day.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970
 
         keys = entries.select("person_id", "entry_day", "row")
+        self._era_end = ints(entries, "era_end")[0] - data.start
+        owner, *days = ints(frames.gaps.join(keys, on=["person_id", "entry_day"]), "row", "covered_to", "resumed")
+        self._gaps = Gaps(owner, *(values - data.start for values in days))
         records = frames.outcome_records.join(keys, on=["person_id", "entry_day"]).sort("outcome", "day", "row")
         records = records.with_columns(time=pl.col("day") - entry, blocked=pl.col("blocked_to") - entry)
         outcome, *self._records = ints(records, "outcome", "row", "time", "blocked", "is_event")
@@ -44,6 +50,14 @@ class Members:
         self.items, columns = np.unique(items, return_inverse=True)
         self.history = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(day), len(self.items)))
         self._spec, self._names = spec, data.concept_names
+
+    def last_at_risk(self, window: tuple[int, int], end: int) -> Ints:
+        """Each entry's last day in the window, counted from entry, with data up to day `end`."""
+        last, extra = np.minimum(self.last, end - self.day), days_after_end(window)
+        if extra is None:
+            return np.minimum(last, window[1])
+        era_end = self._gaps.known_ends(np.arange(len(last)), self._era_end, end)
+        return np.asarray(np.minimum(last, era_end + extra - self.day))
 
     def outcome_records(self, outcome: int) -> list[Ints]:
         """The outcome's records in order of date: row, days since entry, the last day not at risk, and is_event."""

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ...cohorts.windows import days_after_end
+from ...frames import Arm
 from ...stats.likelihood.adjusted import UNPENALISED, Cells
 from .adjusted import fit_adjusted
 from .arrays import Floats, Ints, Mask, ranges
@@ -15,7 +17,11 @@ class RiskSets:
 
     def __init__(self, data: Data, members: Members, strata: Ints, window: tuple[int, int]) -> None:
         self.members, self._recorded = members, data.recorded
-        self.first, self.length = window[0], max(min(window[1], data.ends[-1]) - window[0] + 1, 1)
+        self._window, longest = window, min(window[1], data.ends[-1])
+        if days_after_end(window) is not None:
+            # No later risk set has an exposed member. An earlier look knows no longer era than the last does.
+            longest = int(members.last_at_risk(window, data.ends[-1])[members.arm == Arm.EXPOSED].max(initial=0))
+        self.first, self.length = window[0], max(longest - window[0] + 1, 1)
         self._kept = np.flatnonzero(strata >= 0)
         self.group = np.zeros(len(strata), dtype=np.int64)
         columns = np.column_stack([strata, members.arm, members.chosen_covariates()])[self._kept]
@@ -29,12 +35,11 @@ class RiskSets:
         self.covariates = np.ascontiguousarray(groups[:, 1:])
         _, starts, self.stratum = np.unique(groups[:, 0], return_index=True, return_inverse=True)
         self.starts = np.append(starts, len(groups))
-        self._last = np.where(strata >= 0, np.minimum(members.last, window[1]), -1)
-        self._end, self._everyone = -1, np.zeros(0)
+        self._end, self._everyone, self._last = -1, np.zeros(0), np.full(len(strata), -1)
 
     def _count(self, rows: Ints, first: Ints, last: Ints) -> Floats:
         """People by group and day from their intervals, each day weighted by the share of its events recorded."""
-        first, last = np.maximum(first, self.first), np.minimum(last, self._last_at(rows))
+        first, last = np.maximum(first, self.first), np.minimum(last, self._last[rows])
         rows, first, last = (values[first <= last] for values in (rows, first, last))
         offset, size = self.group[rows] * (self.length + 1) - self.first, len(self.covariates) * (self.length + 1)
         changes = np.bincount(offset + first, minlength=size) - np.bincount(offset + last + 1, minlength=size)
@@ -48,16 +53,14 @@ class RiskSets:
         )
         return people.reshape(-1, self.length + 1)[:, :-1]
 
-    def _last_at(self, rows: Ints) -> Ints:
-        return np.minimum(self._last[rows], self._end - self.members.day[rows])
-
     def at(self, outcome: int, end: int) -> tuple[Floats, Ints, Ints]:
         """The people at risk, of shape (groups, days), and each event's group and day, with data up to day `end`."""
         if end != self._end:
-            self._end = end
+            self._end, last = end, self.members.last_at_risk(self._window, end)
+            self._last[self._kept] = np.minimum(last[self._kept], self.first + self.length - 1)
             self._everyone = self._count(self._kept, np.zeros(len(self._kept), dtype=np.int64), self._last[self._kept])
         rows, time, blocked, is_event = self.members.outcome_records(outcome)
-        events = (is_event == 1) & (time >= self.first) & (time <= self._last_at(rows))
+        events = (is_event == 1) & (time >= self.first) & (time <= self._last[rows])
         at_risk = self._everyone - self._count(rows, time + 1, blocked)
         return np.where(at_risk > 1e-9, at_risk, 0.0), self.group[rows[events]], time[events] - self.first
 

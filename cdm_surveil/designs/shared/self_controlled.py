@@ -4,17 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...protocol.analyses import Sccs, Scri, Variant
-from .arrays import Floats
+from ...protocol.analyses import Sccs, Scri
+from ...protocol.variants import Variant
+from .arrays import Floats, Ints
 from .case_checks import assumptions
-from .case_series import CaseSeries, Terms, risk_classes, windows
+from .case_series import NO_TERMS, CaseSeries, Terms, risk_classes, windows
 from .cases import Cases, Doses
 from .data import Data
 from .days import Days
 from .findings import Findings
 from .person_time import doses_by_look
 
-# From the counted doses known on a day: those that take part, and the days that may be control days (None for all).
+# From the doses known on a day: the counted ones that take part, and the possible control days (None for all).
 Comparison = Callable[[Doses, int], tuple[Doses, Days | None]]
 
 
@@ -23,7 +24,7 @@ def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, comparison: Comp
     days, followed = end + 1, cases.follow_up(end, spec.follow_up == "planned")
     eligible, known = Days.of(*followed.in_subgroup, days), followed.doses
     risk = spec.risk if spec.joint else (variant.risk,)
-    counted, allowed = comparison(known.where(known.counted), end)
+    counted, allowed = comparison(known, end)
     control = eligible if allowed is None else allowed & eligible
     for window in (*risk, *([spec.exclude] if spec.exclude else [])):
         control -= windows(known, window, days, clipped=False)
@@ -32,9 +33,32 @@ def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, comparison: Comp
     return [control, *(risk_days & eligible for risk_days in ordered)]
 
 
-def analyse_cases(
-    data: Data, cases: Cases, variant: Variant, spec: Sccs | Scri, comparison: Comparison, terms: Terms
-) -> Findings:
+def _terms(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
+    """The terms for age, season and calendar time, which change with each calendar month."""
+    if not spec.needs_unexposed_cases:
+        return NO_TERMS
+    first, last = np.array([data.start, data.cutoffs[-1]], dtype="datetime64[D]").astype("datetime64[M]")
+    calendar, by_calendar = np.arange(first, last + 1), "calendar" in spec.adjust
+    months, born = calendar.astype(np.int64), cases.birth_months()
+
+    def age(person: Ints, segment: Ints) -> Ints:
+        return np.asarray(np.minimum(months[segment] - born[person], 12 * 150))
+
+    def month(person: Ints, segment: Ints) -> Ints:
+        return segment if by_calendar else months[segment] % 12
+
+    return Terms(
+        np.maximum(calendar.astype("datetime64[D]").astype(np.int64) - data.start, 0),
+        age if "age" in spec.adjust or spec.age_bands else None,
+        month if by_calendar or "season" in spec.adjust else None,
+        12.0 * np.unique(spec.age_bands) if spec.age_bands else None,
+        by_calendar,
+    )
+
+
+def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, comparison: Comparison) -> Findings:
+    cases = Cases(data, variant.subgroup)
+    terms = _terms(data, cases, spec)
     findings = Findings([], {look: assumptions(data, cases, spec, data.ends[look]) for look in data.judged})
     starts: list[Floats | None] = [None for _ in data.outcomes]
     for end, doses in zip(data.ends, doses_by_look(data, variant), strict=True):

@@ -1,4 +1,4 @@
-"""Five-knot cubic splines for age and season.
+"""Five-knot cubic splines for age and season, and a linear one for calendar time.
 
 Each is written in its values at the knots, less their mean, which a case series cannot see. The ridge is then a
 N(0, 2^2) prior on the log rate at each knot: weak, but enough for a first look with one case to fit.
@@ -11,7 +11,7 @@ import numpy as np
 from .arrays import Floats, Ints
 
 RIDGE = 1 / 2.0**2
-_KNOTS = 5
+_KNOTS, _CALENDAR_KNOTS = 5, 24
 _CONTRASTS = np.linalg.qr(np.eye(_KNOTS) - 1 / _KNOTS)[0][:, : _KNOTS - 1]
 
 
@@ -26,6 +26,15 @@ def age_basis(ages: Ints, event_ages: Ints) -> Floats:
     differences = (cubes[:, :-1] - cubes[:, -1:]) / (1 - x[: _KNOTS - 1])
     basis = np.column_stack([np.ones(len(x)), x, differences[:, :-1] - differences[:, -1:]])
     return np.asarray(basis[_KNOTS:] @ np.linalg.solve(basis[:_KNOTS], _CONTRASTS))
+
+
+@cache
+def calendar_basis(months: int) -> Floats:
+    """A level for each month; or, over more than two years, 24 evenly spaced levels joined by lines."""
+    count = min(months, _CALENDAR_KNOTS)
+    contrasts = np.linalg.qr(np.eye(count) - 1 / count)[0][:, : count - 1]
+    hats = np.maximum(1 - np.abs(np.linspace(0, count - 1, months)[:, None] - np.arange(count)), 0)
+    return np.asarray(hats @ contrasts)
 
 
 @cache

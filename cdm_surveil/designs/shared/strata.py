@@ -1,14 +1,13 @@
-"""Strata of sex and ten-year age band, and subgroups."""
+"""Strata of sex and age band, and subgroups."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ...cohorts.subgroups import Subgroup
 from ...frames import Sex
-from ...protocol.analyses import Subgroup
 from .arrays import Ints, Mask
-
-_BANDS = 16
 
 
 class Stratum(NamedTuple):
@@ -18,12 +17,22 @@ class Stratum(NamedTuple):
     first_age: int
 
 
-STRATA = [Stratum(sex, 10 * band) for sex in Sex for band in range(_BANDS)]
+@dataclass(frozen=True)
+class Strata:
+    """Each sex in each of the bands that start at these ages. Ages beyond the first and last bands are in them."""
 
+    first_ages: tuple[int, ...]
 
-def stratum_numbers(sex: Ints, age: Ints) -> Ints:
-    """Each person's place in `STRATA`. Ages beyond the first and last bands are in them."""
-    return np.asarray(np.ravel_multi_index((sex, np.clip(age // 10, 0, _BANDS - 1)), (len(Sex), _BANDS)))
+    def __len__(self) -> int:
+        return len(Sex) * len(self.first_ages)
+
+    def __getitem__(self, number: int) -> Stratum:
+        sex, band = divmod(number, len(self.first_ages))
+        return Stratum(Sex(sex), self.first_ages[band])
+
+    def numbers(self, sex: Ints, age: Ints) -> Ints:
+        """Each person's stratum."""
+        return sex * len(self.first_ages) + np.searchsorted(self.first_ages[1:], age, "right")
 
 
 def in_subgroup(subgroup: Subgroup | None, sex: Ints, age: Ints) -> Mask:

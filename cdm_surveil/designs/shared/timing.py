@@ -21,10 +21,11 @@ class DayBin(NamedTuple):
 def events_by_day(data: Data) -> list[DayBin]:
     """Events of the outcomes of interest by day since each counted dose; by week where they are few."""
     cases = Cases(data, None)
-    reach = 7 * min(max(8, *(-(-2 * variant.risk[1] // 7) for variant in data.protocol.variants)), 104)
     doses = pl.DataFrame({"person": cases.doses.person, "dose": cases.doses.day}).filter(pl.Series(cases.doses.counted))
     rows = []
     for outcome in range(len(data.protocol.outcomes)):
+        windows = (v.risk for v in data.protocol.variants if data.protocol.outcomes[outcome].id in v.outcomes)
+        reach = 7 * min(max(8, *(-(-2 * last // 7) for _, last in windows)), 104)
         chosen = cases.events(outcome, data.ends[-1])
         pairs = pl.DataFrame({"person": cases.person[chosen], "day": cases.day[chosen]}).join(doses, on="person")
         since = (pairs["day"] - pairs["dose"]).to_numpy()

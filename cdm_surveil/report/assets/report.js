@@ -109,6 +109,6 @@ document.querySelector("#results tbody").onclick = (event) => {
 all("#grid input, #grid select").forEach((input) => { input.oninput = filter; });
 all("table.sortable").forEach(sortable);
 filter();
-const lead = document.querySelector("#headlines [data-pick]");
+const lead = document.querySelector("#headlines [data-pick], #overview [data-pick]");
 if (lead) lead.onclick(); else pick({});
 document.body.dataset.ready = "true";

@@ -36,7 +36,7 @@ class BackgroundRate(NamedTuple):
     analysis: AnalysisId
     outcome: OutcomeId
     sex: Annotated[str, key("`female`, `male` or `unknown`.")]
-    age_band: Annotated[int, key("The first age of a ten-year band.")]
+    age_band: Annotated[int, key("The first age of its band.")]
     person_years: Annotated[float | None, derived("Time at risk.")] = None
     events: Annotated[int | None, count("Events.")] = None
     rate: Annotated[float | None, derived("Events for each 100,000 person-years.")] = None

@@ -7,6 +7,7 @@ from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look
 # The `database_id` of a network's pool.
 POOL = "(network)"
 # The `note` of a look after the last test.
+DESCRIBED_ONLY = "Not tested: the protocol only describes it."
 ALPHA_SPENT = "Not tested: surveillance has ended, as all its alpha is spent."
 
 

@@ -1,7 +1,7 @@
 """The diagnostics that rest on a look's estimates, and how every diagnostic enters the results."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 
 import polars as pl
 
@@ -13,11 +13,11 @@ from ...results.schema import to_frame
 from .calibration import Calibration
 
 
-def estimate_checks(limits: Diagnostics, calibration: Calibration, rows: Sequence[Estimate]) -> Iterator[Check]:
-    """The checks of systematic error and of power. `rows` are in the order of the protocol's outcomes."""
+def estimate_checks(limits: Diagnostics, calibration: Calibration, rows: Mapping[int, Estimate]) -> Iterator[Check]:
+    """The checks of systematic error and of power. `rows` are by the outcomes' numbers."""
     ease = calibration.null.ease if calibration.null else None
     yield Check("systematic_error", None, None if ease is None else ease < limits.ease, ease)
-    for number, row in enumerate(rows):
+    for number, row in rows.items():
         yield Check("power", number, None if row.mdrr is None else row.mdrr < limits.mdrr, row.mdrr)
 
 
@@ -30,10 +30,10 @@ def failures(checks: Iterable[Check]) -> dict[int | None, list[str]]:
     return failed
 
 
-def with_failures(rows: Sequence[Estimate], checks: Iterable[Check]) -> list[Estimate]:
+def with_failures(rows: Mapping[int, Estimate], checks: Iterable[Check]) -> list[Estimate]:
     """One look's rows, each with the names of its failed checks."""
     failed = failures(checks)
-    return [row._replace(failed_diagnostics=",".join(failed[None] + failed[n])) for n, row in enumerate(rows)]
+    return [row._replace(failed_diagnostics=",".join(failed[None] + failed[n])) for n, row in rows.items()]
 
 
 def diagnostics_table(keys: tuple[str, str, str], protocol: Protocol, checks: Iterable[Check]) -> pl.DataFrame:

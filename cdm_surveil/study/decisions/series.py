@@ -1,22 +1,42 @@
 """One outcome in one analysis, look after look: where evidence becomes an alert."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import polars as pl
 
+from ...cohorts.model import Outcome
 from ...designs.shared.evidence import Evidence
 from ...protocol import Protocol
+from ...protocol.variants import Variant
 from ...results.masking import unblinded
 from ...results.records import Estimate
+from ...results.records.estimates import DESCRIBED_ONLY
+from ...results.schema import to_records
 from .calibration import Calibration
 from .estimates import EstimateKeys, estimate
 from .sequential import Decision, FlatTest, PastLook, SpendingTest, alpha_by
 
 
-def shown_alerts(recorded: pl.DataFrame, protocol: Protocol) -> set[str]:
+def _shown_alerts(recorded: pl.DataFrame, protocol: Protocol) -> set[str]:
     """The outcomes of interest whose alert a ledger's estimates show. These stand when another analysis becomes
     primary; one under a blind stays with the analysis that raised it."""
     return set(unblinded(recorded, protocol).filter("alert", ~pl.col("is_control"))["outcome"])
+
+
+class Past(NamedTuple):
+    """What a ledger holds for one exposure: an analysis's `rows` by outcome, and the outcomes that have `alerted`."""
+
+    rows: dict[str, list[Estimate]]
+    alerted: set[str]
+
+    @classmethod
+    def of(cls, estimates: pl.DataFrame, protocol: Protocol, variant: Variant) -> Self:
+        rows = defaultdict(list)
+        for row in to_records(Estimate, estimates.filter(analysis=variant.id)):
+            rows[row.outcome].append(row)
+        return cls(dict(rows), _shown_alerts(estimates, protocol))
 
 
 class Series:
@@ -26,21 +46,19 @@ class Series:
         self,
         evidence: Sequence[Evidence],
         protocol: Protocol,
-        margin: float,
-        planned_events: float | None = None,
+        variant: Variant,
+        outcome: Outcome,
         *,
-        primary: bool = True,
-        recorded: Sequence[Estimate] | None = None,
-        alerted: bool = False,
+        planned_events: float | None = None,
+        past: Past | None = None,
     ) -> None:
-        """Start a series with each look's `evidence`, in hindsight unless a ledger's `recorded` rows are given.
-
-        `alerted` says that the outcome is among the ledger's `shown_alerts`.
-        """
-        self._evidence, self._protocol, self._margin, self._primary = evidence, protocol, margin, primary
-        self._planned = planned_events
+        """Start a series with each look's `evidence`, in hindsight unless a ledger's `past` is given."""
+        recorded, alerted = (past.rows.get(outcome.id, []), outcome.id in past.alerted) if past else (None, False)
+        self._evidence, self._protocol, self._planned, self._tested = evidence, protocol, planned_events, outcome.test
+        self._margin = margin = protocol.null_rr(variant, outcome)
+        self._primary = protocol.decides(variant, outcome)
         self._counts = [look.count(margin) for look in evidence]
-        self._flat = FlatTest(self._counts, protocol.testing) if recorded is None else None
+        self._flat = FlatTest(self._counts, protocol.testing) if recorded is None and outcome.test else None
         self._past = [PastLook.recorded(row) for row in recorded or ()]
         self._last = recorded[-1] if recorded else None
         self._alerted = alerted or any(row.alert for row in recorded or ())
@@ -57,6 +75,8 @@ class Series:
         spending = SpendingTest(self._counts[keys.look - 1], self._past, protocol, keys.cutoff, alpha, withdrawn)
         row = estimate(keys, evidence, calibration, protocol.testing.prior_sd, self._margin)
         last = self._last or Estimate(*keys, status="absent")
+        if not self._tested:
+            return row._replace(note=DESCRIBED_ONLY)
         row = self._with_signals(self._with_alert(row, last, calibration, spending), last, calibration, spending)
         row = row._replace(note=spending.not_tested, withdrawn=withdrawn or None)
         if self._flat is None:

@@ -4,12 +4,13 @@ The controls are pooled over the same sites as the outcome, so a bias that the s
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import polars as pl
 
+from ...cohorts.model import Outcome
 from ...protocol import Protocol
 from ...results.records import Estimate, ProfileKnots, SiteShare
 from ...results.records.estimates import POOL
@@ -19,11 +20,11 @@ from ...stats.network.counts import null_variance
 from ..decisions.calibration import Calibration, calibrations
 from ..decisions.checks import diagnostics_table, estimate_checks, with_failures
 from ..decisions.estimates import EstimateKeys, knots
-from ..decisions.series import Series, shown_alerts
+from ..decisions.series import Past, Series
 from .parts import NO_EVIDENCE, Analysis, Part, Parts, informative, pooled_evidence
 
 
-class Past(NamedTuple):
+class Recorded(NamedTuple):
     """A live network's recorded rows of one exposure: every look's `estimates`, and the last look's `shares`."""
 
     estimates: pl.DataFrame
@@ -40,19 +41,21 @@ class AlertTask:
     analysis: Analysis
     test_controls: bool
     alone: bool
-    past: Past | None = None
+    past: Recorded | None = None
 
 
-def _calibrations(parts: Parts, sites: Sequence[tuple[str, ...]], protocol: Protocol) -> list[Calibration]:
-    """The calibration of each tested outcome, from the controls at its `sites`; and last, that of the whole pool.
+def _calibrations(parts: Parts, sites: Mapping[int, tuple[str, ...]], protocol: Protocol) -> dict[int, Calibration]:
+    """The calibration of each tested outcome, by number, from the controls at its `sites`; and as -1, the whole pool's.
 
     A site that gives nothing to any outcome of interest, as when it is blinded, is no part of the whole pool.
     """
     interest = len(protocol.outcomes)
-    everyone = tuple(name for name in parts if any(name in names for names in sites[:interest])) or tuple(parts)
+    everyone = tuple(
+        name for name in parts if any(name in names for n, names in sites.items() if n < interest)
+    ) or tuple(parts)
     controls = [outcome.id for outcome in protocol.all_outcomes[interest:]]
     sharing = defaultdict(list)
-    for number, names in enumerate(sites):
+    for number, names in sites.items():
         sharing[names or everyone].append(number)
     sharing[everyone].append(-1)
     by_number: dict[int, Calibration] = {}
@@ -60,27 +63,20 @@ def _calibrations(parts: Parts, sites: Sequence[tuple[str, ...]], protocol: Prot
         pooled = [pool_profiles(parts[n][c].for_bias for n in names if c in parts[n]) for c in controls]
         of_all, of_the_rest = calibrations(pooled, protocol.testing.bias_df, {n - interest for n in numbers})
         by_number |= {n: of_all if n < interest else of_the_rest[n - interest] for n in numbers}
-    return [by_number[number] for number in (*range(len(sites)), -1)]
+    return by_number
 
 
-def _series(task: AlertTask, outcomes: Sequence[str], pooled: Sequence[list[dict[str, Part]]]) -> Iterator[Series]:
+def _series(
+    task: AlertTask, outcomes: Mapping[int, Outcome], pooled: Sequence[dict[int, dict[str, Part]]]
+) -> Iterator[tuple[int, Series]]:
     """Each outcome's series. `pooled` has the informative parts, by look and then by outcome."""
-    analysis, past = task.analysis, task.past
+    analysis = task.analysis
     protocol, variant = analysis.protocol, analysis.variant
-    recorded = defaultdict(list)
-    for row in to_records(Estimate, past.estimates.filter(analysis=variant.id)) if past else ():
-        recorded[row.outcome].append(row)
-    alerted = shown_alerts(past.estimates, protocol) if past else set()
-    for number, outcome in enumerate(outcomes):
+    past = Past.of(task.past.estimates, protocol, variant) if task.past else None
+    for number, outcome in outcomes.items():
         evidence = [pooled_evidence(list(at_look[number].values()), variant) for at_look in pooled]
-        yield Series(
-            [NO_EVIDENCE] * (analysis.looks[0].look - 1) + evidence,
-            protocol,
-            protocol.null_rr(variant),
-            primary=variant == protocol.primary,
-            recorded=recorded[outcome] if past else None,
-            alerted=outcome in alerted,
-        )
+        earlier = [NO_EVIDENCE] * (analysis.looks[0].look - 1)
+        yield number, Series(earlier + evidence, protocol, variant, outcome, past=past)
 
 
 def _with_totals(row: Estimate, parts: Sequence[Part]) -> Estimate:
@@ -112,10 +108,9 @@ def _shares(row: Estimate, parts: dict[str, Part]) -> list[SiteShare]:
 def decide(task: AlertTask) -> Frames:
     """The pool's rows of the estimates, profiles, diagnostics and shares."""
     analysis, protocol = task.analysis, task.analysis.protocol
-    keys, primary = (POOL, analysis.exposure, analysis.variant.id), analysis.variant == protocol.primary
-    outcomes = [outcome.id for outcome in (protocol.all_outcomes if task.test_controls else protocol.outcomes)]
-    pooled = [[informative(parts, outcome) for outcome in outcomes] for parts in analysis.parts]
-    series = list(_series(task, outcomes, pooled))
+    keys, outcomes = (POOL, analysis.exposure, analysis.variant.id), analysis.outcomes(task.test_controls)
+    pooled = [{n: informative(parts, outcome.id) for n, outcome in outcomes.items()} for parts in analysis.parts]
+    series = dict(_series(task, outcomes, pooled))
     last_shares = defaultdict(list)
     for share in to_records(SiteShare, task.past.shares.filter(analysis=keys[2])) if task.past else ():
         last_shares[share.outcome].append(share)
@@ -125,22 +120,23 @@ def decide(task: AlertTask) -> Frames:
     profiles: list[ProfileKnots] = []
     shares: list[SiteShare] = []
     for look, parts, at_look in zip(analysis.looks, analysis.parts, pooled, strict=True):
-        *calibrated, of_pool = _calibrations(parts, [tuple(held) for held in at_look], protocol)
-        rows = []
-        for number, (outcome, held) in enumerate(zip(outcomes, at_look, strict=True)):
+        calibrated = _calibrations(parts, {number: tuple(held) for number, held in at_look.items()}, protocol)
+        rows: dict[int, Estimate] = {}
+        for number, held in at_look.items():
+            outcome = outcomes[number].id
             gone = sum(share.share or 0.0 for share in last_shares[outcome] if share.database_id not in held)
             named = EstimateKeys(*keys, outcome, look.look, look.cutoff, number >= len(protocol.outcomes))
             row = series[number].take_look(named, calibrated[number], look.elapsed or 0.0, min(gone, 1.0))
             row = _with_totals(row, list(held.values()))
-            if task.alone and primary:
+            if task.alone and protocol.decides(analysis.variant, outcomes[number]):
                 row = _with_own_alert(row, next(iter(parts.values())), outcome in alerted)
                 alerted |= {outcome} if row.alert else set()
             if row.status == "ok":
                 profiles.append(knots(row, pool_profiles(part.profile for part in held.values())))
             last_shares[outcome] = _shares(row, held)
             shares += last_shares[outcome]
-            rows.append(row)
-        checks = list(estimate_checks(protocol.diagnostics, of_pool, rows))
+            rows[number] = row
+        checks = list(estimate_checks(protocol.diagnostics, calibrated[-1], rows))
         estimates.append(with_failures(rows, checks))
     return {
         "estimates": to_frame(Estimate, (row for rows in zip(*estimates, strict=True) for row in rows)),

@@ -15,8 +15,6 @@ from .parts import Analysis, Part, Parts, informative
 
 _MU_SDS, _TAU_SDS = (0.1, 1.0, 5.0, 10.0), (0.25, 1.0, 5.0)
 _NO_HETEROGENEITY = 0.001
-# There is a fit at every look, and the sites' own effects would be most of its cost. The report shows the last.
-_EARLIER = FULL._replace(site_draws=4096)
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,9 @@ class _Model:
     def __init__(self, task: HierarchyTask, look: LookFacts, parts: Parts) -> None:
         self._task, self._look, self._parts = task, look, parts
         self._keys = task.analysis.exposure, task.analysis.variant.id
-        self._margin = task.analysis.protocol.null_rr(task.analysis.variant)
+        protocol = task.analysis.protocol
+        self._margins = {o.id: protocol.null_rr(task.analysis.variant, o) for o in protocol.all_outcomes}
+        self._untested = {outcome.id for outcome in protocol.outcomes if not outcome.test}
         self._sites = {name: _Site(own, task.priors) for name, own in parts.items()}
 
     def _priors(self, outcome: str) -> NetworkPriors:
@@ -75,13 +75,13 @@ class _Model:
         crude = len(profiles), fixed.mle, *fixed.interval()
         if sum(len(set(site.controls) - {outcome}) for site in self._sites.values()) < FEWEST_CONTROLS:
             return PooledEstimate(*keys, "not_calibrated", *crude), None
-        primary = task.analysis.variant == task.analysis.protocol.primary
-        of_primary = FULL if self._look.look == task.last_look else _EARLIER
-        fit = self._fit(outcome, self._priors(outcome), QUICK if is_control else of_primary if primary else MODERATE)
-        p1, *p_above = (fit.mu.probability_above(math.log(rr)) for rr in (self._margin, *task.above))
+        primary = task.analysis.variant == task.analysis.protocol.primary_for(outcome)
+        fit = self._fit(outcome, self._priors(outcome), QUICK if is_control else FULL if primary else MODERATE)
+        p1, *p_above = (fit.mu.probability_above(math.log(rr)) for rr in (self._margins[outcome], *task.above))
         posteriors = *_summary(fit.mu), *_summary(fit.tau), *_summary(fit.new_site())
         status = "ok" if fit.converged else "not_converged"
-        signal = fit.converged and p1 > task.analysis.protocol.testing.threshold
+        above = fit.converged and p1 > task.analysis.protocol.testing.threshold
+        signal = None if outcome in self._untested else above
         return PooledEstimate(*keys, status, *crude, *posteriors, p1, p_above, signal, fit.effective_draws), fit
 
     def site_rows(self, outcome: str, fit: Hierarchy | None) -> Iterator[SiteEstimate]:
@@ -107,19 +107,19 @@ class _Model:
         for priors in dict.fromkeys(choices):
             mu = self._fit(outcome, priors, MODERATE).mu
             keys = *self._keys, outcome, priors.mu_sd, priors.tau_sd
-            yield PriorSensitivity(*keys, *_summary(mu), mu.probability_above(math.log(self._margin)))
+            yield PriorSensitivity(*keys, *_summary(mu), mu.probability_above(math.log(self._margins[outcome])))
 
 
 def describe_sites(task: HierarchyTask) -> Frames:
     """The task's rows of `network`, `network_sites` and `network_priors`."""
     protocol = task.analysis.protocol
-    outcomes = protocol.all_outcomes if task.fit_controls else protocol.outcomes
+    outcomes = task.analysis.outcomes(task.fit_controls)
     pooled: list[PooledEstimate] = []
     by_site: list[SiteEstimate] = []
     by_prior: list[PriorSensitivity] = []
     for look, parts in zip(task.analysis.looks, task.analysis.parts, strict=True) if outcomes else ():
         model = _Model(task, look, parts)
-        for number, outcome in enumerate(outcomes):
+        for number, outcome in outcomes.items():
             row, fit = model.pooled(outcome.id, is_control=number >= len(protocol.outcomes))
             pooled.append(row)
             if not row.is_control:

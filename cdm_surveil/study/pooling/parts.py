@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from ...cohorts.model import Outcome
 from ...designs.shared.evidence import Evidence
 from ...protocol import Protocol
-from ...protocol.analyses import HistoricalComparator, Variant
+from ...protocol.variants import Variant
 from ...results.manifest import LookFacts
 from ...results.model import stored_profiles
 from ...results.records import Estimate
@@ -84,6 +85,11 @@ class Analysis:
     sites: dict[str, SiteTables]
     looks: Sequence[LookFacts]
 
+    def outcomes(self, with_controls: bool) -> dict[int, Outcome]:
+        """Its outcomes of interest, and perhaps the controls, by their numbers."""
+        interest = len(self.protocol.outcomes)
+        return {n: o for n, o in self.protocol.outcomes_of(self.variant).items() if with_controls or n < interest}
+
     @cached_property
     def parts(self) -> list[Parts]:
         """The parts of the sites in each look."""
@@ -118,7 +124,7 @@ def pooled_evidence(parts: Sequence[Part], variant: Variant) -> Evidence:
         max(count - part.profile.score(0.0), 1e-12) if part.row.expected is None else part.row.expected
         for part, count in zip(parts, exposed, strict=True)
     )
-    if isinstance(variant.spec, HistoricalComparator) and variant.spec.baseline == "known":
+    if variant.spec.poisson:
         return Evidence(profile, observed, expected, 0, observed, 0)
     others = sum(_count(part.row.comparison_events, counts.unexposed_events(part.profile)) for part in parts)
     events = max(observed + others, 1)

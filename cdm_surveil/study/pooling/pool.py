@@ -15,7 +15,7 @@ from ...results.model import Results
 from ...results.schema import ESTIMATE, FORMAT_VERSION, SERIES, TABLES, Frames
 from ...stats import NetworkPriors
 from ..workflow.parallel import Progress, each, gather
-from .alert import AlertTask, Past, decide
+from .alert import AlertTask, Recorded, decide
 from .exports import Export
 from .hierarchy import HierarchyTask, describe_sites
 from .looks import membership_cautions
@@ -76,9 +76,9 @@ def _tasks(
         past = None
         if ledger:
             shares = ledger.table("network_shares").filter(look=len(ledger.looks), exposure=exposure.id)
-            past = Past(ledger.table("estimates").filter(exposure=exposure.id), shares)
+            past = Recorded(ledger.table("estimates").filter(exposure=exposure.id), shares)
         for variant in protocol.variants:
-            primary = variant == protocol.primary
+            primary = variant in protocol.primaries
             sites = {export.site: _site_tables(export.results, exposure.id, variant.id) for export in exports}
             analysis = Analysis(protocol, exposure.id, variant, sites, looks)
             listed = settings.controls == "all" or (settings.controls == "primary" and primary)

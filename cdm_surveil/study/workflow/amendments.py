@@ -11,7 +11,10 @@ from ...protocol.compare import differences
 def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:
     return {
         "exposure": {e.id: e.model_dump(exclude={"id", "name"}) for e in protocol.exposures},
-        "outcome": {o.id: o.model_dump(exclude={"id", "name", "planned_events"}) for o in protocol.outcomes},
+        "outcome": {
+            o.id: o.model_dump(exclude={"id", "name", "planned_events", "test", "subgroups", "risk", "null_rr"})
+            for o in protocol.outcomes
+        },
         "analysis": {
             v.id: (
                 v.spec.model_dump(exclude={"id", "risk", "primary", "subgroups"}),
@@ -39,6 +42,22 @@ def _forbidden(old: Protocol, new: Protocol, earlier: list[Protocol]) -> Iterato
             twins = {twin for known in history for twin, same in known[kind].items() if same == definition}
             if twins and name not in twins:
                 yield f"the {kind} {name} is {min(twins)} under a new id"
+    analysed = {variant.id: variant.outcomes for variant in new.variants}
+    yield from (
+        f"the outcome {min(lost)} cannot leave the analysis {variant.id}"
+        for variant in old.variants
+        if (
+            lost := variant.outcomes
+            & {outcome.id for outcome in new.outcomes} - analysed.get(variant.id, variant.outcomes)
+        )
+    )
+    was_tested = {outcome.id: outcome.test for outcome in old.outcomes}
+    for outcome in (outcome for outcome in new.outcomes if outcome.id in was_tested):
+        then, now = old.primary_for(outcome.id), new.primary_for(outcome.id)
+        if then.spec.id == now.spec.id and then.id != now.id and outcome.risk:
+            yield f"the alert of {outcome.id} cannot move to another window"
+        if outcome.test != was_tested[outcome.id]:
+            yield f"`test` cannot change for the outcome {outcome.id}"
     designs = {variant.id: variant.spec.design for variant in old.variants}
     yield from (
         f"the analysis {v.id} cannot change its design"

@@ -21,8 +21,8 @@ from .tasks import make_tasks, run_tasks
 
 def _attrition(attrition: Attrition, database_id: str) -> pl.DataFrame:
     rows = (
-        AttritionStep(database_id, role, cohort, list(type(step)).index(step) + 1, step.value, people, records)
-        for role, cohort, step, people, records in attrition.counts
+        AttritionStep(database_id, role, cohort, number, str(step), people, records)
+        for role, cohort, number, step, people, records in attrition.counts
     )
     return to_frame(AttritionStep, rows)
 

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ...cdm.attrition import OutcomeStep, PopulationStep
+from ...cdm.attrition import OutcomeStep
 from ...cdm.extract import Extraction
 from ...designs.shared.data import Data
+from ...designs.shared.strata import Strata
 from ...protocol import Protocol
 from ...protocol.periods import day_number
 from ...results.manifest import Kind, Manifest
@@ -24,8 +25,8 @@ _SECONDS_AN_ESTIMATE = 0.001
 
 def _shares(extraction: Extraction, cutoffs: list[date], judged: range) -> dict[int, list[float]]:
     """The share of people so far who have had each outcome in the study period, by judged look."""
-    steps = (extraction.survey.attrition.at(step) for step in (PopulationStep.ELIGIBLE, OutcomeStep.ELIGIBLE))
-    at_the_end = np.array([count.people for counts in steps for count in counts])
+    attrition = extraction.survey.attrition
+    at_the_end = np.array([count.people for count in (attrition.population, *attrition.at(OutcomeStep.ELIGIBLE))])
     people = {len(cutoffs) - 1: at_the_end}
     if extraction.first_days is not None:
         for look in judged[:-1]:
@@ -48,18 +49,18 @@ def make_tasks(
     for number, exposure in enumerate(protocol.exposures):
         cases = {unexposed: extraction.cases.for_exposure(number, unexposed) for unexposed in (False, True)}
         for variant in protocol.variants:
-            spans = (variant.doses, *variant.spec.spans(variant.risk))
             data = Data(
                 protocol,
                 number,
                 [day_number(cutoff) for cutoff in cutoffs],
                 day_number(extraction.survey.about.data_end),
                 recorded,
-                {span: extraction.person_time[number if span.by_exposure else None, span] for span in spans},
+                {span: extraction.person_time[number if span.by_exposure else None, span] for span in variant.spans},
                 cases[variant.spec.needs_unexposed_cases],
-                extraction.cohorts.get((number, variant.spec.id)),
+                extraction.cohorts.get((number, variant.spec.id, variant.spec.risk)),
                 extraction.survey.concept_names,
                 judged,
+                Strata(protocol.age_bands_of(variant.spec)),
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
             tasks.append(Task(data, variant, database_id, shares, earlier))

@@ -1,0 +1,54 @@
+"""Risk days against other people's time on the same days.
+
+On each day, within sex and age band, an event is in someone in their risk window with chance
+R exp(beta) / (R exp(beta) + C), where R and C count the people at risk in the risk window and in the comparison.
+Both groups share the day, so season, drift and late recording cancel.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...protocol.variants import Variant
+from .data import Data
+from .evidence import Evidence
+from .findings import Check, Findings
+from .person_time import AtRisk, RiskTime, doses_by_look
+
+_MOST_UNMATCHED = 0.1
+
+
+def _unmatched_days(outcome: int, risk: AtRisk, compared: AtRisk, end: int) -> Check:
+    """The share of risk days so far on which nobody of that stratum was there to compare with."""
+    days = risk.days[:, : end + 1]
+    if not days.any():
+        return Check("unmatched_days", outcome)
+    share = float(days[compared.days[:, : end + 1] == 0].sum() / days.sum())
+    return Check("unmatched_days", outcome, share <= _MOST_UNMATCHED, share)
+
+
+def compare_on_the_same_days(
+    data: Data, variant: Variant, comparison: Callable[[int], AtRisk], of_background: bool = False
+) -> Findings:
+    """`comparison` gives an outcome's days and events, by stratum and day.
+
+    A background should cover nearly every risk day, which a later window of the same doses never can at first.
+    """
+    risk_time, doses = RiskTime(data, variant), dict(zip(data.ends, doses_by_look(data, variant), strict=True))
+    findings = Findings([[] for _ in data.ends], {look: [] for look in data.judged if of_background})
+    looks = {end: look for look, end in enumerate(data.ends)}
+    for outcome in data.outcomes:
+        compared = comparison(outcome)
+        for ends, risk in risk_time.daily(outcome):
+            counts = np.stack([risk.events.T, compared.events.T], axis=2)[: ends[-1] + 1].astype(np.int64)
+            places = np.nonzero(counts)
+            day, stratum, window = (np.repeat(axis, counts[places]) for axis in places)
+            chances = risk.days[stratum, day] / (risk.days[stratum, day] + compared.days[stratum, day])
+            for end in ends:
+                exposed = window[day <= end] == 0
+                evidence = Evidence.conditional(exposed, chances[day <= end], int(exposed.sum()), doses[end])
+                findings.evidence[looks[end]].append(replace(evidence, against_background=of_background))
+                if looks[end] in findings.checks:
+                    findings.checks[looks[end]].append(_unmatched_days(outcome, risk, compared, end))
+    return findings

@@ -1,0 +1,41 @@
+"""What a protocol's author should know, that needs no database to tell."""
+
+from collections.abc import Iterable, Iterator
+
+from ..cohorts.foresight import forward_rules
+from ..cohorts.model import Cohort
+from ..cohorts.native import define_records
+from .model import Protocol
+
+# Under this age, being a year out is a large part of a life so far.
+_YOUNG = 10
+
+
+def foresight_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
+    for cohort in cohorts:
+        if not cohort.cohort_table and (rules := list(forward_rules(define_records(cohort)))):
+            yield (
+                f"The cohort {cohort.id} looks forward in time ({'; '.join(rules)}), so a look in hindsight can differ "
+                "from the same look taken live. Use only days up to the entry's, or let `lag_days` cover those ahead."
+            )
+
+
+def protocol_cautions(protocol: Protocol) -> Iterator[str]:
+    yield from foresight_cautions(protocol.cohorts)
+    if protocol.age_from == "year_of_birth" and any(0 < age < _YOUNG for age in protocol.age_cuts):
+        yield (
+            "Young ages are asked for, but age is a day's year less the year of birth, so a baby born in December is "
+            "aged 1 in January. Set `age_from: birth_date`."
+        )
+    for exposure in (*protocol.exposures, *protocol.comparators):
+        if exposure.new_user_days > protocol.washout_days:
+            yield (
+                f"The exposure {exposure.id} has new_user_days of {exposure.new_user_days}, but people need only "
+                f"{protocol.washout_days} days of observation, so earlier use can go unseen. Raise washout_days."
+            )
+    for cohort in (*protocol.population.within, *protocol.population.without):
+        if not cohort.imported and not cohort.days:
+            yield (
+                f"In the population, a record of {cohort.id} lasts to its own end date, which is often its first day. "
+                "Give `days`, or use `censor` to leave people out for good."
+            )

@@ -1,0 +1,95 @@
+"""The rules that tie a protocol's parts together."""
+
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..cohorts.model import Exposure, Outcome
+from ..cohorts.windows import written
+from ..inputs.yaml_document import Place
+from .analyses import CaseCrossover, Cox, Design, SelfControlled
+from .periods import MOST_LOOKS, Looks, each_period
+from .variants import variants
+
+MOST_ESTIMATES = 2_000_000
+_LONGEST_FLAT_BOUNDARY = 2_000
+
+
+def _unsuited_windows(outcomes: Mapping[int, Outcome], spec: Design) -> Iterator[tuple[Place, str]]:
+    """An outcome's own windows must be ones that the analysis could have had."""
+    for windows, i in {
+        outcome.risk: i for i, outcome in sorted(outcomes.items(), reverse=True) if outcome.risk
+    }.items():
+        try:
+            type(spec).model_validate(spec.model_dump() | {"risk": list(map(written, windows))})
+        except ValidationError as invalid:
+            reason = invalid.errors()[0]["msg"].removeprefix("Value error, ")
+            yield ("outcomes", i, "risk"), f"it does not suit the analysis {spec.id}: {reason}"
+
+
+def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
+    """Disagreements among the parts that could be read. Lists come as {position: item}; an unreadable part is None."""
+    period, history, testing = parts.get("period"), each_period(parts.get("history")), parts.get("testing")
+    exposures, outcomes, controls, analyses = (
+        parts.get(key) or {} for key in ("exposures", "outcomes", "negative_controls", "analyses")
+    )
+    names = {
+        "exposures": [(i, exposure.id) for i, exposure in exposures.items()],
+        "outcomes": [(i, outcome.id) for i, outcome in outcomes.items()],
+        "analyses": [
+            (i, variant.id) for i, spec in analyses.items() for variant in variants(spec, list(outcomes.values()))
+        ],
+    }
+    for key, ids in names.items():
+        seen: set[str] = set()
+        own = key == "analyses" and any(outcome.risk or outcome.subgroups for outcome in outcomes.values())
+        hint = (
+            " (outcomes may share a subgroup's id only if it is the same, or a joint window only with the rest)" * own
+        )
+        for i, name in ids:
+            if name in seen:
+                yield (key, i, "id"), f"the id '{name}' is used twice; give each its own{hint}"
+            seen.add(name)
+    concepts = {control.concept for control in controls.values()}
+    for i, outcome in outcomes.items():
+        if outcome.id in set(map(str, concepts)):
+            yield ("outcomes", i, "id"), f"'{outcome.id}' is also a negative control; remove it from one list"
+    if ("outcomes" not in parts and "negative_controls" not in parts) or parts.get("outcomes") == {} == controls:
+        yield (), "there is nothing to watch: give outcomes, negative_controls or both"
+    for i in [i for i, spec in analyses.items() if spec.primary][1:]:
+        yield ("analyses", i, "primary"), "only one analysis can be primary"
+    for i, spec in analyses.items():
+        yield from _unsuited_windows(outcomes, spec)
+        if spec.against_history and "history" not in parts:
+            yield ("analyses", i), "a historical comparator needs `history: {start: ..., end: ...}`"
+        if isinstance(spec, CaseCrossover) and any(exposure.until_next_dose for exposure in exposures.values()):
+            yield ("analyses", i), "until_next_dose would hide doses in a case-crossover's earlier periods, and bias it"
+        planned = isinstance(spec, SelfControlled) and spec.follow_up == "planned"
+        if planned and (population := parts.get("population")) and population.cohorts:
+            yield ("analyses", i, "follow_up"), "planned follow-up cannot know the population's cohorts after a death"
+        active = spec.comparator if isinstance(spec, Cox) else None
+        if isinstance(active, Exposure) and any(active.source == other.source for other in exposures.values()):
+            yield ("analyses", i, "comparator"), "the comparator is the same cohort as an exposure; change one"
+    if testing and testing.spending == "maxsprt":
+        events = [testing.planned_events, *(outcome.planned_events or 1 for outcome in outcomes.values())]
+        if not all(events) or max(events) > _LONGEST_FLAT_BOUNDARY:
+            yield (
+                ("testing", "spending"),
+                f"`spending: maxsprt` needs planned_events, at most {_LONGEST_FLAT_BOUNDARY:,}",
+            )
+    if not period:
+        return
+    if history and history[-1].end >= period.start:
+        yield ("history",), f"history must end before the study starts ({period.start})"
+    if any(one.end >= following.start for one, following in pairwise(history)):
+        yield ("history",), "its periods overlap, so some days would count twice; join or shorten them"
+    looks = parts.get("looks") or Looks(dates=() if "looks" not in parts else (period.end,))
+    if any(not period.start <= day <= period.end for day in looks.dates):
+        yield ("looks", "dates"), f"every look must fall in the period, {period.start} to {period.end}"
+    count = len(looks.cutoffs(period))
+    if count > MOST_LOOKS:
+        yield ("looks",), f"there are more than {MOST_LOOKS:,} looks, the limit; look less often"
+    elif count * len(exposures) * len(names["analyses"]) * (len(outcomes) + len(concepts)) > MOST_ESTIMATES:
+        yield (), f"the study has more than {MOST_ESTIMATES:,} estimates, the limit; split it into several protocols"

@@ -1,0 +1,150 @@
+"""The cohorts, sets and files that a protocol names, put in place of their names."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .. import shipped
+from ..cohorts.atlas import holds_atlas, read_atlas
+from ..cohorts.controls import read_controls
+from ..cohorts.model import Cohort, Exposure, Outcome
+from ..errors import InputError
+from ..inputs.text import did_you_mean
+from ..inputs.yaml_document import Document, Place
+from .mistakes import Problems, refusal
+
+_Entry = dict[str, Any]
+_DEFINING = {"cohort", "concepts", "source_concepts", "codes", "domain", "atlas", "cohort_table"}
+
+
+class Resolved(NamedTuple):
+    """What could not be found; and for each outcome, the place in the written list that it comes from."""
+
+    problems: Problems
+    origins: list[int]
+
+    def as_written(self, place: Place) -> Place:
+        if place[:1] == ("outcomes",) and len(place) > 1 and isinstance(place[1], int) and self.origins:
+            return "outcomes", self.origins[place[1]], *place[2:]
+        return place
+
+
+def find(name: str, beside: Path, known: Mapping[str, Path], what: str) -> Path:
+    """A file beside the protocol, else a shipped one."""
+    for path in (beside / Path(name).expanduser(), beside / name.replace("\\", "/")):
+        if len(name) < 250 and path.is_file():
+            return path
+    if name in known:
+        return known[name]
+    listing = f" Shipped: {', '.join(known)}." if known else ""
+    raise InputError(f"there is no {what} or file '{name}'{did_you_mean(name, list(known)) or '.'}{listing}")
+
+
+def _entries(holder: Any, key: str, place: Place) -> Iterator[tuple[Place, _Entry]]:
+    """The entries under a key that holds a list of them, or one."""
+    value = holder.get(key) if isinstance(holder, dict) else None
+    if isinstance(value, dict):
+        yield (*place, key), value
+    elif isinstance(value, list):
+        yield from (((*place, key, i), item) for i, item in enumerate(value) if isinstance(item, dict))
+
+
+def _cohort_places(data: _Entry) -> Iterator[tuple[Place, _Entry, type[Cohort]]]:
+    """Each cohort with its kind. An exposure comes before its series, which its file may bring."""
+    analyses = list(_entries(data, "analyses", ()))
+    comparators = (found for place, analysis in analyses for found in _entries(analysis, "comparator", place))
+    for place, exposure in (*_entries(data, "exposures", ()), *comparators):
+        yield place, exposure, Exposure
+        yield from ((*found, Cohort) for found in _entries(exposure, "series", place))
+    yield from ((*found, Outcome) for found in _entries(data, "outcomes", ()))
+    for place, analysis in analyses:
+        yield from ((*found, Cohort) for found in _entries(analysis, "covariates", place))
+    for key in ("within", "without", "censor"):
+        yield from ((*found, Cohort) for found in _entries(data.get("population"), key, ("population",)))
+
+
+def resolve_cohort(entry: _Entry, folder: Path, kind: type[Cohort] | None = None) -> None:
+    """Put the entry's files in place. A named cohort's keys for another `kind` of cohort are passed over."""
+    beside = folder
+    if isinstance(entry.get("cohort"), str):
+        path = find(entry.pop("cohort"), folder, shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
+        if holds_atlas(path):
+            entry.update({"id": path.stem} | entry | {"atlas": read_atlas(path)})
+            return
+        beside = folder if "atlas" in entry else path.parent
+        named = Document(path)
+        if named.repeated:
+            raise refusal(path, named, [], "cohort")
+        foreign = {*Outcome.model_fields, *Exposure.model_fields} - set(kind.model_fields) if kind else set()
+        # Some of the file's keys only qualify ones that the entry replaces.
+        foreign |= {"clean_days"} if entry.get("occurrence") == "first" else set()
+        foreign |= {"exact"} if "concepts" in entry else set()
+        entry.update({"id": path.stem} | {k: v for k, v in named.data.items() if k not in foreign} | entry)
+    if isinstance(entry.get("series"), str):
+        entry["series"] = {"cohort": entry["series"]}
+    if isinstance(entry.get("atlas"), str):
+        entry["atlas"] = read_atlas(find(entry["atlas"], beside, {}, "ATLAS definition"))
+    elif entry.get("atlas") is not None:
+        raise InputError("atlas should be the path of a JSON file")
+
+
+def _set_members(name: str, folder: Path) -> list[_Entry]:
+    path = find(name, folder, shipped.files(shipped.OUTCOME_SETS, ".yaml"), "shipped set of outcomes")
+    members = Document(path).data.get("outcomes")
+    if not isinstance(members, list) or not all(isinstance(member, dict) for member in members):
+        raise InputError(f"{path} is not a set, which lists cohorts under `outcomes:`; for one, write `cohort: {name}`")
+    for member, key in product(members, ("cohort", "atlas")):
+        if isinstance(member.get(key), str) and (path.parent / member[key]).is_file():
+            member[key] = str((path.parent / member[key]).resolve())
+    return [{"id": Path(str(member.get("cohort", ""))).stem} | member for member in members]
+
+
+def _expand_sets(data: _Entry, folder: Path) -> Resolved:
+    """Put each set's outcomes in place of its name. A later entry with one's id or cohort adds its keys to it."""
+    listed = [data["outcomes"]] if isinstance(data.get("outcomes"), str) else data.get("outcomes")
+    resolved = Resolved([], [])
+    if not isinstance(listed, list):
+        return resolved
+    outcomes: list[Any] = []
+    from_sets: dict[str, int] = {}
+    for place, item in enumerate(listed):
+        if isinstance(item, str):
+            try:
+                members = _set_members(item, folder)
+            except InputError as error:
+                resolved.problems.append((("outcomes", place), str(error)))
+                members = [{}]
+            for i, member in enumerate(members, len(outcomes)):
+                from_sets |= {str(member[key]): i for key in ("id", "cohort") if key in member}
+            outcomes += members
+            resolved.origins.extend([place] * len(members))
+            continue
+        name = str(item.get("id", item.get("cohort"))) if isinstance(item, dict) else ""
+        if (changed := from_sets.get(name)) is not None:
+            outcomes[changed], resolved.origins[changed] = outcomes[changed] | item, place
+        else:
+            if name and any(isinstance(other, str) for other in listed) and not item.keys() & _DEFINING:
+                hint = did_you_mean(name, list(from_sets))
+                resolved.problems.append((("outcomes", place), f"no set before this line has the outcome {name}{hint}"))
+            outcomes.append(item)
+            resolved.origins.append(place)
+    data["outcomes"] = outcomes
+    return resolved
+
+
+def resolve(data: _Entry, folder: Path) -> Resolved:
+    """Put everything that is named in place. What cannot be found is reported once, here."""
+    resolved = _expand_sets(data, folder)
+    for place, entry, kind in _cohort_places(data):
+        try:
+            resolve_cohort(entry, folder, kind)
+        except InputError as error:
+            resolved.problems.append((resolved.as_written(place), str(error)))
+    if isinstance(name := data.get("negative_controls"), str):
+        try:
+            path = find(name, folder, shipped.files(shipped.COHORTS, ".csv"), "shipped control set")
+            data["negative_controls"] = read_controls(path)
+        except InputError as error:
+            resolved.problems.append((("negative_controls",), str(error)))
+    return resolved

@@ -1,0 +1,71 @@
+"""The single analyses that a protocol's entry stands for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+from ..cohorts.model import Outcome
+from ..cohorts.subgroups import Subgroup
+from ..cohorts.windows import in_words, written
+from .analyses import Design, SelfControlled
+from .spans import Span
+
+_Windows = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One analysis in the results: one risk window, and perhaps one dose and one subgroup, of a protocol's entry.
+
+    It has the `outcomes` of interest that use that window and subgroup, and every control. In an outcome's own window,
+    `spec` is the entry with that window in place of its own.
+    """
+
+    id: str
+    spec: Design
+    risk: tuple[int, int]
+    dose: int | None
+    subgroup: Subgroup | None
+    outcomes: frozenset[str] = frozenset()
+
+    @property
+    def doses(self) -> Span:
+        """Its counted doses, as a span of one day each."""
+        return Span("risk", (0, 0), self.dose)
+
+    @property
+    def spans(self) -> list[Span]:
+        return [self.doses, *self.spec.spans(self.risk)]
+
+    def describe(self) -> str:
+        words = [self.spec.describe(), f"risk {in_words(self.risk)}"]
+        words += [f"dose {self.dose}"] if self.dose else []
+        return "; ".join(words + ([self.subgroup.in_words()] if self.subgroup else []))
+
+
+def _in_windows(spec: Design, windows: _Windows, subgroups: Sequence[Subgroup]) -> list[Variant]:
+    doses: tuple[int | None, ...] = (spec.by_dose if isinstance(spec, SelfControlled) else ()) or (None,)
+    joint, found = isinstance(spec, SelfControlled) and spec.joint, []
+    for risk, dose, subgroup in product(windows, doses, (None, *spec.subgroups, *subgroups)):
+        own = windows == spec.risk if joint else risk in spec.risk
+        window = "" if own and len(spec.risk) == 1 else "_{}_{}".format(*written(risk))
+        name = spec.id + window + (f"_dose{dose}" if dose else "") + (f"_{subgroup.id}" if subgroup else "")
+        used = spec if own else spec.model_copy(update={"risk": windows if joint else (risk,)})
+        found.append(Variant(name, used, risk, dose, subgroup))
+    return found
+
+
+def variants(spec: Design, outcomes: Sequence[Outcome] = ()) -> list[Variant]:
+    """The entry's own windows and subgroups first, and then those that only some outcomes have."""
+    users: dict[tuple[_Windows, tuple[Subgroup, ...]], set[str]] = {(spec.risk, ()): set()}
+    for outcome in outcomes:
+        extra = tuple(subgroup for subgroup in outcome.subgroups if subgroup not in spec.subgroups)
+        users.setdefault((outcome.risk or spec.risk, extra), set()).add(outcome.id)
+    found: list[Variant] = []
+    for (windows, subgroups), ids in users.items():
+        places = {(v.id, v.spec.risk, v.subgroup): place for place, v in enumerate(found)}
+        for variant in _in_windows(spec, windows, subgroups):
+            place = places.get((variant.id, variant.spec.risk, variant.subgroup), len(found))
+            known = found[place].outcomes if place < len(found) else frozenset()
+            found[place : place + 1] = [replace(variant, outcomes=known | ids)]
+    return found

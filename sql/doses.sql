@@ -1,0 +1,77 @@
+{# From exposures' records to numbered doses. #}
+{% import "macros.sql" as m with context %}
+{% import "definitions.sql" as d with context %}
+{% set by_day = "PARTITION BY exposure, person_id ORDER BY on_day" %}
+{% set before = by_day ~ " ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING" %}
+dose_rules AS (
+  {{ m.numbers("exposure, min_gap, new_user_days, era_gap, ever, any_number, until_next", dose_rules) }}
+),
+dose_records AS {{ dialect.shared() if uses_ends }}(
+  -- A day with a record: the exposure's `own`, or only its series'. A series is numbered {{ exposures | length }} above its exposure.
+  SELECT cohort % {{ exposures | length }} AS exposure, person_id, on_day, MAX(CASE WHEN cohort < {{ exposures | length }} THEN 1 ELSE 0 END) AS own
+    {{- ", MAX(CASE WHEN cohort < %d THEN end_day END) AS end_day" % (exposures | length) if uses_ends }}
+  FROM (
+{{ d.records(exposures_and_series, uses_ends) }}
+  ) records GROUP BY cohort % {{ exposures | length }}, person_id, on_day
+),
+{% if uses_ends %}
+era_records AS {{ dialect.shared() }}(
+  -- Each record with the end of its era, as it is known at the last cutoff and as it was when the study began.
+  SELECT exposure, person_id, on_day, covered_to, opens,
+    MAX(end_day) OVER (PARTITION BY exposure, person_id, era) AS era_end,
+    MAX(CASE WHEN on_day < {{ first_day }} THEN end_day END) OVER (PARTITION BY exposure, person_id, era) AS era_end_before
+  FROM (
+    SELECT r.*, SUM(opens) OVER ({{ by_day }}) AS era FROM (
+      SELECT r.*, CASE WHEN r.on_day - r.covered_to - 1 <= x.era_gap THEN 0 ELSE 1 END AS opens
+      FROM (SELECT r.*, MAX(end_day) OVER ({{ before }}) AS covered_to FROM dose_records r WHERE own = 1) r
+      JOIN dose_rules x ON x.exposure = r.exposure
+    ) r
+  ) r
+),
+era_gaps AS (
+  -- Between these two days, nobody could yet know that the era would go on.
+  SELECT exposure, person_id, covered_to, on_day AS resumed FROM era_records
+  WHERE opens = 0 AND on_day > covered_to + 1 AND on_day > {{ first_day }}
+),
+{% endif %}
+dose_dates AS {{ dialect.shared() }}(
+  -- A record soon after another belongs to the same dose. The exposure's own takes the number of its series' dose.
+  SELECT r.exposure, r.person_id, r.on_day, r.own, r.any_number, r.until_next, r.ever, r.previous,
+    CASE WHEN r.on_day - r.previous <= r.new_user_days THEN 0 ELSE 1 END AS is_new,
+    CAST(SUM(CASE WHEN r.ever = 1 OR r.on_day >= {{ first_day }} THEN r.opens ELSE 0 END)
+      OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS INT) AS dose_number,
+    {{ "COALESCE(e.era_end, r.on_day) AS era_end, COALESCE(e.era_end_before, r.on_day)" if uses_ends else "r.on_day AS era_end, r.on_day" }} AS era_end_before
+  FROM (
+    SELECT r.exposure, r.person_id, r.on_day, r.previous, x.new_user_days, x.ever, x.any_number, x.until_next,
+      CASE WHEN r.on_day - r.previous < x.min_gap THEN 0 ELSE 1 END AS opens,
+      CASE WHEN r.on_day - r.previous_own < x.min_gap THEN 0 ELSE r.own END AS own
+    FROM (
+      SELECT exposure, person_id, on_day, own, LAG(on_day) OVER ({{ by_day }}) AS previous,
+        {{ "MAX(CASE WHEN own = 1 THEN on_day END) OVER (%s)" % before if has_series else "LAG(on_day) OVER (%s)" % by_day }} AS previous_own
+      FROM dose_records
+    ) r
+    JOIN dose_rules x ON x.exposure = r.exposure
+  ) r
+{% if uses_ends %}
+  LEFT JOIN era_records e ON e.exposure = r.exposure AND e.person_id = r.person_id AND e.on_day = r.on_day
+{% endif %}
+  WHERE r.opens = 1 OR r.own = 1
+),
+earlier_doses AS (
+  -- Doses before the study never count, but their risk days are not unexposed time.
+  SELECT exposure, person_id, on_day, own, ever, era_end, era_end_before FROM dose_dates WHERE on_day < {{ first_day }}
+),
+doses AS {{ dialect.shared() }}(
+  -- A dose counts if the protocol selects it and it falls in eligible time. Its windows end by last_day.
+  SELECT d.*, CASE WHEN d.until_next = 1 AND d.next_dose <= e.last_day THEN d.next_dose - 1 ELSE e.last_day END AS last_day,
+    e.sex, e.birth_year, e.birthday, CASE WHEN e.person_id IS NULL THEN 0 ELSE d.selected END AS counted
+  FROM (
+    SELECT d.exposure, d.person_id, d.on_day, d.own, d.previous, d.dose_number, d.era_end, d.until_next,
+      LEAD(d.on_day) OVER (PARTITION BY d.exposure, d.person_id ORDER BY d.on_day) AS next_dose,
+      CASE WHEN d.dose_number > 0 AND (d.any_number = 1 OR n.exposure IS NOT NULL) THEN d.own * d.is_new ELSE 0 END AS selected
+    FROM dose_dates d
+    LEFT JOIN ({{ m.numbers("exposure, dose_number", dose_numbers or [(-1, 0)]) }}) n ON n.exposure = d.exposure AND n.dose_number = d.dose_number
+    WHERE d.on_day >= {{ first_day }}
+  ) d
+  LEFT JOIN eligible e ON e.person_id = d.person_id AND d.on_day BETWEEN e.first_day AND e.last_day
+),
