@@ -96,9 +96,8 @@ def _doses(value: Any) -> object:
     if not listed or not all(str(n).isascii() and str(n).isdigit() and 1 <= int(n) <= _MOST_DOSES for n in listed):
         choices = ", ".join(map(repr, _DOSE_WORDS))
         hint = did_you_mean(value, list(_DOSE_WORDS))
-        raise ValueError(
-            f"'{', '.join(map(str, listed))}' is not one of {choices}, or a list of numbers from 1 to {_MOST_DOSES}{hint}"
-        )
+        given = ", ".join(map(str, listed))
+        raise ValueError(f"'{given}' is not one of {choices}, or a list of numbers from 1 to {_MOST_DOSES}{hint}")
     return tuple(sorted(set(map(int, listed))))
 
 

@@ -107,7 +107,7 @@ class JsonObject:
     def choice(self, key: str, meanings: Mapping[str, _T], default: str | None = None) -> _T:
         """The meaning of a word, in any letter case."""
         value = self.get(key)
-        word = str(self.needs(key, default if value is None else value)).lower()
+        word = str(self.needs(key, default if value is None else value)).lower().removesuffix(".0")
         for name, meaning in meanings.items():
             if name.lower() == word:
                 return meaning

@@ -111,5 +111,8 @@ def test_other_tools_forms_mean_the_same(tmp_path):
     text = json.dumps(FLUZONE)
     for theirs, ours in {"codeset_id": "CodesetId", "conceptSets": "ConceptSets", "concept_id": "CONCEPT_ID"}.items():
         text = text.replace(ours, theirs)
+    assert from_atlas(group(StartWindow=days(-3, 0) | {"End": {"Days": 0.0, "Coeff": -1.0}}), "") == from_atlas(
+        group(StartWindow=days(-3, 0)), ""
+    )
     expression = read_atlas(saved(tmp_path, {"id": 7, "name": "From WebAPI", "expression": text}))
     assert from_atlas(expression, "") == from_atlas(FLUZONE, "")
