@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 WHOLE_RUNS := tests/cli tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
 	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
 
-.PHONY: demo test test-slow test-spark test-lowest lint docs
+.PHONY: demo test test-slow test-mariadb test-spark test-lowest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/cdm-surveil demo
@@ -14,6 +14,9 @@ test: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 -m slow
+
+test-mariadb: $(VENV)/installed-test
+	CDM_SURVEIL_TEST_MARIADB=1 $(BIN)/pytest -m mariadb
 
 test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark

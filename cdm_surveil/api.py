@@ -52,6 +52,8 @@ def run_study(
     *,
     cdm_schema: str | None = None,
     vocabulary_schema: str | None = None,
+    copy: bool = False,
+    copy_dir: PathLike | None = None,
     database_id: str | None = None,
     as_of: date | str | None = None,
     jobs: int | None = None,
@@ -62,10 +64,12 @@ def run_study(
 
     Args:
         protocol: A protocol file, a shipped protocol's name, or what `load_protocol` returned.
-        db: A database URL, a DuckDB file, or a folder or zip of CSV or Parquet tables.
+        db: A SQLAlchemy URL, a DuckDB or SQLite file, or a folder or zip of CSV or Parquet tables.
         out: A folder for the results and the report; without it nothing is stored.
         cdm_schema: The CDM's schema, where the database has schemas.
         vocabulary_schema: The vocabulary's schema, if it has its own.
+        copy: Read PostgreSQL or a relative by copying what is needed, as a database with no dialect is read.
+        copy_dir: Where that private, temporary copy is kept; by default in the temp folder.
         database_id: The database's name in the results; by default from `cdm_source`.
         as_of: Take no look after this date.
         jobs: Processes to use; by default the cores, for a large study.
@@ -81,12 +85,19 @@ def run_study(
         >>> results.alerts()["outcome"].to_list()
         ['planted']
     """
-    source, options = Source(db, cdm_schema, vocabulary_schema), Options(database_id, as_date(as_of), jobs, progress)
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+    options = Options(database_id, as_date(as_of), jobs, progress)
     return run.run(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
 
 
 def cohort_entries(
-    definition: PathLike, db: PathLike, *, cdm_schema: str | None = None, vocabulary_schema: str | None = None
+    definition: PathLike,
+    db: PathLike,
+    *,
+    cdm_schema: str | None = None,
+    vocabulary_schema: str | None = None,
+    copy: bool = False,
+    copy_dir: PathLike | None = None,
 ) -> pl.DataFrame:
     """Build one cohort, with SELECT rights alone. The rows are about people, so keep them inside the site.
 
@@ -96,9 +107,11 @@ def cohort_entries(
 
     Args:
         definition: An ATLAS definition's JSON file, a cohort's YAML file, or a shipped cohort's name.
-        db: A database URL, a DuckDB file, or a folder or zip of CSV or Parquet tables.
+        db: A SQLAlchemy URL, a DuckDB or SQLite file, or a folder or zip of CSV or Parquet tables.
         cdm_schema: The CDM's schema, where the database has schemas.
         vocabulary_schema: The vocabulary's schema, if it has its own.
+        copy: Read PostgreSQL or a relative by copying what is needed, as a database with no dialect is read.
+        copy_dir: Where that private, temporary copy is kept; by default in the temp folder.
 
     Returns:
         `person_id`, `start_date` and `end_date`, in that order.
@@ -107,7 +120,9 @@ def cohort_entries(
         >>> cohort_entries("guillain-barre", "cdm").columns
         ['person_id', 'start_date', 'end_date']
     """
-    built = build_cohort(load_cohort(definition), Source(db, cdm_schema, vocabulary_schema), counts=False)
+    built = build_cohort(
+        load_cohort(definition), Source(db, cdm_schema, vocabulary_schema, copy, copy_dir), counts=False
+    )
     for caution in built.cautions:
         warnings.warn(caution, InputWarning, stacklevel=2)
     return built.entries
@@ -120,24 +135,30 @@ def monitor_study(
     *,
     cdm_schema: str | None = None,
     vocabulary_schema: str | None = None,
+    copy: bool = False,
+    copy_dir: PathLike | None = None,
     database_id: str | None = None,
     as_of: date | str | None = None,
     jobs: int | None = None,
     amend: str | None = None,
+    accept_refresh: str | None = None,
     progress: Progress = quiet,
 ) -> MonitorOutcome:
     """Take the one live look that is due, if any, and record it in the ledger.
 
     Args:
         protocol: A protocol file, a shipped protocol's name, or what `load_protocol` returned.
-        db: A database URL, a DuckDB file, or a folder or zip of CSV or Parquet tables.
+        db: A SQLAlchemy URL, a DuckDB or SQLite file, or a folder or zip of CSV or Parquet tables.
         out: The surveillance's folder, the same on every run.
         cdm_schema: The CDM's schema, where the database has schemas.
         vocabulary_schema: The vocabulary's schema, if it has its own.
+        copy: Read PostgreSQL or a relative by copying what is needed, as a database with no dialect is read.
+        copy_dir: Where that private, temporary copy is kept; by default in the temp folder.
         database_id: The database's name in the results; by default from `cdm_source`.
         as_of: Take no look after this date.
         jobs: Processes to use; by default the cores, for a large study.
         amend: The reason for a change to the protocol, which is otherwise refused.
+        accept_refresh: The reason to take a look on data that have collapsed or jumped, which is otherwise refused.
         progress: Called with a step's name, the parts done and the parts in all.
 
     Returns:
@@ -148,8 +169,9 @@ def monitor_study(
         >>> done.action, [alert["outcome"] for alert in done.alerts]
         ('look', ['planted'])
     """
-    source, options = Source(db, cdm_schema, vocabulary_schema), Options(database_id, as_date(as_of), jobs, progress)
-    return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend)
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+    options = Options(database_id, as_date(as_of), jobs, progress)
+    return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend, accept_refresh)
 
 
 def evaluate_study(results: Results | PathLike, *, jobs: int | None = None, progress: Progress = quiet) -> Results:

@@ -7,7 +7,7 @@ found AS (
   SELECT DISTINCT * FROM ({{ d.define(definition, "cohort") }}) r WHERE person_id IS NOT NULL
 {% else %}
   SELECT DISTINCT subject_id AS person_id, cohort_start_date AS start_day, COALESCE(cohort_end_date, cohort_start_date) AS end_day
-  FROM {{ cdm.cohort_table(table, with_end=true) }} r
+  FROM {{ cdm.cohort_table(table, [table.cohort_id], with_end=true) }} r
   WHERE cohort_definition_id = {{ table.cohort_id }} AND subject_id IS NOT NULL AND cohort_start_date IS NOT NULL
 {% endif %}
 ),

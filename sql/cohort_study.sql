@@ -36,7 +36,7 @@ treated AS (
   {% if comparator == "visit" %}
     SELECT v.person_id,
       b.first_day + MIN({{ m.draw("v.person_id", "v.first_day", 2) }} * 32 + (v.first_day - b.first_day)) % 32 AS on_day
-    FROM ({{ d.visit_days(outpatient) }}) v
+    FROM ({{ d.visit_days(outpatient, (first_day, last_day)) }}) v
     JOIN blocks b ON v.first_day BETWEEN b.first_day AND b.last_day
     WHERE v.first_day BETWEEN {{ first_day }} AND {{ last_day }}
     GROUP BY v.person_id, b.first_day
@@ -106,7 +106,8 @@ JOIN (
     {% for domain in propensity %}
     {{ "UNION ALL " if not loop.first }}SELECT {{ domain.columns.concept_id }} AS cohort, person_id, {{ domain.columns.start_day }} AS on_day
       {% set source = domain.columns.source_concept_id %}
-    FROM {{ cdm.table(domain.table, "person_id " ~ domain.columns.concept_id ~ " " ~ domain.columns.start_day ~ (" " ~ source ~ "?" if arm_sources else ""), optional=true) }} r
+    FROM {{ cdm.table(domain.table, "person_id " ~ domain.columns.concept_id ~ " " ~ domain.columns.start_day ~ (" " ~ source ~ "?" if arm_sources else ""),
+                      optional=true, days=(domain.columns.start_day, first_day - 365, last_day)) }} r
       {% for concepts in arm_sources %}
     {{ "WHERE" if loop.first else "AND" }} NOT EXISTS (SELECT 1 FROM ({{ d.concepts_of(concepts) }}) x WHERE x.concept_id = r.{{ source }})
       {% endfor %}

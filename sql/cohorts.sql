@@ -28,11 +28,11 @@ years AS (
   {{ m.numbers("year_number, first_day, last_day, leap, next_leap", years) }}
 ),
 {{ "population_0" if restrictions else "eligible" }} AS {{ dialect.shared() }}(
-  -- From the end of the washout to the end of observation, death or the last cutoff.
+  -- From the end of the washout to the end of observation, death, the source's release or the last cutoff.
   SELECT * FROM (
     SELECT o.person_id, p.sex, p.birth_year, p.birth_month, p.birth_day, p.birthday, d.died,
       o.first_day + {{ washout_days }} AS first_day,
-      LEAST(o.last_day, COALESCE(d.died, o.last_day), {{ last_day }}) AS last_day
+      LEAST(o.last_day, COALESCE(d.died, o.last_day), {{ last_observed }}) AS last_day
     FROM merged_periods o
     JOIN people p ON p.person_id = o.person_id
     LEFT JOIN (

@@ -1,12 +1,12 @@
 -- Concepts by name, code or id, with this database's records of each. Only counts are returned.
-{% set code = dialect.literal(code) %}
+{% set code = dialect.literal(search.code) %}
 WITH matches AS {{ dialect.shared() }}(
   SELECT * FROM (
-    SELECT c.*, CASE WHEN concept_id = {{ concept_id }} OR UPPER(REPLACE(concept_code, '.', '')) = {{ code }} THEN 1 ELSE 0 END AS is_exact
-    FROM {{ cdm.table("concept", "concept_id concept_name concept_code? vocabulary_id? domain_id? standard_concept? invalid_reason?") }} c
+    SELECT c.*, CASE WHEN concept_id = {{ search.concept }} OR UPPER(REPLACE(concept_code, '.', '')) = {{ code }} THEN 1 ELSE 0 END AS is_exact
+    FROM {{ cdm.table("concept", "concept_id concept_name concept_code? vocabulary_id? domain_id? standard_concept? invalid_reason?", matching=("concept_id", [search])) }} c
   ) c
   WHERE (is_exact = 1
-    OR ({% for word in words %}{{ " AND " if not loop.first }}POSITION(LOWER({{ dialect.literal(word) }}) IN LOWER(concept_name)) > 0{% endfor %})
+    OR ({% for word in search.words %}{{ " AND " if not loop.first }}POSITION(LOWER({{ dialect.literal(word) }}) IN LOWER(concept_name)) > 0{% endfor %})
 {% if code_length %}
     OR UPPER(SUBSTR(REPLACE(concept_code, '.', ''), 1, {{ code_length }})) = {{ code }}
 {% endif %}
@@ -14,9 +14,9 @@ WITH matches AS {{ dialect.shared() }}(
 
 ),
 usage_counts AS {{ dialect.shared() }}(
-  SELECT concept_id, source_id, COUNT(*) AS records FROM (
+  SELECT concept_id, source_id, SUM(records) AS records FROM (
 {% for table, concept, source in tables %}
-    {{ "UNION ALL " if not loop.first }}SELECT {{ concept }} AS concept_id, {{ source }} AS source_id FROM {{ cdm.table(table, concept ~ "? " ~ source ~ "?", optional=true) }} r
+    {{ "UNION ALL " if not loop.first }}SELECT {{ concept }} AS concept_id, {{ source }} AS source_id, records FROM {{ cdm.tally(table, concept ~ "? " ~ source ~ "?", optional=true) }} r
 {% endfor %}
   ) r GROUP BY concept_id, source_id
 ),
@@ -30,7 +30,7 @@ counted AS (
     SELECT a.ancestor_concept_id, 0, u.records
     FROM (
       SELECT DISTINCT a.ancestor_concept_id, a.descendant_concept_id
-      FROM {{ cdm.table("concept_ancestor", "ancestor_concept_id descendant_concept_id", optional=true) }} a
+      FROM {{ cdm.table("concept_ancestor", "ancestor_concept_id descendant_concept_id", optional=true, matching=("ancestor_concept_id", [search])) }} a
       JOIN matches m ON m.concept_id = a.ancestor_concept_id
     ) a
     JOIN usage_counts u ON u.concept_id = a.descendant_concept_id
@@ -47,7 +47,7 @@ ranked AS (
 SELECT r.place, r.total, r.concept_id, r.concept_name, r.vocabulary_id, r.concept_code, r.domain_id, r.standard_concept,
   r.invalid_reason, r.records, r.with_descendants, t.concept_id_2 AS maps_to
 FROM ranked r
-LEFT JOIN {{ cdm.table("concept_relationship", "concept_id_1 concept_id_2 relationship_id invalid_reason?", optional=true) }} t
+LEFT JOIN {{ cdm.table("concept_relationship", "concept_id_1 concept_id_2 relationship_id invalid_reason?", optional=true, matching=("concept_id_1", [search])) }} t
   ON t.concept_id_1 = r.concept_id AND t.concept_id_2 <> t.concept_id_1 AND t.relationship_id = 'Maps to'
     AND COALESCE(TRIM(t.invalid_reason), '') = ''
 WHERE r.place <= {{ limit }}

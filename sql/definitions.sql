@@ -214,7 +214,7 @@ SELECT * FROM (
   SELECT * FROM (
 {% for (domain, matched), rows in plain.items() %}
 {{ union() }}  SELECT c.cohort, r.person_id, r.start_day AS on_day{{ ", r.covered_to AS end_day" if with_end }}
-  FROM ({{ sources.read(domain, plan.of_plain(matched, with_end)) }}) r
+  FROM ({{ sources.read(domain, plan.of_plain(matched, with_end), matched, rows | map(attribute=1) | list, (none, last_day)) }}) r
   JOIN (
     SELECT k.cohort, s.concept_id FROM concept_sets s JOIN ({{ m.numbers("cohort, concept_set", rows) }}) k ON k.concept_set = s.concept_set
   ) c ON c.concept_id = r.{{ matched }}
@@ -222,7 +222,7 @@ SELECT * FROM (
 {% for table, rows in imported.items() %}
 {{ union() }}  SELECT c.cohort, r.subject_id AS person_id, r.cohort_start_date AS on_day
     {{- ", GREATEST(r.cohort_start_date, COALESCE(r.cohort_end_date, r.cohort_start_date)) AS end_day" if with_end }}
-  FROM {{ cdm.cohort_table(table, with_end) }} r
+  FROM {{ cdm.cohort_table(table, rows | map(attribute=1), with_end) }} r
   JOIN ({{ m.numbers("cohort, definition", rows) }}) c ON c.definition = r.cohort_definition_id
 {% endfor %}
 {% for number, definition in others.items() %}
@@ -231,8 +231,8 @@ SELECT * FROM (
   ) found WHERE on_day <= {{ last_day }}
 {%- endmacro %}
 
-{# Visits of these kinds, as (person_id, first_day). #}
-{% macro visit_days(kinds) -%}
-SELECT v.person_id, v.start_day AS first_day FROM ({{ sources.read("visit", ["concept_id", "start_day"]) }}) v
+{# Visits of these kinds, as (person_id, first_day), for a query that keeps those within some `days`. #}
+{% macro visit_days(kinds, days) -%}
+SELECT v.person_id, v.start_day AS first_day FROM ({{ sources.read("visit", ["concept_id", "start_day"], "concept_id", [plan.number(kinds)], days) }}) v
   JOIN ({{ concepts_of(kinds) }}) kind ON kind.concept_id = v.concept_id
 {%- endmacro %}

@@ -15,7 +15,7 @@ anchors AS (
   -- One random outpatient visit a person, among their eligible visit dates in the history.
   SELECT v.person_id,
     {{ histories[0][0] }} + MIN({{ m.draw("v.person_id", "v.first_day", 1) }} * 1048576 + (v.first_day - {{ histories[0][0] }})) % 1048576 AS on_day
-  FROM ({{ d.visit_days(outpatient) }}) v
+  FROM ({{ d.visit_days(outpatient, (histories[0][0], histories[-1][1])) }}) v
   JOIN eligible e ON e.person_id = v.person_id AND v.first_day BETWEEN e.first_day AND e.last_day
   WHERE {% for first, last in histories %}{{ " OR " if not loop.first }}v.first_day BETWEEN {{ first }} AND {{ last }}{% endfor %}
 

@@ -11,11 +11,12 @@
     UNION ALL
     SELECT listed.concept_set, a.descendant_concept_id, listed.excluded, listed.mapped
     FROM ({{ listed }}) listed
-    JOIN {{ cdm.table("concept_ancestor", "ancestor_concept_id descendant_concept_id", optional=true) }} a
+    JOIN {{ cdm.table("concept_ancestor", "ancestor_concept_id descendant_concept_id", optional=true,
+                      matching=("ancestor_concept_id", items | selectattr("descend") | map(attribute="concept_id"))) }} a
       ON a.ancestor_concept_id = listed.concept_id
   {% set checks = items | selectattr("current_only") | first is defined and cdm.has_column("concept", "invalid_reason") %}
   {% if checks %}
-    LEFT JOIN {{ cdm.table("concept", "concept_id invalid_reason") }} retired
+    LEFT JOIN {{ cdm.table("concept", "concept_id invalid_reason", matching=("concept_id", plan.sets())) }} retired
       ON retired.concept_id = a.descendant_concept_id AND TRIM(retired.invalid_reason) <> ''
   {% endif %}
     WHERE listed.descend = 1{{ " AND (listed.current_only = 0 OR retired.concept_id IS NULL)" if checks }}
@@ -28,7 +29,7 @@
     SELECT named.concept_set, r.concept_id_1, named.excluded, 0
     FROM (
 {{ named }}    ) named
-    JOIN {{ cdm.table("concept_relationship", "concept_id_1 concept_id_2 relationship_id invalid_reason?") }} r
+    JOIN {{ cdm.table("concept_relationship", "concept_id_1 concept_id_2 relationship_id invalid_reason?", matching=("concept_id_2", plan.sets())) }} r
       ON r.concept_id_2 = named.concept_id
     WHERE named.mapped = 1 AND r.relationship_id = 'Maps to' AND COALESCE(TRIM(r.invalid_reason), '') = ''
 {% endif %}
@@ -36,17 +37,20 @@
     UNION ALL
     SELECT listed.concept_set, c.concept_id, 0, 0
     FROM (VALUES {% for number, vocabulary, code in codes %}({{ number }}, {{ dialect.literal(vocabulary) }}, {{ dialect.literal(code) }}){{ ", " if not loop.last }}{% endfor %}) AS listed (concept_set, vocabulary, code)
-    JOIN {{ cdm.table("concept", "concept_id vocabulary_id concept_code") }} c
+    JOIN {{ cdm.table("concept", "concept_id vocabulary_id concept_code", matching=("concept_id", plan.sets())) }} c
       ON UPPER(c.vocabulary_id) = UPPER(listed.vocabulary) AND SUBSTR(REPLACE(c.concept_code, '.', ''), 1, {{ length }}) = listed.code
 {% endfor %}
   ) members
   GROUP BY concept_set, concept_id HAVING MAX(excluded) = 0
 {%- endmacro %}
 
-{# A domain's records, as person_id and these attributes. One that the domain lacks is empty. #}
-{% macro read(name, attributes) -%}
+{# A domain's records, as person_id and these attributes. One that the domain lacks is empty. The caller may say
+   that it keeps only those whose `matched` concept is in some of the plan's `sets`, or that start within some `days`. #}
+{% macro read(name, attributes, matched=none, sets=(), days=none) -%}
 {% set domain = plan.domains[name] %}
 {% set start = domain.columns.start_day %}
+{# A death with no cause counts as concept 0, which no filter on the column would find. #}
+{% set matching = (domain.columns[matched], plan.sets(sets)) if matched in domain.columns and name != "death" else none %}
 SELECT person_id
 {%- for attribute in attributes | sort %}, {% if attribute == "end_day" -%}
 COALESCE({% if attribute in domain.columns %}{{ domain.columns.end_day.rstrip("?") }}, {% endif %}
@@ -58,7 +62,7 @@ GREATEST({{ start }}, COALESCE({% if "end_day" in domain.columns %}{{ domain.col
 {%- else %}{{ domain.columns.get(attribute, "CAST(NULL AS BIGINT)").rstrip("?") }}{% endif %} AS {{ attribute }}
 {%- endfor %}
 
-  FROM {{ cdm.table(domain.table, plan.columns(name, attributes)) }} r WHERE {{ start }} IS NOT NULL
+  FROM {{ cdm.table(domain.table, plan.columns(name, attributes), matching=matching, days=days and (start,) + days) }} r WHERE {{ start }} IS NOT NULL
 {%- endmacro %}
 
 {# Put all this ahead of the CTEs and the SELECT in the call's body, which is rendered first to learn what it needs. #}
@@ -70,7 +74,7 @@ WITH concept_sets AS {{ dialect.shared() }}(
 {% for scan in plan.scans %}
 {{ scan.name }} AS {{ dialect.shared() }}(
   SELECT s.concept_set, r.*
-  FROM ({{ read(scan.domain, scan.attributes) }}) r
+  FROM ({{ read(scan.domain, scan.attributes, scan.matched, scan.sets) }}) r
   JOIN concept_sets s ON s.concept_id = r.{{ scan.matched }}
   WHERE s.concept_set IN ({{ scan.sets | sort | join(", ") }})
 ),

@@ -17,6 +17,7 @@ from cdm_surveil import cli as command_line
 from cdm_surveil import run_study
 from cdm_surveil.simulate import Effect, Scenario, simulate
 from tests.support.cdm import write
+from tests.support.remote import execute, mariadb_server, write_through_sqlalchemy
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -84,6 +85,14 @@ def as_reader(sql):
 
 
 @pytest.fixture(scope="session")
+def mariadb():
+    if not os.environ.get("CDM_SURVEIL_TEST_MARIADB"):
+        pytest.skip("MariaDB does not come from PyPI: install its server and set CDM_SURVEIL_TEST_MARIADB=1")
+    with mariadb_server() as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
 def spark():
     if not os.environ.get("CDM_SURVEIL_TEST_SPARK"):
         pytest.skip("Spark is slow to start and needs Java: install the spark extra and set CDM_SURVEIL_TEST_SPARK=1")
@@ -122,10 +131,17 @@ def load_into(request, tmp_path):
 
     def load(engine, frames):
         name = f"cdm_{uuid.uuid4().hex[:12]}"
-        if engine == "postgresql":
+        if engine.startswith("postgresql"):
             url = request.getfixturevalue("postgres")
             write(frames, url, name)
-            return {"db": url, "cdm_schema": name}
+            return {"db": url, "cdm_schema": name} | ({"copy": True} if engine.endswith("--copy") else {})
+        if engine in ("sqlite", "mariadb"):
+            url = f"sqlite:///{tmp_path / name}"
+            if engine == "mariadb":
+                execute(server := request.getfixturevalue("mariadb"), f"CREATE DATABASE {name}")
+                url = server.set(database=name).render_as_string()
+            write_through_sqlalchemy(frames, url)
+            return {"db": url}
         path = tmp_path / (f"{name}.duckdb" if engine == "duckdb" else name)
         if engine == "spark":
             request.getfixturevalue("spark")
@@ -135,7 +151,14 @@ def load_into(request, tmp_path):
     return load
 
 
-@pytest.fixture(params=["duckdb", "postgresql", pytest.param("spark", marks=pytest.mark.spark)])
+@pytest.fixture(
+    params=[
+        "duckdb",
+        "postgresql",
+        "sqlite",
+        *(pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("mariadb", "spark")),
+    ]
+)
 def load(request, load_into):
     """`load_into` on every engine. A new dialect is added here, and then runs all the extraction tests."""
     return partial(load_into, request.param)

@@ -9,8 +9,9 @@ import polars as pl
 from ..cohorts.definition import Definition
 from ..cohorts.model import Cohort, Exposure, Outcome
 from ..cohorts.native import define_records
-from .connect import Source, connect
-from .templates import Templates
+from .connect import Source
+from .engines.base import Progress, unreported
+from .templates import open_cdm
 from .vocabulary import concept_names, read_vocabulary, vocabulary_cautions
 
 _MOST_CONCEPTS = 10
@@ -70,10 +71,12 @@ def _steps(cohort: Cohort, definition: Definition | None, counts: Mapping[int, t
         yield StepCount(label, *counts[_THINNED])
 
 
-def build_cohort(cohort: Cohort, source: Source, entries: bool = True, counts: bool = True) -> BuiltCohort:
+def build_cohort(
+    cohort: Cohort, source: Source, entries: bool = True, counts: bool = True, progress: Progress = unreported
+) -> BuiltCohort:
     """Rows about people leave the database only if `entries` is true."""
-    with connect(source.db) as database:
-        templates, definition, cautions = Templates.of(database, source), None, []
+    with open_cdm(source, [cohort], progress) as (database, templates):
+        definition, cautions = None, []
         if not cohort.cohort_table:
             vocabulary = read_vocabulary(database, templates, [define_records(cohort)])
             definition = define_records(cohort, vocabulary.homes)

@@ -8,8 +8,9 @@ import polars as pl
 from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.selection import DOMAIN_NAMES
 from ..errors import InputError
-from .connect import Source, connect
-from .templates import Templates
+from .connect import Source
+from .engines.uses import Search
+from .templates import open_cdm
 
 _LONGEST_TEXT = 300
 _TEXTS = dict.fromkeys(("name", "vocabulary", "code", "domain_id", "standard", "invalid"), pl.String)
@@ -54,13 +55,14 @@ def search_concepts(text: str, source: Source, domain: str | None, limit: int) -
         raise InputError(f"Give words of a name, a code or an id to look for, in at most {_LONGEST_TEXT} characters.")
     code = text.rstrip("*").replace(".", "").upper()
     columns = Attribute.CONCEPT_ID, Attribute.SOURCE_CONCEPT_ID
-    with connect(source.db) as database:
-        sql = Templates.of(database, source).render(
+    search = Search(
+        tuple(text.rstrip("*").split()), code, int(text) if re.fullmatch(r"\d{1,18}", text, re.ASCII) else -1
+    )
+    with open_cdm(source) as (database, templates):
+        sql = templates.render(
             "concept_search.sql",
-            words=text.rstrip("*").split(),
-            code=code,
+            search=search,
             code_length=len(code) if text.endswith("*") else None,
-            concept_id=int(text) if re.fullmatch(r"\d{1,18}", text, re.ASCII) else -1,
             domain=domain,
             tables=[(DOMAINS[name].table, *map(DOMAINS[name].columns.get, columns)) for name in DOMAIN_NAMES],
             limit=limit,

@@ -1,7 +1,7 @@
 """One session with a CDM: everything that a study needs is read once, and cut at each look in process."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
@@ -14,10 +14,10 @@ from ..protocol import Protocol
 from ..protocol.spans import Span
 from . import survey
 from .attrition import Attrition, ExposureStep, PopulationStep, read_attrition
-from .connect import Source, connect
-from .engines.base import Database
+from .connect import Source
+from .engines.base import Database, Progress, unreported
 from .queries import Queries
-from .templates import Templates
+from .templates import Templates, open_cdm
 from .vocabulary import Vocabulary, concept_names, read_vocabulary
 
 _PERSON_TIME = "span outcome sex age first_day last_day known intervals days events"
@@ -120,9 +120,8 @@ def _cohort_frames(rows: pl.DataFrame) -> CohortFrames:
 class Session:
     """One read-only view of a CDM, for one protocol."""
 
-    def __init__(self, database: Database, protocol: Protocol, source: Source) -> None:
-        self._database, self._protocol = database, protocol
-        self._templates = Templates.of(database, source)
+    def __init__(self, database: Database, protocol: Protocol, templates: Templates) -> None:
+        self._database, self._protocol, self._templates = database, protocol, templates
         unplaced = Queries(protocol, protocol.period.end, self._templates)
         self.about = survey.about(database, unplaced)
         self._definitions = [definition for _, definition in unplaced.definitions]
@@ -132,7 +131,22 @@ class Session:
         return read_vocabulary(self._database, self._templates, self._definitions)
 
     def _queries(self, last_cutoff: date) -> Queries:
-        return Queries(self._protocol, last_cutoff, self._templates, self._vocabulary.homes)
+        return Queries(
+            self._protocol, last_cutoff, self._templates, self._vocabulary.homes, self.about.coverage.released
+        )
+
+    def rows_to_copy(self, last_cutoff: date) -> dict[str, int] | None:
+        """The rows that a run takes of each table, if this database is read by copying."""
+        return self._database.rows_to_copy(self._queries(last_cutoff).of_study())
+
+    def recount(self, protocol: Protocol, cutoff: date) -> Attrition:
+        """What an earlier look, under its own protocol, would count in today's data."""
+        homes = self._vocabulary.homes
+        if protocol.digest() != self._protocol.digest():
+            definitions = [definition for _, definition in Queries(protocol, cutoff, self._templates).definitions]
+            homes = read_vocabulary(self._database, self._templates, definitions).homes
+        queries = Queries(protocol, cutoff, self._templates, homes, self.about.coverage.released)
+        return read_attrition(self._database, queries)
 
     def _read(self, sql: str, columns: str) -> pl.DataFrame:
         frame = self._database.frame(sql, {name: pl.Int64 if name in _WIDE else pl.Int32 for name in columns.split()})
@@ -141,17 +155,16 @@ class Session:
     def take_survey(self, last_cutoff: date) -> Survey:
         """The coverage, concepts and attrition.
 
-        Every query is rendered here, so a missing table is noticed before any long one runs.
+        Every query is rendered here, so a missing table is noticed before any long one runs, and a copy of a
+        table serves them all.
         """
         queries = self._queries(last_cutoff)
-        queries.person_time()
-        for spec in queries.cox:
-            queries.cohort_study(0, spec)
+        queries.of_study()
         attrition = read_attrition(self._database, queries)
         names = {concept: facts.name for concept, facts in self._vocabulary.known.items() if facts.name}
         return Survey(self.about, names, attrition, survey.cautions(queries, self.about, self._vocabulary, attrition))
 
-    def extract(self, surveyed: Survey, last_cutoff: date, progress: Callable[[str, int, int], None]) -> Extraction:
+    def extract(self, surveyed: Survey, last_cutoff: date, progress: Progress) -> Extraction:
         """The frames that the protocol's analyses need."""
         queries = self._queries(last_cutoff)
         studies = [(i, spec) for i in range(len(self._protocol.exposures)) for spec in queries.cox]
@@ -181,6 +194,6 @@ class Session:
 
 
 @contextmanager
-def open_session(protocol: Protocol, source: Source) -> Iterator[Session]:
-    with connect(source.db) as database:
-        yield Session(database, protocol, source)
+def open_session(protocol: Protocol, source: Source, progress: Progress = unreported) -> Iterator[Session]:
+    with open_cdm(source, protocol.cohorts, progress) as (database, templates):
+        yield Session(database, protocol, templates)

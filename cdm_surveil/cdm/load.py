@@ -16,7 +16,7 @@ from sqlalchemy import URL
 from ..errors import InputError, SurveilError
 from .connect import locate
 from .engines.base import first_line
-from .engines.files import list_folder, table_files
+from .engines.folders import plain_files
 from .engines.postgresql import driver_connection, explain_postgres
 
 Parts = Mapping[str, list[Path]]
@@ -96,9 +96,8 @@ def _to_folder(folder: Path, parts: Parts) -> None:
     with TemporaryDirectory(dir=folder, prefix=".cdm-surveil-") as scratch:
         for table, paths in parts.items():
             pl.scan_parquet(paths, glob=False).sink_parquet(Path(scratch) / f"{table}.parquet")
-        names = list_folder(folder)
         for table in parts:
-            for old in table_files(names, table, str(folder)):
+            for old in plain_files(folder, table):
                 (folder / old).unlink()
             (Path(scratch) / f"{table}.parquet").replace(folder / f"{table}.parquet")
 
@@ -107,10 +106,14 @@ def _to_folder(folder: Path, parts: Parts) -> None:
 def open_target(out: str | os.PathLike[str], schema: str | None, overwrite: bool) -> Iterator[Callable[[Parts], None]]:
     """A function that loads the tables. What is already there is refused first, before any work."""
     place = locate(out)
-    if isinstance(place, URL):
+    if isinstance(place, URL) and place.get_backend_name() == "postgresql":
         with _postgres(place, schema, overwrite) as load:
             yield load
         return
+    if isinstance(place, URL) or os.fspath(out).startswith("sqlite:"):
+        raise InputError(
+            "A simulation can be written to a .duckdb file, a folder or a PostgreSQL URL, and to no other."
+        )
     single = place.suffix.lower() in (".duckdb", ".ddb", ".db")
     if schema or place.suffix.lower() == ".zip" or (place.exists() and place.is_dir() == single):
         raise InputError(

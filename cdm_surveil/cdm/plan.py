@@ -116,6 +116,11 @@ class Plan:
             for item in concepts.items
         ]
 
+    def sets(self, numbers: Iterable[int] | None = None) -> list[ConceptSet]:
+        """The concept sets with these numbers, or all of them."""
+        every = list(self._sets)
+        return every if numbers is None else [every[number] for number in numbers]
+
     def codes(self) -> dict[int, list[tuple[int, str, str]]]:
         """Rows of (set, vocabulary, code with no dots), by how many of a concept's characters they must equal."""
         rows: dict[int, list[tuple[int, str, str]]] = {}

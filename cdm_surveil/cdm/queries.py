@@ -4,10 +4,11 @@ outcomes."""
 from calendar import isleap
 from collections.abc import Iterator
 from datetime import date, timedelta
+from functools import cached_property
 from typing import Any
 
 from ..cohorts.definition import ConceptSet, Definition
-from ..cohorts.domains import DOMAINS
+from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.model import Cohort, CohortTable, Exposure
 from ..cohorts.native import Homes, define, define_control, visits_of, with_descendants
 from ..cohorts.windows import days_after_end
@@ -34,9 +35,20 @@ def _defining_concepts(arms: list[Definition | CohortTable]) -> tuple[ConceptSet
 
 
 class Queries:
-    """The SQL for one protocol up to `last_cutoff`. `homes` places the concepts for which it names no domain."""
+    """The SQL for one protocol up to `last_cutoff`. `homes` places the concepts for which it names no domain.
 
-    def __init__(self, protocol: Protocol, last_cutoff: date, templates: Templates, homes: Homes | None = None) -> None:
+    Eligible time ends by the day on which the source was `released`.
+    """
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        last_cutoff: date,
+        templates: Templates,
+        homes: Homes | None = None,
+        released: date | None = None,
+    ) -> None:
+        self._last_observed = min(last_cutoff, released or date.max)
         self.protocol, self.last_cutoff, self.tables = protocol, last_cutoff, templates.tables
         self._templates, self._homes = templates, homes or {}
         # An entry's analyses in its own windows share a cohort.
@@ -71,6 +83,7 @@ class Queries:
         years = range(self._earliest().year - 1, self.last_cutoff.year + 1)
         return {
             "washout_days": protocol.washout_days,
+            "last_observed": day_number(self._last_observed),
             "earliest_day": day_number(self._earliest()),
             "by_birth_date": protocol.age_from == "birth_date",
             "years": [
@@ -125,9 +138,27 @@ class Queries:
     def about(self) -> str:
         return self._templates.render("about.sql")
 
-    def latest_record(self, today: date) -> str:
-        domains = [DOMAINS["condition"], DOMAINS["drug"]]
-        return self._templates.render("latest_record.sql", domains=domains, today=day_number(today))
+    @cached_property
+    def _main_domains(self) -> tuple[set[str], set[str]]:
+        """The first domain of each outcome, and of each exposure. Cohort tables are taken to rest on the usual ones."""
+        outcomes, exposures = (
+            {each.entry[0].domain for each in definitions if isinstance(each, Definition) and each.entry}
+            for definitions in (self._outcomes, map(self._define, self.exposures))
+        )
+        return outcomes or {"condition"}, exposures or {"drug"}
+
+    @property
+    def outcome_tables(self) -> set[str]:
+        return {DOMAINS[domain].table for domain in self._main_domains[0]}
+
+    @property
+    def dated_tables(self) -> list[tuple[str, str]]:
+        """The tables, each with its date, against whose records the data's end is checked."""
+        domains = (DOMAINS[name] for name in sorted(set.union(*self._main_domains)) if not name.endswith("_period"))
+        return [(domain.table, domain.columns[Attribute.START_DAY]) for domain in domains]
+
+    def coverage(self) -> str:
+        return self._templates.render("coverage.sql", tables=self.dated_tables)
 
     def counts(self) -> str:
         return self._extraction("counts.sql")
@@ -201,9 +232,14 @@ class Queries:
             defining_concepts=_defining_concepts(arms),
         )
 
-    def script(self) -> str:
-        """Everything that a run sends, other than its look at the catalogue, for review."""
-        lookups = vocabulary_queries(self._templates, [definition for _, definition in self.definitions])
+    def of_study(self) -> list[str]:
+        """The queries that read the study's cohorts."""
         studies = [self.cohort_study(i, spec) for i in range(len(self.protocol.exposures)) for spec in self.cox]
-        queries = [self.about(), *lookups, self.counts(), self.person_time(), self.cases()]
-        return "".join(f"{query};\n\n" for query in [*queries, self.first_days(), *studies] if query)
+        return [
+            query for query in (self.counts(), self.person_time(), self.cases(), self.first_days(), *studies) if query
+        ]
+
+    def script(self) -> str:
+        """Everything that a run sends, other than its look at the catalogue and its locks, for review."""
+        lookups = vocabulary_queries(self._templates, [definition for _, definition in self.definitions])
+        return "".join(f"{query};\n\n" for query in (self.about(), self.coverage(), *lookups, *self.of_study()))

@@ -1,15 +1,16 @@
 """What a database holds for a protocol, before any estimate: its coverage, its concepts, and cautions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date
 
+import numpy as np
 import polars as pl
 
 from ..errors import InputError
 from ..protocol.cautions import protocol_cautions
-from ..protocol.periods import from_day_number
 from .attrition import Attrition, OutcomeStep, PopulationStep
+from .coverage import Coverage, Tally, coverage
 from .engines.base import Database
 from .queries import Queries
 from .vocabulary import Vocabulary, some, vocabulary_cautions
@@ -21,33 +22,63 @@ _MADE_UP = (SYNTHETIC_SOURCE, "synthea", "synpuf")
 
 @dataclass(frozen=True)
 class About:
-    """A database's name and coverage. `data_end` is the last day that the data can be trusted to cover."""
+    """A database's name and coverage."""
 
     name: str
     source_name: str | None
     vocabulary_version: str | None
-    data_start: date
-    data_end: date
+    coverage: Coverage
     synthetic: bool
+
+    @property
+    def data_start(self) -> date:
+        return self.coverage.start
+
+    @property
+    def data_end(self) -> date:
+        """The last day that the data can be trusted to cover."""
+        return self.coverage.end
+
+
+def _thin_days(completeness: Mapping[int, float]) -> int:
+    """The days after which a quarter of events are recorded."""
+    return round(np.interp(0.25, [0, *completeness.values()], [0, *completeness])) if completeness else 0
 
 
 def about(database: Database, queries: Queries) -> About:
-    schema = {"first": pl.Int64, "last": pl.Int64, "source": pl.String, "short": pl.String, "released": pl.Int64}
-    facts = database.frame(queries.about(), schema | {"vocabulary": pl.String, "description": pl.String})
-    first, last, source, short, released, vocabulary, description = facts.row(0)
-    if first is None or last is None:
+    days = database.frame(queries.coverage(), dict.fromkeys(("part", "on_day", "records"), pl.Int64)).sort("on_day")
+    tables = [table for table, _ in queries.dated_tables]
+    parts = (days.filter(part=part) for part in range(2 + len(tables)))
+    starts, ends, *clinical = (Tally(part["on_day"].to_numpy(), part["records"].to_numpy()) for part in parts)
+    if not (len(starts.days) and len(ends.days)):
         raise InputError(
             "The table observation_period is empty, so nobody has eligible time. Check --db and --cdm-schema."
         )
-    end, today = from_day_number(last), date.today()
-    if released is not None and released >= first:
-        end = min(end, from_day_number(released))
-    if end > today:
-        # Open enrolments are often given an end far in the future.
-        latest = database.frame(queries.latest_record(today), {"day": pl.Int64}).item()
-        end = today if latest is None else from_day_number(latest)
+    schema = {"source": pl.String, "short": pl.String, "released": pl.Int64}
+    facts = database.frame(queries.about(), schema | {"vocabulary": pl.String, "description": pl.String})
+    source, short, released, vocabulary, description = facts.row(0)
+    records = dict(zip(tables, clinical, strict=True))
+    thin_days = _thin_days(queries.protocol.completeness)
+    covered = coverage(starts, ends, released, records, queries.outcome_tables, date.today(), thin_days)
     synthetic = any(word in f"{source} {description}".lower() for word in _MADE_UP)
-    return About(short or database.name, source, vocabulary, from_day_number(first), end, synthetic)
+    return About(short or database.name, source, vocabulary, covered, synthetic)
+
+
+def _end_cautions(covered: Coverage, last_cutoff: date) -> Iterator[str]:
+    if covered.end >= last_cutoff:
+        return
+    yield f"The data end on {covered.end}, before the last cutoff ({last_cutoff})."
+    if covered.shortfall:
+        yield (
+            f"{covered.shortfall} Enrolment after that still counts as time at risk, with its events missing, which "
+            f"can hide an effect. Finish loading the data, correct cdm_source.source_release_date, or add --as-of "
+            f"{covered.end}."
+        )
+    if covered.outdated and covered.released and covered.released < last_cutoff:
+        yield (
+            f"Eligible time ends on {covered.released}, which is cdm_source.source_release_date, but the records go on "
+            "well after it. If that date is out of date, correct it."
+        )
 
 
 def _prevalent_users(queries: Queries, attrition: Attrition) -> Iterator[str]:
@@ -75,8 +106,9 @@ def cautions(queries: Queries, facts: About, vocabulary: Vocabulary, attrition: 
                 f"The data start on {facts.data_start}, so after the washout they do not cover the start of the "
                 f"{name} ({start})."
             )
-    if facts.data_end < queries.last_cutoff:
-        notes.append(f"The data end on {facts.data_end}, before the last cutoff ({queries.last_cutoff}).")
+    notes += _end_cautions(facts.coverage, queries.last_cutoff)
+    if queries.tables.zoned:
+        notes.append("Some dates are stored as timestamps with a time zone. Each is taken as its day in UTC.")
     if attrition.at(PopulationStep.IN_ORDER)[0].records < attrition.at(PopulationStep.PERIODS)[0].records:
         notes.append(
             "Observation periods with no person, or that end before they start, were dropped; see the attrition."

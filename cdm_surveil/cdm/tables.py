@@ -1,13 +1,16 @@
 """The CDM's tables as the templates see them: lower-case columns, whole-number ids, and dates as day numbers."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
 from ..cohorts.model import CohortTable
 from ..errors import InputError
-from .engines.base import Database, TableInfo, describe
+from .engines.base import BadValue, Database, TableInfo, describe
+from .engines.uses import Days, Ids, Use
 
 VOCABULARY = {"concept", "concept_ancestor", "concept_relationship", "vocabulary"}
 _TEXT_IDS = {
@@ -23,7 +26,11 @@ _DECIMALS = ("quantity", "value_as_number", "range_low", "range_high", "dose_val
 _COHORT_COLUMNS = "cohort_definition_id subject_id cohort_start_date"
 
 
-def _kind(column: str) -> str:
+_EARLIEST, _LATEST = "0001-01-01", "9999-12-31"
+
+
+def kind_of(column: str) -> str:
+    """The type that the templates take a CDM column to have."""
     if column.endswith("_date"):
         return "DATE"
     if column.endswith(_NUMBERS) or (column.endswith(("_id", "_id_1", "_id_2")) and column not in _TEXT_IDS):
@@ -37,7 +44,16 @@ def _text_to_date(text: str) -> str:
     separated, packed = (" || '-' || ".join([year, *rest]) for rest in (parts[:2], parts[2:]))
     return (
         f"CAST(CASE WHEN SUBSTR({text}, 5, 1) IN ('-', '/') THEN {separated} "
+        f"WHEN {text} = 'infinity' THEN '{_LATEST}' WHEN {text} = '-infinity' THEN '{_EARLIEST}' "
         f"WHEN LENGTH(REPLACE({text}, '.0', '')) = 8 THEN {packed} ELSE 'unreadable ' || {text} END AS DATE)"
+    )
+
+
+def _finite(day: str) -> str:
+    """The SQL for a date, with 'infinity' as the calendar's last day."""
+    return (
+        f"CASE WHEN {day} > DATE '{_LATEST}' THEN DATE '{_LATEST}' WHEN {day} < DATE '{_EARLIEST}' "
+        f"THEN DATE '{_EARLIEST}' ELSE {day} END"
     )
 
 
@@ -45,6 +61,7 @@ class Tables:
     """The CDM's tables, as subqueries with standard names and types.
 
     Only the tables and columns that a query names are required. With no database, a standard CDM is assumed.
+    `uses` are what the queries rendered so far need of each table.
     """
 
     def __init__(
@@ -54,6 +71,8 @@ class Tables:
         self._cdm_schema, self._vocabulary_schema = cdm_schema, vocabulary_schema or cdm_schema
         self._vocabulary_named = vocabulary_schema is not None
         self._looked_up: dict[tuple[str | None, str], TableInfo | None] = {}
+        self.uses: dict[Use, None] = {}
+        self.zoned = False
 
     def _schema(self, table: str) -> str | None:
         return self._vocabulary_schema if table in VOCABULARY else self._cdm_schema
@@ -63,14 +82,15 @@ class Tables:
 
     def _find(self, schema: str | None, table: str, columns: list[str]) -> TableInfo | None:
         if self._database is None:
-            standard = [(column, _kind(column)) for column in columns]
+            standard = [(column, kind_of(column)) for column in columns]
             return describe((*(schema.split(".") if schema else ()), table), standard)
         if (schema, table) not in self._looked_up:
             info = self._database.table(schema, table)
             # Some loaders turn a header-only file into columns `column0`, `column1`... with the header as their one
             # row.
             if info and info.columns and all(re.fullmatch(r"column\d+", name) for name in info.columns):
-                rows = self._database.frame(f"SELECT COUNT(*) FROM {self._name(info)}", {"n": pl.Int64}).item()
+                counted = self._select(info, Use(schema, table, frozenset(), tally=True), [])
+                rows = self._database.frame(f"SELECT SUM(records) FROM {counted} t", {"n": pl.Int64}).item() or 0
                 info = TableInfo((), {}) if rows <= 1 else info
             self._looked_up[schema, table] = info
         return self._looked_up[schema, table]
@@ -97,7 +117,7 @@ class Tables:
                 raise self._missing(self._cdm_schema, "concept_ancestor")
 
     def _typed(self, info: TableInfo | None, column: str) -> str:
-        kind, text = _kind(column), self._dialect.text
+        kind, text = kind_of(column), self._dialect.text
         if info is None or column not in info.columns:
             null = {"TEXT": text, "REAL": self._dialect.real}.get(kind)
             return str(null("NULL")) if null else f"CAST(NULL AS {kind})"
@@ -107,7 +127,8 @@ class Tables:
             return str(text(name))
         if kind == "DATE":
             if stored.startswith(("date", "timestamp")):
-                return str(name) if stored == "date" else f"CAST({name} AS DATE)"
+                self.zoned |= "with time zone" in stored
+                return _finite(name if stored == "date" else f"CAST({name} AS DATE)")
             return _text_to_date(trimmed)
         if kind == "REAL":
             # A 4-byte 0.1 is 0.1 only by way of text. Some loaders write a missing number as NaN, which passes any `>`.
@@ -119,35 +140,81 @@ class Tables:
         # A spreadsheet's 1.23E+11 has lost an id's digits, so it is made to fail. R's 1e+05 is exact.
         return str(self._dialect.text_to_id(f"REPLACE({trimmed}, 'E', ' E ')"))
 
-    def _select(self, info: TableInfo | None, table: str, wanted: list[str]) -> str:
-        if info and info.columns:
-            absent = [column for column in wanted if column not in info.columns and not column.endswith("?")]
-            if absent:
-                raise InputError(
-                    f"The table {table} has no column {', '.join(absent)}, which the protocol needs. Its columns are "
-                    f"{', '.join(info.columns)[:400]}. Add or rename it as in CDM 5.3 or 5.4."
-                )
+    @staticmethod
+    def _require(info: TableInfo, table: str, wanted: list[str]) -> None:
+        if absent := [column for column in wanted if column not in info.columns and not column.endswith("?")]:
+            raise InputError(
+                f"The table {table} has no column {', '.join(absent)}, which the protocol needs. Its columns are "
+                f"{', '.join(info.columns)[:400]}. Add or rename it as in CDM 5.3 or 5.4."
+            )
+        for column in info.lacking.keys() & wanted:
+            raise InputError(
+                f"The part {info.lacking[column]} of the table {table} has no column {column}, which the protocol "
+                "needs and other parts have. Export that table again."
+            )
+
+    def _select(self, info: TableInfo | None, use: Use, wanted: list[str]) -> str:
         items = []
         for column in (name.rstrip("?") for name in wanted):
             value = self._typed(info, column)
-            items.append(f"{self._dialect.day_number(value) if _kind(column) == 'DATE' else value} AS {column}")
-        return f"(SELECT {', '.join(items)} {f'FROM {self._name(info)}' if info and info.columns else 'WHERE 1 = 0'})"
+            items.append(f"{self._dialect.day_number(value) if kind_of(column) == 'DATE' else value} AS {column}")
+        if not (info and info.columns):
+            return f"(SELECT {', '.join(items + ['1 AS records'] * use.tally)} WHERE 1 = 0)"
+        self._require(info, use.table, wanted)
+        use = replace(use, columns=use.columns | ({name.rstrip("?") for name in wanted} & info.columns.keys()))
+        self.uses[use] = None
+        copy = self._database and self._database.stand_in(use)
+        items += ["records" if copy else "1 AS records"] * use.tally
+        return f"(SELECT {', '.join(items)} FROM {copy or self._name(info)})"
+
+    def _subquery(self, use: Use, columns: str, optional: bool) -> str:
+        info = self._find(use.schema, use.table, columns.replace("?", "").split())
+        if info is None and not optional:
+            raise self._missing(use.schema, use.table)
+        return self._select(info, use, columns.split())
 
     def has_column(self, table: str, column: str) -> bool:
         info = self._find(self._schema(table), table, [column])
         return self._database is None or (info is not None and column in info.columns)
 
-    def table(self, name: str, columns: str, optional: bool = False) -> str:
-        """A subquery with these columns. One ending in `?` may be absent; a missing optional table is empty."""
-        info = self._find(self._schema(name), name, columns.replace("?", "").split())
-        if info is None and not optional:
-            raise self._missing(self._schema(name), name)
-        return self._select(info, name, columns.split())
+    def table(
+        self,
+        name: str,
+        columns: str,
+        optional: bool = False,
+        matching: tuple[str, Iterable[Ids]] | None = None,
+        days: tuple[str, int | None, int] | None = None,
+    ) -> str:
+        """A subquery with these columns. One ending in `?` may be absent; a missing optional table is empty.
 
-    def cohort_table(self, table: CohortTable, with_end: bool = False) -> str:
-        """A user's cohort table."""
-        schema, columns = table.schema_name or self._cdm_schema, _COHORT_COLUMNS + " cohort_end_date?" * with_end
-        info = self._find(schema, table.table, columns.replace("?", "").split())
-        if info is None:
-            raise self._missing(schema, table.table)
-        return self._select(info, table.table, columns.split())
+        `matching` and `days` promise that the query keeps only rows whose column has those ids, or lies in those days,
+        so that a copy can leave the others out.
+        """
+        ids = matching and frozenset((matching[0], each) for each in matching[1])
+        use = Use(self._schema(name), name, frozenset(), ids, days and Days(*days))
+        return self._subquery(use, columns, optional)
+
+    def tally(self, name: str, columns: str, optional: bool = False) -> str:
+        """As `table`, for a query that only counts. Each row stands for as many as its column `records` says."""
+        return self._subquery(Use(self._schema(name), name, frozenset(), tally=True), columns, optional)
+
+    def cohort_table(self, table: CohortTable, cohort_ids: Iterable[int], with_end: bool = False) -> str:
+        """A user's cohort table, for a query that keeps these cohorts alone."""
+        ids = frozenset(("cohort_definition_id", cohort) for cohort in cohort_ids)
+        use = Use(table.schema_name or self._cdm_schema, table.table, frozenset(), ids)
+        return self._subquery(use, _COHORT_COLUMNS + " cohort_end_date?" * with_end, optional=False)
+
+    def located(self, error: BadValue) -> InputError:
+        """The error with its table and column, found by reading each column that has to be converted on its own."""
+        assert self._database
+        self._database.recover()
+        for use in list(self.uses):
+            info = self._find(use.schema, use.table, [])
+            for column in sorted(use.columns):
+                if info and kind_of(column) != "TEXT" and info.columns[column][1] not in ("bigint", "integer", "date"):
+                    alone = self._select(info, use, [column])
+                    try:
+                        self._database.frame(f"SELECT COUNT(DISTINCT {column}) FROM {alone} t", {"n": pl.Int64})
+                    except BadValue as own:
+                        return own.at(use.table, column)
+        return error

@@ -1,20 +1,23 @@
 """Rendering the templates in `sql/` for one database."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import date
 from functools import cache
-from typing import Any, Self
+from typing import Any
 
 import jinja2
 
 from .. import shipped
 from ..cohorts.definition import ConceptSet
+from ..cohorts.domains import DOMAINS, LOOKED_UP
+from ..cohorts.model import Cohort
 from ..errors import InputError
 from ..protocol.periods import day_number
-from .connect import Source
-from .engines.base import Database
+from .connect import Source, connect
+from .engines.base import BadValue, Database, Place, Progress, unreported
 from .plan import Plan
-from .tables import Tables
+from .tables import VOCABULARY, Tables
 
 
 def _number(value: float | date) -> str:
@@ -48,11 +51,31 @@ class Templates:
         self._dialect = _environment().get_template(f"dialects/{dialect}.sql").module
         self.tables = Tables(database, self._dialect, cdm_schema, vocabulary_schema)
 
-    @classmethod
-    def of(cls, database: Database, source: Source) -> Self:
-        return cls(database.dialect, database, source.cdm_schema, source.vocabulary_schema)
-
     def render(self, template: str, concept_sets: Iterable[ConceptSet] = (), **values: Any) -> str:
         """One query. Its `concept_sets`, which must differ, are numbered from 0."""
         given = {"cdm": self.tables, "dialect": self._dialect, "plan": Plan(self.tables, concept_sets)}
         return _environment().get_template(template).render(given | values).strip()
+
+
+def _places(source: Source, cohorts: Iterable[Cohort]) -> list[Place]:
+    """Every table that may be read. Which are depends on the vocabulary, which is itself among them."""
+    clinical = {"cdm_source", *(d.table for d in DOMAINS.values()), *(lookup.table for lookup in LOOKED_UP.values())}
+    imported = [cohort.cohort_table for cohort in cohorts if cohort.cohort_table]
+    return [
+        *((source.cdm_schema, table) for table in sorted(clinical)),
+        *((source.vocabulary_schema or source.cdm_schema, table) for table in sorted(VOCABULARY)),
+        *((table.schema_name or source.cdm_schema, table.table) for table in imported),
+    ]
+
+
+@contextmanager
+def open_cdm(
+    source: Source, cohorts: Iterable[Cohort] = (), progress: Progress = unreported
+) -> Iterator[tuple[Database, Templates]]:
+    """A database with the templates for it, ready for queries about these cohorts."""
+    with connect(source, _places(source, cohorts), progress) as database:
+        templates = Templates(database.dialect, database, source.cdm_schema, source.vocabulary_schema)
+        try:
+            yield database, templates
+        except BadValue as error:
+            raise templates.tables.located(error) from None

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from . import console
-from .options import CdmSchema, Db, Json, VocabularySchema
+from .options import CdmSchema, Copy, CopyDir, Db, Json, VocabularySchema
 
 
 def concepts(
@@ -16,13 +16,15 @@ def concepts(
     limit: Annotated[int, Option(metavar="N", min=1, max=100_000, help="The most concepts to show.")] = 25,
     cdm_schema: CdmSchema = None,
     vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
+    copy_dir: CopyDir = None,
     as_json: Json = False,
 ) -> None:
     """Find concepts by name or code, with their records in this database."""
     from ..cdm.concept_search import search_concepts
     from ..cdm.connect import Source
 
-    found, total = search_concepts(text, Source(db, cdm_schema, vocabulary_schema), domain, limit)
+    found, total = search_concepts(text, Source(db, cdm_schema, vocabulary_schema, copy, copy_dir), domain, limit)
     if as_json:
         console.print_json({"total": total, "concepts": [concept._asdict() for concept in found]})
     elif not found:
@@ -45,6 +47,8 @@ def cohort(
     ] = None,
     cdm_schema: CdmSchema = None,
     vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
+    copy_dir: CopyDir = None,
 ) -> None:
     """Count the people that each rule of a cohort keeps."""
     from ..cdm.cohort import build_cohort
@@ -55,7 +59,9 @@ def cohort(
     wanted = load_cohort(definition)
     if out:
         check_place(out)
-    built = build_cohort(wanted, Source(db, cdm_schema, vocabulary_schema), entries=out is not None)
+    with console.progress() as progress:
+        source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+        built = build_cohort(wanted, source, entries=out is not None, progress=progress)
     print(f"The cohort {wanted.label}. These counts are not masked.")
     console.table(("Step", "People", "Records"), ((s.step, f"{s.people:,}", f"{s.records:,}") for s in built.steps))
     if built.concepts:

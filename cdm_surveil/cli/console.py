@@ -19,21 +19,26 @@ _MOST_ROWS = 20
 
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Bars on a terminal; elsewhere, a line for each step."""
+    """Bars on a terminal; elsewhere, a line for each step, and one for the rows of each table that is copied."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
     console, steps = Console(stderr=True), {}
+    open_ended = set()
     columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as bars:
 
         def update(step: str, done: int, total: int) -> None:
             if step not in steps:
-                steps[step] = bars.add_task(step)
+                steps[step] = bars.add_task(step, total=None)
                 logging.getLogger("cdm_surveil").info(step)
                 if not console.is_terminal:
                     print(f"{step}...", file=sys.stderr)
-            bars.update(steps[step], completed=done, total=total)
+            if not total:
+                open_ended.add(step)
+            elif step in open_ended and not console.is_terminal:
+                print(f"{step}: {done:,}.", file=sys.stderr)
+            bars.update(steps[step], completed=done, total=total or None)
 
         yield update
 

@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 _DB_HELP = (
-    "A postgresql:// URL, a DuckDB file, a folder or zip of CSV or Parquet tables, spark://[/folder] or sc://host."
+    "A SQLAlchemy URL, a DuckDB or SQLite file, a folder or zip of CSV or Parquet tables, spark://[/folder] or "
+    "sc://host."
 )
 
 ProtocolName = Annotated[str, Argument(metavar="PROTOCOL", help="A protocol file, or a shipped protocol's name.")]
@@ -16,6 +17,11 @@ OptionalDb = Annotated[str | None, Option("--db", metavar="DB", envvar="CDM_SURV
 Out = Annotated[Path, Option("--out", metavar="DIR", help="The results folder.")]
 CdmSchema = Annotated[str | None, Option(metavar="S", help="The CDM's schema; catalog.schema on Spark.")]
 VocabularySchema = Annotated[str | None, Option(metavar="S", help="The vocabulary's schema, if it has its own.")]
+Copy = Annotated[bool, Option("--copy", help="Read PostgreSQL or a relative by copying, as other databases are.")]
+CopyDir = Annotated[
+    Path | None,
+    Option(metavar="DIR", envvar="CDM_SURVEIL_COPY_DIR", help="The place for a private, temporary copy of rows."),
+]
 DatabaseId = Annotated[
     str | None, Option(metavar="ID", help="The database's name in the results; by default from cdm_source.")
 ]

@@ -1,5 +1,6 @@
 """The commands that read a CDM."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +14,8 @@ from .options import (
     Amend,
     AsOf,
     CdmSchema,
+    Copy,
+    CopyDir,
     DatabaseId,
     Db,
     Jobs,
@@ -47,6 +50,8 @@ def check(
     db: OptionalDb = None,
     cdm_schema: CdmSchema = None,
     vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
+    copy_dir: CopyDir = None,
 ) -> None:
     """Validate a protocol; with a database, count what each cohort finds."""
     from ..protocol import load_protocol
@@ -70,7 +75,9 @@ def check(
     from ..cdm.connect import Source
     from ..study.check import feasibility
 
-    checked = feasibility(study, Source(db, cdm_schema, vocabulary_schema))
+    with console.progress() as progress:
+        source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+        checked = feasibility(study, source, progress, partial(print, flush=True))
     rows = ((*cohort[:3], *(f"{count:,}" for count in cohort[3:])) for cohort in checked.cohorts)
     console.table(("Role", "Cohort", "Name", "People ever", "People counted", "Doses or events counted"), rows)
     print("\n".join(checked.findings))
@@ -85,6 +92,8 @@ def run(
     out: Out,
     cdm_schema: CdmSchema = None,
     vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
+    copy_dir: CopyDir = None,
     database_id: DatabaseId = None,
     as_of: AsOf = None,
     jobs: Jobs = None,
@@ -98,7 +107,7 @@ def run(
     with console.progress() as progress:
         results = run_study(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
-            as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
+            copy=copy, copy_dir=copy_dir, as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
         )  # fmt: skip
     console.findings(results, out)
 
@@ -109,11 +118,16 @@ def monitor(
     out: Out,
     cdm_schema: CdmSchema = None,
     vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
+    copy_dir: CopyDir = None,
     database_id: DatabaseId = None,
     as_of: AsOf = None,
     jobs: Jobs = None,
     as_json: Json = False,
     amend: Amend = None,
+    accept_refresh: Annotated[
+        str | None, Option(metavar="REASON", help="Take the look although earlier counts have collapsed or jumped.")
+    ] = None,
     alert_exit_code: AlertExitCode = None,
     signal_exit_code: Annotated[
         int | None,
@@ -128,7 +142,8 @@ def monitor(
     with console.progress() as progress:
         done = monitor_study(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
-            as_of=as_of, jobs=jobs, amend=amend, progress=progress,
+            copy=copy, copy_dir=copy_dir, as_of=as_of, jobs=jobs, amend=amend, accept_refresh=accept_refresh,
+            progress=progress,
         )  # fmt: skip
     live.announce(done, out, as_json)
     if code := (done.alerts and alert_exit_code) or (done.new_signals and signal_exit_code):

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from ..errors import InputError
 from . import console
-from .options import CdmSchema, Json, ProtocolName, VocabularySchema
+from .options import CdmSchema, Copy, Json, ProtocolName, VocabularySchema
 
 
 def init(name: Annotated[str, Argument(help="The study's name; the file is NAME.yaml.")] = "protocol") -> None:
@@ -29,17 +29,19 @@ def init(name: Annotated[str, Argument(help="The study's name; the file is NAME.
 
 def sql(
     protocol: ProtocolName,
-    dialect: Annotated[str, Option(metavar="D", help="duckdb, postgresql or spark.")] = "postgresql",
+    dialect: Annotated[
+        str, Option(metavar="D", help="duckdb, postgresql or spark; or any of SQLAlchemy's, such as mssql.")
+    ] = "postgresql",
     cdm_schema: CdmSchema = None,
     vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
 ) -> None:
     """Print the SQL that a run sends, for a DBA's review."""
-    from ..cdm.queries import Queries
-    from ..cdm.templates import Templates
+    from ..cdm.script import script
     from ..protocol import load_protocol
 
     study, name = load_protocol(protocol), {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
-    print(Queries(study, study.period.end, Templates(name, None, cdm_schema, vocabulary_schema)).script(), end="")
+    print(script(study, name, cdm_schema, vocabulary_schema, copy), end="")
 
 
 def plan(

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from ..inputs.fields import Concept, Days, Id, Margin, Model, Positive, Text
+from ..inputs.fields import Concept, Concepts, Days, Id, Margin, Model, Positive, Text
 from ..inputs.text import did_you_mean
 from .selection import Domains, Neighbours, Selection
 from .subgroups import Subgroups
@@ -176,11 +176,17 @@ class Control(Model):
     """A negative control: the first occurrence of something that the exposure is believed not to cause."""
 
     concept: Concept
-    """Its standard concept id, with descendants. A bare number means the same."""
+    """Its standard concept id. A bare number means the same."""
     name: Text = ""
     """Its name in the report; the vocabulary's by default."""
     domain: Domains | None = None
     """The tables to search. By default, conditions and wherever the vocabulary puts it and its descendants."""
+    descendants: bool = True
+    """`false` matches the concept alone."""
+    exclude_concepts: Concepts = ()
+    """Concepts to leave out, with their descendants."""
+    exclude_exact: Concepts = ()
+    """Concepts to leave out, without their descendants."""
 
     @model_validator(mode="before")
     @classmethod

@@ -136,6 +136,9 @@ def define(cohort: Cohort, homes: Homes | None = None) -> Definition | CohortTab
 
 def define_control(control: Control, homes: Homes) -> Definition:
     """With no domain given, conditions are searched too: a database may predate a concept's move to another domain."""
-    outcome = control.outcome()
-    placed = homes.get(_standard_set(outcome), ()) if control.domain is None else ()
-    return Definition(tuple(_criteria(outcome, list(dict.fromkeys([*outcome.domains, *placed])))))
+    excluded = [Item(concept, True, excluded=True) for concept in control.exclude_concepts]
+    excluded += [Item(concept, False, excluded=True) for concept in control.exclude_exact]
+    concepts = ConceptSet((Item(control.concept, control.descendants), *excluded))
+    placed = homes.get(concepts, ()) if control.domain is None else ()
+    domains = dict.fromkeys([*control.outcome().domains, *placed])
+    return Definition(tuple(Criterion(domain, concepts) for domain in domains))

@@ -14,6 +14,7 @@ from .text import MEGABYTE
 
 _MOST_ENTRIES = 20_000
 _MOST_EXPANSION = 200
+_METHODS = {9: "Deflate64, as Windows does for large files", 12: "bzip2", 14: "LZMA", 93: "Zstandard"}
 
 
 @contextmanager
@@ -40,9 +41,13 @@ def open_zip(source: Path | BinaryIO, name: str, most_megabytes: int) -> Iterato
                     raise InputError(
                         f"{name} has an entry that points outside it ({entry.filename!r}). Ask for a new copy."
                     )
-                if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or entry.flag_bits & 1:
+                if entry.flag_bits & 1:
+                    raise InputError(f"{name} is encrypted. Unzip it, or zip it again with no password.")
+                if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                    method = _METHODS.get(entry.compress_type, f"method {entry.compress_type}")
                     raise InputError(
-                        f"{name} is encrypted or unusually compressed. Zip it again with default settings."
+                        f"{name} is compressed with {method}, which cannot be read here. Unzip it (a CDM can be given "
+                        "as a folder), or zip it again with plain Deflate, as 7-Zip does."
                     )
                 if not entry.is_dir() and not is_clutter(path):
                     names.append(entry.filename)

@@ -27,8 +27,8 @@ def _in_order(pair: tuple[int, int]) -> tuple[int, int]:
 
 
 def _plausible(day: date) -> date:
-    if not 1800 <= day.year <= 2200:
-        raise ValueError(f"the year {day.year} is outside 1800 to 2200")
+    if not 1800 <= day.year <= 2999:
+        raise ValueError(f"the year {day.year} is outside 1800 to 2999")
     return day
 
 

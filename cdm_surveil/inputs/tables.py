@@ -132,7 +132,7 @@ def parse_table(
     seen: list[str] = []
     tables = []
     workbook = data.startswith(b"PK\x03\x04")
-    for rows in _sheets(data, name) if workbook else _delimited(decode(data, name), name):
+    for attempt, rows in enumerate(_sheets(data, name) if workbook else _delimited(decode(data, name), name)):
         filled = ((line, row) for line, row in islice(rows, 2 * MOST_ROWS) if any(row))
         for position, (line, row) in enumerate(islice(filled, _TITLE_ROWS)):
             header = list(map(plain, row))
@@ -147,14 +147,19 @@ def parse_table(
             if all(column in places for column in required):
                 tables.append(_collect(name, row, places, filled))
                 break
-            seen = max(seen, row, key=len)
+            # The likeliest header is the first line, under the likeliest separator, that has more than a title.
+            if not seen or (sum(map(bool, seen)) == 1 < sum(map(bool, row)) and (workbook or not attempt)):
+                seen = row
         if tables and not workbook:
             break
     if len(tables) > 1:
         raise InputError(f"{name} has several sheets with these columns. Keep only the one that is meant.")
     if not tables:
         wanted = "; ".join(" or ".join(spellings[:3]) for spellings in required.values())
-        raise InputError(f"{name} has no header row with the columns {wanted}. It starts with: {', '.join(seen)[:200]}")
+        raise InputError(
+            f"{name} has no header row with the columns {wanted}. Its header seems to be: "
+            f"{', '.join(filter(None, seen))[:200] or 'empty'}. Rename the columns."
+        )
     return tables[0]
 
 

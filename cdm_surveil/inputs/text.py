@@ -4,11 +4,11 @@ import codecs
 import difflib
 import re
 import unicodedata
-import warnings
 from datetime import date, datetime
 from pathlib import Path
 
-from ..errors import InputError, InputWarning
+from ..errors import InputError
+from .code_pages import guess_code_page
 
 MEGABYTE = 1 << 20
 _MARKS = (
@@ -45,7 +45,7 @@ def marked_encoding(head: bytes) -> str:
 def decode(data: bytes, name: str) -> str:
     """A file's bytes as text.
 
-    UTF-8, UTF-16 or UTF-32; otherwise Windows-1252, with a warning, since no file says which code page it uses.
+    UTF-8, UTF-16 or UTF-32; otherwise the likeliest code page, with a warning.
     """
     encoding = marked_encoding(data[:200])
     try:
@@ -53,13 +53,7 @@ def decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{name} is damaged: it is not valid {encoding}. Save it again as UTF-8.") from error
-        text = data.decode("cp1252", errors="replace")
-        warnings.warn(
-            f"{name} is not UTF-8, so it was read as Windows-1252. Numbers are unaffected; if accented names look "
-            "wrong, save it as UTF-8.",
-            InputWarning,
-            stacklevel=2,
-        )
+        text = data.decode(guess_code_page(data, name), errors="replace")
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Save it as UTF-8 text.")
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))

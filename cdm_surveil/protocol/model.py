@@ -51,7 +51,9 @@ class Protocol(Model):
     """The outcomes of interest, which take `cohort:` too. A set's name, such as `li2021`, stands for its outcomes, and
     an entry with the id of one of them changes it. Leave them out to evaluate designs on the controls first."""
     negative_controls: tuple[Control, ...] = Field((), max_length=MOST_CONTROLS)
-    """Concept ids; or the path of a CSV, TSV or xlsx file or an ATLAS concept-set export; or a shipped set's name."""
+    """Concept ids; or the path of a CSV, TSV or xlsx file or an ATLAS concept-set export; or a shipped set's name.
+    Where a file has a list for each of several drugs, `{file: PATH, target: ID}` picks one, and `target: all` merges
+    them."""
     analyses: tuple[AnyDesign, ...] = Field(min_length=1, max_length=200)
     """The designs."""
     testing: Testing = Testing()

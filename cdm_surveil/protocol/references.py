@@ -133,6 +133,13 @@ def _expand_sets(data: _Entry, folder: Path) -> Resolved:
     return resolved
 
 
+def _controls(entry: _Entry, folder: Path) -> list[dict[str, object]]:
+    if unknown := entry.keys() - {"file", "target"}:
+        raise InputError(f"a file of controls takes the keys `file` and `target`, not `{min(map(str, unknown))}`")
+    path = find(str(entry["file"]), folder, shipped.files(shipped.COHORTS, ".csv"), "shipped control set")
+    return read_controls(path, None if entry.get("target") is None else str(entry["target"]))
+
+
 def resolve(data: _Entry, folder: Path) -> Resolved:
     """Put everything that is named in place. What cannot be found is reported once, here."""
     resolved = _expand_sets(data, folder)
@@ -141,10 +148,10 @@ def resolve(data: _Entry, folder: Path) -> Resolved:
             resolve_cohort(entry, folder, kind)
         except InputError as error:
             resolved.problems.append((resolved.as_written(place), str(error)))
-    if isinstance(name := data.get("negative_controls"), str):
+    given = data.get("negative_controls")
+    if isinstance(given, str) or (isinstance(given, dict) and "file" in given):
         try:
-            path = find(name, folder, shipped.files(shipped.COHORTS, ".csv"), "shipped control set")
-            data["negative_controls"] = read_controls(path)
+            data["negative_controls"] = _controls(given if isinstance(given, dict) else {"file": given}, folder)
         except InputError as error:
             resolved.problems.append((("negative_controls",), str(error)))
     return resolved

@@ -65,6 +65,14 @@ class SiteLook:
 
 
 @dataclass(frozen=True)
+class AcceptedRefresh:
+    """Why a look was taken on data that had collapsed or jumped. The `changes` hold counts, so masking drops them."""
+
+    reason: str
+    changes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class LookFacts:
     """One look, and the data that it was taken on. `merged_cutoffs` are the missed ones that a live look covers.
 
@@ -79,6 +87,7 @@ class LookFacts:
     merged_cutoffs: int | None = None
     sites: tuple[SiteLook, ...] | None = None
     elapsed: float | None = None
+    accepted_refresh: AcceptedRefresh | None = None
 
 
 @dataclass(frozen=True)

@@ -195,4 +195,8 @@ def mask(results: Results, withhold_small: bool = False) -> Results:
                 _blank(TABLES[name].named("derived"), pl.any_horizontal(_small(c, least) for c in counts))
             )
         tables[name] = frame.with_columns(pl.when(_small(c, least)).then(-least).otherwise(c).alias(c) for c in counts)
-    return Results.of(replace(results.facts, masked=True), tables)
+    looks = tuple(
+        replace(look, accepted_refresh=look.accepted_refresh and replace(look.accepted_refresh, changes=()))
+        for look in results.facts.looks
+    )
+    return Results.of(replace(results.facts, masked=True, looks=looks), tables)

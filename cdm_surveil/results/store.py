@@ -1,5 +1,6 @@
 """A results folder: written all at once or not at all, by one process at a time."""
 
+import errno
 import hashlib
 import io
 import json
@@ -60,6 +61,10 @@ def _sync(folder: Path) -> None:
         handle = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(handle)
+        except OSError as error:
+            # Some network and virtual file systems cannot sync a folder.
+            if error.errno not in (errno.EINVAL, errno.EBADF, errno.ENOTSUP, errno.ENOSYS):
+                raise
         finally:
             os.close(handle)
 

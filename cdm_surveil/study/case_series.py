@@ -64,25 +64,42 @@ def _birth_days(table: Table) -> Ints:
     return np.array(days, dtype=np.int64)
 
 
-def _events(table: Table, person: Ints, first_row: Ints, day: Ints, details: Ints) -> Ints:
+def _events(table: Table, person: Ints, first_row: Ints, day: Ints, details: Ints, doses: Ints) -> Ints:
     """Each event's case and day, shape (2, events). Published tables have all three flaws, so they only warn.
 
-    `details` has a column for each row: start, end, and the other values that describe the case.
+    `details` has a column for each row: start, end, and the other values that describe the case. So has `doses`.
     """
-    described = details[:, first_row]
-    outside = (day < described[0]) | (day > described[1])
+    described, dated = details[:, first_row], day != _ABSENT
+    if (eventless := ~np.isin(person, person[dated])).any():
+        raise table.error(int(eventless.argmax()), "this case has no event. Give the event's age, or remove the case.")
+    outside = dated & ((day < described[0]) | (day > described[1]))
     events, kept = np.unique(np.array([person, day]), axis=1, return_index=True)
+    # An event is written again on the row of each further exposure.
+    _, distinct = np.unique(np.vstack([person, day, doses]), axis=1, return_index=True)
     for rows, problem in (
-        (
-            (details != described).any(axis=0),
-            "the case's first row has another start, end or dose, and that row is used",
-        ),
+        ((details != described).any(axis=0), "the case's first row has another start or end, and that row is used"),
         (outside, "the event is outside its observation, so it is left out"),
-        (~np.isin(np.arange(len(day)), kept), "the case already has an event on this day, which is counted once"),
+        (
+            dated & ~np.isin(np.arange(len(day)), distinct),
+            "the case already has an event on this day, which is counted once",
+        ),
     ):
         if rows.any():
             warnings.warn(str(table.error(int(rows.argmax()), f"{problem} ({rows.sum()} such rows).")), InputWarning, 3)
-    return events[:, ~outside[kept]]
+    return events[:, (dated & ~outside)[kept]]
+
+
+def _doses(person: Ints, doses: Ints) -> tuple[Ints, Ints, Ints]:
+    """The case, day and number of each dose on any row. `doses` has shape (dose columns, rows).
+
+    A dose has its column's number. Where a case has a row for each exposure, all are numbered in order of day.
+    """
+    column, row = np.nonzero(doses != _ABSENT)
+    case, day, number = np.unique(np.array([person[row], doses[column, row], column + 1]), axis=1)
+    if np.unique(np.array([case, number]), axis=1).shape[1] < len(case):
+        case, day = np.unique(np.array([case, day]), axis=1)
+        number = np.arange(len(case)) - np.searchsorted(case, case) + 1
+    return case, day, number
 
 
 def fit_case_series(
@@ -102,7 +119,7 @@ def fit_case_series(
 
     Args:
         table: A file or frame with a row for each event: `case`, `start`, `end`, the event's age, and the age at each
-            dose, empty where there was none.
+            dose, empty where there was none. A case may also have a row for each exposure.
         risk: A risk window as (first, last) days after a dose, or several, which are fitted in one model.
         event: The event's column.
         exposure: The dose's column, or one for each dose.
@@ -132,24 +149,23 @@ def fit_case_series(
     read = _read(table, event, names, season)
     ids = _case_ids(read)
     _, first_row, person = np.unique(ids, return_index=True, return_inverse=True)
-    start, end, day = (_ages(read, column) for column in ("start", "end", "event"))
+    start, end, day = (_ages(read, column, required=column != "event") for column in ("start", "end", "event"))
     doses = np.array([_ages(read, f"exposure {name}", required=False) for name in names])
     born = _birth_days(read) if season else np.zeros(len(day), dtype=np.int64)
     if (wrong := (start < 0) | (end < start)).any():
         raise read.error(int(wrong.argmax()), "start and end are ages in days, so 0 <= start <= end. Correct the row.")
-    events = _events(read, person, first_row[person], day, np.vstack([start, end, born, doses]))
+    events = _events(read, person, first_row[person], day, np.vstack([start, end, born]), doses)
 
     days, people = int(end.max()) + 1, np.arange(len(first_row))
     start, end, born = start[first_row], end[first_row], born[first_row]
-    number, dosed = np.nonzero(doses[:, first_row] != _ABSENT)
-    on = doses[:, first_row][number, dosed]
-    given = Doses(dosed, on, number + 1, np.ones(len(dosed), bool), start[dosed], end[dosed], on)
+    dosed, on, number = _doses(person, doses)
+    given = Doses(dosed, on, number, np.ones(len(dosed), bool), start[dosed], end[dosed], on)
     control = Days.of(people, start, end, days)
     if post_exposure_only:
         control &= Days.of(given.person, given.day, given.last, days)
     for window in (*spec.risk, *([spec.exclude] if spec.exclude else [])):
         control -= windows(given, window, days, clipped=False)
-    classes = risk_classes(given, spec.risk, range(1, len(names) + 1) if by_dose else (), days)
+    classes = risk_classes(given, spec.risk, range(1, number.max(initial=len(names)) + 1) if by_dose else (), days)
 
     terms = NO_TERMS
     if age_cuts or age_spline or season:

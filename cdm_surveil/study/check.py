@@ -1,6 +1,6 @@
 """Whether a database can answer a protocol, judged before any estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from ..cdm.connect import Source
 from ..cdm.extract import Survey, open_session
 from ..protocol import Protocol
 from .decisions.calibration import FEWEST_CONTROLS
+from .workflow.parallel import Progress
 
 
 class CohortCounts(NamedTuple):
@@ -44,8 +45,12 @@ def _cohorts(protocol: Protocol, survey: Survey) -> Iterator[CohortCounts]:
             yield CohortCounts("control" if is_control else role, key, name, ever.people, people, records)
 
 
-def feasibility(protocol: Protocol, source: Source) -> Feasibility:
-    with open_session(protocol, source) as session:
+def feasibility(protocol: Protocol, source: Source, progress: Progress, say: Callable[[str], None]) -> Feasibility:
+    """Where the database is read by copying, `say` is told how many rows that takes before any about people is."""
+    with open_session(protocol, source, progress) as session:
+        if (rows := session.rows_to_copy(protocol.period.end)) is not None:
+            tables = "; ".join(f"{table} {count:,}" for table, count in sorted(rows.items()))
+            say(f"A run copies {sum(rows.values()):,} rows into a private temporary file: {tables}.")
         survey = session.take_survey(protocol.period.end)
     about, cohorts = survey.about, list(_cohorts(protocol, survey))
     with_events = sum(cohort.role == "control" and cohort.records > 0 for cohort in cohorts)

@@ -1,7 +1,7 @@
 """Live surveillance: one look at a time, each recorded for good before anything else is written."""
 
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 
 from ..cdm.attrition import ExposureStep
@@ -10,13 +10,14 @@ from ..cdm.extract import Extraction, Session, open_session
 from ..errors import InputError
 from ..protocol import Protocol
 from ..results.ledger import Ledger
-from ..results.manifest import Kind
+from ..results.manifest import AcceptedRefresh, Kind
 from ..results.model import Results
 from ..results.store import claim
 from .workflow.amendments import changes_to_record
 from .workflow.live import MonitorOutcome as MonitorOutcome
 from .workflow.live import amend_ledger, conclude
 from .workflow.options import Options, Render
+from .workflow.refresh import check_refresh
 from .workflow.site_results import analyse
 
 
@@ -41,32 +42,65 @@ def _extract(session: Session, cutoff: date, options: Options) -> Extraction:
     return session.extract(survey, cutoff, options.progress)
 
 
+def _due(protocol: Protocol, waiting: list[date], data_end: date, options: Options) -> list[date]:
+    covered = (cutoff for cutoff in waiting if (data_end - cutoff).days >= protocol.lag_days)
+    return [cutoff for cutoff in covered if cutoff <= (options.as_of or date.max)]
+
+
+def _look(
+    protocol: Protocol,
+    extraction: Extraction,
+    ledger: Ledger,
+    due: list[date],
+    options: Options,
+    accepted: AcceptedRefresh | None,
+) -> Results:
+    """The ledger's next entry: one look, at the last of the cutoffs that are `due`."""
+    taken = [look.facts.looks[-1].cutoff for look in ledger.looks]
+    look = analyse(protocol, extraction, [*taken, due[-1]], options, ledger.table("estimates"))
+    latest = replace(look.facts.looks[-1], merged_cutoffs=len(due) - 1, accepted_refresh=accepted)
+    cautions = look.facts.cautions
+    if accepted:
+        cautions += (f"Counts for earlier dates had collapsed or jumped, and were accepted: {accepted.reason}",)
+    return Results.of(replace(look.facts, looks=(latest,), cautions=cautions), look.tables)
+
+
 def monitor(
-    protocol: Protocol, source: Source, out: Path, options: Options, render: Render, amend: str | None = None
+    protocol: Protocol,
+    source: Source,
+    out: Path,
+    options: Options,
+    render: Render,
+    amend: str | None = None,
+    accept_refresh: str | None = None,
 ) -> MonitorOutcome:
     with claim(out, Kind.MONITOR):
-        ledger = Ledger.open(out)
+        ledger, changes = Ledger.open(out), []
         options = replace(options, database_id=_database_id(ledger, options.database_id))
-        changes = (
-            changes_to_record([entry.protocol for entry in ledger.entries], protocol, amend) if ledger.entries else []
-        )
-        taken = [look.facts.looks[-1].cutoff for look in ledger.looks]
-        if taken and protocol.period.end < taken[-1]:
-            raise InputError(f"The study cannot end before its last look, {taken[-1]}. Correct period.end.")
+        if ledger.entries:
+            reread = ledger.entries[-1].facts.format_version == 1
+            changes = changes_to_record([entry.protocol for entry in ledger.entries], protocol, amend, reread=reread)
+        last = ledger.looks[-1] if ledger.looks else None
+        taken = last.facts.looks[-1].cutoff if last else date.min
+        if protocol.period.end < taken:
+            raise InputError(f"The study cannot end before its last look, {taken}. Correct period.end.")
 
-        waiting = [cutoff for cutoff in protocol.cutoffs if not taken or cutoff > taken[-1]]
-        look = data_end = None
+        waiting = [cutoff for cutoff in protocol.cutoffs if cutoff > taken]
+        look = data_end = accepted = held_back = None
         if waiting:
-            with open_session(protocol, source) as session:
-                data_end = session.about.data_end
-                limit = min(data_end - timedelta(protocol.lag_days), options.as_of or date.max)
-                if due := [cutoff for cutoff in waiting if cutoff <= limit]:
+            with open_session(protocol, source, options.progress) as session:
+                covered = session.about.coverage
+                data_end, due = covered.end, _due(protocol, waiting, covered.end, options)
+                if due != _due(protocol, waiting, covered.claimed_end, options):
+                    held_back = covered.shortfall and f"{covered.shortfall} Later looks wait for the records."
+                if due:
                     extraction = _extract(session, due[-1], options)
+                # After the extraction, so that a refresh which began in the middle of that is seen too.
+                if due and last:
+                    accepted = check_refresh(last, session.recount(last.protocol, taken), accept_refresh)
             if due:
-                taken, waiting = [*taken, due[-1]], waiting[len(due) :]
-                look = analyse(protocol, extraction, taken, options, ledger.table("estimates"))
-                latest = replace(look.facts.looks[-1], merged_cutoffs=len(due) - 1)
-                look = Results.of(replace(look.facts, looks=(latest,)), look.tables)
+                look, waiting = _look(protocol, extraction, ledger, due, options, accepted), waiting[len(due) :]
 
         amend_ledger(ledger, protocol, changes, amend)
-        return conclude(ledger, look, render, waiting[0] if waiting else None, data_end)
+        done = conclude(ledger, look, render, waiting[0] if waiting else None, data_end)
+        return replace(done, waiting_for_records=held_back)

@@ -41,7 +41,7 @@ def run(
     cutoffs = _cutoffs(protocol, options.as_of)
     with claim(out, Kind.RUN) if out else nullcontext():
         options.progress("Reading the database", 0, 3)
-        with open_session(protocol, source) as session:
+        with open_session(protocol, source, options.progress) as session:
             database_id = options.database_id or session.about.name
             if out and not overwrite:
                 _refuse_other_study(out, protocol, database_id)

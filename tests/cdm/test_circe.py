@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from cdm_surveil import cohort_entries
-from cdm_surveil.cdm.connect import Source, connect
-from cdm_surveil.cdm.templates import Templates
+from cdm_surveil.cdm.connect import Source
+from cdm_surveil.cdm.templates import open_cdm
 from cdm_surveil.cohorts.atlas import from_atlas
 from tests.support.atlas import saved
 
@@ -41,8 +41,7 @@ def differing(cases, db):
     """The names of the cases that get other entries. One connection serves them all."""
     source, schema = Source(**db), {"part": pl.Int64, "person": pl.Int64, "first": pl.Int32, "last": pl.Int32}
     options = {"table": None, "clean_days": 0, "with_entries": True, "with_counts": False}
-    with connect(source.db) as database:
-        templates = Templates.of(database, source)
+    with open_cdm(source) as (database, templates):
 
         def entries(case):
             sql = templates.render("cohort_entries.sql", definition=from_atlas(case["definition"], ""), **options)

@@ -63,9 +63,10 @@ def test_files(form, zipped, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda frame: as_text(frame, "%d-%m-%Y"), "YYYY-MM-DD"),
+        (lambda frame: as_text(frame, "%d-%m-%Y"), "drug_exposure.drug_exposure_start_date .*YYYY-MM-DD"),
         (lambda frame: as_text(frame, "%d%m%Y"), "YYYY-MM-DD"),
-        (lambda frame: frame.with_columns(drug_concept_id=pl.lit("flu shot")), "whole numbers"),
+        (lambda frame: as_text(frame, "%Y-13-%d"), "drug_exposure.drug_exposure_start_date"),
+        (lambda frame: frame.with_columns(drug_concept_id=pl.lit("flu shot")), "drug_exposure.drug_concept_id .*whole"),
         (lambda frame: frame.with_columns(drug_concept_id=pl.lit("1.00E+02")), "whole numbers"),
         (lambda frame: frame.drop("drug_concept_id"), "drug_exposure has no column drug_concept_id"),
     ],

@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 import zipfile
 
 import openpyxl
@@ -9,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdm_surveil import InputError, fit_case_series
+from cdm_surveil import InputError, InputWarning, fit_case_series
 from cdm_surveil.cohorts.controls import read_controls
 from cdm_surveil.inputs.tables import parse_table
 
@@ -103,6 +104,8 @@ def test_other_sources_of_controls(name, data, tmp_path):
         (b'concept_id,name\n1,"Burn\n2,Cut\n', "never closed"),
         (b"concept_id,Concept ID\n1,2\n", "two columns"),
         (b"code,label\n1,2\n", "no header row.*concept_id"),
+        (b'Title\n"COHORT_DEFINITION_ID","LABEL"\n1,"Bruise of the left arm"\n', "be: COHORT_DEFINITION_ID, LABEL\\."),
+        (b"concept_id,type\n2,Exposure control\n", "only exposure controls"),
         (b"concept_id\n", "no rows"),
         (b"concept_id\n1\n#N/A\n", "line 3.*#N/A"),
         (b"\xd0\xcf\x11\xe0 old", "old or protected Excel"),
@@ -124,3 +127,38 @@ def test_any_bytes_are_numbers_or_an_input_error(junk):
         assert len(table.whole_numbers("a")) == len(table.lines)
     except InputError as error:
         assert str(error).startswith("file")
+
+
+NAMES = {
+    "cp1252": ("Western", ["Ménière", "Sjögren “sicca” \u2013 5 µg", "Größe"]),
+    "cp1251": ("Cyrillic", ["Миокардит", "Вросший ноготь", "ОРВИ"]),
+    "cp949": ("Korean", ["심근염", "내향성 발톱", "척추 만곡증"]),
+    "gbk": ("Chinese", ["心肌炎", "脊柱弯曲", "动物咬伤"]),
+    "cp950": ("Big5", ["心肌炎", "脊柱彎曲", "動物咬傷"]),
+    "cp932": ("Shift JIS", ["心筋炎", "メニエール病", "動物による咬傷"]),
+    "euc_jp": ("EUC-JP", ["メニエール病", "動物による咬傷"]),
+}
+
+
+@pytest.mark.parametrize("encoding", NAMES)
+def test_a_code_page_is_found_from_one_name_or_several_and_is_named(encoding, tmp_path):
+    language, names = NAMES[encoding]
+    for listed in (names, *([name] for name in names)):
+        rows = "".join(f"{number},{name}\n" for number, name in enumerate(listed, 1))
+        (tmp_path / "controls.csv").write_bytes(f"concept_id,name\n{rows}".encode(encoding))
+        with pytest.warns(InputWarning, match=f"{language}.*a guess"):
+            assert [row["name"] for row in read_controls(tmp_path / "controls.csv")] == listed
+
+
+@pytest.mark.parametrize("by_dose", [False, True])
+@pytest.mark.parametrize("event_repeated", [False, True])
+def test_a_case_series_with_a_row_for_each_exposure_is_the_same_as_one_with_a_column(by_dose, event_repeated, tmp_path):
+    cases = list(enumerate([305, 310, 105, 200, 315]))
+    wide = "".join(f"{case},1,400,{event},100,300\n" for case, event in cases)
+    long = "".join(f"{c},1,400,{event},300\n{c},1,400,{event if event_repeated else ''},100\n" for c, event in cases)
+    (tmp_path / "wide").write_text(f"case,start,end,event,x1,x2\n{wide}")
+    (tmp_path / "long").write_text(f"case,start,end,event,exposure\n{long}")
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        found = fit_case_series(tmp_path / "long", (1, 28), by_dose=by_dose)
+    assert found["observed"].to_list() == ([1, 3] if by_dose else [4])
+    assert found.equals(fit_case_series(tmp_path / "wide", (1, 28), exposure=["x1", "x2"], by_dose=by_dose))

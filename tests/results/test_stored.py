@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 from pytest import approx
 
 from cdm_surveil import (
+    InputError,
     InputWarning,
     evaluate_study,
     export_study,
@@ -97,3 +98,12 @@ def test_a_network_opens_whole_and_a_live_one_goes_on(version, tmp_path):
     done = pool_network([STORED / str(version) / "site.zip"], folder, controls="none", monitor=version > 1)
     assert load_results(folder).alerts()["outcome"].to_list() == ["e"]
     assert version == 1 or (done.look, done.status, done.alerts) == (2, "ended", [])
+
+
+def test_a_ledger_goes_on_where_format_1_passed_over_a_concept_sets_descendants(version, load_into, tmp_path):
+    folder = shutil.copytree(STORED / str(version) / "live", tmp_path / "live")
+    alone = [{"concept": concept, "descendants": False} for concept in CONTROLS]
+    protocol = type(PROTOCOL).model_validate(AMENDED | {"negative_controls": alone})
+    with nullcontext() if version == 1 else pytest.raises(InputError, match="--amend"):
+        done = monitor_study(protocol, **load_into("duckdb", tables(PEOPLE)), out=folder)
+        assert done.look == 3 and "follow their file" in done.results.manifest["amendments"][-1]["reason"]

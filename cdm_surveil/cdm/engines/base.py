@@ -2,17 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field
 from functools import cached_property
+from threading import Thread
 from typing import TypeVar
 
 import polars as pl
 
 from ...errors import InputError, SurveilError
+from .uses import Use
 
 Schema = Mapping[str, pl.DataType | type[pl.DataType]]
+# A schema, or None for the connection's own, and a table's name.
+Place = tuple[str | None, str]
+# A step's name, the parts done, and the parts in all, which are 0 while unknown.
+Progress = Callable[[str, int, int], None]
 _T = TypeVar("_T")
+
+
+def unreported(step: str, done: int, total: int) -> None:
+    """Progress that nobody watches."""
 
 
 @dataclass(frozen=True)
@@ -20,10 +30,12 @@ class TableInfo:
     """A table's name and columns.
 
     `path` is the parts of the table's full name. `columns` maps a lower-case name to the real name and its type.
+    Where the table is several files, `lacking` names one for each column that they do not all have.
     """
 
     path: tuple[str, ...]
     columns: dict[str, tuple[str, str]]
+    lacking: dict[str, str] = field(default_factory=dict)
 
 
 def describe(path: tuple[str, ...], columns: Iterable[tuple[str, str]]) -> TableInfo:
@@ -36,7 +48,46 @@ def choose(wanted: str, names: Iterable[str]) -> str | None:
     return wanted if wanted in matches else next(iter(matches), None)
 
 
-class Database(ABC):
+class Interruptible(ABC):
+    """A connection whose work Ctrl-C can stop. It stays `busy` if the driver had no way to cancel."""
+
+    busy = False
+
+    @abstractmethod
+    def _cancel(self) -> None: ...
+
+    @abstractmethod
+    def _explain(self, error: Exception) -> SurveilError | None:
+        """The user's version of a driver's error; None for an error that is not the driver's."""
+
+    def _run(self, work: Callable[[], _T]) -> _T:
+        # Drivers block in C, where Ctrl-C cannot reach. This thread stays free to cancel the query on the server.
+        future: Future[_T] = Future()
+
+        def attempt() -> None:
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+        try:
+            Thread(target=attempt, daemon=True).start()
+            while not wait([future], 0.2).done:
+                pass
+            return future.result()
+        except KeyboardInterrupt:
+            self.busy = True
+            self._cancel()
+            self.busy = not wait([future], 10).done
+            raise
+        except Exception as error:
+            explained = self._explain(error)
+            if explained is None:
+                raise
+            raise explained from None
+
+
+class Database(Interruptible):
     """One read-only session. `dialect` names its macro file in `sql/dialects/`."""
 
     dialect: str
@@ -49,18 +100,23 @@ class Database(ABC):
     @abstractmethod
     def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame: ...
 
-    @abstractmethod
-    def _cancel(self) -> None: ...
-
-    @abstractmethod
-    def _explain(self, error: Exception) -> SurveilError | None:
-        """The user's version of a driver's error; None for an error that is not the driver's."""
-
     def _execute(self, sql: str) -> None:
         raise NotImplementedError
 
     def schemas_with(self, table: str) -> list[str]:
         return []
+
+    def stand_in(self, use: Use) -> str | None:
+        """The name of a copy that will serve this use; None where tables are read in place."""
+        return None
+
+    def rows_to_copy(self, queries: Iterable[str]) -> dict[str, int] | None:
+        """The rows of each table that these queries would have copied; None where tables are read in place."""
+        return None
+
+    def recover(self) -> None:
+        """Be ready for another query after one has failed. The snapshot may be lost."""
+        return
 
     def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
         return self._run(lambda: self._fetch(sql, schema))
@@ -68,26 +124,6 @@ class Database(ABC):
     def execute(self, sql: str) -> None:
         """Run a statement that returns no rows."""
         self._run(lambda: self._execute(sql))
-
-    def _run(self, work: Callable[[], _T]) -> _T:
-        # Drivers block in C, where Ctrl-C cannot reach. This thread stays free to cancel the query on the server.
-        pool = ThreadPoolExecutor(1)
-        future = pool.submit(work)
-        try:
-            while not wait([future], 0.2).done:
-                pass
-            return future.result()
-        except KeyboardInterrupt:
-            self._cancel()
-            wait([future], 10)
-            raise
-        except Exception as error:
-            explained = self._explain(error)
-            if explained is None:
-                raise
-            raise explained from None
-        finally:
-            pool.shutdown(wait=False)
 
 
 class CataloguedDatabase(Database):
@@ -121,8 +157,16 @@ def first_line(error: BaseException) -> str:
     return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)[:300]
 
 
-def bad_value(error: BaseException) -> InputError:
-    return InputError(
-        f"A value in the CDM could not be read: {first_line(error)}. Ids must be whole numbers, a value_as_number "
-        "a plain number, and dates in text YYYY-MM-DD or YYYYMMDD."
+class BadValue(InputError):
+    """A value that its column's type cannot hold. Engines do not say where it is, so `at` adds that."""
+
+    def at(self, table: str, column: str) -> InputError:
+        return InputError(str(self).replace("the CDM", f"{table}.{column}", 1))
+
+
+def bad_value(error: BaseException) -> BadValue:
+    cause = first_line(error).split(" when casting from source column")[0]
+    return BadValue(
+        f"A value in the CDM could not be read: {cause}. Ids must be whole numbers, a value_as_number a plain number, "
+        "and dates in text YYYY-MM-DD or YYYYMMDD."
     )

@@ -1,9 +1,8 @@
-"""DuckDB, in a file or in memory."""
+"""DuckDB: an instance of our own, in a private folder, to which a user's file is attached."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import duckdb
 import polars as pl
@@ -15,6 +14,10 @@ _COLUMNS = """
 SELECT table_schema, table_name, column_name, data_type FROM information_schema.columns
 WHERE table_catalog = current_database()
 """
+
+
+def literal(text: object) -> str:
+    return "'" + str(text).replace("'", "''") + "'"
 
 
 class DuckDb(CataloguedDatabase):
@@ -57,17 +60,40 @@ class DuckDb(CataloguedDatabase):
 
 
 @contextmanager
-def open_duckdb(path: Path | None) -> Iterator[duckdb.DuckDBPyConnection]:
-    """A connection to a file, read-only, or to an empty database in memory. Work that outgrows memory spills to the
-    temp folder."""
+def open_duckdb(scratch: Path) -> Iterator[duckdb.DuckDBPyConnection]:
+    """An empty database in this folder, to which work that outgrows memory spills too.
+
+    Its settings are its own, so a notebook's connection to the same CDM is left as it was. It downloads nothing.
+    """
+    path = scratch / "cdm_surveil_work.duckdb"
+    settings: dict[str, str | bool | int | float | list[str]] = {
+        "autoinstall_known_extensions": False,
+        "preserve_insertion_order": False,
+    }
     try:
-        connection = duckdb.connect(path or ":memory:", read_only=path is not None)
+        connection = duckdb.connect(path, config=settings)
+    except duckdb.Error as error:
+        raise SurveilError(
+            f"Cannot write in {scratch.parent}: {first_line(error)}. Choose another --copy-dir."
+        ) from None
+    with connection:
+        connection.execute(
+            "SET enable_progress_bar = false; SET TimeZone = 'UTC'; PRAGMA disable_checkpoint_on_shutdown"
+        )
+        yield connection
+
+
+def attach(connection: duckdb.DuckDBPyConnection, path: Path) -> None:
+    """Make a file, read-only, the connection's database. It keeps its own name, which its views may use."""
+    try:
+        connection.execute(f"ATTACH {literal(path.absolute())} (READ_ONLY, TYPE duckdb)")
+        others = (
+            "SELECT database_name FROM duckdb_databases() WHERE NOT internal AND database_name <> current_database()"
+        )
+        name = connection.sql(others).fetchall()[0][0].replace('"', '""')
+        connection.execute(f'USE "{name}".main')
     except duckdb.Error as error:
         raise InputError(
             f"Cannot connect to {path}: {first_line(error)}. Check that it is a DuckDB file, and close any program "
             "that has it open for writing."
         ) from None
-    with TemporaryDirectory(prefix="cdm-surveil-") as spill, connection:
-        connection.execute("SET temp_directory = ?", [spill])
-        connection.execute("SET enable_progress_bar = false; SET preserve_insertion_order = false")
-        yield connection

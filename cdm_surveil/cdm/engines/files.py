@@ -5,59 +5,49 @@ import csv
 import gzip
 import re
 import shutil
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
-from pathlib import Path, PurePosixPath
-from tempfile import TemporaryDirectory
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import duckdb
+import polars as pl
 
-from ...errors import InputError, InputWarning
-from ...inputs.archives import is_clutter, open_zip
+from ...errors import InputError
+from ...inputs.archives import open_zip
+from ...inputs.code_pages import guess_code_page
 from ...inputs.text import MEGABYTE, marked_encoding
-from .base import TableInfo, describe
-from .duckdb import DuckDb, open_duckdb
+from .base import Schema, TableInfo, describe
+from .duckdb import DuckDb, literal
+from .folders import list_folder, table_files
 
 MOST_ZIP_MEGABYTES = 100_000
-_SUFFIX = re.compile(r"(\.snappy|\.zstd)?\.parquet$|\.(csv|tsv|txt)(\.gz)?$", re.IGNORECASE)
 
 
-def table_files(names: list[str], table: str, where: str) -> list[str]:
-    """The files that hold a table: one named for it, or the parts in a folder named for it."""
-    groups: dict[PurePosixPath, list[str]] = {}
-    for name in sorted(names):
-        path = PurePosixPath(name.replace("\\", "/"))
-        if _SUFFIX.search(name):
-            for holder in (path, *path.parents):
-                if _SUFFIX.sub("", holder.name).lower() == table.lower():
-                    groups.setdefault(holder, []).append(name)
-                    break
-    if len(groups) > 1:
-        raise InputError(f"{where} holds the table {table} more than once ({', '.join(map(str, groups))}). Keep one.")
-    return next(iter(groups.values()), [])
+class _Layout(NamedTuple):
+    """How a CSV file is written."""
+
+    columns: tuple[str, ...]
+    separator: str
+    quote: str
+    has_header: bool = True
 
 
-def list_folder(folder: Path) -> list[str]:
-    paths = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    return [path.as_posix() for path in paths if not is_clutter(path)]
-
-
-def _literal(text: object) -> str:
-    return "'" + str(text).replace("'", "''") + "'"
-
-
-def _paths(paths: list[Path]) -> str:
+def _paths(paths: Sequence[Path]) -> str:
     """The paths as a DuckDB list, with the characters that it would take for wildcards made plain."""
-    return "[" + ", ".join(_literal(re.sub(r"([*?\[])", r"[\1]", str(path))) for path in paths) + "]"
+    return "[" + ", ".join(literal(re.sub(r"([*?\[])", r"[\1]", str(path))) for path in paths) + "]"
+
+
+def _open(path: Path, mode: str, **options: Any) -> Any:
+    opener: Callable[..., Any] = gzip.open if path.suffix.lower() == ".gz" else open
+    return opener(path, mode, **options)
 
 
 def _as_utf8(path: Path, scratch: Path) -> Path:
     """The file itself if it is UTF-8, else a converted copy."""
-    opener: Callable[..., Any] = gzip.open if path.suffix.lower() == ".gz" else open
-    with opener(path, "rb") as file:
+    with _open(path, "rb") as file:
         encoding = marked_encoding(file.read(200))
         file.seek(0)
         try:
@@ -65,37 +55,56 @@ def _as_utf8(path: Path, scratch: Path) -> Path:
                 for _ in codecs.iterdecode(iter(partial(file.read, 16 * MEGABYTE), b""), encoding):
                     pass
                 return path
-        except UnicodeDecodeError:
-            encoding = "cp1252"
-            warnings.warn(
-                f"{path.name} is not UTF-8, so its text was read as Windows-1252.", InputWarning, stacklevel=2
-            )
+        except UnicodeDecodeError as error:
+            encoding = guess_code_page(error.object.rpartition(b"\n")[0] or error.object, path.name)
     copy = scratch / f"{len(list(scratch.iterdir()))}-{path.name}.csv"
-    with opener(path, "rt", encoding=encoding, errors="replace") as source, copy.open("w", encoding="utf-8") as target:
+    with _open(path, "rt", encoding=encoding, errors="replace") as source, copy.open("w", encoding="utf-8") as target:
         shutil.copyfileobj(source, target)
     return copy
 
 
-def _read_csv(paths: list[Path]) -> str | None:
-    """The SQL that reads CSV files with every column as text, so that nothing is guessed.
-
-    It is None for a file with no header, as a failed export leaves.
-    """
-    opener: Callable[..., Any] = gzip.open if paths[0].suffix.lower() == ".gz" else open
-    with opener(paths[0], "rt", encoding="utf-8-sig") as file:
+def _layout(path: Path) -> _Layout | None:
+    """A file's layout, taking its first line as the header. None for an empty file, as a failed export leaves."""
+    with _open(path, "rt", encoding="utf-8-sig") as file:
         line = file.readline(100_000).strip("\r\n")
     if not line:
         return None
     separator = max(",\t;|", key=line.count)
     header = next(csv.reader([line], delimiter=separator))
-    columns = ", ".join(f"{_literal(name.strip() or f'unnamed_{i}')}: 'VARCHAR'" for i, name in enumerate(header))
+    columns = tuple(name.strip().lower() or f"unnamed_{i}" for i, name in enumerate(header))
     # Athena's vocabularies are tab-separated, and a quotation mark in them is just a character.
-    quote = "" if separator == "\t" and '"' not in line else '"'
-    return (
-        f"read_csv({_paths(paths)}, auto_detect = false, header = true, delim = {_literal(separator)}, quote = "
-        f"'{quote}', escape = '{quote}', nullstr = ['', 'NA', 'NULL', '\\N'], hive_partitioning = false, columns = "
-        f"{{{columns}}})"
-    )
+    return _Layout(columns, separator, "" if separator == "\t" and '"' not in line else '"')
+
+
+def _csv_layouts(paths: Sequence[Path]) -> dict[Path, _Layout]:
+    """Each part's own layout. A part with no header, as `split` makes, goes on with that of the part before."""
+    layouts: dict[Path, _Layout] = {}
+    for path in paths:
+        own, before = _layout(path), next(reversed(layouts.values()), None)
+        if own and before and not set(own.columns) & {c for c in before.columns if not c.startswith("unnamed_")}:
+            own = before._replace(has_header=False)
+        if own:
+            layouts[path] = own
+    return layouts
+
+
+def _read_csv(layouts: Mapping[Path, _Layout]) -> str:
+    """The SQL that reads CSV files with every column as text, so that nothing is guessed."""
+
+    def read(layout: _Layout) -> str:
+        columns = ", ".join(f"{literal(name)}: 'VARCHAR'" for name in layout.columns)
+        return (
+            f"SELECT * FROM read_csv({_paths([path for path, own in layouts.items() if own == layout])}, auto_detect = "
+            f"false, header = {layout.has_header}, delim = {literal(layout.separator)}, quote = '{layout.quote}', "
+            f"escape = '{layout.quote}', nullstr = ['', 'NA', 'NULL', '\\N'], hive_partitioning = false, columns = "
+            f"{{{columns}}})"
+        )
+
+    return " UNION ALL BY NAME ".join(map(read, dict.fromkeys(layouts.values())))
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return (status.st_size, status.st_mtime_ns) if path.exists() and (status := path.stat()) else None
 
 
 class Files(DuckDb):
@@ -113,6 +122,7 @@ class Files(DuckDb):
         super().__init__(connection, source.stem)
         self._source, self._names, self._get, self._scratch = source, names, fetch, scratch
         self._views: dict[str, TableInfo | None] = {}
+        self._stamps: dict[Path, tuple[int, int] | None] = {}
 
     def table(self, schema: str | None, name: str) -> TableInfo | None:
         if name not in self._views:
@@ -122,38 +132,60 @@ class Files(DuckDb):
     def schemas_with(self, table: str) -> list[str]:
         return []
 
-    def _view(self, table: str) -> TableInfo | None:
-        paths = [self._get(name) for name in table_files(self._names, table, str(self._source))]
-        if not paths:
-            return None
+    def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
+        """Files have no snapshot, so a change to one is refused: it would mix two versions of the data."""
         try:
-            if paths[0].suffix.lower() == ".parquet":
-                reader: str | None = f"read_parquet({_paths(paths)}, union_by_name = true)"
-            else:
-                reader = _read_csv([_as_utf8(path, self._scratch) for path in paths])
-        except (gzip.BadGzipFile, EOFError, csv.Error) as error:
-            raise InputError(f"{paths[0].name} is damaged ({error}). Export that table again.") from error
-        if reader is None:
-            return None
-        view = f"file_{len(self._views)}"
-        self.execute(f"CREATE VIEW {view} AS SELECT * FROM {reader}")
-        return describe((view,), [row[:2] for row in self._connection.sql(f"DESCRIBE {view}").fetchall()])
+            return super().frame(sql, schema)
+        finally:
+            if changed := [path for path, stamp in self._stamps.items() if _stamp(path) != stamp]:
+                raise InputError(f"{changed[0]} changed while it was being read. Run again once the refresh is over.")
+
+    def _parquet_columns(self, paths: Sequence[Path]) -> dict[str, set[str]]:
+        listed = f"SELECT file_name, LOWER(name) FROM parquet_schema({_paths(paths)})"
+        columns: dict[str, set[str]] = {}
+        for part, column in self.frame(listed, {"part": pl.String, "col": pl.String}).rows():
+            columns.setdefault(part, set()).add(column)
+        return columns
+
+    def _view(self, table: str) -> TableInfo | None:
+        names = table_files(self._names, table, self._source)
+        if not names:
+            return None if names is None else TableInfo((), {})
+        paths = list(map(self._get, names))
+        self._stamps |= {path: _stamp(path) for path in paths}
+        parquet = {path.suffix.lower() == ".parquet" for path in paths}
+        if len(parquet) > 1:
+            raise InputError(f"The table {table} in {self._source} has both Parquet and text files. Keep one kind.")
+        if parquet == {True}:
+            query = f"SELECT * FROM read_parquet({_paths(paths)}, union_by_name = true)"
+            columns = self._parquet_columns(paths)
+        else:
+            try:
+                layouts = _csv_layouts([_as_utf8(path, self._scratch) for path in paths])
+            except (gzip.BadGzipFile, EOFError, csv.Error) as error:
+                raise InputError(f"A file of {table} is damaged ({error}). Export that table again.") from error
+            if not layouts:
+                return None
+            query, columns = _read_csv(layouts), {path.name: set(own.columns) for path, own in layouts.items()}
+        view, every = f"file_{len(self._views)}", set[str]().union(*columns.values())
+        self.execute(f"CREATE VIEW {view} AS {query}")
+        info = describe((view,), [row[:2] for row in self._connection.sql(f"DESCRIBE {view}").fetchall()])
+        return replace(info, lacking={column: part for part, own in columns.items() for column in every - own})
 
 
 @contextmanager
-def open_files(source: Path) -> Iterator[Files]:
+def open_files(source: Path, connection: duckdb.DuckDBPyConnection, scratch: Path) -> Iterator[Files]:
     with ExitStack() as stack:
-        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="cdm-surveil-")))
         if source.is_dir():
             names = list_folder(source)
 
             def fetch(name: str) -> Path:
                 return source / name
         else:
-            archive, names = stack.enter_context(open_zip(source, str(source), MOST_ZIP_MEGABYTES))
+            archive, _ = stack.enter_context(open_zip(source, str(source), MOST_ZIP_MEGABYTES))
+            names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
 
             def fetch(name: str) -> Path:
                 return Path(archive.extract(name, scratch / "unzipped"))
 
-        connection = stack.enter_context(open_duckdb(None))
         yield Files(connection, source, names, fetch, scratch)

@@ -1,17 +1,16 @@
 """PostgreSQL, connected through SQLAlchemy and read through the driver's COPY."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
-from urllib.parse import quote
 
 import polars as pl
-from sqlalchemy import URL, NullPool, create_engine
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy import URL
 
 from ...errors import InputError, SurveilError
-from .base import CataloguedDatabase, Schema, bad_value, first_line
+from .base import CataloguedDatabase, Place, Progress, Schema, bad_value, first_line
+from .drivers import open_connection
 
 # information_schema would hide materialised views, and make a table that may not be read look absent.
 _COLUMNS = """
@@ -20,29 +19,31 @@ FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace JOIN pg_attribute 
 WHERE c.relkind IN ('r', 'v', 'm', 'p', 'f') AND NOT c.relispartition AND a.attnum > 0 AND NOT a.attisdropped
   AND n.nspname NOT IN ('information_schema', 'pg_catalog')
 """
+# The readable tables among those given, and whether LOCK takes each. It takes no materialised view or foreign table.
+_TO_HOLD = """
+SELECT DISTINCT format('%%I.%%I', n.nspname, c.relname),
+  c.relkind IN ('r', 'p', 'v') AND has_table_privilege(c.oid, 'SELECT')
+FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+JOIN unnest(%s::text[], %s::text[]) AS wanted (schema_name, table_name) ON lower(c.relname) = lower(table_name)
+  AND CASE WHEN schema_name IS NULL THEN n.nspname = ANY (current_schemas(false))
+      ELSE lower(n.nspname) IN (lower(schema_name), lower(btrim(schema_name, '"'))) END
+WHERE c.relkind IN ('r', 'v', 'm', 'p', 'f') AND has_schema_privilege(n.oid, 'USAGE')
+  AND has_any_column_privilege(c.oid, 'SELECT')
+ORDER BY 2 DESC, 1
+"""
+_LOCKED = "55P03"
 
 
 @contextmanager
 def driver_connection(url: URL) -> Iterator[Any]:
     """The driver's own connection. Queries go to it as they are, so `%` and `:` in a name mean nothing."""
+    connection = open_connection(url)
     try:
-        connection = create_engine(url, poolclass=NullPool).raw_connection()
-    except Exception as error:
-        cause = (
-            first_line(getattr(error, "orig", None) or error)
-            if isinstance(error, SQLAlchemyError)
-            else first_line(error)
-        )
-        for secret in filter(None, (url.password, quote(url.password or "", safe=""), url.query.get("password"))):
-            cause = cause.replace(str(secret), "***")
-        raise InputError(
-            f"Cannot connect to {url.render_as_string()}: {cause}. Check the host, port, database, user and password."
-        ) from None
-    try:
-        yield connection.driver_connection
+        yield connection.connection.driver_connection
     finally:
         with suppress(Exception):
             connection.invalidate()
+            connection.close()
 
 
 class Postgres(CataloguedDatabase):
@@ -54,14 +55,67 @@ class Postgres(CataloguedDatabase):
         connection.rollback()
         # One snapshot serves every query, so a refresh in mid-run cannot mix two versions of the data.
         connection.set_session(isolation_level="REPEATABLE READ", readonly=True)
+
+    def _refusal(self, sql: str, parameters: object = None) -> str | list[Any]:
+        """A statement's rows; or, with the transaction rolled back, the code by which the server refused it."""
+        try:
+            with self._connection.cursor() as cursor:
+                cursor.execute(sql, parameters)
+                return list(cursor.fetchall()) if cursor.description else []
+        except Exception as error:
+            code = str(getattr(error, "pgcode", None) or "08")
+            if not code.startswith(("42", "0A", "55")):
+                raise
+            self._connection.rollback()
+            return code
+
+    def _blocked_on(self, holds: dict[str, str]) -> str | None:
+        """Take every lock, and return None; or take none, and return the table that another session has locked."""
+        while True:
+            for table, hold in holds.items():
+                refusal = self._refusal(f"SET LOCAL lock_timeout = 1; {hold}; SET LOCAL lock_timeout TO DEFAULT")
+                if refusal == _LOCKED:
+                    return table
+                if isinstance(refusal, str):
+                    # If it is needed, the query that reads it gives the cause.
+                    del holds[table]
+                    break
+            else:
+                return None
+
+    def lock(self, places: Sequence[Place], progress: Progress) -> None:
+        """Take the lock that a SELECT takes on each of these tables, before the snapshot.
+
+        A table that is truncated and reloaded after a snapshot looks empty in it. We never wait while holding a lock,
+        which could deadlock with the refresh and have the server abort that.
+        """
+        found = self._run(lambda: self._refusal(_TO_HOLD, ([s for s, _ in places], [table for _, table in places])))
+        holds = {
+            table: f"LOCK TABLE {table} IN ACCESS SHARE MODE" if lockable else f"SELECT FROM {table} LIMIT 0"
+            for table, lockable in ([] if isinstance(found, str) else found)
+        }
+        self._run(self._connection.rollback)
+        while table := self._run(lambda: self._blocked_on(holds)):
+            progress(f"Waiting for a refresh of {table}", 0, 1)
+            self.execute(holds[table])
+            self._run(self._connection.rollback)
+            progress(f"Waiting for a refresh of {table}", 1, 1)
+
+    def begin(self, places: Sequence[Place], progress: Progress) -> None:
+        """Start the snapshot in which our own queries run."""
+        self.lock(places, progress)
         # CTEs have no statistics, so the planner's sizes are far out: hash joins are safe at any size, and JIT is
         # waste.
         self.execute(
             "SET LOCAL enable_nestloop = off; SET LOCAL enable_mergejoin = off; SET LOCAL jit = off; "
-            "SET LOCAL DateStyle = ISO; SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) "
+            "SET LOCAL DateStyle = ISO; SET LOCAL TimeZone = 'UTC'; "
+            "SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) "
             "FROM pg_settings WHERE name = 'work_mem'"
         )
         self._default_schemas = self.frame("SELECT unnest(current_schemas(false))", {"s": pl.String})["s"].to_list()
+
+    def recover(self) -> None:
+        self._run(self._connection.rollback)
 
     def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame:
         buffer = io.BytesIO()
@@ -94,11 +148,19 @@ def explain_postgres(error: Exception) -> SurveilError | None:
         )
     if code.startswith("22"):
         return bad_value(error)
-    if code.startswith("42"):
+    if code.startswith(("42", "0A")):
         return InputError(
-            f"PostgreSQL could not run the query: {cause}. Check that the CDM's tables follow version 5.3 or 5.4."
+            f"PostgreSQL could not run the query: {cause}. Check that the CDM's tables follow version 5.3 or 5.4. On a "
+            "relative of PostgreSQL, such as Redshift or Greenplum, add --copy."
         )
-    if code in ("57014", "55P03"):
+    if "conflict with recovery" in cause or code in ("40001", "57P04"):
+        return SurveilError(
+            f"This standby cancelled the query to keep up with its primary: {cause}. Ask the administrator to turn on "
+            "hot_standby_feedback or raise max_standby_streaming_delay, or read the primary; then run again."
+        )
+    if code == _LOCKED:
+        return SurveilError(f"A table is locked, perhaps by a refresh: {cause}. Run again once that is over.")
+    if code == "57014":
         return SurveilError(
             f"The query timed out or was cancelled: {cause}. Raise statement_timeout for this user, or add "
             "?options=-c%20statement_timeout%3D0 to the URL, then run again."

@@ -12,11 +12,13 @@ import polars as pl
 
 from ...errors import InputError, SurveilError
 from .base import Database, Schema, TableInfo, bad_value, describe, first_line
-from .files import list_folder, table_files
+from .folders import list_folder, table_files
 
-# ANSI mode makes a bad cast an error, where it would otherwise be a silent null. The others fix how text is read.
+# ANSI mode makes a bad cast an error, where it would otherwise be a silent null. The others fix how text and
+# times are read.
 _SETTINGS = {
     "spark.sql.ansi.enabled": "true",
+    "spark.sql.session.timeZone": "UTC",
     "spark.sql.variable.substitute": "false",
     "spark.sql.parser.escapedStringLiterals": "false",
 }
@@ -39,11 +41,12 @@ class Spark(Database):
     def _describe(self, schema: str | None, name: str) -> TableInfo | None:
         path = (*(schema.split(".") if schema else ()), name)
         if self._folder:
-            files = table_files(list_folder(self._folder), name, str(self._folder))
+            files = table_files(list_folder(self._folder), name, self._folder)
             if not files:
-                return None
+                return None if files is None else TableInfo((), {})
             path = (f"{self._tag}_{len(self.views)}",)
-            self._session.read.parquet(*(str(self._folder / file) for file in files)).createOrReplaceTempView(path[0])
+            parts = [str(self._folder / file) for file in files]
+            self._session.read.option("mergeSchema", "true").parquet(*parts).createOrReplaceTempView(path[0])
             self.views.append(path[0])
         quoted = ".".join("`" + part.replace("`", "``") + "`" for part in path)
         if not self._session.catalog.tableExists(quoted):

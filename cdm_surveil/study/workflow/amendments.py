@@ -7,6 +7,8 @@ from ...errors import InputError
 from ...protocol import Protocol
 from ...protocol.compare import differences
 
+_OF_CONCEPT_SET = re.compile(r"negative_controls\.\d+\.(descendants|exclude_concepts|exclude_exact):")
+
 
 def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:
     return {
@@ -67,9 +69,17 @@ def _forbidden(old: Protocol, new: Protocol, earlier: list[Protocol]) -> Iterato
 
 
 def changes_to_record(
-    earlier: list[Protocol], new: Protocol, reason: str | None, ignore: Collection[str] = ("name",)
+    earlier: list[Protocol],
+    new: Protocol,
+    reason: str | None,
+    ignore: Collection[str] = ("name",),
+    reread: bool = False,
 ) -> list[str]:
-    """The differences from the protocol in force, the last of `earlier`. Only added outcomes need no `reason`."""
+    """The differences from the protocol in force, the last of `earlier`.
+
+    Added outcomes need no `reason`. Nor, if `reread`, do the controls' descendants and exclusions, which format 1 did
+    not read from their file.
+    """
     changes = differences(earlier[-1], new, ignore)
     # With none marked, the first analysis is the primary one, so their order can change it.
     if (was := earlier[-1].primary.id) != new.primary.id:
@@ -81,6 +91,7 @@ def changes_to_record(
             f"{'; '.join(forbidden[:10])}, since that could reset alpha already spent. Restore the protocol."
         )
     added = {f"outcomes.{outcome.id}: added" for outcome in new.outcomes}
+    added |= {change for change in changes if reread and _OF_CONCEPT_SET.match(change)}
     if set(changes) - added and not re.search(r"\w", reason or ""):
         raise InputError(
             f"The protocol has changed since the last look:{listing}\nRestore it, or record the change by running "

@@ -26,6 +26,7 @@ class MonitorOutcome:
     `alerts` are the rows of `Results.alerts()` that this run announces, each once. `new_signals` are supporting
     evidence: the outcomes of interest that a calibrated rule flags for the first time, in any analysis.
     `false_alerts_expected` is the most to expect over the whole surveillance if no outcome is affected.
+    `waiting_for_records` says why a cutoff that the database claims to cover was not taken, if one was not.
     """
 
     action: str
@@ -38,6 +39,7 @@ class MonitorOutcome:
     results: Results | None
     alerts: list[Json] = field(default_factory=list)
     false_alerts_expected: float | None = None
+    waiting_for_records: str | None = None
 
     def __str__(self) -> str:
         done = {
@@ -45,15 +47,16 @@ class MonitorOutcome:
             "recovered": f"Finished look {self.look}, which had been recorded but not published.",
             "nothing_due": "Nothing is due." + (f" The data run to {self.data_end}." if self.data_end else ""),
         }
-        return f"{done[self.action]} " + (
-            f"The next cutoff is {self.next_cutoff}." if self.next_cutoff else "Surveillance has ended."
-        )
+        following = f"The next cutoff is {self.next_cutoff}." if self.next_cutoff else "Surveillance has ended."
+        return " ".join(filter(None, (done[self.action], following, self.waiting_for_records)))
 
 
 def amend_ledger(ledger: Ledger, protocol: Protocol, changes: Sequence[str], reason: str | None) -> None:
     """Record the protocol's `changes`, if there are any."""
     if changes:
-        amendment = Amendment(reason or "Outcomes were added.", tuple(changes), len(ledger.looks))
+        reread = any(change.startswith("negative_controls") for change in changes)
+        usual = "The controls' descendants and exclusions now follow their file." if reread else "Outcomes were added."
+        amendment = Amendment(reason or usual, tuple(changes), len(ledger.looks))
         ledger.append(Results.of(replace(Manifest.new(Kind.AMENDMENT, protocol), amendment=amendment), {}))
 
 

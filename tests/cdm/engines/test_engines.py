@@ -11,7 +11,7 @@ from pytest import approx
 from sqlalchemy import make_url
 
 from cdm_surveil import InputError, load_protocol, run_study
-from cdm_surveil.cdm.connect import connect
+from cdm_surveil.cdm.connect import Source, connect
 from cdm_surveil.cdm.engines.base import Database
 from cdm_surveil.cdm.queries import Queries
 from cdm_surveil.cdm.templates import Templates
@@ -51,7 +51,16 @@ def test_eunomia_gives_the_same_results_from_postgresql(eunomia, eunomia_results
     assert_same(eunomia_results, run_study("eunomia", **load_into("postgresql", frames)))
 
 
-@pytest.mark.parametrize("engine", ["postgresql", pytest.param("spark", marks=pytest.mark.spark)])
+@pytest.mark.parametrize(
+    "engine",
+    [
+        "postgresql",
+        "sqlite",
+        pytest.param("postgresql --copy", marks=pytest.mark.slow),
+        pytest.param("mariadb", marks=pytest.mark.mariadb),
+        pytest.param("spark", marks=pytest.mark.spark),
+    ],
+)
 def test_every_design_gives_the_same_results_as_duckdb(engine, simulated_frames, load_into):
     frames = {
         n: f.filter(pl.col("person_id") <= 40_000) if "person_id" in f else f for n, f in simulated_frames.items()
@@ -103,7 +112,7 @@ def test_select_rights_are_enough_and_a_missing_one_is_named(load_into, sql):
 
 
 def test_the_transaction_is_read_only_even_for_an_owner(postgres):
-    with connect(postgres) as database, pytest.raises(InputError, match="read-only"):
+    with connect(Source(postgres)) as database, pytest.raises(InputError, match="read-only"):
         database.execute("CREATE TABLE intruder (x int)")
 
 
@@ -121,7 +130,7 @@ def test_queries_do_not_grow_with_looks_or_outcomes_and_none_returns_the_populat
     for protocol in (flu_study(analyses, 1), flu_study(analyses, 93, looks={"every": "2 months"})):
         sizes.append([])
         run_study(protocol, simulated, jobs=1)
-    assert len(sizes[0]) == len(sizes[1]) <= 8
+    assert len(sizes[0]) == len(sizes[1]) <= 9
     assert 0 < max(sizes[1]) < 100_000 / 3
 
 
@@ -130,7 +139,7 @@ def test_the_printed_sql_runs_as_it_is(simulated_frames, load_into, cli, tmp_pat
     code, script, _ = cli("sql", "flu-cohort", "--dialect", "duckdb")
     with duckdb.connect(path) as connection:
         answers = [connection.sql(statement).fetchall() for statement in script.split(";\n\n")[:-1]]
-    assert code == 0 and len(answers) == 8 and all(answers)
+    assert code == 0 and len(answers) == 9 and all(answers)
 
 
 def test_no_text_from_a_protocol_reaches_the_sql():

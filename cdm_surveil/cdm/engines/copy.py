@@ -1,0 +1,116 @@
+"""Any database that SQLAlchemy reaches, read by copying what the queries use into a private DuckDB file."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import duckdb
+import polars as pl
+import pyarrow as pa
+
+from .base import Progress, Schema, TableInfo, bad_value, describe
+from .duckdb import DuckDb
+from .remote import Remote
+from .selects import RemoteTable, Selects, Stored, columns_of
+from .uses import Use
+from .values import SQL_TYPES, as_array, unix_time_as_text
+
+# DuckDB would otherwise keep all that it is given in memory, as far as there is any.
+_MEMORY_WHILE_COPYING = "512MB"
+
+
+@dataclass
+class _Copied:
+    """A table of the copy: the uses that queries have for it, and those that it was last filled for."""
+
+    name: str
+    source: RemoteTable
+    uses: list[Use] = field(default_factory=list)
+    filled_for: list[Use] = field(default_factory=list)
+
+    @property
+    def current(self) -> bool:
+        rows = all(any(held.covers(use) for held in self.filled_for) for use in self.uses)
+        return rows and columns_of(self.uses) == columns_of(self.filled_for)
+
+
+class Copy(DuckDb):
+    """Each table is copied just before the first query that reads it, for all the queries rendered by then."""
+
+    def __init__(
+        self, connection: duckdb.DuckDBPyConnection, remote: Remote, vocabulary_schema: str | None, progress: Progress
+    ) -> None:
+        super().__init__(connection, remote.name)
+        self._remote, self._progress = remote, progress
+        self._selects = Selects(lambda name: remote.table(vocabulary_schema, name))
+        self._copies: dict[object, _Copied] = {}
+
+    def table(self, schema: str | None, name: str) -> TableInfo | None:
+        source = self._remote.table(schema, name)
+        if source is None:
+            return None
+        return describe((source.name,), ((column, SQL_TYPES[kind]) for column, (_, kind) in source.columns.items()))
+
+    def schemas_with(self, table: str) -> list[str]:
+        return self._remote.schemas_with(table)
+
+    def stand_in(self, use: Use) -> str:
+        source = self._remote.table(use.schema, use.table)
+        assert source
+        copied = self._copies.setdefault(use.copy_key, _Copied(f"copy_{len(self._copies)}_", source))
+        if use not in copied.uses:
+            copied.uses.append(use)
+        return copied.name
+
+    def _read_by(self, queries: Iterable[str]) -> Iterator[_Copied]:
+        script = "\n".join(queries)
+        return (copied for copied in self._copies.values() if f"FROM {copied.name}" in script)
+
+    def rows_to_copy(self, queries: Iterable[str]) -> dict[str, int]:
+        rows: dict[str, int] = {}
+        for copied in self._read_by(queries):
+            count = self._remote.count(self._selects.select(copied.source, copied.uses))
+            rows[copied.source.name] = rows.get(copied.source.name, 0) + count
+        return rows
+
+    def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
+        for copied in self._read_by([sql]):
+            if not copied.current:
+                self._fill(copied)
+        return super().frame(sql, schema)
+
+    def _array(self, table: str, column: str, stored: Stored, values: Sequence[object]) -> pa.Array:
+        if self._remote.backend == "sqlite" and column.endswith("_date"):
+            values = list(map(unix_time_as_text, values))
+        try:
+            return as_array(values, stored)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise bad_value(error).at(table, column) from None
+
+    def _fill(self, copied: _Copied) -> None:
+        source, tally = copied.source, copied.uses[0].tally
+        stored = {column: source.columns[column][1] for column in columns_of(copied.uses)}
+        if tally or not stored:
+            stored["records"] = Stored.INTEGER
+        step, done = f"Copying rows of {source.name}", 0
+
+        def insert(rows: Sequence[Sequence[object]]) -> None:
+            nonlocal done
+            columns = zip(stored.items(), zip(*rows, strict=True), strict=True)
+            batch = pa.table({name: self._array(source.name, name, kind, values) for (name, kind), values in columns})
+            self._run(lambda: self._connection.from_arrow(batch).insert_into(copied.name))
+            done += len(rows)
+            report(0)
+
+        def report(total: int) -> None:
+            if not tally:
+                self._progress(step, done, total)
+
+        declared = ", ".join(f"{column} {SQL_TYPES[kind]}" for column, kind in stored.items())
+        self.execute(
+            f"SET memory_limit = '{_MEMORY_WHILE_COPYING}'; CREATE OR REPLACE TABLE {copied.name} ({declared})"
+        )
+        report(0)
+        self._remote.stream(self._selects.select(source, copied.uses), insert)
+        self.execute("CHECKPOINT; RESET memory_limit")
+        report(done)
+        copied.filled_for = list(copied.uses)

@@ -1,0 +1,189 @@
+"""Uses of a table as one plain SQLAlchemy Core select, which any database can run.
+
+A filter may let too many rows through, and never too few: one that a database could misjudge is left out.
+"""
+
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from enum import Enum, auto
+from itertools import chain
+from typing import Any
+
+import sqlalchemy as sa
+
+from ...cohorts.definition import Code, ConceptSet
+from ...protocol.periods import from_day_number
+from .uses import Days, Ids, Search, Use
+
+# Oracle takes 1,000 items in a list. Values are written into the SQL, as SQL Server takes only 2,100 parameters.
+_LIST, _MOST_IDS, _MOST_PREFIXES = 1_000, 20_000, 100
+Condition = sa.ColumnElement[bool]
+
+
+class Stored(Enum):
+    """How a database holds a column."""
+
+    INTEGER = auto()
+    NUMBER = auto()
+    DATE = auto()
+    TEXT = auto()
+
+
+@dataclass(frozen=True)
+class RemoteTable:
+    """A table in the source. `columns` maps a lower-case name to the real name and how it is stored."""
+
+    schema: str | None
+    name: str
+    columns: Mapping[str, tuple[str, Stored]]
+
+    def clause(self) -> sa.TableClause:
+        # The columns have no type, so that values arrive as the driver gives them.
+        return sa.table(self.name, *(sa.column(name) for name, _ in self.columns.values()), schema=self.schema)
+
+
+class _Unfilterable(Exception):
+    """The database cannot be trusted to find these rows, so all are taken."""
+
+
+def _written(value: object) -> sa.BindParameter[Any]:
+    return sa.bindparam(None, value, literal_execute=True)
+
+
+def _plain_start(text: str) -> str:
+    """The first letters and digits, which no LIKE, collation or escape treats specially."""
+    return re.split(r"[^A-Za-z0-9]", text, maxsplit=1)[0].upper()
+
+
+def _starts_with_any(value: sa.ColumnElement[Any], starts: Iterable[str]) -> Condition:
+    prefixes = set(map(_plain_start, starts))
+    while len(prefixes) > _MOST_PREFIXES:
+        shorter = max(map(len, prefixes)) - 1
+        prefixes = {prefix[:shorter] for prefix in prefixes}
+    return sa.or_(*(sa.func.upper(value).like(_written(f"{prefix}%")) for prefix in sorted(prefixes)))
+
+
+class _Columns:
+    """One mention of a table in a select."""
+
+    def __init__(self, table: RemoteTable, clause: sa.FromClause) -> None:
+        self.table, self.clause = table, clause
+
+    def __getitem__(self, column: str) -> sa.ColumnElement[Any]:
+        return self.clause.c[self.table.columns[column][0]]
+
+    def id(self, column: str) -> sa.ColumnElement[Any]:
+        """A column to compare with numbers. As text, `12.0` would not equal 12."""
+        if column not in self.table.columns or self.table.columns[column][1] not in (Stored.INTEGER, Stored.NUMBER):
+            raise _Unfilterable
+        return self[column]
+
+    def bare_code(self) -> sa.ColumnElement[Any]:
+        return sa.func.replace(self["concept_code"], sa.literal_column("'.'"), sa.literal_column("''"))
+
+
+def _listed(column: sa.ColumnElement[Any], ids: Collection[int]) -> list[Condition]:
+    if len(ids) > _MOST_IDS:
+        raise _Unfilterable
+    ordered = sorted(ids)
+    lists = (ordered[start : start + _LIST] for start in range(0, len(ordered), _LIST))
+    return [column.in_(sa.bindparam(None, part, sa.BigInteger, expanding=True, literal_execute=True)) for part in lists]
+
+
+class Selects:
+    """Builds the selects for one CDM, whose vocabulary's tables `vocabulary` finds by name."""
+
+    def __init__(self, vocabulary: Callable[[str], RemoteTable | None]) -> None:
+        self._vocabulary = vocabulary
+
+    def _looked_up(
+        self, column: sa.ColumnElement[Any], name: str, gives: str, where: Callable[[_Columns], Condition]
+    ) -> list[Condition]:
+        """That the column is among the ids which a table of the vocabulary `gives`. A missing table gives none."""
+        table = self._vocabulary(name)
+        if table is None:
+            return []
+        other = _Columns(table, table.clause().alias())
+        return [column.in_(sa.select(other.id(gives)).where(where(other)))]
+
+    def _in_sets(self, column: sa.ColumnElement[Any], named: set[int], ancestors: set[int]) -> list[Condition]:
+        def below(rows: _Columns) -> Condition:
+            return sa.or_(*_listed(rows.id("ancestor_concept_id"), ancestors))
+
+        descendants = self._looked_up(column, "concept_ancestor", "descendant_concept_id", below) if ancestors else []
+        return [*_listed(column, named), *descendants]
+
+    def _among(self, column: sa.ColumnElement[Any], wanted: Collection[Ids]) -> list[Condition]:
+        """Conditions, one of which each wanted id meets. Exclusions are left to the query."""
+        sets = [ids for ids in wanted if isinstance(ids, ConceptSet)]
+        searches = sorted(ids for ids in wanted if isinstance(ids, Search))
+        items = [item for concepts in sets for item in concepts.items]
+        codes: list[Code] = [code for concepts in sets for code in concepts.codes]
+        mapped = [item for item in items if item.mapped]
+
+        def maps_to(rows: _Columns) -> Condition:
+            named, ancestors = {i.concept for i in mapped}, {i.concept for i in mapped if i.descendants}
+            return sa.or_(*self._in_sets(rows.id("concept_id_2"), named, ancestors))
+
+        def coded(rows: _Columns) -> Condition:
+            return sa.and_(
+                _starts_with_any(rows["vocabulary_id"], (code.vocabulary for code in codes)),
+                _starts_with_any(rows.bare_code(), (code.code.replace(".", "") for code in codes)),
+            )
+
+        def found(rows: _Columns) -> Condition:
+            name, ways = sa.func.upper(rows["concept_name"]), []
+            for search in searches:
+                ways.append(sa.and_(*(name.like(_written(f"%{_plain_start(word)}%")) for word in search.words)))
+                ways += (
+                    [_starts_with_any(rows.bare_code(), [search.code])] if "concept_code" in rows.table.columns else []
+                )
+            return sa.or_(*ways)
+
+        named = {ids for ids in wanted if isinstance(ids, int)} | {item.concept for item in items}
+        named |= {search.concept for search in searches}
+        return [
+            *self._in_sets(column, named, {item.concept for item in items if item.descendants}),
+            *(self._looked_up(column, "concept_relationship", "concept_id_1", maps_to) if mapped else ()),
+            *(self._looked_up(column, "concept", "concept_id", coded) if codes else ()),
+            *(self._looked_up(column, "concept", "concept_id", found) if searches else ()),
+        ]
+
+    def _by_ids(self, rows: _Columns, uses: Collection[Use]) -> list[Condition]:
+        if any(use.matching is None for use in uses):
+            return []
+        by_column: dict[str, set[Ids]] = {}
+        for column, ids in chain.from_iterable(use.matching or () for use in uses):
+            by_column.setdefault(column, set()).add(ids)
+        try:
+            ways = [way for column in sorted(by_column) for way in self._among(rows.id(column), by_column[column])]
+        except _Unfilterable:
+            return []
+        return [sa.or_(*ways) if ways else sa.literal_column("1") == sa.literal_column("0")]
+
+    @staticmethod
+    def _by_days(rows: _Columns, days: Days | None) -> list[Condition]:
+        if days is None or rows.table.columns[days.column][1] is not Stored.DATE:
+            return []
+        # The margins allow for the time of day, and for the server's time zone.
+        column, first, last = rows[days.column], days.first, from_day_number(days.last) + timedelta(3)
+        return [column < last] if first is None else [column >= from_day_number(first - 2), column < last]
+
+    def select(self, table: RemoteTable, uses: Collection[Use]) -> sa.Select[Any]:
+        """What all these uses of one table need, with the columns in the order of `columns_of`."""
+        rows = _Columns(table, table.clause())
+        columns = [rows[column] for column in columns_of(uses)]
+        if any(use.tally for use in uses):
+            return sa.select(*columns, sa.func.count().label("records")).select_from(rows.clause).group_by(*columns)
+        ways = [
+            self._by_ids(rows, [use for use in uses if use.days == days]) + self._by_days(rows, days)
+            for days in dict.fromkeys(use.days for use in uses)
+        ]
+        query = sa.select(*(columns or [sa.literal_column("1").label("one")])).select_from(rows.clause)
+        return query.where(sa.or_(*(sa.and_(*conditions) for conditions in ways))) if all(ways) else query
+
+
+def columns_of(uses: Iterable[Use]) -> list[str]:
+    return sorted({column for use in uses for column in use.columns})

@@ -1,0 +1,227 @@
+"""Databases that are read by copying: what is taken, where it lies, and when it goes."""
+
+import re
+import signal
+import sqlite3
+import stat
+import subprocess
+import sys
+from datetime import UTC, datetime, timedelta, timezone
+from decimal import Decimal
+
+import duckdb
+import polars as pl
+import pytest
+import sqlalchemy as sa
+from pytest import approx
+from sqlalchemy.dialects import mssql, oracle
+
+from cdm_surveil import InputError, run_study
+from cdm_surveil.cdm.engines import remote
+from cdm_surveil.cdm.engines.selects import RemoteTable, Selects, Stored
+from cdm_surveil.cdm.engines.uses import Days, Use
+from cdm_surveil.cdm.engines.values import as_array
+from cdm_surveil.cohorts.definition import Code, ConceptSet, Item
+from tests.support.cdm import EVENT, Person, counts, study, tables
+from tests.support.remote import execute
+
+SCCS = study({"design": "sccs", "risk": [1, 10]})
+OTHERS = [("condition", 900 + n, 30) for n in range(7)]
+FRAMES = tables([Person([20], records=[("condition", 201, 25), *OTHERS]), Person()], ancestors=[(EVENT, 201), (5, 6)])
+RIGHT = [approx((1, 0.1))]
+REMOTE = ["sqlite", "postgresql --copy", pytest.param("mariadb", marks=pytest.mark.mariadb)]
+
+
+@pytest.fixture
+def protocol_file(tmp_path):
+    (path := tmp_path / "study.json").write_text(SCCS.model_dump_json(exclude_defaults=True))
+    return path
+
+
+@pytest.mark.parametrize("engine", REMOTE)
+def test_only_what_is_needed_is_copied_and_each_table_of_people_once(engine, load_into):
+    copied = []
+
+    def note(step, done, total):
+        if step.startswith("Copying") and total:
+            copied.append((step.split()[-1], done))
+
+    results = run_study(SCCS, **load_into(engine, FRAMES), progress=note)
+    assert results.estimates.select("observed", "expected").rows() == RIGHT
+    needed = {
+        "concept_ancestor": 1,
+        "condition_occurrence": 1,
+        "drug_exposure": 1,
+        "person": 2,
+        "observation_period": 2,
+    }
+    assert sorted(copied) == sorted(needed.items())
+
+
+def test_check_counts_the_rows_and_a_run_shows_them(load_into, cli, protocol_file, tmp_path):
+    db = load_into("sqlite", FRAMES)["db"]
+    code, out, _ = cli("check", protocol_file, "--db", db)
+    assert code == 0 and "A run copies 7 rows" in out and "condition_occurrence 1;" in out
+    code, _, errors = cli("run", protocol_file, "--db", db, "--out", tmp_path / "results")
+    assert code == 0 and "Copying rows of person: 2." in errors
+
+
+def test_the_printed_selects_run_as_they_are(load_into, cli, protocol_file):
+    described = {"cdm_source": "source_description cdm_source_name cdm_source_abbreviation source_release_date "
+                 "vocabulary_version", "vocabulary": "vocabulary_id vocabulary_version",
+                 "concept": "concept_id concept_name domain_id standard_concept invalid_reason"}  # fmt: skip
+    frames = FRAMES | {name: pl.DataFrame(schema=dict.fromkeys(c.split(), pl.String)) for name, c in described.items()}
+    frames["person"] = frames["person"].with_columns(month_of_birth=1, day_of_birth=1)
+    code, script, _ = cli("sql", protocol_file, "--dialect", "sqlite")
+    connection = sqlite3.connect(sa.make_url(load_into("sqlite", frames)["db"]).database)
+    found = {select: connection.execute(select).fetchall() for select in script.split(";\n\n")[:-1]}
+    connection.close()
+    assert code == 0 and [rows for s, rows in found.items() if "condition_concept_id IN" in s] == [
+        [(201, "2010-01-26", 1)]
+    ]
+
+
+@pytest.mark.parametrize("dialect", [mssql.dialect(), oracle.dialect()], ids=lambda dialect: dialect.name)
+def test_a_huge_concept_set_keeps_within_the_limits_of_sql_server_and_oracle(dialect):
+    def table(name, ids, **others):
+        stored = dict.fromkeys(ids.split(), Stored.INTEGER) | others
+        return RemoteTable("cdm", name, {column: (column, kind) for column, kind in stored.items()})
+
+    vocabulary = {
+        "concept": table("concept", "concept_id", vocabulary_id=Stored.TEXT, concept_code=Stored.TEXT),
+        "concept_ancestor": table("concept_ancestor", "ancestor_concept_id descendant_concept_id"),
+        "concept_relationship": table("concept_relationship", "concept_id_1 concept_id_2"),
+    }
+    items = tuple(Item(concept, descendants=True, mapped=True) for concept in range(100_001, 105_001))
+    concepts = ConceptSet(items, tuple(Code("ICD10CM", f"A{n:04}'[%") for n in range(3000)))
+    use = Use("cdm", "t", frozenset({"person_id"}), frozenset({("c", concepts)}), Days("d", 0, 9))
+    select = Selects(vocabulary.get).select(table("t", "person_id c", d=Stored.DATE), [use])
+    sent = select.compile(dialect=dialect, compile_kwargs={"render_postcompile": True})
+    lists = [text.split(", ") for text in re.findall(r"IN \(([\d, ]+)\)", str(sent))]
+    assert max(map(len, lists)) == 1000 and sum(map(len, lists)) == 4 * 5000
+    assert len(sent.params) == 2 and str(sent).count("LIKE") <= 101
+    assert not re.search(r"\b(true|false|LIMIT)\b|\[%", str(sent))
+
+
+@pytest.mark.parametrize("dialect", ["mssql", "oracle", "mysql", "postgresql"])
+@pytest.mark.parametrize("protocol", ["flu-cohort", "covid-19"])
+def test_the_shipped_protocols_compile(protocol, dialect, cli):
+    code, script, _ = cli("sql", protocol, "--dialect", dialect, "--copy", "--cdm-schema", "cdm")
+    assert code == 0 and all(select.startswith("SELECT") for select in script.split(";\n\n")[:-1])
+    assert "FROM cdm.drug_exposure" in script and not re.search(r"\b(true|false|JOIN|WITH)\b|POSTCOMPILE", script)
+
+
+@pytest.mark.parametrize("stored", ["TEXT", "REAL", ""])
+@pytest.mark.parametrize("dates", ["seconds", "%Y%m%d", "%Y-%m-%d 13:00:00"])
+def test_sqlite_as_other_tools_write_it(stored, dates, tmp_path):
+    """OHDSI's R packages write upper-case names, ids as reals, and dates as seconds."""
+    connection = sqlite3.connect(path := tmp_path / "it's #1?.sqlite")
+    for name, frame in FRAMES.items():
+        days = (
+            pl.col(pl.Date).dt.epoch("s").cast(pl.Float64) if dates == "seconds" else pl.col(pl.Date).dt.strftime(dates)
+        )
+        rows = frame.with_columns(days, pl.col(pl.Int64).cast(pl.String) + ".0")
+        columns = (f"{c.upper()} {'DATE' if c.endswith('_date') else stored}" for c in frame.columns)
+        connection.execute(f"CREATE TABLE {name.upper()} ({', '.join(columns)})")
+        connection.executemany(f"INSERT INTO {name} VALUES ({', '.join('?' * frame.width)})", rows.rows())
+    connection.commit()
+    before = path.read_bytes()
+    assert counts(SCCS, {"db": path}) == RIGHT and path.read_bytes() == before
+    # R and SAS both count days, from different years.
+    connection.execute("UPDATE drug_exposure SET drug_exposure_start_date = 14630")
+    connection.commit()
+    connection.close()
+    with pytest.raises(InputError, match=r"drug_exposure\.drug_exposure_start_date"):
+        counts(SCCS, {"db": path})
+
+
+def test_values_as_other_drivers_give_them():
+    numbers = [Decimal("9007199254740993"), Decimal("0E-9"), Decimal("1E+2"), 0.1, None]
+    assert as_array(numbers, Stored.NUMBER).to_pylist() == ["9007199254740993", "0.000000000", "100", "0.1", None]
+    midnight = datetime(2020, 3, 2, tzinfo=UTC)
+    times = [midnight.astimezone(timezone(timedelta(hours=-5))), datetime(2020, 3, 2, 23), "0000-00-00"]
+    assert as_array(times, Stored.DATE).to_pylist() == [midnight.date(), midnight.date(), None]
+
+
+@pytest.mark.mariadb
+def test_mariadb_with_select_rights_alone_and_no_mixing_of_two_refreshes(load_into, mariadb, monkeypatch):
+    owner = sa.make_url(load_into("mariadb", FRAMES)["db"])
+    name = owner.database
+    execute(owner, f"CREATE USER {name}@localhost", f"GRANT SELECT ON {name}.* TO {name}@localhost")
+    db = {"db": mariadb.set(username=name).render_as_string(), "cdm_schema": name.upper()}
+    monkeypatch.setattr(remote, "_BATCH_ROWS", 1)
+
+    def once_begun(*statements):
+        waiting = list(statements)
+        return lambda step, *_: execute(owner, waiting.pop()) if step.startswith("Copying") and waiting else None
+
+    refresh = once_begun("DELETE FROM condition_occurrence")
+    assert run_study(SCCS, **db, progress=refresh).estimates["observed"].to_list() == [1]
+    assert counts(SCCS, db) == [(0, 0)]
+
+
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_the_copy_is_private_and_goes_on_exit_or_ctrl_c(interrupted, load_into, tmp_path):
+    place, seen = tmp_path / "copies", []
+
+    def look(step, done, total):
+        if step == "Copying rows of person" and total:
+            (folder,) = place.iterdir()
+            seen.append((stat.S_IMODE(folder.stat().st_mode), any(folder.glob("*.duckdb"))))
+            if interrupted:
+                signal.raise_signal(signal.SIGINT)
+
+    try:
+        run_study(SCCS, **load_into("sqlite", FRAMES), copy_dir=place, progress=look)
+    except KeyboardInterrupt:
+        seen.append("stopped")
+    assert seen == [(0o700, True), *["stopped"] * interrupted] and not list(place.iterdir())
+
+
+def test_a_killed_runs_copy_goes_with_the_next_run_and_a_live_one_stays(load_into, protocol_file, tmp_path):
+    db, place = load_into("sqlite", FRAMES)["db"], tmp_path / "copies"
+    script = (
+        "import sys, time; from cdm_surveil import run_study; run_study(*sys.argv[1:3], copy_dir=sys.argv[3], progress="
+        "lambda step, done, total: 'person' in step and done and (print(flush=True), time.sleep(100)))"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, protocol_file, db, place], stdout=subprocess.PIPE) as other:
+        assert other.stdout.readline()
+        (theirs,) = place.iterdir()
+        assert counts(SCCS, {"db": db, "copy_dir": place}) == RIGHT and list(place.iterdir()) == [theirs]
+        other.kill()
+    assert theirs.exists()
+    assert counts(SCCS, {"db": db, "copy_dir": place}) == RIGHT and not list(place.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("url", "package"),
+    [
+        ("snowflake://me:secret@localhost/db", "pip install snowflake-sqlalchemy"),
+        ("mssql+pyodbc://me:secret@localhost/db", "pip install pyodbc"),
+        ("oracle+oracledb://me:secret@localhost/db", "pip install oracledb"),
+        ("mysql://me:secret@localhost/db", "pip install mysqlclient"),
+        ("postgress://me:secret@localhost/db", "Check its spelling"),
+    ],
+)
+def test_a_missing_driver_is_named(url, package, monkeypatch):
+    for module in ("pyodbc", "oracledb", "MySQLdb", "snowflake"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=package) as refusal:
+        run_study(SCCS, url)
+    assert "secret" not in str(refusal.value)
+
+
+def test_a_sqlite_file_never_reaches_duckdb_and_a_missing_one_is_not_made(load_into, tmp_path, monkeypatch):
+    path = tmp_path / "cdm.duckdb"
+    path.write_bytes((tmp_path / sa.make_url(load_into("sqlite", FRAMES)["db"]).database).read_bytes())
+    opened, connect = [], duckdb.connect
+
+    def noted(database, config):
+        opened.append((database.name, config["autoinstall_known_extensions"]))
+        return connect(database, config=config)
+
+    monkeypatch.setattr(duckdb, "connect", noted)
+    assert counts(SCCS, {"db": path}) == RIGHT and opened == [("cdm_surveil_work.duckdb", False)]
+    with pytest.raises(InputError, match="no file or folder"):
+        counts(SCCS, {"db": f"sqlite:///{tmp_path}/absent.db"})
+    assert not (tmp_path / "absent.db").exists()
