@@ -55,7 +55,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
         assert (
             not anchor
-            or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(encoding="utf-8").lower()
+            or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(encoding="utf-8").lower().replace("'", "")
         )
 
 
