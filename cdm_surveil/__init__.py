@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, InputWarning, SurveilError
 
 if TYPE_CHECKING:
-    from .api import cohort_entries, evaluate_study, export_study, monitor_study, pool_network, run_study, write_report
+    from .api import (
+        cohort_entries,
+        evaluate_study,
+        export_study,
+        list_cases,
+        monitor_study,
+        pool_network,
+        run_study,
+        write_report,
+    )
     from .protocol import load_protocol
     from .results.ohdsi import read_profile, read_profiles, write_profile
     from .results.store import load_results
@@ -24,6 +33,7 @@ __all__ = [
     "evaluate_study",
     "export_study",
     "fit_case_series",
+    "list_cases",
     "load_protocol",
     "load_results",
     "monitor_study",

@@ -18,9 +18,10 @@ from .protocol.reader import load_cohort
 from .report import render
 from .results.exchange import export_files, zipped
 from .results.model import Results
+from .results.people import LONGEST_NUMBER, check_place, write_people
 from .results.store import REPORT, load_results, write_file
 from .stats import NetworkPriors
-from .study import evaluate, monitor, network, run
+from .study import cases, evaluate, monitor, network, run
 from .study.pooling.pool import Settings
 from .study.workflow.live import MonitorOutcome
 from .study.workflow.options import Options
@@ -30,8 +31,7 @@ PathLike = str | os.PathLike[str]
 
 
 def _protocol(protocol: Protocol | PathLike) -> Protocol:
-    # Validated afresh, as a copy that was edited in code keeps what its original had worked out.
-    return Protocol.model_validate(protocol.as_json()) if isinstance(protocol, Protocol) else load_protocol(protocol)
+    return protocol.afresh() if isinstance(protocol, Protocol) else load_protocol(protocol)
 
 
 def _results(results: Results | PathLike) -> Results:
@@ -126,6 +126,64 @@ def cohort_entries(
     for caution in built.cautions:
         warnings.warn(caution, InputWarning, stacklevel=2)
     return built.entries
+
+
+def list_cases(
+    protocol: Protocol | PathLike,
+    db: PathLike,
+    outcome: str,
+    out: PathLike | None = None,
+    *,
+    analysis: str | None = None,
+    exposure: str | None = None,
+    as_of: date | str | None = None,
+    cdm_schema: str | None = None,
+    vocabulary_schema: str | None = None,
+    copy: bool = False,
+    copy_dir: PathLike | None = None,
+    overwrite: bool = False,
+    progress: Progress = quiet,
+) -> pl.DataFrame:
+    """List an outcome's events for chart review. The rows are about people, so keep them inside the site.
+
+    Args:
+        protocol: A protocol file, a shipped protocol's name, or what `load_protocol` returned.
+        db: A SQLAlchemy URL, a DuckDB or SQLite file, or a folder or zip of CSV or Parquet tables.
+        outcome: The id of an outcome of interest.
+        out: A .csv or .xlsx file, outside any results folder, which only its owner will be able to read.
+        analysis: The analysis that places the events; by default the outcome's primary one.
+        exposure: One exposure's id; by default each has its own rows.
+        as_of: List the events of the last look by this date.
+        cdm_schema: The CDM's schema, where the database has schemas.
+        vocabulary_schema: The vocabulary's schema, if it has its own.
+        copy: Read PostgreSQL or a relative by copying what is needed, as a database with no dialect is read.
+        copy_dir: Where that private, temporary copy is kept; by default in the temp folder.
+        overwrite: Replace `out`, with any review that it holds.
+        progress: Called with a step's name, the parts done and the parts in all.
+
+    Returns:
+        A row for each event and exposure. Those whose `window` is `risk` are the analysis's `observed`.
+
+    Example:
+        >>> list_cases("demo", "cdm", "planted")["window"][0]
+        'risk'
+    """
+    study, path = _protocol(protocol), None if out is None else Path(out)
+    if path:
+        check_place(path, (".csv", ".xlsx"))
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists, and may hold a review. Choose another name, or add --overwrite.")
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+    rows = cases.line_list(study, source, str(outcome), analysis, exposure, Options(None, as_date(as_of), 1, progress))
+    if path:
+        write_people(rows, path)
+        if path.suffix.lower() == ".csv" and (rows["person_id"].abs() >= LONGEST_NUMBER).any():
+            warnings.warn(
+                "A spreadsheet rounds ids as long as these when it saves a CSV file. For a review, write .xlsx.",
+                InputWarning,
+                stacklevel=2,
+            )
+    return rows
 
 
 def monitor_study(

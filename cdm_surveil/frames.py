@@ -31,20 +31,27 @@ class CaseFrames:
     - `doses`: `exposure`, `day`, `dose_number` (0 before the study), its `era_end`, whether it is `counted`, and if so
       the `period_end` by which its windows end. Those of the exposure's series are among them.
     - `gaps`: within an era of an `exposure`, the day that it was `covered_to`, and the later one on which it `resumed`.
+    - `earlier`: only for a concurrent background, the `day` and `era_end` of the last dose of an `exposure` before the
+      study, and whether doses are numbered from `ever`.
     """
 
     events: pl.DataFrame
     periods: pl.DataFrame
     doses: pl.DataFrame
     gaps: pl.DataFrame
+    earlier: pl.DataFrame
 
-    def for_exposure(self, exposure: int, unexposed: bool) -> "CaseFrames":
-        """The cases with this exposure's doses alone; those with no counted dose stay only if `unexposed`."""
-        frames = self.events, self.periods, self.doses.filter(exposure=exposure), self.gaps.filter(exposure=exposure)
-        if unexposed:
-            return CaseFrames(*frames)
-        exposed = frames[2].filter("counted")
-        return CaseFrames(*(frame.join(exposed, on="person_id", how="semi", maintain_order="left") for frame in frames))
+    def of_events(self, events: pl.DataFrame) -> "CaseFrames":
+        """These events, with the rest of their cases' rows."""
+        others = self.periods, self.doses, self.gaps, self.earlier
+        return CaseFrames(events, *(f.join(events, on="person_id", how="semi", maintain_order="left") for f in others))
+
+    def for_exposure(self, exposure: int, unexposed_below: int) -> "CaseFrames":
+        """The cases with this exposure's doses alone. Outcomes below `unexposed_below` keep cases with none."""
+        own = (frame.filter(exposure=exposure) for frame in (self.doses, self.gaps, self.earlier))
+        cases = CaseFrames(self.events, self.periods, *own)
+        exposed = pl.col("person_id").is_in(cases.doses.filter("counted")["person_id"].implode())
+        return cases.of_events(self.events.filter(exposed | (pl.col("outcome") < unexposed_below)))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 -- Cases: people with an event in eligible time in the study period. These rows stay in memory and are never stored.
--- Part 0 is their events, 1 their eligible periods, 2 their doses and 3 the gaps within their eras.
+-- Part 0 is their events, 1 their eligible periods, 2 their doses, 3 the gaps within their eras and 4 their last dose
+-- before the study.
 -- A dose from before the study has the number 0.
 {% import "sources.sql" as sources with context %}
 {% call sources.ahead() %}
@@ -11,7 +12,7 @@ events AS {{ dialect.shared() }}(
   JOIN eligible e ON e.person_id = k.person_id AND k.on_day BETWEEN e.first_day AND e.last_day
   WHERE k.is_event = 1 AND k.on_day >= {{ first_day }}
 {% if not unexposed_cases %}
-    AND k.person_id IN (SELECT person_id FROM doses WHERE counted = 1)
+    AND (k.outcome < {{ of_interest }} OR k.person_id IN (SELECT person_id FROM doses WHERE counted = 1))
 {% endif %}
 ),
 cases AS (SELECT DISTINCT person_id FROM events)
@@ -35,5 +36,10 @@ WHERE d.era_end >= {{ first_day - reach }}
 UNION ALL
 SELECT 3, g.person_id, g.exposure, g.covered_to, g.resumed, 0, 0, 0, 0, 0, 0, 0, 0
 FROM era_gaps g JOIN cases c ON c.person_id = g.person_id
+{% endif %}
+{% if concurrent_background %}
+UNION ALL
+SELECT 4, d.person_id, d.exposure, MAX(d.on_day), 0, 0, d.ever, 0, 0, 0, 0, 0, MAX(d.era_end_before)
+FROM earlier_doses d JOIN cases c ON c.person_id = d.person_id GROUP BY d.person_id, d.exposure, d.ever
 {% endif %}
 {% endcall %}

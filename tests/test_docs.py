@@ -53,10 +53,9 @@ def test_generated_pages_are_current():
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
-        assert (
-            not anchor
-            or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(encoding="utf-8").lower().replace("'", "")
-        )
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(
+            encoding="utf-8"
+        ).lower().replace("'", "")
 
 
 def test_the_files_that_the_architecture_names_exist():

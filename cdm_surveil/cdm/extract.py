@@ -14,6 +14,7 @@ from ..protocol import Protocol
 from ..protocol.spans import Span
 from . import survey
 from .attrition import Attrition, ExposureStep, PopulationStep, read_attrition
+from .case_details import read_details
 from .connect import Source
 from .engines.base import Database, Progress, unreported
 from .queries import Queries
@@ -88,7 +89,7 @@ class Extraction:
 
 def _case_frames(rows: pl.DataFrame) -> CaseFrames:
     """The parts of sql/cases.sql. They travel as one result so that the cohorts are built only once."""
-    events, periods, doses, gaps = (rows.filter(part=part) for part in range(4))
+    events, periods, doses, gaps, earlier = (rows.filter(part=part) for part in range(5))
     return CaseFrames(
         events.select("person_id", outcome="cohort", day="first_day"),
         periods.select("person_id", "first_day", "last_day", "sex", "birth_year", "birth_month", "birth_day", "died"),
@@ -102,6 +103,7 @@ def _case_frames(rows: pl.DataFrame) -> CaseFrames:
             period_end="last_day",
         ),
         gaps.select("person_id", exposure="cohort", covered_to="first_day", resumed="last_day"),
+        earlier.select("person_id", "era_end", exposure="cohort", day="first_day", ever="counted"),
     )
 
 
@@ -138,6 +140,10 @@ class Session:
     def rows_to_copy(self, last_cutoff: date) -> dict[str, int] | None:
         """The rows that a run takes of each table, if this database is read by copying."""
         return self._database.rows_to_copy(self._queries(last_cutoff).of_study())
+
+    def case_details(self, outcome: int, last_cutoff: date) -> pl.DataFrame:
+        """The concept, visit and death that go with each record of an outcome, as `read_details` gives them."""
+        return read_details(self._database, self._templates, self._queries(last_cutoff), outcome)
 
     def recount(self, protocol: Protocol, cutoff: date) -> Attrition:
         """What an earlier look, under its own protocol, would count in today's data."""

@@ -55,6 +55,7 @@ class Plan:
     """The concept sets, scans and stages of one query. Only the columns that something uses are asked for."""
 
     domains, looked_up, concept_only = DOMAINS, LOOKED_UP, frozenset({Attribute.CONCEPT_ID})
+    concept_and_day = concept_only | {_START}
 
     def __init__(self, tables: Tables, concept_sets: Iterable[ConceptSet] = ()) -> None:
         self._tables, self._names = tables, 0

@@ -61,13 +61,15 @@ class Queries:
         models = [(cohort.id, self._define(cohort)) for cohort in protocol.cohorts]
         models += [(str(c.concept), model) for c, model in zip(protocol.negative_controls, controls, strict=True)]
         self.definitions = [(name, model) for name, model in models if isinstance(model, Definition)]
-        wanted = dict.fromkeys(span for variant in protocol.variants for span in variant.spans)
         # (exposure, span) by number; the exposure is None for time that does not follow doses.
-        self.spans: list[tuple[int | None, Span]] = [
-            (exposure, span)
-            for span in wanted
-            for exposure in (range(len(protocol.exposures)) if span.by_exposure else [None])
-        ]
+        self.spans: list[tuple[int | None, Span]] = list(
+            dict.fromkeys(
+                (number if span.by_exposure else None, span)
+                for variant in protocol.variants
+                for number, exposure in enumerate(protocol.exposures)
+                for span in protocol.spans_of(variant, exposure)
+            )
+        )
 
     def _define(self, cohort: Cohort) -> Definition | CohortTable:
         return define(cohort, self._homes)
@@ -172,7 +174,16 @@ class Queries:
     def cases(self) -> str:
         specs = [variant.spec for variant in self.protocol.variants]
         unexposed, reach = any(spec.needs_unexposed_cases for spec in specs), max(spec.reach for spec in specs)
-        return self._extraction("cases.sql", unexposed_cases=unexposed, reach=reach)
+        return self._extraction(
+            "cases.sql",
+            unexposed_cases=unexposed,
+            reach=reach,
+            of_interest=len(self.protocol.outcomes),
+            concurrent_background=any(span.kind == "lingering" for _, span in self.spans),
+        )
+
+    def case_details(self, outcome: int) -> str:
+        return self._extraction("case_details.sql", outcome=self._outcomes[outcome])
 
     def person_time(self) -> str:
         protocol = self.protocol

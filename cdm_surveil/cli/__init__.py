@@ -26,8 +26,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    studies.demo, tools.init, cohorts.concepts, cohorts.cohort, studies.check, studies.run, studies.monitor, tools.sql,
-    sharing.report, sharing.evaluate, sharing.export, sharing.network, tools.plan, tools.case_series, tools.simulate,
+    studies.demo, tools.init, cohorts.concepts, cohorts.cohort, studies.check, studies.run, studies.monitor,
+    studies.cases, tools.sql, sharing.report, sharing.evaluate, sharing.export, sharing.network, tools.plan,
+    tools.case_series, tools.simulate,
 ):  # fmt: skip
     app.command()(command)
 

@@ -58,7 +58,7 @@ def cohort(
 
     wanted = load_cohort(definition)
     if out:
-        check_place(out)
+        check_place(out, (".csv", ".parquet"))
     with console.progress() as progress:
         source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
         built = build_cohort(wanted, source, entries=out is not None, progress=progress)

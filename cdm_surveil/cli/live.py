@@ -49,5 +49,7 @@ def announce(done: MonitorOutcome, out: Path, as_json: bool) -> None:
         print("\n".join(lines))
         if done.results and done.action != "nothing_due":
             console.findings(done.results, out, {(alert["exposure"], alert["outcome"]) for alert in done.alerts})
+        elif done.results and len(done.results["review"]):
+            print(f"The chart review is in the report: {report}")
         if signals:
             print("Supporting evidence, which is more often chance than an alert is:", *signals, sep="\n")

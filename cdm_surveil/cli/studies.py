@@ -148,3 +148,33 @@ def monitor(
     live.announce(done, out, as_json)
     if code := (done.alerts and alert_exit_code) or (done.new_signals and signal_exit_code):
         raise typer.Exit(code)
+
+
+def cases(
+    protocol: ProtocolName,
+    db: Db,
+    outcome: Annotated[str, Option(metavar="ID", help="An outcome of interest.")],
+    out: Annotated[Path, Option("--out", metavar="FILE", help="A .csv or .xlsx file, outside any results folder.")],
+    analysis: Annotated[str | None, Option(metavar="ID", help="By default, the outcome's primary analysis.")] = None,
+    exposure: Annotated[str | None, Option(metavar="ID", help="By default, each exposure has its own rows.")] = None,
+    as_of: Annotated[str | None, Option(metavar="DATE", help="List the events of the last look by this date.")] = None,
+    cdm_schema: CdmSchema = None,
+    vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
+    copy_dir: CopyDir = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace FILE, with any review that it holds.")] = False,
+) -> None:
+    """List an outcome's events for chart review. The file holds patient rows."""
+    from ..api import list_cases
+
+    with console.progress() as progress:
+        rows = list_cases(
+            protocol, db, outcome, out, analysis=analysis, exposure=exposure, as_of=as_of, cdm_schema=cdm_schema,
+            vocabulary_schema=vocabulary_schema, copy=copy, copy_dir=copy_dir, overwrite=overwrite, progress=progress,
+        )  # fmt: skip
+    counts = ", ".join(f"{len(rows.filter(window=window)):,} {window}" for window in ("risk", "control", "other"))
+    print(f"Wrote {len(rows):,} rows to {out}: {counts}. They are patient rows: keep the file inside the site.")
+    print(
+        "Fill in `confirmed` with yes or no, and `onset_date` where it differs. Then name the file as the "
+        "outcome's `review:`."
+    )

@@ -127,6 +127,9 @@ def case_series(
     post_exposure_only: Annotated[
         bool, Option("--post-exposure-only", help="Use no time before the first dose.")
     ] = False,
+    event_dependent: Annotated[
+        bool, Option("--event-dependent", help="Allow for events that stop later doses, or kill.")
+    ] = False,
 ) -> None:
     """Fit a self-controlled case series to a plain table, and print CSV."""
     from ..study.case_series import fit_case_series
@@ -134,7 +137,7 @@ def case_series(
     result = fit_case_series(
         file, [_window(text) for text in risk], event=event, exposure=exposure or "exposure",
         exclude=_window(exclude) if exclude else None, age_cuts=age_cut or (), age_spline=age_spline, season=season,
-        by_dose=by_dose, post_exposure_only=post_exposure_only,
+        by_dose=by_dose, post_exposure_only=post_exposure_only, event_dependent=event_dependent,
     )  # fmt: skip
     print(result.write_csv(float_precision=6), end="")
 

@@ -137,6 +137,21 @@ class Exposure(Cohort):
         return _DOSE_WORDS[self.doses] if isinstance(self.doses, str) else self.doses
 
 
+class PredictiveValue(Model):
+    """A validation study's finding: the share of an outcome's records that are true, in people at large."""
+
+    confirmed: Annotated[int, Field(ge=1)]
+    """The records that were true."""
+    reviewed: Annotated[int, Field(ge=1, le=10**7)]
+    """The records that were reviewed."""
+
+    @model_validator(mode="after")
+    def _a_share(self) -> Self:
+        if self.confirmed > self.reviewed:
+            raise ValueError("more cannot be confirmed than were reviewed")
+        return self
+
+
 class Outcome(Cohort):
     """An adverse event."""
 
@@ -155,6 +170,15 @@ class Outcome(Cohort):
     """Overrides `testing.null_rr` and an analysis's."""
     test: bool = True
     """`false` estimates it with no alert and no signal, and gives it no share of a study's alpha."""
+    # These two decide nothing, so they are kept out of the stored protocol: they can change at any time, and by site.
+    review: str | None = Field(default=None, exclude=True)
+    """The path of a line list that has been filled in. Results on true events then stand beside the originals."""
+    ppv: PredictiveValue | None = Field(default=None, exclude=True)
+    """The positive predictive value in comparison time, as `{confirmed: 35, reviewed: 50}`."""
+
+    @property
+    def reviewed(self) -> bool:
+        return bool(self.review or self.ppv)
 
     @model_validator(mode="before")
     @classmethod

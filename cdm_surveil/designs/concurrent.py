@@ -14,4 +14,4 @@ from .shared.same_days import compare_on_the_same_days
 
 def analyse(data: Data, variant: Variant, spec: ConcurrentComparator) -> Findings:
     later = PersonTime(data, Span("later", spec.control), variant.subgroup)
-    return compare_on_the_same_days(data, variant, later.daily)
+    return compare_on_the_same_days(data, variant, later.daily, lambda events: events.later(spec.control))

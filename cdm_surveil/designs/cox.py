@@ -18,7 +18,7 @@ from .shared import propensity
 from .shared.arrays import Floats, Ints
 from .shared.data import Data
 from .shared.evidence import Evidence
-from .shared.findings import ArmSize, Check, CovariateBalance, Findings
+from .shared.findings import ArmSize, Check, Counted, CovariateBalance, Findings
 from .shared.members import Members
 from .shared.risk_sets import RiskSets
 from .shared.survival import cumulative_risks
@@ -86,7 +86,15 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
         doses = int(((members.arm == Arm.EXPOSED) & (strata >= 0) & (members.day <= cutoff)).sum())
         evidence.append([sets.evidence(*sets.at(outcome, cutoff), doses) for outcome in data.outcomes])
 
-    # The last look is always judged, and its weights and balance go into the tables.
+    if not data.judged:
+        findings = Findings(evidence)
+        for outcome, found in enumerate(evidence[-1]) if data.by_event else ():
+            assert found.sides is not None
+            person_id, day = sets.events(outcome)
+            findings.counted.append(Counted(person_id, day + data.start, found.sides.astype(np.int64)))
+        return findings
+
+    # The last look is among those judged, and its weights and balance go into the tables.
     checks = {}
     for look in data.judged:
         end = data.ends[look]

@@ -19,7 +19,8 @@ from .shared.person_time import doses_by_look
 
 def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
     cases = Cases(data, variant.subgroup)
-    doses, length = cases.doses.where(cases.doses.counted), variant.risk[1] - variant.risk[0] + 1
+    doses = cases.doses.where(cases.doses.counted & (variant.dose is None or cases.doses.number == variant.dose))
+    length = variant.risk[1] - variant.risk[0] + 1
     periods = [
         variant.risk,
         *((first, first + length - 1) for first in range(spec.control[0], spec.control[1] + 1, length)),
@@ -38,4 +39,7 @@ def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
                 for chosen in events
             ]
         )
+    for chosen, evidence in zip(events, findings.evidence[-1], strict=True) if data.by_event else ():
+        assert evidence.sides is not None
+        findings.counted.append(cases.counted(chosen, evidence.sides))
     return findings

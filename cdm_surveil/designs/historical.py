@@ -21,6 +21,7 @@ from .shared.data import Data
 from .shared.evidence import Evidence
 from .shared.findings import Background, Check, Findings
 from .shared.person_time import AtRisk, PersonTime, RiskTime, doses_by_look
+from .shared.placing import PlacedEvents
 from .shared.same_days import compare_on_the_same_days
 
 _NO_TIME = "There is no time at risk yet, or no background to compare it with."
@@ -135,6 +136,11 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
         past = as_adjusted(in_full)
         for at_look, risk, given in zip(findings.evidence, risks, doses, strict=True):
             at_look.append(evidence(risk, past, given))
+        if risk_time.placed:
+            usable = (risks[-1].days > 0) & (past.days > 0) | (spec.baseline == "known")
+            by_cell = np.broadcast_to(usable.reshape(-1, in_full.days.shape[1]), in_full.days.shape)
+            month = risk_time.whole.months.argmax(axis=1) * spec.match_month
+            findings.counted.append(risk_time.placed.counted(outcome, by_cell[:, month]))
         for look, drift in zip(data.judged, _drift(data, outcome, history, study), strict=True):
             findings.checks[look].append(drift)
             if spec.adjust == "age_sex" or spec.match_month:
@@ -158,4 +164,4 @@ def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Finding
     def not_yet_exposed(outcome: int) -> AtRisk:
         return everyone.daily(outcome).less(dosed.daily(outcome)).less(lingering.daily(outcome))
 
-    return compare_on_the_same_days(data, variant, not_yet_exposed, of_background=True)
+    return compare_on_the_same_days(data, variant, not_yet_exposed, PlacedEvents.not_yet_exposed, of_background=True)

@@ -46,6 +46,11 @@ class Analysis(Model):
         """Whether its count is Poisson with a known mean, and not conditional on a total."""
         return False
 
+    @property
+    def sequential(self) -> bool:
+        """Whether it has a likelihood of counts, with which it can be tested look after look."""
+        return True
+
     def spans(self, risk: tuple[int, int]) -> list[Span]:
         """The population time that the design needs, beside the exposed cases that every design gets."""
         return []
@@ -183,6 +188,22 @@ class Sccs(SelfControlled):
     design: Literal["sccs"]
     post_exposure_only: bool = False
     """Use no time before the first counted dose."""
+    event_dependent: bool = False
+    """Allow for an event that stops later doses, or kills. It gives an estimate with a normal interval, and no
+    sequential test, so use it beside the primary analysis."""
+
+    @model_validator(mode="after")
+    def _suits_event_dependence(self) -> Self:
+        if self.event_dependent and (self.exclude or self.on_treatment or self.post_exposure_only):
+            raise ValueError(
+                "event_dependent already allows for an event's effect on later doses, so it takes no `exclude` or "
+                "post_exposure_only; and it needs a risk window of fixed length"
+            )
+        return self
+
+    @property
+    def sequential(self) -> bool:
+        return not self.event_dependent
 
     @property
     def control_after_dose(self) -> bool:
@@ -190,6 +211,7 @@ class Sccs(SelfControlled):
 
     def describe(self) -> str:
         words = ["Self-controlled case series", *self._adjustment_words()]
+        words += ["event-dependent (normal approximation)"] * self.event_dependent
         words += [f"without days {self.exclude[0]} to {self.exclude[1]}"] if self.exclude else []
         return ", ".join(words + ["time after exposure only"] * self.post_exposure_only) + self._follow_up_words()
 

@@ -22,6 +22,11 @@ def foresight_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
 
 def protocol_cautions(protocol: Protocol) -> Iterator[str]:
     yield from foresight_cautions(protocol.cohorts)
+    if not protocol.primary.spec.sequential:
+        yield (
+            f"The primary analysis, {protocol.primary.spec.id}, is event-dependent and makes no sequential test, so no "
+            "alert can be raised. For alerts, mark another analysis `primary: true`."
+        )
     if protocol.age_from == "year_of_birth" and any(0 < age < _YOUNG for age in protocol.age_cuts):
         yield (
             "Young ages are asked for, but age is a day's year less the year of birth, so a baby born in December is "

@@ -66,7 +66,7 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
             yield ("analyses", i), "a historical comparator needs `history: {start: ..., end: ...}`"
         if isinstance(spec, CaseCrossover) and any(exposure.until_next_dose for exposure in exposures.values()):
             yield ("analyses", i), "until_next_dose would hide doses in a case-crossover's earlier periods, and bias it"
-        planned = isinstance(spec, SelfControlled) and spec.follow_up == "planned"
+        planned = isinstance(spec, SelfControlled) and (spec.follow_up == "planned" or not spec.sequential)
         if planned and (population := parts.get("population")) and population.cohorts:
             yield ("analyses", i, "follow_up"), "planned follow-up cannot know the population's cohorts after a death"
         active = spec.comparator if isinstance(spec, Cox) else None

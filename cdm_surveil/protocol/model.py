@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from datetime import date
 from functools import cached_property
 from itertools import pairwise
@@ -17,6 +18,7 @@ from .conflicts import conflicts
 from .periods import Looks, Period, Periods, each_period
 from .population import Population
 from .settings import Diagnostics, Testing
+from .spans import Span
 from .variants import Variant, variants
 
 MOST_OUTCOMES, MOST_CONTROLS = 1_000, 5_000
@@ -153,6 +155,12 @@ class Protocol(Model):
         tested = [self.primary_for(outcome.id) for outcome in self.outcomes if outcome.test]
         return list({variant.id: variant for variant in (tested or [self.primary])}.values())
 
+    def spans_of(self, variant: Variant, exposure: Exposure) -> list[Span]:
+        """The population time that an analysis of an exposure needs. A primary one needs it for each dose too."""
+        primary = any(variant.id == deciding.id for deciding in self._deciding.values())
+        by_dose = (replace(variant, dose=dose) for dose in variant.doses_to_explore(exposure) if primary)
+        return list(dict.fromkeys(span for each in (variant, *by_dose) for span in each.spans))
+
     def decides(self, variant: Variant, outcome: Outcome) -> bool:
         """Whether the outcome has an alert in this analysis. A control has one wherever any outcome might."""
         if outcome.id in self._deciding:
@@ -188,8 +196,15 @@ class Protocol(Model):
         return {age for spec in self.analyses for age in self.age_bands_of(spec)}.union(*(g.age_cuts for g in groups))
 
     def as_json(self) -> dict[str, Any]:
-        """Complete in itself: named cohorts and files are written out."""
+        """Complete in itself: named cohorts and files are written out. Reviews are no part of it."""
         return self.model_dump(mode="json")
+
+    def afresh(self) -> "Protocol":
+        """The protocol validated again, as a copy that was edited in code keeps what its original had worked out."""
+        stored = self.as_json()
+        for entry, outcome in zip(stored["outcomes"], self.outcomes, strict=True):
+            entry |= {"review": outcome.review, "ppv": outcome.ppv}
+        return Protocol.model_validate(stored)
 
     def digest(self) -> str:
         return hashlib.sha256(json.dumps(self.as_json(), sort_keys=True).encode()).hexdigest()

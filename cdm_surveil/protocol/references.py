@@ -67,6 +67,9 @@ def _cohort_places(data: _Entry) -> Iterator[tuple[Place, _Entry, type[Cohort]]]
 def resolve_cohort(entry: _Entry, folder: Path, kind: type[Cohort] | None = None) -> None:
     """Put the entry's files in place. A named cohort's keys for another `kind` of cohort are passed over."""
     beside = folder
+    # It need not exist yet, as `cases` may be about to write it.
+    if isinstance(entry.get("review"), str):
+        entry["review"] = str((folder / Path(entry["review"].replace("\\", "/")).expanduser()).absolute())
     if isinstance(entry.get("cohort"), str):
         path = find(entry.pop("cohort"), folder, shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
         if holds_atlas(path):

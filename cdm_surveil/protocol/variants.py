@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
-from ..cohorts.model import Outcome
+from ..cohorts.model import Exposure, Outcome
 from ..cohorts.subgroups import Subgroup
 from ..cohorts.windows import in_words, written
-from .analyses import Design, SelfControlled
+from .analyses import Cox, Design, SelfControlled
 from .spans import Span
 
 _Windows = tuple[tuple[int, int], ...]
@@ -35,7 +35,19 @@ class Variant:
 
     @property
     def spans(self) -> list[Span]:
-        return [self.doses, *self.spec.spans(self.risk)]
+        return [
+            self.doses,
+            *(span._replace(dose=self.dose) if span.kind == "risk" else span for span in self.spec.spans(self.risk)),
+        ]
+
+    def doses_to_explore(self, exposure: Exposure) -> tuple[int, ...]:
+        """The dose numbers that can each have an estimate after an alert: the first three, where all count.
+
+        A cohort study has one dose a person, and a drug's refills are no doses to compare.
+        """
+        numbers = exposure.dose_numbers[:10] or (1, 2, 3)
+        single = len(numbers) == 1 or self.dose or isinstance(self.spec, Cox) or self.spec.on_treatment
+        return () if single else numbers
 
     def describe(self) -> str:
         words = [self.spec.describe(), f"risk {in_words(self.risk)}"]

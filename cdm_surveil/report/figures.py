@@ -29,6 +29,7 @@ __all__ = [
     "signal_rates",
     "site_biases",
     "site_forest",
+    "subgroups",
     "survival",
 ]
 
@@ -54,6 +55,7 @@ estimate_path = _public(outcome_figures.estimate_path)
 forest = _public(outcome_figures.forest)
 likelihood = _public(outcome_figures.likelihood)
 events_by_day = _public(outcome_figures.events_by_day)
+subgroups = _public(outcome_figures.subgroups)
 survival = _public(outcome_figures.survival)
 background_rates = _public(outcome_figures.background_rates)
 funnel = _public(analysis_figures.funnel)

@@ -1,16 +1,41 @@
 """Figures of one outcome. Each is None where there is nothing to draw."""
 
 import math
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from ..cohorts.windows import days_after_end
-from ..results.records import BackgroundRate, EventsByDay, SurvivalPoint
+from ..results.records import (
+    BackgroundRate,
+    Estimate,
+    EventsByDay,
+    ReviewedEstimate,
+    SubgroupEstimate,
+    SurvivalPoint,
+    TemporalCluster,
+)
 from ..stats import correct_bias
-from . import charts
-from .charts import BLACK, BLUE, GREY, ORANGE, RED, Figure, axis, band, figure, line, numbers, ratio_axis, ratios, rule
+from . import charts, wording
+from .charts import (
+    BLACK,
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Figure,
+    Interval,
+    axis,
+    band,
+    figure,
+    line,
+    numbers,
+    ratio_axis,
+    ratios,
+    rule,
+)
 from .view import View, first_signal
 
 
@@ -64,13 +89,13 @@ def forest(view: View, exposure: str, outcome: str) -> Figure | None:
     rows = [series[-1] for analysis in view.variants if (series := view.series(exposure, analysis, outcome))]
     if all(row.log_rr is None for row in rows):
         return None
-    sets = {
-        "Before correction": [(row.log_rr, row.log_ci_low, row.log_ci_high) for row in rows],
-        "Corrected for bias": [(row.posterior_median, row.posterior_low, row.posterior_high) for row in rows],
-    }
-    return charts.forest(
-        view, "Every analysis at the latest look", [view.analysis_names[row.analysis] for row in rows], dict(sets)
-    )
+    labels: list[str] = []
+    shown: list[Estimate | ReviewedEstimate] = []
+    for row in rows:
+        reviewed = view.rows(ReviewedEstimate, exposure=exposure, analysis=row.analysis, outcome=outcome)
+        labels += [view.analysis_names[row.analysis], *["The same, after chart review"] * len(reviewed)]
+        shown += [row, *reviewed]
+    return charts.forest(view, "Every analysis at the latest look", labels, _two_estimates(shown))
 
 
 def likelihood(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
@@ -129,7 +154,34 @@ def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Fig
     if not any(row.events > 0 for row in rows):
         y |= {"range": [-1, view.protocol.min_cell_count]}
     x = axis(f"Days since the dose; {shading}")
-    return figure(view, "When the events happened", traces, x, y, shapes=[shade], barmode="overlay")
+    shapes = [shade]
+    for cluster in view.rows(TemporalCluster, exposure=exposure, outcome=outcome):
+        if cluster.first_day is not None and cluster.last_day is not None:
+            name = f"Likeliest cluster, days {cluster.first_day} to {cluster.last_day} (p {cluster.p:.3f})"
+            ends = {"x0": cluster.first_day - 0.5, "x1": cluster.last_day + 0.5, "y0": 0, "y1": 1, "yref": "paper"}
+            outline = {"color": RED, "width": 1.5, "dash": "dash"}
+            shapes.append({"type": "rect", "line": outline, "name": name, "showlegend": True, **ends})
+    return figure(view, "When the events happened", traces, x, y, shapes=shapes, barmode="overlay")
+
+
+def _two_estimates(rows: Sequence[SubgroupEstimate | ReviewedEstimate | Estimate]) -> dict[str, Sequence[Interval]]:
+    return {
+        "Before correction": [(row.log_rr, row.log_ci_low, row.log_ci_high) for row in rows],
+        "Corrected for bias": [(row.posterior_median, row.posterior_low, row.posterior_high) for row in rows],
+    }
+
+
+def subgroups(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
+    """The primary analysis by age, sex and dose, with each one's events on risk days. It is exploratory."""
+    rows = view.rows(SubgroupEstimate, exposure=exposure, analysis=analysis, outcome=outcome)
+    if not rows:
+        return None
+    whole = view.series(exposure, analysis, outcome)[-1]
+    labels = [
+        f"All ({wording.count(whole.observed)})",
+        *(f"{row.level} ({wording.count(row.observed)})" for row in rows),
+    ]
+    return charts.forest(view, "Exploratory: by age, sex and dose", labels, _two_estimates([whole, *rows]))
 
 
 def survival(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from ..results.advice import recommendations
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.records import Accuracy, AttritionStep, CohortSize, DiagnosticResult, SignalRate
-from . import analysis_figures, outcome_figures, summary, verdicts
+from . import aftermath, analysis_figures, outcome_figures, summary, verdicts
 from . import wording as w
 from .changes import latest_changes
+from .charts import Figure
 from .methods import methods
 from .page import Item, Panels, heading, paragraph, render_page, table
 from .view import View
@@ -44,12 +45,19 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
         )
     yield paragraph(" ".join(sentences))
     yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(verdicts.failed_checks(*keys)))
+    review = aftermath.review_words(*keys)
+    yield from (
+        paragraph(text)
+        for text in (review and f"Chart review. {review}", aftermath.cluster_words(view, exposure, outcome))
+        if text
+    )
     yield outcome_figures.llr_path(*keys)
     yield outcome_figures.estimate_path(*keys)
     if not last.is_control:
         for draw in (
             outcome_figures.likelihood,
             outcome_figures.events_by_day,
+            outcome_figures.subgroups,
             outcome_figures.survival,
             outcome_figures.background_rates,
         ):
@@ -183,6 +191,19 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
     yield analysis_figures.overlap(view, exposure, analysis)
 
 
+def _alert_figures(view: View, page: aftermath.AlertPage) -> Iterator[Figure]:
+    """An alert's two figures, small enough to share a printed page with the rest."""
+    for draw in (outcome_figures.events_by_day, outcome_figures.subgroups):
+        if figure := draw(view, page.exposure, page.analysis, page.outcome):
+            layout = figure["layout"]
+            layout |= {
+                "height": 300,
+                "font": layout["font"] | {"size": 10},
+                "title": layout["title"] | {"font": {"size": 11}},
+            }
+            yield figure
+
+
 def site_report(view: View) -> str:
     panels, outcomes = Panels(), view.interest + view.controls
     every_page = len(view.exposures) * len(view.variants) * len(outcomes) <= _MOST_PAGES
@@ -198,7 +219,9 @@ def site_report(view: View) -> str:
                     )
         for outcome in outcomes:
             panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])
-    advice = recommendations(view.results)
+    advice, alerts = recommendations(view.results), list(aftermath.alert_pages(view))
+    for number, page in enumerate(alerts, 1):
+        panels.add(f"alert {number}", (), _alert_figures(view, page))
     return render_page(
         "site.html",
         view,
@@ -207,4 +230,5 @@ def site_report(view: View) -> str:
         methods=methods(view),
         changes=latest_changes(view),
         advice=advice,
+        alerts=alerts,
     )

@@ -46,7 +46,8 @@ def headlines(view: View) -> list[Headline]:
             verdict, failed = verdicts.pop(primary), failed_checks(view, exposure, primary, outcome)
             others = sum(other.finding in _CROSSED for other in verdicts.values())
             if series := view.any_series(exposure, primary, outcome):
-                lines.append(Headline(exposure, outcome, series[-1], verdict, others, len(verdicts), failed))
+                testing = sum(view.variants[name].spec.sequential for name in verdicts)
+                lines.append(Headline(exposure, outcome, series[-1], verdict, others, testing, failed))
     order = {Finding.ALERT: 0, Finding.SIGNAL: 0, Finding.WEAK: 1}
     return sorted(lines, key=lambda line: (order.get(line.verdict.finding, 2), not line.others))
 
@@ -122,7 +123,9 @@ def false_signals(view: View, exposure: str, analysis: str) -> dict[str, Flagged
 
 
 def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
-    if view.facts.withheld:
+    if not view.variants[analysis].spec.sequential:
+        why = "This design makes no sequential test, so it flags no control."
+    elif view.facts.withheld:
         why = "Tests of the controls were withheld, as they rest on small counts."
     elif view.is_network and view.controls and not view.any_series(exposure, analysis, view.controls[0]):
         why = "The controls were not pooled for this analysis."

@@ -8,7 +8,7 @@ from enum import Enum
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import Estimate, PooledEstimate
-from ..results.records.estimates import ALPHA_SPENT, DESCRIBED_ONLY
+from ..results.records.estimates import ALPHA_SPENT, APPROXIMATE, DESCRIBED_ONLY
 from . import wording
 from .view import View, first_signal
 
@@ -93,6 +93,8 @@ def site_verdict(series: Sequence[Estimate], failed: Sequence[str] | None) -> Ve
     last, decides = series[-1], any(row.alert is not None for row in series)
     if last.note == DESCRIBED_ONLY:
         return Verdict(Finding.DESCRIBED, "Described only", "The protocol asks for no test.")
+    if last.note == APPROXIMATE and last.status == "ok":
+        return Verdict(Finding.DESCRIBED, "Estimate only", "This design makes no sequential test.")
     crossed = _crossed(series, decides)
     if crossed and (crossed.finding is Finding.ALERT or not decides):
         return crossed

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -10,10 +10,10 @@ import polars as pl
 
 from ..errors import InputError
 from ..protocol.variants import Variant
-from ..results.model import Results, stored_profiles
+from ..results.model import Results, latest_bias, stored_profiles
 from ..results.records import DiagnosticResult, Estimate, PooledEstimate
 from ..results.schema import Record, table_name, to_records
-from ..stats import PredictiveBias, Profile, fit_bias
+from ..stats import Profile
 
 _Decided = TypeVar("_Decided", Estimate, PooledEstimate)
 
@@ -29,7 +29,7 @@ class View:
         self.interest = [outcome.id for outcome in self.protocol.outcomes]
         self.controls = sorted((str(c.concept) for c in self.protocol.negative_controls), key=results.label)
         self._indexes: dict[tuple[object, ...], dict[object, list[Any]]] = {}
-        self._biases: dict[tuple[str, str], PredictiveBias] = {}
+        self.latest_bias = cache(partial(latest_bias, results))
 
     @cached_property
     def analysis_names(self) -> dict[str, str]:
@@ -83,15 +83,6 @@ class View:
         last = pl.col("look") == len(self.facts.looks)
         profiles = stored_profiles(self.results["profiles"].filter(last, exposure=exposure, analysis=analysis))
         return {outcome: profile for (outcome, _), profile in profiles.items()}
-
-    def latest_bias(self, exposure: str, analysis: str) -> PredictiveBias:
-        if (exposure, analysis) not in self._biases:
-            profiles = self.latest_profiles(exposure, analysis)
-            latest = self.rows(Estimate, exposure=exposure, analysis=analysis, look=len(self.facts.looks))
-            screened = {row.outcome for row in latest if row.calibrates is False}
-            controls = [profiles[name] for name in self.controls if name in profiles and name not in screened]
-            self._biases[exposure, analysis] = fit_bias(controls, self.protocol.testing.bias_df)
-        return self._biases[exposure, analysis]
 
     def nulls(self, exposure: str, analysis: str) -> list[Estimate]:
         """A row for each look whose bias was learnt from all the controls; failing that, from all but one."""

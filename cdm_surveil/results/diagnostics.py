@@ -61,22 +61,26 @@ DIAGNOSTICS = {
     "pre_exposure": Diagnostic(
         "Pre-exposure rate ratio",
         "The event changes the chance of a dose soon after it. `exclude: [-30, -1]` answers a short delay. Where the "
-        "event can prevent the dose, use only time after it, with `post_exposure_only: true`.",
+        "event can prevent the dose, set `event_dependent: true`, or use only time after it with "
+        "`post_exposure_only: true`.",
     ),
     "event_dependent_end": Diagnostic(
         "Event-dependent end",
         "Events crowd at the end of observation, which a case series assumes they do not. If cases die, set "
-        "`follow_up: planned` with control time after the dose; or use `design: concurrent_comparator`.",
+        "`event_dependent: true`, or `follow_up: planned` with control time after the dose; or use "
+        "`design: concurrent_comparator`.",
     ),
     "end_after_event": Diagnostic(
         "Observation ends after the event",
         "Cases die or leave soon after the event, so they lose control time and an effect can be hidden. If they "
-        "die, set `follow_up: planned` with control time after the dose; or use `design: concurrent_comparator`.",
+        "die, set `event_dependent: true`, or `follow_up: planned` with control time after the dose; or use "
+        "`design: concurrent_comparator`.",
     ),
     "doses_withheld": Diagnostic(
         "Later doses withheld",
-        "Cases do not get their next dose, which biases a case series. Use `design: concurrent_comparator`, or "
-        "`doses: first` with a `control` window that ends before the next dose is due.",
+        "Cases do not get their next dose, which biases a case series. An SCCS with `event_dependent: true` "
+        "allows for it. For an alert, use `design: concurrent_comparator`, or `doses: first` with a `control` window "
+        "that ends before the next dose is due.",
     ),
     "rare_outcome": Diagnostic(
         "Rare outcome",

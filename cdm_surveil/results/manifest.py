@@ -124,6 +124,8 @@ class Manifest:
     amendment: Amendment | None = None
     amendments: tuple[Amendment, ...] | None = None
     ledger_head: str | None = None
+    # A digest of the chart reviews that a live study's published results hold. The ledger holds none.
+    review_version: str | None = None
     # A network's sites, the SDs of its priors, and the x of each P(RR > x).
     sites: tuple[DatabaseFacts, ...] | None = None
     priors: dict[str, float] | None = None

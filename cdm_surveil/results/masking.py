@@ -86,8 +86,8 @@ def blind(results: Results) -> Results:
     if results.facts.kind.pooled:
         tables |= _blind_network(results, ever) | {"network_priors": _without(results["network_priors"], now, SERIES)}
     else:
-        for name, on in (("survival", SERIES), ("revisions", SERIES), ("events_by_day", ["exposure", "outcome"])):
-            tables[name] = _without(results[name], now, on)
+        for name in ("survival", "revisions", "events_by_day", "clusters", "corrected_excess", "subgroups", "review"):
+            tables[name] = _without(results[name], now, [key for key in SERIES if key in TABLES[name].types])
         tables["revisions"] = _without(tables["revisions"], ever, ESTIMATE)
     return Results(results.manifest, tables)
 
@@ -199,4 +199,4 @@ def mask(results: Results, withhold_small: bool = False) -> Results:
         replace(look, accepted_refresh=look.accepted_refresh and replace(look.accepted_refresh, changes=()))
         for look in results.facts.looks
     )
-    return Results.of(replace(results.facts, masked=True, looks=looks), tables)
+    return Results.of(replace(results.facts, masked=True, looks=looks, review_version=None), tables)

@@ -12,7 +12,7 @@ import polars as pl
 
 from ..errors import InputError, InputWarning
 from ..protocol import Protocol
-from ..stats import Profile
+from ..stats import PredictiveBias, Profile, fit_bias
 from .manifest import Json, Manifest
 from .records.estimates import POOL
 from .schema import ESTIMATE, SERIES, TABLES
@@ -133,6 +133,15 @@ class Results:
             .agg(tested.alias("controls"), *(pl.col(rule).any() for rule in DECISIONS))
         )
         return each.group_by("exposure", "analysis", maintain_order=True).agg(pl.col("controls", *DECISIONS).sum())
+
+
+def latest_bias(results: Results, exposure: str, analysis: str) -> PredictiveBias | None:
+    """The bias that an analysis's controls show at the latest look; None where it is not calibrated."""
+    rows = results.estimates.filter(pl.col("look") == pl.col("look").max(), exposure=exposure, analysis=analysis)
+    controls = rows.filter("is_control", pl.col("calibrates").fill_null(True))
+    profiles = stored_profiles(results["profiles"].join(controls, on=ESTIMATE, how="semi"))
+    calibrated = profiles and rows["bias_mean"].count()
+    return fit_bias(profiles.values(), results.protocol.testing.bias_df) if calibrated else None
 
 
 def stored_profiles(frame: pl.DataFrame) -> dict[tuple[str, int], Profile]:

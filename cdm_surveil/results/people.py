@@ -1,26 +1,67 @@
 """Files with rows about people, which are written only when a user asks, and for that user alone."""
 
 import io
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
 
 from ..errors import InputError
-from .store import write_file
+from .exchange import to_csv
+from .store import LEDGER, read_manifest, write_file
 
-_SUFFIXES = (".csv", ".parquet")
+# A spreadsheet shows a longer number with an exponent, and saves it so in a CSV file.
+LONGEST_NUMBER = 10**11
 
 
-def check_place(path: Path) -> None:
+def _holds_results(folder: Path) -> bool:
+    with suppress(InputError):
+        return any((folder / LEDGER).glob("[0-9]*-look")) or read_manifest(folder) is not None
+    return False
+
+
+def check_place(path: Path, suffixes: Collection[str]) -> None:
     """Refuse a path that cannot take the file, before the database is read."""
-    if path.suffix.lower() not in _SUFFIXES or path.is_dir():
-        raise InputError(f"Cannot write {path}. Name a file that ends in {' or '.join(_SUFFIXES)}.")
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise InputError(f"Cannot write {path}. Name a file that ends in {' or '.join(suffixes)}.")
+    for folder in filter(_holds_results, path.resolve().parents):
+        raise InputError(f"{folder} is a results folder, which is made to be shared. Keep rows about people elsewhere.")
+
+
+def _workbook(rows: pl.DataFrame) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.utils import get_column_letter
+
+    book = Workbook()
+    sheet = book.active
+    sheet.title, sheet.freeze_panes = "Patient data", "A2"
+
+    def cell(value: object) -> object:
+        if isinstance(value, int) and abs(value) >= LONGEST_NUMBER:
+            value = str(value)
+        if isinstance(value, str):
+            text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", value))
+            # Text that starts with = would otherwise be a formula.
+            text.data_type, text.number_format = "s", "@"
+            return text
+        return value
+
+    for number, column in enumerate(rows, 1):
+        longest = max([len(column.name), *(len(str(value)) for value in column.drop_nulls())])
+        sheet.column_dimensions[get_column_letter(number)].width = min(longest, 40) + 2
+    for row in (rows.columns, *rows.rows()):
+        sheet.append(list(map(cell, row)))
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
 
 
 def write_people(rows: pl.DataFrame, path: Path) -> None:
-    buffer = io.BytesIO()
-    if path.suffix.lower() == ".csv":
-        rows.write_csv(buffer)
+    if path.suffix.lower() == ".parquet":
+        rows.write_parquet(buffer := io.BytesIO())
+        data = buffer.getvalue()
     else:
-        rows.write_parquet(buffer)
-    write_file(path, buffer.getvalue(), private=True)
+        data = _workbook(rows) if path.suffix.lower() == ".xlsx" else to_csv(rows)
+    write_file(path, data, private=True)

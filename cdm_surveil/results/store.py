@@ -45,9 +45,9 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def _write(path: Path, data: bytes, private: bool = False) -> None:
-    with path.open("wb") as file:
+    with open(path, "wb", opener=lambda name, flags: os.open(name, flags, 0o600 if private else 0o666)) as file:
         if private:
-            # Some file systems have no permissions to set.
+            # For a file that a killed run left. Some file systems have no permissions to set.
             with suppress(OSError):
                 path.chmod(0o600)
         file.write(data)

@@ -11,9 +11,11 @@ import polars as pl
 from pydantic import ValidationError
 
 from ..designs.shared.arrays import Ints
-from ..designs.shared.case_series import NO_TERMS, CaseSeries, Terms, Window, risk_classes, windows
+from ..designs.shared.case_series import CaseSeries, Window, risk_classes, windows
 from ..designs.shared.cases import Doses
 from ..designs.shared.days import Days
+from ..designs.shared.nested import Effects, Observed, nested_evidence
+from ..designs.shared.terms import NO_TERMS, Terms
 from ..errors import InputError, InputWarning
 from ..inputs.tables import Table, parse_table, read_table
 from ..inputs.text import parse_date
@@ -102,6 +104,13 @@ def _doses(person: Ints, doses: Ints) -> tuple[Ints, Ints, Ints]:
     return case, day, number
 
 
+def _first_events(events: Ints, start: Ints, end: Ints) -> Observed:
+    case, first = np.unique(events[0], return_index=True)
+    if len(case) < events.shape[1]:
+        warnings.warn("An event-dependent case series uses each case's first event alone.", InputWarning, 3)
+    return Observed(case, events[1, first], start[case], end[case])
+
+
 def fit_case_series(
     table: str | os.PathLike[str] | pl.DataFrame,
     risk: Window | Sequence[Window],
@@ -114,6 +123,7 @@ def fit_case_series(
     season: bool = False,
     by_dose: bool = False,
     post_exposure_only: bool = False,
+    event_dependent: bool = False,
 ) -> pl.DataFrame:
     """Fit a self-controlled case series to a plain table. Times are ages in days, and both ends count.
 
@@ -129,6 +139,8 @@ def fit_case_series(
         season: Adjust for season; the table needs a `birth_date` column.
         by_dose: Give an estimate for each dose.
         post_exposure_only: Use no time before the first dose.
+        event_dependent: Allow for an event that stops later doses, or kills; `end` is then the planned end. The
+            interval is a normal one, as the added column `note` says, and there is no LLR.
 
     Returns:
         A row for each risk window and dose, with its status, counts, log rate ratio, interval and LLR.
@@ -138,6 +150,8 @@ def fit_case_series(
         >>> round(fit_case_series(cases, (1, 10))["log_rr"].exp().item())
         18
     """
+    if event_dependent and (exclude or post_exposure_only):
+        raise InputError("An event-dependent case series takes no days to exclude, and uses the time before a dose.")
     try:
         spec = Sccs.model_validate({"id": "table", "design": "sccs", "risk": risk, "exclude": exclude, "joint": True})
     except ValidationError as error:
@@ -165,7 +179,8 @@ def fit_case_series(
         control &= Days.of(given.person, given.day, given.last, days)
     for window in (*spec.risk, *([spec.exclude] if spec.exclude else [])):
         control -= windows(given, window, days, clipped=False)
-    classes = risk_classes(given, spec.risk, range(1, number.max(initial=len(names)) + 1) if by_dose else (), days)
+    numbers = range(1, number.max(initial=len(names)) + 1) if by_dose else ()
+    classes = risk_classes(given, spec.risk, numbers, days)
 
     terms = NO_TERMS
     if age_cuts or age_spline or season:
@@ -182,18 +197,22 @@ def fit_case_series(
         cuts = np.unique(age_cuts).astype(np.float64) if age_cuts else None
         terms = Terms(edges, age if age_cuts or age_spline else None, month if season else None, cuts)
 
-    rows = []
+    rows, first_events = [], _first_events(events, start, end) if event_dependent else None
     for (window, dose), risk_days in classes.items():
         if by_dose and dose is None:
             continue
-        ordered = [control, risk_days, *(other for key, other in classes.items() if key != (window, dose))]
-        evidence = CaseSeries(ordered, len(people), np.ones(days), terms, (events[0], events[1])).evidence(
-            slice(None), 0
-        )[0]
-        profile = evidence.profile
-        numbers = (profile.mle, *profile.interval(), profile.llr) if profile.informative else (None,) * 4
+        if first_events:
+            effects = Effects(spec.risk, numbers, window, dose)
+            evidence = nested_evidence(first_events, given, effects, terms, np.ones(days), 0)
+        else:
+            ordered = [control, risk_days, *(other for key, other in classes.items() if key != (window, dose))]
+            series = CaseSeries(ordered, len(people), np.ones(days), terms, (events[0], events[1]))
+            evidence = series.evidence(slice(None), 0)[0]
+        profile, llr = evidence.profile, None if event_dependent else evidence.profile.llr
+        values = (profile.mle, *profile.interval(), llr) if profile.informative else (None,) * 4
         status = ("ok", None) if profile.informative else ("not_estimable", evidence.reason)
-        rows.append((*window, dose, *status, evidence.observed, evidence.expected, *numbers))
+        rows.append((*window, dose, *status, evidence.observed, evidence.expected, *values))
     schema = dict.fromkeys(("first_day", "last_day", "dose"), pl.Int64) | {"status": pl.String, "reason": pl.String}
     measures = dict.fromkeys(("expected", "log_rr", "log_ci_low", "log_ci_high", "llr"), pl.Float64)
-    return pl.DataFrame(rows, schema={**schema, "observed": pl.Int64, **measures}, orient="row")
+    fitted = pl.DataFrame(rows, schema={**schema, "observed": pl.Int64, **measures}, orient="row")
+    return fitted.with_columns(note=pl.lit("Normal approximation")) if event_dependent else fitted

@@ -194,9 +194,13 @@ def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
     for exposure in protocol.exposures:
         for variant in protocol.variants:
             chosen = pl.col("exposure").eq(exposure.id) & pl.col("analysis").eq(variant.id)
-            if len(controls.filter(chosen, status="ok")):
+            if variant.spec.sequential and len(controls.filter(chosen, status="ok")):
                 stored = controls.filter(chosen), profiles.filter(chosen)
                 tasks.append(_Task(*stored, protocol, variant, results.facts.site.data_end))
+    if not tasks:
+        raise InputError(
+            "No analysis that makes a sequential test has an estimable control, so there is nothing to evaluate."
+        )
     done: dict[int, Frames] = {}
     progress("Evaluating", 0, len(tasks))
     for number, frames in each(_evaluate, dict(enumerate(tasks)), jobs, len(profiles) * 0.003):

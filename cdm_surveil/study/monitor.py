@@ -1,24 +1,27 @@
 """Live surveillance: one look at a time, each recorded for good before anything else is written."""
 
+import warnings
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 from ..cdm.attrition import ExposureStep
 from ..cdm.connect import Source
 from ..cdm.extract import Extraction, Session, open_session
-from ..errors import InputError
+from ..errors import InputError, InputWarning, SurveilError
 from ..protocol import Protocol
 from ..results.ledger import Ledger
 from ..results.manifest import AcceptedRefresh, Kind
 from ..results.model import Results
-from ..results.store import claim
+from ..results.store import claim, load_results, read_manifest
+from .aftermath.review import Reviews
 from .workflow.amendments import changes_to_record
 from .workflow.live import MonitorOutcome as MonitorOutcome
-from .workflow.live import amend_ledger, conclude
+from .workflow.live import PublishedReview, amend_ledger, conclude
 from .workflow.options import Options, Render
 from .workflow.refresh import check_refresh
-from .workflow.site_results import analyse
+from .workflow.site_results import analyse, review
 
 
 def _database_id(ledger: Ledger, given: str | None) -> str | None:
@@ -65,6 +68,26 @@ def _look(
     return Results.of(replace(look.facts, looks=(latest,), cautions=cautions), look.tables)
 
 
+def _review(
+    protocol: Protocol, source: Source, ledger: Ledger, extraction: Extraction | None, options: Options
+) -> PublishedReview:
+    """The review of the latest look, worked out again if either has changed. It can never hold up a look's alerts."""
+    try:
+        reviews, stored = Reviews.of(protocol), read_manifest(ledger.folder)
+        if not reviews:
+            return PublishedReview()
+        version, last = reviews.version(len(ledger.looks)), ledger.looks[-1]
+        if stored and stored.review_version == version:
+            return PublishedReview(version, load_results(ledger.folder)["review"])
+        if extraction is None:
+            with open_session(last.protocol, source, options.progress) as session:
+                extraction = _extract(session, last.facts.looks[-1].cutoff, options)
+        return PublishedReview(version, review(extraction, last, reviews))
+    except SurveilError as error:
+        warnings.warn(f"The chart review was not used. {error}", InputWarning, stacklevel=2)
+        return PublishedReview("unusable", None, ("The chart review could not be used; the run's output says why.",))
+
+
 def monitor(
     protocol: Protocol,
     source: Source,
@@ -86,7 +109,7 @@ def monitor(
             raise InputError(f"The study cannot end before its last look, {taken}. Correct period.end.")
 
         waiting = [cutoff for cutoff in protocol.cutoffs if cutoff > taken]
-        look = data_end = accepted = held_back = None
+        look = extraction = data_end = accepted = held_back = None
         if waiting:
             with open_session(protocol, source, options.progress) as session:
                 covered = session.about.coverage
@@ -98,9 +121,10 @@ def monitor(
                 # After the extraction, so that a refresh which began in the middle of that is seen too.
                 if due and last:
                     accepted = check_refresh(last, session.recount(last.protocol, taken), accept_refresh)
-            if due:
+            if extraction:
                 look, waiting = _look(protocol, extraction, ledger, due, options, accepted), waiting[len(due) :]
 
         amend_ledger(ledger, protocol, changes, amend)
-        done = conclude(ledger, look, render, waiting[0] if waiting else None, data_end)
+        reviewed = partial(_review, protocol, source, ledger, extraction, options)
+        done = conclude(ledger, look, render, waiting[0] if waiting else None, data_end, reviewed)
         return replace(done, waiting_for_records=held_back)

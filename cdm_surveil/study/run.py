@@ -2,7 +2,6 @@
 
 import shutil
 from contextlib import nullcontext
-from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,15 +14,9 @@ from ..results.masking import blind
 from ..results.model import Results
 from ..results.schema import FORMAT_VERSION
 from ..results.store import WORK, claim, digest, publish, read_manifest
-from .workflow.options import Options, Render
-from .workflow.site_results import analyse
-
-
-def _cutoffs(protocol: Protocol, as_of: date | None) -> list[date]:
-    cutoffs = [cutoff for cutoff in protocol.cutoffs if cutoff <= (as_of or date.max)]
-    if not cutoffs:
-        raise InputError(f"The first look is on {protocol.cutoffs[0]}, after --as-of {as_of}. Give a later date.")
-    return cutoffs
+from .aftermath.review import Reviews
+from .workflow.options import Options, Render, cutoffs_up_to
+from .workflow.site_results import analyse, review
 
 
 def _refuse_other_study(out: Path, protocol: Protocol, database_id: str) -> None:
@@ -38,7 +31,7 @@ def _refuse_other_study(out: Path, protocol: Protocol, database_id: str) -> None
 def run(
     protocol: Protocol, source: Source, out: Path | None, options: Options, render: Render, overwrite: bool = False
 ) -> Results:
-    cutoffs = _cutoffs(protocol, options.as_of)
+    cutoffs, reviews = cutoffs_up_to(protocol, options.as_of), Reviews.of(protocol)
     with claim(out, Kind.RUN) if out else nullcontext():
         options.progress("Reading the database", 0, 3)
         with open_session(protocol, source, options.progress) as session:
@@ -59,7 +52,10 @@ def run(
             sorted(extraction.survey.concept_names.items()),
         ]
         work = out / WORK / digest(repr(key).encode())[:24] if out else None
-        results = blind(analyse(protocol, extraction, cutoffs, options, work=work))
+        results = analyse(protocol, extraction, cutoffs, options, work=work)
+        if reviews:
+            results = Results(results.manifest, results.tables | {"review": review(extraction, results, reviews)})
+        results = blind(results)
         if out:
             options.progress("Writing the report", 0, 1)
             publish(out, results, render(results))

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 import pytest
@@ -148,3 +149,14 @@ def test_figures_in_a_notebook(finished, simulated):
     ):
         with pytest.raises(InputError, match=message):
             figures.survival(*wrong)
+
+
+def test_an_alert_prints_on_one_page(visit, finished):
+    page = visit(finished / "report.html")
+    text = page.locator("#alert-1").inner_text()
+    excess = load_results(finished)["corrected_excess"].filter(outcome="planted")["excess_per_million"].item()
+    assert all(words in text for words in (f"{excess:,.0f} (", "likeliest cluster is on days", "What remains unknown"))
+    assert page.locator("#alerts article").count() == 1 and page.locator("#alert-1 .plot").count() == 2
+    page.evaluate("window.print = () => {}")
+    page.click("[data-print]")
+    assert len(re.findall(rb"/Type /Page\b", page.pdf(prefer_css_page_size=True))) == 1

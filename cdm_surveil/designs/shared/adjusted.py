@@ -7,7 +7,7 @@ import numpy as np
 from ...stats import Profile
 from ...stats.likelihood.adjusted import Cells, NotConvergedError, fit_partial
 from .arrays import Floats, Ints, Mask
-from .evidence import Evidence
+from .evidence import Evidence, Side
 
 
 def fit_adjusted(
@@ -20,6 +20,7 @@ def fit_adjusted(
         failed = Evidence(
             Profile.flat(), int(exposed.sum()), 0.0, int((~exposed).sum()), int(exposed.sum()), doses, np.zeros(0)
         )
-        return replace(failed, reason="The adjusted model did not converge. Use fewer adjustments."), None
+        sides = np.where(exposed, Side.RISK, Side.CONTROL)
+        return replace(failed, sides=sides, reason="The adjusted model did not converge. Use fewer adjustments."), None
     evidence = Evidence.conditional(exposed, fit.chances[stratum], int(exposed.sum()), doses, fit.profile)
     return replace(evidence, reason="Exposure cannot be told apart from what is adjusted for."), fit.null_theta

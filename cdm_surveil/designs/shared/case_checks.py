@@ -9,11 +9,12 @@ import numpy as np
 from ...protocol.analyses import Sccs, Scri
 from ...stats.likelihood.odds_ratio import mantel_haenszel
 from .arrays import Ints, Mask
-from .case_series import NO_TERMS, CaseSeries, windows
+from .case_series import CaseSeries, windows
 from .cases import Cases, Doses
 from .data import Data
 from .days import Days, points_up_to
 from .findings import Check
+from .terms import NO_TERMS
 
 _PRE_EXPOSURE, _LAST_DAYS = (-30, -1), 30
 # Whether another dose follows depends on the time since the last one, and on the time that was left before the cutoff.

@@ -4,19 +4,18 @@ Given a case's number of events, each falls on a day in proportion to exp(beta *
 season or calendar time).
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...cohorts.windows import days_after_end
-from ...stats.likelihood.adjusted import UNPENALISED, Cells
-from . import splines
+from ...stats.likelihood.adjusted import Cells
 from .adjusted import fit_adjusted
-from .arrays import Floats, Ints, Mask, ranges
+from .arrays import Floats, Ints, ranges
 from .cases import Doses
 from .days import Days
-from .evidence import Evidence
+from .evidence import Evidence, Side
+from .terms import Terms
 
 Window = tuple[int, int]
 
@@ -44,29 +43,6 @@ def risk_classes(
             key = window, number if number in by_dose else None
             classes[key], taken = classes[key] | risk_days, taken | risk_days
     return classes
-
-
-@dataclass(frozen=True)
-class Terms:
-    """Age, and season or calendar time, constant within segments of time that start on the days `edges`.
-
-    `age` and `month` map arrays of people and segments to whole numbers. A month is of the year, from 0 to 11; or with
-    `calendar`, the segment's own number. `age_cuts` makes age bands in place of the spline.
-    """
-
-    edges: Ints
-    age: Callable[[Ints, Ints], Ints] | None = None
-    month: Callable[[Ints, Ints], Ints] | None = None
-    age_cuts: Floats | None = None
-    calendar: bool = False
-
-    @property
-    def months(self) -> int:
-        """How many values `month` can have."""
-        return len(self.edges) if self.calendar else 12
-
-
-NO_TERMS = Terms(np.zeros(1, dtype=np.int64))
 
 
 def _mix(values: np.ndarray) -> np.ndarray:
@@ -100,43 +76,19 @@ class CaseSeries:
         kind = np.repeat(np.arange(len(classes)), [len(cells[0]) for cells in by_class])
         order = np.argsort(person, kind="stable")
         person, self._weight = person[order], weight[order]
-        self._code = self._encode(person, segment[order], kind[order])
+        self._code = terms.encode(person, segment[order], kind[order], self._classes)
         self._starts = np.searchsorted(person, np.arange(people + 1))
-        self._event_code = self._encode(self._person, np.searchsorted(terms.edges, day, "right") - 1, self._class)
+        self._event_code = terms.encode(self._person, terms.segment(day), self._class, self._classes)
         # Cases with the same cells share a signature, and are fitted as one.
         hashes = _mix(_mix(self._code.astype(np.uint64) + np.uint64(1)) ^ self._weight.view(np.uint64))
         self._signature = np.diff(np.append(np.uint64(0), np.cumsum(hashes))[self._starts])
 
-    def _encode(self, person: Ints, segment: Ints, number: Ints) -> Ints:
-        terms = self._terms
-        age = np.maximum(terms.age(person, segment), 0) if terms.age else np.zeros_like(person)
-        if terms.age_cuts is not None:
-            age = np.searchsorted(terms.age_cuts, age, "right")
-        return np.asarray(
-            (age * terms.months + (terms.month(person, segment) if terms.month else 0)) * self._classes + number
-        )
-
-    def _covariates(self, codes: Ints, event_codes: Ints) -> tuple[Floats, Floats]:
-        """The design matrix for increasing codes, with the risk days of interest first; and each column's ridge."""
-        rest, number = np.divmod(codes, self._classes)
-        age, month = np.divmod(rest, self._terms.months)
-        columns: list[tuple[Floats | Mask, float]] = [(number[:, None] == np.arange(1, self._classes), UNPENALISED)]
-        if self._terms.age_cuts is not None:
-            columns.append((age[:, None] == np.arange(1, len(self._terms.age_cuts) + 1), UNPENALISED))
-        elif self._terms.age:
-            ages = np.arange(age[0], age[-1] + 1)
-            columns.append(
-                (
-                    splines.age_basis(ages, event_codes // self._classes // self._terms.months)[age - age[0]],
-                    splines.RIDGE,
-                )
-            )
-        if self._terms.month:
-            basis = splines.calendar_basis(month.max() + 1) if self._terms.calendar else splines.season_basis()
-            columns.append((basis[month], splines.RIDGE))
-        ridge = np.concatenate([np.full(block.shape[1], penalty) for block, penalty in columns])
-        ridge[0] = 0.0
-        return np.concatenate([block for block, _ in columns], axis=1, dtype=np.float64), ridge
+    def sides(self, chosen: slice, evidence: Evidence) -> Ints:
+        """How the `evidence` from these events counted each. One in another risk window is on neither side."""
+        kind = self._class[chosen]
+        sides = np.full(len(kind), Side.OTHER)
+        sides[kind >= 0] = evidence.sides
+        return np.where(kind > 1, Side.OTHER, sides)
 
     def evidence(self, chosen: slice, doses: int, start: Floats | None = None) -> tuple[Evidence, Floats | None]:
         """The evidence from these events, and the fit from which the next look can start."""
@@ -151,7 +103,7 @@ class CaseSeries:
         rows = ranges(self._starts[person[first]], lengths)
         used = np.bincount(self._code[rows]) > 0
         pattern, event_codes = np.cumsum(used) - 1, self._event_code[chosen][inside]
-        covariates, ridge = self._covariates(np.flatnonzero(used), event_codes)
+        covariates, ridge = self._terms.covariates(np.flatnonzero(used), event_codes, self._classes)
         cells = Cells(
             np.append(0, np.cumsum(lengths)),
             self._weight[rows],

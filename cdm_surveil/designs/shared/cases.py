@@ -8,10 +8,11 @@ import polars as pl
 
 from ...cohorts.subgroups import Subgroup
 from ...frames import Sex
-from .arrays import Ints, Mask, ints
+from .arrays import Ints, Mask, ints, ranges
 from .data import Data
 from .days import points_up_to
 from .eras import Gaps
+from .findings import Counted
 
 # Observation often stops at the last record, some days before the death. After a longer gap, the person had left.
 _DAYS_TO_DEATH = 30
@@ -35,6 +36,12 @@ class Doses:
 
     def where(self, keep: Mask) -> "Doses":
         return Doses(*(values[keep] for values in vars(self).values()))
+
+    def pairs(self, person: Ints) -> tuple[Ints, Ints]:
+        """Each position in `person`, once for each of that person's doses, and the positions of those doses."""
+        starts = np.searchsorted(self.person, person)
+        counts = np.searchsorted(self.person, person, "right") - starts
+        return np.repeat(np.arange(len(person)), counts), ranges(starts, counts)
 
     def first_doses(self) -> "Doses":
         """Each person's dose 1."""
@@ -84,6 +91,8 @@ class Cases:
         final = np.diff(person, append=self.count) > 0
         self._died = np.where(final & (died - last <= _DAYS_TO_DEATH), died, np.inf)
         self._birth = ints(people, "birth_year", "birth_month", "birth_day")
+        self.ids, self.sex = ints(people, "person_id", "sex")
+        self._start, self._by_birth_date = data.start, data.protocol.age_from == "birth_date"
 
         self._span, self.data_end = data.ends[-1] + 1, data.data_end - data.start
         self._opening = person * self._span + first
@@ -93,8 +102,8 @@ class Cases:
         self._until_next_dose = data.protocol.exposures[data.exposure].until_next_dose
         self._gaps = Gaps(numbered(frames.gaps), *days(frames.gaps, "covered_to", "resumed"))
 
-        earliest, latest = self._days_of_age(data, subgroup.age if subgroup else None)
-        self._last_of_population = self._days_of_age(data, data.protocol.population.age)[1]
+        earliest, latest = self._days_of_age(subgroup.age if subgroup else None)
+        self._last_of_population = self._days_of_age(data.protocol.population.age)[1]
         if subgroup and subgroup.sex:
             latest[person[sex != Sex[subgroup.sex.upper()]]] = -1
         self._earliest, self._latest = earliest[person], latest[person]
@@ -104,18 +113,29 @@ class Cases:
         self.outcome, self.person, self.day = outcome[keep], case[keep], day[keep]
         self._bounds = np.searchsorted(self.outcome, np.arange(len(data.outcomes) + 1))
 
-    def _days_of_age(self, data: Data, ages: tuple[int, int] | None) -> tuple[Ints, Ints]:
+    def _birthdays(self, age: Ints, person: Ints | slice) -> Ints:
+        """The day on which each of these people reaches an age."""
+        year, month, day = (values[person] for values in self._birth)
+        known = (month >= 1) & (month <= 12)
+        month, day = np.where(known, month, 7), np.where(known, np.where((day >= 1) & (day <= 31), day, 15), 1)
+        if not self._by_birth_date:
+            month = day = np.ones_like(year)
+        months = (year + age - 1970) * 12 + month - 1
+        return np.asarray(
+            months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64) + day - 1 - self._start
+        )
+
+    def _days_of_age(self, ages: tuple[int, int] | None) -> tuple[Ints, Ints]:
         """The first and last day on which each person has one of these ages."""
         if not ages:
             return np.zeros(self.count, dtype=np.int64), np.full(self.count, self._span)
-        year, month, day = self._birth
-        known = (month >= 1) & (month <= 12)
-        month, day = np.where(known, month, 7), np.where(known, np.where((day >= 1) & (day <= 31), day, 15), 1)
-        if data.protocol.age_from == "year_of_birth":
-            month = day = np.ones_like(year)
-        months = (year + np.array([[ages[0] or -200], [ages[1] + 1]]) - 1970) * 12 + month - 1
-        first, after = months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64) + day - 1 - data.start
+        first, after = self._birthdays(np.array([[ages[0] or -200], [ages[1] + 1]]), slice(None))
         return first, after - 1
+
+    def age_on(self, person: Ints, day: Ints) -> Ints:
+        year = (day + self._start).astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970
+        age = year - self._birth[0][person]
+        return np.asarray(age - (day < self._birthdays(age, person)))
 
     def period_of(self, person: Ints, day: Ints) -> Ints:
         """The position of the eligible period that holds each day."""
@@ -144,6 +164,9 @@ class Cases:
         """The outcome's events up to day `end`."""
         start, stop = self._bounds[outcome : outcome + 2]
         return slice(start, start + np.searchsorted(self.day[start:stop], end, "right"))
+
+    def counted(self, chosen: slice, sides: Ints) -> Counted:
+        return Counted(self.ids[self.person[chosen]], self.day[chosen] + self._start, sides.astype(np.int64))
 
     def birth_months(self) -> Ints:
         """Months from January 1970 to the first month whose 15th is on or after birth. Missing: 1 July, or the 15th."""

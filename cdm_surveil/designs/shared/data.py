@@ -18,7 +18,8 @@ class Data:
     """The frames for one exposure, in one analysis. Outcomes are numbered as in the protocol.
 
     `cutoffs` and `data_end` are day numbers. `recorded` is the share of each study day's events that the data hold,
-    up to the last cutoff. `judged` are the looks, from 0, whose diagnostics are wanted.
+    up to the last cutoff. `judged` are the looks, from 0, whose diagnostics are wanted. With `by_event`, there is
+    one cutoff, the study's events come from `cases` and not `person_time`, and the design says how it counted each.
     """
 
     protocol: Protocol
@@ -32,6 +33,7 @@ class Data:
     concept_names: dict[int, str]
     judged: range
     strata: Strata
+    by_event: bool = False
 
     @property
     def start(self) -> int:

@@ -2,11 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
+
+import numpy as np
 
 from ...stats import Profile
 from ...stats.sequential.exposed_count import ExposedCount, LookSize
-from .arrays import Floats, Mask
+from .arrays import Floats, Ints, Mask
+
+
+class Side(IntEnum):
+    """How an analysis counted an event: on risk days, in comparison time, or as neither."""
+
+    RISK, CONTROL, OTHER = range(3)
 
 
 @dataclass(frozen=True)
@@ -17,7 +26,8 @@ class Evidence:
     date; or each stratum's, with its events in `repeats`. Without it the test is Poisson. `adjusted` chances were
     fitted. `risk_events` are all events on risk days, informative or not. `reason` says why a flat profile is flat,
     and `for_bias` is what such an outcome can still say about the bias, as a control. `planned_events` refers to the
-    expected events wherever the comparison is `against_background`.
+    expected events wherever the comparison is `against_background`. An `approximate` profile is a normal one, with
+    no count to test. `sides` has the `Side` of each event that the design was given.
     """
 
     profile: Profile
@@ -32,6 +42,8 @@ class Evidence:
     for_bias: Profile | None = None
     against_background: bool = False
     reason: str = "No event could have fallen both inside and outside the risk window."
+    approximate: bool = False
+    sides: Ints | None = None
 
     @classmethod
     def conditional(
@@ -39,12 +51,21 @@ class Evidence:
     ) -> "Evidence":
         """The evidence from each event's status and null chance, less events that could not have been otherwise."""
         informative = (chances > 1e-12) & (chances < 1 - 1e-12)
+        sides = np.where(informative, np.where(exposed, Side.RISK, Side.CONTROL), Side.OTHER)
         chances, observed = chances[informative], int(exposed[informative].sum())
         counts = observed, float(chances.sum()), len(chances) - observed, risk_events, doses
-        return cls(profile or Profile.conditional(observed, chances), *counts, chances, adjusted=profile is not None)
+        return cls(
+            profile or Profile.conditional(observed, chances),
+            *counts,
+            chances,
+            adjusted=profile is not None,
+            sides=sides,
+        )
 
     @cached_property
     def size(self) -> LookSize:
+        if self.approximate:
+            return LookSize(self.observed + self.comparison_events, self.profile.score(self.profile.mle - 1))
         if self.chances is None:
             return LookSize(math.inf, self.expected)
         variances = self.chances * (1 - self.chances)
@@ -64,6 +85,6 @@ class Evidence:
 
     def count(self, margin: float) -> ExposedCount | None:
         """The count that is tested against this null rate ratio; None where the data say nothing."""
-        if not self.profile.informative:
+        if self.approximate or not self.profile.informative:
             return None
         return ExposedCount(self.profile, self.observed, self.size, margin, self.chances, self.repeats, self.adjusted)

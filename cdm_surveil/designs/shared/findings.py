@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...frames import Arm
+from .arrays import Ints
 from .evidence import Evidence
 from .strata import Stratum
 
@@ -66,12 +67,24 @@ class ArmSize(NamedTuple):
     compared: int
 
 
+class Counted(NamedTuple):
+    """An outcome's events, with the `Side` on which each was counted. Days are from 1970. They are never stored."""
+
+    person_id: Ints
+    day: Ints
+    side: Ints
+
+
 @dataclass(frozen=True)
 class Findings:
-    """One analysis of one exposure: `evidence[look][outcome]`, and `checks[look]` for the looks that are judged."""
+    """One analysis of one exposure: `evidence[look][outcome]`, and `checks[look]` for the looks that are judged.
+
+    `counted[outcome]` is there only where the data are `by_event`.
+    """
 
     evidence: list[list[Evidence]]
     checks: dict[int, list[Check]] = field(default_factory=dict)
+    counted: list[Counted] = field(default_factory=list)
     backgrounds: list[Background] = field(default_factory=list)
     survival: list[CumulativeRisk] = field(default_factory=list)
     balance: list[CovariateBalance] = field(default_factory=list)

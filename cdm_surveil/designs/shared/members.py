@@ -33,7 +33,7 @@ class Members:
         self.arm, day, self.last, self.block, self.sex, self.age = ints(
             entries, "arm", "entry_day", "last", "block", "sex", "age"
         )
-        self.day = day - data.start
+        self.day, self.ids = day - data.start, ints(entries, "person_id")[0]
         self.look = np.searchsorted([day_number(cutoff) for cutoff in data.protocol.cutoffs], day)
         self.year = day.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970
 

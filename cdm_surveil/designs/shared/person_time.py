@@ -13,6 +13,7 @@ from ...protocol.spans import Span
 from ...protocol.variants import Variant
 from .arrays import Floats, ints
 from .data import Data
+from .placing import PlacedEvents
 from .strata import in_subgroup
 
 
@@ -97,7 +98,8 @@ class RiskTime:
     """A variant's risk days, as each look knows them. Those in a gap of an era wait for the record that ends it."""
 
     def __init__(self, data: Data, variant: Variant) -> None:
-        self.whole, self._ends = PersonTime(data, Span("risk", variant.risk), variant.subgroup), data.ends
+        self.whole, self._ends = PersonTime(data, Span("risk", variant.risk, variant.dose), variant.subgroup), data.ends
+        self.placed = PlacedEvents(data, variant) if data.by_event else None
         gaps = Span("gaps", variant.risk)
         waiting = gaps in data.person_time and len(data.person_time[gaps])
         self._unknown = [PersonTime(data, gaps, variant.subgroup, end) for end in data.ends] if waiting else []
@@ -105,6 +107,8 @@ class RiskTime:
     def daily(self, outcome: int) -> Iterator[tuple[list[int], AtRisk]]:
         """Runs of cutoffs, in order, each with the days and events that it knows up to its last."""
         whole = self.whole.daily(outcome)
+        if self.placed:
+            whole = AtRisk(whole.days, self.placed.daily(outcome, self.placed.at_risk))
         if not self._unknown:
             yield self._ends, whole
         for end, unknown in zip(self._ends, self._unknown, strict=False):

@@ -60,9 +60,18 @@ class RiskSets:
             self._last[self._kept] = np.minimum(last[self._kept], self.first + self.length - 1)
             self._everyone = self._count(self._kept, np.zeros(len(self._kept), dtype=np.int64), self._last[self._kept])
         rows, time, blocked, is_event = self.members.outcome_records(outcome)
-        events = (is_event == 1) & (time >= self.first) & (time <= self._last[rows])
+        events = self._are_events(rows, time, is_event)
         at_risk = self._everyone - self._count(rows, time + 1, blocked)
         return np.where(at_risk > 1e-9, at_risk, 0.0), self.group[rows[events]], time[events] - self.first
+
+    def _are_events(self, rows: Ints, time: Ints, is_event: Ints) -> Mask:
+        return np.asarray((is_event == 1) & (time >= self.first) & (time <= self._last[rows]))
+
+    def events(self, outcome: int) -> tuple[Ints, Ints]:
+        """The person's id and the study day of each event that the last call of `at` gave, in that order."""
+        rows, time, _, is_event = self.members.outcome_records(outcome)
+        events = self._are_events(rows, time, is_event)
+        return self.members.ids[rows[events]], (self.members.day[rows] + time)[events]
 
     def evidence(self, at_risk: Floats, group: Ints, day: Ints, doses: int) -> Evidence:
         exposed = self.covariates[group, 0] == 1

@@ -11,10 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...protocol.variants import Variant
+from .arrays import Mask
 from .data import Data
 from .evidence import Evidence
 from .findings import Check, Findings
 from .person_time import AtRisk, RiskTime, doses_by_look
+from .placing import PlacedEvents
 
 _MOST_UNMATCHED = 0.1
 
@@ -29,22 +31,33 @@ def _unmatched_days(outcome: int, risk: AtRisk, compared: AtRisk, end: int) -> C
 
 
 def compare_on_the_same_days(
-    data: Data, variant: Variant, comparison: Callable[[int], AtRisk], of_background: bool = False
+    data: Data,
+    variant: Variant,
+    comparison: Callable[[int], AtRisk],
+    in_comparison: Callable[[PlacedEvents], Mask],
+    of_background: bool = False,
 ) -> Findings:
-    """`comparison` gives an outcome's days and events, by stratum and day.
+    """`comparison` gives an outcome's days and events, by stratum and day, and `in_comparison` finds those events.
 
     A background should cover nearly every risk day, which a later window of the same doses never can at first.
     """
     risk_time, doses = RiskTime(data, variant), dict(zip(data.ends, doses_by_look(data, variant), strict=True))
     findings = Findings([[] for _ in data.ends], {look: [] for look in data.judged if of_background})
     looks = {end: look for look, end in enumerate(data.ends)}
+    placed = risk_time.placed
     for outcome in data.outcomes:
         compared = comparison(outcome)
+        if placed:
+            compared = AtRisk(compared.days, placed.daily(outcome, in_comparison(placed)))
         for ends, risk in risk_time.daily(outcome):
+            if placed:
+                findings.counted.append(
+                    placed.counted(outcome, (risk.days > 0) & (compared.days > 0), in_comparison(placed))
+                )
             counts = np.stack([risk.events.T, compared.events.T], axis=2)[: ends[-1] + 1].astype(np.int64)
             places = np.nonzero(counts)
             day, stratum, window = (np.repeat(axis, counts[places]) for axis in places)
-            chances = risk.days[stratum, day] / (risk.days[stratum, day] + compared.days[stratum, day])
+            chances = risk.days[stratum, day] / np.maximum(risk.days[stratum, day] + compared.days[stratum, day], 1)
             for end in ends:
                 exposed = window[day <= end] == 0
                 evidence = Evidence.conditional(exposed, chances[day <= end], int(exposed.sum()), doses[end])

@@ -8,12 +8,13 @@ from ...protocol.analyses import Sccs, Scri
 from ...protocol.variants import Variant
 from .arrays import Floats, Ints
 from .case_checks import assumptions
-from .case_series import NO_TERMS, CaseSeries, Terms, risk_classes, windows
+from .case_series import CaseSeries, risk_classes, windows
 from .cases import Cases, Doses
 from .data import Data
 from .days import Days
 from .findings import Findings
 from .person_time import doses_by_look
+from .terms import NO_TERMS, Terms
 
 # From the doses known on a day: the counted ones that take part, and the possible control days (None for all).
 Comparison = Callable[[Doses, int], tuple[Doses, Days | None]]
@@ -33,7 +34,7 @@ def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, comparison: Comp
     return [control, *(risk_days & eligible for risk_days in ordered)]
 
 
-def _terms(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
+def terms_of(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
     """The terms for age, season and calendar time, which change with each calendar month."""
     if not spec.needs_unexposed_cases:
         return NO_TERMS
@@ -58,7 +59,7 @@ def _terms(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
 
 def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, comparison: Comparison) -> Findings:
     cases = Cases(data, variant.subgroup)
-    terms = _terms(data, cases, spec)
+    terms = terms_of(data, cases, spec)
     findings = Findings([], {look: assumptions(data, cases, spec, data.ends[look]) for look in data.judged})
     starts: list[Floats | None] = [None for _ in data.outcomes]
     for end, doses in zip(data.ends, doses_by_look(data, variant), strict=True):
@@ -67,4 +68,7 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, comparison: C
         fits = [series.evidence(cases.events(outcome, end), doses, starts[outcome]) for outcome in data.outcomes]
         findings.evidence.append([evidence for evidence, _ in fits])
         starts = [start for _, start in fits]
+        for outcome in data.outcomes if data.by_event else ():
+            chosen = cases.events(outcome, end)
+            findings.counted.append(cases.counted(chosen, series.sides(chosen, fits[outcome][0])))
     return findings

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from .cases import Cases
 from .data import Data
@@ -21,14 +20,14 @@ class DayBin(NamedTuple):
 def events_by_day(data: Data) -> list[DayBin]:
     """Events of the outcomes of interest by day since each counted dose; by week where they are few."""
     cases = Cases(data, None)
-    doses = pl.DataFrame({"person": cases.doses.person, "dose": cases.doses.day}).filter(pl.Series(cases.doses.counted))
+    doses = cases.doses.where(cases.doses.counted)
     rows = []
     for outcome in range(len(data.protocol.outcomes)):
         windows = (v.risk for v in data.protocol.variants if data.protocol.outcomes[outcome].id in v.outcomes)
         reach = 7 * min(max(8, *(-(-2 * last // 7) for _, last in windows)), 104)
         chosen = cases.events(outcome, data.ends[-1])
-        pairs = pl.DataFrame({"person": cases.person[chosen], "day": cases.day[chosen]}).join(doses, on="person")
-        since = (pairs["day"] - pairs["dose"]).to_numpy()
+        event, dose = doses.pairs(cases.person[chosen])
+        since = cases.day[chosen][event] - doses.day[dose]
         width = 1 if (np.abs(since) <= reach).sum() >= 20 * reach else 7
         edges = np.concatenate([np.arange(-56, 1, width), np.arange(1, reach + 2, width)])
         counts = np.histogram(since, edges - 0.5)[0]

@@ -51,7 +51,7 @@ function drawTable(item, panel) {
 }
 
 function draw(panel) {
-  const key = [panel.dataset.panel, ...panel.dataset.keys.split(" ").map((name) => picked[name])].join("\n");
+  const key = [panel.dataset.panel, ...panel.dataset.keys.split(" ").filter(Boolean).map((name) => picked[name])].join("\n");
   if (panel.dataset.showing === key) return;
   panel.dataset.showing = key;
   all(".plot", panel).forEach((plot) => Plotly.purge(plot));
@@ -106,6 +106,14 @@ document.querySelector("#results tbody").onclick = (event) => {
   const { exposure, outcome } = cell.parentElement.dataset;
   pick({ exposure, outcome, analysis: document.querySelector("[data-select=analysis]").options[cell.cellIndex - 2].value });
 };
+for (const button of all("[data-print]")) {
+  button.onclick = () => {
+    const marked = [document.body, button.closest("article")];
+    marked.forEach((node) => node.classList.add("alone"));
+    addEventListener("afterprint", () => marked.forEach((node) => node.classList.remove("alone")), { once: true });
+    print();
+  };
+}
 all("#grid input, #grid select").forEach((input) => { input.oninput = filter; });
 all("table.sortable").forEach(sortable);
 filter();

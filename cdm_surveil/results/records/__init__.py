@@ -1,5 +1,6 @@
 """A typed record for a row of each table of the results. The schema and docs/results.md are made from these."""
 
+from .aftermath import CorrectedExcess, ReviewedEstimate, SubgroupEstimate, TemporalCluster
 from .descriptive import AttritionStep, BackgroundRate, Balance, CohortSize, EventsByDay, Overlap, SurvivalPoint
 from .estimates import DiagnosticResult, Estimate, ProfileKnots, Revision
 from .evaluation import Accuracy, SignalRate
@@ -11,6 +12,7 @@ __all__ = [
     "BackgroundRate",
     "Balance",
     "CohortSize",
+    "CorrectedExcess",
     "DiagnosticResult",
     "Estimate",
     "EventsByDay",
@@ -18,9 +20,12 @@ __all__ = [
     "PooledEstimate",
     "PriorSensitivity",
     "ProfileKnots",
+    "ReviewedEstimate",
     "Revision",
     "SignalRate",
     "SiteEstimate",
     "SiteShare",
+    "SubgroupEstimate",
     "SurvivalPoint",
+    "TemporalCluster",
 ]

@@ -8,6 +8,7 @@ from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look
 POOL = "(network)"
 # The `note` of a look after the last test.
 DESCRIBED_ONLY = "Not tested: the protocol only describes it."
+APPROXIMATE = "Not tested: this design has no likelihood. Its interval is from a normal approximation."
 ALPHA_SPENT = "Not tested: surveillance has ended, as all its alpha is spent."
 
 

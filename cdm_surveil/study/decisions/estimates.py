@@ -35,6 +35,8 @@ def minimum_detectable_rr(evidence: Evidence) -> float:
     It is worked out on the scale that steadies the variance: the square root of a Poisson count, or the arcsine of a
     binomial share (Musonda et al. 2006).
     """
+    if evidence.approximate:
+        return math.exp(min(_Z_SUM / math.sqrt(evidence.size.information), 700))
     if evidence.chances is None:
         return (1 + _Z_SUM / (2 * math.sqrt(evidence.expected))) ** 2
     events = evidence.size.events

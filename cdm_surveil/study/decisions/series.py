@@ -12,7 +12,7 @@ from ...protocol import Protocol
 from ...protocol.variants import Variant
 from ...results.masking import unblinded
 from ...results.records import Estimate
-from ...results.records.estimates import DESCRIBED_ONLY
+from ...results.records.estimates import APPROXIMATE, DESCRIBED_ONLY
 from ...results.schema import to_records
 from .calibration import Calibration
 from .estimates import EstimateKeys, estimate
@@ -54,11 +54,12 @@ class Series:
     ) -> None:
         """Start a series with each look's `evidence`, in hindsight unless a ledger's `past` is given."""
         recorded, alerted = (past.rows.get(outcome.id, []), outcome.id in past.alerted) if past else (None, False)
-        self._evidence, self._protocol, self._planned, self._tested = evidence, protocol, planned_events, outcome.test
+        self._evidence, self._protocol, self._planned = evidence, protocol, planned_events
+        self._untested = APPROXIMATE if not variant.spec.sequential else None if outcome.test else DESCRIBED_ONLY
         self._margin = margin = protocol.null_rr(variant, outcome)
         self._primary = protocol.decides(variant, outcome)
         self._counts = [look.count(margin) for look in evidence]
-        self._flat = FlatTest(self._counts, protocol.testing) if recorded is None and outcome.test else None
+        self._flat = FlatTest(self._counts, protocol.testing) if recorded is None and not self._untested else None
         self._past = [PastLook.recorded(row) for row in recorded or ()]
         self._last = recorded[-1] if recorded else None
         self._alerted = alerted or any(row.alert for row in recorded or ())
@@ -75,8 +76,8 @@ class Series:
         spending = SpendingTest(self._counts[keys.look - 1], self._past, protocol, keys.cutoff, alpha, withdrawn)
         row = estimate(keys, evidence, calibration, protocol.testing.prior_sd, self._margin)
         last = self._last or Estimate(*keys, status="absent")
-        if not self._tested:
-            return row._replace(note=DESCRIBED_ONLY)
+        if self._untested:
+            return row._replace(note=self._untested)
         row = self._with_signals(self._with_alert(row, last, calibration, spending), last, calibration, spending)
         row = row._replace(note=spending.not_tested, withdrawn=withdrawn or None)
         if self._flat is None:

@@ -128,6 +128,9 @@ def decide(task: AlertTask) -> Frames:
             named = EstimateKeys(*keys, outcome, look.look, look.cutoff, number >= len(protocol.outcomes))
             row = series[number].take_look(named, calibrated[number], look.elapsed or 0.0, min(gone, 1.0))
             row = _with_totals(row, list(held.values()))
+            if not analysis.variant.spec.sequential and any((part.row.observed or 0) <= 0 for part in held.values()):
+                # A normal profile does not give back a masked count.
+                row = row._replace(observed=None)
             if task.alone and protocol.decides(analysis.variant, outcomes[number]):
                 row = _with_own_alert(row, next(iter(parts.values())), outcome in alerted)
                 alerted |= {outcome} if row.alert else set()

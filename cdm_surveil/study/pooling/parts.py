@@ -94,7 +94,13 @@ class Analysis:
     def parts(self) -> list[Parts]:
         """The parts of the sites in each look."""
         cutoffs = [{site.id: site.cutoff for site in look.sites or ()} for look in self.looks]
-        by_site = {name: _parts(tables, [held.get(name) for held in cutoffs]) for name, tables in self.sites.items()}
+        by_site = {
+            name: _parts(
+                tables if self.variant.spec.sequential else tables._replace(least_shown=0),
+                [held.get(name) for held in cutoffs],
+            )
+            for name, tables in self.sites.items()
+        }
         return [
             {name: parts for name, looks in by_site.items() if (parts := looks[number]) is not None}
             for number in range(len(self.looks))
@@ -118,6 +124,11 @@ def pooled_evidence(parts: Sequence[Part], variant: Variant) -> Evidence:
     if not parts:
         return NO_EVIDENCE
     profile = pool_profiles(part.profile for part in parts)
+    if not variant.spec.sequential:
+        shown = [max(part.row.observed or 0, 0) for part in parts]
+        return Evidence(
+            profile, sum(shown), math.fsum(part.row.expected or 0 for part in parts), 0, 0, 0, approximate=True
+        )
     exposed = [_count(part.row.observed, counts.exposed_events(part.profile)) for part in parts]
     observed = sum(exposed)
     expected = math.fsum(

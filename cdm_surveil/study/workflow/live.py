@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from operator import itemgetter
+from typing import NamedTuple
+
+import polars as pl
 
 from ...protocol import Protocol
 from ...results.advice import false_alerts_expected
@@ -12,7 +15,7 @@ from ...results.manifest import Amendment, Json, Kind, Manifest
 from ...results.masking import blind
 from ...results.model import Results
 from ...results.schema import SERIES
-from ...results.store import publish
+from ...results.store import publish, read_manifest
 from .options import Render
 
 
@@ -51,6 +54,18 @@ class MonitorOutcome:
         return " ".join(filter(None, (done[self.action], following, self.waiting_for_records)))
 
 
+class PublishedReview(NamedTuple):
+    """What stands beside a ledger's results and is no part of them: a review's `version`, table and cautions."""
+
+    version: str | None = None
+    table: pl.DataFrame | None = None
+    cautions: tuple[str, ...] = ()
+
+    def beside(self, results: Results) -> Results:
+        facts = replace(results.facts, review_version=self.version, cautions=results.facts.cautions + self.cautions)
+        return Results.of(facts, results.tables | ({} if self.table is None else {"review": self.table}))
+
+
 def amend_ledger(ledger: Ledger, protocol: Protocol, changes: Sequence[str], reason: str | None) -> None:
     """Record the protocol's `changes`, if there are any."""
     if changes:
@@ -77,20 +92,28 @@ def _news(results: Results, before: Results | None) -> tuple[list[Json], list[Js
 
 
 def conclude(
-    ledger: Ledger, look: Results | None, render: Render, next_cutoff: date | None, data_end: date | None
+    ledger: Ledger,
+    look: Results | None,
+    render: Render,
+    next_cutoff: date | None,
+    data_end: date | None,
+    review: Callable[[], PublishedReview] = PublishedReview,
 ) -> MonitorOutcome:
     """Record the new `look`, if any; then publish and announce all that the ledger has and its folder does not.
 
-    A look that an interrupted run recorded but never published has not been announced either.
+    A look that an interrupted run recorded but never published has not been announced either. The `review`
+    is asked for once the look is safe in the ledger.
     """
     if look:
         ledger.append(look)
     if not ledger.looks:
         return MonitorOutcome("nothing_due", "not_started", None, None, next_cutoff, data_end, [], None)
-    results, published = blind(ledger.results()), ledger.as_published()
+    reviewed, published, stored = review(), ledger.as_published(), read_manifest(ledger.folder)
+    results = blind(reviewed.beside(ledger.results()))
     news: tuple[list[Json], list[Json]] = [], []
     if published.head != ledger.head:
         news = _news(results, blind(published.results()) if published.looks else None)
+    if published.head != ledger.head or (stored and stored.review_version != reviewed.version):
         publish(ledger.folder, results, render(results))
     return MonitorOutcome(
         "look" if look else "recovered" if len(published.looks) < len(ledger.looks) else "nothing_due",

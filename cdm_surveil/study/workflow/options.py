@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from ...errors import InputError
+from ...protocol import Protocol
 from ...results.model import Results
 from .parallel import Progress, quiet
 
@@ -24,3 +25,10 @@ class Options:
     def __post_init__(self) -> None:
         if self.database_id is not None and not (self.database_id.isprintable() and 0 < len(self.database_id) <= 200):
             raise InputError("--database-id must be a name of 1 to 200 characters, on one line.")
+
+
+def cutoffs_up_to(protocol: Protocol, as_of: date | None) -> list[date]:
+    cutoffs = [cutoff for cutoff in protocol.cutoffs if cutoff <= (as_of or date.max)]
+    if not cutoffs:
+        raise InputError(f"The first look is on {protocol.cutoffs[0]}, after --as-of {as_of}. Give a later date.")
+    return cutoffs

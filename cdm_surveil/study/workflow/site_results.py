@@ -13,6 +13,8 @@ from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ...results.model import Results
 from ...results.records import AttritionStep
 from ...results.schema import TABLES, to_frame
+from ..aftermath.explore import explore
+from ..aftermath.review import Reviews, reviewed_estimates
 from ..decisions.calibration import sparse_null_cautions
 from ..decisions.descriptive import timing
 from .options import Options
@@ -60,5 +62,12 @@ def analyse(
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
     tables["events_by_day"] = pl.concat(timing(task.data, database_id) for task in tasks[:: len(protocol.variants)])
     manifest = _manifest(Kind.RUN if past is None else Kind.MONITOR, protocol, extraction, cutoffs, database_id)
+    tables |= {name: rows for name, rows in explore(tasks, Results.of(manifest, tables)).items() if len(rows)}
     cautions = *extraction.survey.cautions, *sparse_null_cautions(protocol, tables["estimates"])
     return Results.of(replace(manifest, cautions=cautions), {name: tables[name] for name in TABLES if name in tables})
+
+
+def review(extraction: Extraction, results: Results, reviews: Reviews) -> pl.DataFrame:
+    """The table `review`, for an extraction up to the last look of these results, under their protocol."""
+    tasks = make_tasks(results.protocol, extraction, [results.facts.looks[-1].cutoff], results.facts.site.id, None)
+    return reviewed_estimates(tasks, extraction.cases, reviews, results)

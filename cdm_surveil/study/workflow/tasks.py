@@ -47,7 +47,9 @@ def make_tasks(
     shares = _shares(extraction, cutoffs, judged)
     tasks = []
     for number, exposure in enumerate(protocol.exposures):
-        cases = {unexposed: extraction.cases.for_exposure(number, unexposed) for unexposed in (False, True)}
+        # A comparison of the outcomes of interest can be traced to its events, exposed or not.
+        kept = {False: len(protocol.outcomes), True: len(protocol.all_outcomes)}
+        cases = {unexposed: extraction.cases.for_exposure(number, below) for unexposed, below in kept.items()}
         for variant in protocol.variants:
             data = Data(
                 protocol,
@@ -55,7 +57,10 @@ def make_tasks(
                 [day_number(cutoff) for cutoff in cutoffs],
                 day_number(extraction.survey.about.data_end),
                 recorded,
-                {span: extraction.person_time[number if span.by_exposure else None, span] for span in variant.spans},
+                {
+                    span: extraction.person_time[number if span.by_exposure else None, span]
+                    for span in protocol.spans_of(variant, exposure)
+                },
                 cases[variant.spec.needs_unexposed_cases],
                 extraction.cohorts.get((number, variant.spec.id, variant.spec.risk)),
                 extraction.survey.concept_names,

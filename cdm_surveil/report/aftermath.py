@@ -1,0 +1,162 @@
+"""What follows an alert, in words: the excess, the cluster, the review, and what remains unknown."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..results.diagnostics import DIAGNOSTICS
+from ..results.records import CorrectedExcess, Estimate, ReviewedEstimate, SubgroupEstimate, TemporalCluster
+from . import summary, verdicts
+from . import wording as w
+from .view import View, first_signal
+
+# More would not fit on the page.
+_MOST_ANALYSES = 6
+_BASES = {
+    "confirmed": "Every event that counts has been reviewed, and this uses the confirmed ones.",
+    "both": "This allows for the share of true events on risk days and in comparison time, and for the error of each.",
+    "risk": "This takes every comparison event as true, so it is the lowest that the review allows. If as many of "
+    "those are false, the first estimate stands.",
+    "comparison": "This takes false records to come at the same rate on risk days, where they dilute an effect. If the "
+    "same share is false there, the first estimate stands.",
+    "none": "No event that counts has a verdict yet.",
+}
+
+
+class OtherAnalysis(NamedTuple):
+    """A supporting analysis of an alert's outcome."""
+
+    name: str
+    last: Estimate
+    verdict: verdicts.Verdict
+    failed: list[str]
+
+
+class AlertPage(NamedTuple):
+    """All that one alert's page says. `more` supporting analyses did not fit."""
+
+    exposure: str
+    analysis: str
+    outcome: str
+    raised: Estimate
+    last: Estimate
+    excess: str
+    others: list[OtherAnalysis]
+    more: int
+    cluster: str
+    subgroups: str
+    diagnostics: list[str]
+    review: str
+    unknown: list[str]
+
+
+def _excess(view: View, last: Estimate) -> str:
+    for row in view.rows(CorrectedExcess, exposure=last.exposure, outcome=last.outcome):
+        if row.excess_per_million is None:
+            return "masked, as it rests on a small count"
+        return "{} ({} to {})".format(
+            *(w.number(v, 1) for v in (row.excess_per_million, row.excess_low, row.excess_high))
+        )
+    return "not available"
+
+
+def cluster_words(view: View, exposure: str, outcome: str) -> str | None:
+    """The temporal scan's finding; None where none is stored."""
+    for row in view.rows(TemporalCluster, exposure=exposure, outcome=outcome):
+        scanned = f"days {row.scanned_from} to {row.scanned_to}"
+        if row.status != "ok":
+            return (
+                f"No cluster among the {w.count(row.total)} events on {scanned} after doses that were followed so long."
+            )
+        if row.p is None:
+            return f"The likeliest cluster on {scanned} is masked, as it rests on a small count."
+        return (
+            f"The likeliest cluster is on days {row.first_day} to {row.last_day}: {w.count(row.observed)} of the "
+            f"{w.count(row.total)} events on {scanned}, against {w.number(row.expected, 1)} expected "
+            f"(p {'≤' if row.p <= 0.001 else '='} {row.p:.3f}{', which chance readily explains' * (row.p > 0.05)})."
+        )
+    return None
+
+
+def review_words(view: View, exposure: str, analysis: str, outcome: str) -> str | None:
+    """What the review makes of one analysis; None where there is none."""
+    for row in view.rows(ReviewedEstimate, exposure=exposure, analysis=analysis, outcome=outcome):
+        estimate = f"The rate ratio for true events is {w.interval(row.log_rr, row.log_ci_low, row.log_ci_high)}"
+        if row.posterior_median is not None:
+            estimate += (
+                f", or {w.interval(row.posterior_median, row.posterior_low, row.posterior_high)} corrected for bias"
+            )
+        parts = [
+            f"Of {w.count(row.observed)} events on risk days, {w.count(row.reviewed_risk)} were reviewed and "
+            f"{w.count(row.confirmed_risk)} confirmed; for comparison time, {w.count(row.reviewed_comparison)} and "
+            f"{w.count(row.confirmed_comparison)}.",
+            f"Onset dates moved {w.count(row.moved)} into or out of the risk days." * bool(row.moved),
+            f"Rows that match no event: {w.count(row.unmatched)}." * bool(row.unmatched),
+            f"{estimate}." if row.status == "ok" else "Too few are left for an estimate.",
+            _BASES[row.basis],
+        ]
+        return " ".join(filter(None, parts))
+    return None
+
+
+def _diagnostics(view: View, keys: tuple[str, str, str]) -> list[str]:
+    failed, checks = verdicts.failed_checks(view, *keys), view.checks(*keys)
+    by_status = {
+        word: verdicts.labels([row.diagnostic for row in checks if row.status == status])
+        for word, status in (("Failed", "FAIL"), ("Passed", "PASS"), ("Not evaluated", "NOT EVALUATED"))
+    }
+    listing = " ".join(f"{word}: {names}." for word, names in by_status.items() if names)
+    trust = summary.trust(view, *keys[:2])
+    causes = (DIAGNOSTICS[name].advice.split(". ")[0].rstrip(".") + "." for name in failed)
+    return [" ".join([listing, *causes]), f"{trust.label}. {trust.detail.split(' Supporting rules')[0]}"]
+
+
+def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterator[str]:
+    reviews = view.rows(ReviewedEstimate, exposure=last.exposure, analysis=last.analysis, outcome=last.outcome)
+    if not reviews or reviews[0].basis != "confirmed":
+        yield "Whether all the events are true cases, and began when they were recorded."
+    yield "Whether this outcome has a bias that the negative controls lack, such as closer attention after a dose."
+    if not any(other.last.status == "ok" for other in others):
+        yield "Whether another design would agree: none has an estimate."
+    yield "Whether other databases find the same, and how severe or lasting the events are."
+    if view.facts.status != "ended":
+        yield "What the rest of the surveillance will show. An estimate at the first crossing tends to be too high."
+    yield f"Whether it is chance. {summary.false_alerts(view)}"
+
+
+def _others(view: View, exposure: str, primary: str, outcome: str) -> list[OtherAnalysis]:
+    """The supporting analyses, with one of each design ahead of the rest."""
+    names = [name for name in view.analyses_of(outcome) if name != primary and view.series(exposure, name, outcome)]
+    designs = [view.variants[name].spec.design for name in names]
+    return [
+        OtherAnalysis(
+            view.analysis_names[name],
+            view.series(exposure, name, outcome)[-1],
+            verdicts.verdict_of(view, exposure, name, outcome),
+            verdicts.failed_checks(view, exposure, name, outcome),
+        )
+        for _, name in sorted((designs[:place].count(designs[place]), name) for place, name in enumerate(names))
+    ]
+
+
+def alert_pages(view: View) -> Iterator[AlertPage]:
+    for line in summary.headlines(view):
+        keys = line.exposure, line.last.analysis, line.outcome
+        series = view.series(*keys)
+        if raised := first_signal(series, "alert"):
+            others = _others(view, *keys)
+            explored = view.rows(SubgroupEstimate, exposure=line.exposure, outcome=line.outcome)
+            yield AlertPage(
+                *keys,
+                raised,
+                series[-1],
+                _excess(view, series[-1]),
+                others[:_MOST_ANALYSES],
+                len(others[_MOST_ANALYSES:]),
+                cluster_words(view, line.exposure, line.outcome) or "No scan is stored or shown for this look.",
+                "Subgroups are exploratory: among so many, some differ by chance."
+                if explored
+                else "No subgroups are shown.",
+                _diagnostics(view, keys),
+                review_words(view, *keys) or "None yet. `cdm-surveil cases` lists the events for chart review.",
+                list(_unknown(view, series[-1], others)),
+            )

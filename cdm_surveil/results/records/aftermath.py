@@ -1,0 +1,91 @@
+"""The records that help to judge an alert. Each is of the primary analysis at the latest look, and decides nothing."""
+
+from typing import Annotated, NamedTuple
+
+from .columns import AnalysisId, DatabaseId, ExposureId, OutcomeId, count, derived, key, pooled
+
+_LogRr = Annotated[float | None, pooled("The log rate ratio, before bias correction.")]
+_Interval = Annotated[float | None, pooled("Its 95% interval.")]
+_Corrected = Annotated[float | None, pooled("The posterior median, corrected by the whole analysis's bias.")]
+
+
+class TemporalCluster(NamedTuple):
+    """The likeliest cluster of each outcome of interest, in days since a counted dose with whole follow-up."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    outcome: OutcomeId
+    scanned_from: Annotated[int, key("The first day that was scanned.")]
+    scanned_to: Annotated[int, key("The last.")]
+    total: Annotated[int, count("Events on those days. One counts for each dose that it follows.")]
+    status: Annotated[str, key("`ok`, or `no_cluster` where no window has two events and more than its share.")]
+    first_day: Annotated[int | None, derived("The cluster's first day.")] = None
+    last_day: Annotated[int | None, derived("Its last.")] = None
+    observed: Annotated[int | None, count("Its events.")] = None
+    expected: Annotated[float | None, derived("Its share of `total`.")] = None
+    llr: Annotated[float | None, derived("Its log likelihood ratio.")] = None
+    p: Annotated[float | None, derived("Its p-value from 999 replicates, which allows for every window tried.")] = None
+
+
+class CorrectedExcess(NamedTuple):
+    """Excess events so far for each million doses, after bias correction, for each calibrated outcome of interest."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    analysis: AnalysisId
+    outcome: OutcomeId
+    observed: Annotated[int, count("Informative events on risk days.")]
+    doses: Annotated[int, count("Counted doses.")]
+    excess_per_million: Annotated[float | None, derived("The posterior median.")] = None
+    excess_low: Annotated[float | None, derived("Its 95% interval.")] = None
+    excess_high: Annotated[float | None, derived("Its 95% interval.")] = None
+
+
+class SubgroupEstimate(NamedTuple):
+    """Exploratory estimates by age, sex and dose, for each outcome of interest that has an alert, a signal of any rule
+    in the primary analysis, or a review."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    analysis: AnalysisId
+    outcome: OutcomeId
+    by: Annotated[str, key("`age`, `sex` or `dose`.")]
+    level: Annotated[str, key("The subgroup, in words.")]
+    status: Annotated[str, key("`ok` or `not_estimable`.")]
+    observed: Annotated[int, count("Informative events on risk days.")]
+    log_rr: _LogRr = None
+    log_ci_low: _Interval = None
+    log_ci_high: _Interval = None
+    posterior_median: _Corrected = None
+    posterior_low: _Interval = None
+    posterior_high: _Interval = None
+
+
+class ReviewedEstimate(NamedTuple):
+    """The estimate for true events, in each analysis of an outcome that has a `review` or a `ppv`."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    analysis: AnalysisId
+    outcome: OutcomeId
+    basis: Annotated[
+        str,
+        key(
+            "`confirmed`: every event that counts was reviewed. Else where the predictive value is known: `both` kinds "
+            "of time, `risk` days alone, `comparison` time alone, or `none`."
+        ),
+    ]
+    status: Annotated[str, key("`ok` or `not_estimable`.")]
+    observed: Annotated[int, count("Informative events on risk days, with reviewed onset dates, true or not.")]
+    reviewed_risk: Annotated[int, count("Those that were reviewed.")]
+    confirmed_risk: Annotated[int, count("Those that were confirmed.")]
+    reviewed_comparison: Annotated[int, count("Reviewed events that stand for comparison time, and those of `ppv`.")]
+    confirmed_comparison: Annotated[int, count("Those that were confirmed.")]
+    moved: Annotated[int, count("Events whose onset date took them into or out of the risk days.")]
+    unmatched: Annotated[int, count("Reviewed rows that match no event.")]
+    log_rr: _LogRr = None
+    log_ci_low: _Interval = None
+    log_ci_high: _Interval = None
+    posterior_median: _Corrected = None
+    posterior_low: _Interval = None
+    posterior_high: _Interval = None

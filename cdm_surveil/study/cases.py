@@ -1,0 +1,115 @@
+"""A line list: the events of one outcome, as one analysis counted them. Its rows are about people."""
+
+import numpy as np
+import polars as pl
+
+from ..cdm.connect import Source
+from ..cdm.extract import open_session
+from ..cohorts.windows import days_after_end
+from ..designs.shared.case_series import Window
+from ..designs.shared.cases import Cases
+from ..designs.shared.evidence import Side
+from ..errors import InputError
+from ..frames import Sex
+from ..inputs.text import did_you_mean
+from ..protocol import Protocol
+from ..protocol.variants import Variant
+from .aftermath.recount import at_the_end, by_event
+from .decisions.analysis import Task
+from .workflow.options import Options, cutoffs_up_to
+from .workflow.tasks import make_tasks
+
+NOTICE = "Patient data: keep inside the site"
+_DAYS_TO_DEATH = 30
+
+
+def _one_of(name: str, known: list[str], what: str) -> str:
+    if name not in known:
+        raise InputError(
+            f"There is no {what} '{name}'{did_you_mean(name, known) or '.'} It can be: {', '.join(known[:30])}."
+        )
+    return name
+
+
+def _narrowed(protocol: Protocol, variant: Variant, exposure: str | None) -> Protocol:
+    """The protocol with no more than this list needs."""
+    stored = protocol.as_json()
+    analyses = [spec for spec in stored["analyses"] if spec["id"] == variant.spec.id]
+    exposures = [entry for entry in stored["exposures"] if exposure in (None, entry["id"])]
+    return Protocol.model_validate(stored | {"negative_controls": [], "analyses": analyses, "exposures": exposures})
+
+
+def _doses(cases: Cases, person: np.ndarray, day: np.ndarray, risk: Window, dose: int | None) -> pl.DataFrame:
+    """Each event's dose: the latest counted one whose window holds it, else the latest by then, else the next."""
+    known = cases.doses
+    event, place = known.pairs(person)
+    since, extra = day[event] - known.day[place], days_after_end(risk)
+    ends = risk[1] if extra is None else known.era_end[place] - known.day[place] + extra
+    holds = known.counted[place] & (since >= risk[0]) & (since <= ends) & (dose is None or known.number[place] == dose)
+    pairs = pl.DataFrame({"row": event, "holds": holds, "days_since_dose": since, "dose_number": known.number[place]})
+    since_dose = pl.col("days_since_dose")
+    nearest = pairs.sort(~pl.col("holds"), since_dose < 0, since_dose.abs()).unique("row", keep="first")
+    # A dose from before the study has no number.
+    return nearest.drop("holds").with_columns(pl.col("dose_number").replace(0, None))
+
+
+def _listed(task: Task, number: int) -> pl.DataFrame:
+    data, variant = at_the_end(task.data, task.data.protocol), task.variant
+    counted, cases = by_event(data, variant).counted[number], Cases(data, variant.subgroup)
+    chosen = cases.events(number, data.ends[-1])
+    person, day = cases.person[chosen], cases.day[chosen]
+    events = pl.DataFrame(
+        {
+            "row": np.arange(len(day)),
+            "person_id": cases.ids[person],
+            "day": day + data.start,
+            "age": cases.age_on(person, day),
+            "sex": pl.Series([Sex(sex).name.lower() for sex in cases.sex[person]], dtype=pl.String),
+            "exposed": np.isin(person, cases.doses.person[cases.doses.counted]),
+        }
+    )
+    sides = pl.DataFrame(counted._asdict()).filter(pl.col("side") != Side.OTHER)
+    events = events.join(sides, on=["person_id", "day"], how="left").filter(
+        pl.col("exposed") | pl.col("side").is_not_null()
+    )
+    doses = _doses(cases, person, day, variant.risk, variant.dose)
+    return events.join(doses, on="row", how="left").with_columns(
+        pl.col("side").fill_null(Side.OTHER), exposure=pl.lit(task.keys[1])
+    )
+
+
+def line_list(
+    protocol: Protocol, source: Source, outcome: str, analysis: str | None, exposure: str | None, options: Options
+) -> pl.DataFrame:
+    """The events that an analysis counted, by default the outcome's primary one, and exposed people's others."""
+    ids = [each.id for each in protocol.outcomes]
+    number = ids.index(_one_of(outcome, ids, "outcome of interest"))
+    variants = {variant.id: variant for variant in protocol.variants if outcome in variant.outcomes}
+    variant = variants[_one_of(analysis, list(variants), "analysis")] if analysis else protocol.primary_for(outcome)
+    chosen = exposure and _one_of(exposure, [each.id for each in protocol.exposures], "exposure")
+    narrow, cutoffs = _narrowed(protocol, variant, chosen), cutoffs_up_to(protocol, options.as_of)
+    with open_session(narrow, source, options.progress) as session:
+        extraction = session.extract(session.take_survey(cutoffs[-1]), cutoffs[-1], options.progress)
+        details = session.case_details(number, cutoffs[-1])
+    tasks = [task for task in make_tasks(narrow, extraction, cutoffs, "", None) if task.variant.id == variant.id]
+    rows = pl.concat(_listed(task, number) for task in tasks).join(details, on=["person_id", "day"], how="left")
+    died = (pl.col("died") - pl.col("day")).le(_DAYS_TO_DEATH).fill_null(False)
+    return rows.sort("side", "exposure", "day", "person_id").select(
+        "person_id",
+        pl.col("day").cast(pl.Date).alias("event_date"),
+        pl.lit(outcome).alias("outcome"),
+        "concept_id",
+        "concept_name",
+        "visit",
+        pl.col("visit_id").alias("visit_occurrence_id"),
+        "age",
+        "sex",
+        "exposure",
+        "dose_number",
+        "days_since_dose",
+        window=pl.col("side").replace_strict({int(side): side.name.lower() for side in Side}, return_dtype=pl.String),
+        died_within_30_days=pl.when(died).then(pl.lit("yes")).otherwise(pl.lit("no")),
+        confirmed=pl.lit(None, pl.String),
+        onset_date=pl.lit(None, pl.Date),
+        notice=pl.lit(NOTICE),
+    )
