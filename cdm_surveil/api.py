@@ -216,7 +216,7 @@ def monitor_study(
         as_of: Take no look after this date.
         jobs: Processes to use; by default the cores, for a large study.
         amend: The reason for a change to the protocol, which is otherwise refused.
-        accept_refresh: The reason to take a look on data that have collapsed or jumped, which is otherwise refused.
+        accept_refresh: The reason to take a look on data that do not look whole, which is otherwise refused.
         progress: Called with a step's name, the parts done and the parts in all.
 
     Returns:

@@ -84,6 +84,18 @@ def _stop(tally: Tally, end: int) -> int | None:
     return int(days[last]) + pause - 1 if end - days[last] > max(_WEEK, 3 * pause) else None
 
 
+def _silent_from(tally: Tally, end: int) -> int:
+    """The last day of records too few to be a steady flow, if the silence after them is unlike any among them."""
+    last = _last_but_strays(tally)
+    return last if end - last > max(_MONTH, 3 * np.diff(tally.up_to(last).days).max(initial=0)) else end
+
+
+def _goes_on(tally: Tally, day: int) -> bool:
+    """Whether the records go on after a day: at a good part of their rate before it, or in numbers."""
+    before, _, after = np.diff([tally.up_to(day + days).records.sum() for days in (-_MONTH, 0, _WEEK, _WEEK + _MONTH)])
+    return bool(after > before / 4) or tally.share_after(day + _MONTH) > 0.01
+
+
 def coverage(
     starts: Tally,
     ends: Tally,
@@ -110,8 +122,12 @@ def coverage(
 
     seen = {table: tally.up_to(end) for table, tally in records.items() if len(tally.up_to(end).days)}
     stops = {table: stop for table, tally in seen.items() if (stop := _stop(tally, end - thin_days)) is not None}
-    latest = max((stops.get(table) or _last_but_strays(tally) for table, tally in seen.items()), default=end)
-    if unbounded or (stops and end - latest > _WEEK):
+    latest = end
+    if unbounded:
+        latest = max((stops.get(table) or _last_but_strays(tally) for table, tally in seen.items()), default=end)
+    elif stops and seen.keys() & set(vital):
+        latest = max(stops.get(table) or _silent_from(tally, end) for table, tally in seen.items())
+    if unbounded or latest < end:
         end, reason = latest, "the clinical records stop on"
     for table, stop in stops.items():
         if table in vital and stop < end:
@@ -125,5 +141,5 @@ def coverage(
         from_day_number(claimed if shifted else min(claimed, day_number(today))),
         None if released is None else from_day_number(released),
         shortfall if end < claimed else None,
-        released is not None and any(tally.share_after(released + _MONTH) > 0.01 for tally in records.values()),
+        released is not None and any(_goes_on(tally, released) for tally in records.values()),
     )

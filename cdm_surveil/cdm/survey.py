@@ -9,26 +9,37 @@ import polars as pl
 
 from ..errors import InputError
 from ..protocol.cautions import protocol_cautions
+from ..protocol.periods import day_number
 from .attrition import Attrition, OutcomeStep, PopulationStep
 from .coverage import Coverage, Tally, coverage
 from .engines.base import Database
+from .flow import ThinMonth, in_words, thin_months
 from .queries import Queries
 from .vocabulary import Vocabulary, some, vocabulary_cautions
 
 SYNTHETIC_SOURCE = "cdm-surveil synthetic data"
-_MANY = 0.1
+_MANY, _MANY_PERIODS = 0.1, 1_000
 _MADE_UP = (SYNTHETIC_SOURCE, "synthea", "synpuf")
 
 
 @dataclass(frozen=True)
 class About:
-    """A database's name and coverage."""
+    """A database's name and coverage.
+
+    `thin` are the months of the study and its history that lack records. `empty` are the outcomes' tables that have
+    none at all, where that cannot be chance.
+    """
 
     name: str
     source_name: str | None
     vocabulary_version: str | None
     coverage: Coverage
     synthetic: bool
+    thin: tuple[ThinMonth, ...]
+    empty: tuple[str, ...]
+
+    def thin_by(self, cutoff: date) -> list[ThinMonth]:
+        return [each for each in self.thin if each.month <= f"{cutoff:%Y-%m}"]
 
     @property
     def data_start(self) -> date:
@@ -61,7 +72,20 @@ def about(database: Database, queries: Queries) -> About:
     thin_days = _thin_days(queries.protocol.completeness)
     covered = coverage(starts, ends, released, records, queries.outcome_tables, date.today(), thin_days)
     synthetic = any(word in f"{source} {description}".lower() for word in _MADE_UP)
-    return About(short or database.name, source, vocabulary, covered, synthetic)
+    protocol, complete_to = queries.protocol, day_number(covered.end) - thin_days
+    used = [protocol.period, *(protocol.histories if any(spec.against_history for spec in protocol.analyses) else ())]
+    periods = [(day_number(period.start), day_number(period.end)) for period in used]
+    thin = (
+        month for table in tables for month in thin_months(table, records[table], starts, ends, periods, complete_to)
+    )
+    many = bool(protocol.negative_controls) or starts.records.sum() >= _MANY_PERIODS
+    empty = (
+        table for table in sorted(queries.outcome_tables & records.keys()) if many and not len(records[table].days)
+    )
+    imported = all(outcome.cohort_table for outcome in protocol.all_outcomes)
+    return About(
+        short or database.name, source, vocabulary, covered, synthetic, tuple(thin), () if imported else tuple(empty)
+    )
 
 
 def _end_cautions(covered: Coverage, last_cutoff: date) -> Iterator[str]:
@@ -107,6 +131,11 @@ def cautions(queries: Queries, facts: About, vocabulary: Vocabulary, attrition: 
                 f"{name} ({start})."
             )
     notes += _end_cautions(facts.coverage, queries.last_cutoff)
+    notes += [f"The table {table} has no records at all. Check that its loading finished." for table in facts.empty]
+    notes += [
+        f"{words}, which can hide an effect or make one. Check its loading."
+        for words in in_words(facts.thin_by(queries.last_cutoff))
+    ]
     if queries.tables.zoned:
         notes.append("Some dates are stored as timestamps with a time zone. Each is taken as its day in UTC.")
     if attrition.at(PopulationStep.IN_ORDER)[0].records < attrition.at(PopulationStep.PERIODS)[0].records:

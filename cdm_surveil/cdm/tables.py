@@ -110,7 +110,12 @@ class Tables:
         )
 
     def refuse_mislaid_vocabulary(self) -> None:
-        """With no concept_ancestor beside the CDM, and a schema for the vocabulary alone, that one is surely meant."""
+        """With no concept_ancestor beside the CDM, and a schema for the vocabulary alone, that one is surely meant.
+
+        So is another, where the schema that is named for the vocabulary holds none of it.
+        """
+        if self._vocabulary_named and not any(map(self.has, VOCABULARY)):
+            raise self._missing(self._vocabulary_schema, "concept_ancestor")
         if self._database and not self._vocabulary_named and not self.has("concept_ancestor"):
             with_people = self._database.schemas_with("person")
             if any(schema not in with_people for schema in self._database.schemas_with("concept_ancestor")):

@@ -100,6 +100,9 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # A scheduler stops a job with SIGTERM, which should cancel its query as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # So should a closed terminal, or a copy of patient rows would stay; but not under nohup.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     sys.exit(run(sys.argv[1:]))

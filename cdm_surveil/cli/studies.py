@@ -126,7 +126,7 @@ def monitor(
     as_json: Json = False,
     amend: Amend = None,
     accept_refresh: Annotated[
-        str | None, Option(metavar="REASON", help="Take the look although earlier counts have collapsed or jumped.")
+        str | None, Option(metavar="REASON", help="Take the look although the data do not look whole.")
     ] = None,
     alert_exit_code: AlertExitCode = None,
     signal_exit_code: Annotated[

@@ -15,15 +15,18 @@ from ..inputs.text import decode, read_bytes
 
 EVERY_TARGET = "all"
 _IDS = ("concept_id", "outcome_id", "outcome_concept_id", "condition_concept_id", "cohort_id", "id", "concept")
+_OWNERS = ("target", "exposure", "drug", "vaccine", "ingredient")
 _OPTIONAL = {
     "name": ("concept_name", "outcome_name", "cohort_name", "name"),
     "Exclude": ("exclude", "is_excluded", "excluded"),
     "Descendants": ("descendants", "include_descendants"),
-    "target": ("target_id", "exposure_id", "target_concept_id", "exposure_concept_id", "drug_concept_id", "drug_id",
-               "target_cohort_id", "concept_set_id", "target_name", "exposure_name", "drug_name", "target", "exposure"),
+    "target": (
+        *(owner + kind for kind in ("id", "concept id", "cohort id", "name", "") for owner in _OWNERS),
+        "concept set id",
+    ),
     "type": ("type", "control_type"),
     "effect": ("true_effect_size", "target_effect_size"),
-}  # fmt: skip
+}
 _YES, _NO = {"true", "1", "yes", "y", "t", "x"}, {"false", "0", "no", "n", "f", ""}
 
 
@@ -87,7 +90,7 @@ def _of_target(table: Table, items: Sequence[_Item], target: str | None) -> list
         if target not in named:
             raise InputError(f"{table.name} has no list for the target {target}. It has {listing or 'no such column'}.")
         return [*lists[target], *lists.get("", ())]
-    if target is None and len({frozenset(item.concept for item in lists[owner]) for owner in named}) > 1:
+    if target is None and len({frozenset(item._replace(name="") for item in lists[owner]) for owner in named}) > 1:
         raise InputError(
             f"{table.name} holds different lists for {listing}. Choose one with `negative_controls: {{file: "
             f"{Path(table.name).name}, target: {named[0]}}}`, or merge them with `target: {EVERY_TARGET}`."
@@ -125,6 +128,8 @@ def read_controls(path: Path, target: str | None = None) -> list[dict[str, objec
     A table that does not say has descendants. `target` picks one of several lists.
     """
     data, name, suffix = read_bytes(path, MOST_MEGABYTES), str(path), path.suffix.lower()
+    if suffix == ".json" and target not in (None, EVERY_TARGET):
+        raise InputError(f"{name} is one concept set, so it has no list for the target {target}. Remove `target`.")
     if suffix == ".json":
         items = _concept_set(decode(data, name), name)
     else:

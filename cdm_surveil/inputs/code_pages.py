@@ -64,6 +64,8 @@ _CODE_PAGES: dict[str, tuple[str, Callable[[str], bool]]] = {
     "gb18030": ("GBK (Chinese)", lambda text: _lead_by(text, "gb2312", range(0xA1, 0xA4), range(0xB0, 0xD8))),
     "euc_jp": ("EUC-JP (Japanese)", lambda text: _japanese(text, "euc_jp", *_EUC_JP)),
     "cp950": ("Big5 (Chinese)", lambda text: _lead_by(text, "cp950", range(0xA1, 0xC7))),
+    "koi8_r": ("KOI8-R (Cyrillic)", _cyrillic),
+    "cp866": ("DOS 866 (Cyrillic)", _cyrillic),
 }
 
 

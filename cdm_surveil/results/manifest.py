@@ -88,6 +88,8 @@ class LookFacts:
     sites: tuple[SiteLook, ...] | None = None
     elapsed: float | None = None
     accepted_refresh: AcceptedRefresh | None = None
+    # The tables and months that lacked records, and were accepted at this live look or before.
+    thin_months: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)

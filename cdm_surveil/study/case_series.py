@@ -94,14 +94,15 @@ def _events(table: Table, person: Ints, first_row: Ints, day: Ints, details: Int
 def _doses(person: Ints, doses: Ints) -> tuple[Ints, Ints, Ints]:
     """The case, day and number of each dose on any row. `doses` has shape (dose columns, rows).
 
-    A dose has its column's number. Where a case has a row for each exposure, all are numbered in order of day.
+    A dose has its column's number. Where a case has a row for each exposure, its doses are numbered in order of day.
     """
     column, row = np.nonzero(doses != _ABSENT)
     case, day, number = np.unique(np.array([person[row], doses[column, row], column + 1]), axis=1)
-    if np.unique(np.array([case, number]), axis=1).shape[1] < len(case):
-        case, day = np.unique(np.array([case, day]), axis=1)
-        number = np.arange(len(case)) - np.searchsorted(case, case) + 1
-    return case, day, number
+    columns, repeats = np.unique(np.array([case, number]), axis=1, return_counts=True)
+    stacked = np.isin(case, columns[0, repeats > 1])
+    once = ~stacked | (np.diff(case, prepend=-1) != 0) | (np.diff(day, prepend=0) != 0)
+    case, day, number, stacked = (values[once] for values in (case, day, number, stacked))
+    return case, day, np.where(stacked, np.arange(len(case)) - np.searchsorted(case, case) + 1, number)
 
 
 def _first_events(events: Ints, start: Ints, end: Ints) -> Observed:

@@ -8,11 +8,12 @@ from pathlib import Path
 
 from ..cdm.attrition import ExposureStep
 from ..cdm.connect import Source
+from ..cdm.coverage import Coverage
 from ..cdm.extract import Extraction, Session, open_session
 from ..errors import InputError, InputWarning, SurveilError
 from ..protocol import Protocol
 from ..results.ledger import Ledger
-from ..results.manifest import AcceptedRefresh, Kind
+from ..results.manifest import Kind
 from ..results.model import Results
 from ..results.store import claim, load_results, read_manifest
 from .aftermath.review import Reviews
@@ -50,22 +51,25 @@ def _due(protocol: Protocol, waiting: list[date], data_end: date, options: Optio
     return [cutoff for cutoff in covered if cutoff <= (options.as_of or date.max)]
 
 
-def _look(
-    protocol: Protocol,
-    extraction: Extraction,
-    ledger: Ledger,
-    due: list[date],
-    options: Options,
-    accepted: AcceptedRefresh | None,
-) -> Results:
+def _held_back(protocol: Protocol, waiting: list[date], covered: Coverage, options: Options) -> str | None:
+    """Why a cutoff is not due although the database seems to reach it."""
+    due = _due(protocol, waiting, covered.end, options)
+    if covered.shortfall and due != _due(protocol, waiting, covered.claimed_end, options):
+        return f"{covered.shortfall} Later looks wait for the records."
+    if covered.outdated and due != _due(protocol, waiting, date.max, options):
+        return (
+            f"The records go on well after {covered.released}, which is cdm_source.source_release_date. Later looks "
+            "wait until that date is corrected."
+        )
+    return None
+
+
+def _look(protocol: Protocol, extraction: Extraction, ledger: Ledger, due: list[date], options: Options) -> Results:
     """The ledger's next entry: one look, at the last of the cutoffs that are `due`."""
     taken = [look.facts.looks[-1].cutoff for look in ledger.looks]
     look = analyse(protocol, extraction, [*taken, due[-1]], options, ledger.table("estimates"))
-    latest = replace(look.facts.looks[-1], merged_cutoffs=len(due) - 1, accepted_refresh=accepted)
-    cautions = look.facts.cautions
-    if accepted:
-        cautions += (f"Counts for earlier dates had collapsed or jumped, and were accepted: {accepted.reason}",)
-    return Results.of(replace(look.facts, looks=(latest,), cautions=cautions), look.tables)
+    latest = replace(look.facts.looks[-1], merged_cutoffs=len(due) - 1)
+    return Results.of(replace(look.facts, looks=(latest,)), look.tables)
 
 
 def _review(
@@ -109,20 +113,18 @@ def monitor(
             raise InputError(f"The study cannot end before its last look, {taken}. Correct period.end.")
 
         waiting = [cutoff for cutoff in protocol.cutoffs if cutoff > taken]
-        look = extraction = data_end = accepted = held_back = None
+        look = extraction = data_end = recounted = held_back = None
         if waiting:
             with open_session(protocol, source, options.progress) as session:
-                covered = session.about.coverage
-                data_end, due = covered.end, _due(protocol, waiting, covered.end, options)
-                if due != _due(protocol, waiting, covered.claimed_end, options):
-                    held_back = covered.shortfall and f"{covered.shortfall} Later looks wait for the records."
-                if due:
+                data_end = session.about.data_end
+                held_back = _held_back(protocol, waiting, session.about.coverage, options)
+                if due := _due(protocol, waiting, data_end, options):
                     extraction = _extract(session, due[-1], options)
-                # After the extraction, so that a refresh which began in the middle of that is seen too.
-                if due and last:
-                    accepted = check_refresh(last, session.recount(last.protocol, taken), accept_refresh)
+                    # After the extraction, so that a refresh which began in the middle of that is seen too.
+                    recounted = session.recount(last.protocol, taken) if last else None
             if extraction:
-                look, waiting = _look(protocol, extraction, ledger, due, options, accepted), waiting[len(due) :]
+                look, waiting = _look(protocol, extraction, ledger, due, options), waiting[len(due) :]
+                look = check_refresh(look, extraction.survey.about, last, recounted, accept_refresh)
 
         amend_ledger(ledger, protocol, changes, amend)
         reviewed = partial(_review, protocol, source, ledger, extraction, options)

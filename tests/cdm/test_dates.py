@@ -52,7 +52,8 @@ def test_a_servers_timestamps_do_too(engine, load_into, sql, monkeypatch):
         "ALTER condition_start_date TYPE timestamptz"
     )
     monkeypatch.setenv("PGTZ", "America/New_York")
-    assert counts(SCCS, db) == [approx((1, 0.1))]
+    results = run_study(SCCS, **db)
+    assert results.estimates["observed"].item() == 1 and any("in UTC" in text for text in results.manifest["cautions"])
 
 
 @pytest.mark.spark
@@ -136,6 +137,13 @@ def test_monitor_waits_for_the_records_and_run_warns(frames, load_into, tmp_path
     assert any("can hide an effect" in caution for caution in run_study(MONTHLY, **db).manifest["cautions"])
     whole = monitor_study(MONTHLY, out=tmp_path / "live", **load_into("duckdb", enrolled(400, [400] * 30)))
     assert (whole.status, whole.waiting_for_records) == ("ended", None)
+
+
+def test_a_campaign_that_ends_is_no_end_of_the_data_and_a_stale_release_date_is_named(load_into, tmp_path):
+    people = [Person([day % 120], [day * 4] * (day < 85), [(-1000, 364)]) for day in range(600)]
+    assert monitor_study(MONTHLY, out=tmp_path / "a", **load_into("duckdb", tables(people))).status == "ended"
+    stale = load_into("duckdb", enrolled(400, [400] * 30) | released(100))
+    assert "until that date is corrected" in monitor_study(MONTHLY, out=tmp_path / "b", **stale).waiting_for_records
 
 
 def end_found(records, claimed, thin_days=0):

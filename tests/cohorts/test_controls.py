@@ -59,3 +59,7 @@ def test_lists_are_merged_unasked_only_where_they_agree(tmp_path):
         with_controls(tmp_path, {"file": "lists.csv", "target": 7})
     (tmp_path / "lists.csv").write_text("exposureId,outcomeId\n1,301\n1,302\n2,302\n2,301\n")
     assert len(with_controls(tmp_path, "lists.csv").negative_controls) == 2
+    for differing in ("vaccineName,outcomeId\na,301\nb,302\n", "drug,outcomeId,exclude\na,301,no\nb,301,yes\n"):
+        (tmp_path / "lists.csv").write_text(differing)
+        with pytest.raises(InputError, match="different lists for a, b"):
+            with_controls(tmp_path, "lists.csv")

@@ -132,6 +132,8 @@ def test_any_bytes_are_numbers_or_an_input_error(junk):
 NAMES = {
     "cp1252": ("Western", ["Ménière", "Sjögren “sicca” \u2013 5 µg", "Größe"]),
     "cp1251": ("Cyrillic", ["Миокардит", "Вросший ноготь", "ОРВИ"]),
+    "koi8_r": ("KOI8", ["Миокардит", "Вросший ноготь"]),
+    "cp866": ("866", ["Миокардит", "Вросший ноготь"]),
     "cp949": ("Korean", ["심근염", "내향성 발톱", "척추 만곡증"]),
     "gbk": ("Chinese", ["心肌炎", "脊柱弯曲", "动物咬伤"]),
     "cp950": ("Big5", ["心肌炎", "脊柱彎曲", "動物咬傷"]),
@@ -162,3 +164,10 @@ def test_a_case_series_with_a_row_for_each_exposure_is_the_same_as_one_with_a_co
         found = fit_case_series(tmp_path / "long", (1, 28), by_dose=by_dose)
     assert found["observed"].to_list() == ([1, 3] if by_dose else [4])
     assert found.equals(fit_case_series(tmp_path / "wide", (1, 28), exposure=["x1", "x2"], by_dose=by_dose))
+
+
+def test_one_case_with_a_second_row_renumbers_no_other_cases_doses(tmp_path):
+    rows = "1,1,400,305,,300\n2,1,400,50,,300\n3,1,400,105,100,\n3,1,400,105,200,\n"
+    (tmp_path / "cases").write_text(f"case,start,end,event,x1,x2\n{rows}")
+    found = fit_case_series(tmp_path / "cases", (1, 28), exposure=["x1", "x2"], by_dose=True)
+    assert found["observed"].to_list() == [1, 1]

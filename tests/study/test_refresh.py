@@ -1,13 +1,14 @@
 """No look is taken on a refresh that went wrong."""
 
 import json
+import shutil
 import zipfile
 from datetime import date
 
 import polars as pl
 import pytest
 
-from cdm_surveil import export_study, load_results, monitor_study
+from cdm_surveil import InputError, export_study, load_protocol, load_results, monitor_study, run_study
 from tests.support.cdm import Person, study, tables
 
 CONTROLS = [300, 301]
@@ -91,3 +92,53 @@ def test_events_that_were_expected_to_arrive_late_are_no_jump(load_into, tmp_pat
     }
     for look, frames in enumerate((early, WHOLE), 1):
         assert monitor_study(protocol, out=tmp_path / "live", **load_into("duckdb", frames)).look == look
+
+
+def dated(first, last):
+    return pl.col("^(condition|drug_exposure)_start_date$").is_between(
+        date.fromisoformat(first), date.fromisoformat(last)
+    )
+
+
+CONDITIONS, DRUGS = "condition_occurrence", "drug_exposure"
+LOST = {
+    "no records at all": (CONDITIONS, pl.lit(True)),
+    "12 months from 2017-01 to 2017-12": (CONDITIONS, dated("2017-01-01", "2017-12-31")),
+    "events in the history of hc": (CONDITIONS, dated("2017-01-01", "2017-12-31") & (pl.col("person_id") % 2 == 0)),
+    "months from 2018-04 to 2018-12": (
+        CONDITIONS,
+        dated("2018-04-01", "2020-01-01") & (pl.col("person_id") % 30 > 0),
+    ),
+    "drug_exposure has under a tenth": (DRUGS, dated("2018-04-01", "2020-01-01")),
+}
+
+
+@pytest.fixture(scope="module")
+def zoster(simulated, tmp_path_factory):
+    """A protocol, and a surveillance that has taken one look."""
+    stored = load_protocol("zoster").as_json()
+    keys = {
+        "analyses": [{"id": "hc", "design": "historical_comparator", "risk": [1, 42]}],
+        "negative_controls": stored["negative_controls"][:12],
+    }
+    protocol, out = (
+        type(PROTOCOL).model_validate(stored | keys | {"history": {"start": "2017-01-01", "end": "2017-12-31"}}),
+        tmp_path_factory.mktemp("zoster") / "live",
+    )
+    monitor_study(protocol, simulated, out, as_of="2018-03-31")
+    return protocol, out
+
+
+@pytest.mark.parametrize("message", LOST)
+def test_records_lost_from_the_history_or_the_new_months_are_noticed(
+    message, zoster, simulated_frames, load_into, tmp_path
+):
+    (protocol, out), (table, lost) = zoster, LOST[message]
+    db = load_into("parquet", simulated_frames | {table: simulated_frames[table].filter(~lost)})
+    out = tmp_path / "live" if "at all" in message else shutil.copytree(out, tmp_path / "live")
+    with pytest.raises(InputError, match=message):
+        monitor_study(protocol, out=out, **db)
+    if "2017-01" in message:
+        assert any(message in caution for caution in run_study(protocol, **db).manifest["cautions"])
+        assert monitor_study(protocol, out=out, as_of="2018-04-30", accept_refresh="Known", **db).look == 2
+        assert monitor_study(protocol, out=out, **db).look == 3

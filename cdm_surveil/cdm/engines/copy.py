@@ -48,7 +48,8 @@ class Copy(DuckDb):
         source = self._remote.table(schema, name)
         if source is None:
             return None
-        return describe((source.name,), ((column, SQL_TYPES[kind]) for column, (_, kind) in source.columns.items()))
+        kinds = {column: SQL_TYPES[kind] for column, (_, kind) in source.columns.items()}
+        return describe((source.name,), (kinds | dict.fromkeys(source.zoned, "timestamp with time zone")).items())
 
     def schemas_with(self, table: str) -> list[str]:
         return self._remote.schemas_with(table)

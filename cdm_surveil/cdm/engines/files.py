@@ -5,6 +5,7 @@ import csv
 import gzip
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import duckdb
 import polars as pl
 
-from ...errors import InputError
+from ...errors import InputError, InputWarning
 from ...inputs.archives import open_zip
 from ...inputs.code_pages import guess_code_page
 from ...inputs.text import MEGABYTE, marked_encoding
@@ -32,6 +33,7 @@ class _Layout(NamedTuple):
     columns: tuple[str, ...]
     separator: str
     quote: str
+    blank_lines: int
     has_header: bool = True
 
 
@@ -66,14 +68,15 @@ def _as_utf8(path: Path, scratch: Path) -> Path:
 def _layout(path: Path) -> _Layout | None:
     """A file's layout, taking its first line as the header. None for an empty file, as a failed export leaves."""
     with _open(path, "rt", encoding="utf-8-sig") as file:
-        line = file.readline(100_000).strip("\r\n")
+        lines = enumerate(line.strip("\r\n") for line in iter(partial(file.readline, 100_000), ""))
+        blank_lines, line = next((numbered for numbered in lines if numbered[1].strip()), (0, ""))
     if not line:
         return None
     separator = max(",\t;|", key=line.count)
     header = next(csv.reader([line], delimiter=separator))
     columns = tuple(name.strip().lower() or f"unnamed_{i}" for i, name in enumerate(header))
     # Athena's vocabularies are tab-separated, and a quotation mark in them is just a character.
-    return _Layout(columns, separator, "" if separator == "\t" and '"' not in line else '"')
+    return _Layout(columns, separator, "" if separator == "\t" and '"' not in line else '"', blank_lines)
 
 
 def _csv_layouts(paths: Sequence[Path]) -> dict[Path, _Layout]:
@@ -82,9 +85,11 @@ def _csv_layouts(paths: Sequence[Path]) -> dict[Path, _Layout]:
     for path in paths:
         own, before = _layout(path), next(reversed(layouts.values()), None)
         if own and before and not set(own.columns) & {c for c in before.columns if not c.startswith("unnamed_")}:
-            own = before._replace(has_header=False)
+            own = before._replace(blank_lines=own.blank_lines, has_header=False)
         if own:
             layouts[path] = own
+    if layouts and (empty := [path.name for path in paths if path not in layouts]):
+        warnings.warn(f"The part {', '.join(empty[:3])} is empty. Check that its export finished.", InputWarning, 2)
     return layouts
 
 
@@ -95,7 +100,8 @@ def _read_csv(layouts: Mapping[Path, _Layout]) -> str:
         columns = ", ".join(f"{literal(name)}: 'VARCHAR'" for name in layout.columns)
         return (
             f"SELECT * FROM read_csv({_paths([path for path, own in layouts.items() if own == layout])}, auto_detect = "
-            f"false, header = {layout.has_header}, delim = {literal(layout.separator)}, quote = '{layout.quote}', "
+            f"false, skip = {layout.blank_lines}, "
+            f"header = {layout.has_header}, delim = {literal(layout.separator)}, quote = '{layout.quote}', "
             f"escape = '{layout.quote}', nullstr = ['', 'NA', 'NULL', '\\N'], hive_partitioning = false, columns = "
             f"{{{columns}}})"
         )

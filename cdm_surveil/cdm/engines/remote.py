@@ -17,8 +17,6 @@ from .postgresql import Postgres, explain_postgres
 from .selects import RemoteTable, Stored
 
 _BATCH_ROWS = 50_000
-_INNODB = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY"
-_SNAPSHOTS = {"sqlite": ("BEGIN",), "mysql": _INNODB, "mariadb": _INNODB}
 
 
 class Remote(Interruptible):
@@ -34,7 +32,31 @@ class Remote(Interruptible):
         """Start one read-only snapshot, where the database has a way that blocks no ordinary writer."""
         if self.backend == "postgresql":
             Postgres(self._driver, self.name).lock(places, progress)
-        self._run(lambda: list(map(self._connection.exec_driver_sql, _SNAPSHOTS.get(self.backend, ()))))
+            self._send("SET LOCAL TimeZone = 'UTC'")
+        elif self.backend == "sqlite":
+            self._send("BEGIN")
+        elif self.backend in ("mysql", "mariadb"):
+            self._begin_innodb(places)
+
+    def _send(self, statement: str) -> None:
+        self._run(lambda: self._connection.exec_driver_sql(statement))
+
+    def _begin_innodb(self, places: Sequence[Place]) -> None:
+        """A table that is renamed into place after the snapshot looks empty in it, so each is held first.
+
+        A select of no rows holds a table until the transaction ends, and does not yet take the snapshot.
+        """
+        if not self._connection.dialect.default_schema_name and any(schema is None for schema, _ in places):
+            raise InputError("The URL names no database. End it with /NAME, or give --cdm-schema.")
+        tables = [table for place in places if (table := self.table(*place))]
+        self._run(self._connection.rollback)
+        self._send("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        self._send("START TRANSACTION READ ONLY")
+        for table in tables:
+            nothing: sa.Select[Any] = sa.select(sa.literal_column("1")).select_from(table.clause()).limit(0)
+            # If it is needed, the select that reads it gives the cause.
+            with suppress(InputError):
+                self.stream(nothing, lambda rows: None)
 
     @cached_property
     def _inspector(self) -> sa.Inspector:
@@ -77,7 +99,8 @@ class Remote(Interruptible):
         except NoSuchTableError:
             return None
         described = {c["name"].strip().lower(): (c["name"], self._stored(c["type"])) for c in columns}
-        return RemoteTable(schema, real, described) if described else None
+        zoned = frozenset(c["name"].strip().lower() for c in columns if getattr(c["type"], "timezone", False))
+        return RemoteTable(schema, real, described, zoned) if described else None
 
     def table(self, schema: str | None, name: str) -> RemoteTable | None:
         if (schema, name) not in self._tables:

@@ -33,11 +33,15 @@ class Stored(Enum):
 
 @dataclass(frozen=True)
 class RemoteTable:
-    """A table in the source. `columns` maps a lower-case name to the real name and how it is stored."""
+    """A table in the source. `columns` maps a lower-case name to the real name and how it is stored.
+
+    `zoned` are its timestamps with a time zone.
+    """
 
     schema: str | None
     name: str
     columns: Mapping[str, tuple[str, Stored]]
+    zoned: frozenset[str] = frozenset()
 
     def clause(self) -> sa.TableClause:
         # The columns have no type, so that values arrive as the driver gives them.

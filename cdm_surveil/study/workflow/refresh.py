@@ -3,14 +3,19 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from ...cdm.attrition import Attrition, ExposureStep, OutcomeStep, PopulationStep, Step
+from ...cdm.flow import in_words
+from ...cdm.survey import About
 from ...errors import InputError
 from ...results.manifest import AcceptedRefresh
 from ...results.model import Results
+from ...results.schema import SERIES
 
 # A count has collapsed below this share of what it was. It has jumped above a multiple that is higher for what
 # arrives late. Either change must also be this many Poisson standard errors.
@@ -70,19 +75,46 @@ def _counts(last: Results, now: Attrition) -> Iterator[_Count]:
     yield from (_Count(f"records of {name}", ever[name], math.inf) for name in ever if name not in controls)
 
 
-def check_refresh(last: Results, now: Attrition, reason: str | None) -> AcceptedRefresh | None:
-    """Refuse data whose counts up to the last look's cutoff have collapsed or jumped, unless a `reason` accepts them.
+def _background(last: Results, look: Results) -> Iterator[_Count]:
+    """The events in each analysis's history, where the two looks define it alike. It is small beside all the past."""
+    keys = {"history", "population", "washout_days", "age_from", "analyses", "negative_controls", "exposures", "seed"}
+    if last.protocol.model_dump(include=keys) != look.protocol.model_dump(include=keys):
+        return
+    both = last.estimates.join(look.estimates, on=SERIES).filter(pl.col("is_control") == pl.col("is_control").any())
+    for variant in last.protocol.variants:
+        # With an estimated baseline, a stratum's history counts only once it has risk days.
+        if variant.spec.against_history:
+            own = both.filter(analysis=variant.id, exposure=last.protocol.exposures[0].id)
+            change = _Change(int(own["comparison_events"].sum()), int(own["comparison_events_right"].sum()))
+            yield _Count(
+                f"events in the history of {variant.id}", change, _JUMPED if variant.spec.poisson else math.inf
+            )
 
-    `now` is what that look would count today. Returns what to record, if there was anything to accept.
+
+def check_refresh(
+    look: Results, about: About, last: Results | None, now: Attrition | None, reason: str | None
+) -> Results:
+    """The new look, unless its data lack records or have collapsed or jumped since the `last` look.
+
+    `now` is what that look would count today. A `reason` accepts such data, and goes on the new look's record.
     """
-    changes = tuple(f"{c.what}: {c.change.then:,} then, {c.change.now:,} now" for c in _counts(last, now) if c.suspect)
-    if not changes:
-        return None
-    if reason and re.search(r"\w", reason):
-        return AcceptedRefresh(" ".join(reason.split()), changes)
-    look, listing = last.facts.looks[-1], "".join(f"\n  {change}" for change in changes[:20])
-    raise InputError(
-        f"The data up to {look.cutoff} are not as they were at look {look.look}:{listing}\nNo look was taken. If a "
-        "refresh failed or is under way, run again once it is whole. If these data are right, run once with "
-        '--accept-refresh "the reason", which goes on the record.'
-    )
+    facts = look.facts.looks[-1]
+    thin, known = about.thin_by(facts.cutoff), (last and last.facts.looks[-1].thin_months) or ()
+    counts = [*_counts(last, now), *_background(last, look)] if last and now else []
+    changes = [f"{c.what}: {c.change.then:,} then, {c.change.now:,} now" for c in counts if c.suspect]
+    changes += in_words([month for month in thin if " ".join(month) not in known])
+    changes += [f"{table} has no records at all" for table in about.empty]
+    facts, cautions = replace(facts, thin_months=tuple(map(" ".join, thin)) or None), look.facts.cautions
+    if changes and not re.search(r"\w", reason or ""):
+        before = last and last.facts.looks[-1]
+        since = f" Counts are up to {before.cutoff}, at look {before.look} and now." if before else ""
+        listing = "".join(f"\n  {change}" for change in changes[:20])
+        raise InputError(
+            f"These data do not look whole.{since}{listing}\nNo look was taken. If a refresh failed or is under way, "
+            'run again once it is whole. If the data are right, run once with --accept-refresh "the reason", which '
+            "goes on the record."
+        )
+    if changes and reason:
+        facts = replace(facts, accepted_refresh=AcceptedRefresh(" ".join(reason.split()), tuple(changes)))
+        cautions += (f"Data that did not look whole were accepted: {' '.join(reason.split())}",)
+    return Results.of(replace(look.facts, looks=(facts,), cautions=cautions), look.tables)

@@ -158,6 +158,14 @@ def test_mariadb_with_select_rights_alone_and_no_mixing_of_two_refreshes(load_in
     refresh = once_begun("DELETE FROM condition_occurrence")
     assert run_study(SCCS, **db, progress=refresh).estimates["observed"].to_list() == [1]
     assert counts(SCCS, db) == [(0, 0)]
+    execute(owner, "CREATE TABLE staged LIKE drug_exposure")
+    swap = "SET STATEMENT lock_wait_timeout = 0 FOR RENAME TABLE drug_exposure TO old, staged TO drug_exposure"
+    with pytest.raises(sa.exc.OperationalError, match="Lock wait"):
+        run_study(SCCS, **db, progress=once_begun(swap))
+    with pytest.raises(InputError, match="names no database"):
+        run_study(SCCS, db["db"])
+    with pytest.raises(InputError, match="concept_ancestor, which is not in the schema vocab"):
+        run_study(SCCS, **db, vocabulary_schema="vocab")
 
 
 @pytest.mark.parametrize("interrupted", [False, True])

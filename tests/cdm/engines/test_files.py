@@ -33,6 +33,7 @@ SECOND_PARTS = {
     "other order": lambda rows: rows.select(reversed(rows.columns)).write_csv(),
     "other case and separator": lambda rows: rows.rename(str.upper).write_csv(separator=";"),
     "no header": lambda rows: rows.write_csv(include_header=False),
+    "a blank line first": lambda rows: "\n" + rows.write_csv(),
     "no end date": lambda rows: rows.drop("condition_end_date").write_csv(),
 }
 
@@ -41,7 +42,8 @@ SECOND_PARTS = {
 def test_each_part_is_read_by_its_own_header(form, parts):
     for name, text in {"0": "", "1": EVENTS[:1].write_csv(), "2": SECOND_PARTS[form](EVENTS[1:])}.items():
         (parts / f"{name}.csv").write_text(text)
-    assert counts(SCCS, {"db": parts.parent}) == RIGHT
+    with pytest.warns(InputWarning, match=r"0\.csv is empty"):
+        assert counts(SCCS, {"db": parts.parent}) == RIGHT
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
