@@ -99,15 +99,17 @@ def review_words(view: View, exposure: str, analysis: str, outcome: str) -> str 
 
 
 def _diagnostics(view: View, keys: tuple[str, str, str]) -> list[str]:
-    failed, checks = verdicts.failed_checks(view, *keys), view.checks(*keys)
-    by_status = {
+    failed, checks = (DIAGNOSTICS[name] for name in verdicts.failed_checks(view, *keys)), view.checks(*keys)
+    others = {
         word: verdicts.labels([row.diagnostic for row in checks if row.status == status])
-        for word, status in (("Failed", "FAIL"), ("Passed", "PASS"), ("Not evaluated", "NOT EVALUATED"))
+        for word, status in (("Passed", "PASS"), ("Not evaluated", "NOT EVALUATED"))
     }
-    listing = " ".join(f"{word}: {names}." for word, names in by_status.items() if names)
     trust = summary.trust(view, *keys[:2])
-    causes = (DIAGNOSTICS[name].advice.split(". ")[0].rstrip(".") + "." for name in failed)
-    return [" ".join([listing, *causes]), f"{trust.label}. {trust.detail.split(' Supporting rules')[0]}"]
+    return [
+        *(f"Failed: {check.label.lower()}. {check.advice.split('. ')[0].rstrip('.')}." for check in failed),
+        " ".join(f"{word}: {names}." for word, names in others.items() if names),
+        f"{trust.detail.split(' Supporting rules')[0]} {trust.label}.",
+    ]
 
 
 def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterator[str]:
@@ -153,7 +155,7 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
                 others[:_MOST_ANALYSES],
                 len(others[_MOST_ANALYSES:]),
                 cluster_words(view, line.exposure, line.outcome) or "No scan is stored or shown for this look.",
-                "Subgroups are exploratory: among so many, some differ by chance."
+                "Subgroups, with their events in brackets, are exploratory: among so many, some differ by chance."
                 if explored
                 else "No subgroups are shown.",
                 _diagnostics(view, keys),

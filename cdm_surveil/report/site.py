@@ -16,6 +16,7 @@ from .view import View
 
 # Beyond this many pages, controls get one only for the primary analysis, which keeps the file small.
 _MOST_PAGES = 6_000
+_FEW_TICKS = [0.1, 0.3, 1, 3, 10, 100]
 
 
 def _checks_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
@@ -201,6 +202,10 @@ def _alert_figures(view: View, page: aftermath.AlertPage) -> Iterator[Figure]:
                 "font": layout["font"] | {"size": 10},
                 "title": layout["title"] | {"font": {"size": 11}},
             }
+            for axis in (layout["xaxis"], layout["yaxis"]):
+                axis |= {"title": axis.get("title", {}) | {"font": {"size": 10}}, "tickangle": 0}
+            if layout["xaxis"].get("type") == "log":
+                layout["xaxis"] |= {"tickvals": _FEW_TICKS, "ticktext": [f"{tick:g}" for tick in _FEW_TICKS]}
             yield figure
 
 

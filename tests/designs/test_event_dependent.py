@@ -43,7 +43,7 @@ def test_the_r_packages_estimates_and_intervals(reference):
 
 def cases(generator, count, rr, gap=(21, 40)):
     """The days of events, and of up to three doses, none of which follows the event. The rate halves on day 100."""
-    size, days = 6 * count, np.arange(200)
+    size, days = min(6 * count, 2000), np.arange(200)
     doses = np.cumsum([generator.integers(0, 120, size), *generator.integers(*gap, (2, size))], axis=0).T
     since = days[None, None, :] - doses[:, :, None]
     rates = np.where(days < 100, 2, 1) * np.where(((since >= 1) & (since <= 14)).any(axis=1), rr, 1)
