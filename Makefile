@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-WHOLE_RUNS := tests/cli tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
+WHOLE_RUNS := tests/cli tests/cdm/engines/test_files.py tests/cdm/engines/test_copy.py tests/stats/scan \
+	tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
 	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
 
 .PHONY: demo test test-slow test-mariadb test-spark test-lowest lint docs
@@ -22,7 +23,7 @@ test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark
 
 test-lowest: $(VENV)-lowest/installed
-	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not spark" $(WHOLE_RUNS)
+	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not spark and not slow" $(WHOLE_RUNS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .

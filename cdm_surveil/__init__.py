@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         monitor_study,
         pool_network,
         run_study,
+        scan_study,
         write_report,
     )
     from .protocol import load_protocol
@@ -41,6 +42,7 @@ __all__ = [
     "read_profile",
     "read_profiles",
     "run_study",
+    "scan_study",
     "write_profile",
     "write_report",
 ]

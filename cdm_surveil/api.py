@@ -17,11 +17,12 @@ from .protocol import Protocol, load_protocol
 from .protocol.reader import load_cohort
 from .report import render
 from .results.exchange import export_files, zipped
+from .results.manifest import Kind
 from .results.model import Results
 from .results.people import LONGEST_NUMBER, check_place, write_people
 from .results.store import REPORT, load_results, write_file
 from .stats import NetworkPriors
-from .study import cases, evaluate, monitor, network, run
+from .study import cases, evaluate, monitor, network, run, scan
 from .study.pooling.pool import Settings
 from .study.workflow.live import MonitorOutcome
 from .study.workflow.options import Options
@@ -88,6 +89,49 @@ def run_study(
     source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
     options = Options(database_id, as_date(as_of), jobs, progress)
     return run.run(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
+
+
+def scan_study(
+    protocol: Protocol | PathLike,
+    db: PathLike,
+    out: PathLike | None = None,
+    *,
+    cdm_schema: str | None = None,
+    vocabulary_schema: str | None = None,
+    copy: bool = False,
+    copy_dir: PathLike | None = None,
+    database_id: str | None = None,
+    as_of: date | str | None = None,
+    jobs: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = quiet,
+) -> Results:
+    """Scan every diagnosis for a cluster in the days after each exposure. A cluster is a hypothesis.
+
+    Args:
+        protocol: A protocol, of which the exposures, population, controls and `scan` settings are used.
+        db: As for `run_study`, like the other arguments but for `as_of`.
+        out: A folder for the results and the report; without it nothing is stored.
+        cdm_schema: The CDM's schema.
+        vocabulary_schema: The vocabulary's schema.
+        copy: Read PostgreSQL by copying.
+        copy_dir: The place for a copy.
+        database_id: The database's name in the results.
+        as_of: Use no day after this.
+        jobs: Cores to use.
+        overwrite: Replace another scan's results in `out`.
+        progress: Called with a step's name, the parts done and the parts in all.
+
+    Returns:
+        Results whose table `scan` has each concept's likeliest window, with its `p` and `calibrated_p`.
+
+    Example:
+        >>> scan_study("demo", "cdm")["scan"]["calibrated_p"][0]
+        0.001
+    """
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+    options = Options(database_id, as_date(as_of), jobs, progress)
+    return scan.scan(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
 
 
 def cohort_entries(
@@ -169,6 +213,10 @@ def list_cases(
         'risk'
     """
     study, path = _protocol(protocol), None if out is None else Path(out)
+    if study.diagnostics.blind:
+        warnings.warn(
+            "A line list shows an outcome's counts, even if its results are blinded.", InputWarning, stacklevel=2
+        )
     if path:
         check_place(path, (".csv", ".xlsx"))
         if path.exists() and not overwrite:
@@ -301,8 +349,9 @@ def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: 
         True
     """
     loaded = _results(results)
-    if loaded.facts.kind.pooled:
-        raise InputError("These are a network's results. Export a folder that `run` or `monitor` wrote.")
+    if loaded.facts.kind.pooled or loaded.facts.kind == Kind.SCAN:
+        whose = "network" if loaded.facts.kind.pooled else "scan"
+        raise InputError(f"These are a {whose}'s results. Export a folder that `run` or `monitor` wrote.")
     if Path(out).suffix.lower() != ".zip":
         raise InputError(f"--out must be a .zip file, not {out}.")
     files = export_files(loaded, withhold_small)

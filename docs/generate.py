@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from cdm_surveil.cohorts import model as cohorts
 from cdm_surveil.cohorts import selection, subgroups
-from cdm_surveil.protocol import Protocol, analyses, periods, population, settings
+from cdm_surveil.protocol import Protocol, analyses, periods, population, scan, settings
 from cdm_surveil.results.schema import FORMAT_VERSION, TABLES
 
 _NOTE = "<!-- Written by docs/generate.py; edit the source, then run `make docs`. -->"
@@ -28,6 +28,7 @@ _SECTIONS = (
     ("An exposure", cohorts.Exposure, cohorts.Cohort),
     ("An outcome", cohorts.Outcome, cohorts.Cohort),
     ("A cohort of the `population`", population.Membership, cohorts.Cohort),
+    ("An outcome's `ppv`", cohorts.PredictiveValue, None),
     ("`cohort_table`", cohorts.CohortTable, None),
     ("A negative control", cohorts.Control, None),
     ("Every analysis", analyses.Analysis, None),
@@ -39,6 +40,7 @@ _SECTIONS = (
     ("A subgroup", subgroups.Subgroup, None),
     ("`testing`", settings.Testing, None),
     ("`diagnostics`", settings.Diagnostics, None),
+    ("`scan`", scan.Scan, None),
 )
 
 

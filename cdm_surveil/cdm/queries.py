@@ -16,6 +16,7 @@ from ..frames import Sex
 from ..protocol import Protocol
 from ..protocol.analyses import Cox, SelfControlled
 from ..protocol.periods import add_months, day_number
+from ..protocol.scan import CLOSE_DOSE_DAYS
 from ..protocol.spans import Span
 from .templates import Templates
 from .vocabulary import vocabulary_queries
@@ -180,6 +181,21 @@ class Queries:
             reach=reach,
             of_interest=len(self.protocol.outcomes),
             concurrent_background=any(span.kind == "lingering" for _, span in self.spans),
+        )
+
+    def scan(self, template: str, **values: Any) -> str:
+        """One of a scan's queries."""
+        settings, controls = self.protocol.scan, self._outcomes[len(self.protocol.outcomes) :]
+        return self._extraction(
+            template,
+            scan=settings,
+            close_dose_days=CLOSE_DOSE_DAYS,
+            of_interest=len(self.protocol.exposures),
+            visits=settings.visits and visits_of(settings.visits),
+            included=settings.include and with_descendants(settings.include),
+            excluded=settings.exclude and with_descendants(settings.exclude),
+            controls=[control.entry[0].concepts for control in controls if isinstance(control, Definition)],
+            **values,
         )
 
     def case_details(self, outcome: int) -> str:

@@ -105,6 +105,16 @@ def _end_cautions(covered: Coverage, last_cutoff: date) -> Iterator[str]:
         )
 
 
+def data_cautions(queries: Queries, facts: About) -> Iterator[str]:
+    """Where the records fall short of the study, or may be misread."""
+    yield from _end_cautions(facts.coverage, queries.last_cutoff)
+    yield from (f"The table {table} has no records at all. Check that its loading finished." for table in facts.empty)
+    for words in in_words(facts.thin_by(queries.last_cutoff)):
+        yield f"{words}, which can hide an effect or make one. Check its loading."
+    if queries.tables.zoned:
+        yield "Some dates are stored as timestamps with a time zone. Each is taken as its day in UTC."
+
+
 def _prevalent_users(queries: Queries, attrition: Attrition) -> Iterator[str]:
     for exposure, share in zip(queries.exposures, attrition.used_before, strict=True):
         if 1 in exposure.dose_numbers and not exposure.new_user_days and share > _MANY:
@@ -130,14 +140,7 @@ def cautions(queries: Queries, facts: About, vocabulary: Vocabulary, attrition: 
                 f"The data start on {facts.data_start}, so after the washout they do not cover the start of the "
                 f"{name} ({start})."
             )
-    notes += _end_cautions(facts.coverage, queries.last_cutoff)
-    notes += [f"The table {table} has no records at all. Check that its loading finished." for table in facts.empty]
-    notes += [
-        f"{words}, which can hide an effect or make one. Check its loading."
-        for words in in_words(facts.thin_by(queries.last_cutoff))
-    ]
-    if queries.tables.zoned:
-        notes.append("Some dates are stored as timestamps with a time zone. Each is taken as its day in UTC.")
+    notes += data_cautions(queries, facts)
     if attrition.at(PopulationStep.IN_ORDER)[0].records < attrition.at(PopulationStep.PERIODS)[0].records:
         notes.append(
             "Observation periods with no person, or that end before they start, were dropped; see the attrition."

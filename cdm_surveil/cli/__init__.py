@@ -27,8 +27,8 @@ app = typer.Typer(
 )
 for command in (
     studies.demo, tools.init, cohorts.concepts, cohorts.cohort, studies.check, studies.run, studies.monitor,
-    studies.cases, tools.sql, sharing.report, sharing.evaluate, sharing.export, sharing.network, tools.plan,
-    tools.case_series, tools.simulate,
+    studies.scan, studies.cases, tools.sql, sharing.report, sharing.evaluate, sharing.export, sharing.network,
+    tools.plan, tools.case_series, tools.simulate,
 ):  # fmt: skip
     app.command()(command)
 

@@ -142,3 +142,29 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
         trust = summary.overall_trust(view, exposure)
         print(f"{exposure}: {trust.label}. {trust.detail}")
     print(f"Report: {report_in(folder)}")
+
+
+def scan_findings(results: Results, folder: Path) -> None:
+    """A scan's likeliest findings, and its report's path."""
+    from ..report import scan, wording
+    from ..report.view import View
+
+    view = View(results)
+    leads = [finding.lead for section in scan.sections(view) for finding in section.findings]
+    cautions(results.facts.cautions)
+    print(f"{'Simulated data. ' * view.synthetic}{view.protocol.name}: {wording.plural(len(leads), 'finding')}.")
+    rows = [
+        (
+            row.exposure,
+            f"{scan.name_of(row)} ({row.concept_id})",
+            f"{row.first_day} to {row.last_day}",
+            f"{row.observed:,} / {wording.number(row.expected, 1)}",
+            f"{row.p:.3g}",
+            "not calibrated" if row.calibrated_p is None else f"{row.calibrated_p:.3g}",
+        )
+        for row in leads[:_MOST_ROWS]
+    ]
+    if rows:
+        table(("Exposure", "Concept", "Days", "Events / expected", "p", "Calibrated p"), rows)
+        print("A cluster is a hypothesis. Test it on other data; repeating a scan is not a sequential test.")
+    print(f"Report: {report_in(folder)}")

@@ -178,3 +178,27 @@ def cases(
         "Fill in `confirmed` with yes or no, and `onset_date` where it differs. Then name the file as the "
         "outcome's `review:`."
     )
+
+
+def scan(
+    protocol: ProtocolName,
+    db: Db,
+    out: Out,
+    cdm_schema: CdmSchema = None,
+    vocabulary_schema: VocabularySchema = None,
+    copy: Copy = False,
+    copy_dir: CopyDir = None,
+    database_id: DatabaseId = None,
+    as_of: Annotated[str | None, Option(metavar="DATE", help="Use no day after this.")] = None,
+    jobs: Jobs = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace another scan's results in DIR.")] = False,
+) -> None:
+    """Scan every diagnosis for a cluster in the days after each exposure."""
+    from ..api import scan_study
+
+    with console.progress() as progress:
+        results = scan_study(
+            protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
+            copy=copy, copy_dir=copy_dir, as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
+        )  # fmt: skip
+    console.scan_findings(results, out)

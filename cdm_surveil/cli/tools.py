@@ -170,6 +170,9 @@ def simulate(
         str, Option(metavar="E", help="pre-covid (2007 to mid-2019), or covid (2017 to 2022, with its vaccines).")
     ] = "pre-covid",
     overwrite: Annotated[bool, Option("--overwrite", help="Replace what is there.")] = False,
+    diagnoses: Annotated[
+        int, Option(metavar="N", help="Add a hierarchy of so many codes, for `scan`. An effect on `siblings` raises 8.")
+    ] = 0,
 ) -> None:
     """Write a synthetic CDM with known truth."""
     from .. import simulate as simulator
@@ -178,7 +181,9 @@ def simulate(
 
     effects = tuple(simulator.Effect.parse(text) for text in effect if text != "none") if effect else DEFAULT_EFFECTS
     off = tuple(name.replace("-", "_") for name in without or ())
-    scenario = simulator.Scenario(persons, seed, off, effects, drift, as_date(snapshot, "--snapshot"), delay_days, era)
+    scenario = simulator.Scenario(
+        persons, seed, off, effects, drift, as_date(snapshot, "--snapshot"), delay_days, era, diagnoses
+    )
     with console.progress() as progress:
         simulator.simulate(scenario, out, cdm_schema=cdm_schema, overwrite=overwrite, progress=progress)
     planted = "; ".join(

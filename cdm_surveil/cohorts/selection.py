@@ -55,7 +55,7 @@ Domains = Annotated[DomainName | tuple[DomainName, ...], BeforeValidator(_domain
 _Codes = Annotated[
     tuple[Annotated[Id, AfterValidator(_code)], ...], BeforeValidator(as_list), Field(min_length=1, max_length=5_000)
 ]
-_Visits = Annotated[tuple[Annotated[VisitKind | Concept, BeforeValidator(_visit)], ...], BeforeValidator(as_list)]
+Visits = Annotated[tuple[Annotated[VisitKind | Concept, BeforeValidator(_visit)], ...], BeforeValidator(as_list)]
 
 
 class Selection(Model):
@@ -77,7 +77,7 @@ class Selection(Model):
     codes: dict[Id, _Codes] = Field(default_factory=dict)
     """Source codes by vocabulary, as `{ICD10CM: [G61.0, "I40.*"]}`. They are looked up in `concept`, with or without
     the dot, and matched to a record's source concept."""
-    visits: _Visits = ()
+    visits: Visits = ()
     """Keep records dated within a visit of these kinds: `inpatient` (9201 or 262), `emergency` (9203 or 262),
     `outpatient` (9202) or concept ids, with descendants."""
     position: Literal["any", "primary"] = "any"

@@ -17,6 +17,7 @@ from .analyses import Analysis, Cox, Design, Stratified
 from .conflicts import conflicts
 from .periods import Looks, Period, Periods, each_period
 from .population import Population
+from .scan import Scan
 from .settings import Diagnostics, Testing
 from .spans import Span
 from .variants import Variant, variants
@@ -62,6 +63,8 @@ class Protocol(Model):
     """The sequential tests."""
     diagnostics: Diagnostics = Diagnostics()
     """The diagnostics' thresholds."""
+    scan: Scan = Scan()
+    """The settings of `cdm-surveil scan`."""
     lag_days: Days = 0
     """For `monitor`: the most recent days of data that are too incomplete to use."""
     completeness: dict[Days, Annotated[float, Field(gt=0, le=1)]] = Field(default_factory=dict)

@@ -85,14 +85,32 @@ def review_words(view: View, exposure: str, analysis: str, outcome: str) -> str 
             estimate += (
                 f", or {w.interval(row.posterior_median, row.posterior_low, row.posterior_high)} corrected for bias"
             )
+        ppv = "The predictive value that the protocol gives is used for comparison time."
+        none_true = row.reviewed_risk and not (row.confirmed_risk or row.confirmed_comparison)
+        lacking = (
+            "No reviewed event was a true case, so there is no estimate."
+            if none_true
+            else "There are too few true events for an estimate."
+        )
         parts = [
-            f"Of {w.count(row.observed)} events on risk days, {w.count(row.reviewed_risk)} were reviewed and "
-            f"{w.count(row.confirmed_risk)} confirmed; for comparison time, {w.count(row.reviewed_comparison)} and "
-            f"{w.count(row.confirmed_comparison)}.",
-            f"Onset dates moved {w.count(row.moved)} into or out of the risk days." * bool(row.moved),
+            (
+                f"Of {w.count(row.observed)} events on risk days, {w.count(row.reviewed_risk)} were reviewed and "
+                f"{w.count(row.confirmed_risk)} confirmed; in comparison time, {w.count(row.reviewed_comparison)} and "
+                f"{w.count(row.confirmed_comparison)}."
+            )
+            * bool(row.reviewed_risk or row.reviewed_comparison),
+            ppv * row.with_ppv,
+            (
+                f"Onset dates moved {w.count(row.moved)} to another kind of time"
+                + (
+                    ", and unreviewed events are taken to move alike."
+                    if row.true_events is None
+                    else f", which leaves {w.count(row.true_events)} on risk days."
+                )
+            )
+            * bool(row.moved),
             f"Rows that match no event: {w.count(row.unmatched)}." * bool(row.unmatched),
-            f"{estimate}." if row.status == "ok" else "Too few are left for an estimate.",
-            _BASES[row.basis],
+            f"{estimate}. {_BASES[row.basis]}" if row.status == "ok" else lacking,
         ]
         return " ".join(filter(None, parts))
     return None
@@ -155,7 +173,8 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
                 others[:_MOST_ANALYSES],
                 len(others[_MOST_ANALYSES:]),
                 cluster_words(view, line.exposure, line.outcome) or "No scan is stored or shown for this look.",
-                "Subgroups, with their events in brackets, are exploratory: among so many, some differ by chance."
+                "Subgroups, with their events in brackets unless one count is small, are exploratory: "
+                "among so many, some differ by chance."
                 if explored
                 else "No subgroups are shown.",
                 _diagnostics(view, keys),

@@ -73,12 +73,17 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
+def _asset(name: str) -> Markup:
+    return Markup((_ASSETS / name).read_text(encoding="utf-8"))
+
+
+def render_plain(template: str, view: View, **values: Any) -> str:
+    """A page with no script."""
+    return _environment().get_template(template).render(view=view, report_css=_asset("report.css"), **values)
+
+
 def render_page(template: str, view: View, panels: Panels, **values: Any) -> str:
     from plotly.offline import get_plotlyjs
 
-    assets = {
-        name.replace(".", "_"): Markup((_ASSETS / name).read_text(encoding="utf-8"))
-        for name in ("report.css", "report.js")
-    }
-    page = _environment().get_template(template)
-    return page.render(view=view, data=panels.as_script(), plotly=Markup(get_plotlyjs()), **assets, **values)
+    scripts = {"data": panels.as_script(), "plotly": Markup(get_plotlyjs()), "report_js": _asset("report.js")}
+    return render_plain(template, view, **scripts, **values)

@@ -24,6 +24,7 @@ class Kind(StrEnum):
     EXPORT = "export"
     NETWORK = "network"
     NETWORK_MONITOR = "network --monitor"
+    SCAN = "scan"
     WORK = "work"
 
     @property

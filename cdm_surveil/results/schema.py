@@ -116,6 +116,11 @@ TABLES: dict[str, Table[Any]] = {
     "network_sites": Table(records.SiteEstimate),
     "network_shares": Table(records.SiteShare),
     "network_priors": Table(records.PriorSensitivity),
+    "scan": Table(records.ScannedConcept),
+    "scan_controls": Table(records.ScannedControl),
+    "scan_doses": Table(records.ScannedDoses),
+    "scan_days": Table(records.ClusterDays),
+    "scan_codes": Table(records.ClusterCode),
 }
 _NAMES = {table.record: name for name, table in TABLES.items()}
 

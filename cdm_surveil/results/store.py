@@ -148,7 +148,7 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Read the results that `run`, `monitor` or `network` stored, in this release or an earlier one.
+    """Read the results that `run`, `monitor`, `network` or `scan` stored, in this release or an earlier one.
 
     Args:
         folder: The results folder.

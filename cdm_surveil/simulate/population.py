@@ -57,6 +57,16 @@ class Records:
     def where(self, keep: NDArray[Any]) -> "Records":
         return Records(self.person[keep], self.day[keep], self.concept[keep], self.number[keep])
 
+    def windows(self, first_day: int, last_day: int, people: People) -> tuple[Ints, Ints, Ints]:
+        """The person, first day and last day of this window of each dose, within observation.
+
+        A window stops where the next dose's starts, so that an overlap does not get an effect twice.
+        """
+        followed = np.append(np.diff(self.person) == 0, False)[: len(self.day)]
+        stops = np.where(followed, np.roll(self.day, -1) + first_day - 1, people.last[self.person])
+        first, last = self.day + first_day, np.minimum.reduce([self.day + last_day, stops, people.last[self.person]])
+        return self.person[first <= last], first[first <= last], last[first <= last]
+
 
 def draw_people(count: int, era: Era, rng: np.random.Generator) -> People:
     born = era.first_day - rng.integers(1, int(78 * _YEAR), count)
@@ -110,13 +120,13 @@ def _poisson_process(
     return person[row], np.minimum(day, last[row])
 
 
-def _within(person: Ints, day: Ints, doses: Records, first_day: int, last_day: int) -> NDArray[np.bool_]:
+def within(person: Ints, day: Ints, doses: Records, first_day: int, last_day: int) -> NDArray[np.bool_]:
     """Whether each event is in this window of any dose."""
     keys, points = doses.person * 100_000 + doses.day, person * 100_000 + day
     return np.asarray(np.searchsorted(keys, points - first_day, "right") > np.searchsorted(keys, points - last_day))
 
 
-def _with_effect(effect: Effect, doses: Records, people: People) -> Records:
+def with_effect(effect: Effect, doses: Records, people: People) -> Records:
     """The doses that have this effect."""
     keep = np.ones(len(doses.day), dtype=bool)
     if effect.dose:
@@ -151,21 +161,13 @@ def draw_events(
         if scenario.has("healthy_vaccinee"):
             changes += [Effect(name, "", _POSTPONED_RR, -_POSTPONED_DAYS, -1) for name in scenario.seasons or ["covid"]]
         for effect in changes:
-            given, rr = _with_effect(effect, doses[effect.vaccine], people), effect.rr
+            given, rr = with_effect(effect, doses[effect.vaccine], people), effect.rr
             first_day, last_day = effect.first_day, effect.last_day
             if rr < 1:
-                keep = ~_within(person, day, given, first_day, last_day) | (rng.random(len(day)) < rr)
+                keep = ~within(person, day, given, first_day, last_day) | (rng.random(len(day)) < rr)
                 person, day = person[keep], day[keep]
                 continue
-            # A window stops where the next dose's starts, so that an overlap does not get the effect twice.
-            following = np.where(
-                np.append(np.diff(given.person) == 0, False)[: len(given.day)], np.roll(given.day, -1), era.last_day + 1
-            )
-            first = given.day + first_day
-            last = np.minimum(np.minimum(given.day + last_day, following + first_day - 1), people.last[given.person])
-            who = given.person[first <= last]
-            extra = _poisson_process(
-                who, first[first <= last], last[first <= last], weights[who] * (rr - 1), cumulative, era, rng
-            )
+            who, first, last = given.windows(first_day, last_day, people)
+            extra = _poisson_process(who, first, last, weights[who] * (rr - 1), cumulative, era, rng)
             person, day = np.append(person, extra[0]), np.append(day, extra[1])
         yield outcome, person, day

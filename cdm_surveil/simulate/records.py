@@ -8,6 +8,7 @@ import polars as pl
 from ..cdm.survey import SYNTHETIC_SOURCE
 from ..protocol.periods import from_day_number
 from .covid import CELECOXIB, INFECTION, SUPPLY_DAYS, draw_covid_doses, draw_infections
+from .hierarchy import draw_diagnoses, hierarchy
 from .population import Ints, People, draw_doses, draw_events, draw_people
 from .scenario import ERAS, Scenario, load_shipped
 
@@ -59,7 +60,7 @@ def _at_random(people: People, counts: Ints, rng: np.random.Generator) -> tuple[
 
 
 def _clinical_rows(
-    people: People, scenario: Scenario, rng: np.random.Generator, late: np.random.Generator
+    people: People, scenario: Scenario, rng: np.random.Generator, late: np.random.Generator, coding: np.random.Generator
 ) -> dict[str, list[_Rows]]:
     rows: dict[str, list[_Rows]] = {table: [] for table in _CLINICAL}
     covid = scenario.era == "covid"
@@ -94,6 +95,8 @@ def _clinical_rows(
     so_far = sum(np.bincount(person, minlength=len(years)) for parts in rows.values() for person, _, _ in parts)
     rows["measurement"].append((*_at_random(people, np.maximum(LEAST_ROWS - so_far, 0), rng), _WEIGHT))
     rows["condition_occurrence"][:events] = delayed
+    if scenario.diagnoses:
+        rows["condition_occurrence"].append(draw_diagnoses(people, doses, scenario, coding))
     return rows
 
 
@@ -122,7 +125,7 @@ def _clinical_table(table: str, parts: list[_Rows], first_id: int, last_day: int
 
 def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
     """The rows of one chunk of people."""
-    rng, late = (np.random.default_rng([scenario.seed, stream, number]) for stream in (1, 2))
+    rng, late, coding = (np.random.default_rng([scenario.seed, stream, number]) for stream in (1, 2, 4))
     people = draw_people(min(CHUNK, scenario.persons - number * CHUNK), ERAS[scenario.era], rng)
     first_id, last_day = number * CHUNK + 1, scenario.last_day
     ids, born, enrolled = (
@@ -150,7 +153,7 @@ def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
         "death": pl.DataFrame({"person_id": ids[dead], "death_date": _dates(people.last[dead])}),
         **{
             table: _clinical_table(table, parts, first_id, last_day)
-            for table, parts in _clinical_rows(people, scenario, rng, late).items()
+            for table, parts in _clinical_rows(people, scenario, rng, late, coding).items()
         },
     }
 
@@ -178,7 +181,11 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
             c + _LOCAL: (f"{name}, simulated subtype", "Condition") for c in concept_ids
         }
         links += [(concept, concept + _LOCAL) for concept in concept_ids]
-    ancestry = [(*link, 1, 1) for link in links] + [(concept, concept, 0, 0) for concept in concepts]
+    ancestry = [(*link, 1, 1) for link in links]
+    if scenario.diagnoses:
+        concepts |= {concept: (name, "Condition") for concept, name in hierarchy(scenario).names().items()}
+        ancestry += hierarchy(scenario).ancestry()
+    ancestry += [(concept, concept, 0, 0) for concept in concepts]
     levels = ["ancestor_concept_id", "descendant_concept_id", "min_levels_of_separation", "max_levels_of_separation"]
     vocabulary, released = "Simulated subset", from_day_number(scenario.last_day)
     effects = {

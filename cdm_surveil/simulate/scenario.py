@@ -18,7 +18,9 @@ from ..protocol.reader import load_cohort
 
 MECHANISMS = ("age", "season", "drift", "frailty", "healthy_vaccinee")
 COVID_BRANDS = ("pfizer", "moderna", "janssen")
-MOST_PERSONS = 50_000_000
+MOST_PERSONS, _MOST_DIAGNOSES = 50_000_000, 100_000
+# The outcome that stands for the first family of a hierarchy's codes.
+SIBLINGS = "siblings"
 # The shipped protocol and exposure that define each season, its uptake's log odds a decade of age, and its doses.
 _SEASONS = {
     "h1n1": ("h1n1", 0, 0.2, 1),
@@ -122,6 +124,8 @@ class Scenario:
     outcome record arrives after an exponential delay of mean `delay_days`; the truth is the same for any snapshot.
 
     The `era` is `pre-covid` (2007 to mid-2019) or `covid` (2017 to 2022), which has default effects of its own.
+
+    `diagnoses` adds a hierarchy of that many codes, with several parents. An effect on `siblings` raises eight of them.
     """
 
     persons: int
@@ -132,6 +136,7 @@ class Scenario:
     snapshot: date | None = None
     delay_days: float = 0.0
     era: str = "pre-covid"
+    diagnoses: int = 0
 
     def __post_init__(self) -> None:
         if self.era not in ERAS:
@@ -153,9 +158,14 @@ class Scenario:
                 f"an effect's vaccine must be one of {', '.join(vaccines)}",
             ),
             (
-                any(e.outcome not in self.outcomes["outcome"] for e in self.effects),
-                f"an effect's outcome must be {', '.join(interest)} or a shipped control's concept id",
+                any(
+                    e.outcome not in [*self.outcomes["outcome"], *[SIBLINGS] * bool(self.diagnoses)]
+                    for e in self.effects
+                ),
+                f"an effect's outcome must be {', '.join(interest)} or a shipped control's concept id; or, with "
+                f"--diagnoses, {SIBLINGS}",
             ),
+            (not 0 <= self.diagnoses <= _MOST_DIAGNOSES, f"--diagnoses must be from 0 to {_MOST_DIAGNOSES:,}"),
             (
                 any(e.sex not in (None, "female", "male") for e in self.effects),
                 "an effect's sex must be female or male",

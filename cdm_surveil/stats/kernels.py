@@ -15,7 +15,8 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 def kernel(function: _F) -> _F:
     """Compile on first use, and keep the machine code on disk wherever a cache folder is writable."""
     # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
-    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    # Threads may run kernels at once.
+    options = {"error_model": "numpy", "nogil": True, "fastmath": {"reassoc", "contract"}}
     try:
         return cast(_F, numba.njit(cache=True, **options)(function))
     except RuntimeError:

@@ -79,7 +79,10 @@ def _events(table: Table, person: Ints, first_row: Ints, day: Ints, details: Int
     # An event is written again on the row of each further exposure.
     _, distinct = np.unique(np.vstack([person, day, doses]), axis=1, return_index=True)
     for rows, problem in (
-        ((details != described).any(axis=0), "the case's first row has another start or end, and that row is used"),
+        (
+            (details != described).any(axis=0),
+            "the case's first row has another start, end or dose, and that row is used",
+        ),
         (outside, "the event is outside its observation, so it is left out"),
         (
             dated & ~np.isin(np.arange(len(day)), distinct),
@@ -89,6 +92,15 @@ def _events(table: Table, person: Ints, first_row: Ints, day: Ints, details: Int
         if rows.any():
             warnings.warn(str(table.error(int(rows.argmax()), f"{problem} ({rows.sum()} such rows).")), InputWarning, 3)
     return events[:, (dated & ~outside)[kept]]
+
+
+def _stacked(person: Ints, day: Ints, doses: Ints) -> bool:
+    """Whether a table has a row for each exposure: some event is written again with another dose, or a row has none.
+
+    Otherwise each row is an event's own, and doses that differ between a case's rows are one dose, written unevenly.
+    """
+    events, rows = (np.unique(np.vstack(columns), axis=1).shape[1] for columns in ([person, day], [person, day, doses]))
+    return rows > events or bool((day == _ABSENT).any())
 
 
 def _doses(person: Ints, doses: Ints) -> tuple[Ints, Ints, Ints]:
@@ -169,11 +181,12 @@ def fit_case_series(
     born = _birth_days(read) if season else np.zeros(len(day), dtype=np.int64)
     if (wrong := (start < 0) | (end < start)).any():
         raise read.error(int(wrong.argmax()), "start and end are ages in days, so 0 <= start <= end. Correct the row.")
-    events = _events(read, person, first_row[person], day, np.vstack([start, end, born]), doses)
+    stacked = _stacked(person, day, doses)
+    events = _events(read, person, first_row[person], day, np.vstack([start, end, born, doses * (not stacked)]), doses)
 
     days, people = int(end.max()) + 1, np.arange(len(first_row))
     start, end, born = start[first_row], end[first_row], born[first_row]
-    dosed, on, number = _doses(person, doses)
+    dosed, on, number = _doses(person, doses if stacked else doses[:, first_row[person]])
     given = Doses(dosed, on, number, np.ones(len(dosed), bool), start[dosed], end[dosed], on)
     control = Days.of(people, start, end, days)
     if post_exposure_only:

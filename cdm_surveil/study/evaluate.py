@@ -23,6 +23,7 @@ from ..protocol import Protocol
 from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Testing
 from ..protocol.variants import Variant
+from ..results.manifest import Kind
 from ..results.model import Results, stored_profiles
 from ..results.records import Accuracy, Estimate, SignalRate
 from ..results.schema import Frames, to_frame, to_records
@@ -185,6 +186,10 @@ def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
     if results.facts.kind.pooled:
         raise InputError(
             "These are a network's results, which hold their own false-signal rates. Evaluate a site's folder."
+        )
+    if results.facts.kind == Kind.SCAN:
+        raise InputError(
+            "These are a scan's results, which hold the controls' own. Evaluate a folder that `run` wrote."
         )
     controls = results.estimates.filter("is_control")
     profiles = results["profiles"].filter(pl.col("outcome").is_in(controls["outcome"].unique().to_list()))

@@ -13,19 +13,10 @@ from ..results.manifest import Kind
 from ..results.masking import blind
 from ..results.model import Results
 from ..results.schema import FORMAT_VERSION
-from ..results.store import WORK, claim, digest, publish, read_manifest
+from ..results.store import WORK, claim, digest, publish
 from .aftermath.review import Reviews
 from .workflow.options import Options, Render, cutoffs_up_to
-from .workflow.site_results import analyse, review
-
-
-def _refuse_other_study(out: Path, protocol: Protocol, database_id: str) -> None:
-    earlier = read_manifest(out)
-    if earlier and (earlier.protocol["name"], earlier.site.id) != (protocol.name, database_id):
-        raise InputError(
-            f"{out} holds the study {earlier.protocol['name']} on the database {earlier.site.id}. "
-            "Choose another folder, or add --overwrite to replace it."
-        )
+from .workflow.site_results import analyse, refuse_other_study, review
 
 
 def run(
@@ -37,7 +28,7 @@ def run(
         with open_session(protocol, source, options.progress) as session:
             database_id = options.database_id or session.about.name
             if out and not overwrite:
-                _refuse_other_study(out, protocol, database_id)
+                refuse_other_study(out, protocol, database_id)
             survey = session.take_survey(cutoffs[-1])
             if problem := survey.empty_population or survey.missing_exposures(cutoffs[-1]):
                 raise InputError(problem)

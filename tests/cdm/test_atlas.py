@@ -93,6 +93,7 @@ def test_the_covid_definition_finds_first_and_second_doses(engine, reference, si
             drug_exposure_end_date=pl.Series(days),
         )
     )
+    frames["cdm_source"] = frames["cdm_source"].with_columns(source_release_date=date(2021, 12, 31))
     exposure = {"id": "covid", "atlas": str(reference("atlas/ComirnatyCovid19.json"))}
     protocol = protocol_file(tmp_path, [exposure], [{"cohort": "myocarditis"}], "2021-01-01", "2021-12-31")
     steps = run_study(protocol, **load_into(engine, frames))["attrition"].filter(role="exposure", step=3)

@@ -53,7 +53,9 @@ def test_the_site_report(visit, finished, tmp_path):
     first = page.locator("#headlines tbody tr").first.inner_text()
     assert "planted" in first and "Alert" in first and "Raised on 20" in first and "systematic error" in first
     assert "does not rule out" in page.locator("#headlines tbody tr").last.inner_text()
-    assert "1 alert to review" in page.locator("h1").inner_text() and on_screen(page.get_by_text("0.1 false alerts"))
+    assert "1 alert to review" in page.locator("h1").inner_text() and on_screen(
+        page.locator("#summary").get_by_text("0.1 false alerts")
+    )
     assert on_screen(page.locator(".trust")) and on_screen(page.get_by_text("not proof of cause"))
 
     shown = page.locator("#results tbody tr:visible")
@@ -86,7 +88,7 @@ def test_every_design_and_the_evaluation_draw(visit, simulated, tmp_path):
     for variant in results.protocol.variants:
         page.select_option("#outcome [data-select=analysis]", variant.id)
         titles |= set(page.locator(".gtitle").all_text_contents())
-    assert len(titles) == 13 and all(title.endswith("(simulated data)") for title in titles)
+    assert len(titles) == 14 and all(title.endswith("(simulated data)") for title in titles)
 
 
 def test_the_network_report(visit, finished, tmp_path):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cohorts.windows import days_after_end
+from ...protocol.scan import CLOSE_DOSE_DAYS
 from ...stats.scan.temporal import Windows, temporal_scan
 from .case_series import Window
 from .cases import Cases
@@ -35,6 +36,7 @@ def likeliest_cluster(data: Data, cases: Cases, outcome: int, risk: Window) -> C
     first, end = min(risk[0], 1), min(data.ends[-1], cases.data_end)
     scanned, followed = (first, first + length - 1), cases.follow_up(data.ends[-1], planned=True)
     doses = followed.doses.where(followed.doses.counted)
+    doses = doses.where((np.diff(doses.person, prepend=-1) > 0) | (np.diff(doses.day, prepend=0) > CLOSE_DOSE_DAYS))
     doses = doses.where(
         doses.day + scanned[1] <= np.minimum(followed.observed.last[cases.period_of(doses.person, doses.day)], end)
     )
@@ -42,8 +44,9 @@ def likeliest_cluster(data: Data, cases: Cases, outcome: int, risk: Window) -> C
     event, dose = doses.pairs(cases.person[chosen])
     since = cases.day[chosen][event] - doses.day[dose] - first
     inside = (since >= 0) & (since < length)
-    if inside.sum() < 2:
-        return Cluster(scanned, int(inside.sum()))
+    total = len(np.unique(event[inside]))
+    if total < 2:
+        return Cluster(scanned, total)
     # Recent days have had less time to be recorded.
     starts, repeats = np.unique(doses.day[dose[inside]] + first, return_counts=True)
     recorded = data.recorded[starts[:, None] + np.arange(length)]
@@ -52,7 +55,8 @@ def likeliest_cluster(data: Data, cases: Cases, outcome: int, risk: Window) -> C
     scan = temporal_scan(np.bincount(since[inside], minlength=length), windows, shares, seed=data.protocol.seed)
     best = int(scan.llr.argmax())
     if scan.llr[best] < 1e-9:
-        return Cluster(scanned, int(inside.sum()))
+        return Cluster(scanned, total)
     days = int(windows.first[best]) + first - 1, int(windows.last[best]) + first - 1
     measures = (float(values[best]) for values in (scan.expected, scan.llr, scan.p))
-    return Cluster(scanned, int(inside.sum()), days, int(scan.observed[best]), *measures)
+    observed = len(np.unique(event[(since + first >= days[0]) & (since + first <= days[1])]))
+    return Cluster(scanned, total, days, observed, *measures)

@@ -5,12 +5,15 @@ from .descriptive import AttritionStep, BackgroundRate, Balance, CohortSize, Eve
 from .estimates import DiagnosticResult, Estimate, ProfileKnots, Revision
 from .evaluation import Accuracy, SignalRate
 from .network import PooledEstimate, PriorSensitivity, SiteEstimate, SiteShare
+from .scan import ClusterCode, ClusterDays, ScannedConcept, ScannedControl, ScannedDoses
 
 __all__ = [
     "Accuracy",
     "AttritionStep",
     "BackgroundRate",
     "Balance",
+    "ClusterCode",
+    "ClusterDays",
     "CohortSize",
     "CorrectedExcess",
     "DiagnosticResult",
@@ -22,6 +25,9 @@ __all__ = [
     "ProfileKnots",
     "ReviewedEstimate",
     "Revision",
+    "ScannedConcept",
+    "ScannedControl",
+    "ScannedDoses",
     "SignalRate",
     "SiteEstimate",
     "SiteShare",

@@ -17,12 +17,12 @@ class TemporalCluster(NamedTuple):
     outcome: OutcomeId
     scanned_from: Annotated[int, key("The first day that was scanned.")]
     scanned_to: Annotated[int, key("The last.")]
-    total: Annotated[int, count("Events on those days. One counts for each dose that it follows.")]
+    total: Annotated[int, count("Events on those days.")]
     status: Annotated[str, key("`ok`, or `no_cluster` where no window has two events and more than its share.")]
     first_day: Annotated[int | None, derived("The cluster's first day.")] = None
     last_day: Annotated[int | None, derived("Its last.")] = None
     observed: Annotated[int | None, count("Its events.")] = None
-    expected: Annotated[float | None, derived("Its share of `total`.")] = None
+    expected: Annotated[float | None, derived("What it would hold with no cluster.")] = None
     llr: Annotated[float | None, derived("Its log likelihood ratio.")] = None
     p: Annotated[float | None, derived("Its p-value from 999 replicates, which allows for every window tried.")] = None
 
@@ -76,13 +76,17 @@ class ReviewedEstimate(NamedTuple):
         ),
     ]
     status: Annotated[str, key("`ok` or `not_estimable`.")]
-    observed: Annotated[int, count("Informative events on risk days, with reviewed onset dates, true or not.")]
+    observed: Annotated[int, count("Informative events on risk days, as recorded.")]
     reviewed_risk: Annotated[int, count("Those that were reviewed.")]
     confirmed_risk: Annotated[int, count("Those that were confirmed.")]
-    reviewed_comparison: Annotated[int, count("Reviewed events that stand for comparison time, and those of `ppv`.")]
+    reviewed_comparison: Annotated[int, count("Reviewed events that were recorded in comparison time.")]
     confirmed_comparison: Annotated[int, count("Those that were confirmed.")]
-    moved: Annotated[int, count("Events whose onset date took them into or out of the risk days.")]
+    moved: Annotated[int, count("Events whose onset date took them from one kind of time to another.")]
+    true_events: Annotated[
+        int | None, count("Where `basis` is `confirmed`: the confirmed events on risk days, by onset.")
+    ]
     unmatched: Annotated[int, count("Reviewed rows that match no event.")]
+    with_ppv: Annotated[bool, key("Whether the outcome's `ppv` was used for comparison time too.")]
     log_rr: _LogRr = None
     log_ci_low: _Interval = None
     log_ci_high: _Interval = None

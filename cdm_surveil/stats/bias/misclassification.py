@@ -17,10 +17,12 @@ from scipy.special import betaincinv, expit, xlog1py, xlogy
 
 from ..kernels import Floats
 from ..likelihood.profile import Profile
+from .bayes import correct_bias
 from .distribution import Distribution
 
 _REACH, _GOLDEN = 20.0, (math.sqrt(5) - 1) / 2
 _SHARES = (np.arange(400) + 0.5) / 400
+_DRAWS, _VAGUE_SD = 40_000, 10.0
 
 
 class Reviewed(NamedTuple):
@@ -109,3 +111,30 @@ def undiluted(recorded: Distribution, comparison: Reviewed) -> tuple[float, floa
     ratios = np.quantile(1 + excess[:, None] / values, [0.5, 0.025, 0.975])
     median, low, high = (math.log(ratio) if ratio > 0 else -math.inf for ratio in ratios)
     return median, low, high
+
+
+def with_moves(
+    recorded: Profile, events: Floats, fates: Floats, bias: Distribution | None, against_history: bool
+) -> list[float]:
+    """The true log rate ratio where onset dates move some of a sample: median and 95% interval, then less the bias.
+
+    `events` are those recorded on risk days, in comparison time and in neither, of shape (3,). `fates` counts the
+    reviewed ones of each kind by where they truly belong, with the false ones last, of shape (3, 4). Unreviewed events
+    share their fates, under Jeffreys's prior; a kind with no review is taken as in `true_profile`. A history's events
+    lie outside the study, so those of its comparison time only say how many are true. The draws are the same every run.
+    """
+    generator, posterior = np.random.default_rng(0), correct_bias(recorded, None, _VAGUE_SD)
+    theta = generator.choice([posterior.quantile(share) for share in _SHARES], _DRAWS)
+    sizes = np.tile(events + 0.5, (_DRAWS, 1))
+    sizes[:, 0] *= np.exp(theta - posterior.median)
+    stays = np.eye(3, 4)
+    weights = fates + 0.5 * ((fates > 0) | (stays > 0) | (np.arange(4) == 3))
+    shares = generator.gamma(weights, size=(_DRAWS, 3, 4))
+    shares = np.where(fates.sum(axis=1, keepdims=True) > 0, shares / shares.sum(axis=2, keepdims=True), stays)
+    if not fates[0].any():
+        shares[:, 0, 0] = np.maximum(1 - shares[:, 1, 3] * np.exp(-theta), 1e-9)
+    true = np.einsum("dk,dkf->df", sizes, shares)
+    in_comparison = 1 - shares[:, 1, 3] if against_history else true[:, 1] / sizes[:, 1]
+    beta = theta + np.log(np.maximum(true[:, 0] / sizes[:, 0], 1e-300) / np.maximum(in_comparison, 1e-300))
+    draws = [beta] + ([beta - generator.choice([bias.quantile(share) for share in _SHARES], _DRAWS)] if bias else [])
+    return [float(value) for each in draws for value in np.quantile(each, [0.5, 0.025, 0.975])]

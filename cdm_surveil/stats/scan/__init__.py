@@ -1,1 +1,1 @@
-"""Scans for clusters of events in time."""
+"""Scans for clusters of events in time, of one outcome or over a hierarchy."""

@@ -46,19 +46,24 @@ class TemporalScan(NamedTuple):
     p: Floats
 
 
-def cluster_llr(observed: Floats, expected: Floats, total: float) -> Floats:
+def cluster_llr(observed: Floats, expected: Floats, total: float | Floats) -> Floats:
     rest = total - observed
-    llr = xlogy(observed, observed / expected) + xlogy(rest, rest / np.maximum(total - expected, 1e-300))
+    llr = xlogy(observed, observed / np.maximum(expected, 1e-300)) + xlogy(
+        rest, rest / np.maximum(total - expected, 1e-300)
+    )
     return np.where((observed >= 2) & (observed > expected), llr, 0.0)
+
+
+def monte_carlo_p(llr: Floats, maxima: Floats) -> Floats:
+    """(1 + the replicates whose largest ratio is at least this one) / (1 + replicates), for `maxima` in order."""
+    # Windows of one length differ in the last digits of what they expect, which must not break a tie.
+    return np.asarray((1 + len(maxima) - np.searchsorted(maxima, llr * (1 - 1e-9))) / (1 + len(maxima)))
 
 
 def temporal_scan(
     events: ArrayLike, windows: Windows, shares: ArrayLike | None = None, replicates: int = 999, seed: int = 1
 ) -> TemporalScan:
-    """Scan the `events` on each day from day 1, of shape (days,). With no cluster, days have their `shares` of them.
-
-    p is (1 + the replicates whose largest ratio is at least the window's) / (1 + replicates).
-    """
+    """Scan the `events` on each day from day 1, of shape (days,). With no cluster, days have their `shares`."""
     by_day = floats(events)
     chances = np.ones(len(by_day)) if shares is None else floats(shares)
     chances, total = chances / chances.sum(), int(by_day.sum())
@@ -68,6 +73,4 @@ def temporal_scan(
     drawn = np.random.default_rng(seed).multinomial(total, chances, replicates).astype(np.float64)
     batches = np.array_split(drawn, 1 + replicates * len(llr) // _CELLS_AT_ONCE)
     largest = np.sort(np.concatenate([cluster_llr(windows.totals(b), expected, total).max(axis=1) for b in batches]))
-    # Windows of one length differ in the last digits of what they expect, which must not break a tie.
-    at_least = replicates - np.searchsorted(largest, llr * (1 - 1e-9))
-    return TemporalScan(observed, expected, llr, (1 + at_least) / (1 + replicates))
+    return TemporalScan(observed, expected, llr, monte_carlo_p(llr, largest))

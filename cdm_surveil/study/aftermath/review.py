@@ -6,27 +6,29 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from ...cohorts.model import PredictiveValue
+from ...designs.shared.arrays import Floats
 from ...designs.shared.data import Data
-from ...designs.shared.evidence import Side
+from ...designs.shared.evidence import Evidence, Side
 from ...designs.shared.findings import Counted
 from ...errors import InputWarning
 from ...frames import CaseFrames, CohortFrames
 from ...inputs.review import Matched, Review, read_review
 from ...protocol import Protocol
 from ...protocol.periods import day_number
-from ...protocol.variants import Variant
 from ...results.model import Results, latest_bias
 from ...results.records import ReviewedEstimate
 from ...results.schema import to_frame
-from ...stats import correct_bias
-from ...stats.bias.misclassification import Reviewed, true_profile, undiluted
+from ...stats import PredictiveBias, Profile, correct_bias
+from ...stats.bias.misclassification import Reviewed, true_profile, undiluted, with_moves
 from ..decisions.analysis import Task
 from .recount import Estimated, at_the_end, by_event, without_controls
 
 _KEYS = ["person_id", "day"]
+_OTHER_AS_CONTROL = [Side.RISK, Side.OTHER, Side.CONTROL]
 _VERDICTS = {"person_id": pl.Int64, "day": pl.Int32, "confirmed": pl.Boolean, "onset": pl.Int32}
 
 
@@ -66,8 +68,9 @@ def _match(review: Review | None, cases: CaseFrames, number: int, protocol: Prot
             InputWarning,
             stacklevel=2,
         )
+    # An onset date alone says that the event was a true one.
     rows = (
-        (person, day_number(day), confirmed, day_number(day if confirmed is False else onset or day))
+        (person, day_number(day), confirmed is not False, day_number(day if confirmed is False else onset or day))
         for (person, day), (confirmed, onset) in matched.verdicts.items()
     )
     return pl.DataFrame(list(rows), _VERDICTS, orient="row"), len(matched.unmatched)
@@ -82,9 +85,20 @@ def _edited_cohort(cohort: CohortFrames, data: Data, number: int, changes: pl.Da
     return replace(cohort, outcome_records=pl.concat([kept, moved.select(records.columns).cast(records.schema)]))
 
 
+def _with_repeats_dropped(data: Data, number: int, changes: pl.DataFrame) -> pl.DataFrame:
+    """The changes, with no onset for an event that one of them has put in the clean days of another."""
+    events = data.cases.events.filter(outcome=number).join(changes.with_columns(changed=True), on=_KEYS, how="left")
+    onset, changed = pl.when("changed").then("onset").otherwise("day"), pl.col("onset") != pl.col("day")
+    events = events.with_columns(onset=onset).drop_nulls("onset").sort("person_id", "onset")
+    close = pl.col("onset").diff() <= data.protocol.outcomes[number].clean_days
+    repeats = events.filter((close & (changed | changed.shift())).over("person_id")).select(_KEYS)
+    return pl.concat([changes.join(repeats, on=_KEYS, how="anti"), repeats], how="diagonal")
+
+
 def _edited(data: Data, number: int, changes: pl.DataFrame) -> Data:
     """The data with each of these events on its `onset` day. One with none, or none in eligible time, is gone."""
     events, own = data.cases.events, pl.col("outcome") == number
+    changes = _with_repeats_dropped(data, number, changes)
     moved = changes.select("person_id", outcome=number, day="onset").cast(events.schema)
     eligible = moved.join(data.cases.periods, on="person_id").filter(pl.col("day").is_between("first_day", "last_day"))
     kept = events.filter(own).join(changes, on=_KEYS, how="anti")
@@ -98,48 +112,86 @@ def _with_verdicts(counted: Counted, verdicts: pl.DataFrame, day: str) -> pl.Dat
     return events.join(verdicts.select("person_id", "confirmed", day=day).unique(_KEYS), on=_KEYS, how="left")
 
 
-def _reviewed(events: pl.DataFrame) -> Reviewed:
-    return Reviewed(int(events["confirmed"].sum()), events["confirmed"].count())
+def _fates(data: Data, task: Task, number: int, recorded: pl.DataFrame, verdicts: pl.DataFrame) -> Floats:
+    """Reviewed events by the `Side` on which they were recorded, and then by that of their onset, or 3 if false."""
+    reviewed = recorded.join(verdicts.select(*_KEYS, "onset"), on=_KEYS).drop_nulls("confirmed")
+    changed, moved = (
+        verdicts.filter(pl.col("onset") != pl.col("day")),
+        reviewed.select("person_id", "onset", fate="side"),
+    )
+    if len(changed):
+        counted = by_event(_edited(data, number, changed), task.variant).counted[number]
+        moved = _with_verdicts(counted, verdicts, "onset").select("person_id", onset="day", fate="side")
+    fate = pl.when("confirmed").then(pl.col("fate").fill_null(Side.OTHER)).otherwise(len(Side))
+    reviewed = reviewed.join(moved.unique(["person_id", "onset"]), on=["person_id", "onset"], how="left")
+    fates = np.zeros((len(Side), len(Side) + 1))
+    np.add.at(fates, tuple(reviewed.select("side", fate.alias("fate")).to_numpy().T.astype(np.int64)), 1)
+    return fates
+
+
+def _confirmed_alone(data: Data, task: Task, number: int, verdicts: pl.DataFrame) -> Evidence | None:
+    """The evidence without the false events; None unless all that it then counts are confirmed."""
+    kept = verdicts.with_columns(onset=pl.when("confirmed").then("onset"))
+    findings = by_event(_edited(data, number, kept), task.variant)
+    counted = _with_verdicts(findings.counted[number], kept, "onset").filter(pl.col("side") != Side.OTHER)
+    return None if counted["confirmed"].has_nulls() else findings.evidence[-1][number]
+
+
+def _reviewed(fates: Floats) -> Reviewed:
+    return Reviewed(int(fates[:-1].sum()), int(fates.sum()))
+
+
+def _from_a_sample(
+    profile: Profile, sizes: Floats, fates: Floats, bias: PredictiveBias | None, task: Task
+) -> tuple[str, Estimated]:
+    """The basis, and the estimate for true events, from the `fates` of some of the recorded ones."""
+    risk, comparison, prior_sd = (
+        _reviewed(fates[Side.RISK]),
+        _reviewed(fates[Side.CONTROL]),
+        task.data.protocol.testing.prior_sd,
+    )
+    basis = ("none", "risk", "comparison", "both")[bool(risk.reviewed) + 2 * bool(comparison.reviewed)]
+    if _moved(fates) and profile.informative:
+        return basis, Estimated(*with_moves(profile, sizes, fates, bias, task.variant.spec.against_history))
+    row = Estimated.of(profile if basis == "none" else true_profile(profile, risk, comparison), bias, prior_sd)
+    if basis == "comparison" and bias and row.status == "ok":
+        row = Estimated(*row[:3], *undiluted(correct_bias(profile, bias, prior_sd), comparison))
+    return basis, row
+
+
+def _moved(fates: Floats) -> int:
+    return int(fates[:, :-1].sum() - fates.trace())
 
 
 def _row(
     task: Task, data: Data, number: int, verdicts: pl.DataFrame, ppv: PredictiveValue | None, results: Results
 ) -> ReviewedEstimate:
-    variant: Variant = task.variant
-    changed = verdicts.filter(pl.col("onset") != pl.col("day"))
-    findings = before = by_event(data, variant)
-    if len(changed):
-        findings = by_event(_edited(data, number, changed), variant)
-    events = _with_verdicts(findings.counted[number], verdicts, "onset")
-    at_risk = events.filter(side=Side.RISK)
-    was_at_risk = _with_verdicts(before.counted[number], verdicts, "day").filter(side=Side.RISK)
-    places = (
-        changed.join(was_at_risk, on=_KEYS, how="semi"),
-        changed.join(at_risk, left_on=["person_id", "onset"], right_on=_KEYS, how="semi"),
+    findings, bias = by_event(data, task.variant), latest_bias(results, *task.keys[1:])
+    recorded = _with_verdicts(findings.counted[number], verdicts, "day")
+    sizes = np.bincount(recorded["side"].to_numpy(), minlength=len(Side)).astype(np.float64)
+    fates, confirmed = _fates(data, task, number, recorded, verdicts), None
+    if task.variant.spec.against_history:
+        # A history's events are not listed, so the study's own that are not on risk days stand for them.
+        sizes, fates = sizes[_OTHER_AS_CONTROL], fates[np.ix_(_OTHER_AS_CONTROL, [*_OTHER_AS_CONTROL, len(Side)])]
+    elif len(verdicts) and not recorded.filter(pl.col("side") != Side.OTHER)["confirmed"].has_nulls():
+        confirmed = _confirmed_alone(data, task, number, verdicts)
+    risk, comparison = _reviewed(fates[Side.RISK]), _reviewed(fates[Side.CONTROL])
+    counts = (
+        int(sizes[Side.RISK]),
+        risk.reviewed,
+        risk.confirmed,
+        comparison.reviewed,
+        comparison.confirmed,
+        _moved(fates),
     )
-    moved = len(pl.concat(places).unique(_KEYS, keep="none"))
-
-    # A history's events are not listed, so the study's own that are not on risk days stand for them.
-    compared = events.filter(side=Side.OTHER if variant.spec.against_history else Side.CONTROL)
-    risk, comparison = _reviewed(at_risk), _reviewed(compared)
-    profile, bias = findings.evidence[-1][number].profile, latest_bias(results, *task.keys[1:])
-    others = findings.evidence[-1][number].comparison_events if variant.spec.against_history else len(compared)
-    whole = risk.reviewed == len(at_risk) and comparison.reviewed == others and not variant.spec.against_history
-    if whole and len(verdicts):
-        kept = verdicts.with_columns(onset=pl.when(pl.col("confirmed").fill_null(True)).then("onset"))
-        basis, profile = "confirmed", by_event(_edited(data, number, kept), variant).evidence[-1][number].profile
+    if confirmed:
+        basis, row = "confirmed", Estimated.of(confirmed.profile, bias, data.protocol.testing.prior_sd)
     else:
         if ppv:
-            comparison = Reviewed(comparison.confirmed + ppv.confirmed, comparison.reviewed + ppv.reviewed)
-        basis = ("none", "risk", "comparison", "both")[bool(risk.reviewed) + 2 * bool(comparison.reviewed)]
-    prior_sd = data.protocol.testing.prior_sd
-    row = Estimated.of(
-        profile if basis in ("confirmed", "none") else true_profile(profile, risk, comparison), bias, prior_sd
-    )
-    if basis == "comparison" and bias and row.status == "ok":
-        row = Estimated(*row[:3], *undiluted(correct_bias(profile, bias, prior_sd), comparison))
-    counts = len(at_risk), risk.reviewed, risk.confirmed, comparison.reviewed, comparison.confirmed, moved, 0
-    return ReviewedEstimate(*task.keys, data.protocol.outcomes[number].id, basis, row.status, *counts, *row)
+            fates[Side.CONTROL] += 0, ppv.confirmed, 0, ppv.reviewed - ppv.confirmed
+        basis, row = _from_a_sample(findings.evidence[-1][number].profile, sizes, fates, bias, task)
+    keys, true_events = (*task.keys, data.protocol.outcomes[number].id), confirmed.observed if confirmed else None
+    return ReviewedEstimate(*keys, basis, row.status, *counts, true_events, 0, bool(ppv and not confirmed), *row)
 
 
 def _rows(tasks: Sequence[Task], cases: CaseFrames, reviews: Reviews, results: Results) -> Iterator[ReviewedEstimate]:

@@ -12,7 +12,7 @@ from ...results.exchange import read_export
 from ...results.model import Results
 
 # Each site sets these for itself.
-LOCAL = {"name", "min_cell_count", "lag_days", "completeness", "schema", "table", "cohort_id", "planned_events"}
+LOCAL = {"name", "min_cell_count", "lag_days", "completeness", "schema", "table", "cohort_id", "planned_events", "scan"}
 
 
 class Export(NamedTuple):

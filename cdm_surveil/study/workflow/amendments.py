@@ -72,7 +72,7 @@ def changes_to_record(
     earlier: list[Protocol],
     new: Protocol,
     reason: str | None,
-    ignore: Collection[str] = ("name",),
+    ignore: Collection[str] = ("name", "scan"),
     reread: bool = False,
 ) -> list[str]:
     """The differences from the protocol in force, the last of `earlier`.

@@ -36,17 +36,22 @@ def _alone(work: Callable[[_Task], Frames], number: int, task: _Task) -> tuple[i
             gc.set_threshold(*before)
 
 
-def each(
-    work: Callable[[_Task], Frames], tasks: Mapping[int, _Task], jobs: int | None, seconds: float
-) -> Iterator[tuple[int, Frames]]:
-    """Each task's number and result, as they finish. `seconds` is a rough guess at the work on one core."""
+def cores(jobs: int | None) -> int:
+    """How many processes or threads to use: the `jobs` asked for, within reason, or else the cores, up to 8."""
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be 1 or more; got {jobs}.")
     import joblib
 
-    workers = min(
-        jobs or (min(joblib.cpu_count(), 8) if seconds > _WORTH_SHARING else 1), len(tasks), 4 * (os.cpu_count() or 1)
-    )
+    return int(min(jobs or min(joblib.cpu_count(), 8), 4 * (os.cpu_count() or 1)))
+
+
+def each(
+    work: Callable[[_Task], Frames], tasks: Mapping[int, _Task], jobs: int | None, seconds: float
+) -> Iterator[tuple[int, Frames]]:
+    """Each task's number and result, as they finish. `seconds` is a rough guess at the work on one core."""
+    import joblib
+
+    workers = min(cores(jobs), len(tasks)) if jobs is not None or seconds > _WORTH_SHARING else 1
     if workers <= 1:
         yield from (_alone(work, number, task) for number, task in tasks.items())
         return

@@ -8,11 +8,14 @@ import polars as pl
 
 from ...cdm.attrition import Attrition
 from ...cdm.extract import Extraction
+from ...cdm.survey import About
+from ...errors import InputError
 from ...protocol import Protocol
 from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ...results.model import Results
 from ...results.records import AttritionStep
 from ...results.schema import TABLES, to_frame
+from ...results.store import read_manifest
 from ..aftermath.explore import explore
 from ..aftermath.review import Reviews, reviewed_estimates
 from ..decisions.calibration import sparse_null_cautions
@@ -29,6 +32,20 @@ def _attrition(attrition: Attrition, database_id: str) -> pl.DataFrame:
     return to_frame(AttritionStep, rows)
 
 
+def refuse_other_study(out: Path, protocol: Protocol, database_id: str) -> None:
+    earlier = read_manifest(out)
+    if earlier and (earlier.protocol["name"], earlier.site.id) != (protocol.name, database_id):
+        raise InputError(
+            f"{out} holds the study {earlier.protocol['name']} on the database {earlier.site.id}. "
+            "Choose another folder, or add --overwrite to replace it."
+        )
+
+
+def database_facts(about: About, database_id: str) -> DatabaseFacts:
+    covered = about.data_start, about.data_end
+    return DatabaseFacts(database_id, about.source_name, about.vocabulary_version, *covered, about.synthetic)
+
+
 def _manifest(
     kind: Kind, protocol: Protocol, extraction: Extraction, cutoffs: list[date], database_id: str
 ) -> Manifest:
@@ -38,9 +55,7 @@ def _manifest(
     taken = now(), about.data_end, extraction.data_version()
     return replace(
         Manifest.new(kind, protocol),
-        database=DatabaseFacts(
-            database_id, about.source_name, about.vocabulary_version, about.data_start, about.data_end, about.synthetic
-        ),
+        database=database_facts(about, database_id),
         status="ended" if cutoffs[-1] == protocol.period.end else "ongoing",
         looks=tuple(LookFacts(look, cutoff, *taken) for look, cutoff in enumerate(cutoffs, 1)),
         outcome_names=names,

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from cdm_surveil.stats import NormalBias, Profile, correct_bias
-from cdm_surveil.stats.bias.misclassification import Reviewed, true_profile, undiluted
+from cdm_surveil.stats.bias.misclassification import Reviewed, true_profile, undiluted, with_moves
 
 NONE = Reviewed(0, 0)
 
@@ -58,3 +58,17 @@ def test_the_interval_covers_the_true_rate_ratio(source, expected):
     print(source, expected, np.mean(covered), np.mean(naive))
     assert np.mean(covered) == approx(0.95, abs=3 * math.sqrt(0.95 * 0.05 / 300))
     assert expected < 3000 or np.mean(naive) < 0.05
+
+
+@pytest.mark.parametrize("size", [pytest.param(size, marks=pytest.mark.slow) for size in (5, 500)])
+def test_the_interval_covers_the_truth_where_onset_dates_move_a_sample(size):
+    """By where events are recorded, and then by where they belong. Risk days are a fifth, at twice the rate."""
+    means = size * np.array([[1.6, 1.0, 0, 0.3], [0.4, 3.0, 0, 1.2], [0, 0, 0, 0]])
+    generator, covered = np.random.default_rng(size), []
+    for _ in range(300):
+        cells = generator.poisson(means)
+        events, fates = cells.sum(axis=1).astype(float), generator.binomial(cells, 0.4).astype(float)
+        _, low, high = with_moves(Profile.binomial(*events[:2], 4), events, fates, None, False)
+        covered.append(low < math.log(2) < high)
+    print("moves", size, np.mean(covered))
+    assert np.mean(covered) == approx(0.95, abs=3 * math.sqrt(0.95 * 0.05 / 300))

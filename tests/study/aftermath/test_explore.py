@@ -22,6 +22,8 @@ COLUMNS = "status", "first_day", "last_day", "observed", "total"
         ([Person([0], [3])], [1, 10], ("no_cluster", None, None, None, 1)),
         ([Person([10], [day]) for day in (13, 14, 14, 15, 60)], [1, 10], ("ok", 3, 5, 4, 5)),
         ([Person([10], [10])] * 3 + [Person([10], [11])], [0, 1], ("ok", 0, 1, 4, 4)),
+        # One event is no cluster, however many doses it follows.
+        ([Person([0, 3, 7, 14], [15])], [1, 10], ("no_cluster", None, None, None, 1)),
         # The dead stay, and those who left or were dosed too lately do not.
         (
             [Person([0], [d], [(-99, d)], died=d) for d in (3, 4)]
@@ -113,6 +115,12 @@ def test_subgroups_are_what_protocols_of_their_own_give_and_the_excess_is_what_w
     assert found["Dose 2"]["posterior_low"] > found["Dose 1"]["posterior_high"]
     excess = results["corrected_excess"].row(0, named=True)
     assert excess["excess_low"] < 1e6 * 15 * rate * 10 / 4 < excess["excess_high"] < 1.6 * excess["excess_low"]
+
+
+def test_a_masked_subgroup_cannot_be_had_by_subtraction(load_into):
+    people = [Person([10], [13])] * 75 + [Person([10], [13], sex=MALE)] * 4 + [Person([10], [60])] * 9
+    page = render(run_study(study(SCCS), **load_into("duckdb", tables(people))))
+    assert '"All (79)","Female","Male"' in page
 
 
 def test_a_blind_hides_it_all(load_into):

@@ -95,7 +95,7 @@ def test_a_whole_review_gives_what_a_database_with_those_events_would(load_into,
     for row, right in zip(found["review"].to_dicts(), truth.estimates.to_dicts(), strict=True):
         # The aggregated designs keep the days at risk as they were recorded, and a sixth of these people are cases.
         slack = 0.03 if row["analysis"] in ("a5", "a7") else 1e-5
-        assert (row["basis"], row["confirmed_risk"]) == ("confirmed", right["observed"]) and row["moved"] > 0, row[
+        assert (row["basis"], row["true_events"]) == ("confirmed", right["observed"]) and row["moved"] > 0, row[
             "analysis"
         ]
         assert [row[c] for c in ESTIMATE] == approx([right[c] for c in ESTIMATE], abs=slack), row["analysis"]
@@ -219,3 +219,32 @@ def test_live_a_review_is_published_between_looks_and_the_ledger_never_has_it(lo
             str(pl.read_parquet(path).rows()) if path.suffix == ".parquet" else path.read_text().split("<script>")[0]
         )
     assert not any(secret in text for text in stored for secret in ("765432", "9999999,", "review.csv"))
+
+
+@pytest.mark.parametrize("design", ["sccs", "historical_comparator"])
+def test_a_samples_onset_dates_speak_for_the_unreviewed_too(design, load_into, tmp_path):
+    """There is no effect, but what began in the 20 days before a dose is recorded just after it."""
+    onsets = np.tile(np.arange(-100, 100), 12)
+    recorded = np.where((onsets >= 20) & (onsets < 40), 45, onsets)
+    db = load_into("duckdb", tables([Person([40], [int(day)]) for day in recorded] + [Person([40])] * 20_000))
+    rows = pl.DataFrame({"person_id": np.arange(len(onsets)) + 1, "event_date": np.datetime64(START) + recorded})
+    rows = rows.with_columns(confirmed=pl.lit("yes"), onset_date=np.datetime64(START) + onsets).filter(recorded >= 0)
+    rows.sample(fraction=0.25, seed=1).write_csv(tmp_path / "review.csv")
+    results = run_study(reviewed(tmp_path, {"review": "review.csv"}, SCCS | {"design": design}), **db)
+    row = results["review"].row(0, named=True)
+    assert results.estimates["log_ci_low"].item() > math.log(2.5)
+    assert row["basis"] == "both" and math.log(0.6) < row["log_ci_low"] < 0 < row["log_ci_high"] < math.log(1.6)
+
+
+def test_a_moved_event_is_no_sample_of_where_it_lands_nor_a_new_episode(load_into, tmp_path):
+    db = load_into("duckdb", tables([Person([30], [35])] * 40 + [Person([30], [80])] * 90 + [Person([30], [32, 75])]))
+    listed = list_cases(study(SCCS, outcome={"clean_days": 30}), outcome="e", **db)
+    protocol, at_risk = reviewed(tmp_path, {"review": "review.csv", "clean_days": 30}), listed.filter(window="risk")
+    filled(at_risk, ["yes"] * 41, [None] * 40 + [START]).write_csv(tmp_path / "review.csv")
+    row = run_study(protocol, **db)["review"].row(0, named=True)
+    right = Profile.binomial(40, 92, 9)
+    # The prior adds half an event to each of three fates, which is 0.04 on the log scale, and a little to the spread.
+    assert row["basis"] == "risk" and [row[c] for c in ESTIMATE] == approx([right.mle, *right.interval()], abs=0.05)
+    onsets = [START + timedelta(34) if day == START + timedelta(75) else None for day in listed["event_date"]]
+    filled(listed, ["yes"] * len(listed), onsets).write_csv(tmp_path / "review.csv")
+    assert run_study(protocol, **db)["review"]["true_events"].item() == 41

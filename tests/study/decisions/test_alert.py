@@ -96,6 +96,7 @@ def test_one_rule_in_one_analysis_alerts_so_the_false_rate_is_alpha(tmp_path):
     ids=["sccs", "cox", "concurrent"],
 )
 @pytest.mark.parametrize("every", ["1 year", "4 months"])
+@pytest.mark.slow
 def test_three_events_of_unequal_chance_hold_alpha_in_every_test(tmp_path, analysis, mean, every):
     rng, people, nulls = np.random.default_rng(3), 20_000, range(1, 401)
     events = [scattered(rng, people, CONTROLS, 30 * mean), scattered(rng, people, nulls, mean)]
@@ -295,6 +296,7 @@ def test_controls_that_fail_their_diagnostics_can_be_kept_out_of_the_bias_fit(tm
 
 
 @pytest.mark.parametrize(("rr", "expected"), [(1, 2), (2, 10), (10, 2), (30, 1), (3, 1000)])
+@pytest.mark.slow
 def test_the_interval_of_excess_events_covers(tmp_path, rr, expected):
     rng, people, outcomes = np.random.default_rng(10), 100_000, range(1, 101 if expected > 100 else 301)
     doses = dosed(rng.integers(0, 280, people))

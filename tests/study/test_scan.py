@@ -1,0 +1,224 @@
+"""A scan of every diagnosis, from the database to the page."""
+
+import html
+import json
+import re
+from collections import Counter
+
+import numpy as np
+import polars as pl
+import pytest
+import yaml
+from polars.testing import assert_frame_equal
+
+from cdm_surveil import (
+    InputError,
+    evaluate_study,
+    export_study,
+    load_protocol,
+    load_results,
+    monitor_study,
+    run_study,
+    scan_study,
+    write_report,
+)
+from cdm_surveil.cdm import scan as reading
+from cdm_surveil.cdm.engines.base import Database
+from cdm_surveil.report import render
+from cdm_surveil.simulate import Effect, Scenario, simulate
+from cdm_surveil.simulate.hierarchy import CODES, FAMILIES
+from tests.support.cdm import Person, study, tables
+
+HISTORY = {"design": "historical_comparator", "risk": [1, 10]}
+# 11 has two parents, and the vocabulary knows nothing of 99. Most self rows are missing, and one row is there twice.
+PARENTS = {10: [2], 11: [2, 3], 12: [3], 13: [12], 2: [1], 3: [1], 99: []}
+
+
+def above(concept):
+    return {concept}.union(*map(above, PARENTS.get(concept, ())))
+
+
+ANCESTORS = [(a, c) for c in PARENTS for a in above(c) - {c}] + [(1, 11), (12, 12)]
+
+
+def scanned(**scan):
+    return study(
+        HISTORY,
+        scan={"days": 14, "clean_days": 10, "replicates": 99} | scan,
+        negative_controls=[3, 10],
+        min_cell_count=0,
+    )
+
+
+def untidy_people():
+    generator, people = np.random.default_rng(0), []
+    for _ in range(150):
+        records = [
+            ("condition", int(generator.choice([0, *PARENTS])), int(day)) for day in generator.integers(-10, 100, 14)
+        ]
+        visits = [
+            (int(generator.choice([9201, 9202])), day, day + 6) for day in generator.integers(-10, 100, 8).tolist()
+        ]
+        doses, last = generator.integers(0, 95, generator.integers(0, 3)).tolist(), int(generator.choice([70, 1000]))
+        people.append(Person(doses, periods=[(-1000, last)], records=records, visits=visits))
+    return people
+
+
+def day_by_day(people, concept, scan):
+    """The days since each dose of the concept's events, found the slow and obvious way."""
+    for person in people:
+        days = {
+            day
+            for _, code, day in person.records
+            if concept in above(code) and not above(code) & set(scan.exclude)
+            if not scan.visits or any(kind == 9201 and first <= day <= last for kind, first, last in person.visits)
+        }
+        for day in days:
+            if not any(0 < day - other <= scan.clean_days for other in days):
+                followed = {dose for dose in person.doses if dose + scan.days <= min(99, person.periods[0][1])}
+                followed -= {dose + gap for dose in person.doses for gap in range(1, 14)}
+                yield from (day - dose for dose in followed if 1 <= day - dose <= scan.days)
+
+
+@pytest.mark.parametrize(
+    "scan", [{}, {"visits": ["inpatient"], "include": [3], "exclude": [13], "clean_days": 0}], ids=["plain", "narrowed"]
+)
+def test_each_concepts_events_and_best_window_on_every_engine(scan, load, load_into):
+    people, protocol = untidy_people(), scanned(model="temporal_node", **scan)
+    frames = tables(people, ancestors=ANCESTORS)
+    results = scan_study(protocol, **load(frames), database_id="site")
+    rows = {row["concept_id"]: row for row in results["scan"].to_dicts()}
+    assert set(rows) == ({3, 11, 12} if scan else {1, *PARENTS})
+    for concept, row in rows.items():
+        days = list(day_by_day(people, concept, protocol.scan))
+
+        def llr(first, last, days=days):
+            inside, expected = sum(first <= day <= last for day in days), len(days) * (last - first + 1) / 14
+            parts = (inside, expected), (len(days) - inside, len(days) - expected)
+            return sum(c * np.log(c / e) for c, e in parts if c) if inside > max(expected, 1) else 0
+
+        best = max(llr(first, last) for first in range(1, 8) for last in range(first + 1, min(first + 6, 10) + 1))
+        assert (row["events"], row["llr"]) == pytest.approx((len(days), best)), concept
+        assert not best or llr(row["first_day"], row["last_day"]) == pytest.approx(best)
+    whole = protocol.scan.model_copy(update={"exclude": ()})
+    assert results["scan_controls"]["events"].to_list() == [len(list(day_by_day(people, c, whole))) for c in (3, 10)]
+    shuffled = {name: frame.sample(fraction=1, shuffle=True, seed=1) for name, frame in frames.items()}
+    assert_frame_equal(
+        results["scan"], scan_study(protocol, **load_into("duckdb", shuffled), database_id="site", jobs=1)["scan"]
+    )
+
+
+@pytest.mark.parametrize("events", range(6))
+def test_a_few_events_no_vocabulary_and_no_controls(events, load_into, cli, tmp_path):
+    people = [Person([0], records=[("condition", 10, 3)])] * events + [Person([0])]
+    (tmp_path / "study.json").write_text(
+        study(HISTORY, scan={"model": "temporal_node"}).model_dump_json(exclude_defaults=True)
+    )
+    code, out, error = cli(
+        "scan",
+        tmp_path / "study.json",
+        "--db",
+        load_into("duckdb", tables(people, ancestors=()))["db"],
+        "--out",
+        tmp_path / "scan",
+    )
+    rows, page = load_results(tmp_path / "scan")["scan"], (tmp_path / "scan" / "report.html").read_text()
+    assert code == 0 and "only single concepts" in error and "not calibrated" in error and "not calibrated" in page
+    assert len(rows) == bool(events) and not rows["calibrated_p"].count()
+    # Two events are this close in about 2.7% of replicates.
+    assert f": {int(events > 1)} finding" in out and ("&lt;5 events" in page) == (1 < events < 5)
+    assert events < 2 or rows["p"].item() == pytest.approx(
+        0.027 if events == 2 else 0.002, abs=0.016 if events == 2 else 0.003
+    )
+
+
+def test_what_cannot_be_scanned_is_refused_early_and_other_commands_pass_it_over(load_into, tmp_path, monkeypatch):
+    db = load_into("duckdb", tables(untidy_people(), ancestors=ANCESTORS))
+    results = scan_study(scanned(), out=tmp_path / "scan", **db)
+    assert write_report(tmp_path / "scan", unmasked=True).exists()
+    for refused in (
+        lambda: evaluate_study(results),
+        lambda: export_study(results, tmp_path / "a.zip"),
+        lambda: run_study(scanned(), out=tmp_path / "scan", **db),
+    ):
+        with pytest.raises(InputError, match="scan"):
+            refused()
+    for keys in ({}, {"days": 28}):
+        assert not monitor_study(scanned(**keys), out=tmp_path / "live", **db).results.manifest["amendments"]
+    with pytest.raises(InputError, match="No counted dose has 200 days"):
+        scan_study(scanned(days=200, max_length=5), **db)
+    with pytest.raises(ValueError, match="0 windows"):
+        scanned(min_length=9)
+    sent, frame = [], Database.frame
+    monkeypatch.setattr(Database, "frame", lambda self, sql, schema: sent.append(sql) or frame(self, sql, schema))
+    monkeypatch.setattr(reading, "MOST_EVENTS", 100)
+    with pytest.raises(InputError, match=r"too large.*scan\.visits"):
+        scan_study(scanned(), **db)
+    assert not any("A scan's events" in sql for sql in sent)
+
+
+def test_two_harms_under_one_parent_are_two_findings_and_bias_is_none(load_into):
+    generator, controls = np.random.default_rng(1), list(range(300, 320))
+
+    def cases(concept, size, days=(1, 57)):
+        return [Person([0], records=[("condition", concept, int(day))]) for day in generator.integers(*days, size)]
+
+    # Everything but the first code is looked for more in the week after a dose.
+    people = [*cases(5, 6000), *cases(13, 40, (20, 24)), *cases(10, 40, (30, 33))]
+    for concept in (10, 13, 99, *controls):
+        people += cases(concept, 100) + cases(concept, 30, (1, 8))
+    protocol = study(HISTORY, negative_controls=controls, scan={"model": "temporal_node"})
+    results = scan_study(protocol, **load_into("duckdb", tables(people, ancestors=ANCESTORS)))
+    rows = {row["concept_id"]: row for row in results["scan"].to_dicts()}
+    assert {c: (row["finding"], row["parent"]) for c, row in rows.items() if row["finding"] and c != 1} == {
+        13: (13, 12), 12: (13, 3), 3: (13, rows[3]["parent"]), 10: (10, 2), 2: (10, rows[2]["parent"]),
+    }  # fmt: skip
+    assert rows[99]["p"] < 0.05 < rows[99]["calibrated_p"]
+    assert results["scan_controls"].select((pl.col("p", "calibrated_p") < 0.05).sum()).row(0) >= (15, 0)
+    assert results["scan_controls"]["calibrated_p"].min() > 0.05
+
+
+@pytest.fixture(scope="module")
+def planted(tmp_path_factory):
+    """A database with an effect spread over eight siblings, a protocol that follows every dose, and its scan."""
+    folder = tmp_path_factory.mktemp("planted")
+    simulate(Scenario(100_000, effects=(Effect("h1n1", "siblings", 6, 5, 14),), diagnoses=160), folder / "cdm")
+    keys = {"analyses": [HISTORY | {"id": "h"}], "scan": {"exclude": [CODES + 7]}, "looks": {"every": "5 years"}}
+    protocol = type(shipped := load_protocol("h1n1")).model_validate(shipped.as_json() | keys)
+    return folder, protocol, scan_study(protocol, folder / "cdm", folder / "scan")
+
+
+def test_an_effect_spread_over_siblings_is_one_finding_at_their_parent(planted):
+    _, _, results = planted
+    (lead,) = results["scan"].filter(pl.col("finding") == pl.col("concept_id")).to_dicts()
+    assert lead["concept_id"] == FAMILIES and abs(lead["first_day"] - 5) <= 1 and abs(lead["last_day"] - 14) <= 1
+    codes = results["scan_codes"].filter(concept_id=FAMILIES)["code_id"].to_list()
+    assert set(codes) >= set(range(CODES, CODES + 7)) and CODES + 7 not in codes
+    assert results["scan_days"].filter(concept_id=FAMILIES)["events"].sum() == lead["events"]
+
+
+def test_a_clusters_yaml_counts_the_same_events(planted, load_into):
+    folder, protocol, _ = planted
+    frames = {path.stem: pl.read_parquet(path) for path in (folder / "cdm").glob("*.parquet")}
+    # An outcome counts the events after every dose, and a scan only after those with whole follow-up.
+    stayed = frames["observation_period"].filter(pl.col("observation_period_end_date").dt.year() > 2010)
+    doses = frames["drug_exposure"].filter(pl.col("drug_exposure_start_date") < pl.date(2010, 4, 1))
+    db = load_into("parquet", frames | {"drug_exposure": doses.join(stayed, on="person_id", how="semi")})
+    results = scan_study(protocol, **db)
+    outcomes = [
+        yaml.safe_load(html.unescape(text))[0] for text in re.findall(r"<pre>(.*?)</pre>", render(results), re.DOTALL)
+    ]
+    again = type(protocol).model_validate(protocol.as_json() | {"outcomes": outcomes, "negative_controls": []})
+    counted = dict(run_study(again, **db).estimates.select("outcome", "observed").rows())
+    clusters = results["scan"].drop_nulls("finding").select(pl.format("scan-{}", "concept_id"), "observed").rows()
+    assert len(clusters) > 1 and counted == dict(clusters)
+
+
+def test_the_page_folds_and_says_what_a_cluster_is_not(planted):
+    folder, _, results = planted
+    page = (folder / "scan" / "report.html").read_text()
+    said = "A cluster is a hypothesis", "not a sequential test", "same data proves nothing", "The negative controls"
+    assert all(words in page for words in said) and "<script" not in page
+    assert Counter(re.findall(r"<details class=\"(\w+)", page))["branch"] == results["scan"]["finding"].count()
+    assert not any("person" in column for name in results for column in results[name].columns)
+    assert json.loads((folder / "scan" / "manifest.json").read_text())["kind"] == "scan"
