@@ -27,14 +27,15 @@ def events_on_a_tree(generator: np.random.Generator) -> TreeEvents:
 
 def main() -> None:
     windows = Windows.of(28, 42, 2, 28)
-    tree_scan(TreeEvents(np.zeros(2, int), np.arange(2), np.ones(2, int), 56), windows, "temporal_node")
+    # The first call loads the compiled code.
+    tree_scan(TreeEvents(np.zeros(2, int), np.arange(2), np.ones(2, int), 56), windows, "temporal_node_time")
     for model in ("temporal_node", "temporal_node_time"):
         events, start = events_on_a_tree(np.random.default_rng(1)), time.process_time()
         tree_scan(events, windows, model)
         print(f"{model}: {time.process_time() - start:.1f} CPU s, {len(events.node) / EVENTS:.1f} nodes an event")
     with empty_database("duckdb") as (folder, db):
         measure(
-            "simulate", "--persons", 1_000_000, "--diagnoses", 10_000, "--effect", "h1n1:siblings:6:5-14", "--out", db
+            "simulate", "--persons", 1_000_000, "--diagnoses", 10_000, "--effect", "h1n1:siblings:20:5-14", "--out", db
         )
         measure("scan", "h1n1", "--db", db, "--out", folder / "scan")
         rows = pl.read_parquet(folder / "scan" / "scan.parquet")

@@ -180,9 +180,12 @@ def test_two_harms_under_one_parent_are_two_findings_and_bias_is_none(load_into)
 
 @pytest.fixture(scope="module")
 def planted(tmp_path_factory):
-    """A database with an effect spread over eight siblings, a protocol that follows every dose, and its scan."""
+    """A database with an effect spread over eight siblings, a protocol that follows every dose, and its scan.
+
+    The effect is large, as these controls have so few events that the predictive bias has an SD of about 0.3.
+    """
     folder = tmp_path_factory.mktemp("planted")
-    simulate(Scenario(100_000, effects=(Effect("h1n1", "siblings", 6, 5, 14),), diagnoses=160), folder / "cdm")
+    simulate(Scenario(100_000, effects=(Effect("h1n1", "siblings", 12, 5, 14),), diagnoses=160), folder / "cdm")
     keys = {"analyses": [HISTORY | {"id": "h"}], "scan": {"exclude": [CODES + 7]}, "looks": {"every": "5 years"}}
     protocol = type(shipped := load_protocol("h1n1")).model_validate(shipped.as_json() | keys)
     return folder, protocol, scan_study(protocol, folder / "cdm", folder / "scan")

@@ -23,14 +23,31 @@ def _llr(observed: float, expected: float, total: float) -> float:
 
 
 @kernel
-def _fewest(floor: float, expected: float, events: int, total: float, guess: float) -> int:
+def _could_beat(floor: float, observed: float, expected: float, total: float) -> bool:
+    """Whether a bound on the ratio, which needs no logarithm, is above the floor."""
+    excess = observed - expected
+    second = 2 * (total - observed) if 2 * excess < total - expected else total - expected
+    return excess > 0 and excess**2 * (0.5 / expected + 1 / second) > floor
+
+
+@kernel
+def _fewest(floor: float, expected: float, events: int, total: float) -> int:
     """The fewest events whose ratio is above the floor; one more than there are, if none is."""
-    count = max(2, min(int(guess), events + 1))
-    while count > 2 and _llr(count - 1, expected, total) > floor:
-        count -= 1
+    # The ratio is at most excess^2 (1 / 2e + 1 / (total - e)), so no smaller count need be tried.
+    count = max(2, int(expected + math.sqrt(floor / (0.5 / max(expected, 1e-300) + 1 / max(total - expected, 1e-300)))))
+    while count <= events and not _could_beat(floor, count, expected, total):
+        count += 1
     while count <= events and _llr(count, expected, total) <= floor:
         count += 1
     return count
+
+
+@kernel
+def shuffle(days: NDArray[np.uint16], draws: NDArray[np.uint32]) -> None:
+    """Fisher and Yates's shuffle in place, from a 32-bit draw for each day. It is many times quicker than NumPy's."""
+    for place in range(len(days) - 1, 0, -1):
+        other = (np.uint64(draws[place]) * np.uint64(place + 1)) >> np.uint64(32)
+        days[place], days[other] = days[other], days[place]
 
 
 @kernel
@@ -50,7 +67,7 @@ def largest_ratios(
     """
     length = max(last.max(), days.max())
     so_far, margin = np.zeros((length + 1, BATCH), np.int32), np.zeros(BATCH, np.int32)
-    best, fewest, distance = np.zeros(BATCH), np.zeros(len(first), np.int32), np.zeros(len(first))
+    best, fewest = np.zeros(BATCH), np.zeros(len(first), np.int32)
     size = 0
     for node in range(len(starts) - 1):
         events = starts[node + 1] - starts[node]
@@ -58,31 +75,28 @@ def largest_ratios(
         if events != size:
             size, floor = events, best.min()
             for w in range(len(first)):
-                # The last size's threshold, in standard errors, is a close guess at this one's.
-                expected = events * shares[w]
-                fewest[w] = _fewest(floor, expected, events, out_of, expected + distance[w] * math.sqrt(expected))
-                distance[w] = (fewest[w] - expected) / math.sqrt(max(expected, 1e-9))
+                fewest[w] = _fewest(floor, events * shares[w], events, out_of)
         if fewest.min() > events:
             continue
         so_far[:] = 0
         for place in range(starts[node], starts[node + 1]):
-            drawn = days[members[place]]
+            unit = np.uint32(members[place])
             for lane in range(BATCH):
-                so_far[drawn[lane], lane] += 1
+                so_far[days[unit, lane], lane] += np.int32(1)
         for day in range(1, length + 1):
-            today, yesterday = so_far[day], so_far[day - 1]
             for lane in range(BATCH):
-                today[lane] += yesterday[lane]
+                so_far[day, lane] += so_far[day - 1, lane]
         margin[:] = -1
         for w in range(len(first)):
             if fewest[w] <= events:
-                ends, before, needed = so_far[last[w]], so_far[first[w] - 1], fewest[w]
+                # Unsigned indices and 32-bit sums let the compiler use vectors.
+                ends, before, needed = np.uint32(last[w]), np.uint32(first[w] - 1), fewest[w]
                 for lane in range(BATCH):
-                    margin[lane] = max(margin[lane], np.int32(np.int32(ends[lane] - before[lane]) - needed))
+                    margin[lane] = max(margin[lane], np.int32(so_far[ends, lane] - so_far[before, lane] - needed))
         for lane in range(BATCH):
             if margin[lane] >= 0:
                 for w in range(len(first)):
                     count = so_far[last[w], lane] - so_far[first[w] - 1, lane]
-                    if count >= fewest[w]:
+                    if count >= fewest[w] and _could_beat(best[lane], count, events * shares[w], out_of):
                         best[lane] = max(best[lane], _llr(count, events * shares[w], out_of))
     return best

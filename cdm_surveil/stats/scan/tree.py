@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..kernels import Floats, Ints, require
-from .replicates import BATCH, largest_ratios
+from .replicates import BATCH, largest_ratios, shuffle
 from .temporal import Windows, cluster_llr, monte_carlo_p
 
 Model = Literal["temporal_node", "temporal_node_time"]
@@ -103,7 +103,9 @@ def null_maxima(events: TreeEvents, null: Null, replicates: int, seed: int, thre
     def batch(number: int) -> Floats:
         generator, shape = np.random.default_rng([seed, number]), (BATCH, len(events.day))
         if null.total:
-            days = generator.permuted(np.broadcast_to(events.day.astype(np.uint16), shape), axis=1)
+            days = np.tile(events.day.astype(np.uint16), (BATCH, 1))
+            for replicate in days:
+                shuffle(replicate, generator.integers(0, 2**32, len(replicate), dtype=np.uint32))
         else:
             days = generator.integers(1, events.days + 1, shape, dtype=np.uint16)
         return largest_ratios(np.ascontiguousarray(days.T), starts, members, *null.windows, null.shares, null.total)
