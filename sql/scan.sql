@@ -1,5 +1,6 @@
 -- A scan's events, by days since each dose. These rows stay in memory and are never stored.
--- Part 0 is the events at each concept, 1 those of the controls, and 2 the records themselves.
+-- Part 0 is the events at each concept, 1 those of the controls, 2 the records themselves, and 3 the events of
+-- codes outside the included branches, which show the timing of all diagnoses.
 {% import "macros.sql" as m with context %}
 {% import "definitions.sql" as d with context %}
 {% import "sources.sql" as sources with context %}
@@ -8,20 +9,21 @@
 ,
 tree AS {{ dialect.shared() }}(
   -- Each recorded concept with itself and its ancestors, once each.
-  SELECT t.node, t.concept_id FROM (
+  SELECT {{ "CASE WHEN i.concept_id IS NULL THEN 3 ELSE 0 END" if included else 0 }} AS part, t.node, t.concept_id FROM (
     SELECT concept_id AS node, concept_id FROM kept
     UNION
     SELECT a.ancestor_concept_id, a.descendant_concept_id
     FROM {{ cdm.table("concept_ancestor", "ancestor_concept_id descendant_concept_id", optional=true, matching=("descendant_concept_id", recorded)) }} a
     JOIN (SELECT DISTINCT concept_id FROM kept) r ON r.concept_id = a.descendant_concept_id
-    WHERE a.ancestor_concept_id IS NOT NULL
+    WHERE a.ancestor_concept_id > 0
   ) t
 {% if included %}
-  JOIN ({{ d.concepts_of(included) }}) i ON i.concept_id = t.node
+  LEFT JOIN ({{ d.concepts_of(included) }}) i ON i.concept_id = t.node
+  WHERE i.concept_id IS NOT NULL OR t.node = t.concept_id
 {% endif %}
 ),
 raised AS (
-  SELECT DISTINCT 0 AS part, t.node, r.person_id, r.on_day
+  SELECT DISTINCT t.part, t.node, r.person_id, r.on_day
   FROM kept r
   JOIN (SELECT DISTINCT person_id FROM scanned) s ON s.person_id = r.person_id
   JOIN tree t ON t.concept_id = r.concept_id

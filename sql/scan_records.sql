@@ -4,11 +4,10 @@
 {% include "exposed.sql" %}
 followed AS {{ dialect.shared() }}(
   SELECT x.exposure, x.person_id, x.on_day FROM (
-    SELECT exposure, person_id, on_day, LAG(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS previous
+    SELECT exposure, person_id, on_day, last_day, LAG(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS previous
     FROM doses WHERE counted = 1 AND exposure < {{ of_interest }}
   ) x
-  JOIN eligible e ON e.person_id = x.person_id AND x.on_day >= e.first_day AND x.on_day + {{ scan.days }} <= e.last_day
-  WHERE x.previous IS NULL OR x.on_day - x.previous > {{ close_dose_days }}
+  WHERE x.on_day + {{ scan.days }} <= x.last_day AND (x.previous IS NULL OR x.on_day - x.previous > {{ close_dose_days }})
 ),
 diagnoses AS {{ dialect.shared() }}(
   SELECT DISTINCT r.person_id, r.start_day AS on_day, r.concept_id
@@ -23,11 +22,8 @@ diagnoses AS {{ dialect.shared() }}(
   WHERE r.concept_id > 0
 ),
 kept AS {{ dialect.shared() }}(
-  -- The diagnoses in the branches that are scanned. The controls take theirs from any.
+  -- The controls take their records from the excluded branches too.
   SELECT r.* FROM diagnoses r
-{% if included %}
-  JOIN ({{ d.concepts_of(included) }}) i ON i.concept_id = r.concept_id
-{% endif %}
 {% if excluded %}
   LEFT JOIN ({{ d.concepts_of(excluded) }}) x ON x.concept_id = r.concept_id WHERE x.concept_id IS NULL
 {% endif %}

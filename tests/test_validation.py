@@ -9,7 +9,7 @@ from pytest import approx
 
 from cdm_surveil.results.advice import holds_error_rate
 from tests.support.designs import EVERY_DESIGN
-from validation import bu, grid, network_grid, nieminen, real_claims, schuemie, vignette
+from validation import bu, grid, network_grid, nieminen, real_claims, scan, schuemie, vignette
 
 
 def test_the_vignette(reference):
@@ -76,3 +76,10 @@ def test_a_cut_of_the_network_grid_holds_alpha_and_is_not_clearly_weaker_than_a_
     nulls, real = (found.filter(real=real).select("hindsight", "live").mean().row(0) for real in (False, True))
     assert max(nulls) < 0.05 + 3 * (0.05 * 0.95 / 93) ** 0.5
     assert real[0] > network_grid.best_site(found) - 3 * (0.25 / 30) ** 0.5
+
+
+@pytest.mark.slow
+def test_calibration_removes_a_scans_false_clusters():
+    """A cut of the 300 scans in docs/scan.md. Under 5%, 3 or more of 12 would come once in 50 times."""
+    plain, calibrated = scan.rates(12, planted=False)[:, 0]
+    assert plain > 0.5 and calibrated < 3 / 12

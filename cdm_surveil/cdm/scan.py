@@ -29,16 +29,18 @@ _ROWS = {
 
 @dataclass(frozen=True)
 class ScanFrames:
-    """The scanned `doses` of each exposure, and three frames of what followed them.
+    """The scanned `doses` of each exposure, and four frames of what followed them.
 
     Each has an `exposure`, a `person_id`, the day of the `dose`, the `day` since it, and a `node`: the concept of an
-    event in `events`, the control's place in `controls`, and the recorded concept in `records`.
+    event in `events`, the control's place in `controls`, and the recorded concept in `records`. `others` are the
+    events of codes outside the branches that are scanned.
     """
 
     doses: dict[int, int]
     events: pl.DataFrame
     controls: pl.DataFrame
     records: pl.DataFrame
+    others: pl.DataFrame
 
 
 class ScanSession:
@@ -79,9 +81,12 @@ class ScanSession:
         )
         doses, recorded = dict(sizes.filter(part=0).select("item", "scanned").rows()), sizes.filter(part=1)
         progress("Reading the database", 1, 3)
-        ancestors = self.ancestors(recorded["item"])
+        levels = ancestors = self.ancestors(recorded["item"])
+        if included := self._queries.protocol.scan.include:
+            inside = pl.col("ancestor").is_in(included).any().over("concept")
+            levels = ancestors.filter(inside | (pl.col("ancestor") == pl.col("concept")))
         events, records = (
-            recorded.join(ancestors, left_on="item", right_on="concept").select("scanned", "records").sum().row(0)
+            recorded.join(levels, left_on="item", right_on="concept").select("scanned", "records").sum().row(0)
         )
         if events > MOST_EVENTS or records > MOST_RECORDS:
             raise InputError(
@@ -92,7 +97,7 @@ class ScanSession:
         progress("Reading the database", 2, 3)
         rows = self._database.frame(self._queries.scan("scan.sql", recorded=sorted(recorded["item"])), _ROWS)
         progress("Reading the database", 3, 3)
-        return ScanFrames(doses, *(rows.filter(part=part).drop("part") for part in range(3))), ancestors
+        return ScanFrames(doses, *(rows.filter(part=part).drop("part") for part in range(4))), ancestors
 
 
 @contextmanager

@@ -76,7 +76,7 @@ def as_outcome(view: View, row: ScannedConcept) -> str:
     scan = view.protocol.scan
     keys = {
         "id": f"scan-{row.concept_id}",
-        "name": " ".join(name_of(row).split())[:200],
+        "name": "".join(filter(str.isprintable, " ".join(name_of(row).split())))[:200],
         "concepts": [row.concept_id],
         "exclude_concepts": list(scan.exclude),
         "visits": list(scan.visits),

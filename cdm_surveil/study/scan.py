@@ -10,6 +10,7 @@ import polars as pl
 
 from ..cdm.connect import Source
 from ..cdm.scan import ScanFrames, open_scan
+from ..cdm.vocabulary import some
 from ..errors import InputError
 from ..protocol import Protocol
 from ..results.manifest import Kind, LookFacts, Manifest, now
@@ -21,7 +22,7 @@ from .decisions.calibration import FEWEST_CONTROLS
 from .scanning.clusters import UNIT, ExposureScan, Judged, scan_exposure
 from .scanning.findings import Cluster, day_bins, driving_codes, fold
 from .workflow.options import Options, Render
-from .workflow.parallel import cores, gather
+from .workflow.parallel import gather
 from .workflow.site_results import database_facts, refuse_other_study
 
 
@@ -71,9 +72,7 @@ def _tables(
     depths = {row.concept_id: len(above[row.concept_id]) for row in found}
     # Of concepts with the same events, the most specific leads.
     found.sort(key=lambda row: (row.calibrated_p or row.p, -round(row.llr or 0, 9), -depths[row.concept_id]))
-    folded = fold(
-        [Cluster(r.concept_id, units[r.concept_id], (r.observed or 0) - (r.expected or 0)) for r in found], above
-    )
+    folded = fold([Cluster(r.concept_id, units[r.concept_id], r.expected or 0) for r in found], above)
     codes = driving_codes(inside, frames.records.filter(exposure=number), ancestors)
     by_day = {concept: scan.events.by_day[np.searchsorted(scan.concepts, concept)] for concept in folded}
     controls = [control.concept for control in protocol.negative_controls]
@@ -95,15 +94,36 @@ def _tables(
     }
 
 
-def _cautions(protocol: Protocol, frames: ScanFrames, scans: Sequence[ExposureScan]) -> Iterator[str]:
+def _cautions(
+    protocol: Protocol, frames: ScanFrames, scans: Sequence[ExposureScan], names: Mapping[int, str]
+) -> Iterator[str]:
     for number, (exposure, scan) in enumerate(zip(protocol.exposures, scans, strict=True)):
         if number not in frames.doses:
             yield f"No counted dose of {exposure.id} has {protocol.scan.days} days of follow-up to scan."
+        elif not len(scan.concepts):
+            yield f"No concept has an event after {exposure.id}. Check scan.include, scan.exclude and scan.visits."
         elif scan.nodes.calibrated is None:
             yield (
                 f"The scan of {exposure.id} is not calibrated: fewer than {FEWEST_CONTROLS} negative controls have an "
                 "event. Its p-values make no allowance for bias, which often makes clusters."
             )
+        if exposure.until_next_dose:
+            yield (
+                f"With until_next_dose, a dose of {exposure.id} is scanned only if no other follows within "
+                f"{protocol.scan.days} days, and people who miss their next dose are often ill. Lower scan.days."
+            )
+        judged = () if scan.controls.calibrated is None else scan.controls.calibrated
+        if odd := [
+            c.concept for c, p in zip(protocol.negative_controls, judged, strict=False) if p <= protocol.testing.alpha
+        ]:
+            yield (
+                f"These negative controls are clusters themselves after {exposure.id}: {some(odd)}. One that is "
+                "truly affected widens the bias, which can hide other clusters. If so, remove it and scan again."
+            )
+    if unknown := sorted({*protocol.scan.include, *protocol.scan.exclude} - names.keys()):
+        yield f"Concepts in scan.include or scan.exclude that the vocabulary does not name: {some(unknown)}."
+    if protocol.completeness and protocol.scan.model == "temporal_node":
+        yield "Records that arrive late make early days look busy in `model: temporal_node`. Use the default model."
     if 1 / (1 + protocol.scan.replicates) > protocol.testing.alpha:
         yield "With so few replicates no p-value can reach alpha. Raise scan.replicates."
 
@@ -123,8 +143,7 @@ def _scan(protocol: Protocol, source: Source, out: Path | None, options: Options
         scans = []
         for number in range(len(protocol.exposures)):
             options.progress("Scanning", number, len(protocol.exposures))
-            events, controls = (frame.filter(exposure=number) for frame in (frames.events, frames.controls))
-            scans.append(scan_exposure(events, controls, protocol, options.jobs, cores(options.jobs)))
+            scans.append(scan_exposure(frames, number, protocol, options.jobs))
         options.progress("Scanning", len(scans), len(scans))
         clustered = [concept for scan in scans for concept in _clustered(scan, protocol.testing.alpha)]
         ancestors = pl.concat([ancestors, session.ancestors(clustered)]).unique()
@@ -133,6 +152,8 @@ def _scan(protocol: Protocol, source: Source, out: Path | None, options: Options
                 *frames.events["node"].unique(),
                 *frames.records["node"].unique(),
                 *(c.concept for c in protocol.negative_controls),
+                *protocol.scan.include,
+                *protocol.scan.exclude,
             ]
         )
     tables = {
@@ -143,7 +164,7 @@ def _scan(protocol: Protocol, source: Source, out: Path | None, options: Options
         Manifest.new(Kind.SCAN, protocol),
         database=database_facts(session.about, database_id),
         looks=(LookFacts(1, session.cutoff, now(), session.about.data_end),),
-        cautions=(*session.cautions, *_cautions(protocol, frames, scans)),
+        cautions=(*session.cautions, *_cautions(protocol, frames, scans, names)),
     )
     return Results.of(facts, gather(tables))
 

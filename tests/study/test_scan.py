@@ -123,7 +123,8 @@ def test_a_few_events_no_vocabulary_and_no_controls(events, load_into, cli, tmp_
         tmp_path / "scan",
     )
     rows, page = load_results(tmp_path / "scan")["scan"], (tmp_path / "scan" / "report.html").read_text()
-    assert code == 0 and "only single concepts" in error and "not calibrated" in error and "not calibrated" in page
+    caution = "not calibrated" if events else "No concept has an event"
+    assert code == 0 and "only single concepts" in error and caution in error and caution in page
     assert len(rows) == bool(events) and not rows["calibrated_p"].count()
     # Two events are this close in about 2.7% of replicates.
     assert f": {int(events > 1)} finding" in out and ("&lt;5 events" in page) == (1 < events < 5)
@@ -225,3 +226,49 @@ def test_the_page_folds_and_says_what_a_cluster_is_not(planted):
     assert Counter(re.findall(r"<details class=\"(\w+)", page))["branch"] == results["scan"]["finding"].count()
     assert not any("person" in column for name in results for column in results[name].columns)
     assert json.loads((folder / "scan" / "manifest.json").read_text())["kind"] == "scan"
+
+
+def spread(concept, size, days=(1, 56)):
+    """People with a dose on day 0, whose records of a concept lie evenly over these days."""
+    return [
+        Person([0], records=[("condition", concept, int(day))]) for day in np.linspace(days[0], days[1] + 0.99, size)
+    ]
+
+
+def test_an_included_branch_is_compared_with_all_diagnoses_and_a_typo_is_named(load_into):
+    db = load_into("duckdb", tables(spread(99, 2000) + spread(13, 20) + spread(13, 50, (5, 9)), ancestors=ANCESTORS))
+    whole, branch, typo = (scan_study(study(HISTORY, scan={"include": ids}), **db) for ids in ([], [12], [999]))
+    columns = "concept_id", "first_day", "last_day", "observed", "expected", "llr"
+    assert (
+        branch["scan"].select(columns).rows()
+        == whole["scan"].filter(pl.col("concept_id").is_in([12, 13])).select(columns).rows()
+    )
+    assert branch["scan"]["p"].to_list() == [0.001, 0.001]
+    assert all(words in " ".join(typo.manifest["cautions"]) for words in ("No concept has an event", "not name: 999"))
+
+
+@pytest.mark.parametrize("model", ["temporal_node", "temporal_node_time"])
+def test_bias_in_one_window_hides_no_harm_in_another(model, load_into):
+    people, controls = spread(5, 8000) + spread(99, 60, (20, 23)), list(range(300, 320))
+    for concept in (99, *controls):
+        people += spread(concept, 200) + spread(concept, 200, (1, 7))
+    protocol = study(HISTORY, negative_controls=controls, scan={"model": model})
+    row = scan_study(protocol, **load_into("duckdb", tables(people)))["scan"].filter(concept_id=99).row(0, named=True)
+    assert (row["first_day"], row["last_day"], row["calibrated_p"]) == (20, 23, 0.001)
+
+
+def test_a_far_stronger_child_stays_a_finding_and_an_affected_control_is_named(load_into):
+    people = spread(99, 9000) + spread(11, 1500) + spread(11, 400, (5, 14)) + spread(13, 14, (7, 8))
+    db = load_into("duckdb", tables(people + [p for c in range(300, 307) for p in spread(c, 200)], ancestors=ANCESTORS))
+    rows = scan_study(study(HISTORY), **db)["scan"]
+    assert set(rows["finding"].drop_nulls()) >= {13} and rows["finding"].drop_nulls().n_unique() == 2
+    cautions = scan_study(study(HISTORY, negative_controls=[11, *range(300, 307)]), **db).manifest["cautions"]
+    assert any("clusters themselves after v: 11." in caution for caution in cautions)
+
+
+def test_a_dose_that_is_followed_only_until_the_next_takes_no_blame_for_it(load_into):
+    people = [Person([0, 21], records=[("condition", 10, 23)])] * 30 + spread(10, 30)
+    protocol = study(HISTORY, exposure={"doses": [1], "until_next_dose": True}, scan={"model": "temporal_node"})
+    results = scan_study(protocol, **load_into("duckdb", tables(people)))
+    assert results["scan"].select("events", "finding").rows() == [(30, None)]
+    assert any("until_next_dose" in caution for caution in results.manifest["cautions"])

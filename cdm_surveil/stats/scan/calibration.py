@@ -2,33 +2,75 @@
 
 The predictive bias has mean m and SD s. The window's null chance is shifted by m on the logit scale, to q. The signed
 root of twice the ratio at q is divided by sqrt(1 + n q (1 - q) s^2), and referred to the scan's own replicates.
+
+A scan's largest ratio lies far out in the bias's tail, where the error of s matters: taken as known, with 30 controls,
+it gave 7.8% false scans for 5%. So s is widened to where Student's t has that tail.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri, stdtrit
 
 from ..bias.bayes import bias_priors, fit_biases
 from ..kernels import Floats
 from ..likelihood.profile import Profile
 from .temporal import cluster_llr, monte_carlo_p
-from .tree import Clusters, TreeScan
+from .tree import Clusters, Null, TreeScan
+
+# About the chance at which one concept becomes a cluster. With very few controls the prior limits the tail, not t.
+_TAIL, _MOST_WIDENING = 1e-4, 1.5
+_CELLS_AT_ONCE = 2_000_000
+
+
+def _widening(controls: int) -> float:
+    """How far out a t distribution has that tail, against a normal one with the same SD."""
+    df = max(controls - 1, 3)
+    return min(float(stdtrit(df, _TAIL) / ndtri(_TAIL) / np.sqrt(df / (df - 2))), _MOST_WIDENING)
 
 
 def window_biases(
     observed: Floats, events: Floats, share: float, leave_out: Sequence[int], df: float | None
 ) -> list[tuple[float, float]]:
-    """The predictive's mean and SD from controls with these counts in one window, less each in turn (-1 for none)."""
+    """The bias's mean and widened SD from controls' counts in one window, less each control in turn (-1 for none)."""
     profiles = [Profile.conditional(count, [share], [total]) for count, total in zip(observed, events, strict=True)]
-    return [(bias.mean, bias.sd) for bias in fit_biases(profiles, leave_out, bias_priors(df))]
+    biases = zip(fit_biases(profiles, leave_out, bias_priors(df)), leave_out, strict=True)
+    return [(bias.mean, bias.sd * _widening(len(profiles) - (left >= 0))) for bias, left in biases]
+
+
+def _calibrated_llr(null: Null, observed: Floats, events: Floats, shares: Floats, mean: Floats, sd: Floats) -> Floats:
+    chance = expit(logit(shares) + mean)
+    spread: Floats = 1 + events * chance * (1 - chance) * sd**2
+    return np.divide(cluster_llr(observed, events * chance, null.out_of(events)), spread)
+
+
+def likeliest_beyond_bias(null: Null, by_day: Floats, controls: Floats) -> tuple[Clusters, Floats]:
+    """Each node's likeliest window once the controls' rough bias, by moments, is allowed for; and its ratio then.
+
+    Bias in one window could otherwise hide a harm in another. Both arrays are events by day.
+    """
+    counts, sizes = null.windows.totals(controls), controls.sum(axis=1, keepdims=True)
+    chance = (counts.sum(axis=0) + 0.5) / (sizes.sum() + 1)
+    variance = sizes * chance * (1 - chance)
+    spread = np.sqrt(np.maximum(((counts - sizes * chance) ** 2 - variance).sum(axis=0), 0) / (variance**2).sum(axis=0))
+    shares, best, rough = np.clip(null.shares, 1e-9, 1 - 1e-9), [], []
+    for rows in np.array_split(by_day, 1 + len(by_day) * len(chance) // _CELLS_AT_ONCE):
+        events = rows.sum(axis=1, keepdims=True)
+        llr = _calibrated_llr(null, null.windows.totals(rows), events, shares, logit(chance) - logit(shares), spread)
+        best.append(llr.argmax(axis=1))
+        rough.append(llr.max(axis=1))
+    window, so_far = np.concatenate(best), np.cumsum(np.insert(by_day, 0, 0, axis=1), axis=1)
+    nodes, events = np.arange(len(window)), so_far[:, -1]
+    observed = so_far[nodes, null.windows.last[window]] - so_far[nodes, null.windows.first[window] - 1]
+    expected = events * null.shares[window]
+    llr = cluster_llr(observed, expected, null.out_of(events))
+    return Clusters(window, observed, expected, llr, events), np.concatenate(rough)
 
 
 def calibrated_p(scan: TreeScan, clusters: Clusters, biases: Floats) -> Floats:
     """The p-value of each cluster, given its window's bias as a mean and an SD, of shape (clusters, 2)."""
     found = clusters.window >= 0
     observed, events, (mean, sd) = clusters.observed[found], clusters.events[found], biases[found].T
-    chance, llr = expit(logit(scan.null.shares[clusters.window[found]]) + mean), np.zeros(len(found))
-    shrinkage = 1 + events * chance * (1 - chance) * sd**2
-    llr[found] = cluster_llr(observed, events * chance, scan.null.out_of(events)) / shrinkage
+    llr = np.zeros(len(found))
+    llr[found] = _calibrated_llr(scan.null, observed, events, scan.null.shares[clusters.window[found]], mean, sd)
     return monte_carlo_p(llr, scan.maxima)

@@ -26,7 +26,7 @@ _CELLS_AT_ONCE = 2_000_000
 class TreeEvents:
     """Events as pairs of a `node` and a `unit`, each numbered from 0, with no pair twice.
 
-    `day` is each unit's, from 1 to `days`. Every unit has an event.
+    `day` is each unit's, from 1 to `days`. A unit with no event at these nodes still shows the timing of all.
     """
 
     node: Ints

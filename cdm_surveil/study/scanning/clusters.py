@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from ...cdm.scan import ScanFrames
 from ...designs.shared.arrays import Floats, Ints, ints
 from ...protocol import Protocol
 from ...results.schema import Frames
-from ...stats.scan.calibration import calibrated_p, window_biases
+from ...stats.scan.calibration import calibrated_p, likeliest_beyond_bias, window_biases
 from ...stats.scan.temporal import Windows, monte_carlo_p
 from ...stats.scan.tree import Clusters, TreeEvents, TreeScan, tree_scan
 from ..decisions.calibration import FEWEST_CONTROLS
-from ..workflow.parallel import each, gather
+from ..workflow.parallel import cores, each, gather
 
 UNIT = ["person_id", "dose", "day"]
 _WINDOWS_A_TASK, _SECONDS_A_CONTROL = 50, 1e-4
@@ -58,13 +59,13 @@ def _fit(task: _BiasTask) -> Frames:
 
 
 def _biases(
-    scan: TreeScan, by_day: Floats, own: Ints, df: float | None, jobs: int | None
+    scan: TreeScan, windows: Ints, by_day: Floats, own: Ints, df: float | None, jobs: int | None
 ) -> dict[tuple[int, int], tuple[float, float]]:
-    """The bias in each window that is a concept's likeliest, and without each control in its `own`."""
+    """The bias in each of these windows, and without each control in its `own`."""
     counts, enough = scan.null.windows.totals(by_day), len(by_day) > FEWEST_CONTROLS
     wanted = [
         (w, float(scan.null.shares[w]), counts[:, w], [-1, *(np.flatnonzero(own == w).tolist() if enough else ())])
-        for w in sorted({*scan.clusters.window.tolist(), *own.tolist()} - {-1})
+        for w in sorted({*windows.tolist(), *own.tolist()} - {-1})
         if 0 < scan.null.shares[w] < 1
     ]
     parts = (wanted[start : start + _WINDOWS_A_TASK] for start in range(0, len(wanted), _WINDOWS_A_TASK))
@@ -73,34 +74,47 @@ def _biases(
     return {row[:2]: row[2:] for row in fitted["biases"].rows()} if tasks else {}
 
 
-def judge(scan: TreeScan, by_day: Floats, df: float | None, jobs: int | None) -> tuple[Judged, Judged]:
-    """The concepts' and the controls' clusters, given the controls' events of shape (controls, days)."""
-    controls = scan.null.likeliest(by_day)
+def judge(
+    scan: TreeScan, events: Floats, by_day: Floats, protocol: Protocol, jobs: int | None
+) -> tuple[Judged, Judged]:
+    """The concepts' and the controls' clusters, from the `events` of the one and `by_day` of the other, by day.
+
+    A concept keeps its likeliest window, unless that is no cluster once bias is allowed for and another is.
+    """
+    controls, alpha = scan.null.likeliest(by_day), protocol.testing.alpha
     nodes, own = Judged(scan.clusters, scan.p, None), Judged(controls, monte_carlo_p(controls.llr, scan.maxima), None)
     informative = controls.events > 0
     if informative.sum() < FEWEST_CONTROLS:
         return nodes, own
-    biases, none = _biases(scan, by_day[informative], controls.window[informative], df, jobs), (0.0, 0.0)
-    of_nodes = np.array([biases.get((window, -1), none) for window in scan.clusters.window.tolist()]).reshape(-1, 2)
-    nodes = nodes._replace(calibrated=calibrated_p(scan, scan.clusters, of_nodes))
+    other, rough = likeliest_beyond_bias(scan.null, events, by_day[informative])
+    # The rough bias leaves out its own error, so a window that is far from a cluster under it needs no fit.
+    other = other._replace(window=np.where(rough > scan.maxima[len(scan.maxima) // 2], other.window, -1))
+    windows, none = np.append(scan.clusters.window, other.window), (0.0, 0.0)
+    biases = _biases(scan, windows, by_day[informative], controls.window[informative], protocol.testing.bias_df, jobs)
+    first, second = (
+        calibrated_p(scan, found, np.array([biases.get((w, -1), none) for w in found.window.tolist()]).reshape(-1, 2))
+        for found in (scan.clusters, other)
+    )
+    # A concept that only lacks the controls' bias has no excess to report.
+    hidden = (second <= alpha) & (first > alpha) & (monte_carlo_p(other.llr, scan.maxima) <= alpha)
+    shown = Clusters(*(np.where(hidden, one, usual) for one, usual in zip(other, scan.clusters, strict=True)))
+    nodes = Judged(shown, monte_carlo_p(shown.llr, scan.maxima), np.where(hidden, second, first))
     if informative.sum() > FEWEST_CONTROLS:
         keys = zip(controls.window.tolist(), (np.cumsum(informative) - 1).tolist(), strict=True)
         own = own._replace(calibrated=calibrated_p(scan, controls, np.array([biases.get(key, none) for key in keys])))
     return nodes, own
 
 
-def scan_exposure(
-    events: pl.DataFrame, controls: pl.DataFrame, protocol: Protocol, jobs: int | None, threads: int
-) -> ExposureScan:
-    """The frames are one exposure's, as `ScanFrames` has them."""
+def scan_exposure(frames: ScanFrames, exposure: int, protocol: Protocol, jobs: int | None) -> ExposureScan:
+    events, controls, others = (f.filter(exposure=exposure) for f in (frames.events, frames.controls, frames.others))
     settings, windows = protocol.scan, Windows.of(*protocol.scan.limits)
     # Units are numbered by what they hold, so that the replicates are the same on every engine and in any row order.
-    units = events.select(UNIT).unique().sort(UNIT).with_row_index("unit")
+    units = pl.concat([events, others]).select(UNIT).unique().sort(UNIT).with_row_index("unit")
     concept, unit = ints(events.join(units, on=UNIT), "node", "unit")
     concepts, node = np.unique(concept, return_inverse=True)
     tree = TreeEvents(node, unit, ints(units, "day")[0], settings.days)
     by_day = np.zeros((len(protocol.negative_controls), settings.days))
     place, day = ints(controls, "node", "day")
     np.add.at(by_day, (place, day - 1), 1)
-    scan = tree_scan(tree, windows, settings.model, settings.replicates, protocol.seed, threads)
-    return ExposureScan(concepts, tree, windows, *judge(scan, by_day, protocol.testing.bias_df, jobs))
+    scan = tree_scan(tree, windows, settings.model, settings.replicates, protocol.seed, cores(jobs))
+    return ExposureScan(concepts, tree, windows, *judge(scan, tree.by_day, by_day, protocol, jobs))

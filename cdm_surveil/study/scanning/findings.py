@@ -1,5 +1,6 @@
 """Clusters that tell one story, folded into one finding; and the codes and days behind each."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
@@ -13,11 +14,20 @@ _SAME_STORY, _MOST_CODES, _EVENTS_A_DAY, _WEEK = 0.5, 8, 10, 7
 
 
 class Cluster(NamedTuple):
-    """A concept's cluster: its events, each as its unit's values, and how many of them are in excess."""
+    """A concept's cluster: its events, each as its unit's values, and how many were expected."""
 
     concept: int
     units: set[tuple[int, ...]]
-    excess: float
+    expected: float
+
+    @property
+    def excess(self) -> float:
+        return len(self.units) - self.expected
+
+    def outgrows(self, other: "Cluster") -> bool:
+        """Whether it has over twice the events that the other's ratio would give it, and beyond chance."""
+        alike = self.expected * len(other.units) / other.expected
+        return len(self.units) > max(2 * alike, alike + 3 * math.sqrt(alike))
 
 
 class Folded(NamedTuple):
@@ -31,15 +41,17 @@ def fold(clusters: list[Cluster], ancestors: Mapping[int, Collection[int]]) -> d
     """Fold clusters, given likeliest first, with each one's `ancestors`, itself included.
 
     A cluster joins a finding if the events that it shares with likelier findings above or below it are at least half
-    of its excess. A parent with more to say than its children stays a finding of its own.
+    of its excess. A parent with more to say than its children stays a finding of its own, as does a far
+    stronger child.
     """
     leads: list[Cluster] = []
     finding: dict[int, int] = {}
     for cluster in clusters:
+        below = {lead for member, lead in finding.items() if cluster.concept in ancestors[member]}
         related = [
             lead
             for lead in leads
-            if lead.concept in ancestors[cluster.concept] or cluster.concept in ancestors[lead.concept]
+            if lead.concept in below or (lead.concept in ancestors[cluster.concept] and not cluster.outgrows(lead))
         ]
         shared = {lead.concept: lead.units & cluster.units for lead in related}
         if shared and len(set().union(*shared.values())) >= _SAME_STORY * cluster.excess:
