@@ -126,8 +126,9 @@ def scan_study(
         Results whose table `scan` has each concept's likeliest window, with its `p` and `calibrated_p`.
 
     Example:
-        >>> scan_study("demo", "cdm")["scan"]["calibrated_p"][0]
-        0.001
+        >>> concepts = scan_study("demo", "cdm")["scan"]  # the likeliest cluster comes first
+        >>> concepts["concept_name"][0]
+        'Myocarditis or pericarditis'
     """
     source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
     options = Options(database_id, as_date(as_of), jobs, progress)

@@ -76,6 +76,12 @@ def _spells(sample: bytes, encoding: str) -> bool:
         return False
 
 
+def _mostly_utf8(sample: bytes) -> bool:
+    """Whether UTF-8 letters at least match the stray bytes. Western text is hardly ever valid UTF-8 by chance."""
+    foreign = [character for character in sample.decode(errors="replace") if not character.isascii()]
+    return 2 * foreign.count("\ufffd") <= len(foreign)
+
+
 def guess_code_page(data: bytes, name: str) -> str:
     """The encoding in which to read the file called `name`, with a warning that names it."""
     lines, size = [], 0
@@ -85,6 +91,14 @@ def guess_code_page(data: bytes, name: str) -> str:
             break
     sample = b"\n".join(lines)
     encoding = next((encoding for encoding in _CODE_PAGES if _spells(sample, encoding)), None)
+    if encoding in (None, "cp1252") and _mostly_utf8(sample):
+        warnings.warn(
+            f"{name} is UTF-8 with stray bytes of another encoding, which were read as '\ufffd'. Numbers are "
+            "unaffected; retype those letters and save it as UTF-8.",
+            InputWarning,
+            stacklevel=3,
+        )
+        return "utf-8"
     if encoding is None:
         best = charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
         encoding = best.encoding if best and best.encoding in _CODE_PAGES else "cp1252"

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from cdm_surveil import InputError, InputWarning, fit_case_series
 from cdm_surveil.cohorts.controls import read_controls
 from cdm_surveil.inputs.tables import parse_table
+from cdm_surveil.inputs.text import decode
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
 CONTROLS = "concept_id,concept_name\n438945,Ménière\n73302,Curvature of spine\n"
@@ -140,6 +141,13 @@ NAMES = {
     "cp932": ("Shift JIS", ["心筋炎", "メニエール病", "動物による咬傷"]),
     "euc_jp": ("EUC-JP", ["メニエール病", "動物による咬傷"]),
 }
+
+
+@pytest.mark.parametrize("name", ["Ménière", "심근염", "Миокардит"])
+def test_a_stray_byte_garbles_no_other_name(name):
+    data = f"concept_id,name\n1,{name}\n".encode() + "2,Sjögren\n".encode("cp1252")
+    with pytest.warns(InputWarning, match="UTF-8 with stray bytes"):
+        assert decode(data, "controls.csv") == f"concept_id,name\n1,{name}\n2,Sj\ufffdgren\n"
 
 
 @pytest.mark.parametrize("encoding", NAMES)
