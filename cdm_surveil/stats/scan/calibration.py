@@ -44,24 +44,28 @@ def _calibrated_llr(null: Null, observed: Floats, events: Floats, shares: Floats
     return np.divide(cluster_llr(observed, events * chance, null.out_of(events)), spread)
 
 
-def likeliest_beyond_bias(null: Null, by_day: Floats, controls: Floats) -> tuple[Clusters, Floats]:
-    """Each node's likeliest window once the controls' rough bias, by moments, is allowed for; and its ratio then.
+def likeliest_beyond_bias(scan: TreeScan, by_day: Floats, controls: Floats) -> tuple[Clusters, Floats]:
+    """Each node's best window apart from its likeliest, given the controls' rough bias by moments; and its ratio then.
 
-    Bias in one window could otherwise hide a harm in another. Both arrays are events by day.
+    Bias in one window could otherwise hide a harm in another. A window that overlaps the likeliest would be a second
+    try at the same events, which multiplies false clusters. Both arrays are events by day.
     """
+    null, (first, last) = scan.null, scan.null.windows
     counts, sizes = null.windows.totals(controls), controls.sum(axis=1, keepdims=True)
     chance = (counts.sum(axis=0) + 0.5) / (sizes.sum() + 1)
     variance = sizes * chance * (1 - chance)
     spread = np.sqrt(np.maximum(((counts - sizes * chance) ** 2 - variance).sum(axis=0), 0) / (variance**2).sum(axis=0))
     shares, best, rough = np.clip(null.shares, 1e-9, 1 - 1e-9), [], []
-    for rows in np.array_split(by_day, 1 + len(by_day) * len(chance) // _CELLS_AT_ONCE):
+    for part in np.array_split(np.arange(len(by_day)), 1 + len(by_day) * len(chance) // _CELLS_AT_ONCE):
+        rows, judged = by_day[part], scan.clusters.window[part, None]
         events = rows.sum(axis=1, keepdims=True)
         llr = _calibrated_llr(null, null.windows.totals(rows), events, shares, logit(chance) - logit(shares), spread)
+        llr[(first <= last[judged]) & (last >= first[judged])] = 0
         best.append(llr.argmax(axis=1))
         rough.append(llr.max(axis=1))
     window, so_far = np.concatenate(best), np.cumsum(np.insert(by_day, 0, 0, axis=1), axis=1)
     nodes, events = np.arange(len(window)), so_far[:, -1]
-    observed = so_far[nodes, null.windows.last[window]] - so_far[nodes, null.windows.first[window] - 1]
+    observed = so_far[nodes, last[window]] - so_far[nodes, first[window] - 1]
     expected = events * null.shares[window]
     llr = cluster_llr(observed, expected, null.out_of(events))
     return Clusters(window, observed, expected, llr, events), np.concatenate(rough)

@@ -86,7 +86,7 @@ def judge(
     informative = controls.events > 0
     if informative.sum() < FEWEST_CONTROLS:
         return nodes, own
-    other, rough = likeliest_beyond_bias(scan.null, events, by_day[informative])
+    other, rough = likeliest_beyond_bias(scan, events, by_day[informative])
     # The rough bias leaves out its own error, so a window that is far from a cluster under it needs no fit.
     other = other._replace(window=np.where(rough > scan.maxima[len(scan.maxima) // 2], other.window, -1))
     windows, none = np.append(scan.clusters.window, other.window), (0.0, 0.0)
