@@ -52,7 +52,9 @@ def history(rng, number, year):
     )
 
 
-@pytest.mark.parametrize(("seed", "start"), [(1, date(2009, 11, 10)), (2, date(1970, 2, 15))])
+@pytest.mark.parametrize(
+    ("seed", "start"), [(1, date(2009, 11, 10)), pytest.param(2, date(1970, 2, 15), marks=pytest.mark.slow)]
+)
 def test_every_count_equals_the_day_by_day_count(load, seed, start):
     rng = np.random.default_rng(seed)
     people = [history(rng, number, start.year) for number in range(1, 161)]
@@ -133,6 +135,7 @@ def drug_history(rng, number, year):
 
 @pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
 @pytest.mark.parametrize(("engine", "population"), [("duckdb", "ages"), ("postgresql", "cohorts")])
+@pytest.mark.slow
 def test_series_eras_and_populations_equal_the_day_by_day_count(engine, population, load_into):
     rng, start = np.random.default_rng(len(population)), date(2011, 11, 10)
     people = [drug_history(rng, number, start.year) for number in range(1, 221)]

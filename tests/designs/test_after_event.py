@@ -82,7 +82,7 @@ def test_planned_follow_up_runs_to_the_cutoff_once_the_death_is_known(load, pers
     assert counts(watched, load(tables([person, Person()]))) == [approx(look) for look in by_look]
 
 
-@pytest.mark.parametrize("events", [20, 150])
+@pytest.mark.parametrize("events", [20, pytest.param(150, marks=pytest.mark.slow)])
 def test_a_second_dose_that_is_withheld_fails_a_diagnostic_and_a_harm_of_it_does_not(tmp_path, events):
     rng, people, withheld, given, harms = (
         np.random.default_rng(2),

@@ -111,6 +111,7 @@ def test_a_few_events_have_the_usual_wald_interval_or_a_status(at_risk, later, l
         assert row["status"] == "not_estimable" and "no estimate" in row["reason"]
 
 
+@pytest.mark.slow
 def test_it_stands_beside_an_alert_everywhere_and_never_tests(load_into, tmp_path):
     generator, controls = np.random.default_rng(1), range(300, 308)
     people = [Person(doses, [day]) for day, doses in cases(generator, 200, 6)]

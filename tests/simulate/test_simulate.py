@@ -47,6 +47,7 @@ def test_a_seed_fixes_the_data_and_a_snapshot_only_hides_some():
     assert early["observation_period"]["observation_period_end_date"].max() == date(2012, 1, 1)
 
 
+@pytest.mark.slow
 def test_the_three_targets_hold_the_same_data_and_none_is_overwritten_unasked(postgres, tmp_path):
     targets = [(tmp_path / "a.duckdb", None), (tmp_path / "folder", None), (postgres, 'Sim "1" %s')]
     found = []

@@ -241,6 +241,7 @@ def before_the_second_look(look, tmp_path):
     return copy, expected
 
 
+@pytest.mark.slow
 def test_a_full_disk_at_any_write(look, before_the_second_look, monkeypatch):
     write = store._write
     for step in count():

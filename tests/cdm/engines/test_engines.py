@@ -55,7 +55,7 @@ def test_eunomia_gives_the_same_results_from_postgresql(eunomia, eunomia_results
     "engine",
     [
         "postgresql",
-        "sqlite",
+        pytest.param("sqlite", marks=pytest.mark.slow),
         pytest.param("postgresql --copy", marks=pytest.mark.slow),
         pytest.param("mariadb", marks=pytest.mark.mariadb),
         pytest.param("spark", marks=pytest.mark.spark),

@@ -46,6 +46,7 @@ def early_harm(tmp_path_factory):
     ],
     ids=["plain", "screened and blinded"],
 )
+@pytest.mark.slow
 def test_run_gives_the_alerts_of_monitor_in_every_design(simulated, tmp_path, keys):
     study = flu_study(controls=16, looks={"dates": ["2017-10-20", "2017-12-10", "2018-02-15"]}, **keys)
     hindsight, looks = run_study(study, simulated, jobs=1), live(study, simulated, tmp_path / "live")
