@@ -22,6 +22,8 @@ _SETTINGS = {
     "spark.sql.variable.substitute": "false",
     "spark.sql.parser.escapedStringLiterals": "false",
 }
+# With this on, Spark 4.3 can fail on a UNION ALL of joins. Older releases and some services lack the setting.
+_UNION_PARTITIONING = "spark.sql.unionOutputPartitioning"
 # pyspark sets this for the whole process when it connects, after which no local session works.
 _CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
 
@@ -104,6 +106,10 @@ def open_spark(url: str) -> Iterator[Spark]:
     try:
         for key, value in _SETTINGS.items():
             session.conf.set(key, value)
+        with suppress(Exception):
+            usual = session.conf.get(_UNION_PARTITIONING)
+            session.conf.set(_UNION_PARTITIONING, "false")
+            before[_UNION_PARTITIONING] = usual
         yield database
     finally:
         with suppress(Exception):
