@@ -5,7 +5,7 @@ WHOLE_RUNS := tests/cli tests/cdm/engines/test_files.py tests/cdm/engines/test_c
 	tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
 	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
 
-.PHONY: demo test test-slow test-mariadb test-spark test-lowest lint docs
+.PHONY: demo test test-slow test-long test-mariadb test-spark test-lowest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/cdm-surveil demo
@@ -14,7 +14,10 @@ test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m "slow and not long"
+
+test-long: $(VENV)/installed-test
+	$(BIN)/pytest -n 2 -m long
 
 test-mariadb: $(VENV)/installed-test
 	CDM_SURVEIL_TEST_MARIADB=1 $(BIN)/pytest -m mariadb

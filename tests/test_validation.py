@@ -71,6 +71,7 @@ def test_a_rate_ratio_of_40_after_a_campaign_is_found_live():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_cut_of_the_network_grid_holds_alpha_and_is_not_clearly_weaker_than_a_site():
     found = network_grid.one_network(network_grid.Cell(3, True, "both", "Historical", real=30), [1])
     nulls, real = (found.filter(real=real).select("hindsight", "live").mean().row(0) for real in (False, True))

@@ -60,6 +60,7 @@ def as_table(found):
 @pytest.mark.parametrize(
     ("count", "rr", "gap"), [(40, 3, (21, 40)), (300, 1, (21, 40)), (300, 4, (5, 20)), (2000, 2, (21, 40))]
 )
+@pytest.mark.long
 def test_the_interval_covers_the_truth_where_later_doses_are_withheld(count, rr, gap):
     generator, covered = np.random.default_rng(count + rr), {False: [], True: []}
     for _ in range(300):

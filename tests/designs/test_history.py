@@ -66,6 +66,7 @@ def test_controls_with_an_empty_history_stay_in_the_bias_fit(tmp_path):
 
 @pytest.mark.parametrize("every", ["1 year", "3 months"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_strata_with_no_historical_event_hold_alpha(tmp_path, every):
     # The vaccine goes mostly to the young, and the outcome is mostly of the old.
     rng, people, young, nulls = np.random.default_rng(3), 30_000, 10_000, range(1, 401)

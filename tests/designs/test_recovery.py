@@ -109,6 +109,7 @@ PURPOSES = {
 
 
 @pytest.mark.parametrize("bias", PURPOSES)
+@pytest.mark.long
 def test_an_adjustment_removes_the_bias_that_the_crude_design_keeps(bias, tmp_path):
     crude, adjusted = PURPOSES[bias]
     results = replicates(tmp_path, crude | adjusted, bias, days=90, persons=1_000_000, drift=0.15)

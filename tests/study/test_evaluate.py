@@ -87,6 +87,7 @@ def test_the_recommendation_is_the_most_powerful_that_holds_its_error_rate(finis
 
 @pytest.mark.parametrize(("expected", "rr"), [(1, 4.0), (10, 2.0)])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_power_for_a_real_effect_is_that_of_real_effects_in_every_analysis(tmp_path, expected, rr):
     rng, people, controls, harms = np.random.default_rng(1), 20_000, range(1000, 1150), range(1, 301)
     doses = dosed(rng.integers(0, 300, people))

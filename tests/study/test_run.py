@@ -61,6 +61,7 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
         if name not in ("covid-19", "eunomia-celecoxib")
     ],
 )
+@pytest.mark.long
 def test_every_shipped_protocol_runs_on_a_default_database(name, simulated, tmp_path):
     protocol = load_protocol(name)
     estimates = run_study(protocol, simulated, tmp_path / "out").estimates

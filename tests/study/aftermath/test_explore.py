@@ -42,6 +42,7 @@ def test_the_cluster_of_a_few_events(people, risk, found, load_into):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("events", [5, 150])
+@pytest.mark.long
 def test_with_no_cluster_few_are_found_although_second_doses_are_withheld_and_the_study_ends(events, load_into):
     generator, outcomes = np.random.default_rng(events), 300
     people = []

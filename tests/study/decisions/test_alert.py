@@ -298,6 +298,7 @@ def test_controls_that_fail_their_diagnostics_can_be_kept_out_of_the_bias_fit(tm
 
 @pytest.mark.parametrize(("rr", "expected"), [(1, 2), (2, 10), (10, 2), (30, 1), (3, 1000)])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_interval_of_excess_events_covers(tmp_path, rr, expected):
     rng, people, outcomes = np.random.default_rng(10), 100_000, range(1, 101 if expected > 100 else 301)
     doses = dosed(rng.integers(0, 280, people))
