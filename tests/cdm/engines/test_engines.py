@@ -120,9 +120,11 @@ def test_the_transaction_is_read_only_even_for_an_owner(postgres):
 def test_queries_do_not_grow_with_looks_or_outcomes_and_none_returns_the_population(simulated, monkeypatch):
     sizes, original = [], Database.frame
 
-    def counted(self, *arguments):
-        frame = original(self, *arguments)
-        sizes[-1].append(frame["person_id"].n_unique() if "person_id" in frame else 0)
+    def counted(self, sql, *arguments):
+        frame = original(self, sql, *arguments)
+        # Each table's footer is also read once, for its column names.
+        if "parquet_schema(" not in sql:
+            sizes[-1].append(frame["person_id"].n_unique() if "person_id" in frame else 0)
         return frame
 
     monkeypatch.setattr(Database, "frame", counted)
