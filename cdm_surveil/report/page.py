@@ -31,6 +31,11 @@ def table(head: Sequence[str], rows: Iterable[Sequence[object]], caption: str = 
     return {"head": list(head), "rows": cells, "caption": caption} if cells else None
 
 
+def folded(item: Item | None) -> Item | None:
+    """A table that shows only its caption until the reader opens it."""
+    return item and item | {"folded": True}
+
+
 class Panels:
     """Panels by section and selection. Most of a figure is the same as its neighbours', so each part is stored once."""
 

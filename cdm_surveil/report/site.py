@@ -11,11 +11,12 @@ from . import wording as w
 from .changes import latest_changes
 from .charts import Figure
 from .methods import methods
-from .page import Item, Panels, heading, paragraph, render_page, table
+from .page import Item, Panels, folded, heading, paragraph, render_page, table
 from .view import View
 
 # Beyond this many pages, controls get one only for the primary analysis, which keeps the file small.
 _MOST_PAGES = 6_000
+_MOST_ANALYSES_UNFOLDED = 8
 _FEW_TICKS = [0.1, 0.3, 1, 3, 10, 100]
 
 
@@ -114,6 +115,23 @@ def _controls_page(view: View, exposure: str, analysis: str) -> Iterator[Item | 
     yield analysis_figures.bias_over_time(view, exposure, analysis)
 
 
+def _comparison_table(view: View, exposure: str) -> Item | None:
+    """Each analysis's alert at the latest look, which is what the advice is chosen from."""
+    rows = []
+    for analysis, variant in view.variants.items():
+        keys = {"exposure": exposure, "analysis": analysis, "look": len(view.facts.looks)}
+        if by := {row.true_rr: row for row in view.rows(SignalRate, **keys, rule="alert")}:
+            power = (w.percent(by[rr].real_power) for rr in (1.5, 2, 4))
+            rows.append((analysis, variant.describe(), _rate_and_interval(by[1]), *power))
+    head = "Analysis", "Design", "False alerts (95% interval)", "Power at 1.5", "At 2", "At 4"
+    item = table(head, rows, "Each analysis's alert, as if it were the primary one")
+    return folded(item) if len(rows) > _MOST_ANALYSES_UNFOLDED else item
+
+
+def _rate_and_interval(rate: SignalRate) -> str:
+    return f"{w.percent(rate.signal_rate)} ({w.percent(rate.low)} to {w.percent(rate.high)})"
+
+
 def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
     keys = {"exposure": exposure, "analysis": analysis, "look": len(view.facts.looks)}
     yield analysis_figures.signal_rates(view, exposure, analysis)
@@ -137,7 +155,7 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
         for (rule, *_), by in sorted(rules.items(), key=lambda item: item[0][0])
         if by[2].real_power is not None
     )
-    yield table(("Rule", "False rate", "Power at 1.5", "At 2", "At 4"), real, "Power for a real effect")
+    yield folded(table(("Rule", "False rate", "Power at 1.5", "At 2", "At 4"), real, "Power for a real effect"))
     for caption, matched in (
         ("Each rule at the latest look", None),
         ("Thresholds set to hold alpha on these controls", "alpha"),
@@ -148,7 +166,7 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
                 w.RULES[rule],
                 w.number(variance, 1),
                 w.probability(threshold),
-                f"{w.percent(by[1].signal_rate)} ({w.percent(by[1].low)} to {w.percent(by[1].high)})",
+                _rate_and_interval(by[1]),
                 *(w.percent(by[rr].signal_rate) for rr in (1.5, 2, 4)),
                 w.count(by[2].looks_to_25),
                 w.count(by[2].looks_to_50),
@@ -156,7 +174,7 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
             for (rule, variance, threshold, to), by in rules.items()
             if to == matched
         ]
-        yield table(head, rows, caption)
+        yield folded(table(head, rows, caption))
     accuracy = (
         (
             w.ESTIMATORS[r.estimator],
@@ -167,11 +185,8 @@ def _evaluation_page(view: View, exposure: str, analysis: str) -> Iterator[Item 
         )
         for r in view.rows(Accuracy, **keys, true_rr=2.0)
     )
-    yield table(
-        ("Estimator", "Prior variance", "Mean squared error", "Coverage", "No finite estimate"),
-        accuracy,
-        "Estimates at a rate ratio of 2",
-    )
+    columns = "Estimator", "Prior variance", "Mean squared error", "Coverage", "No finite estimate"
+    yield folded(table(columns, accuracy, "Estimates at a rate ratio of 2"))
 
 
 def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
@@ -213,6 +228,7 @@ def site_report(view: View) -> str:
     panels, outcomes = Panels(), view.interest + view.controls
     every_page = len(view.exposures) * len(view.variants) * len(outcomes) <= _MOST_PAGES
     for exposure in view.exposures:
+        panels.add("comparison", (exposure,), [_comparison_table(view, exposure)])
         for analysis in view.variants:
             panels.add("controls", (exposure, analysis), _controls_page(view, exposure, analysis))
             panels.add("evaluation", (exposure, analysis), _evaluation_page(view, exposure, analysis))

@@ -7,6 +7,7 @@ from playwright.sync_api import sync_playwright
 
 from cdm_surveil import InputError, evaluate_study, export_study, load_results, pool_network, run_study, write_report
 from cdm_surveil.report import figures, render
+from cdm_surveil.results.advice import recommendations
 from tests.support.cdm import EVENT, VACCINE, Person, study, tables
 from tests.support.designs import EVERY_DESIGN, flu_study
 
@@ -90,6 +91,26 @@ def test_every_design_and_the_evaluation_draw(visit, simulated, tmp_path):
         page.select_option("#outcome [data-select=analysis]", variant.id)
         titles |= set(page.locator(".gtitle").all_text_contents())
     assert len(titles) == 14 and all(title.endswith("(simulated data)") for title in titles)
+
+
+def test_the_evaluation_leads_with_its_advice_and_folds_its_tables(visit, load_into, tmp_path):
+    controls = range(300, 308)
+    people = [Person([5 * n], records=[("condition", 300 + n % 8, 5 * n + 1 + 3 * (n % 7))]) for n in range(16)]
+    protocol = study(*({"design": "sccs", "risk": [1, last]} for last in (10, 14)), negative_controls=controls)
+    results = evaluate_study(run_study(protocol, **load_into("duckdb", tables(people))))
+    page = visit(write_report(results, tmp_path / "report.html"))
+    section, (advice,) = page.locator("#evaluation"), recommendations(results)
+    assert section.locator("h2 + *").inner_text() == str(advice)
+    compared = section.locator("tbody tr:visible")
+    assert compared.locator("td:first-child").all_inner_texts() == ["a0", "a1"]
+    best = compared.filter(has_text=advice.analysis).locator("td").all_inner_texts()
+    assert best[2].startswith(f"{advice.type_1_error:.1%} (") and best[4] == f"{advice.power:.1%}"
+
+    assert section.locator("details").count() == 5
+    section.get_by_text("Each rule at the latest look").click()
+    section.locator("[data-select=analysis]").select_option("a1")
+    assert section.locator("details table:visible").count() == 1
+    assert "Calibrated MaxSPRT" in section.locator("details[open]").inner_text()
 
 
 def test_the_network_report(visit, finished, tmp_path):

@@ -3,6 +3,8 @@
 const { panels, parts } = JSON.parse(document.getElementById("data").textContent);
 const all = (selector, root = document) => [...root.querySelectorAll(selector)];
 const picked = {};
+// The captions of the folded tables that are open, so that they stay open as the reader compares analyses.
+const unfolded = new Set();
 
 function element(tag, parent, text) {
   const node = parent.appendChild(document.createElement(tag));
@@ -34,12 +36,19 @@ function sortable(table) {
   });
 }
 
+function fold(caption, panel) {
+  const details = element("details", panel);
+  element("summary", details, caption).onclick = () => (details.open ? unfolded.delete(caption) : unfolded.add(caption));
+  details.open = unfolded.has(caption);
+  return details;
+}
+
 function drawTable(item, panel) {
-  const holder = element("div", panel);
+  const holder = element("div", item.folded ? fold(item.caption, panel) : panel);
   holder.className = "scroll";
   const table = element("table", holder);
   table.className = "sortable";
-  element("caption", table, item.caption);
+  if (!item.folded) element("caption", table, item.caption);
   const head = element("tr", element("thead", table));
   parts[item.head].forEach((name) => element("th", head, name));
   const body = element("tbody", table);
