@@ -150,7 +150,7 @@ def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Fig
     shade = {"type": "rect", "x0": first - 0.5, "x1": last + 0.5, "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}
     shade |= {"fillcolor": ORANGE, "opacity": 0.2, "line": {"width": 0}}
     weekly = rows[0].last_day > rows[0].first_day
-    y = axis("Events a week (day 0 stands alone)" if weekly else "Events a day")
+    y = axis("Events a week, day 0 apart" if weekly else "Events a day")
     if not any(row.events > 0 for row in rows):
         y |= {"range": [-1, view.protocol.min_cell_count]}
     x = axis(f"Days since the dose; {shading}")
