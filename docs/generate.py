@@ -94,12 +94,12 @@ A results folder holds `report.html`, `manifest.json` and one Parquet file for e
 files are not masked, so the folder stays inside the site. No table has a row about a person.
 
 The manifest has the format version (now {FORMAT_VERSION}), the protocol written out in full and its SHA-256, the
-package's and the vocabulary's versions, each look's data version, and each file's checksum. A newer format is refused
-by name. Every later release opens what an earlier one stored, and fills in new columns where it can. A `run` that was
-stored in format 1 has no alerts: run it again for them.
+package's and the vocabulary's versions, each look's data version, and each file's checksum. Every release opens what
+an earlier one stored, and fills in new columns where it can: see [upgrading.md](upgrading.md). Results in a newer
+format are refused, and the message names the format.
 
-Rate ratios are on the natural log scale where a name says `log`, `posterior`, `null`, `bias`, `mu`, `tau`, `effect` or
-`new_site`. Columns of type count are masked in reports and exports.
+A rate ratio is on the natural log scale if its column's name has `log`, `posterior`, `null`, `bias`, `mu`, `tau`,
+`effect` or `new_site` in it. Columns of type count are masked in reports and exports.
 """
 
 

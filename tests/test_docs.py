@@ -1,11 +1,7 @@
-"""The manual's examples run, its generated pages are current, and its links lead somewhere."""
+"""The manual's examples print what it shows, its generated pages are current, and its links lead somewhere."""
 
-import os
 import re
 import runpy
-import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -13,36 +9,33 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = "network.md", "after-an-alert.md", "scan.md"
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+EXAMPLES = runpy.run_path(ROOT / "docs" / "examples.py")
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in SLOW_PAGES)) for p in PAGES if blocks(p)],
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if EXAMPLES["blocks"](page)
+    ],
 )
-def test_examples_run(page, cli, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_is_shown(page, cli, tmp_path, monkeypatch):
+    def command(arguments):
+        code, output, error = cli(*arguments)
+        assert code == 0, f"{arguments}: {error}"
+        return output
+
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for language, text in blocks(page):
-        if language in ("yaml", "csv"):
-            name, content = text.split("\n", 1)
-            Path(name.removeprefix("# ")).write_text(content)
-        elif language == "python":
-            exec(text, namespace)
-        elif language == "sh" and "$" in text:
-            path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-            subprocess.run(["sh", "-ec", text], check=True, env=os.environ | {"PATH": path})
-        else:
-            # `make` and `pip` lines are what CI itself runs. A scheduler's command gets its database from the
-            # environment.
-            if language in ("cron", "systemd"):
-                monkeypatch.setenv("CDM_SURVEIL_DB", "cdm.duckdb")
-            for arguments in re.findall(r"(?:^|/bin/)cdm-surveil (?!demo)(.*)", text, re.MULTILINE):
-                code, _, error = cli(*shlex.split(arguments))
-                assert code == 0, f"{arguments}: {error}"
+    # Starting workers would cost these small studies more than it saves.
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    EXAMPLES["follow"](page, command)
+
+
+def test_an_output_may_be_wrapped_or_cut_but_not_changed():
+    shows, printed = EXAMPLES["shows"], "1 alert (5%).\nReport: /study/report.html\n"
+    assert shows("1 alert\n(5%).\nReport: …/report.html", printed)
+    assert not shows("2 alert (5%).\n…", printed) and not shows("1 alert (5%).", printed)
 
 
 def test_generated_pages_are_current():
