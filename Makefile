@@ -5,7 +5,7 @@ WHOLE_RUNS := tests/cli tests/cdm/engines/test_files.py tests/cdm/engines/test_c
 	tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
 	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
 
-.PHONY: demo test test-slow test-long test-mariadb test-spark test-lowest lint docs
+.PHONY: demo test test-slow test-long test-mariadb test-spark test-spark-cluster test-lowest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/cdm-surveil demo
@@ -24,6 +24,9 @@ test-mariadb: $(VENV)/installed-test
 
 test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark
+
+test-spark-cluster: $(VENV)/installed-test $(VENV)/installed-spark
+	CDM_SURVEIL_TEST_SPARK=cluster $(BIN)/pytest -m spark
 
 test-lowest: $(VENV)-lowest/installed
 	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not spark and not slow" $(WHOLE_RUNS)

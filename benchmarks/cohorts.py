@@ -79,7 +79,7 @@ def seconds(path: Path, db: str) -> tuple[float, float, int]:
     """The time to read the database and that of a whole run, and the events that were found."""
     protocol, start = load_protocol(path), time.perf_counter()
     with open_session(protocol, Source(db)) as session:
-        read = session.extract(session.take_survey(protocol.period.end), protocol.period.end, quiet)
+        read = session.extract(protocol.period.end, quiet)
     between = time.perf_counter()
     run_study(path, db)
     return between - start, time.perf_counter() - between, len(read.cases.events)

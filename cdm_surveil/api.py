@@ -13,6 +13,7 @@ from .cdm.cohort import build_cohort
 from .cdm.connect import Source
 from .errors import InputError, InputWarning
 from .inputs.text import parse_date
+from .memory import bytes_of
 from .protocol import Protocol, load_protocol
 from .protocol.reader import load_cohort
 from .report import render
@@ -60,6 +61,7 @@ def run_study(
     jobs: int | None = None,
     overwrite: bool = False,
     progress: Progress = quiet,
+    memory: int | str | None = None,
 ) -> Results:
     """Run every look of a study, and return its results.
 
@@ -76,6 +78,7 @@ def run_study(
         jobs: Processes to use; by default the cores, for a large study.
         overwrite: Replace another study's or database's results in `out`.
         progress: Called with a step's name, the parts done and the parts in all.
+        memory: The most memory to use, such as `"8GB"`. DuckDB spills to disk and fewer processes run, to keep to it.
 
     Returns:
         The results. `alerts()` lists the alerts, and `estimates` has a row for every exposure, analysis, outcome and
@@ -86,8 +89,8 @@ def run_study(
         >>> results.alerts()["outcome"].to_list()
         ['planted']
     """
-    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
-    options = Options(database_id, as_date(as_of), jobs, progress)
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
+    options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
     return run.run(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
 
 
@@ -105,6 +108,7 @@ def scan_study(
     jobs: int | None = None,
     overwrite: bool = False,
     progress: Progress = quiet,
+    memory: int | str | None = None,
 ) -> Results:
     """Scan every diagnosis for a cluster in the days after each exposure. A cluster is a hypothesis.
 
@@ -121,6 +125,7 @@ def scan_study(
         jobs: Cores to use.
         overwrite: Replace another scan's results in `out`.
         progress: Called with a step's name, the parts done and the parts in all.
+        memory: The most memory to use, which limits DuckDB.
 
     Returns:
         Results whose table `scan` has each concept's likeliest window, with its `p` and `calibrated_p`.
@@ -130,8 +135,8 @@ def scan_study(
         >>> concepts["concept_name"][0]
         'Myocarditis or pericarditis'
     """
-    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
-    options = Options(database_id, as_date(as_of), jobs, progress)
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
+    options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
     return scan.scan(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
 
 
@@ -188,6 +193,7 @@ def list_cases(
     copy_dir: PathLike | None = None,
     overwrite: bool = False,
     progress: Progress = quiet,
+    memory: int | str | None = None,
 ) -> pl.DataFrame:
     """List an outcome's events for chart review. The rows are about people, so keep them inside the site.
 
@@ -205,6 +211,7 @@ def list_cases(
         copy_dir: Where that private, temporary copy is kept; by default in the temp folder.
         overwrite: Replace `out`, with any review that it holds.
         progress: Called with a step's name, the parts done and the parts in all.
+        memory: The most memory to use, which limits DuckDB.
 
     Returns:
         A row for each event and exposure. Those whose `window` is `risk` are the analysis's `observed`.
@@ -222,7 +229,7 @@ def list_cases(
         check_place(path, (".csv", ".xlsx"))
         if path.exists() and not overwrite:
             raise InputError(f"{path} already exists, and may hold a review. Choose another name, or add --overwrite.")
-    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
     rows = cases.line_list(study, source, str(outcome), analysis, exposure, Options(None, as_date(as_of), 1, progress))
     if path:
         write_people(rows, path)
@@ -250,6 +257,7 @@ def monitor_study(
     amend: str | None = None,
     accept_refresh: str | None = None,
     progress: Progress = quiet,
+    memory: int | str | None = None,
 ) -> MonitorOutcome:
     """Take the one live look that is due, if any, and record it in the ledger.
 
@@ -267,6 +275,7 @@ def monitor_study(
         amend: The reason for a change to the protocol, which is otherwise refused.
         accept_refresh: The reason to take a look on data that do not look whole, which is otherwise refused.
         progress: Called with a step's name, the parts done and the parts in all.
+        memory: The most memory to use, such as `"8GB"`.
 
     Returns:
         What was done: `action`, `look`, `cutoff` and `status`, the `alerts` to announce, and the `results` so far.
@@ -276,8 +285,8 @@ def monitor_study(
         >>> done.action, [alert["outcome"] for alert in done.alerts]
         ('look', ['planted'])
     """
-    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
-    options = Options(database_id, as_date(as_of), jobs, progress)
+    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
+    options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
     return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend, accept_refresh)
 
 

@@ -3,6 +3,7 @@
 Days are numbered from 1970-01-01. Exposures and outcomes are numbered by their place in the protocol.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -41,10 +42,19 @@ class CaseFrames:
     gaps: pl.DataFrame
     earlier: pl.DataFrame
 
+    @classmethod
+    def of_all(cls, slices: Sequence["CaseFrames"]) -> "CaseFrames":
+        """The cases of these slices of people, which are in order of id."""
+        return cls(*(pl.concat(frames) for frames in zip(*(vars(each).values() for each in slices), strict=True)))
+
     def of_events(self, events: pl.DataFrame) -> "CaseFrames":
         """These events, with the rest of their cases' rows."""
         others = self.periods, self.doses, self.gaps, self.earlier
         return CaseFrames(events, *(f.join(events, on="person_id", how="semi", maintain_order="left") for f in others))
+
+    def with_doses(self) -> "CaseFrames":
+        """The cases who have a dose, counted or not."""
+        return self.of_events(self.events.join(self.doses, on="person_id", how="semi", maintain_order="left"))
 
     def for_exposure(self, exposure: int, unexposed_below: int) -> "CaseFrames":
         """The cases with this exposure's doses alone. Outcomes below `unexposed_below` keep cases with none."""

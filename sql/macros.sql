@@ -17,9 +17,10 @@ SELECT * FROM (VALUES
 (({{ b }} * ({{ b }} + 40692)) % {{ p }})
 {%- endmacro %}
 
-{# The greatest of `cuts` that is at most the age. #}
+{# The greatest of `cuts` that is at most the age, or else the first, found by halving. #}
 {% macro age_group(age, cuts) -%}
-{% if cuts | length == 1 %}0{% else %}CASE{% for cut in cuts[:-1] %} WHEN {{ age }} < {{ cuts[loop.index] }} THEN {{ cut }}{% endfor %} ELSE {{ cuts[-1] }} END{% endif %}
+{% if cuts | length == 1 %}{{ cuts[0] }}{% else %}{% set half = cuts | length // 2 -%}
+CASE WHEN {{ age }} < {{ cuts[half] }} THEN {{ age_group(age, cuts[:half]) }} ELSE {{ age_group(age, cuts[half:]) }} END{% endif %}
 {%- endmacro %}
 
 {# The day of a birthday in the year `y`, or in the year after. `birthday` is its place in a leap year, from 0, so one on
@@ -47,4 +48,26 @@ SELECT person_id, MIN(first_day) AS first_day, MAX(last_day) AS last_day
     ) ordered
   ) runs
   GROUP BY person_id, run
+{%- endmacro %}
+
+{# One row a person. Sex is 1 for female, 2 for male and 0 for unknown. `birthday` is the day of the year on which age
+   goes up. As a CTE this would hide from PostgreSQL that a person has one row, and its plans would be for billions. #}
+{% macro people() -%}
+  SELECT person_id, MIN(year_of_birth) AS birth_year, MIN(month_of_birth) AS birth_month, MIN(day_of_birth) AS birth_day,
+{% if by_birth_date %}
+    MIN(CASE month_of_birth{% for start in (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335) %} WHEN {{ loop.index }} THEN {{ start }}{% endfor %} ELSE 182 END
+        + CASE WHEN month_of_birth IS NULL OR month_of_birth NOT BETWEEN 1 AND 12 THEN 0
+               WHEN day_of_birth BETWEEN 1 AND 31 THEN CAST(day_of_birth AS INT) - 1 ELSE 14 END) AS birthday,
+{% else %}
+    0 AS birthday,
+{% endif %}
+    MIN(CASE gender_concept_id WHEN 8532 THEN 1 WHEN 8507 THEN 2 ELSE 0 END) AS sex
+  FROM {{ cdm.table("person", "person_id gender_concept_id year_of_birth month_of_birth? day_of_birth?") }} p
+  WHERE year_of_birth IS NOT NULL AND person_id IS NOT NULL
+  GROUP BY person_id
+{%- endmacro %}
+
+{% macro periods() -%}
+  SELECT person_id, observation_period_start_date AS first_day, observation_period_end_date AS last_day
+  FROM {{ cdm.table("observation_period", "person_id observation_period_start_date observation_period_end_date") }} o
 {%- endmacro %}

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .engines.base import Database
 from .queries import Queries
 
 
@@ -70,11 +69,11 @@ class Attrition(NamedTuple):
         return [count for count in self.counts if count.step is step]
 
 
-def read_attrition(database: Database, queries: Queries) -> Attrition:
-    frame = database.frame(queries.counts(), dict.fromkeys(("role", "cohort", "step", "people", "records"), pl.Int64))
+def attrition_of(frame: pl.DataFrame, queries: Queries) -> Attrition:
+    """The attrition, from the rows of sql/parts/counts.sql."""
     counts, protocol = {row[:3]: row[3:] for row in frame.rows()}, queries.protocol
     exposures = ["exposure"] * len(protocol.exposures) + ["comparator"] * len(queries.exposures)
-    # In the order in which sql/counts.sql numbers the roles.
+    # In the order in which the query numbers the roles.
     roles: list[tuple[list[Step | str], list[tuple[str, str]]]] = [
         (
             [*PopulationStep, *(step.label for step in protocol.population.restrictions())],

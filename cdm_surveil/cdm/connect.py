@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -30,7 +31,7 @@ class Source:
     """Where a CDM is. The vocabulary is in the CDM's schema unless it has one of its own.
 
     `copy` reads PostgreSQL as a database with no dialect is read. `copy_dir` is the place for a copy, and for any other
-    working files; by default the temp folder.
+    working files; by default the temp folder. `memory` is the most that the command may use, in bytes.
     """
 
     db: str | os.PathLike[str] = field(repr=False)
@@ -38,6 +39,7 @@ class Source:
     vocabulary_schema: str | None = None
     copy: bool = False
     copy_dir: str | os.PathLike[str] | None = None
+    memory: int | None = None
 
 
 def _parse(text: str) -> URL:
@@ -93,12 +95,12 @@ def connect(source: Source, tables: Sequence[Place] = (), progress: Progress = u
     with ExitStack() as stack:
         if isinstance(place, URL) and place.get_backend_name() == "postgresql" and not source.copy:
             postgres = Postgres(stack.enter_context(driver_connection(place)), place.database or "postgresql")
-            postgres.begin(tables, progress)
+            postgres.begin(tables, progress, partial(driver_connection, place))
             yield postgres
             return
         remote = stack.enter_context(open_remote(place)) if isinstance(place, URL) or is_sqlite(place) else None
         scratch = stack.enter_context(private_folder(Path(source.copy_dir) if source.copy_dir else None))
-        local = stack.enter_context(open_duckdb(scratch))
+        local = stack.enter_context(open_duckdb(scratch, source.memory))
         if remote:
             remote.begin(tables, progress)
             yield Copy(local, remote, source.vocabulary_schema or source.cdm_schema, progress)

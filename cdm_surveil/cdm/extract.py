@@ -5,30 +5,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
+from functools import cached_property, reduce
 
+import numpy as np
 import polars as pl
 
 from ..frames import CaseFrames, CohortFrames
 from ..protocol import Protocol
 from ..protocol.spans import Span
 from . import survey
-from .attrition import Attrition, ExposureStep, PopulationStep, read_attrition
+from .attrition import Attrition, ExposureStep, PopulationStep, attrition_of
 from .case_details import read_details
 from .connect import Source
 from .engines.base import Database, Progress, unreported
 from .queries import Queries
+from .slices import EVERYONE, Slice, slices_from
+from .stacking import Stack, added, in_order, schema_of
 from .templates import Templates, open_cdm
 from .vocabulary import Vocabulary, concept_names, read_vocabulary
 
-_PERSON_TIME = "span outcome sex age first_day last_day known intervals days events"
-_CASES = (
-    "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died era_end"
-)
 _MEMBERS = "part person_id entry_day item first_day last_day is_event block sex age draw era_end"
 # An exposure's number, and an analysis's id and risk windows.
 CohortKey = tuple[int, str, tuple[tuple[int, int], ...]]
-_WIDE = {"person_id", "item", "days", "intervals", "events", "draw"}
 
 
 @dataclass(frozen=True)
@@ -83,12 +81,13 @@ class Extraction:
         frames += [frame for group in (self.cases, *self.cohorts.values()) for frame in vars(group).values()]
         for frame in frames:
             for column in frame:
-                digest.update(column.to_numpy().tobytes() + b"|")
+                digest.update(np.ascontiguousarray(column.to_numpy()).data)
+                digest.update(b"|")
         return digest.hexdigest()[:16]
 
 
 def _case_frames(rows: pl.DataFrame) -> CaseFrames:
-    """The parts of sql/cases.sql. They travel as one result so that the cohorts are built only once."""
+    """The parts of sql/parts/cases.sql."""
     events, periods, doses, gaps, earlier = (rows.filter(part=part) for part in range(5))
     return CaseFrames(
         events.select("person_id", outcome="cohort", day="first_day"),
@@ -152,51 +151,68 @@ class Session:
             definitions = [definition for _, definition in Queries(protocol, cutoff, self._templates).definitions]
             homes = read_vocabulary(self._database, self._templates, definitions).homes
         queries = Queries(protocol, cutoff, self._templates, homes, self.about.coverage.released)
-        return read_attrition(self._database, queries)
+        return self._count(queries)
 
-    def _read(self, sql: str, columns: str) -> pl.DataFrame:
-        frame = self._database.frame(sql, {name: pl.Int64 if name in _WIDE else pl.Int32 for name in columns.split()})
-        return frame.sort(frame.columns[:7])
+    def _slices(self, queries: Queries) -> list[Slice]:
+        count = self._database.slices_for(self.about.periods)
+        if count == 1:
+            return [EVERYONE]
+        return slices_from(self._database.frame(queries.slices(count), {"id": pl.Int64})["id"].to_list())
 
-    def take_survey(self, last_cutoff: date) -> Survey:
-        """The coverage, concepts and attrition.
+    def _read(self, queries: Queries, stack: Stack, slices: list[Slice]) -> Iterator[dict[str, pl.DataFrame]]:
+        """The results of each slice, in order."""
+        return map(stack.split, self._database.frames([queries.study(stack, each) for each in slices], stack.schema))
 
-        Every query is rendered here, so a missing table is noticed before any long one runs, and a copy of a
-        table serves them all.
-        """
+    def _count(self, queries: Queries) -> Attrition:
+        counts = (results["counts"] for results in self._read(queries, Stack(["counts"]), self._slices(queries)))
+        return attrition_of(reduce(added, counts), queries)
+
+    def _prepared(self, last_cutoff: date) -> Queries:
+        """Every query is rendered here, so a missing table is noticed before any long one runs, and a copy of a
+        table serves them all."""
         queries = self._queries(last_cutoff)
         queries.of_study()
-        attrition = read_attrition(self._database, queries)
+        return queries
+
+    def _survey(self, queries: Queries, attrition: Attrition) -> Survey:
         names = {concept: facts.name for concept, facts in self._vocabulary.known.items() if facts.name}
         return Survey(self.about, names, attrition, survey.cautions(queries, self.about, self._vocabulary, attrition))
 
-    def extract(self, surveyed: Survey, last_cutoff: date, progress: Progress) -> Extraction:
-        """The frames that the protocol's analyses need."""
-        queries = self._queries(last_cutoff)
+    def take_survey(self, last_cutoff: date) -> Survey:
+        """The coverage, concepts and attrition alone."""
+        queries = self._prepared(last_cutoff)
+        return self._survey(queries, self._count(queries))
+
+    def extract(self, last_cutoff: date, progress: Progress) -> Extraction:
+        """The survey, and the frames that the protocol's analyses need."""
+        queries = self._prepared(last_cutoff)
         studies = [(i, spec) for i in range(len(self._protocol.exposures)) for spec in queries.cox]
-        steps = 3 + len(studies)
+        slices = self._slices(queries)
+        steps = 1 + len(slices) + len(studies)
         progress("Reading the database", 1, steps)
-        spans = self._read(queries.person_time(), _PERSON_TIME)
-        person_time = {key: spans.filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
-        progress("Reading the database", 2, steps)
-        cases = _case_frames(self._read(queries.cases(), _CASES))
-        first_days = self._read(sql, "outcome on_day people") if (sql := queries.first_days()) else None
+        sums: dict[str, pl.DataFrame] = {}
+        cases: list[CaseFrames] = []
+        for results in self._read(queries, queries.results, slices):
+            cases.append(_case_frames(results.pop("cases")))
+            sums = {name: added(sums[name], rows) for name, rows in results.items()} if sums else results
+            progress("Reading the database", 1 + len(cases), steps)
+        surveyed = self._survey(queries, attrition_of(sums["counts"], queries))
+        person_time = {key: sums["person_time"].filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
         by_query: dict[str, CohortFrames] = {}
         cohorts: dict[CohortKey, CohortFrames] = {}
         features: set[int] = set()
-        for done, (exposure, spec) in enumerate(studies, 3):
-            progress("Reading the database", done, steps)
+        for done, (exposure, spec) in enumerate(studies, 2 + len(slices)):
             sql = queries.cohort_study(exposure, spec)
             if sql not in by_query:
-                by_query[sql] = _cohort_frames(self._read(sql, _MEMBERS))
+                by_query[sql] = _cohort_frames(in_order(self._database.frame(sql, schema_of(_MEMBERS))))
             cohorts[exposure, spec.id, spec.risk] = by_query[sql]
             if spec.adjust == "propensity":
                 features.update(by_query[sql].covariates["covariate"].unique())
+            progress("Reading the database", done, steps)
         if any(spec.adjust == "propensity" for spec in queries.cox):
             names = concept_names(self._database, self._templates, features)
             surveyed = replace(surveyed, concept_names=surveyed.concept_names | names)
-        progress("Reading the database", steps, steps)
-        return Extraction(surveyed, person_time, cases, first_days, cohorts)
+        return Extraction(surveyed, person_time, CaseFrames.of_all(cases), sums.get("first_days"), cohorts)
 
 
 @contextmanager

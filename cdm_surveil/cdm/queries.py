@@ -18,6 +18,8 @@ from ..protocol.analyses import Cox, SelfControlled
 from ..protocol.periods import add_months, day_number
 from ..protocol.scan import CLOSE_DOSE_DAYS
 from ..protocol.spans import Span
+from .slices import EVERYONE, Slice
+from .stacking import Stack
 from .templates import Templates
 from .vocabulary import vocabulary_queries
 
@@ -82,13 +84,14 @@ class Queries:
     def _people(self) -> dict[str, Any]:
         """What sql/cohorts.sql and sql/population.sql need."""
         protocol, population = self.protocol, self.protocol.population
+        by_birth_date = protocol.age_from == "birth_date"
         # A year of age that began in the year before can reach into the first.
-        years = range(self._earliest().year - 1, self.last_cutoff.year + 1)
+        years = range(self._earliest().year - by_birth_date, self.last_cutoff.year + 1)
         return {
             "washout_days": protocol.washout_days,
             "last_observed": day_number(self._last_observed),
             "earliest_day": day_number(self._earliest()),
-            "by_birth_date": protocol.age_from == "birth_date",
+            "by_birth_date": by_birth_date,
             "years": [
                 (year, day_number(date(year, 1, 1)), day_number(date(year, 12, 31)), isleap(year), isleap(year + 1))
                 for year in years
@@ -163,25 +166,30 @@ class Queries:
     def coverage(self) -> str:
         return self._templates.render("coverage.sql", tables=self.dated_tables)
 
-    def counts(self) -> str:
-        return self._extraction("counts.sql")
+    def slices(self, count: int) -> str:
+        return self._templates.render("slices.sql", count=count)
 
-    def first_days(self) -> str | None:
-        """The query for people by their first event's day; None unless every look needs a case series' diagnostics."""
+    @cached_property
+    def results(self) -> Stack:
+        """The results that a study reads. It needs `first_days` if every look has a case series' diagnostics."""
         protocol = self.protocol
-        wanted = protocol.diagnostics.decide and any(isinstance(spec, SelfControlled) for spec in protocol.analyses)
-        return self._extraction("first_days.sql") if wanted else None
+        by_day = protocol.diagnostics.decide and any(isinstance(spec, SelfControlled) for spec in protocol.analyses)
+        return Stack(["counts", "person_time", "cases", *["first_days"] * by_day])
 
-    def cases(self) -> str:
+    def study(self, stack: Stack, people: Slice = EVERYONE) -> str:
+        """The one query for these results."""
+        with self.tables.of_slice(people):
+            return self._extraction("study.sql", results=stack.results, **self._person_time() | self._cases())
+
+    def _cases(self) -> dict[str, Any]:
+        """What sql/parts/cases.sql needs."""
         specs = [variant.spec for variant in self.protocol.variants]
-        unexposed, reach = any(spec.needs_unexposed_cases for spec in specs), max(spec.reach for spec in specs)
-        return self._extraction(
-            "cases.sql",
-            unexposed_cases=unexposed,
-            reach=reach,
-            of_interest=len(self.protocol.outcomes),
-            concurrent_background=any(span.kind == "lingering" for _, span in self.spans),
-        )
+        return {
+            "unexposed_cases": any(spec.needs_unexposed_cases for spec in specs),
+            "reach": max(spec.reach for spec in specs),
+            "of_interest": len(self.protocol.outcomes),
+            "concurrent_background": any(span.kind == "lingering" for _, span in self.spans),
+        }
 
     def scan(self, template: str, **values: Any) -> str:
         """One of a scan's queries."""
@@ -201,7 +209,8 @@ class Queries:
     def case_details(self, outcome: int) -> str:
         return self._extraction("case_details.sql", outcome=self._outcomes[outcome])
 
-    def person_time(self) -> str:
+    def _person_time(self) -> dict[str, Any]:
+        """What sql/parts/person_time.sql needs."""
         protocol = self.protocol
         periods = {
             "history": [(day_number(period.start), day_number(period.end)) for period in protocol.histories],
@@ -217,18 +226,19 @@ class Queries:
                 for i, e, s in spans
             ]
 
-        return self._extraction(
-            "person_time.sql",
-            histories=periods["history"],
-            dose_spans=[(i, e, *_window(s.window), s.kind == "later", s.dose or 0) for i, e, s in of("risk", "later")],
-            period_spans=[(i, s.daily, *days) for i, _, s in of(*periods) for days in periods[s.kind]],
-            visit_spans=[(i, span.daily, *_window(span.window)) for i, _, span in of("visit")],
-            dosed_spans=[(i, exposure) for i, exposure, _ in of("dosed")],
-            lingering_spans=[(i, exposure, *_window(span.window)) for i, exposure, span in of("lingering")],
-            exposed_spans=parts(of("history", "visit", exposed=True)),
-            gap_spans=parts(of("gaps")),
-            age_cuts=sorted(protocol.age_cuts),
-        )
+        return {
+            "histories": periods["history"],
+            "dose_spans": [
+                (i, e, *_window(s.window), s.kind == "later", s.dose or 0) for i, e, s in of("risk", "later")
+            ],
+            "period_spans": [(i, s.daily, *days) for i, _, s in of(*periods) for days in periods[s.kind]],
+            "visit_spans": [(i, span.daily, *_window(span.window)) for i, _, span in of("visit")],
+            "dosed_spans": [(i, exposure) for i, exposure, _ in of("dosed")],
+            "lingering_spans": [(i, exposure, *_window(span.window)) for i, exposure, span in of("lingering")],
+            "exposed_spans": parts(of("history", "visit", exposed=True)),
+            "gap_spans": parts(of("gaps")),
+            "age_cuts": sorted(protocol.age_cuts),
+        }
 
     def _blocks(self) -> Iterator[tuple[int, int, int, int]]:
         start, number = self.protocol.period.start, 0
@@ -262,11 +272,10 @@ class Queries:
     def of_study(self) -> list[str]:
         """The queries that read the study's cohorts."""
         studies = [self.cohort_study(i, spec) for i in range(len(self.protocol.exposures)) for spec in self.cox]
-        return [
-            query for query in (self.counts(), self.person_time(), self.cases(), self.first_days(), *studies) if query
-        ]
+        return [self.study(self.results), *studies]
 
     def script(self) -> str:
         """Everything that a run sends, other than its look at the catalogue and its locks, for review."""
         lookups = vocabulary_queries(self._templates, [definition for _, definition in self.definitions])
-        return "".join(f"{query};\n\n" for query in (self.about(), self.coverage(), *lookups, *self.of_study()))
+        queries = self.about(), self.coverage(), *lookups, self.slices(2), *self.of_study()
+        return "".join(f"{query};\n\n" for query in queries)

@@ -1,7 +1,7 @@
 """What a database holds for a protocol, before any estimate: its coverage, its concepts, and cautions."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
@@ -27,7 +27,7 @@ class About:
     """A database's name and coverage.
 
     `thin` are the months of the study and its history that lack records. `empty` are the outcomes' tables that have
-    none at all, where that cannot be chance.
+    none at all, where that cannot be chance. `periods` is the number of observation periods.
     """
 
     name: str
@@ -37,6 +37,7 @@ class About:
     synthetic: bool
     thin: tuple[ThinMonth, ...]
     empty: tuple[str, ...]
+    periods: int = field(repr=False)
 
     def thin_by(self, cutoff: date) -> list[ThinMonth]:
         return [each for each in self.thin if each.month <= f"{cutoff:%Y-%m}"]
@@ -83,9 +84,8 @@ def about(database: Database, queries: Queries) -> About:
         table for table in sorted(queries.outcome_tables & records.keys()) if many and not len(records[table].days)
     )
     imported = all(outcome.cohort_table for outcome in protocol.all_outcomes)
-    return About(
-        short or database.name, source, vocabulary, covered, synthetic, tuple(thin), () if imported else tuple(empty)
-    )
+    gaps = tuple(thin), () if imported else tuple(empty)
+    return About(short or database.name, source, vocabulary, covered, synthetic, *gaps, int(starts.records.sum()))
 
 
 def _end_cautions(covered: Coverage, last_cutoff: date) -> Iterator[str]:

@@ -1,16 +1,20 @@
 """The CDM's tables as the templates see them: lower-case columns, whole-number ids, and dates as day numbers."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import polars as pl
 
 from ..cohorts.model import CohortTable
 from ..errors import InputError
+from ..protocol.periods import day_number, from_day_number
 from .engines.base import BadValue, Database, TableInfo, describe
 from .engines.uses import Days, Ids, Use
+from .slices import EVERYONE, Slice
 
 VOCABULARY = {"concept", "concept_ancestor", "concept_relationship", "vocabulary"}
 _TEXT_IDS = {
@@ -24,9 +28,9 @@ _TEXT_IDS = {
 _NUMBERS = ("_of_birth", "days_supply", "refills", "_count", "gap_days")
 _DECIMALS = ("quantity", "value_as_number", "range_low", "range_high", "dose_value")
 _COHORT_COLUMNS = "cohort_definition_id subject_id cohort_start_date"
-
-
+_PERSON_IDS = {"person_id", "subject_id"}
 _EARLIEST, _LATEST = "0001-01-01", "9999-12-31"
+_FIRST_DAY = day_number(date.min)
 
 
 def kind_of(column: str) -> str:
@@ -73,6 +77,16 @@ class Tables:
         self._looked_up: dict[tuple[str | None, str], TableInfo | None] = {}
         self.uses: dict[Use, None] = {}
         self.zoned = False
+        self._slice = EVERYONE
+
+    @contextmanager
+    def of_slice(self, people: Slice) -> Iterator[None]:
+        """Meanwhile, every table about people has the rows of these alone."""
+        self._slice = people
+        try:
+            yield
+        finally:
+            self._slice = EVERYONE
 
     def _schema(self, table: str) -> str | None:
         return self._vocabulary_schema if table in VOCABULARY else self._cdm_schema
@@ -170,7 +184,23 @@ class Tables:
         self.uses[use] = None
         copy = self._database and self._database.stand_in(use)
         items += ["records" if copy else "1 AS records"] * use.tally
-        return f"(SELECT {', '.join(items)} FROM {copy or self._name(info)})"
+        kept = self._within(info, use.days)
+        for column in _PERSON_IDS.intersection(wanted):
+            kept += self._slice.conditions(self._typed(info, column))
+        return (
+            f"(SELECT {', '.join(items)} FROM {copy or self._name(info)}{' WHERE ' * bool(kept)}{' AND '.join(kept)})"
+        )
+
+    def _within(self, info: TableInfo, days: Days | None) -> list[str]:
+        """Conditions on the stored date itself, by which an engine can pass over rows, blocks and partitions."""
+        name, stored = info.columns.get(days.column, ("", "")) if days else ("", "")
+        if days is None or stored != "date":
+            return []
+        limits = [
+            ("<=", days.last),
+            *([(">=", days.first)] if days.first is not None and days.first > _FIRST_DAY else []),
+        ]
+        return [f"{self._dialect.quote(name)} {sign} DATE '{from_day_number(day)}'" for sign, day in limits]
 
     def _subquery(self, use: Use, columns: str, optional: bool) -> str:
         info = self._find(use.schema, use.table, columns.replace("?", "").split())
@@ -193,7 +223,7 @@ class Tables:
         """A subquery with these columns. One ending in `?` may be absent; a missing optional table is empty.
 
         `matching` and `days` promise that the query keeps only rows whose column has those ids, or lies in those days,
-        so that a copy can leave the others out.
+        so that the others need not be read or copied.
         """
         ids = matching and frozenset((matching[0], each) for each in matching[1])
         use = Use(self._schema(name), name, frozenset(), ids, days and Days(*days))

@@ -4,6 +4,7 @@ Commands import what they need when they run, which keeps `--help` quick.
 """
 
 import errno
+import gc
 import logging
 import os
 import signal
@@ -74,7 +75,7 @@ def run(arguments: Sequence[str]) -> int:
         return _fail("Interrupted. Nothing that was stored is lost; run the same command to go on.", 1)
     except MemoryError:
         return _fail(
-            "Error: there is not enough memory. Try --jobs 1, fewer outcomes in one protocol, or a larger machine.", 1
+            "Error: there is not enough memory. Try --memory, fewer outcomes in one protocol, or a larger machine.", 1
         )
     except Exception as error:
         if hasattr(error, "format_message"):
@@ -98,6 +99,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    # Imports and reports make many objects and little garbage, and each full collection would walk them all.
+    gc.set_threshold(100_000)
     # A scheduler stops a job with SIGTERM, which should cancel its query as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # So should a closed terminal, or a copy of patient rows would stay; but not under nohup.

@@ -29,6 +29,9 @@ AsOf = Annotated[str | None, Option(metavar="DATE", help="Take no look after thi
 Jobs = Annotated[
     int | None, Option(metavar="N", min=1, help="Processes; by default the cores, up to 8, for a large study.")
 ]
+Memory = Annotated[
+    str | None, Option(metavar="SIZE", envvar="CDM_SURVEIL_MEMORY", help="The most memory to use, such as 8GB.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Amend = Annotated[str | None, Option(metavar="REASON", help="Record a changed protocol as an amendment.")]
 AlertExitCode = Annotated[int | None, Option(metavar="N", min=3, max=125, help="Exit with this on a new alert.")]

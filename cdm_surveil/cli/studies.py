@@ -9,6 +9,7 @@ from typer import Option
 
 from ..errors import InputError
 from . import console, live
+from .compiling import compiling_ahead
 from .options import (
     AlertExitCode,
     Amend,
@@ -21,6 +22,7 @@ from .options import (
     Jobs,
     Json,
     LogFile,
+    Memory,
     OptionalDb,
     Out,
     ProtocolName,
@@ -35,10 +37,11 @@ def demo(out: Out = Path("cdm-surveil-demo")) -> None:
     from tempfile import TemporaryDirectory
 
     from .. import shipped
-    from ..api import run_study
-    from ..simulate import Scenario, simulate
 
-    with console.progress() as progress, TemporaryDirectory(prefix="cdm-surveil-") as scratch:
+    with compiling_ahead(), console.progress() as progress, TemporaryDirectory(prefix="cdm-surveil-") as scratch:
+        from ..api import run_study
+        from ..simulate import Scenario, simulate
+
         db = Path(scratch) / "demo.duckdb"
         simulate(Scenario(_DEMO_PERSONS), db, progress=progress)
         results = run_study(shipped.PROTOCOLS / "demo.yaml", db, out, progress=progress)
@@ -52,6 +55,7 @@ def check(
     vocabulary_schema: VocabularySchema = None,
     copy: Copy = False,
     copy_dir: CopyDir = None,
+    memory: Memory = None,
 ) -> None:
     """Validate a protocol; with a database, count what each cohort finds."""
     from ..protocol import load_protocol
@@ -73,10 +77,11 @@ def check(
     if db is None:
         return
     from ..cdm.connect import Source
+    from ..memory import bytes_of
     from ..study.check import feasibility
 
     with console.progress() as progress:
-        source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
+        source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
         checked = feasibility(study, source, progress, partial(print, flush=True))
     rows = ((*cohort[:3], *(f"{count:,}" for count in cohort[3:])) for cohort in checked.cohorts)
     console.table(("Role", "Cohort", "Name", "People ever", "People counted", "Doses or events counted"), rows)
@@ -94,6 +99,7 @@ def run(
     vocabulary_schema: VocabularySchema = None,
     copy: Copy = False,
     copy_dir: CopyDir = None,
+    memory: Memory = None,
     database_id: DatabaseId = None,
     as_of: AsOf = None,
     jobs: Jobs = None,
@@ -107,7 +113,8 @@ def run(
     with console.progress() as progress:
         results = run_study(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
-            copy=copy, copy_dir=copy_dir, as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
+            copy=copy, copy_dir=copy_dir, memory=memory,
+            as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
         )  # fmt: skip
     console.findings(results, out)
 
@@ -120,6 +127,7 @@ def monitor(
     vocabulary_schema: VocabularySchema = None,
     copy: Copy = False,
     copy_dir: CopyDir = None,
+    memory: Memory = None,
     database_id: DatabaseId = None,
     as_of: AsOf = None,
     jobs: Jobs = None,
@@ -142,7 +150,8 @@ def monitor(
     with console.progress() as progress:
         done = monitor_study(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
-            copy=copy, copy_dir=copy_dir, as_of=as_of, jobs=jobs, amend=amend, accept_refresh=accept_refresh,
+            copy=copy, copy_dir=copy_dir, memory=memory,
+            as_of=as_of, jobs=jobs, amend=amend, accept_refresh=accept_refresh,
             progress=progress,
         )  # fmt: skip
     live.announce(done, out, as_json)
@@ -162,6 +171,7 @@ def cases(
     vocabulary_schema: VocabularySchema = None,
     copy: Copy = False,
     copy_dir: CopyDir = None,
+    memory: Memory = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace FILE, with any review that it holds.")] = False,
 ) -> None:
     """List an outcome's events for chart review. The file holds patient rows."""
@@ -170,7 +180,8 @@ def cases(
     with console.progress() as progress:
         rows = list_cases(
             protocol, db, outcome, out, analysis=analysis, exposure=exposure, as_of=as_of, cdm_schema=cdm_schema,
-            vocabulary_schema=vocabulary_schema, copy=copy, copy_dir=copy_dir, overwrite=overwrite, progress=progress,
+            vocabulary_schema=vocabulary_schema, copy=copy, copy_dir=copy_dir, memory=memory,
+            overwrite=overwrite, progress=progress,
         )  # fmt: skip
     counts = ", ".join(f"{len(rows.filter(window=window)):,} {window}" for window in ("risk", "control", "other"))
     print(f"Wrote {len(rows):,} rows to {out}: {counts}. They are patient rows: keep the file inside the site.")
@@ -188,6 +199,7 @@ def scan(
     vocabulary_schema: VocabularySchema = None,
     copy: Copy = False,
     copy_dir: CopyDir = None,
+    memory: Memory = None,
     database_id: DatabaseId = None,
     as_of: Annotated[str | None, Option(metavar="DATE", help="Use no day after this.")] = None,
     jobs: Jobs = None,
@@ -199,6 +211,7 @@ def scan(
     with console.progress() as progress:
         results = scan_study(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
-            copy=copy, copy_dir=copy_dir, as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
+            copy=copy, copy_dir=copy_dir, memory=memory,
+            as_of=as_of, jobs=jobs, overwrite=overwrite, progress=progress,
         )  # fmt: skip
     console.scan_findings(results, out)

@@ -41,5 +41,5 @@ def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
         )
     for chosen, evidence in zip(events, findings.evidence[-1], strict=True) if data.by_event else ():
         assert evidence.sides is not None
-        findings.counted.append(cases.counted(chosen, evidence.sides))
+        findings.counted.append(cases.counted(chosen, evidence.sides.astype(np.int64)))
     return findings

@@ -45,7 +45,7 @@ def analyse(data: Data, variant: Variant, spec: Sccs) -> Findings:
     if spec.event_dependent:
         return _event_dependent(data, variant, spec)
 
-    def comparison(known: Doses, end: int) -> tuple[Doses, Days | None]:
+    def comparison(known: Doses, end: int, people: int) -> tuple[Doses, Days | None]:
         counted = known.where(known.counted)
         if not spec.post_exposure_only:
             return counted, None

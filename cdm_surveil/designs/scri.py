@@ -14,9 +14,8 @@ from .shared.self_controlled import analyse_cases
 
 def analyse(data: Data, variant: Variant, spec: Scri) -> Findings:
     last_risk_day = max(last for _, last in (spec.risk if spec.joint else [variant.risk]))
-    people = np.arange(data.cases.periods["person_id"].n_unique())
 
-    def comparison(known: Doses, end: int) -> tuple[Doses, Days]:
+    def comparison(known: Doses, end: int, people: int) -> tuple[Doses, Days]:
         doses = known.where(known.counted)
         if spec.complete_windows:
             doses = doses.where(doses.day + last_risk_day <= end)
@@ -27,7 +26,7 @@ def analyse(data: Data, variant: Variant, spec: Scri) -> Findings:
         control = windows(anchors, spec.control, end + 1, clipped=spec.anchor == "dose")
         if spec.needs_unexposed_cases:
             # Cases with no dose in the study inform the other terms, which windows alone hardly tell from the effect.
-            unexposed = np.setdiff1d(people, known.person[known.day >= 0])
+            unexposed = np.setdiff1d(np.arange(people), known.person[known.day >= 0])
             control |= Days.of(unexposed, np.zeros_like(unexposed), np.full_like(unexposed, end), end + 1)
         return doses, control
 

@@ -1,13 +1,15 @@
 """The results schema, read from the records that declare it. It drives storage, masking, exports and the docs."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from itertools import chain
 from types import UnionType
 from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_type_hints
 
+import numpy as np
 import polars as pl
 
 from . import records
@@ -39,6 +41,21 @@ class Column(NamedTuple):
     kind: Kind
     description: str
     since: int
+
+
+def _series(column: Column, values: Sequence[Any]) -> pl.Series:
+    if column.type != "numbers":
+        return pl.Series(column.name, values, column.stored)
+    # Grouping one flat array is several times quicker than reading list after list.
+    lengths = np.array([len(numbers or ()) for numbers in values], dtype=np.int64)
+    flat = np.fromiter(chain.from_iterable(filter(None, values)), np.float64, lengths.sum())
+    rows = pl.DataFrame({"row": np.arange(len(values))})
+    lists = (
+        pl.DataFrame({"row": np.repeat(np.arange(len(values)), lengths), column.name: flat})
+        .group_by("row")
+        .agg(column.name)
+    )
+    return rows.join(lists, on="row", how="left", maintain_order="left")[column.name]
 
 
 @dataclass(frozen=True)
@@ -86,7 +103,7 @@ class Table(Generic[Record]):
     def frame(self, rows: Iterable[Record] = ()) -> pl.DataFrame:
         """The records as a frame."""
         values = list(zip(*rows, strict=True)) or [() for _ in self.columns]
-        return pl.DataFrame([pl.Series(c.name, v, c.stored) for c, v in zip(self.columns, values, strict=True)])
+        return pl.DataFrame([_series(column, own) for column, own in zip(self.columns, values, strict=True)])
 
     def records(self, frame: pl.DataFrame) -> list[Record]:
         """The frame's rows as records."""

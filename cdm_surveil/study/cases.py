@@ -89,7 +89,7 @@ def line_list(
     chosen = exposure and _one_of(exposure, [each.id for each in protocol.exposures], "exposure")
     narrow, cutoffs = _narrowed(protocol, variant, chosen), cutoffs_up_to(protocol, options.as_of)
     with open_session(narrow, source, options.progress) as session:
-        extraction = session.extract(session.take_survey(cutoffs[-1]), cutoffs[-1], options.progress)
+        extraction = session.extract(cutoffs[-1], options.progress)
         details = session.case_details(number, cutoffs[-1])
     tasks = [task for task in make_tasks(narrow, extraction, cutoffs, "", None) if task.variant.id == variant.id]
     rows = pl.concat(_listed(task, number) for task in tasks).join(details, on=["person_id", "day"], how="left")

@@ -7,7 +7,7 @@ adds no events, so the power for a real effect is given beside it.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import compress
@@ -28,8 +28,11 @@ from ..results.model import Results, stored_profiles
 from ..results.records import Accuracy, Estimate, SignalRate
 from ..results.schema import Frames, to_frame, to_records
 from ..results.store import claim, load_results, publish
-from ..stats import Profile, calibrate, correct_bias
+from ..stats import Profile
 from ..stats.bias.bayes import NO_BIAS
+from ..stats.bias.null import CalibratedLikelihood
+from ..stats.bias.shifted import shifted_posteriors
+from ..stats.likelihood.profile import upper_tail
 from ..stats.sequential.boundary import exceeds
 from .decisions import metrics
 from .decisions.calibration import calibrations
@@ -38,12 +41,22 @@ from .workflow.options import Render
 from .workflow.parallel import Progress, each, gather
 
 TRUE_RRS, PRIOR_VARIANCES, THRESHOLDS = (1.0, 1.5, 2.0, 4.0), (1.5, 4.0, 10.0), (0.8, 0.9, 0.95)
+_SHIFTS, _PRIOR_SDS = [math.log(rr) for rr in TRUE_RRS], [math.sqrt(variance) for variance in PRIOR_VARIANCES]
+_Kind = Literal["crossed", "p1", "error", "covered"]
+
+
+class _Measure(NamedTuple):
+    """One measure of one rule or estimator."""
+
+    measure: _Kind
+    rule: str
+    prior_variance: float | None
 
 
 class _Key(NamedTuple):
-    """One measure of one rule or estimator, on controls shifted to `true_rr`."""
+    """A `_Measure` on controls shifted to `true_rr`."""
 
-    measure: Literal["crossed", "p1", "error", "covered"]
+    measure: _Kind
     rule: str
     prior_variance: float | None
     true_rr: float
@@ -76,31 +89,43 @@ class _Task:
         return self.protocol.null_rr(self.variant)
 
 
-def _measures(look: StoredLook, task: _Task) -> Iterator[tuple[_Key, float]]:
-    """The value of every measure, for one control at one look."""
-    profile, calibration, row = look.profile, look.calibration, look.row
+def _measures(look: StoredLook, task: _Task) -> Iterator[tuple[_Measure, Sequence[float] | Floats]]:
+    """Every measure of one control at one look, at each true rate ratio.
+
+    Shifting a profile moves its likelihood estimates with it, so those are made once and tested against a lower null.
+    """
+    profile, calibration, row, null = look.profile, look.calibration, look.row, math.log(task.margin)
     enough = look.observed >= task.testing.min_events
-    for rr in TRUE_RRS:
-        truth, shifted = math.log(rr), profile.shift(math.log(rr))
-        llr = shifted.llr_above(math.log(task.margin)) if enough else 0.0
-        for rule, critical in (("maxsprt", row.critical_value), ("calibrated_maxsprt", row.calibrated_critical_value)):
-            if critical is not None:
-                yield _Key("crossed", rule, None, rr), exceeds(llr, critical + 1e-7)
-        for rule, estimator, null in (
-            ("p_value", "mle", NO_BIAS),
-            ("calibrated_p_value", "calibrated", calibration.null),
-        ):
-            if null:
-                calibrated = calibrate(shifted, null, null_rr=task.margin)
-                yield _Key("crossed", rule, None, rr), calibrated.p_upper < task.testing.alpha
-                yield _Key("error", estimator, None, rr), calibrated.log_rr - truth
-                yield _Key("covered", estimator, None, rr), calibrated.interval[0] <= truth <= calibrated.interval[1]
-        for rule, bias in (("bayes", NO_BIAS), ("bayes_corrected", calibration.predictive)):
-            for variance in PRIOR_VARIANCES if bias else ():
-                posterior = correct_bias(shifted, bias, math.sqrt(variance))
-                yield _Key("p1", rule, variance, rr), posterior.probability_above(math.log(task.margin)) * enough
-                yield _Key("error", rule, variance, rr), posterior.median - truth
-                yield _Key("covered", rule, variance, rr), 0.025 <= posterior.probability_above(truth) <= 0.975
+    llrs = [profile.llr_above(null - shift) if enough else 0.0 for shift in _SHIFTS]
+    for rule, critical in (("maxsprt", row.critical_value), ("calibrated_maxsprt", row.calibrated_critical_value)):
+        if critical is not None:
+            yield _Measure("crossed", rule, None), [exceeds(llr, critical + 1e-7) for llr in llrs]
+    for rule, estimator, bias in (("p_value", "mle", NO_BIAS), ("calibrated_p_value", "calibrated", calibration.null)):
+        if bias:
+            fit = CalibratedLikelihood(profile, bias)
+            p_values = [upper_tail(fit.signed_root(null - shift)) for shift in _SHIFTS]
+            yield _Measure("crossed", rule, None), [p < task.testing.alpha for p in p_values]
+            yield _Measure("error", estimator, None), [fit.log_rr] * len(_SHIFTS)
+            yield _Measure("covered", estimator, None), [fit.interval[0] <= 0 <= fit.interval[1]] * len(_SHIFTS)
+    posteriors = shifted_posteriors(profile, _SHIFTS, _PRIOR_SDS, calibration.predictive, null)
+    medians, p1, above_truth = posteriors.transpose(3, 0, 1, 2)
+    p1, errors, covered = p1 * enough, medians - _SHIFTS, (above_truth >= 0.025) & (above_truth <= 0.975)
+    for b, rule in enumerate(("bayes", "bayes_corrected")[: 2 if calibration.predictive else 1]):
+        for v, variance in enumerate(PRIOR_VARIANCES):
+            yield _Measure("p1", rule, variance), p1[b, v]
+            yield _Measure("error", rule, variance), errors[b, v]
+            yield _Measure("covered", rule, variance), covered[b, v]
+
+
+def _all_measures(controls: list[list[StoredLook]], task: _Task) -> dict[_Key, Floats]:
+    """Each measure at each true rate ratio, of shape (controls, looks); NaN where there is no estimate."""
+    shape = len(controls), len(controls[0]), len(TRUE_RRS)
+    values: dict[_Measure, Floats] = defaultdict(lambda: np.full(shape, np.nan))
+    for i, control in enumerate(controls):
+        for k, look in enumerate(control):
+            for measure, found in _measures(look, task) if look.profile.informative else ():
+                values[measure][i, k] = found
+    return {_Key(*measure, rr): array[:, :, r] for r, rr in enumerate(TRUE_RRS) for measure, array in values.items()}
 
 
 def _rules(values: dict[_Key, Floats], alpha: float) -> Iterator[tuple[_Rule, Mask]]:
@@ -150,11 +175,7 @@ def _null_alerts(controls: list[list[StoredLook]], replay: Replay) -> Mask:
 
 def _evaluate(task: _Task) -> Frames:
     controls = _stored_controls(task)
-    values: dict[_Key, Floats] = defaultdict(lambda: np.full((len(controls), len(controls[0])), np.nan))
-    for i, control in enumerate(controls):
-        for k, look in enumerate(control):
-            for key, value in _measures(look, task) if look.profile.informative else ():
-                values[key][i, k] = value
+    values = _all_measures(controls, task)
     estimable = np.array([any(look.profile.informative for look in control) for control in controls])
     rules = list(_rules({key: array[estimable] for key, array in values.items()}, task.testing.alpha))
 
@@ -208,7 +229,7 @@ def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
         )
     done: dict[int, Frames] = {}
     progress("Evaluating", 0, len(tasks))
-    for number, frames in each(_evaluate, dict(enumerate(tasks)), jobs, len(profiles) * 0.003):
+    for number, frames in each(_evaluate, dict(enumerate(tasks)), jobs, len(profiles) * 0.002):
         done[number] = frames
         progress("Evaluating", len(done), len(tasks))
     return Results(results.manifest, results.tables | gather(done))

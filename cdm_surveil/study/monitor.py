@@ -23,6 +23,7 @@ from .workflow.live import PublishedReview, amend_ledger, conclude
 from .workflow.options import Options, Render
 from .workflow.refresh import check_refresh
 from .workflow.site_results import analyse, review
+from .workflow.tasks import workers_for
 
 
 def _database_id(ledger: Ledger, given: str | None) -> str | None:
@@ -34,8 +35,9 @@ def _database_id(ledger: Ledger, given: str | None) -> str | None:
 
 
 def _extract(session: Session, cutoff: date, options: Options) -> Extraction:
-    options.progress("Reading the database", 0, 3)
-    survey = session.take_survey(cutoff)
+    options.progress("Reading the database", 0, 2)
+    extraction = session.extract(cutoff, options.progress)
+    survey = extraction.survey
     if survey.empty_population:
         raise InputError(f"{survey.empty_population} No look was taken.")
     if problem := survey.missing_exposures(cutoff):
@@ -43,7 +45,7 @@ def _extract(session: Session, cutoff: date, options: Options) -> Extraction:
             raise InputError(f"{problem} No look was taken; a later run will cover these dates.")
         # One product that arrives late must not hold up the others.
         survey = replace(survey, cautions=[*survey.cautions, problem])
-    return session.extract(survey, cutoff, options.progress)
+    return replace(extraction, survey=survey)
 
 
 def _due(protocol: Protocol, waiting: list[date], data_end: date, options: Options) -> list[date]:
@@ -67,7 +69,9 @@ def _held_back(protocol: Protocol, waiting: list[date], covered: Coverage, optio
 def _look(protocol: Protocol, extraction: Extraction, ledger: Ledger, due: list[date], options: Options) -> Results:
     """The ledger's next entry: one look, at the last of the cutoffs that are `due`."""
     taken = [look.facts.looks[-1].cutoff for look in ledger.looks]
-    look = analyse(protocol, extraction, [*taken, due[-1]], options, ledger.table("estimates"))
+    # The designs go over every look again, so a live look costs about as much as two in hindsight.
+    workers = workers_for(protocol, 2, options)
+    look = analyse(protocol, extraction, [*taken, due[-1]], options, workers, ledger.table("estimates"))
     latest = replace(look.facts.looks[-1], merged_cutoffs=len(due) - 1)
     return Results.of(replace(look.facts, looks=(latest,)), look.tables)
 

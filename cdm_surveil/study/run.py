@@ -1,7 +1,7 @@
 """A study in hindsight: every look, from one reading of the database."""
 
 import shutil
-from contextlib import nullcontext
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,22 +17,25 @@ from ..results.store import WORK, claim, digest, publish
 from .aftermath.review import Reviews
 from .workflow.options import Options, Render, cutoffs_up_to
 from .workflow.site_results import analyse, refuse_other_study, review
+from .workflow.tasks import workers_for
 
 
 def run(
     protocol: Protocol, source: Source, out: Path | None, options: Options, render: Render, overwrite: bool = False
 ) -> Results:
     cutoffs, reviews = cutoffs_up_to(protocol, options.as_of), Reviews.of(protocol)
-    with claim(out, Kind.RUN) if out else nullcontext():
-        options.progress("Reading the database", 0, 3)
+    with ExitStack() as stack:
+        if out:
+            stack.enter_context(claim(out, Kind.RUN))
+        workers = stack.enter_context(workers_for(protocol, len(cutoffs), options))
+        options.progress("Reading the database", 0, 2)
         with open_session(protocol, source, options.progress) as session:
             database_id = options.database_id or session.about.name
             if out and not overwrite:
                 refuse_other_study(out, protocol, database_id)
-            survey = session.take_survey(cutoffs[-1])
-            if problem := survey.empty_population or survey.missing_exposures(cutoffs[-1]):
-                raise InputError(problem)
-            extraction = session.extract(survey, cutoffs[-1], options.progress)
+            extraction = session.extract(cutoffs[-1], options.progress)
+        if problem := extraction.survey.empty_population or extraction.survey.missing_exposures(cutoffs[-1]):
+            raise InputError(problem)
         key = [
             protocol.digest(),
             extraction.data_version(),
@@ -43,7 +46,7 @@ def run(
             sorted(extraction.survey.concept_names.items()),
         ]
         work = out / WORK / digest(repr(key).encode())[:24] if out else None
-        results = analyse(protocol, extraction, cutoffs, options, work=work)
+        results = analyse(protocol, extraction, cutoffs, options, workers, work=work)
         if reviews:
             results = Results(results.manifest, results.tables | {"review": review(extraction, results, reviews)})
         results = blind(results)

@@ -1,7 +1,8 @@
 """What extraction needs of a database, and how its failures reach the user."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +20,13 @@ Place = tuple[str | None, str]
 # A step's name, the parts done, and the parts in all, which are 0 while unknown.
 Progress = Callable[[str, int, int], None]
 _T = TypeVar("_T")
+# Each slice may have to scan every table, so they are few.
+_PEOPLE_A_SLICE, _MOST_SLICES = 1_250_000, 8
+
+
+def usual_slices(people: int) -> int:
+    """The slices that keep a query's joins small, where the user has set no limit on memory."""
+    return min(max(math.ceil(people / _PEOPLE_A_SLICE), 1), _MOST_SLICES)
 
 
 def unreported(step: str, done: int, total: int) -> None:
@@ -77,8 +85,12 @@ class Interruptible(ABC):
             return future.result()
         except KeyboardInterrupt:
             self.busy = True
-            self._cancel()
-            self.busy = not wait([future], 10).done
+            # A query that is still being planned has nothing to cancel yet.
+            for _ in range(10):
+                self._cancel()
+                if wait([future], 1).done:
+                    self.busy = False
+                    break
             raise
         except Exception as error:
             explained = self._explain(error)
@@ -120,6 +132,14 @@ class Database(Interruptible):
 
     def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
         return self._run(lambda: self._fetch(sql, schema))
+
+    def slices_for(self, people: int) -> int:
+        """The number of slices in which it is best to read so many people."""
+        return 1
+
+    def frames(self, queries: Sequence[str], schema: Schema) -> Iterator[pl.DataFrame]:
+        """The result of each query, in order. An engine may run several at once."""
+        return (self.frame(sql, schema) for sql in queries)
 
     def execute(self, sql: str) -> None:
         """Run a statement that returns no rows."""

@@ -112,6 +112,6 @@ class Copy(DuckDb):
         )
         report(0)
         self._remote.stream(self._selects.select(source, copied.uses), insert)
-        self.execute("CHECKPOINT; RESET memory_limit")
+        self.execute(f"CHECKPOINT; SET memory_limit = '{self._memory_limit}B'")
         report(done)
         copied.filled_for = list(copied.uses)

@@ -1,15 +1,22 @@
 """DuckDB: an instance of our own, in a private folder, to which a user's file is attached."""
 
+import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
 import polars as pl
+from pydantic import ByteSize, TypeAdapter
 
 from ...errors import InputError, SurveilError
-from .base import CataloguedDatabase, Schema, bad_value, first_line
+from .base import CataloguedDatabase, Schema, bad_value, first_line, usual_slices
 
+# What a study's query holds for each person, measured on `h1n1`. One that needs more spills to disk.
+_BYTES_A_PERSON = 1_000
+# DuckDB's share of a command's memory; the rest is for Python and the results. Each thread needs some of its own.
+_SHARE, _BYTES_A_THREAD = 0.45, 200_000_000
 _COLUMNS = """
 SELECT table_schema, table_name, column_name, data_type FROM information_schema.columns
 WHERE table_catalog = current_database()
@@ -28,10 +35,15 @@ class DuckDb(CataloguedDatabase):
         self._connection, self.name = connection, name
         self._catalog, schema = connection.sql("SELECT current_database(), current_schema()").fetchall()[0]
         self._default_schemas = [schema]
+        limit = connection.sql("SELECT current_setting('memory_limit')").fetchall()[0][0]
+        self._memory_limit = int(TypeAdapter(ByteSize).validate_python(limit))
 
     def _path(self, schema: str, table: str) -> tuple[str, ...]:
         # A file and a schema in it may share a name.
         return self._catalog, schema, table
+
+    def slices_for(self, people: int) -> int:
+        return max(usual_slices(people), math.ceil(people * _BYTES_A_PERSON / self._memory_limit))
 
     def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame:
         kinds = {pl.String: "VARCHAR", pl.Int32: "INTEGER", pl.Int64: "BIGINT"}
@@ -54,13 +66,15 @@ class DuckDb(CataloguedDatabase):
                 line for line in str(error).split("Possible")[0].splitlines() if "Original Line" not in line
             )
             return InputError(f"DuckDB could not read the CDM: {detail[:400]}. Check that table or file.")
+        if isinstance(error, duckdb.OutOfMemoryException):
+            return SurveilError(f"DuckDB ran out of room: {first_line(error)}. Raise --memory, or free some disk.")
         if isinstance(error, duckdb.Error):
             return SurveilError(f"DuckDB failed: {first_line(error)}. Check the free memory and disk, then run again.")
         return None
 
 
 @contextmanager
-def open_duckdb(scratch: Path) -> Iterator[duckdb.DuckDBPyConnection]:
+def open_duckdb(scratch: Path, memory: int | None = None) -> Iterator[duckdb.DuckDBPyConnection]:
     """An empty database in this folder, to which work that outgrows memory spills too.
 
     Its settings are its own, so a notebook's connection to the same CDM is left as it was. It downloads nothing.
@@ -70,6 +84,9 @@ def open_duckdb(scratch: Path) -> Iterator[duckdb.DuckDBPyConnection]:
         "autoinstall_known_extensions": False,
         "preserve_insertion_order": False,
     }
+    if memory:
+        settings["memory_limit"] = f"{int(memory * _SHARE)}B"
+        settings["threads"] = min(int(memory * _SHARE / _BYTES_A_THREAD), os.cpu_count() or 1)
     try:
         connection = duckdb.connect(path, config=settings)
     except duckdb.Error as error:

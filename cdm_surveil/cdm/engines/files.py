@@ -138,6 +138,10 @@ class Files(DuckDb):
     def schemas_with(self, table: str) -> list[str]:
         return []
 
+    def slices_for(self, people: int) -> int:
+        # Every slice would parse a CSV file again.
+        return super().slices_for(people) if all(path.suffix.lower() == ".parquet" for path in self._stamps) else 1
+
     def frame(self, sql: str, schema: Schema) -> pl.DataFrame:
         """Files have no snapshot, so a change to one is refused: it would mix two versions of the data."""
         try:

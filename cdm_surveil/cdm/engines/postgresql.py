@@ -1,15 +1,18 @@
 """PostgreSQL, connected through SQLAlchemy and read through the driver's COPY."""
 
 import io
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import cached_property, partial
 from typing import Any
 
 import polars as pl
 from sqlalchemy import URL
 
 from ...errors import InputError, SurveilError
-from .base import CataloguedDatabase, Place, Progress, Schema, bad_value, first_line
+from .base import CataloguedDatabase, Place, Progress, Schema, bad_value, first_line, usual_slices
 from .drivers import open_connection
 
 # information_schema would hide materialised views, and make a table that may not be read look absent.
@@ -32,6 +35,15 @@ WHERE c.relkind IN ('r', 'v', 'm', 'p', 'f') AND has_schema_privilege(n.oid, 'US
 ORDER BY 2 DESC, 1
 """
 _LOCKED = "55P03"
+_AT_ONCE, _AS_USUAL = "SET LOCAL lock_timeout = 1", "SET LOCAL lock_timeout TO DEFAULT"
+# CTEs have no statistics, so the planner's sizes are far out: hashing is safe at any size, and JIT is waste.
+_SETTINGS = (
+    "SET LOCAL enable_nestloop = off; SET LOCAL enable_mergejoin = off; SET LOCAL enable_sort = off; "
+    "SET LOCAL jit = off; SET LOCAL DateStyle = ISO; SET LOCAL TimeZone = 'UTC'; "
+    "SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) FROM pg_settings WHERE name = 'work_mem'"
+)
+_MOST_CONNECTIONS, _WORTH_SHARING = 4, 200_000
+Connect = Callable[[], AbstractContextManager[Any]]
 
 
 @contextmanager
@@ -52,6 +64,8 @@ class Postgres(CataloguedDatabase):
 
     def __init__(self, connection: Any, name: str) -> None:
         self._connection, self.name = connection, name
+        self._holds: dict[str, str] = {}
+        self._team: list[Postgres] = []
         connection.rollback()
         # One snapshot serves every query, so a refresh in mid-run cannot mix two versions of the data.
         connection.set_session(isolation_level="REPEATABLE READ", readonly=True)
@@ -73,7 +87,7 @@ class Postgres(CataloguedDatabase):
         """Take every lock, and return None; or take none, and return the table that another session has locked."""
         while True:
             for table, hold in holds.items():
-                refusal = self._refusal(f"SET LOCAL lock_timeout = 1; {hold}; SET LOCAL lock_timeout TO DEFAULT")
+                refusal = self._refusal(f"{_AT_ONCE}; {hold}; {_AS_USUAL}")
                 if refusal == _LOCKED:
                     return table
                 if isinstance(refusal, str):
@@ -90,7 +104,7 @@ class Postgres(CataloguedDatabase):
         which could deadlock with the refresh and have the server abort that.
         """
         found = self._run(lambda: self._refusal(_TO_HOLD, ([s for s, _ in places], [table for _, table in places])))
-        holds = {
+        self._holds = holds = {
             table: f"LOCK TABLE {table} IN ACCESS SHARE MODE" if lockable else f"SELECT FROM {table} LIMIT 0"
             for table, lockable in ([] if isinstance(found, str) else found)
         }
@@ -101,18 +115,57 @@ class Postgres(CataloguedDatabase):
             self._run(self._connection.rollback)
             progress(f"Waiting for a refresh of {table}", 1, 1)
 
-    def begin(self, places: Sequence[Place], progress: Progress) -> None:
-        """Start the snapshot in which our own queries run."""
+    def begin(self, places: Sequence[Place], progress: Progress, connect: Connect) -> None:
+        """Start the snapshot in which our own queries run. `connect` opens another connection to the same server."""
         self.lock(places, progress)
-        # CTEs have no statistics, so the planner's sizes are far out: hash joins are safe at any size, and JIT is
-        # waste.
-        self.execute(
-            "SET LOCAL enable_nestloop = off; SET LOCAL enable_mergejoin = off; SET LOCAL jit = off; "
-            "SET LOCAL DateStyle = ISO; SET LOCAL TimeZone = 'UTC'; "
-            "SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) "
-            "FROM pg_settings WHERE name = 'work_mem'"
-        )
+        self.execute(_SETTINGS)
+        self._connect = connect
         self._default_schemas = self.frame("SELECT unnest(current_schemas(false))", {"s": pl.String})["s"].to_list()
+
+    @cached_property
+    def _most_connections(self) -> int:
+        """As many as the administrator allows one query in parallel workers, which cannot read a CTE."""
+        allowed = "SELECT setting FROM pg_settings WHERE name = 'max_parallel_workers_per_gather'"
+        return max(min(int(self.frame(allowed, {"n": pl.Int64}).item()), _MOST_CONNECTIONS), 1)
+
+    def slices_for(self, people: int) -> int:
+        together = self._most_connections if people >= _WORTH_SHARING else 1
+        return together * math.ceil(usual_slices(people) / together)
+
+    def _join(self, snapshot: str, holds: dict[str, str]) -> bool:
+        """Enter another connection's snapshot, unless a refresh is waiting for its locks, which would deadlock."""
+        self._execute(f"SET TRANSACTION SNAPSHOT '{snapshot}'; {_SETTINGS}")
+        return not isinstance(self._refusal("; ".join([_AT_ONCE, *holds.values(), _AS_USUAL])), str)
+
+    def _helpers(self, count: int, stack: ExitStack) -> Iterator["Postgres"]:
+        """Up to so many more connections that see what this one sees. Any that cannot be had is done without."""
+        # A failure must not end the transaction, and a snapshot cannot be exported under a savepoint.
+        allowed = "SELECT has_function_privilege('pg_export_snapshot()', 'EXECUTE')::int"
+        if not self.frame(allowed, {"allowed": pl.Int64}).item():
+            return
+        snapshot = self.frame("SELECT pg_export_snapshot()", {"id": pl.String}).item()
+        with suppress(SurveilError):
+            for _ in range(min(count, self._most_connections - 1)):
+                helper = Postgres(stack.enter_context(self._connect()), self.name)
+                if self._run(partial(helper._join, snapshot, self._holds)):
+                    yield helper
+
+    def frames(self, queries: Sequence[str], schema: Schema) -> Iterator[pl.DataFrame]:
+        with ExitStack() as stack:
+            self._team = [*self._helpers(len(queries) - 1, stack)] if len(queries) > 1 else []
+            team = [self, *self._team]
+            for start in range(0, len(queries), len(team)):
+                yield from self._run(partial(self._together, team, queries[start : start + len(team)], schema))
+
+    def _together(self, team: list["Postgres"], queries: Sequence[str], schema: Schema) -> list[pl.DataFrame]:
+        """One query on each connection. The first to fail stops the rest."""
+        with ThreadPoolExecutor(len(team)) as threads:
+            running = [threads.submit(each._fetch, sql, schema) for each, sql in zip(team, queries, strict=False)]  # noqa: SLF001
+            for done in as_completed(running):
+                if error := done.exception():
+                    self._cancel()
+                    raise error
+            return [each.result() for each in running]
 
     def recover(self) -> None:
         self._run(self._connection.rollback)
@@ -131,6 +184,8 @@ class Postgres(CataloguedDatabase):
     def _cancel(self) -> None:
         with suppress(Exception):
             self._connection.cancel()
+        for helper in self._team:
+            helper._cancel()  # noqa: SLF001
 
     def _explain(self, error: Exception) -> SurveilError | None:
         return explain_postgres(error)

@@ -36,6 +36,8 @@ class Spark(Database):
         self._tag = f"cdm_surveil_{uuid.uuid4().hex}"
         self.name = folder.name if folder else "spark"
         self.views: list[str] = []
+        # Outside Spark Connect, only the thread that set a session's tag can interrupt it, so the context's is used.
+        self._context = None if ".connect." in type(session).__module__ else session.sparkContext
 
     def table(self, schema: str | None, name: str) -> TableInfo | None:
         return self._run(lambda: self._describe(schema, name))
@@ -56,12 +58,18 @@ class Spark(Database):
         return describe(path, self._session.table(quoted).dtypes)
 
     def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame:
-        self._session.addTag(self._tag)
+        if self._context:
+            self._context.addJobTag(self._tag)
+        else:
+            self._session.addTag(self._tag)
         return pl.DataFrame(self._session.sql(sql).toDF(*schema).toArrow()).cast(pl.Schema(schema))
 
     def _cancel(self) -> None:
         with suppress(Exception):
-            self._session.interruptTag(self._tag)
+            if self._context:
+                self._context.cancelJobsWithTag(self._tag)
+            else:
+                self._session.interruptTag(self._tag)
 
     def _explain(self, error: Exception) -> SurveilError | None:
         if not type(error).__module__.startswith(("pyspark", "py4j", "grpc")):

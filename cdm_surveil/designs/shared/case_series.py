@@ -10,6 +10,7 @@ import numpy as np
 
 from ...cohorts.windows import days_after_end
 from ...stats.likelihood.adjusted import Cells
+from . import splines
 from .adjusted import fit_adjusted
 from .arrays import Floats, Ints, ranges
 from .cases import Doses
@@ -77,7 +78,9 @@ class CaseSeries:
         order = np.argsort(person, kind="stable")
         person, self._weight = person[order], weight[order]
         self._code = terms.encode(person, segment[order], kind[order], self._classes)
-        self._starts = np.searchsorted(person, np.arange(people + 1))
+        self._starts = np.append(0, np.cumsum(np.bincount(person, minlength=people)))
+        # Most outcomes have the same patterns, and so the same design matrix.
+        self._matrices: dict[bytes, tuple[Floats, Floats]] = {}
         self._event_code = terms.encode(self._person, terms.segment(day), self._class, self._classes)
         # Cases with the same cells share a signature, and are fitted as one.
         hashes = _mix(_mix(self._code.astype(np.uint64) + np.uint64(1)) ^ self._weight.view(np.uint64))
@@ -99,20 +102,33 @@ class CaseSeries:
             return Evidence.conditional(exposed, share, int(exposed.sum()), doses), None
 
         _, first, stratum = np.unique(self._signature[person], return_index=True, return_inverse=True)
-        lengths = np.diff(self._starts)[person[first]]
-        rows = ranges(self._starts[person[first]], lengths)
-        used = np.bincount(self._code[rows]) > 0
-        pattern, event_codes = np.cumsum(used) - 1, self._event_code[chosen][inside]
-        covariates, ridge = self._terms.covariates(np.flatnonzero(used), event_codes, self._classes)
-        cells = Cells(
-            np.append(0, np.cumsum(lengths)),
-            self._weight[rows],
-            pattern[self._code[rows]],
-            np.ascontiguousarray(covariates.T),
-            np.bincount(stratum).astype(np.float64),
-            covariates[pattern[event_codes]].sum(axis=0),
-            ridge,
+        cells = self._cells(person[first], np.bincount(stratum), self._event_code[chosen][inside])
+        usable = start is not None and len(start) == len(cells.ridge)
+        return fit_adjusted(cells, stratum, exposed, doses, start if usable else None)
+
+    def _cells(self, cases: Ints, events: Ints, event_codes: Ints) -> Cells:
+        """The cells of these cases, who each stand for so many `events`."""
+        lengths = self._starts[cases + 1] - self._starts[cases]
+        rows = ranges(self._starts[cases], lengths)
+        (pattern, age), (at_event, event_ages) = (
+            self._terms.split(codes, self._classes) for codes in (self._code[rows], event_codes)
         )
-        return fit_adjusted(
-            cells, stratum, exposed, doses, start if start is not None and len(start) == len(ridge) else None
+        used = np.bincount(pattern) > 0
+        place, key = np.cumsum(used) - 1, used.tobytes()
+        if key not in self._matrices:
+            matrix, ridge = self._terms.of_patterns(np.flatnonzero(used), self._classes)
+            self._matrices[key] = np.ascontiguousarray(matrix.T), ridge
+        x, ridge = self._matrices[key]
+        observed = x @ np.bincount(place[at_event], minlength=x.shape[1])
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        cells = Cells(starts, self._weight[rows], place[pattern], x, events.astype(np.float64), observed, ridge)
+        if age is None or event_ages is None:
+            return cells
+        youngest = age.min()
+        spline = splines.age_basis(youngest, age.max(), event_ages)
+        return cells._replace(
+            observed=np.concatenate([observed, np.bincount(event_ages - youngest, minlength=len(spline)) @ spline]),
+            ridge=np.concatenate([ridge, splines.AGE_RIDGE]),
+            level=age - youngest,
+            spline=spline,
         )

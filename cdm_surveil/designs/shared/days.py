@@ -21,7 +21,8 @@ def points_up_to(line: Ints, person: Ints, day: Ints, stride: int) -> Ints:
     A person has few points, so stepping through them is several times quicker than a search of the whole line.
     """
     points, padded = person * stride + day, np.append(line, _FAR)
-    counts = np.searchsorted(line, np.arange(person.max(initial=-1) + 1) * stride)[person]
+    before = np.bincount(line // stride + 1, minlength=person.max(initial=-1) + 1)
+    counts = np.cumsum(before)[person]
     pending = np.flatnonzero(padded[counts] <= points)
     while len(pending):
         counts[pending] += 1

@@ -6,16 +6,21 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...stats import Profile
 from ...stats.sequential.exposed_count import ExposedCount, LookSize
-from .arrays import Floats, Ints, Mask
+from .arrays import Floats, Mask
 
 
 class Side(IntEnum):
     """How an analysis counted an event: on risk days, in comparison time, or as neither."""
 
     RISK, CONTROL, OTHER = range(3)
+
+
+# Of an event that is not informative, and of one that is, unexposed and exposed.
+_SIDES = np.array([Side.OTHER, Side.CONTROL, Side.RISK], dtype=np.int8)
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Evidence:
     against_background: bool = False
     reason: str = "No event could have fallen both inside and outside the risk window."
     approximate: bool = False
-    sides: Ints | None = None
+    sides: NDArray[np.integer] | None = None
 
     @classmethod
     def conditional(
@@ -51,8 +56,8 @@ class Evidence:
     ) -> "Evidence":
         """The evidence from each event's status and null chance, less events that could not have been otherwise."""
         informative = (chances > 1e-12) & (chances < 1 - 1e-12)
-        sides = np.where(informative, np.where(exposed, Side.RISK, Side.CONTROL), Side.OTHER)
-        chances, observed = chances[informative], int(exposed[informative].sum())
+        sides = _SIDES[informative * (1 + exposed)]
+        chances, observed = chances[informative], int(np.count_nonzero(exposed & informative))
         counts = observed, float(chances.sum()), len(chances) - observed, risk_events, doses
         return cls(
             profile or Profile.conditional(observed, chances),

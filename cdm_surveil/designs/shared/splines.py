@@ -12,19 +12,23 @@ from .arrays import Floats, Ints
 
 RIDGE = 1 / 2.0**2
 _KNOTS, _CALENDAR_KNOTS = 5, 24
+AGE_RIDGE = np.full(_KNOTS - 1, RIDGE)
+_QUANTILES = np.linspace(0.05, 0.95, _KNOTS)
 _CONTRASTS = np.linalg.qr(np.eye(_KNOTS) - 1 / _KNOTS)[0][:, : _KNOTS - 1]
 
 
-def age_basis(ages: Ints, event_ages: Ints) -> Floats:
-    """A natural spline with knots at quantiles of the events' ages (Harrell's 5%, 27.5%, ...); shape (ages, 4)."""
+def age_basis(youngest: int, oldest: int, event_ages: Ints) -> Floats:
+    """A natural spline with knots at quantiles of the events' ages (Harrell's 5%, 27.5%, ...), at each age from the
+    youngest to the oldest; shape (ages, 4)."""
     ordered = np.sort(event_ages)
-    knots = np.interp(np.linspace(0.05, 0.95, _KNOTS) * (len(ordered) - 1), np.arange(len(ordered)), ordered)
-    if np.diff(knots).min() < 1:
-        knots = np.linspace(ages.min(), max(ages.max(), ages.min() + _KNOTS - 1), _KNOTS)
-    x = (np.concatenate([knots, ages]) - knots[0]) / (knots[-1] - knots[0])
-    cubes = np.maximum(x[:, None] - x[:_KNOTS], 0) ** 3
-    differences = (cubes[:, :-1] - cubes[:, -1:]) / (1 - x[: _KNOTS - 1])
-    basis = np.column_stack([np.ones(len(x)), x, differences[:, :-1] - differences[:, -1:]])
+    knots = np.interp(_QUANTILES * (len(ordered) - 1), np.arange(len(ordered)), ordered)
+    if (knots[1:] - knots[:-1]).min() < 1:
+        knots = np.linspace(youngest, max(oldest, youngest + _KNOTS - 1), _KNOTS)
+    x = (np.concatenate([knots, np.arange(youngest, oldest + 1)]) - knots[0]) / (knots[-1] - knots[0])
+    beyond = np.maximum(x - x[:_KNOTS, None], 0)
+    cubes = beyond * beyond * beyond
+    differences = (cubes[:-1] - cubes[-1]) / (1 - x[: _KNOTS - 1, None])
+    basis = np.concatenate([[np.ones(len(x)), x], differences[:-1] - differences[-1]]).T
     return np.asarray(basis[_KNOTS:] @ np.linalg.solve(basis[:_KNOTS], _CONTRASTS))
 
 

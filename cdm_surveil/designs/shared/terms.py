@@ -39,22 +39,35 @@ class Terms:
             age = np.searchsorted(self.age_cuts, age, "right")
         return np.asarray((age * self.months + (self.month(person, segment) if self.month else 0)) * classes + number)
 
-    def covariates(self, codes: Ints, event_codes: Ints, classes: int) -> tuple[Floats, Floats]:
-        """The design matrix for increasing codes, with the risk days of interest first; and each column's ridge."""
-        rest, number = np.divmod(codes, classes)
-        age, month = np.divmod(rest, self.months)
+    def split(self, codes: Ints, classes: int) -> tuple[Ints, Ints | None]:
+        """Each code's pattern, which is all of it but the age that a spline takes; and that age, if any."""
+        if self.age is None or self.age_cuts is not None:
+            return codes, None
+        age, pattern = np.divmod(codes, self.months * classes)
+        return pattern, age
+
+    def of_patterns(self, patterns: Ints, classes: int) -> tuple[Floats, Floats]:
+        """The design matrix without the age spline, with the risk days of interest first; and each column's ridge."""
+        rest, number = np.divmod(patterns, classes)
+        band, month = np.divmod(rest, self.months)
         columns: list[tuple[Floats | Mask, float]] = [(number[:, None] == np.arange(1, classes), UNPENALISED)]
         if self.age_cuts is not None:
-            columns.append((age[:, None] == np.arange(1, len(self.age_cuts) + 1), UNPENALISED))
-        elif self.age:
-            basis = splines.age_basis(np.arange(age[0], age[-1] + 1), event_codes // classes // self.months)
-            columns.append((basis[age - age[0]], splines.RIDGE))
+            columns.append((band[:, None] == np.arange(1, len(self.age_cuts) + 1), UNPENALISED))
         if self.month:
             basis = splines.calendar_basis(month.max() + 1) if self.calendar else splines.season_basis()
             columns.append((basis[month], splines.RIDGE))
         ridge = np.concatenate([np.full(block.shape[1], penalty) for block, penalty in columns])
         ridge[0] = 0.0
         return np.concatenate([block for block, _ in columns], axis=1, dtype=np.float64), ridge
+
+    def covariates(self, codes: Ints, event_codes: Ints, classes: int) -> tuple[Floats, Floats]:
+        """The whole design matrix for these codes, and each column's ridge."""
+        (patterns, age), (_, event_ages) = self.split(codes, classes), self.split(event_codes, classes)
+        matrix, ridge = self.of_patterns(patterns, classes)
+        if age is None or event_ages is None:
+            return matrix, ridge
+        basis = splines.age_basis(age.min(), age.max(), event_ages)
+        return np.hstack([matrix, basis[age - age.min()]]), np.append(ridge, splines.AGE_RIDGE)
 
 
 NO_TERMS = Terms(np.zeros(1, dtype=np.int64))

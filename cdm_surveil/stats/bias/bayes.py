@@ -19,12 +19,13 @@ class PredictiveBias(Distribution):
 
 Bias = NormalBias | PredictiveBias
 NO_BIAS = NormalBias(0.0, 0.0)
+_STEPS = np.sinh(0.08 * np.arange(401))
 
 
 def bias_table(bias: Bias | None) -> Table:
-    require(bias is None or isinstance(bias, Bias), "bias must be None, a NormalBias or the result of fit_bias")
     if isinstance(bias, PredictiveBias):
         return table_of(bias)
+    require(bias is None or isinstance(bias, NormalBias), "bias must be None, a NormalBias or the result of fit_bias")
     return normal_table(float(bias.mean), float(bias.sd)) if bias else zero()
 
 
@@ -93,7 +94,8 @@ def fit_bias(
 
 
 @kernel
-def _biased_effect(curve: Floats, peak: float, prior_sd: float) -> Table:
+def biased_effect(curve: Floats, peak: float, prior_sd: float) -> Table:
+    """The posterior of the log rate ratio with its bias still in it."""
     mode, width = cubic.joint_mode(curve, peak, 0.0, prior_sd)
     top = cubic.at(curve, mode)[0] - (mode / prior_sd) ** 2 / 2
     # A profile of straight lines has no curvature at its mode, so the width is measured.
@@ -103,12 +105,12 @@ def _biased_effect(curve: Floats, peak: float, prior_sd: float) -> Table:
             if cubic.at(curve, x)[0] - (x / prior_sd) ** 2 / 2 > top - 0.9:
                 break
             width /= 1.3
-    most = 400
+    most = len(_STEPS) - 1
     points, values = np.empty(2 * most + 1), np.empty(2 * most + 1)
     first = last = most
     for side in (-1, 1):
         for k in range(most + 1):
-            x = mode + side * 2 * width * math.sinh(0.08 * k)
+            x = mode + side * 2 * width * _STEPS[k]
             index = most + side * k
             points[index], values[index] = x, cubic.at(curve, x)[0] - (x / prior_sd) ** 2 / 2
             first, last = min(first, index), max(last, index)
@@ -133,4 +135,5 @@ def correct_bias(profile: Profile, bias: Bias | None, prior_sd: float = 2.0) -> 
         True
     """
     require(0 < prior_sd < math.inf, f"prior_sd must be positive; got {prior_sd}")
-    return Posterior(_biased_effect(curve_of(profile).cubic, curve_of(profile).peak, float(prior_sd)), bias_table(bias))
+    curve = curve_of(profile)
+    return Posterior(biased_effect(curve.cubic, curve.peak, float(prior_sd)), bias_table(bias))

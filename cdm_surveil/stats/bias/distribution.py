@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ..kernels import Floats, floats, kernel, require
+from ..kernels import Floats, floats, kernel, lean_kernel
 from ..likelihood import cubic
 from ..likelihood.profile import normal_quantile
 
@@ -76,15 +76,29 @@ def _standard_normal() -> Table:
     return table._replace(cdf=cdf, centre=0.0, scale=1.0)
 
 
+@kernel
 def rescaled(table: Table, shift: float, factor: float) -> Table:
     """The table of shift + factor * X, for a positive factor."""
-    factors = np.array([factor, 1, 1 / factor, factor**-2, factor**-3])
-    log_density, cdf = table.log_density * factors, table.cdf * factors
-    log_density[:, 0] += shift
-    log_density[:, 1] -= math.log(factor)
-    cdf[:, 0] += shift
-    points, centre = shift + factor * table.points, shift + factor * table.centre
-    return Table(log_density, cdf, points, table.masses, centre, factor * table.scale)
+    log_density, cdf, points = np.empty(table.log_density.shape), np.empty(table.cdf.shape), np.empty(len(table.points))
+    for curve, scaled, lowered in ((table.log_density, log_density, math.log(factor)), (table.cdf, cdf, 0.0)):
+        for row in range(len(curve)):
+            scaled[row, 0], scaled[row, 1] = shift + factor * curve[row, 0], curve[row, 1] - lowered
+            scaled[row, 2], scaled[row, 3] = curve[row, 2] / factor, curve[row, 3] / (factor * factor)
+            scaled[row, 4] = curve[row, 4] / (factor * factor * factor)
+    for i in range(len(points)):
+        points[i] = shift + factor * table.points[i]
+    return Table(log_density, cdf, points, table.masses, shift + factor * table.centre, factor * table.scale)
+
+
+@lean_kernel
+def _moments(points: Floats, masses: Floats) -> tuple[float, float]:
+    """The mean and variance."""
+    mean = variance = 0.0
+    for i in range(len(points)):
+        mean += points[i] * masses[i]
+    for i in range(len(points)):
+        variance += (points[i] - mean) ** 2 * masses[i]
+    return mean, variance
 
 
 @lru_cache(maxsize=256)
@@ -96,7 +110,7 @@ def normal_table(mean: float, sd: float) -> Table:
     return rescaled(unit, mean, sd)
 
 
-@kernel
+@lean_kernel
 def difference_at(a: Table, b: Table, x: float) -> tuple[float, float]:
     """P(A - B <= x) and its density. The sum runs over the narrower one's nodes, on which the wider one is smooth."""
     over_b = b.scale <= a.scale
@@ -113,7 +127,7 @@ def difference_at(a: Table, b: Table, x: float) -> tuple[float, float]:
     return min(max(below if over_b else 1 - below, 0.0), 1.0), max(density, 0.0)
 
 
-@kernel
+@lean_kernel
 def difference_quantile(a: Table, b: Table, probability: float) -> float:
     low, high = a.points[0] - b.points[-1], a.points[-1] - b.points[0]
     scale = math.sqrt(a.scale**2 + b.scale**2)
@@ -166,21 +180,21 @@ class Distribution:
         self._less = less or zero()
 
     def quantile(self, probability: float) -> float:
-        require(0 < probability < 1, f"a probability must be between 0 and 1; got {probability}")
+        if not 0 < probability < 1:
+            raise ValueError(f"a probability must be between 0 and 1; got {probability}")
         return difference_quantile(self._table, self._less, float(probability))
 
     @property
     def median(self) -> float:
         return self.quantile(0.5)
 
-    @cached_property
+    @property
     def mean(self) -> float:
-        return float(self._table.points @ self._table.masses - self._less.points @ self._less.masses)
+        return _moments(self._table.points, self._table.masses)[0] - _moments(self._less.points, self._less.masses)[0]
 
-    @cached_property
+    @property
     def sd(self) -> float:
-        parts = (self._table, self._less)
-        return math.sqrt(sum((t.points - t.points @ t.masses) ** 2 @ t.masses for t in parts))
+        return math.sqrt(sum(_moments(table.points, table.masses)[1] for table in (self._table, self._less)))
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The equal-tailed interval."""

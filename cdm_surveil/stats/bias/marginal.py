@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Floats, Ints, kernel
+from ..kernels import Floats, Ints, kernel, lean_kernel
 from ..likelihood import cubic
 from ..likelihood.profile import Profile, curve_of
 
@@ -50,8 +50,9 @@ def scale_mixture(df: float | None) -> Floats:
     return np.column_stack([np.exp(-log_precision[keep] / 2), log_weight[keep] - np.logaddexp.reduce(log_weight)])
 
 
-@kernel
-def _normal_marginal(curve: Floats, peak: float, kinked: int, mean: float, sd: float) -> tuple[float, float, float]:
+@lean_kernel
+def normal_marginal(curve: Floats, peak: float, kinked: int, mean: float, sd: float) -> tuple[float, float, float]:
+    """The log marginal likelihood of one curve under a normal bias, with its first two derivatives in the mean."""
     sd = max(sd, 1e-3 if kinked else 0.0)
     if sd < 1e-6:
         return cubic.at(curve, mean)
@@ -107,13 +108,13 @@ def _normal_marginal(curve: Floats, peak: float, kinked: int, mean: float, sd: f
     return value, base_slope + slope_sum / mass, (cross - shift * slope_sum) / mass * precision
 
 
-@kernel
+@lean_kernel
 def marginal(curves: Stack, i: int, mixture: Floats, mean: float, sd: float) -> tuple[float, float, float]:
     """The log marginal likelihood of curve i, with its first two derivatives in the mean."""
     curve = curves.rows[curves.starts[i] : curves.starts[i + 1]]
     top, mass, first, second = -math.inf, 0.0, 0.0, 0.0
     for k in range(len(mixture)):
-        value, slope, bend = _normal_marginal(curve, curves.peaks[i], curves.kinked[i], mean, sd * mixture[k, 0])
+        value, slope, bend = normal_marginal(curve, curves.peaks[i], curves.kinked[i], mean, sd * mixture[k, 0])
         if len(mixture) == 1:
             return value, slope, bend
         value += mixture[k, 1]
@@ -133,7 +134,7 @@ def marginals(curves: Stack, mixture: Floats, means: Floats, sds: Floats) -> Flo
     return values
 
 
-@kernel
+@lean_kernel
 def _quintic(known: Floats, means: Floats, left: int, right: int, x: float) -> tuple[float, float, float]:
     """The value and two derivatives at x of the quintic that has the `known` ones at two of the means."""
     h = means[right] - means[left]
@@ -218,7 +219,7 @@ def ridge(curves: Stack, mixture: Floats, sds: Floats, prior_sd: float) -> tuple
     return modes, parts
 
 
-@kernel
+@lean_kernel
 def finest_scale(curves: Stack) -> float:
     """About the smallest standard error among the curves: the scale on which an SD near 0 must be resolved."""
     finest = 0.5

@@ -6,16 +6,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
-from ..kernels import Floats, kernel, require
-from ..likelihood.profile import Profile, curve_of, normal_quantile
-from .marginal import NORMAL, Stack, finest_scale, marginal, ridge, stack
+from ..kernels import Floats, lean_kernel, require
+from ..likelihood.profile import Profile, curve_of, normal_quantile, upper_tail
+from .marginal import NORMAL, Stack, finest_scale, normal_marginal, ridge, stack
 
 # A search that leaves this box is running to infinity.
 _WIDEST_MEAN, _WIDEST_SD = 25.0, 15.0
 # A fit with no events on one side stops at some large number. No bias is a hundredfold.
 _MOST_BIAS = math.log(100)
+# The first arguments of `normal_marginal`.
+_Curve = tuple[Floats, float, int]
 
 
 @dataclass(frozen=True)
@@ -61,30 +62,31 @@ def usable_controls(controls: Iterable[Profile]) -> list[Profile]:
     return [profile for profile in profiles if profile not in failed]
 
 
-@kernel
-def _totals(curves: Stack, mixture: Floats, skip: int, mean: float, variance: float) -> Floats:
+@lean_kernel
+def _totals(curves: Stack, skip: int, mean: float, variance: float) -> tuple[float, ...]:
     """The log likelihood, its gradient in (mean, variance), and the information that normal profiles would have.
 
     The derivative in the variance comes from those in the mean, as M solves the heat equation.
     """
-    out = np.zeros(7)
+    total = by_mean = by_variance = of_mean = of_both = of_variance = least_of_variance = 0.0
     for i in range(len(curves.peaks)):
         if i != skip:
-            value, slope, bend = marginal(curves, i, mixture, mean, math.sqrt(variance))
-            out[0] += value
-            out[1] += slope
-            out[2] += (slope * slope + bend) / 2
-            out[3] -= bend
-            out[4] -= slope * bend
-            out[5] -= slope * slope * bend + bend * bend / 2
-            out[6] += bend * bend / 2
-    return out
+            curve = curves.rows[curves.starts[i] : curves.starts[i + 1]]
+            value, slope, bend = normal_marginal(curve, curves.peaks[i], curves.kinked[i], mean, math.sqrt(variance))
+            total += value
+            by_mean += slope
+            by_variance += (slope * slope + bend) / 2
+            of_mean -= bend
+            of_both -= slope * bend
+            of_variance -= slope * slope * bend + bend * bend / 2
+            least_of_variance += bend * bend / 2
+    return total, by_mean, by_variance, of_mean, of_both, of_variance, least_of_variance
 
 
-@kernel
-def _climb(curves: Stack, mixture: Floats, skip: int, mean: float, variance: float) -> tuple[float, float, float]:
+@lean_kernel
+def _climb(curves: Stack, skip: int, mean: float, variance: float) -> tuple[float, float, float]:
     """The mean, variance and height of the likelihood's maximum without curve `skip`, by BFGS with variance >= 0."""
-    here = _totals(curves, mixture, skip, mean, variance)
+    here = _totals(curves, skip, mean, variance)
     a, c = max(here[3], 1e-3), max(here[5], here[6] / 2, 1e-3)
     b = min(max(here[4], -0.9 * math.sqrt(a * c)), 0.9 * math.sqrt(a * c))
     for _ in range(200):
@@ -95,7 +97,7 @@ def _climb(curves: Stack, mixture: Floats, skip: int, mean: float, variance: flo
             return mean + dm, variance + dv, here[0]
         length = min(1.0, 2 / max(abs(dm), 1e-300), (1 + variance) / max(dv, 1e-300))
         while True:
-            there = _totals(curves, mixture, skip, mean + length * dm, max(variance + length * dv, 0.0))
+            there = _totals(curves, skip, mean + length * dm, max(variance + length * dv, 0.0))
             # The slack is the quadrature's own error.
             if there[0] > here[0] - 1e-4:
                 break
@@ -124,32 +126,29 @@ def fit_nulls(controls: Sequence[Profile], leave_out: Sequence[int]) -> list[Nor
     scale = finest_scale(curves) / 2
     sds = scale * np.sinh(np.arange(0, math.asinh(4 / scale), 0.4))
     modes, parts = ridge(curves, NORMAL, sds, 10.0)
-    totals = parts.sum(axis=1)
+    # The arrays below have a row for each fit.
+    kept = np.arange(len(controls)) != np.array(leave_out)[:, None]
+    value, slope, bend = parts.sum(axis=1)[:, None] - ~kept @ parts
+    steps = np.clip(slope / np.maximum(-bend, 1e-9), -1, 1)
+    starts = zip(leave_out, np.argmax(value + steps * slope / 2, axis=1).tolist(), steps, strict=True)
+    means, variances, heights = np.array(
+        [_climb(curves, skip, modes[best] + step[best], sds[best] ** 2) for skip, best, step in starts]
+    ).T
     # Each control's log likelihood as the mean runs to minus and plus infinity.
-    tails = np.array([curve_of(control).cubic[[0, -1]] for control in controls])
-    limits = np.where(tails[:, :, 2] == 0, tails[:, :, 1], -1e6)
+    first, last = curves.starts[:-1], curves.starts[1:] - 1
+    tails = curves.rows[np.column_stack([first, last])]
+    limits = (kept @ np.where(tails[:, :, 2] == 0, tails[:, :, 1], -1e6)).max(axis=1)
     # Where an imported grid ends while still rising, its flat continuation is no evidence of a maximum.
-    lowest = np.array([curve_of(c).cubic[0, 0] if curve_of(c).cubic[1, 2] < -0.01 else -math.inf for c in controls])
-    highest = np.array(
-        [
-            curve_of(c).cubic[-1, 0] if curve_of(c).cubic[-2, 2] > 0.01 and c.mle == math.inf else math.inf
-            for c in controls
-        ]
-    )
-    nulls: list[NormalBias | None] = []
-    for skip in leave_out:
-        limit = (limits.sum(axis=0) - (0 if skip < 0 else limits[skip])).max()
-        value, slope, bend = totals if skip < 0 else totals - parts[:, skip]
-        step = np.clip(slope / np.maximum(-bend, 1e-9), -1, 1)
-        best = int(np.argmax(value + step * slope / 2))
-        mean, variance, height = _climb(curves, NORMAL, skip, modes[best] + step[best], sds[best] ** 2)
-        has_maximum = abs(mean) <= _WIDEST_MEAN and variance <= _WIDEST_SD**2 and height > limit + 1e-3
-        cut_short = (mean < lowest + 0.01) | (mean > highest - 0.01)
-        has_maximum = has_maximum and 2 * (cut_short.sum() - (skip >= 0 and cut_short[skip])) <= len(controls) - (
-            skip >= 0
-        )
-        nulls.append(NormalBias(mean, math.sqrt(max(variance, 0.0))) if has_maximum else None)
-    return nulls
+    unbounded = np.array([control.mle == math.inf for control in controls])
+    lowest = np.where(curves.rows[first + 1, 2] < -0.01, curves.rows[first, 0], -math.inf)
+    highest = np.where((curves.rows[last - 1, 2] > 0.01) & unbounded, curves.rows[last, 0], math.inf)
+    cut_short = kept & ((means[:, None] < lowest + 0.01) | (means[:, None] > highest - 0.01))
+    has_maximum = (np.abs(means) <= _WIDEST_MEAN) & (variances <= _WIDEST_SD**2) & (heights > limits + 1e-3)
+    has_maximum &= 2 * cut_short.sum(axis=1) <= kept.sum(axis=1)
+    return [
+        NormalBias(mean, math.sqrt(max(variance, 0.0))) if found else None
+        for mean, variance, found in zip(means.tolist(), variances.tolist(), has_maximum.tolist(), strict=True)
+    ]
 
 
 def fit_null(controls: Iterable[Profile]) -> NormalBias:
@@ -191,13 +190,13 @@ class Calibrated:
     p_two_sided: float
 
 
-@kernel
-def _solve(curve: Stack, mixture: Floats, sd: float, start: float, step: float, level: float, on_slope: bool) -> float:
+@lean_kernel
+def _solve(curve: _Curve, sd: float, start: float, step: float, level: float, on_slope: bool) -> float:
     """The point beyond `start`, in the direction of `step`, where log M falls to `level` or stops rising."""
-    inside, outside, x = start, step * math.inf, start + step
+    inside, outside, x, sign = start, step * math.inf, start + step, math.copysign(1.0, step)
     for _ in range(200):
-        value, slope, bend = marginal(curve, 0, mixture, x, sd)
-        gap, rate = (slope * np.sign(step), bend * np.sign(step)) if on_slope else (value - level, slope)
+        value, slope, bend = normal_marginal(*curve, x, sd)
+        gap, rate = (slope * sign, bend * sign) if on_slope else (value - level, slope)
         if gap > 0:
             inside = x
         else:
@@ -211,6 +210,33 @@ def _solve(curve: Stack, mixture: Floats, sd: float, start: float, step: float, 
         if abs(x - start) > 1e6:
             break
     return step * math.inf
+
+
+class CalibratedLikelihood:
+    """A profile with a normal bias integrated out, with its estimate and interval."""
+
+    def __init__(self, profile: Profile, null: NormalBias, level: float = 0.95) -> None:
+        require(profile.informative, "a flat profile has no estimate to calibrate")
+        cubic, start, _, smooth = curve_of(profile)
+        curve, sd, drop = (cubic, start, int(not smooth)), float(null.sd), normal_quantile(level) ** 2 / 2
+        step, top = math.sqrt(sd * sd + 1 / max(-normal_marginal(*curve, start, 0.0)[2], 1.0)), 0.0
+        if math.isinf(profile.mle):
+            peak = profile.mle
+            start += math.copysign(8 * sd, peak)
+        else:
+            rising = normal_marginal(*curve, start, sd)[1]
+            peak = start if sd == 0 else _solve(curve, sd, start, math.copysign(step, rising) / 4, 0.0, True)
+            start = peak if math.isfinite(peak) else start
+            top = normal_marginal(*curve, start, sd)[0]
+        low = peak if peak == -math.inf else _solve(curve, sd, start, -2 * step, top - drop, False)
+        high = peak if peak == math.inf else _solve(curve, sd, start, 2 * step, top - drop, False)
+        self._curve, self._top, self._mean, self._sd = curve, top, null.mean, sd
+        self.log_rr, self.interval = peak - null.mean, (low - null.mean, high - null.mean)
+
+    def signed_root(self, log_rr: float) -> float:
+        """The root of twice the log likelihood ratio against this true value, which is about standard normal there."""
+        drop = self._top - normal_marginal(*self._curve, self._mean + log_rr, self._sd)[0]
+        return math.copysign(math.sqrt(2 * max(drop, 0.0)), self.log_rr - log_rr)
 
 
 def calibrate(profile: Profile, null: NormalBias, level: float = 0.95, null_rr: float = 1.0) -> Calibrated:
@@ -232,22 +258,6 @@ def calibrate(profile: Profile, null: NormalBias, level: float = 0.95, null_rr: 
         >>> round(calibrate(Profile.normal(0.7, 0.3), NormalBias(0.2, 0.4)).p_upper, 3)
         0.159
     """
-    require(profile.informative, "a flat profile has no estimate to calibrate")
-    curve, sd, drop = stack([profile]), float(null.sd), normal_quantile(level) ** 2 / 2
-    start, top = curve_of(profile).peak, 0.0
-    step = math.sqrt(sd * sd + 1 / max(-marginal(curve, 0, NORMAL, start, 0.0)[2], 1.0))
-    if math.isinf(profile.mle):
-        peak = profile.mle
-        start += math.copysign(8 * sd, peak)
-    else:
-        rising = marginal(curve, 0, NORMAL, start, sd)[1]
-        peak = start if sd == 0 else _solve(curve, NORMAL, sd, start, math.copysign(step, rising) / 4, 0.0, True)
-        start = peak if math.isfinite(peak) else start
-        top = marginal(curve, 0, NORMAL, start, sd)[0]
-    low, high = (
-        peak if peak * side == math.inf else _solve(curve, NORMAL, sd, start, side * 2 * step, top - drop, False)
-        for side in (-1, 1)
-    )
-    at_null = null.mean + math.log(null_rr)
-    z = math.copysign(math.sqrt(2 * max(top - marginal(curve, 0, NORMAL, at_null, sd)[0], 0.0)), peak - at_null)
-    return Calibrated(peak - null.mean, (low - null.mean, high - null.mean), float(ndtr(-z)), 2 * float(ndtr(-abs(z))))
+    likelihood = CalibratedLikelihood(profile, null, level)
+    z = likelihood.signed_root(math.log(null_rr))
+    return Calibrated(likelihood.log_rr, likelihood.interval, upper_tail(z), 2 * upper_tail(abs(z)))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Floats, Ints, floats, kernel
+from ..kernels import Floats, Ints, floats, kernel, lean_kernel
 from . import count_model, cubic
 from .profile import Profile
 
@@ -27,8 +27,9 @@ class Cells(NamedTuple):
 
     Cells in order of stratum: stratum s is cells starts[s]:starts[s + 1].
 
-    Cell j has covariates covariates[:, pattern[j]], the first being the exposure. `totals` has shape (strata,).
-    `observed` is sum_j n_j x_j, of shape (parameters,) like `ridge`.
+    Cell j has the covariates covariates[:, pattern[j]], the first being the exposure. With a `spline`, of shape
+    (levels, 4), it also has spline[level[j]]: patterns and levels are each few, where their pairs would be many.
+    `totals` has shape (strata,). `observed` is sum_j n_j x_j, of shape (parameters,) like `ridge`.
     """
 
     starts: Ints
@@ -38,48 +39,97 @@ class Cells(NamedTuple):
     totals: Floats
     observed: Floats
     ridge: Floats
+    level: Ints = np.zeros(0, dtype=np.int64)
+    spline: Floats = np.zeros((0, 4))
 
 
 class NotConvergedError(ValueError):
     """The failure of Newton's method to converge."""
 
 
+@lean_kernel
+def _rate(log_rate: float) -> float:
+    return math.exp(min(max(log_rate, -300.0), 300.0))
+
+
+@kernel
+def _shares(cells: Cells, theta: Floats) -> tuple[float, Floats]:
+    """Minus sum_strata N_s log sum_j w_j exp(x_j'theta), and each cell's share of its stratum's sum."""
+    x, spline, starts, width = cells.covariates, cells.spline, cells.starts, len(cells.covariates)
+    by_pattern, by_level, shares = np.zeros(x.shape[1]), np.empty(len(spline)), np.empty(len(cells.weights))
+    for k in range(width):
+        for p in range(len(by_pattern)):
+            by_pattern[p] += x[k, p] * theta[k]
+    for p in range(len(by_pattern)):
+        by_pattern[p] = _rate(by_pattern[p])
+    for a in range(len(spline)):
+        log_rate = 0.0
+        for k in range(4):
+            log_rate += spline[a, k] * theta[width + k]
+        by_level[a] = _rate(log_rate)
+    for j in range(len(shares)):
+        shares[j] = cells.weights[j] * by_pattern[np.uint64(cells.pattern[j])]
+    for j in range(len(cells.level)):
+        shares[j] *= by_level[np.uint64(cells.level[j])]
+    value = 0.0
+    for s in range(len(cells.totals)):
+        own, total = range(np.uint64(starts[s]), np.uint64(starts[s + 1])), 0.0
+        for j in own:
+            total += shares[j]
+        value -= cells.totals[s] * math.log(total)
+        scale = 1 / total
+        for j in own:
+            shares[j] *= scale
+    return value, shares
+
+
 @kernel
 def _evaluate(cells: Cells, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
     """The log likelihood, score, information, and each stratum's chance that an event is exposed."""
-    x, starts, totals = cells.covariates, cells.starts, cells.totals
-    size, patterns = x.shape
-    rates, fitted, shares = np.zeros(patterns), np.zeros(patterns), np.empty(len(cells.weights))
-    for k in range(size):
-        for p in range(patterns):
-            rates[p] += x[k, p] * theta[k]
-    for p in range(patterns):
-        rates[p] = math.exp(min(max(rates[p], -300.0), 300.0))
-    value, means = 0.0, np.empty((size, len(totals)))
+    x, spline, starts, totals = cells.covariates, cells.spline, cells.starts, cells.totals
+    (width, patterns), size = x.shape, len(theta)
+    value, shares = _shares(cells, theta)
+    # The fitted events of each pattern and level, each pattern's sum of the spline, and each stratum's mean covariates.
+    of_pattern, of_level, mixed = np.zeros(patterns), np.zeros(len(spline)), np.zeros((patterns, 4))
+    means = np.empty((size, len(totals)))
     for s in range(len(totals)):
-        total = 0.0
-        for j in range(starts[s], starts[s + 1]):
-            shares[j] = cells.weights[j] * rates[cells.pattern[j]]
-            total += shares[j]
-        value -= totals[s] * math.log(total)
-        for j in range(starts[s], starts[s + 1]):
-            fitted[cells.pattern[j]] += shares[j] * totals[s] / total
-        for k in range(size):
-            mean = 0.0
-            for j in range(starts[s], starts[s + 1]):
-                mean += shares[j] * x[k, np.uint64(cells.pattern[j])]
-            means[k, s] = mean / total
+        own = range(np.uint64(starts[s]), np.uint64(starts[s + 1]))
+        for j in own:
+            of_pattern[np.uint64(cells.pattern[j])] += shares[j] * totals[s]
+        for k in range(0, width, 2):
+            other, first, second = min(k + 1, width - 1), 0.0, 0.0
+            for j in own:
+                column = np.uint64(cells.pattern[j])
+                first, second = first + shares[j] * x[k, column], second + shares[j] * x[other, column]
+            means[k, s], means[other, s] = first, second
+        if size > width:
+            m0 = m1 = m2 = m3 = 0.0
+            for j in own:
+                row, column, share = np.uint64(cells.level[j]), np.uint64(cells.pattern[j]), shares[j]
+                of_level[row] += share * totals[s]
+                for k in range(4):
+                    mixed[column, k] += share * totals[s] * spline[row, k]
+                m0, m1 = m0 + share * spline[row, 0], m1 + share * spline[row, 1]
+                m2, m3 = m2 + share * spline[row, 2], m3 + share * spline[row, 3]
+            means[width, s], means[width + 1, s], means[width + 2, s], means[width + 3, s] = m0, m1, m2, m3
     score, information = np.empty(size), np.empty((size, size))
     for k in range(size):
         value += theta[k] * (cells.observed[k] - cells.ridge[k] * theta[k] / 2)
         expected = 0.0
-        for p in range(patterns):
-            expected += fitted[p] * x[k, p]
+        for s in range(len(totals)):
+            expected += totals[s] * means[k, s]
         score[k] = cells.observed[k] - cells.ridge[k] * theta[k] - expected
         for m in range(k + 1):
             entry = cells.ridge[k] if m == k else 0.0
-            for p in range(patterns):
-                entry += fitted[p] * x[k, p] * x[m, p]
+            if k < width:
+                for p in range(patterns):
+                    entry += of_pattern[p] * x[k, p] * x[m, p]
+            elif m < width:
+                for p in range(patterns):
+                    entry += mixed[p, k - width] * x[m, p]
+            else:
+                for a in range(len(spline)):
+                    entry += of_level[a] * spline[a, k - width] * spline[a, m - width]
             for s in range(len(totals)):
                 entry -= totals[s] * means[k, s] * means[m, s]
             information[k, m] = information[m, k] = entry
@@ -126,7 +176,7 @@ def _maximise(cells: Cells, theta: Floats, tolerance: float) -> _Point:
         move, tangent, gain, slope, curvature = _newton(score, information)
         if gain < tolerance:
             return _Point(theta + move, value + gain / 2, slope, curvature, tangent, chances)
-        move *= min(1.0, 5 / np.abs(move).max())
+        move *= min(1.0, 5 / max(map(abs, move.tolist())))
         for _ in range(40):
             trial = _evaluate(cells, theta + move)
             if trial[0] >= value - 1e-10 * abs(value):
@@ -192,7 +242,8 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
     chance = np.clip(_evaluate(cells, anchor.theta)[3][both], 1e-14, 1 - 1e-14)
     logits, index = np.unique(np.log(chance / (1 - chance)) - anchor.theta[0], return_inverse=True)
     frozen = (observed, 0.0, logits, floats(np.bincount(index, cells.totals[both])))
-    _, _, knots = count_model.tabulate(frozen)
+    _, top, knots = count_model.tabulate(frozen)
+    knots[1] += top
     base = anchor.value - count_model.at(frozen, anchor.theta[0])[0]
 
     points = {0.0: null, float(anchor.theta[0]): anchor}
@@ -204,12 +255,14 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
 
     def assemble() -> Profile:
         betas = np.array(sorted(points))
-        betas = betas[np.concatenate([[True], np.diff(betas) > 1e-6])]
-        cheap = np.array([count_model.at(frozen, beta)[:2] for beta in betas]).T
-        gain = np.array([(points[beta].value, points[beta].slope) for beta in betas]).T - cheap
+        betas = betas[np.concatenate([[True], betas[1:] - betas[:-1] > 1e-6])]
+        refitted = np.array([(points[beta].value, points[beta].slope) for beta in betas.tolist()]).T
+        gain = refitted - (cheap := count_model.values_at(frozen, 0.0, betas))
         gain_curve = cubic.hermite(betas, gain[0] - base, gain[1].copy())
-        others = knots[0][np.abs(knots[0][:, None] - betas).min(axis=1) > 1e-3]
-        grid = _add_gain(frozen, gain_curve, np.sort(np.concatenate([others, betas])))
+        others = knots[:, np.abs(knots[0] - betas[:, None]).min(axis=0) > 1e-3]
+        grid = np.concatenate([others, [betas, *cheap]], axis=1)
+        grid = grid.take(np.argsort(grid[0]), axis=1)
+        grid[1:] += cubic.values_at(gain_curve, grid[0])
         if infinite:
             # The profile rises all the way; rounding and the ridge must not make it turn.
             rising = slice(None, None, 1 if infinite > 0 else -1)
@@ -233,13 +286,3 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
     for end in filter(math.isfinite, profile.interval()):
         refit(end, 1e-4, 0.1 * se)
     return PartialFit(profile if len(points) == known else assemble(), null.chances, null.theta)
-
-
-@kernel
-def _add_gain(frozen: count_model.Counts, gain: Floats, points: Floats) -> Floats:
-    knots = np.empty((3, len(points)))
-    for i in range(len(points)):
-        value, score, _ = count_model.at(frozen, points[i])
-        extra, slope, _ = cubic.at(gain, points[i])
-        knots[0, i], knots[1, i], knots[2, i] = points[i], value + extra, score + slope
-    return knots

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from ..kernels import Floats, kernel
+from ..kernels import Floats, kernel, lean_kernel
 
 Counts = tuple[float, float, Floats, Floats]
 
 
-@kernel
+@lean_kernel
 def at(counts: Counts, beta: float) -> tuple[float, float, float]:
     """The log likelihood up to a constant, the score and the information."""
     observed, expected, logits, weights = counts
@@ -38,6 +38,27 @@ def at(counts: Counts, beta: float) -> tuple[float, float, float]:
 
 
 @kernel
+def values_at(counts: Counts, top: float, points: Floats) -> Floats:
+    """The log likelihood less `top`, and the score, at each point; shape (2, points)."""
+    values = np.empty((2, len(points)))
+    for i in range(len(points)):
+        value, score, _ = at(counts, points[i])
+        values[0, i], values[1, i] = value - top, score
+    return values
+
+
+@kernel
+def distinct(ordered: Floats) -> tuple[Floats, Floats]:
+    """The different values of a sorted array, and how often each comes."""
+    values, repeats, found = np.empty(len(ordered)), np.zeros(len(ordered)), 0
+    for i in range(len(ordered)):
+        if i == 0 or ordered[i] != ordered[i - 1]:
+            values[found], found = ordered[i], found + 1
+        repeats[found - 1] += 1
+    return values[:found], repeats[:found]
+
+
+@lean_kernel
 def where_score_is(counts: Counts, target: float) -> float:
     low, high, beta = -700.0, 700.0, 0.0
     for _ in range(500):
@@ -97,7 +118,7 @@ def tabulate(counts: Counts) -> tuple[float, float, Floats]:
     return mle, top, knots[:, first : last + 1].copy()
 
 
-@kernel
+@lean_kernel
 def refine(counts: Counts, beta: float, level: float) -> float:
     """The point near `beta` where the log likelihood equals `level`, by Newton's method."""
     for _ in range(3):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..kernels import Floats, kernel
+from ..kernels import Floats, kernel, lean_kernel
 
 
 @kernel
@@ -52,7 +52,7 @@ def smooth(points: Floats, values: Floats) -> Floats:
     return hermite(points, values, slopes)
 
 
-@kernel
+@lean_kernel
 def locate(curve: Floats, x: float) -> int:
     """The row that holds x."""
     low, high = 0, len(curve) - 1
@@ -65,7 +65,7 @@ def locate(curve: Floats, x: float) -> int:
     return low
 
 
-@kernel
+@lean_kernel
 def at(curve: Floats, x: float) -> tuple[float, float, float]:
     """The value and its first two derivatives."""
     row = locate(curve, x)
@@ -76,13 +76,14 @@ def at(curve: Floats, x: float) -> tuple[float, float, float]:
 
 @kernel
 def values_at(curve: Floats, points: Floats) -> Floats:
-    values = np.empty(len(points))
+    """The value and the slope at each point; shape (2, points)."""
+    values = np.empty((2, len(points)))
     for i in range(len(points)):
-        values[i] = at(curve, points[i])[0]
+        values[0, i], values[1, i], _ = at(curve, points[i])
     return values
 
 
-@kernel
+@lean_kernel
 def summit(curve: Floats) -> tuple[float, float]:
     """Where the curve is highest between its first and last knots, and its value there."""
     where, height = curve[0, 0], curve[0, 1]
@@ -98,7 +99,7 @@ def summit(curve: Floats) -> tuple[float, float]:
     return where, height
 
 
-@kernel
+@lean_kernel
 def crossing(curve: Floats, start: float, direction: float, level: float) -> float:
     """Where the curve falls to `level`, going from `start` in `direction` (1 or -1); infinite if it never does."""
     inside, step = start, 1e-3
@@ -116,7 +117,7 @@ def crossing(curve: Floats, start: float, direction: float, level: float) -> flo
     return (inside + outside) / 2
 
 
-@kernel
+@lean_kernel
 def joint_mode(curve: Floats, peak: float, mean: float, sd: float) -> tuple[float, float]:
     """The mode of exp(curve) times a normal density, which lies between their two peaks, and the SD there."""
     precision = 1 / (sd * sd)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,16 @@ _NO_TERMS = np.empty(0)
 _SMALLEST_SE = 1e-6
 
 
+@lru_cache
 def normal_quantile(level: float) -> float:
     """The standard errors on each side of a central interval of this level."""
     require(0 < level < 1, f"level must be between 0 and 1, such as 0.95; got {level}")
     return float(ndtri(0.5 + level / 2))
+
+
+def upper_tail(z: float) -> float:
+    """The chance that a standard normal exceeds z."""
+    return math.erfc(z / math.sqrt(2)) / 2
 
 
 class ProfileCurve(NamedTuple):
@@ -37,6 +44,13 @@ class ProfileCurve(NamedTuple):
 def curve_of(profile: Profile) -> ProfileCurve:
     """The profile's curve. It is a function, not a method, as it is no part of the public interface."""
     return ProfileCurve(profile._curve, profile._peak, profile._knots[0], len(profile._knots) == 3)  # noqa: SLF001
+
+
+def heights_and_scores(profile: Profile, points: Floats) -> Floats:
+    """The log likelihood less its maximum, and its slope, at each point; shape (2, points)."""
+    if profile._counts is None:  # noqa: SLF001
+        return cubic.values_at(profile._curve, points)  # noqa: SLF001
+    return count_model.values_at(profile._counts, profile._top, points)  # noqa: SLF001
 
 
 class Profile:
@@ -120,13 +134,12 @@ class Profile:
         """
         chance = floats(chances)
         if events is None:
-            chance, repeats = np.unique(chance, return_counts=True)
-            weights = floats(repeats)
+            chance, weights = count_model.distinct(np.sort(chance))
         else:
             weights = floats(events)
             require(len(weights) == len(chance) and (weights >= 0).all(), "give one count of events for each chance")
             chance, weights = chance[weights > 0], weights[weights > 0]
-        require(((chance > 0) & (chance < 1)).all(), "chances must lie strictly between 0 and 1")
+        require(not len(chance) or (chance.min() > 0 and chance.max() < 1), "chances must lie strictly between 0 and 1")
         require(0 <= observed <= weights.sum() < math.inf, "observed must be between 0 and the number of events")
         return cls._of_counts((float(observed), 0.0, np.log(chance / (1 - chance)), weights))
 
@@ -194,12 +207,7 @@ class Profile:
 
     def log_likelihood(self, beta: ArrayLike) -> Any:
         """The log likelihood less its maximum: a number for a number, an array for an array."""
-        points = floats(beta)
-        if self._counts is None:
-            values = cubic.values_at(self._curve, points)
-        else:
-            values = np.array([count_model.at(self._counts, point)[0] for point in points]) - self._top
-        return values.reshape(np.shape(beta))[()]
+        return heights_and_scores(self, floats(beta))[0].reshape(np.shape(beta))[()]
 
     def score(self, beta: float) -> float:
         """The slope of the log likelihood. For a count, it is the count less its mean at this log rate ratio."""

@@ -6,6 +6,7 @@ surveillance.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +44,14 @@ class Boundary:
         return exceeds(llr, self.critical_value)
 
 
+class _Step(NamedTuple):
+    """The `counts` that signal for any critical value from the attainable LLR `value` to under the next, `above`."""
+
+    counts: Ints
+    value: float
+    above: float
+
+
 class BoundarySearch:
     """Critical values on one schedule. The recursion does not depend on the bias, so its results serve every null."""
 
@@ -56,6 +65,15 @@ class BoundarySearch:
         self._tested = np.flatnonzero(grows)
         self._looks = schedule.looks[grows]
         self._crossed: dict[float, tuple[Floats, int]] = {}
+        self._steps: dict[float, _Step] = {}
+        # A null is seldom far from the one before, so a search starts from the last critical value.
+        self._solved = 0.0
+
+    def _step(self, value: float) -> _Step:
+        """The stretch of critical values that give the same counts as this one."""
+        if value not in self._steps:
+            self._steps[value] = _Step(*recursion.signal_counts(self._looks, value, self._min_events))
+        return self._steps[value]
 
     def _boundary(self, value: float, attained: float, counts: Ints) -> Boundary:
         listed = counts.tolist()
@@ -69,7 +87,7 @@ class BoundarySearch:
         is used, so that a count which must not signal cannot do so by a slight change in its null chances.
         """
         value = boundary.critical_value
-        least = value if value == math.inf else recursion.signal_counts(self._looks, value, self._min_events)[2]
+        least = value if value == math.inf else self._step(value).above
         if least == math.inf:
             return None
         level = max(value, least - 3 * recursion.tie(least))
@@ -86,10 +104,10 @@ class BoundarySearch:
         masses, count = schedule.masses_to_tail(last, table, alpha)
         # The last look alone rules out everything below `low`. `high` is the best value that has passed.
         low = schedule.llr(last, count - 1) if count > self._min_events else 0.0
-        trial, high, best = low, math.inf, None
+        trial, high, best = max(low, self._solved), math.inf, None
         tried: list[tuple[float, float]] = []
         while best is None or low < high - recursion.tie(high):
-            counts, value, above = recursion.signal_counts(self._looks, trial, self._min_events)
+            counts, value, above = self._step(trial)
             if counts[-1] == never and not schedule.binomial_model:
                 return self._boundary(math.inf, 0.0, np.full(len(counts), never))
             if counts[-1] > len(masses):
@@ -103,6 +121,7 @@ class BoundarySearch:
                 low = above
             tried.append((value, math.log(max(attained, 1e-300) / alpha)))
             trial = _next_trial(low, high, tried)
+        self._solved = high
         return self._boundary(high, *best)
 
 
@@ -112,7 +131,9 @@ def _next_trial(low: float, high: float, tried: list[tuple[float, float]]) -> fl
     if high == math.inf:
         # Without bias, alpha falls about as exp(-LLR). With it, the tail's scale grows with the LLR.
         return low + (excess * (1.2 + 0.3 * value) + 0.02) * 2.0 ** (len(tried) - 1)
-    if 2 <= len(tried) <= 7 and excess != tried[-2][1]:
+    if len(tried) == 1:
+        return max(low, value + excess * (1.2 + 0.3 * value) - 0.02)
+    if len(tried) <= 7 and excess != tried[-2][1]:
         secant = value - excess * (value - tried[-2][0]) / (excess - tried[-2][1])
         if low <= secant < high:
             return secant

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from ..bias.bayes import Bias, bias_table
+from ..bias.bayes import Bias, PredictiveBias, bias_table
 from ..bias.distribution import Table, rescaled
 from ..kernels import Floats
 from ..likelihood import count_model
@@ -53,6 +53,7 @@ class ExposedCount:
         self.observed, self.size = observed, size
         self._profile, self._margin = profile, margin
         self._chances: Floats | None = None
+        self._means: dict[float, float] = {}
         self._exact = chances is None or (size.events <= MOST_OWN_CHANCES and not adjusted)
         if chances is not None and size.events <= MOST_OWN_CHANCES:
             self._chances = chances if repeats is None else _interleaved(chances, repeats)
@@ -61,8 +62,10 @@ class ExposedCount:
         """The mean of the count where the log rate ratio exceeds the margin's by beta."""
         if self.size.events == math.inf:
             return self.size.information * self._margin * math.exp(beta)
-        mean = self.observed - self._profile.score(math.log(self._margin) + beta)
-        return min(max(mean, _SURE * self.size.events), (1 - _SURE) * self.size.events)
+        if beta not in self._means:
+            mean = self.observed - self._profile.score(math.log(self._margin) + beta)
+            self._means[beta] = min(max(mean, _SURE * self.size.events), (1 - _SURE) * self.size.events)
+        return self._means[beta]
 
     @cached_property
     def _null(self) -> count_model.Counts:
@@ -76,6 +79,9 @@ class ExposedCount:
         if not self._exact:
             shift = count_model.where_score_is((self._mean(0.0), 0.0, logits, weights), 0.0)
         return 0.0, 0.0, logits + shift, weights
+
+    def _null_chances(self) -> Floats:
+        return np.asarray(np.minimum(np.maximum(expit(self._null[2]), _SURE), 1 - _SURE))
 
     def _log_rr_of(self, mean: float) -> float:
         """The log rate ratio at which the test's count has this mean."""
@@ -103,7 +109,7 @@ class ExposedCount:
         second limit matters where events are known before their chances are, as a history's are: by their number
         alone, every look would seem to repeat the one before and cost no alpha.
         """
-        events, information = np.array([*earlier, self.size]).T
+        events, information = np.array([*zip(*earlier, self.size, strict=True)], dtype=np.float64)
         if self.size.events == math.inf:
             sizes = information * self._margin
         elif self._chances is None:
@@ -115,10 +121,10 @@ class ExposedCount:
         # A refresh, or a later dose, can take events away.
         sizes = np.minimum.accumulate(sizes[::-1])[::-1]
         if self.size.events == math.inf:
-            return Schedule.poisson(np.diff(sizes, prepend=0))
-        chances = np.clip(expit(self._null[2]), _SURE, 1 - _SURE)
+            return Schedule.poisson(_increments(sizes))
+        chances = self._null_chances()
         if self._chances is None:
-            return Schedule.binomial(np.diff(sizes, prepend=0), 1 / chances - 1)
+            return Schedule.binomial(_increments(sizes), 1 / chances - 1)
         return Schedule.of_events(chances, sizes.astype(np.int64))
 
     @property
@@ -135,7 +141,7 @@ class ExposedCount:
         if self._exact:
             return 0.0, 1.0
         low, high = bias.centre, bias.centre + max(2 * bias.scale, 0.01)
-        at_low, at_high = (self._log_rr_of(self._mean(beta)) for beta in (low, high))
+        at_low, at_high = self._log_rr_of(self._mean(low)), self._log_rr_of(self._mean(high))
         slope = max((at_high - at_low) / (high - low), 1e-3)
         return at_low - slope * low, slope
 
@@ -144,11 +150,20 @@ class ExposedCount:
         table = bias_table(bias)
         return table if self._exact or bias is None else rescaled(table, *self._tilt(table))
 
-    def upper_tail(self, bias: Bias) -> float:
-        """The chance of at least the observed count at this look alone, with this bias and no effect."""
+    def is_likelier_than(self, chance: float, bias: PredictiveBias) -> bool:
+        """Whether so high a count has more than this chance at this look alone, with this bias and no effect."""
         if self.observed == 0:
-            return 1.0
-        return 1 - float(self.schedule([]).masses(0, self.null_table(bias), self.observed).sum())
+            return chance < 1
+        # A whole mean is the median too. So the count is reached at least half the time under any bias from that which
+        # makes it the mean, and most counts need no more work.
+        intercept, slope = self._tilt(bias_table(bias))
+        if bias.probability_above((self._log_rr_of(self.observed) - intercept) / slope) > 2 * chance + 0.01:
+            return True
+        if self._chances is None:
+            alone = Schedule(self.as_look[None])
+        else:
+            alone = Schedule.of_events(self._null_chances(), np.array([len(self._chances)]))
+        return 1 - float(alone.masses(0, self.null_table(bias), self.observed).sum()) > chance
 
     def detectable_rr(self, threshold: int | None, bias: Bias) -> float:
         """The true rate ratio at which the count reaches `threshold` with chance 0.8, by a normal approximation."""
@@ -161,8 +176,16 @@ class ExposedCount:
         return self._margin * math.exp(min(needed, 700))
 
 
+def _increments(sizes: Floats) -> Floats:
+    added = sizes.copy()
+    added[1:] -= sizes[:-1]
+    return added
+
+
 def _interleaved(chances: Floats, repeats: Floats) -> Floats:
     """One chance for each event, in an order in which any first part has its share of each."""
     counts = repeats.astype(np.int64)
+    if len(counts) == 1:
+        return chances.repeat(counts)
     rank = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.repeat(chances, counts)[np.argsort((rank + 0.5) / np.repeat(counts, counts), kind="stable")]

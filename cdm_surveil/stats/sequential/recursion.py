@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from ..bias.distribution import Table
-from ..kernels import Floats, Ints, kernel
+from ..kernels import Floats, Ints, kernel, lean_kernel
 from ..likelihood import cubic
 
 UNBOUNDED = 1 << 60
@@ -30,7 +30,7 @@ Count = tuple[float, float, int]
 Path = tuple[int, Floats, int, Floats]
 
 
-@kernel
+@lean_kernel
 def llr(k: int, expected: float, events: float, historical: float) -> float:
     """One-sided LLR of k events: binomial if `events` is finite, conditional Poisson if `historical` is, else
     Poisson."""
@@ -44,7 +44,7 @@ def llr(k: int, expected: float, events: float, historical: float) -> float:
     return value - (k - expected)
 
 
-@kernel
+@lean_kernel
 def tie(value: float) -> float:
     """The gap within which two LLRs are the same number reached by different roundings."""
     return 1e-9 * (1 + value)
@@ -80,7 +80,7 @@ def signal_counts(looks: Floats, value: float, min_events: int) -> tuple[Ints, f
     return counts, below, above
 
 
-@kernel
+@lean_kernel
 def _ratio(count: Count, table: Floats, k: int) -> float:
     return table[k] if len(table) else (count[0] - count[1] * k) / (k + 1)
 
@@ -191,7 +191,7 @@ def add_events(crossed: Floats, table: Floats, parts: Floats) -> tuple[Floats, F
     return r, ratios[:total]
 
 
-@kernel
+@lean_kernel
 def _count_between(looks: Floats, earlier: int, later: int) -> Count:
     """The count added from one look to another, where every event has the same null chance. Look -1 is the start."""
     expected = looks[later, 0] - (looks[earlier, 0] if earlier >= 0 else 0.0)
@@ -202,7 +202,7 @@ def _count_between(looks: Floats, earlier: int, later: int) -> Count:
     return events * odds, odds, int(events)
 
 
-@kernel
+@lean_kernel
 def _size(looks: Floats, look: int) -> float:
     return 0.0 if look < 0 else float(looks[look, 0] if looks[look, 1] == math.inf else looks[look, 1])
 
@@ -259,7 +259,7 @@ def crossed_by_end(looks: Floats, parts: Floats, counts: Ints) -> tuple[Floats, 
     return path[1], path[2]
 
 
-@kernel
+@lean_kernel
 def _stride(bias: Table, beta: float, expected: float, events: float, top: int) -> float:
     """A step in beta that resolves both the bias and the count. It varies smoothly, which keeps the rule's accuracy."""
     rate = expected * math.exp(min(beta, 100.0))
@@ -271,7 +271,7 @@ def _stride(bias: Table, beta: float, expected: float, events: float, top: int) 
     return 1 / (4 / math.sqrt(bias.scale**2 + (beta - bias.centre) ** 2) + 1.1 * math.sqrt(variance))
 
 
-@kernel
+@lean_kernel
 def _spread(masses: Floats, ratios: Floats, inverses: Floats, rr: float, mode: int, peak: float) -> float:
     """Add a count's probabilities, `peak` at `mode` and by its ratios from there, and return their sum."""
     masses[mode] += peak
@@ -333,7 +333,7 @@ def mixed(bias: Table, look: Floats, table: Floats, top: int) -> Floats:
     return masses[:top]
 
 
-@kernel
+@lean_kernel
 def never(look: Floats) -> int:
     """A signal count that cannot be reached at this look."""
     return int(min(look[1], MOST_EVENTS)) + 1
@@ -360,7 +360,7 @@ def masses_to_tail(bias: Table, look: Floats, table: Floats, tail: float) -> tup
         top = min(2 * top, most)
 
 
-@kernel
+@lean_kernel
 def signal_chance(masses: Floats, crossed: Floats, first: int) -> float:
     """The chance of a signal, 1 - sum m(k) (1 - r(k)); the look itself signals from where `crossed` ends."""
     quiet = 0.0

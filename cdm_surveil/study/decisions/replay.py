@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
+from scipy.special import pdtr, pdtrik
 
 from ...designs.shared.arrays import Floats, Ints, Mask
 from ...designs.shared.evidence import Evidence
@@ -51,6 +52,13 @@ class StoredLook:
 Control = Sequence[StoredLook]
 
 
+def _poisson_quantiles(chances: Floats, means: Floats) -> Ints:
+    """The least count whose cumulative chance is at least each of these. scipy.stats is slow to import."""
+    above = np.where(means > 0, np.ceil(pdtrik(chances, means)), 0)
+    below = np.maximum(above - 1, 0)
+    return np.where(pdtr(below, means) >= chances, below, above).astype(np.int64)
+
+
 class Replay:
     """All the controls of one analysis, each with every look."""
 
@@ -67,15 +75,14 @@ class Replay:
         # The controls together say when exposed events arrive, and the chance for a control that has none yet.
         self._arrived = np.minimum.accumulate(totals[::-1])[::-1] / max(totals[-1], 1e-300)
         self._chances = totals / np.maximum(events.sum(axis=0), 1)
+        self._series: dict[float, list[list[Evidence]]] = {}
 
     def _added(self, rr: float) -> Ints:
         """The events that a real effect has added to each control by each look; shape (controls, looks)."""
-        from scipy.stats import poisson
-
         rng, size = np.random.default_rng(self._protocol.seed), len(self._controls)
         means = (rr - 1) * np.array([control[-1].mean_with_bias() for control in self._controls])
         # Evenly spread quantiles keep the noise of so few draws down.
-        totals = poisson.ppf((rng.permutation(size) + 0.5) / size, means).astype(np.int64)
+        totals = _poisson_quantiles((rng.permutation(size) + 0.5) / size, means)
         shares = np.diff(self._arrived, prepend=0) if self._arrived[-1] else np.eye(len(self._arrived))[-1]
         return np.asarray(rng.multinomial(totals, shares).cumsum(axis=1))
 
@@ -90,6 +97,15 @@ class Replay:
             chances, repeats = np.array([chance]), np.array([float(observed + other)])
             profile, expected = Profile.conditional(observed, chances, repeats), other * chance / (1 - chance)
             yield Evidence(profile, observed, expected, other, observed, 0, chances, repeats)
+
+    def _with_effect(self, rr: float) -> list[list[Evidence]]:
+        """Each control's evidence at each look, with the events that a real rate ratio adds."""
+        if rr not in self._series:
+            added = self._added(rr) if rr != 1 else np.zeros(self._means.shape, dtype=np.int64)
+            self._series[rr] = [
+                list(self._evidence(*own)) for own in zip(self._controls, self._means, added, strict=True)
+            ]
+        return self._series[rr]
 
     def _alerts(self, control: Control, series: list[Evidence], margin: float) -> Iterator[bool]:
         past: list[PastLook] = []
@@ -111,10 +127,8 @@ class Replay:
     def crossings(self, rule: str, rr: float, real: bool) -> Mask:
         """The first look at which the `alert` or the flat `calibrated_maxsprt` crosses; shape (controls, looks)."""
         crossed = np.zeros(self._means.shape, dtype=bool)
-        added = self._added(rr) if real else crossed.astype(np.int64)
         test = self._alerts if rule == "alert" else self._signals
-        for i, control in enumerate(self._controls):
-            series = list(self._evidence(control, self._means[i], added[i]))
+        for i, (control, series) in enumerate(zip(self._controls, self._with_effect(rr if real else 1.0), strict=True)):
             decided = enumerate(test(control, series, self._margin / (1 if real else rr)))
             if (first := next((look for look, crosses in decided if crosses), None)) is not None:
                 crossed[i, first] = True

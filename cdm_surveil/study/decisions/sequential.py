@@ -6,9 +6,8 @@ published MaxSPRT, which gives the signals of `run`. Both decide on the count of
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ...protocol import Protocol
 from ...protocol.settings import Testing
 from ...results.records.estimates import ALPHA_SPENT, Estimate
 from ...stats import maxsprt_spending
-from ...stats.bias.bayes import Bias
+from ...stats.bias.bayes import Bias, PredictiveBias
 from ...stats.kernels import Floats
 from ...stats.sequential.boundary import Boundary, BoundarySearch
 from ...stats.sequential.exposed_count import ExposedCount, LookSize
@@ -24,10 +23,10 @@ from ...stats.sequential.spending import spend
 
 # Above the error of the quadrature over the bias.
 _LEAST_TAIL = 1e-7
+_EARLY = "Not tested: before the delayed start."
 
 
-@dataclass(frozen=True)
-class Decision:
+class Decision(NamedTuple):
     """One look's test. `threshold` is the fewest events that cross, and is None where none can or no test was made.
 
     `critical_value` is None where no test was made, and for an alert, which is not a test of the LLR.
@@ -88,8 +87,7 @@ def alpha_by(testing: Testing, elapsed: float, progress: float | None, planned: 
     return float(testing.alpha * share**testing.rho)
 
 
-@dataclass(frozen=True)
-class PastLook:
+class PastLook(NamedTuple):
     """An earlier look, as later tests need to know it.
 
     `alpha` and `alert_alpha` could have been spent by then, by a signal and by the alert. A look that was `tested`
@@ -152,23 +150,20 @@ class SpendingTest:
     ) -> None:
         """Prepare the test. `alpha` is what `alpha_by` allows at this cutoff."""
         self._count, self._testing, self._past, self._withdrawn = count, protocol.testing, past, withdrawn
-        self._tested = [look for look in past if look.tested]
         last = past[-1] if past else PastLook(LookSize(0, 0), 0.0, 0.0, False, False)
         self.alpha = max(alpha, last.alpha)
         # An amendment can change the family's size. What was allowed stands, and new alpha is shared by all.
         family = protocol.family_size
         self.alert_alpha = max(self.alpha / family + (last.alert_alpha - last.alpha / family), last.alert_alpha)
         self._early = cutoff < (self._testing.start_testing or cutoff)
+        # The reason why no rule may signal at this look, if there is one.
+        self.not_tested = _EARLY if self._early else ALPHA_SPENT if self._ended(of_alert=False) else None
 
-    def _ended(self, earlier: Sequence[PastLook]) -> bool:
-        return bool(earlier) and earlier[-1].alpha >= self._testing.alpha
-
-    @property
-    def not_tested(self) -> str | None:
-        """The reason why no rule may signal at this look, if there is one."""
-        if self._early:
-            return "Not tested: before the delayed start."
-        return ALPHA_SPENT if self._ended(self._tested) else None
+    def _ended(self, of_alert: bool) -> bool:
+        for look in reversed(self._past):
+            if look.tested and (look.calibrated or not of_alert):
+                return look.alpha >= self._testing.alpha
+        return False
 
     def as_past(self, calibrated: bool) -> PastLook:
         size, tested = self._count.size if self._count else LookSize(0, 0), bool(self._count) and not self.not_tested
@@ -195,15 +190,15 @@ class SpendingTest:
         value = math.inf if threshold is None else _beside(count.llr_of(threshold - 1), count.llr, crossed)
         return Decision(crossed, threshold, value, count.detectable_rr(threshold, bias) if bias else None, spent)
 
-    def alert(self, bias: Bias | None, in_full: bool = False) -> Decision:
+    def alert(self, bias: PredictiveBias | None, in_full: bool = False) -> Decision:
         """The decision of the alert. Under a downward bias it can need fewer events than expected.
 
         Unless wanted `in_full`, the boundary is not computed for a count that would not pass even as the only test.
         """
-        count, earlier = self._count, [look for look in self._tested if look.calibrated]
-        if count is None or bias is None or self._early or self._ended(earlier):
+        count = self._count
+        if count is None or bias is None or self._early or self._ended(of_alert=True):
             return Decision()
-        if not in_full and count.upper_tail(bias) > 1.01 * self.alert_alpha + _LEAST_TAIL:
+        if not in_full and count.is_likelier_than(1.01 * self.alert_alpha + _LEAST_TAIL, bias):
             return Decision()
         threshold, spent = self._spend(count, bias, of_alert=True)
         crossed = threshold is not None and count.observed >= threshold

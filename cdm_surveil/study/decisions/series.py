@@ -15,7 +15,7 @@ from ...results.records import Estimate
 from ...results.records.estimates import APPROXIMATE, DESCRIBED_ONLY
 from ...results.schema import to_records
 from .calibration import Calibration
-from .estimates import EstimateKeys, estimate
+from .estimates import Columns, EstimateKeys, estimate
 from .sequential import Decision, FlatTest, PastLook, SpendingTest, alpha_by
 
 
@@ -75,33 +75,34 @@ class Series:
         alpha = alpha_by(protocol.testing, elapsed, evidence.progress, self._planned)
         spending = SpendingTest(self._counts[keys.look - 1], self._past, protocol, keys.cutoff, alpha, withdrawn)
         row = estimate(keys, evidence, calibration, protocol.testing.prior_sd, self._margin)
-        last = self._last or Estimate(*keys, status="absent")
         if self._untested:
             return row._replace(note=self._untested)
-        row = self._with_signals(self._with_alert(row, last, calibration, spending), last, calibration, spending)
-        row = row._replace(note=spending.not_tested, withdrawn=withdrawn or None)
-        if self._flat is None:
-            fell = "The count fell since the last look." if evidence.observed < (last.observed or 0) else ""
-            row = row._replace(alpha_target=spending.alpha, note=f"{fell} {spending.not_tested or ''}".strip() or None)
+        last, live = self._last or Estimate(*keys, status="absent"), self._flat is None
+        fell = "The count fell since the last look." if live and evidence.observed < (last.observed or 0) else ""
+        row = row._replace(
+            **self._alert(row, last, calibration, spending),
+            **self._signals(row, last, calibration, spending),
+            alpha_target=spending.alpha if live else None,
+            note=f"{fell} {spending.not_tested or ''}".strip() or None,
+            withdrawn=withdrawn or None,
+        )
         self._last, self._alerted = row, self._alerted or bool(row.alert)
         self._past.append(spending.as_past(calibration.predictive is not None))
         return row
 
-    def _with_alert(self, row: Estimate, last: Estimate, calibration: Calibration, spending: SpendingTest) -> Estimate:
+    def _alert(self, row: Estimate, last: Estimate, calibration: Calibration, spending: SpendingTest) -> Columns:
         shown = self._primary and not row.is_control
         alert = Decision() if last.would_alert and not shown else spending.alert(calibration.predictive, in_full=shown)
         crossed = alert.crossed if calibration.predictive else None
-        return row._replace(
-            alert=(self._alerted or crossed) if self._primary else None,
-            would_alert=last.would_alert or crossed,
-            alert_threshold=alert.threshold if shown else None,
-            alert_detectable_rr=alert.detectable_rr if shown else None,
-            alert_alpha=spending.alert_alpha,
-        )
+        return {
+            "alert": (self._alerted or crossed) if self._primary else None,
+            "would_alert": last.would_alert or crossed,
+            "alert_threshold": alert.threshold if shown else None,
+            "alert_detectable_rr": alert.detectable_rr if shown else None,
+            "alert_alpha": spending.alert_alpha,
+        }
 
-    def _with_signals(
-        self, row: Estimate, last: Estimate, calibration: Calibration, spending: SpendingTest
-    ) -> Estimate:
+    def _signals(self, row: Estimate, last: Estimate, calibration: Calibration, spending: SpendingTest) -> Columns:
         testing, maxsprt = self._protocol.testing, self._flat or spending
         bias = calibration.for_boundary(testing)
         plain, calibrated = (
@@ -111,12 +112,12 @@ class Series:
         # The Bayesian rule spends no alpha, but keeps to the same minimum, and when live to the same start and end.
         may_signal = (row.observed or 0) >= testing.min_events and not (self._flat is None and spending.not_tested)
         bayes = may_signal and (row.p1 or 0) > testing.threshold
-        return row._replace(
-            critical_value=plain.critical_value,
-            signal=last.signal or plain.crossed,
-            calibrated_critical_value=calibrated.critical_value,
-            calibrated_signal=last.calibrated_signal or (calibrated.crossed if bias else None),
-            detectable_rr=calibrated.detectable_rr,
-            alpha_spent=(calibrated if bias else plain).spent,
-            bayes_signal=last.bayes_signal or (bayes if calibration.predictive else None),
-        )
+        return {
+            "critical_value": plain.critical_value,
+            "signal": last.signal or plain.crossed,
+            "calibrated_critical_value": calibrated.critical_value,
+            "calibrated_signal": last.calibrated_signal or (calibrated.crossed if bias else None),
+            "detectable_rr": calibrated.detectable_rr,
+            "alpha_spent": (calibrated if bias else plain).spent,
+            "bayes_signal": last.bayes_signal or (bayes if calibration.predictive else None),
+        }

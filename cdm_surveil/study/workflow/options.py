@@ -21,6 +21,7 @@ class Options:
     as_of: date | None = None
     jobs: int | None = None
     progress: Progress = quiet
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         if self.database_id is not None and not (self.database_id.isprintable() and 0 < len(self.database_id) <= 200):

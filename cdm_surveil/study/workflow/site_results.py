@@ -21,6 +21,7 @@ from ..aftermath.review import Reviews, reviewed_estimates
 from ..decisions.calibration import sparse_null_cautions
 from ..decisions.descriptive import timing
 from .options import Options
+from .parallel import Workers
 from .tasks import make_tasks, run_tasks
 
 
@@ -67,13 +68,15 @@ def analyse(
     extraction: Extraction,
     cutoffs: list[date],
     options: Options,
+    workers: Workers,
     past: pl.DataFrame | None = None,
     work: Path | None = None,
 ) -> Results:
     """The results of every look in hindsight; or, given a ledger's estimates as `past`, of the last as a live look."""
     database_id = options.database_id or extraction.survey.about.name
     tasks = make_tasks(protocol, extraction, cutoffs, database_id, past)
-    tables = run_tasks(tasks, options, work)
+    with workers:
+        tables = run_tasks(tasks, options, workers, work)
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
     tables["events_by_day"] = pl.concat(timing(task.data, database_id) for task in tasks[:: len(protocol.variants)])
     manifest = _manifest(Kind.RUN if past is None else Kind.MONITOR, protocol, extraction, cutoffs, database_id)

@@ -1,5 +1,6 @@
 """A study cut into tasks, one for each exposure and analysis, and those tasks run over the cores."""
 
+from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import polars as pl
 from ...cdm.attrition import OutcomeStep
 from ...cdm.extract import Extraction
 from ...designs.shared.data import Data
+from ...designs.shared.self_controlled import EVENTS_A_BATCH
 from ...designs.shared.strata import Strata
 from ...protocol import Protocol
 from ...protocol.periods import day_number
@@ -16,11 +18,13 @@ from ...results.manifest import Kind, Manifest
 from ...results.model import Results
 from ...results.schema import Frames
 from ...results.store import encode, load_results, write_folder
+from ...stats import warm_up
 from ..decisions.analysis import Task, run_task
 from .options import Options
-from .parallel import each, gather
+from .parallel import Workers, gather
 
 _SECONDS_AN_ESTIMATE = 0.001
+_BYTES_A_CASE, _BYTES_AN_EVENT_A_LOOK, _BYTES_AN_ESTIMATE = 1_000, 10, 20_000
 
 
 def _shares(extraction: Extraction, cutoffs: list[date], judged: range) -> dict[int, list[float]]:
@@ -49,7 +53,8 @@ def make_tasks(
     for number, exposure in enumerate(protocol.exposures):
         # A comparison of the outcomes of interest can be traced to its events, exposed or not.
         kept = {False: len(protocol.outcomes), True: len(protocol.all_outcomes)}
-        cases = {unexposed: extraction.cases.for_exposure(number, below) for unexposed, below in kept.items()}
+        wanted = {variant.spec.needs_unexposed_cases for variant in protocol.variants}
+        cases = {unexposed: extraction.cases.for_exposure(number, kept[unexposed]) for unexposed in wanted}
         for variant in protocol.variants:
             data = Data(
                 protocol,
@@ -72,7 +77,42 @@ def make_tasks(
     return tasks
 
 
-def run_tasks(tasks: list[Task], options: Options, work: Path | None) -> Frames:
+def _get_ready() -> None:
+    """In a helper, calling this imports all that a task needs."""
+    warm_up.of_estimates()
+    warm_up.of_boundaries()
+
+
+def workers_for(protocol: Protocol, looks: int, options: Options) -> Workers:
+    """The workers for a study with so many new looks, whose helpers get ready while the database is read."""
+    tasks = len(protocol.exposures) * len(protocol.variants)
+    seconds = tasks * looks * len(protocol.all_outcomes) * _SECONDS_AN_ESTIMATE
+    workers = Workers(options.jobs, tasks, seconds, options.memory)
+    workers.prepare(_get_ready)
+    return workers
+
+
+def _bytes(frames: Iterable[pl.DataFrame]) -> int:
+    return sum(int(frame.estimated_size()) for frame in {id(frame): frame for frame in frames}.values())
+
+
+def _frames(data: Data) -> list[pl.DataFrame]:
+    return [*vars(data.cases).values(), *(vars(data.cohort).values() if data.cohort else ())]
+
+
+def _working_bytes(task: Task) -> int:
+    """About the most that a task holds of its own: arrays for a batch of cases, and its evidence at every look."""
+    data = task.data
+    events = len(data.cases.events)
+    at_once = (
+        min(events, max(EVENTS_A_BATCH, len(data.cases.doses))) if task.variant.spec.needs_unexposed_cases else events
+    )
+    members = _bytes(vars(data.cohort).values()) if data.cohort else 0
+    by_look = _BYTES_AN_ESTIMATE * len(data.outcomes) + _BYTES_AN_EVENT_A_LOOK * events
+    return _BYTES_A_CASE * at_once + 4 * members + len(data.cutoffs) * by_look
+
+
+def run_tasks(tasks: list[Task], options: Options, workers: Workers, work: Path | None) -> Frames:
     """The tables of all the tasks. Each finished one is kept in `work`, which is named for all that they depend on."""
     done: dict[int, Frames] = {}
     for number in range(len(tasks)):
@@ -82,10 +122,10 @@ def run_tasks(tasks: list[Task], options: Options, work: Path | None) -> Frames:
     order = sorted(
         set(range(len(tasks))) - set(done), key=lambda n: (not tasks[n].variant.spec.needs_unexposed_cases, n)
     )
-    looks = len(tasks[0].data.cutoffs) if tasks[0].past is None else 2
-    seconds = len(order) * looks * len(tasks[0].data.outcomes) * _SECONDS_AN_ESTIMATE
+    # The frames are held as they were read, as each exposure's, and once more for the helpers.
+    workers.fit(3 * _bytes(frame for task in tasks for frame in _frames(task.data)), max(map(_working_bytes, tasks)))
     options.progress("Analysing", len(done), len(tasks))
-    for number, frames in each(run_task, {number: tasks[number] for number in order}, options.jobs, seconds):
+    for number, frames in workers.each(run_task, {number: tasks[number] for number in order}):
         done[number] = frames
         if work:
             write_folder(

@@ -124,7 +124,7 @@ def test_queries_do_not_grow_with_looks_or_outcomes_and_none_returns_the_populat
         frame = original(self, sql, *arguments)
         # Each table's footer is also read once, for its column names.
         if "parquet_schema(" not in sql:
-            sizes[-1].append(frame["person_id"].n_unique() if "person_id" in frame else 0)
+            sizes[-1].append(max(column.n_unique() for column in frame))
         return frame
 
     monkeypatch.setattr(Database, "frame", counted)
@@ -141,7 +141,7 @@ def test_the_printed_sql_runs_as_it_is(simulated_frames, load_into, cli, tmp_pat
     code, script, _ = cli("sql", "flu-cohort", "--dialect", "duckdb")
     with duckdb.connect(path) as connection:
         answers = [connection.sql(statement).fetchall() for statement in script.split(";\n\n")[:-1]]
-    assert code == 0 and len(answers) == 9 and all(answers)
+    assert code == 0 and len(answers) == 8 and all(answers)
 
 
 def test_no_text_from_a_protocol_reaches_the_sql():

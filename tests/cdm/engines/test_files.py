@@ -113,7 +113,7 @@ def test_a_file_that_changes_in_mid_run_is_refused(parts):
     EVENTS.write_parquet(parts / "a.parquet")
     with pytest.raises(InputError, match=r"a\.parquet changed while it was being read"):
         run_study(
-            SCCS, parts.parent, progress=lambda _, done, __: done == 2 and EVENTS[:0].write_parquet(parts / "a.parquet")
+            SCCS, parts.parent, progress=lambda _, done, __: done == 1 and EVENTS[:0].write_parquet(parts / "a.parquet")
         )
 
 

@@ -2,10 +2,7 @@
 -- Part 0 is their events, 1 their eligible periods, 2 their doses, 3 the gaps within their eras and 4 their last dose
 -- before the study.
 -- A dose from before the study has the number 0.
-{% import "sources.sql" as sources with context %}
-{% call sources.ahead() %}
-{% include "cohorts.sql" %}
-,
+WITH
 events AS {{ dialect.shared() }}(
   SELECT k.outcome, k.person_id, k.on_day
   FROM outcome_records k
@@ -42,4 +39,3 @@ UNION ALL
 SELECT 4, d.person_id, d.exposure, MAX(d.on_day), 0, 0, d.ever, 0, 0, 0, 0, 0, MAX(d.era_end_before)
 FROM earlier_doses d JOIN cases c ON c.person_id = d.person_id GROUP BY d.person_id, d.exposure, d.ever
 {% endif %}
-{% endcall %}

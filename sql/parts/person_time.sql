@@ -2,10 +2,7 @@
 -- Outcome -1 is all time in the span. An outcome's rows are the time in it when people were not at risk.
 {% import "macros.sql" as m with context %}
 {% import "definitions.sql" as d with context %}
-{% import "sources.sql" as sources with context %}
-{% call sources.ahead() %}
-{% include "cohorts.sql" %}
-,
+WITH
 {% set window = "from_day, to_day, from_end" %}
 {% if visit_spans %}
 histories AS (
@@ -128,4 +125,3 @@ FROM (
 {% endif %}
 ) yearly
 GROUP BY span, outcome, sex, age, first_day * daily, last_day * daily, known
-{% endcall %}

@@ -1,8 +1,5 @@
 -- People by the day of their first event in eligible time in the study period; for outcome -1, by their first such day.
 -- Only counts are returned. They let each look judge how rare an outcome is from its own data.
-{% import "sources.sql" as sources with context %}
-{% call sources.ahead() %}
-{% include "cohorts.sql" %}
 SELECT outcome, on_day, COUNT(*) AS people
 FROM (
   SELECT -1 AS outcome, GREATEST(MIN(first_day), {{ first_day }}) AS on_day
@@ -15,4 +12,3 @@ FROM (
   GROUP BY k.outcome, k.person_id
 ) firsts
 GROUP BY outcome, on_day
-{% endcall %}

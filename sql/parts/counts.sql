@@ -1,15 +1,8 @@
 -- Attrition: the people and records that each cohort keeps at each step. Only counts are returned.
-{% import "sources.sql" as sources with context %}
-{% call sources.ahead() %}
-{% include "cohorts.sql" %}
-,
+{% import "macros.sql" as m with context %}
+WITH
 steps AS (
   SELECT 0 AS step UNION ALL SELECT 1 UNION ALL SELECT 2
-),
-observed AS (
-  SELECT o.person_id,
-    CASE WHEN p.person_id IS NULL THEN 0 WHEN o.last_day >= o.first_day THEN 2 ELSE 1 END AS last_step
-  FROM periods o LEFT JOIN people p ON p.person_id = o.person_id
 ),
 placed AS (
   SELECT k.outcome, k.person_id,
@@ -19,11 +12,18 @@ placed AS (
 ),
 -- Role 0 is the population, 1 an exposure and 2 an outcome.
 by_person AS (
+  SELECT 0 AS role, 0 AS cohort, CASE WHEN p.person_id IS NULL THEN 0 WHEN o.in_order > 0 THEN 2 ELSE 1 END AS last_step,
+    o.records AS records_0, o.records AS records_1, o.in_order AS records_2
+  FROM (
+    SELECT person_id, COUNT(*) AS records, COUNT(CASE WHEN last_day >= first_day THEN 1 END) AS in_order
+    FROM ({{ m.periods() }}) o GROUP BY person_id
+  ) o
+  LEFT JOIN ({{ m.people() }}) p ON p.person_id = o.person_id
+  UNION ALL
   SELECT role, cohort, MAX(last_step) AS last_step, COUNT(*) AS records_0,
     COUNT(CASE WHEN last_step >= 1 THEN 1 END) AS records_1, COUNT(CASE WHEN last_step >= 2 THEN 1 END) AS records_2
   FROM (
-    SELECT 0 AS role, 0 AS cohort, person_id, last_step FROM observed
-    UNION ALL SELECT 1, exposure, person_id, selected + counted FROM doses WHERE own = 1
+    SELECT 1 AS role, exposure AS cohort, person_id, selected + counted AS last_step FROM doses WHERE own = 1
     UNION ALL SELECT 2, outcome, person_id, last_step FROM placed
   ) by_record
   GROUP BY role, cohort, person_id
@@ -45,4 +45,3 @@ WHERE counted = 1 AND dose_number = 1 GROUP BY exposure, step
 UNION ALL
 SELECT 0, 0, {{ 3 + number }}, COUNT(DISTINCT person_id), COUNT(*) FROM {{ "eligible" if loop.last else "population_%d" % number }} WHERE last_day >= {{ first_day }}
 {% endfor %}
-{% endcall %}

@@ -1,0 +1,72 @@
+"""Several results of whole numbers as one, for sql/study.sql: which column travels in which slot, and back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from .engines.base import Schema
+
+_SUMS = {"intervals", "days", "events", "people", "records"}
+_WIDE = {"person_id", "item", "draw", *_SUMS}
+# The templates in sql/parts/, each with its columns. The leading ones, up to seven, put the rows in order.
+_COLUMNS = {
+    "counts": "role cohort step people records",
+    "person_time": "span outcome sex age first_day last_day known intervals days events",
+    "cases": "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died "
+    "era_end",
+    "first_days": "outcome on_day people",
+}
+
+
+def schema_of(columns: str) -> Schema:
+    """Four bytes a number, but for ids and sums."""
+    return {name: pl.Int64 if name in _WIDE else pl.Int32 for name in columns.split()}
+
+
+def in_order(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.sort(frame.columns[:7])
+
+
+class Slot(NamedTuple):
+    """A column of the stacked result, with its SQL type and the `column` that one result keeps there, if any."""
+
+    name: str
+    kind: str
+    column: str | None
+
+
+class Stacked(NamedTuple):
+    """One result's place in the stack."""
+
+    name: str
+    slots: list[Slot]
+
+
+class Stack:
+    """The named results, one below another."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.results = [Stacked(name, []) for name in names]
+        self.schema: dict[str, type[pl.DataType]] = {"result": pl.Int32}
+        for prefix, kind, dtype in (("wide", "BIGINT", pl.Int64), ("narrow", "INT", pl.Int32)):
+            columns = [[c for c, own in schema_of(_COLUMNS[name]).items() if own == dtype] for name in names]
+            for place in range(max(map(len, columns))):
+                self.schema[slot := f"{prefix}_{place}"] = dtype
+                for result, own in zip(self.results, columns, strict=True):
+                    result.slots.append(Slot(slot, kind, own[place] if place < len(own) else None))
+
+    def split(self, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+        """Each result by its name, with its own columns, in order."""
+        frames = {}
+        for number, (name, slots) in enumerate(self.results):
+            places = {slot.column: slot.name for slot in slots}
+            own = {column: places[column] for column in _COLUMNS[name].split()}
+            frames[name] = in_order(rows.lazy().filter(result=number).select(**own).collect())
+        return frames
+
+
+def added(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
+    """One result of counts for two slices of people together."""
+    keys = [column for column in second.columns if column not in _SUMS]
+    return in_order(pl.concat([first, second]).group_by(keys).sum())
