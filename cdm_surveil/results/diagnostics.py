@@ -23,7 +23,7 @@ DIAGNOSTICS = {
     "systematic_error": Diagnostic(
         "Systematic error",
         "The controls show a large bias, and this outcome's may differ from theirs. `cdm-surveil evaluate` shows "
-        "which analysis has less; mark that one `primary: true`.",
+        "which analysis has less. Choose the primary analysis that way before seeing the outcome's results, not after.",
     ),
     "power": Diagnostic(
         "Minimum detectable rate ratio",

@@ -58,7 +58,7 @@ def test_slices_give_the_same_frames(engine, simulated_frames, load_into, slices
         cohort_definition_id=1, subject_id="person_id", cohort_start_date="condition_start_date"
     )
     analyses = {name: EVERY_DESIGN[name] for name in ("hc_visit", "sccs_adjusted", "concurrent")}
-    listed = {"id": "listed", "cohort_table": {"table": "cohort", "id": 1}}
+    listed = {"id": "listed", "cohort_table": {"table": "cohort", "cohort_id": 1}}
     protocol = flu_study(analyses, diagnostics={"blind": True})
     protocol = type(protocol).model_validate(protocol.as_json() | {"outcomes": [*protocol.outcomes, listed]})
     db = load_into(engine, frames)
