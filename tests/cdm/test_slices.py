@@ -1,6 +1,7 @@
 """A database that is read a slice of people at a time gives what it gives whole."""
 
 import threading
+import time
 
 import polars as pl
 import psycopg2
@@ -114,6 +115,13 @@ def test_one_connection_does_where_the_server_allows_no_more(limit, load_into, a
     sql(f"ALTER ROLE {make_url(db['db']).username} {limit}")
     slices()
     assert observed_while(db, lambda: None) == 8 and len(connections) == 1
+
+
+def test_a_connection_may_wait_for_the_others(load_into, as_reader, sql, slices):
+    db = as_reader(load_into("postgresql", EDGES))
+    sql(f"ALTER ROLE {make_url(db['db']).username} SET idle_in_transaction_session_timeout = 1000")
+    slices()
+    assert observed_while(db, lambda: time.sleep(1.5)) == 8
 
 
 def test_a_second_connection_never_queues_behind_a_waiting_refresh(load_into, sql, postgres, slices, connections):

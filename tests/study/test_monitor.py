@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from datetime import date, timedelta
@@ -265,21 +266,29 @@ def test_a_full_disk_at_any_write(look, before_the_second_look, monkeypatch):
     assert step > 10
 
 
+# For each step that it reads, this takes a look that is killed at that step, and prints how it ended. Forking saves
+# loading the libraries and kernels each time.
 KILLED = """
 import os, signal, sys
 from cdm_surveil import monitor_study
 from cdm_surveil.protocol import Protocol
+from cdm_surveil.stats import warm_up
 
-protocol, db, out, as_of, step = sys.argv[1:]
-steps = iter(range(int(step), -1, -1))
+protocol, db, out, as_of = sys.argv[1:]
+warm_up.of_estimates(), warm_up.of_boundaries()
 
 def kill(event, arguments):
     changes = event in ("os.rename", "os.rmdir", "os.mkdir") or (event == "open" and arguments[1] == "w")
     if changes and str(arguments[0]).startswith(out) and next(steps) == 0:
         os.kill(os.getpid(), signal.SIGKILL)
 
-sys.addaudithook(kill)
-monitor_study(Protocol.model_validate_json(protocol), db, out, as_of=as_of)
+while step := sys.stdin.readline():
+    if (child := os.fork()) == 0:
+        steps = iter(range(int(step), -1, -1))
+        sys.addaudithook(kill)
+        monitor_study(Protocol.model_validate_json(protocol), db, out, as_of=as_of)
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
 """
 
 
@@ -287,12 +296,15 @@ monitor_study(Protocol.model_validate_json(protocol), db, out, as_of=as_of)
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_kill_before_any_change_to_the_disk(look, before_the_second_look):
     command = [sys.executable, "-c", KILLED, study(SCRI, **LOOKS).model_dump_json(), look.db, look.out, str(day(49))]
-    for step in count():
-        if subprocess.run([*command, str(step)], cwd=Path(__file__).parent).returncode != -9:
-            break
-        assert load_results(look.out).estimates["look"].to_list() in ([1], [1, 2])
-        recovers(look, *before_the_second_look)
-    assert step > 20
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=Path(__file__).parent, **pipes) as looks:
+        for step in count():
+            print(step, file=looks.stdin, flush=True)
+            if (code := int(looks.stdout.readline())) != -signal.SIGKILL:
+                break
+            assert load_results(look.out).estimates["look"].to_list() in ([1], [1, 2])
+            recovers(look, *before_the_second_look)
+    assert code == 0 and step > 20
 
 
 def test_signals_of_an_interrupted_look_are_announced_by_the_next_run(unmistakable, tmp_path, monkeypatch):

@@ -1,7 +1,6 @@
 """DuckDB: an instance of our own, in a private folder, to which a user's file is attached."""
 
 import math
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -85,8 +84,10 @@ def open_duckdb(scratch: Path, memory: int | None = None) -> Iterator[duckdb.Duc
         "preserve_insertion_order": False,
     }
     if memory:
+        import joblib
+
         settings["memory_limit"] = f"{int(memory * _SHARE)}B"
-        settings["threads"] = min(int(memory * _SHARE / _BYTES_A_THREAD), os.cpu_count() or 1)
+        settings["threads"] = min(int(memory * _SHARE / _BYTES_A_THREAD), joblib.cpu_count())
     try:
         connection = duckdb.connect(path, config=settings)
     except duckdb.Error as error:

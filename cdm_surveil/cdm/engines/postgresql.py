@@ -37,9 +37,11 @@ ORDER BY 2 DESC, 1
 _LOCKED = "55P03"
 _AT_ONCE, _AS_USUAL = "SET LOCAL lock_timeout = 1", "SET LOCAL lock_timeout TO DEFAULT"
 # CTEs have no statistics, so the planner's sizes are far out: hashing is safe at any size, and JIT is waste.
+# A connection that ends its slice first is idle until the others have ended theirs.
 _SETTINGS = (
     "SET LOCAL enable_nestloop = off; SET LOCAL enable_mergejoin = off; SET LOCAL enable_sort = off; "
     "SET LOCAL jit = off; SET LOCAL DateStyle = ISO; SET LOCAL TimeZone = 'UTC'; "
+    "SET LOCAL idle_in_transaction_session_timeout = 0; "
     "SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) FROM pg_settings WHERE name = 'work_mem'"
 )
 _MOST_CONNECTIONS, _WORTH_SHARING = 4, 200_000

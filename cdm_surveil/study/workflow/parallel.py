@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from ...errors import InputError, SurveilError
 from ...results.schema import Frames
-from .sharing import SharedFrames, unpack
+from .sharing import NotShared, SharedFrames, unpack
 
 Progress = Callable[[str, int, int], None]
 _Task = TypeVar("_Task")
@@ -110,8 +110,11 @@ class Workers(AbstractContextManager["Workers"]):
         def feed(pool: Any, taken: tuple[int, _Task] | None) -> None:
             try:
                 while taken:
-                    finished.put(pool.submit(_unpacked, work, taken[0], shared.pack(taken[1])).result())
-                    taken = take()
+                    try:
+                        finished.put(pool.submit(_unpacked, work, taken[0], shared.pack(taken[1])).result())
+                        taken = take()
+                    except NotShared:
+                        shared.give_up()
             except BaseException as error:
                 finished.put(error)
 
@@ -125,10 +128,14 @@ class Workers(AbstractContextManager["Workers"]):
             finally:
                 waiting.clear()
 
-    def __exit__(self, failure: object, *_: object) -> None:
+    def dismiss(self, at_once: bool = False) -> None:
+        """End the helpers, which frees their memory."""
         if self._pool is not None:
-            self._pool.shutdown(wait=bool(failure), kill_workers=bool(failure))
+            self._pool.shutdown(wait=at_once, kill_workers=at_once)
             self._pool = None
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        self.dismiss(at_once=bool(failure))
 
 
 def _checked(result: tuple[int, Frames] | BaseException) -> tuple[int, Frames]:

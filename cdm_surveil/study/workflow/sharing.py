@@ -14,6 +14,10 @@ import pyarrow as pa
 _WORTH_SHARING = 1_000_000
 
 
+class NotShared(Exception):
+    """A helper may not open its parent's memory, as when a service has changed its user."""
+
+
 class SharedFrames(AbstractContextManager["SharedFrames"]):
     """Frames in memory that has no name on any disk, and goes with this process however it ends.
 
@@ -31,9 +35,17 @@ class SharedFrames(AbstractContextManager["SharedFrames"]):
             return None
         with self._lock:
             if id(frame) not in self._held:
-                self._held[id(frame)] = frame, io.FileIO(os.memfd_create("cdm-surveil"), "w")
-                frame.write_ipc(self._held[id(frame)][1], compression="uncompressed")
+                try:
+                    file = io.FileIO(os.memfd_create("cdm-surveil"), "w")
+                except OSError:
+                    return None
+                self._held[id(frame)] = frame, file
+                frame.write_ipc(file, compression="uncompressed")
             return str(Path("/proc/self").resolve() / "fd" / str(self._held[id(frame)][1].fileno()))
+
+    def give_up(self) -> None:
+        """Copy frames from now on."""
+        self._possible = False
 
     def pack(self, task: object) -> bytes:
         packed, path = io.BytesIO(), self._path
@@ -47,14 +59,17 @@ class SharedFrames(AbstractContextManager["SharedFrames"]):
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._possible = False
+            self.give_up()
             while self._held:
                 self._held.popitem()[1][1].close()
 
 
 class _Unpacker(pickle.Unpickler):
     def persistent_load(self, path: str) -> object:
-        return pl.from_arrow(pa.ipc.open_file(pa.memory_map(path)).read_all(), rechunk=False)
+        try:
+            return pl.from_arrow(pa.ipc.open_file(pa.memory_map(path)).read_all(), rechunk=False)
+        except OSError:
+            raise NotShared from None
 
 
 def unpack(packed: bytes) -> Any:

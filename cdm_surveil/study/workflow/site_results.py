@@ -75,8 +75,8 @@ def analyse(
     """The results of every look in hindsight; or, given a ledger's estimates as `past`, of the last as a live look."""
     database_id = options.database_id or extraction.survey.about.name
     tasks = make_tasks(protocol, extraction, cutoffs, database_id, past)
-    with workers:
-        tables = run_tasks(tasks, options, workers, work)
+    tables = run_tasks(tasks, options, workers, work)
+    workers.dismiss()
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
     tables["events_by_day"] = pl.concat(timing(task.data, database_id) for task in tasks[:: len(protocol.variants)])
     manifest = _manifest(Kind.RUN if past is None else Kind.MONITOR, protocol, extraction, cutoffs, database_id)

@@ -15,6 +15,7 @@ from cdm_surveil.cdm.templates import Templates
 from cdm_surveil.designs.shared import self_controlled
 from cdm_surveil.memory import bytes_of
 from cdm_surveil.study.workflow.parallel import Workers, each
+from cdm_surveil.study.workflow.sharing import SharedFrames
 from tests.support.cdm import Person, tables
 from tests.support.designs import EVERY_DESIGN, flu_study
 from tests.support.work import fail_in_a_helper, total_and_own_memory
@@ -34,6 +35,14 @@ def test_a_large_frame_is_shared_and_not_copied():
     assert of_large["of"]["total"].item() == large["person_id"].sum()
     assert of_large["of"]["own"].item() - of_small["of"]["own"].item() < large.estimated_size() / 4
     assert not any("memfd:cdm" in str(os.path.realpath(f"/proc/self/fd/{fd}")) for fd in range(before + 20))
+
+
+def test_a_frame_is_copied_where_a_helper_cannot_open_it(monkeypatch):
+    path = SharedFrames._path
+    monkeypatch.setattr(SharedFrames, "_path", lambda *given: path(*given) and "/absent")
+    rows = pl.DataFrame({"person_id": np.arange(500_000)})
+    done = dict(each(total_and_own_memory, {0: rows, 1: rows}, 2, 0))
+    assert done[0]["of"]["total"].item() == rows["person_id"].sum() and done[0]["of"]["pid"].item() != os.getpid()
 
 
 @pytest.mark.parametrize(("how", "error", "words"), [("raise", InputError, "wrong"), ("die", SurveilError, "--memory")])
@@ -65,7 +74,9 @@ def test_neither_a_limit_nor_batches_of_outcomes_change_the_results(simulated, m
         assert_frame_equal(usual[name], limited[name], check_exact=True)
 
 
-@pytest.mark.parametrize(("size", "found"), [("8GB", 8e9), ("8G", 8e9), ("1.5 gib", 1.5 * 2**30), (2 * 10**9, 2e9)])
+@pytest.mark.parametrize(
+    ("size", "found"), [("8GB", 8e9), ("8G", 8e9), ("8Gi", 2**33), ("1.5 gib", 1.5 * 2**30), (2 * 10**9, 2e9)]
+)
 def test_sizes_as_people_write_them(size, found):
     assert bytes_of(size) == found
 
