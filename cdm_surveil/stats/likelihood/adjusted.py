@@ -267,6 +267,12 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
             # The profile rises all the way; rounding and the ridge must not make it turn.
             rising = slice(None, None, 1 if infinite > 0 else -1)
             grid[1, rising] = np.maximum.accumulate(grid[1, rising]).clip(max=points[betas[rising][-1]].value - base)
+            # Nor may the cubic between two knots, which it cannot with slopes within three times their chord (Fritsch
+            # and Carlson 1980).
+            steepest = 3 * np.abs(np.diff(grid[1]) / np.diff(grid[0]))
+            steepest = np.minimum(np.append(steepest, math.inf), np.append(math.inf, steepest))
+            sign = math.copysign(1.0, infinite)
+            grid[2] = sign * np.clip(sign * grid[2], 0.0, steepest)
             grid[2, grid[1] == grid[1].max()] = 0.0
         return Profile(grid)
 
