@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import uuid
 from functools import partial
 from importlib.util import find_spec
@@ -23,6 +24,12 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c():
+    """A script's background job starts with Ctrl-C ignored, and the tests that press it need it back."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
