@@ -6,13 +6,12 @@ adds no events, so the power for a real effect is given beside it.
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import compress
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -28,38 +27,15 @@ from ..results.model import Results, stored_profiles
 from ..results.records import Accuracy, Estimate, SignalRate
 from ..results.schema import Frames, to_frame, to_records
 from ..results.store import claim, load_results, publish
-from ..stats import Profile
-from ..stats.bias.bayes import NO_BIAS
-from ..stats.bias.null import CalibratedLikelihood
-from ..stats.bias.shifted import shifted_posteriors
-from ..stats.likelihood.profile import upper_tail
-from ..stats.sequential.boundary import exceeds
+from ..stats import NormalBias, Profile
 from .decisions import metrics
 from .decisions.calibration import calibrations
+from .decisions.measures import TRUE_RRS, Measure, measures
 from .decisions.replay import Replay, StoredLook
 from .workflow.options import Render
 from .workflow.parallel import Progress, each, gather
 
-TRUE_RRS, PRIOR_VARIANCES, THRESHOLDS = (1.0, 1.5, 2.0, 4.0), (1.5, 4.0, 10.0), (0.8, 0.9, 0.95)
-_SHIFTS, _PRIOR_SDS = [math.log(rr) for rr in TRUE_RRS], [math.sqrt(variance) for variance in PRIOR_VARIANCES]
-_Kind = Literal["crossed", "p1", "error", "covered"]
-
-
-class _Measure(NamedTuple):
-    """One measure of one rule or estimator."""
-
-    measure: _Kind
-    rule: str
-    prior_variance: float | None
-
-
-class _Key(NamedTuple):
-    """A `_Measure` on controls shifted to `true_rr`."""
-
-    measure: _Kind
-    rule: str
-    prior_variance: float | None
-    true_rr: float
+THRESHOLDS = 0.8, 0.9, 0.95
 
 
 class _Rule(NamedTuple):
@@ -89,60 +65,26 @@ class _Task:
         return self.protocol.null_rr(self.variant)
 
 
-def _measures(look: StoredLook, task: _Task) -> Iterator[tuple[_Measure, Sequence[float] | Floats]]:
-    """Every measure of one control at one look, at each true rate ratio.
-
-    Shifting a profile moves its likelihood estimates with it, so those are made once and tested against a lower null.
-    """
-    profile, calibration, row, null = look.profile, look.calibration, look.row, math.log(task.margin)
-    enough = look.observed >= task.testing.min_events
-    llrs = [profile.llr_above(null - shift) if enough else 0.0 for shift in _SHIFTS]
-    for rule, critical in (("maxsprt", row.critical_value), ("calibrated_maxsprt", row.calibrated_critical_value)):
-        if critical is not None:
-            yield _Measure("crossed", rule, None), [exceeds(llr, critical + 1e-7) for llr in llrs]
-    for rule, estimator, bias in (("p_value", "mle", NO_BIAS), ("calibrated_p_value", "calibrated", calibration.null)):
-        if bias:
-            fit = CalibratedLikelihood(profile, bias)
-            p_values = [upper_tail(fit.signed_root(null - shift)) for shift in _SHIFTS]
-            yield _Measure("crossed", rule, None), [p < task.testing.alpha for p in p_values]
-            yield _Measure("error", estimator, None), [fit.log_rr] * len(_SHIFTS)
-            yield _Measure("covered", estimator, None), [fit.interval[0] <= 0 <= fit.interval[1]] * len(_SHIFTS)
-    posteriors = shifted_posteriors(profile, _SHIFTS, _PRIOR_SDS, calibration.predictive, null)
-    medians, p1, above_truth = posteriors.transpose(3, 0, 1, 2)
-    p1, errors, covered = p1 * enough, medians - _SHIFTS, (above_truth >= 0.025) & (above_truth <= 0.975)
-    for b, rule in enumerate(("bayes", "bayes_corrected")[: 2 if calibration.predictive else 1]):
-        for v, variance in enumerate(PRIOR_VARIANCES):
-            yield _Measure("p1", rule, variance), p1[b, v]
-            yield _Measure("error", rule, variance), errors[b, v]
-            yield _Measure("covered", rule, variance), covered[b, v]
-
-
-def _all_measures(controls: list[list[StoredLook]], task: _Task) -> dict[_Key, Floats]:
-    """Each measure at each true rate ratio, of shape (controls, looks); NaN where there is no estimate."""
-    shape = len(controls), len(controls[0]), len(TRUE_RRS)
-    values: dict[_Measure, Floats] = defaultdict(lambda: np.full(shape, np.nan))
-    for i, control in enumerate(controls):
-        for k, look in enumerate(control):
-            for measure, found in _measures(look, task) if look.profile.informative else ():
-                values[measure][i, k] = found
-    return {_Key(*measure, rr): array[:, :, r] for r, rr in enumerate(TRUE_RRS) for measure, array in values.items()}
-
-
-def _rules(values: dict[_Key, Floats], alpha: float) -> Iterator[tuple[_Rule, Mask]]:
-    """Each rule but the alert, with the looks at which each control crosses it."""
-    crossings = {(key.rule, key.true_rr): array == 1 for key, array in values.items() if key.measure == "crossed"}
-    yield from ((_Rule(rule, None, None, None, rr), crossed) for (rule, rr), crossed in crossings.items())
+def _rules(values: dict[float, dict[Measure, Floats]], estimable: Mask, alpha: float) -> Iterator[tuple[_Rule, Mask]]:
+    """Each rule but the alert, with the looks at which each estimable control crosses it."""
+    for rr, found in values.items():
+        for (kind, rule, _), array in found.items():
+            if kind == "crossed":
+                yield _Rule(rule, None, None, None, rr), array[estimable] == 1
+    of_nulls = {measure: array[estimable] for measure, array in values[1.0].items()}
     rates = {"alpha": alpha} | {
-        rule: float(crossings[rule, 1.0].any(axis=1).mean())
+        rule: float((of_nulls[Measure("crossed", rule)] == 1).any(axis=1).mean())
         for rule in ("maxsprt", "calibrated_maxsprt")
-        if (rule, 1.0) in crossings
+        if Measure("crossed", rule) in of_nulls
     }
-    for key, p1 in values.items():
-        if key.measure == "p1":
-            null_p1 = values[key._replace(true_rr=1.0)]
-            matched = [(metrics.matched_threshold(null_p1, rate), name) for name, rate in rates.items()]
+    for rr, found in values.items():
+        for measure in (measure for measure in found if measure.kind == "p1"):
+            matched = [(metrics.matched_threshold(of_nulls[measure], rate), name) for name, rate in rates.items()]
             for threshold, name in [*((threshold, None) for threshold in THRESHOLDS), *matched]:
-                yield _Rule(key.rule, key.prior_variance, threshold, name, key.true_rr), p1 > threshold
+                yield (
+                    _Rule(measure.rule, measure.prior_variance, threshold, name, rr),
+                    found[measure][estimable] > threshold,
+                )
 
 
 def _stored_controls(task: _Task) -> list[list[StoredLook]]:
@@ -156,8 +98,10 @@ def _stored_controls(task: _Task) -> list[list[StoredLook]]:
         absent = Estimate(*keys, cutoffs.get(look, task.protocol.period.start), True, "absent")
         at_look = [rows.get((outcome, look), absent) for outcome in stored]
         fitted = [profiles[row.outcome, look] if row.calibrates else flat for row in at_look]
-        biases = calibrations(fitted, task.testing.bias_df)[1]
+        biases = calibrations(fitted, task.testing.bias_df, with_nulls=False)[1]
         for control, row, calibration in zip(stored.values(), at_look, biases, strict=True):
+            if row.null_mean is not None and row.null_sd is not None:
+                calibration = replace(calibration, null=NormalBias(row.null_mean, row.null_sd))
             events = math.inf if poisson else (row.observed or 0) + (row.comparison_events or 0)
             control.append(
                 StoredLook(row, profiles[row.outcome, look] if row.status == "ok" else flat, events, calibration)
@@ -175,9 +119,9 @@ def _null_alerts(controls: list[list[StoredLook]], replay: Replay) -> Mask:
 
 def _evaluate(task: _Task) -> Frames:
     controls = _stored_controls(task)
-    values = _all_measures(controls, task)
+    values = measures(controls, task.testing, task.margin)
     estimable = np.array([any(look.profile.informative for look in control) for control in controls])
-    rules = list(_rules({key: array[estimable] for key, array in values.items()}, task.testing.alpha))
+    rules = list(_rules(values, estimable, task.testing.alpha))
 
     tested = list(compress(controls, estimable))
     replay = Replay(
@@ -195,10 +139,11 @@ def _evaluate(task: _Task) -> Frames:
         for k, row in enumerate(metrics.signal_rates(crossed)):
             rates.append(SignalRate(*keys + rule + row, real[k].signal_rate if real else None))
     accuracy = (
-        Accuracy(*(*keys, key.rule, key.prior_variance, key.true_rr, *row))
-        for key, errors in values.items()
-        if key.measure == "error"
-        for row in metrics.accuracy(errors, values[key._replace(measure="covered")])
+        Accuracy(*(*keys, measure.rule, measure.prior_variance, rr, *row))
+        for rr, found in values.items()
+        for measure, errors in found.items()
+        if measure.kind == "error"
+        for row in metrics.accuracy(errors, found[measure._replace(kind="covered")])
     )
     return {"evaluation": to_frame(SignalRate, rates), "accuracy": to_frame(Accuracy, accuracy)}
 

@@ -79,13 +79,12 @@ class Evidence:
 
     @property
     def progress(self) -> float | None:
-        """The count that `planned_events` refers to: expected events against a background, else informative events."""
-        of_background = self.against_background or self.chances is None or self.repeats is not None
-        return self.progress_against_history if of_background else self.size.events
+        """The count that `planned_events` refers to: expected events against a background, else informative events.
 
-    @property
-    def progress_against_history(self) -> float | None:
-        """The expected events; None where an empty history expects none, however many there are."""
+        It is None where an empty history expects none, however many there are.
+        """
+        if not (self.against_background or self.chances is None or self.repeats is not None):
+            return self.size.events
         return None if self.expected == 0 and self.profile.informative else self.expected
 
     def count(self, margin: float) -> ExposedCount | None:

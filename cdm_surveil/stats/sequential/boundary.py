@@ -94,6 +94,30 @@ class BoundarySearch:
         count = int(recursion.signal_counts(look[None], level, self._min_events)[0][0])
         return count if count < recursion.never(look) else None
 
+    def _attained(self, masses: Floats, step: _Step) -> float:
+        """The chance of a signal under this step's counts, where the last look's count has these `masses`."""
+        if step.value not in self._crossed:
+            self._crossed[step.value] = recursion.crossed_by_end(self._looks, self._schedule.parts, step.counts)
+        return recursion.signal_chance(masses, *self._crossed[step.value])
+
+    def is_signal(self, observed: int, look: Floats, bias: Table) -> bool:
+        """Whether a count reaches `count_at` on the boundary that `solve` would give, without the search.
+
+        It does if alpha allows a signal at the greatest attainable LLR that is no more than its own.
+        """
+        llr = recursion.llr(observed, *look.tolist())
+        if observed < self._min_events or not len(self._tested):
+            return False
+        reached = self._step(llr + recursion.tie(llr)).value
+        if reached == 0:
+            return False
+        step, last = self._step(max(reached - 2 * recursion.tie(reached), 0.0)), int(self._tested[-1])
+        if step.counts[-1] == self._schedule.never(last) and not self._schedule.binomial_model:
+            return False
+        masses = self._schedule.masses(last, self._schedule.null(bias), int(step.counts[-1]))
+        # The last look alone rules out most counts.
+        return 1 - float(masses.sum()) <= self._alpha + 1e-12 and self._attained(masses, step) <= self._alpha + 1e-12
+
     def solve(self, bias: Table) -> Boundary:
         """The smallest attainable LLR whose chance of being exceeded at any look is at most alpha."""
         schedule, alpha, table = self._schedule, self._alpha, self._schedule.null(bias)
@@ -107,14 +131,12 @@ class BoundarySearch:
         trial, high, best = max(low, self._solved), math.inf, None
         tried: list[tuple[float, float]] = []
         while best is None or low < high - recursion.tie(high):
-            counts, value, above = self._step(trial)
+            counts, value, above = step = self._step(trial)
             if counts[-1] == never and not schedule.binomial_model:
                 return self._boundary(math.inf, 0.0, np.full(len(counts), never))
             if counts[-1] > len(masses):
                 masses = schedule.masses(last, table, min(2 * int(counts[-1]), never))
-            if value not in self._crossed:
-                self._crossed[value] = recursion.crossed_by_end(self._looks, schedule.parts, counts)
-            attained = recursion.signal_chance(masses, *self._crossed[value])
+            attained = self._attained(masses, step)
             if attained <= alpha + 1e-12 or above == math.inf:
                 high, best = value, (attained, counts)
             else:

@@ -6,7 +6,7 @@ A Poisson count has a known mean. A binomial one is a sum over events, each expo
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
@@ -15,7 +15,7 @@ from ..bias.bayes import Bias, PredictiveBias, bias_table
 from ..bias.distribution import Table, rescaled
 from ..kernels import Floats
 from ..likelihood import count_model
-from ..likelihood.profile import Profile
+from . import recursion
 from .schedule import Schedule
 
 # With more events than this, they all get the mean chance. That can only widen the count's tails (Hoeffding 1956),
@@ -32,17 +32,50 @@ class LookSize(NamedTuple):
     information: float
 
 
+class Likelihood(Protocol):
+    """What a test reads of a Profile."""
+
+    def score(self, beta: float) -> float: ...
+
+    def llr_above(self, null: float) -> float: ...
+
+
+class EvenLikelihood(NamedTuple):
+    """The likelihood of a count that has this null `mean`, out of `events` of one chance (infinite if Poisson).
+
+    It has a closed form, so it is far quicker to make than a Profile.
+    """
+
+    observed: int
+    mean: float
+    events: float
+
+    def _mean_at(self, beta: float) -> float:
+        rate = self.mean * math.exp(beta)
+        return rate if self.events == math.inf else self.events * rate / (self.events - self.mean + rate)
+
+    def score(self, beta: float) -> float:
+        return self.observed - self._mean_at(beta)
+
+    def llr_above(self, null: float) -> float:
+        return recursion.llr(self.observed, self._mean_at(null), self.events, math.inf)
+
+    @property
+    def size(self) -> LookSize:
+        return LookSize(self.events, self.mean * (1 - self.mean / self.events) if self.mean else 0.0)
+
+
 class ExposedCount:
     """The exposed events at one look, against a null rate ratio of `margin`.
 
-    `chances` are the events' null chances of being exposed at a rate ratio of 1, in order of date; None makes the
-    count Poisson. `repeats` gives the events that share each chance, where they have no order. `adjusted` says that
-    the chances were fitted, so that the profile is not the count's own likelihood.
+    `chances` are the events' null chances of being exposed at a rate ratio of 1, in order of date; None where
+    the count is Poisson or they are all the same. `repeats` gives the events that share each chance, where they have no
+    order. `adjusted` says that the chances were fitted, so that the profile is not the count's own likelihood.
     """
 
     def __init__(
         self,
-        profile: Profile,
+        profile: Likelihood,
         observed: int,
         size: LookSize,
         margin: float = 1.0,
@@ -85,6 +118,9 @@ class ExposedCount:
 
     def _log_rr_of(self, mean: float) -> float:
         """The log rate ratio at which the test's count has this mean."""
+        if self._chances is None and 0 < mean < self.size.events:
+            null, events = self._mean(0.0), self.size.events
+            return math.log(mean / null) + math.log1p(-null / events) - math.log1p(-mean / events)
         return count_model.where_score_is((float(mean), *self._null[1:]), 0.0)
 
     @cached_property

@@ -85,6 +85,12 @@ def _ratio(count: Count, table: Floats, k: int) -> float:
     return table[k] if len(table) else (count[0] - count[1] * k) / (k + 1)
 
 
+@lean_kernel
+def _r(crossed: Floats, first: int, k: int) -> float:
+    """The chance of an earlier signal at a count: 0 below `first`, `crossed` from there, and 1 beyond."""
+    return 0.0 if k < first else crossed[k - first] if k - first < len(crossed) else 1.0
+
+
 @kernel
 def carry(
     crossed: Floats, first: int, before: Count, table: Floats, added: Count, top: int, ratios: Floats
@@ -93,11 +99,9 @@ def carry(
 
     From r at one look to r at the next, for counts below `top`.
 
-    r is 0 below `first`, `crossed` from there, and 1 beyond. If `ratios` is not empty, it is filled with the new
-    cumulative count's table.
+    If `ratios` is not empty, it is filled with the new cumulative count's table.
     """
     a, b, most_added = added
-    limit = first + len(crossed)
     k = top - 1
     if k < 0:
         return np.zeros(0), 0
@@ -110,44 +114,36 @@ def carry(
             left = j + 1
         else:
             right = j
-    weights, result = np.empty(high + 1), np.empty(top)
-    weights[left] = after = 1.0
+    weights, earlier, result = np.empty(high + 1), np.empty(high + 1), np.empty(top)
+    weights[left] = held = 1.0
     while right < high and weights[right] > _NEGLIGIBLE:
         weights[right + 1] = weights[right] * _ratio(before, table, right) * (k - right) / (a - b * (k - right - 1))
         right += 1
+    for j in range(left, right + 1):
+        earlier[j] = _r(crossed, first, j)
+    # falls[top - d] is P(d - 1 added) / P(d added). It is kept backwards so that it runs the same way as the weights.
+    falls, known, last_total = np.empty(top + 1), 0, 1.0
     while k >= 0:
-        while left > max(0, k - most_added) and (weights[left] > _NEGLIGIBLE or left == k):
-            weights[left - 1] = (
-                weights[left] * (a - b * (k - left)) / (_ratio(before, table, left - 1) * (k - left + 1))
-            )
+        while left > max(0, k - most_added) and (weights[left] > _NEGLIGIBLE * held or left == k):
+            rise = (a - b * (k - left)) / (_ratio(before, table, left - 1) * (k - left + 1))
+            weights[left - 1], earlier[left - 1] = weights[left] * rise, _r(crossed, first, left - 1)
             left -= 1
-        window = weights[left : right + 1]
-        total = signalled = 0.0
-        for j in range(len(window)):
-            total += window[j]
-        start, stop = max(left, first), min(right + 1, limit)
-        if start < stop:
-            part, chance = weights[start:stop], crossed[start - first : stop - first]
-            for j in range(len(part)):
-                signalled += part[j] * chance[j]
-        beyond = weights[max(left, limit) : right + 1]
-        for j in range(len(beyond)):
-            signalled += beyond[j]
+        while known <= k - left:
+            falls[top - known], known = known / (a - b * (known - 1)), known + 1
+        # One pass reads the weights at k and leaves those at k - 1, whose sum is `held`.
+        scale, offset, total, signalled, held = 1 / held, np.uint64(top - k), 0.0, 0.0, 0.0
+        for place in range(np.uint64(left), np.uint64(right + 1)):
+            total += weights[place]
+            signalled += weights[place] * earlier[place]
+            weights[place] *= scale * falls[offset + place]
+            held += weights[place]
         result[k] = signalled / total
         if k < len(ratios):
-            ratios[k] = 1 / (after * total)
+            ratios[k] = last_total / total
         if result[k] < _NEGLIGIBLE and len(ratios) == 0:
             break
-        after, shift, scale = 0.0, float(k - left), 1 / total
-        for j in range(len(window)):
-            window[j] *= scale * (shift - j) / (a - b * (shift - j - 1))
-            after += window[j]
-        k -= 1
-        if k < 0:
-            break
-        for j in range(len(window)):
-            window[j] /= after
-        while right > left and (right > k or weights[right] < _NEGLIGIBLE**1.2):
+        k, last_total = k - 1, total * scale
+        while right > left and (right > k or weights[right] < _NEGLIGIBLE**1.2 * held):
             right -= 1
     return result[k + 1 :], k + 1
 
@@ -238,7 +234,7 @@ def advance(looks: Floats, parts: Floats, path: Path, look: int, top: int) -> Pa
             low = high if events <= before else low
         every = np.zeros(len(table) + 1)
         for k in range(first, len(every)):
-            every[k] = crossed[k - first] if k - first < len(crossed) else 1.0
+            every[k] = _r(crossed, first, k)
         crossed, table = add_events(every, table, parts[low:high])
         first = 0
     elif before == 0:

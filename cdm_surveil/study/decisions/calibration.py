@@ -29,11 +29,12 @@ class Calibration:
 
 
 def calibrations(
-    controls: Sequence[Profile], df: float | None, tested: Collection[int] | None = None
+    controls: Sequence[Profile], df: float | None, tested: Collection[int] | None = None, *, with_nulls: bool = True
 ) -> tuple[Calibration, list[Calibration]]:
     """The calibration from all the controls, for the outcomes of interest; and each control's, from the rest.
 
-    Where the places of the controls that are `tested` are given, no bias is fitted for the others.
+    Where the places of the controls that are `tested` are given, no bias is fitted for the others. A caller that
+    has the nulls already need not have them fitted.
     """
     places = [i for i, control in enumerate(controls) if control.informative]
     profiles, count = [controls[i] for i in places], len(places)
@@ -41,7 +42,8 @@ def calibrations(
     if count >= FEWEST_CONTROLS:
         wanted = [k for k, place in enumerate(places) if tested is None or place in tested]
         leave_out = [-1, *wanted] if count > FEWEST_CONTROLS else [-1]
-        fits = zip(fit_nulls(profiles, leave_out), fit_biases(profiles, leave_out, bias_priors(df)), strict=True)
+        nulls = fit_nulls(profiles, leave_out) if with_nulls else [None] * len(leave_out)
+        fits = zip(nulls, fit_biases(profiles, leave_out, bias_priors(df)), strict=True)
         of_all = Calibration(count, *next(fits))
         without |= {places[k]: Calibration(count - 1, *fit) for k, fit in zip(leave_out[1:], fits, strict=True)}
     return of_all, [without.get(i, of_all) for i in range(len(controls))]

@@ -8,17 +8,18 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 from scipy.special import pdtr, pdtrik
 
 from ...designs.shared.arrays import Floats, Ints, Mask
-from ...designs.shared.evidence import Evidence
 from ...protocol import Protocol
 from ...protocol.periods import share_by
 from ...results.records import Estimate
 from ...stats import Profile
 from ...stats.bias.bayes import bias_table
+from ...stats.sequential.exposed_count import EvenLikelihood, ExposedCount
 from .calibration import Calibration
 from .sequential import FlatTest, PastLook, SpendingTest, alpha_by
 
@@ -59,6 +60,10 @@ def _poisson_quantiles(chances: Floats, means: Floats) -> Ints:
     return np.where(pdtr(below, means) >= chances, below, above).astype(np.int64)
 
 
+def _count(likelihood: EvenLikelihood, margin: float) -> ExposedCount | None:
+    return ExposedCount(likelihood, likelihood.observed, likelihood.size, margin) if likelihood.mean else None
+
+
 class Replay:
     """All the controls of one analysis, each with every look."""
 
@@ -66,7 +71,9 @@ class Replay:
         self, controls: Sequence[Control], protocol: Protocol, margin: float, against_history: bool, data_end: date
     ) -> None:
         self._controls, self._protocol, self._margin = controls, protocol, margin
-        self._against_history, self._data_end = against_history, data_end
+        self._against_history = against_history
+        cutoffs = {look.row.cutoff for control in controls for look in control}
+        self._elapsed = {cutoff: share_by(protocol.period, min(cutoff, data_end)) for cutoff in cutoffs}
         self._means = np.array([[look.mean() for look in control] for control in controls])
         events = np.array(
             [[look.events * (look.mean() > 0 or look.events == math.inf) for look in c] for c in controls]
@@ -75,54 +82,60 @@ class Replay:
         # The controls together say when exposed events arrive, and the chance for a control that has none yet.
         self._arrived = np.minimum.accumulate(totals[::-1])[::-1] / max(totals[-1], 1e-300)
         self._chances = totals / np.maximum(events.sum(axis=0), 1)
-        self._series: dict[float, list[list[Evidence]]] = {}
+        self._series: dict[float, list[list[EvenLikelihood]]] = {}
+
+    @cached_property
+    def _final_means(self) -> Floats:
+        return np.array([control[-1].mean_with_bias() for control in self._controls])
 
     def _added(self, rr: float) -> Ints:
         """The events that a real effect has added to each control by each look; shape (controls, looks)."""
         rng, size = np.random.default_rng(self._protocol.seed), len(self._controls)
-        means = (rr - 1) * np.array([control[-1].mean_with_bias() for control in self._controls])
         # Evenly spread quantiles keep the noise of so few draws down.
-        totals = _poisson_quantiles((rng.permutation(size) + 0.5) / size, means)
+        totals = _poisson_quantiles((rng.permutation(size) + 0.5) / size, (rr - 1) * self._final_means)
         shares = np.diff(self._arrived, prepend=0) if self._arrived[-1] else np.eye(len(self._arrived))[-1]
         return np.asarray(rng.multinomial(totals, shares).cumsum(axis=1))
 
-    def _evidence(self, control: Control, means: Floats, added: Ints) -> Iterator[Evidence]:
+    def _likelihoods(self, control: Control, means: Floats, added: Ints) -> Iterator[EvenLikelihood]:
         for look, mean, usual, extra in zip(control, means.tolist(), self._chances, added.tolist(), strict=True):
-            observed = look.observed + extra
-            if look.events == math.inf:
-                yield Evidence(Profile.poisson(observed, mean), observed, mean, 0, observed, 0)
-                continue
-            other = int(look.events) - look.observed
-            chance = min(max(mean / look.events if mean > 0 else usual, 1e-9), 1 - 1e-9)
-            chances, repeats = np.array([chance]), np.array([float(observed + other)])
-            profile, expected = Profile.conditional(observed, chances, repeats), other * chance / (1 - chance)
-            yield Evidence(profile, observed, expected, other, observed, 0, chances, repeats)
+            observed, events = look.observed + extra, float(look.events + extra)
+            chance = min(max(mean / look.events if mean > 0 else float(usual), 1e-9), 1 - 1e-9)
+            yield EvenLikelihood(observed, mean if events == math.inf else events * chance, events)
 
-    def _with_effect(self, rr: float) -> list[list[Evidence]]:
-        """Each control's evidence at each look, with the events that a real rate ratio adds."""
+    def _with_effect(self, rr: float) -> list[list[EvenLikelihood]]:
+        """Each control's likelihood at each look, with the events that a real rate ratio adds."""
         if rr not in self._series:
             added = self._added(rr) if rr != 1 else np.zeros(self._means.shape, dtype=np.int64)
             self._series[rr] = [
-                list(self._evidence(*own)) for own in zip(self._controls, self._means, added, strict=True)
+                list(self._likelihoods(*own)) for own in zip(self._controls, self._means, added, strict=True)
             ]
         return self._series[rr]
 
-    def _alerts(self, control: Control, series: list[Evidence], margin: float) -> Iterator[bool]:
-        past: list[PastLook] = []
-        for look, evidence in zip(control, series, strict=True):
-            progress = evidence.progress_against_history if self._against_history else evidence.size.events
-            elapsed = share_by(self._protocol.period, min(look.row.cutoff, self._data_end))
-            alpha = alpha_by(self._protocol.testing, elapsed, progress, self._protocol.testing.planned_events)
-            test = SpendingTest(evidence.count(margin), past, self._protocol, look.row.cutoff, alpha)
-            yield test.alert(look.calibration.predictive).crossed
-            past.append(test.as_past(look.calibration.predictive is not None))
+    def _progress(self, likelihood: EvenLikelihood) -> float | None:
+        """As `Evidence.progress` has it."""
+        observed, mean, events = likelihood
+        if not self._against_history:
+            return events
+        if events == math.inf or not mean:
+            return mean
+        return (events - observed) * mean / (events - mean) or None
 
-    def _signals(self, control: Control, series: list[Evidence], margin: float) -> Iterator[bool]:
+    def _alerts(self, control: Control, series: list[EvenLikelihood], margin: float) -> Iterator[bool]:
+        past: list[PastLook] = []
         testing = self._protocol.testing
-        test = FlatTest([evidence.count(margin) for evidence in series], testing)
+        for look, likelihood in zip(control, series, strict=True):
+            cutoff, bias = look.row.cutoff, look.calibration.predictive
+            alpha = alpha_by(testing, self._elapsed[cutoff], self._progress(likelihood), testing.planned_events)
+            test = SpendingTest(_count(likelihood, margin), past, self._protocol, cutoff, alpha)
+            yield test.alert(bias).crossed
+            past.append(test.as_past(bias is not None))
+
+    def _signals(self, control: Control, series: list[EvenLikelihood], margin: float) -> Iterator[bool]:
+        testing = self._protocol.testing
+        test = FlatTest([_count(likelihood, margin) for likelihood in series], testing)
         for number, look in enumerate(control):
             bias = look.calibration.for_boundary(testing)
-            yield bias is not None and test.signal(number, bias).crossed
+            yield bias is not None and test.crosses(number, bias)
 
     def crossings(self, rule: str, rr: float, real: bool) -> Mask:
         """The first look at which the `alert` or the flat `calibrated_maxsprt` crosses; shape (controls, looks)."""

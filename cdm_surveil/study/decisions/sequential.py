@@ -65,6 +65,13 @@ class FlatTest:
         self._uncalibrated = self._uncalibrated or self._search.solve(self._last.null_table(None))
         return self._uncalibrated
 
+    def crosses(self, look: int, bias: Bias | None) -> bool:
+        """What `signal` decides, for a caller that needs no critical value."""
+        count = self._series[look]
+        if count is None or count.llr <= 0:
+            return False
+        return self._search.is_signal(count.observed, count.as_look, self._last.null_table(bias))
+
     def signal(self, look: int, bias: Bias | None) -> Decision:
         if not any(self._series):
             return Decision()
@@ -202,4 +209,4 @@ class SpendingTest:
             return Decision()
         threshold, spent = self._spend(count, bias, of_alert=True)
         crossed = threshold is not None and count.observed >= threshold
-        return Decision(crossed, threshold, None, count.detectable_rr(threshold, bias), spent)
+        return Decision(crossed, threshold, None, count.detectable_rr(threshold, bias) if in_full else None, spent)

@@ -5,12 +5,16 @@ from itertools import product
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pytest import approx
 from scipy.special import expit, logit
 
 from cdm_surveil.stats import NormalBias, Profile, binomial_boundary
+from cdm_surveil.stats.bias.bayes import bias_table
 from cdm_surveil.stats.sequential.boundary import BoundarySearch
-from cdm_surveil.stats.sequential.exposed_count import MOST_OWN_CHANCES, ExposedCount, LookSize
+from cdm_surveil.stats.sequential.exposed_count import MOST_OWN_CHANCES, EvenLikelihood, ExposedCount, LookSize
+from cdm_surveil.stats.sequential.schedule import Schedule
 from cdm_surveil.stats.sequential.spending import spend
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
@@ -106,3 +110,36 @@ def test_the_llr_of_a_count_is_that_of_its_likelihood():
     assert [counted(1, chances).llr_of(k) for k in range(4)] == approx(
         [Profile.conditional(k, chances).llr for k in range(4)]
     )
+
+
+@pytest.mark.parametrize(("observed", "events"), [(0, 5), (1, 1), (3, 5), (40, 200), (0, math.inf), (2_100, math.inf)])
+@pytest.mark.parametrize("margin", [0.25, 1.0, 1.5])
+def test_the_closed_form_of_an_even_count_is_that_of_its_profile(observed, events, margin):
+    bias, chances = NormalBias(0.1, 0.2), None if events == math.inf else np.full(events, 0.2)
+    even = EvenLikelihood(observed, observed + 0.5 if chances is None else 0.2 * events, float(events))
+    profile = Profile.poisson(observed, even.mean) if chances is None else Profile.conditional(observed, chances)
+    quick = ExposedCount(even, observed, even.size, margin)
+    plain = ExposedCount(profile, observed, even.size, margin, chances)
+    assert even.size == approx((math.inf, even.mean) if chances is None else size(chances))
+    assert (quick.llr, *quick.as_look) == approx((plain.llr, *plain.as_look), abs=1e-9)
+    assert quick.detectable_rr(1, bias) == approx(plain.detectable_rr(1, bias))
+
+
+@given(
+    st.lists(st.integers(0, 12), min_size=1, max_size=5).filter(any),
+    st.sampled_from([0.01, 0.3, 1.0, 40.0]),
+    st.sampled_from([None, [3.0], [0.5, 2, 2, 7, 1]]),
+    st.sampled_from(BIASES),
+    st.sampled_from([1, 3]),
+)
+def test_deciding_without_a_search_agrees_with_the_boundary(increments, scale, z, bias, least):
+    added = np.array(increments) * (scale if z is None else math.ceil(scale))
+    schedule = Schedule.poisson(added) if z is None else Schedule.binomial(added, z[: len(added)])
+    search, table = BoundarySearch(schedule, 0.05, least), bias_table(bias)
+    boundary = search.solve(table)
+    # A look's own null chances are seldom quite those of the schedule.
+    for look in (look * [drift, 1, 1] for look in schedule.looks if look[0] for drift in (1.0, 0.93, 1.1)):
+        threshold = search.count_at(boundary, look)
+        near = int(min(threshold or look[1], look[1]))
+        for observed in {0, 1, *range(max(near - 2, 0), int(min(near + 2, look[1])) + 1)}:
+            assert search.is_signal(observed, look, table) == (threshold is not None and observed >= threshold)
