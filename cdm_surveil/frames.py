@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 
 class Sex(IntEnum):
@@ -20,6 +22,15 @@ class Arm(IntEnum):
     """The arm of a cohort study, as the queries number it."""
 
     COMPARATOR, EXPOSED = range(2)
+
+
+def _rows_of(people: NDArray[np.int64], frame: pl.DataFrame) -> pl.DataFrame:
+    """These people's rows. Both are in order of id, so a search finds them without the cost of a join."""
+    ids = frame["person_id"].to_numpy()
+    starts = np.searchsorted(ids, people)
+    counts = np.searchsorted(ids, people, "right") - starts
+    rows: NDArray[np.int64] = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    return frame[rows]
 
 
 @dataclass(frozen=True)
@@ -49,8 +60,9 @@ class CaseFrames:
 
     def of_events(self, events: pl.DataFrame) -> "CaseFrames":
         """These events, with the rest of their cases' rows."""
+        people = events["person_id"].unique().sort().to_numpy()
         others = self.periods, self.doses, self.gaps, self.earlier
-        return CaseFrames(events, *(f.join(events, on="person_id", how="semi", maintain_order="left") for f in others))
+        return CaseFrames(events, *(_rows_of(people, frame) for frame in others))
 
     def with_doses(self) -> "CaseFrames":
         """The cases who have a dose, counted or not."""

@@ -76,7 +76,8 @@ class Cases:
     """
 
     def __init__(self, data: Data, subgroup: Subgroup | None) -> None:
-        frames, people = data.cases, data.cases.periods.unique("person_id", keep="first", maintain_order=True)
+        frames, person_id = data.cases, pl.col("person_id")
+        people = frames.periods.filter(person_id.ne_missing(person_id.shift()))
 
         def numbered(frame: pl.DataFrame) -> Ints:
             return np.searchsorted(people["person_id"].to_numpy(), frame["person_id"].to_numpy())

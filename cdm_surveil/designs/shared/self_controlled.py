@@ -55,7 +55,7 @@ def terms_of(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
         return np.asarray(np.minimum(months[segment] - born[person], 12 * 150))
 
     def month(person: Ints, segment: Ints) -> Ints:
-        return segment if by_calendar else months[segment] % 12
+        return segment if by_calendar else (months % 12)[segment]
 
     return Terms(
         np.maximum(calendar.astype("datetime64[D]").astype(np.int64) - data.start, 0),

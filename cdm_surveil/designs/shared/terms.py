@@ -43,8 +43,8 @@ class Terms:
         """Each code's pattern, which is all of it but the age that a spline takes; and that age, if any."""
         if self.age is None or self.age_cuts is not None:
             return codes, None
-        age, pattern = np.divmod(codes, self.months * classes)
-        return pattern, age
+        age = codes // (self.months * classes)
+        return codes - age * (self.months * classes), age
 
     def of_patterns(self, patterns: Ints, classes: int) -> tuple[Floats, Floats]:
         """The design matrix without the age spline, with the risk days of interest first; and each column's ridge."""
