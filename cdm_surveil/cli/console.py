@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ..report.view import View
     from ..results.model import Results
 
 _MOST_ROWS = 20
@@ -95,9 +96,18 @@ def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
     )
 
 
+def reviews(view: View) -> None:
+    """What chart review makes of each outcome that has one, in its primary analysis."""
+    from ..report import aftermath, summary
+
+    for line in summary.headlines(view):
+        if words := aftermath.review_words(view, line.exposure, line.last.analysis, line.outcome):
+            print(f"Review of {view.results.label(line.outcome)} after {line.exposure}: {words}")
+
+
 def findings(results: Results, folder: Path, already_said: Collection[tuple[str, str]] = ()) -> None:
     """The report's first screen in short, less alerts `already_said` (by exposure and outcome); and its path."""
-    from ..report import aftermath, summary, verdicts, wording
+    from ..report import summary, verdicts, wording
     from ..report.view import View
 
     view = View(results)
@@ -133,9 +143,7 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
         table((*head, "Other analyses that signal"), rows)
     if len(lines) > len(rows):
         print(f"{len(lines) - len(rows)} more are in the report.")
-    for line in lines:
-        if words := aftermath.review_words(view, line.exposure, line.last.analysis, line.outcome):
-            print(f"Review of {results.label(line.outcome)} after {line.exposure}: {words}")
+    reviews(view)
     for text in verdicts.advice([name for line in lines for name in line.failed]):
         print(text)
     for exposure in view.exposures:

@@ -83,7 +83,9 @@ def check(
     with console.progress() as progress:
         source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
         checked = feasibility(study, source, progress, partial(print, flush=True))
-    rows = ((*cohort[:3], *(f"{count:,}" for count in cohort[3:])) for cohort in checked.cohorts)
+    # The controls go first, or they would push the rows that matter most off the screen.
+    cohorts = sorted(checked.cohorts, key=lambda cohort: cohort.role != "control")
+    rows = ((*cohort[:3], *(f"{count:,}" for count in cohort[3:])) for cohort in cohorts)
     console.table(("Role", "Cohort", "Name", "People ever", "People counted", "Doses or events counted"), rows)
     print("\n".join(checked.findings))
     console.cautions(checked.cautions)

@@ -60,9 +60,9 @@ DIAGNOSTICS = {
     ),
     "pre_exposure": Diagnostic(
         "Pre-exposure rate ratio",
-        "The event changes the chance of a dose soon after it. `exclude: [-30, -1]` answers a short delay. Where the "
-        "event can prevent the dose, set `event_dependent: true`, or use only time after it with "
-        "`post_exposure_only: true`.",
+        "The event changes the chance of a dose soon after it. `exclude: [-30, -1]` answers a short delay, though "
+        "this check still reports it. Where the event can prevent the dose, set `event_dependent: true`, or use only "
+        "time after it with `post_exposure_only: true`.",
     ),
     "event_dependent_end": Diagnostic(
         "Event-dependent end",

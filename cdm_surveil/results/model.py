@@ -125,14 +125,20 @@ class Results:
         ]
 
     def false_signals(self) -> pl.DataFrame:
-        """A row for each exposure and analysis: the controls ever estimable, and how many each rule has flagged."""
+        """A row for each exposure and analysis: the controls ever estimable, and how many each rule has flagged.
+
+        `alert` is empty for an analysis that raises none, such as one that is not primary.
+        """
         tested = pl.col("status").eq("ok").any()
         each = (
             self.estimates.filter("is_control")
             .group_by(SERIES, maintain_order=True)
-            .agg(tested.alias("controls"), *(pl.col(rule).any() for rule in DECISIONS))
+            .agg(*(pl.col(rule).any() for rule in DECISIONS), controls=tested, alerts_tested=pl.col("alert").count())
         )
-        return each.group_by("exposure", "analysis", maintain_order=True).agg(pl.col("controls", *DECISIONS).sum())
+        totals = each.group_by("exposure", "analysis", maintain_order=True).agg(
+            pl.col("controls", *DECISIONS, "alerts_tested").sum()
+        )
+        return totals.with_columns(alert=pl.when(pl.col("alerts_tested") > 0).then("alert")).drop("alerts_tested")
 
 
 def latest_bias(results: Results, exposure: str, analysis: str) -> PredictiveBias | None:

@@ -17,7 +17,7 @@ from cdm_surveil.cdm.queries import Queries
 from cdm_surveil.cdm.slices import slices_from
 from tests.support.cdm import Person, study, tables
 from tests.support.designs import EVERY_DESIGN, flu_study
-from tests.support.spark import wait_for
+from tests.support.waiting import wait_for
 
 SCCS = study({"design": "sccs", "risk": [1, 10]})
 # Slices start at ids that 997 divides, so each of these is on a slice's edge.

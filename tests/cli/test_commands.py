@@ -198,6 +198,12 @@ def test_a_newer_or_changed_folder_is_refused_by_name(cli, finished, tmp_path):
         assert code == 2 and "format version 99, from cdm-surveil 9.0" in error
 
 
+def test_importing_compiles_nothing(tmp_path):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", "import cdm_surveil.api"], check=True, env=settings)
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
 def test_help_imports_nothing_heavy():
     script = (
         "import sys; from cdm_surveil.cli import run; run(['--help']); print(sorted({'numpy', 'polars', 'pydantic'} "

@@ -54,6 +54,8 @@ def test_an_evaluation_agrees_with_the_study_and_with_a_direct_computation(simul
     for row in results.false_signals().to_dicts():
         found = [flagged(row["analysis"], rule, 1.0) for rule in ("maxsprt", "calibrated_maxsprt", "bayes_corrected")]
         assert found == [row["signal"], row["calibrated_signal"], row["bayes_signal"]]
+        primary = row["analysis"] == results.protocol.primary.id
+        assert row["alert"] == (flagged(row["analysis"], "alert", 1.0) if primary else None)
 
     # A Poisson control shifted to a rate ratio of 2 is one with half the expected count.
     by_bayes, by_maxsprt = set(), set()

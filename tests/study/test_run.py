@@ -55,13 +55,12 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("flu", "h1n1", "hpv", "zoster")))
+        pytest.param(name, marks=[pytest.mark.slow, pytest.mark.long] * (name in ("flu", "h1n1", "hpv", "zoster")))
         for name in shipped.files(shipped.PROTOCOLS, ".yaml")
         # These two need other databases: see test_shipped_studies.py.
         if name not in ("covid-19", "eunomia-celecoxib")
     ],
 )
-@pytest.mark.long
 def test_every_shipped_protocol_runs_on_a_default_database(name, simulated, tmp_path):
     protocol = load_protocol(name)
     estimates = run_study(protocol, simulated, tmp_path / "out").estimates

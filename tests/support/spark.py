@@ -3,10 +3,11 @@
 import os
 import socket
 import subprocess
-import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+from tests.support.waiting import wait_for
 
 # On tiny tables, compiling and collecting garbage in the background cost more than the queries.
 _JAVA = "-XX:+UseSerialGC -XX:TieredStopAtLevel=1"
@@ -34,13 +35,6 @@ def _free_port():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         return free.getsockname()[1]
-
-
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, f"waited {seconds} s"
-        time.sleep(0.1)
 
 
 def _listening(port):

@@ -68,6 +68,7 @@ class Postgres(CataloguedDatabase):
         self._connection, self.name = connection, name
         self._holds: dict[str, str] = {}
         self._team: list[Postgres] = []
+        self._connect: Connect | None = None
         connection.rollback()
         # One snapshot serves every query, so a refresh in mid-run cannot mix two versions of the data.
         connection.set_session(isolation_level="REPEATABLE READ", readonly=True)
@@ -143,7 +144,7 @@ class Postgres(CataloguedDatabase):
         """Up to so many more connections that see what this one sees. Any that cannot be had is done without."""
         # A failure must not end the transaction, and a snapshot cannot be exported under a savepoint.
         allowed = "SELECT has_function_privilege('pg_export_snapshot()', 'EXECUTE')::int"
-        if not self.frame(allowed, {"allowed": pl.Int64}).item():
+        if self._connect is None or not self.frame(allowed, {"allowed": pl.Int64}).item():
             return
         snapshot = self.frame("SELECT pg_export_snapshot()", {"id": pl.String}).item()
         with suppress(SurveilError):

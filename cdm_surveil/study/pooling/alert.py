@@ -21,7 +21,7 @@ from ..decisions.calibration import Calibration, calibrations
 from ..decisions.checks import diagnostics_table, estimate_checks, with_failures
 from ..decisions.estimates import EstimateKeys, knots
 from ..decisions.series import Past, Series
-from .parts import NO_EVIDENCE, Analysis, Part, Parts, informative, pooled_evidence
+from .parts import Analysis, Part, Parts, informative, no_evidence, pooled_evidence
 
 
 class Recorded(NamedTuple):
@@ -75,7 +75,7 @@ def _series(
     past = Past.of(task.past.estimates, protocol, variant) if task.past else None
     for number, outcome in outcomes.items():
         evidence = [pooled_evidence(list(at_look[number].values()), variant) for at_look in pooled]
-        earlier = [NO_EVIDENCE] * (analysis.looks[0].look - 1)
+        earlier = [no_evidence()] * (analysis.looks[0].look - 1)
         yield number, Series(earlier + evidence, protocol, variant, outcome, past=past)
 
 

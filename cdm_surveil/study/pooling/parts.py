@@ -23,8 +23,9 @@ from ...stats import Profile, pool_profiles
 from ...stats.network import counts
 from ...stats.sequential.exposed_count import MOST_OWN_CHANCES
 
-_FLAT = Profile.flat()
-NO_EVIDENCE = Evidence(_FLAT, 0, 0.0, 0, 0, 0, reason="No site has shared an estimate of this outcome.")
+
+def no_evidence() -> Evidence:
+    return Evidence(Profile.flat(), 0, 0.0, 0, 0, 0, reason="No site has shared an estimate of this outcome.")
 
 
 class Part(NamedTuple):
@@ -62,15 +63,15 @@ def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str,
         cutoff: [row for rows in series.values() for row in _latest(rows, cutoff)] for cutoff in cutoffs if cutoff
     }
     looks = list({row.look for rows in chosen.values() for row in rows})
-    profiles = stored_profiles(tables.profiles.filter(pl.col("look").is_in(looks)))
+    profiles, flat = stored_profiles(tables.profiles.filter(pl.col("look").is_in(looks))), Profile.flat()
 
     def part(row: Estimate) -> Part:
-        stored = profiles.get((row.outcome, row.look), _FLAT)
+        stored = profiles.get((row.outcome, row.look), flat)
         if (allowed := counts.given_shown(stored, tables.least_shown)) is not stored:
             stored, row = allowed, row._replace(expected=None)
         # A site that withholds small counts does not say which controls it screened out.
         screened = row.calibrates is False
-        return Part(row, _FLAT if row.status == "not_estimable" else stored, _FLAT if screened else stored)
+        return Part(row, flat if row.status == "not_estimable" else stored, flat if screened else stored)
 
     return [{row.outcome: part(row) for row in chosen[cutoff]} if cutoff else None for cutoff in cutoffs]
 
@@ -122,7 +123,7 @@ def _count(shown: int | None, from_profile: int) -> int:
 def pooled_evidence(parts: Sequence[Part], variant: Variant) -> Evidence:
     """The evidence of these informative parts, as if they were one database. Its doses are not known."""
     if not parts:
-        return NO_EVIDENCE
+        return no_evidence()
     profile = pool_profiles(part.profile for part in parts)
     if not variant.spec.sequential:
         shown = [max(part.row.observed or 0, 0) for part in parts]

@@ -10,7 +10,7 @@ import pytest
 
 from cdm_surveil import run_study
 from tests.support.cdm import Person, tables
-from tests.support.spark import wait_for
+from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.spark
 
