@@ -165,7 +165,7 @@ class Session:
 
     def _count(self, queries: Queries) -> Attrition:
         counts = (results["counts"] for results in self._read(queries, Stack(["counts"]), self._slices(queries)))
-        return attrition_of(reduce(added, counts), queries)
+        return attrition_of(in_order(reduce(added, counts)), queries)
 
     def _prepared(self, last_cutoff: date) -> Queries:
         """Every query is rendered here, so a missing table is noticed before any long one runs, and a copy of a
@@ -193,9 +193,10 @@ class Session:
         sums: dict[str, pl.DataFrame] = {}
         cases: list[CaseFrames] = []
         for results in self._read(queries, queries.results, slices):
-            cases.append(_case_frames(results.pop("cases")))
+            cases.append(_case_frames(in_order(results.pop("cases"))))
             sums = {name: added(sums[name], rows) for name, rows in results.items()} if sums else results
             progress("Reading the database", 1 + len(cases), steps)
+        sums = {name: in_order(rows) for name, rows in sums.items()}
         surveyed = self._survey(queries, attrition_of(sums["counts"], queries))
         person_time = {key: sums["person_time"].filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
         by_query: dict[str, CohortFrames] = {}

@@ -57,16 +57,16 @@ class Stack:
                     result.slots.append(Slot(slot, kind, own[place] if place < len(own) else None))
 
     def split(self, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-        """Each result by its name, with its own columns, in order."""
+        """Each result by its name, with its own columns."""
         frames = {}
         for number, (name, slots) in enumerate(self.results):
             places = {slot.column: slot.name for slot in slots}
             own = {column: places[column] for column in _COLUMNS[name].split()}
-            frames[name] = in_order(rows.lazy().filter(result=number).select(**own).collect())
+            frames[name] = rows.lazy().filter(result=number).select(**own).collect()
         return frames
 
 
 def added(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
     """One result of counts for two slices of people together."""
     keys = [column for column in second.columns if column not in _SUMS]
-    return in_order(pl.concat([first, second]).group_by(keys).sum())
+    return pl.concat([first, second]).group_by(keys).sum()

@@ -21,7 +21,7 @@ Place = tuple[str | None, str]
 Progress = Callable[[str, int, int], None]
 _T = TypeVar("_T")
 # Each slice may have to scan every table, so they are few.
-_PEOPLE_A_SLICE, _MOST_SLICES = 1_250_000, 8
+_PEOPLE_A_SLICE, _MOST_SLICES = 1_000_000, 10
 
 
 def usual_slices(people: int) -> int:
