@@ -6,12 +6,12 @@ import pytest
 from pytest import approx
 from scipy import stats
 
-from cdm_surveil import InputError, evaluate_study, load_results, run_study
+from cdm_surveil import InputError, evaluate_study, load_results, monitor_study, run_study
 from cdm_surveil.results.advice import recommendations, wilson
 from cdm_surveil.results.model import Results
 from cdm_surveil.results.schema import TABLES
 from cdm_surveil.stats import Profile, correct_bias, fit_bias
-from cdm_surveil.study.decisions import metrics
+from cdm_surveil.study.decisions import metrics, replay
 from tests.support.designs import EVERY_DESIGN, flu_study
 from tests.support.truth import after, dosed, interest
 from validation.cdm import DAYS, Cdm, protocol, scattered
@@ -117,6 +117,23 @@ def test_the_power_for_a_real_effect_is_that_of_real_effects_in_every_analysis(t
             # Three standard errors of the difference between shares of 150 and of 300.
             assert said["real_power"] == approx(interest(results, analysis=analysis)[column].mean(), abs=0.15)
     assert "power for a real rate ratio of 2" in str(recommendations(results)[0])
+
+
+@pytest.mark.parametrize("calibration", ["predictive", "fitted"])
+def test_a_control_that_joined_late_has_no_power_before_it_did(simulated, tmp_path, calibration):
+    analyses = {"hc": {"design": "historical_comparator", "baseline": "estimated"}}
+    for day, controls, reason in (("2018-02-28", 7, None), ("2018-05-31", 40, "More controls.")):
+        study = flu_study(analyses, controls, testing={"calibration": calibration})
+        monitor_study(study, simulated, tmp_path, as_of=day, amend=reason)
+    rates = evaluate_study(tmp_path)["evaluation"].drop_nulls("real_power").filter(true_rr=4.0)
+    found = rates.select(flagged=(pl.col("real_power") * pl.col("controls")).round(), look="look")
+    assert found.filter(look=1)["flagged"].max() <= 7 < found.filter(look=2)["flagged"].min()
+
+
+def test_events_arrive_at_the_pace_of_the_controls_that_both_looks_have():
+    means = np.array([[1.0, 2, 4], [0, 0, 400], [30, 60, 0]])
+    assert replay._arrived(means, means > 0) == approx([0.25, 0.5, 1])
+    assert replay._arrived(np.array([[0.0, 3, 2, 4]]), np.ones((1, 4), bool)) == approx([0, 0.5, 0.5, 1])
 
 
 def test_without_controls_there_is_nothing_to_evaluate(simulated):

@@ -37,6 +37,11 @@ class StoredLook:
     def observed(self) -> int:
         return self.row.observed or 0
 
+    @property
+    def held(self) -> bool:
+        """Whether the study had this control at this look. An amendment can add or drop one."""
+        return self.row.status != "absent"
+
     def mean(self, beta: float = 0.0) -> float:
         """The mean of the exposed count at this log rate ratio."""
         return max(self.observed - self.profile.score(beta), 0.0) if self.profile.informative else 0.0
@@ -60,6 +65,17 @@ def _poisson_quantiles(chances: Floats, means: Floats) -> Ints:
     return np.where(pdtr(below, means) >= chances, below, above).astype(np.int64)
 
 
+def _arrived(means: Floats, held: Mask) -> Floats:
+    """The share of the exposed events that has arrived by each look, from the controls' means (controls, looks).
+
+    Each look's growth is that of the controls which both it and the look before have.
+    """
+    both = held[:, :-1] & held[:, 1:]
+    before, after = (means[:, :-1] * both).sum(axis=0), (means[:, 1:] * both).sum(axis=0)
+    backwards = np.append(means[:, -1].any(), (before / np.where(after > 0, after, np.inf))[::-1])
+    return np.minimum.accumulate(np.cumprod(backwards))[::-1]
+
+
 def _count(likelihood: EvenLikelihood, margin: float) -> ExposedCount | None:
     return ExposedCount(likelihood, likelihood.observed, likelihood.size, margin) if likelihood.mean else None
 
@@ -78,15 +94,17 @@ class Replay:
         events = np.array(
             [[look.events * (look.mean() > 0 or look.events == math.inf) for look in c] for c in controls]
         )
-        totals = self._means.sum(axis=0)
         # The controls together say when exposed events arrive, and the chance for a control that has none yet.
-        self._arrived = np.minimum.accumulate(totals[::-1])[::-1] / max(totals[-1], 1e-300)
-        self._chances = totals / np.maximum(events.sum(axis=0), 1)
+        self._arrived = _arrived(self._means, np.array([[look.held for look in control] for control in controls]))
+        self._chances = self._means.sum(axis=0) / np.maximum(events.sum(axis=0), 1)
         self._series: dict[float, list[list[EvenLikelihood]]] = {}
 
     @cached_property
     def _final_means(self) -> Floats:
-        return np.array([control[-1].mean_with_bias() for control in self._controls])
+        """Each control's mean at the last look. That of one which was dropped grows on as the others' do."""
+        last = [max(k for k, look in enumerate(control) if look.held) for control in self._controls]
+        means = np.array([control[k].mean_with_bias() for control, k in zip(self._controls, last, strict=True)])
+        return np.asarray(means / np.where(self._arrived[last] > 0, self._arrived[last], 1.0))
 
     def _added(self, rr: float) -> Ints:
         """The events that a real effect has added to each control by each look; shape (controls, looks)."""
@@ -98,7 +116,9 @@ class Replay:
 
     def _likelihoods(self, control: Control, means: Floats, added: Ints) -> Iterator[EvenLikelihood]:
         for look, mean, usual, extra in zip(control, means.tolist(), self._chances, added.tolist(), strict=True):
-            observed, events = look.observed + extra, float(look.events + extra)
+            # Where a control is absent so are its comparison events, and added ones alone would look like an effect.
+            gained = extra if look.held else 0
+            observed, events = look.observed + gained, float(look.events + gained)
             chance = min(max(mean / look.events if mean > 0 else float(usual), 1e-9), 1 - 1e-9)
             yield EvenLikelihood(observed, mean if events == math.inf else events * chance, events)
 
