@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 
 import polars as pl
@@ -103,6 +104,7 @@ def main() -> None:
     parser.add_argument("--against", default="d75cb3e")
     parser.add_argument("--keep", type=Path, help="a folder in which the databases are kept for another time")
     parser.add_argument("--postgresql", metavar="URL", help="a server that already holds the million people")
+    parser.add_argument("--rounds", type=int, default=1, help="time each side so often, in turn, and take the median")
     options = parser.parse_args()
     if unknown := set(options.works) - set(WORKS):
         parser.error(f"there is no work {unknown.pop()}")
@@ -120,7 +122,11 @@ def main() -> None:
         for source in sources:
             bench.warm(source)
         for work in options.works:
-            earlier, now = (bench.time(source, work) for source in sources)
+            rounds = [[bench.time(source, work) for source in sources] for _ in range(options.rounds)]
+            earlier, now = (
+                Usage(median(each.seconds for each in side), max(each.gigabytes for each in side))
+                for side in zip(*rounds, strict=True)
+            )
             print(
                 f"== {work}: {earlier.seconds:.1f} s and {earlier.gigabytes:.1f} GB; now {now.seconds:.1f} s and "
                 f"{now.gigabytes:.1f} GB; {earlier.seconds / now.seconds:.2f} times faster",
