@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ..report.summary import Headline
     from ..report.view import View
     from ..results.model import Results
 
@@ -96,11 +97,11 @@ def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
     )
 
 
-def reviews(view: View) -> None:
+def reviews(view: View, lines: Iterable[Headline]) -> None:
     """What chart review makes of each outcome that has one, in its primary analysis."""
-    from ..report import aftermath, summary
+    from ..report import aftermath
 
-    for line in summary.headlines(view):
+    for line in lines:
         if words := aftermath.review_words(view, line.exposure, line.last.analysis, line.outcome):
             print(f"Review of {view.results.label(line.outcome)} after {line.exposure}: {words}")
 
@@ -143,7 +144,7 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
         table((*head, "Other analyses that signal"), rows)
     if len(lines) > len(rows):
         print(f"{len(lines) - len(rows)} more are in the report.")
-    reviews(view)
+    reviews(view, lines)
     for text in verdicts.advice([name for line in lines for name in line.failed]):
         print(text)
     for exposure in view.exposures:

@@ -31,6 +31,7 @@ def log_to(path: Path | None) -> None:
 
 def announce(done: MonitorOutcome, out: Path, as_json: bool) -> None:
     """Print what a run did, new alerts first."""
+    from ..report.summary import headlines
     from ..report.view import View
     from ..results.model import RULES
 
@@ -51,7 +52,8 @@ def announce(done: MonitorOutcome, out: Path, as_json: bool) -> None:
         if done.results and done.action != "nothing_due":
             console.findings(done.results, out, {(alert["exposure"], alert["outcome"]) for alert in done.alerts})
         elif done.results and len(done.results["review"]):
-            console.reviews(View(done.results))
+            view = View(done.results)
+            console.reviews(view, headlines(view))
             print(f"Report: {report}")
         if signals:
             print("Supporting evidence, which is more often chance than an alert is:", *signals, sep="\n")

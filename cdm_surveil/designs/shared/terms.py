@@ -43,6 +43,7 @@ class Terms:
         """Each code's pattern, which is all of it but the age that a spline takes; and that age, if any."""
         if self.age is None or self.age_cuts is not None:
             return codes, None
+        # NumPy vectorises // by one number, but not divmod.
         age = codes // (self.months * classes)
         return codes - age * (self.months * classes), age
 

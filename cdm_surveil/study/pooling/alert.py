@@ -73,9 +73,9 @@ def _series(
     analysis = task.analysis
     protocol, variant = analysis.protocol, analysis.variant
     past = Past.of(task.past.estimates, protocol, variant) if task.past else None
+    earlier = [no_evidence()] * (analysis.looks[0].look - 1)
     for number, outcome in outcomes.items():
         evidence = [pooled_evidence(list(at_look[number].values()), variant) for at_look in pooled]
-        earlier = [no_evidence()] * (analysis.looks[0].look - 1)
         yield number, Series(earlier + evidence, protocol, variant, outcome, past=past)
 
 
