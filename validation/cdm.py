@@ -14,6 +14,7 @@ from cdm_surveil.protocol import Protocol
 
 START, DAYS, VACCINE = date(2021, 1, 1), 365, 100
 _FEMALE, _MALE, _OUTPATIENT = 8532, 8507, 9202
+_DAY = np.timedelta64(1, "D")
 
 
 class Records(NamedTuple):
@@ -82,7 +83,7 @@ class Cdm:
 def _frame(person: ArrayLike, **columns: ArrayLike) -> pl.DataFrame:
     ids = np.array(person, dtype=np.int64) + 1
     values = {name: np.broadcast_to(column, len(ids)).astype(np.int64) for name, column in columns.items()}
-    dated = {name: np.datetime64(START) + days for name, days in values.items() if name.endswith("_date")}
+    dated = {name: np.datetime64(START) + days * _DAY for name, days in values.items() if name.endswith("_date")}
     return pl.DataFrame({"person_id": ids} | values | dated)
 
 

@@ -63,7 +63,11 @@ def tables(generator: np.random.Generator, planted: bool) -> dict[str, pl.DataFr
         ),
         "drug_exposure": everyone.with_columns(drug_concept_id=VACCINE, drug_exposure_start_date=START),
         "condition_occurrence": pl.DataFrame(
-            {"person_id": person, "condition_concept_id": concept, "condition_start_date": np.datetime64(START) + day}
+            {
+                "person_id": person,
+                "condition_concept_id": concept,
+                "condition_start_date": np.datetime64(START) + day * np.timedelta64(1, "D"),
+            }
         ),
         "concept_ancestor": pl.DataFrame(links, ["ancestor_concept_id", "descendant_concept_id"], orient="row"),
     }

@@ -10,7 +10,9 @@ from .coverage import Tally
 
 # A month is thin under this share of what it should have. Seasons and pandemics stay well above it.
 _THIN, _FEWEST_EXPECTED = 0.1, 30
-_FEWEST_MONTHS, _MONTHS_BEFORE = 12, 60
+_FEWEST_MONTHS = 12
+_MONTH = np.timedelta64(1, "M")
+_LOOK_BACK = 60 * _MONTH
 
 
 class ThinMonth(NamedTuple):
@@ -37,7 +39,7 @@ def thin_months(
         return
     first, last = np.array([min(periods)[0], end + 1], dtype="datetime64[D]").astype("datetime64[M]")
     began = np.datetime64(int(records.days[0]), "D").astype("datetime64[M]")
-    months = np.arange(min(max(first - _MONTHS_BEFORE, began), first), last + 1)
+    months = np.arange(min(max(first - _LOOK_BACK, began), first), last + _MONTH, _MONTH)
     edges = months.astype("datetime64[D]").astype(np.int64)
     middle, counts = edges[:-1] + 15, np.diff(_by(records, edges))
     people = _by(starts, middle) - _by(ends, middle)

@@ -227,8 +227,11 @@ def test_a_samples_onset_dates_speak_for_the_unreviewed_too(design, load_into, t
     onsets = np.tile(np.arange(-100, 100), 12)
     recorded = np.where((onsets >= 20) & (onsets < 40), 45, onsets)
     db = load_into("duckdb", tables([Person([40], [int(day)]) for day in recorded] + [Person([40])] * 20_000))
-    rows = pl.DataFrame({"person_id": np.arange(len(onsets)) + 1, "event_date": np.datetime64(START) + recorded})
-    rows = rows.with_columns(confirmed=pl.lit("yes"), onset_date=np.datetime64(START) + onsets).filter(recorded >= 0)
+    day = np.timedelta64(1, "D")
+    rows = pl.DataFrame({"person_id": np.arange(len(onsets)) + 1, "event_date": np.datetime64(START) + recorded * day})
+    rows = rows.with_columns(confirmed=pl.lit("yes"), onset_date=np.datetime64(START) + onsets * day).filter(
+        recorded >= 0
+    )
     rows.sample(fraction=0.25, seed=1).write_csv(tmp_path / "review.csv")
     results = run_study(reviewed(tmp_path, {"review": "review.csv"}, SCCS | {"design": design}), **db)
     row = results["review"].row(0, named=True)
