@@ -106,7 +106,8 @@ A rate ratio is on the natural log scale if its column's name has `log`, `poster
 def results_page() -> str:
     lines = _RESULTS.splitlines()
     for name, table in TABLES.items():
-        lines += ["", f"## `{name}`", "", table.description, "", "| Column | Type | Meaning |", "| --- | --- | --- |"]
+        lines += ["", f"## `{name}`", "", table.description, "", f"{table.masking.value} {table.blinding.value}"]
+        lines += ["", "| Column | Type | Meaning |", "| --- | --- | --- |"]
         lines += [
             f"| `{c.name}` | {'count' if c.kind == 'count' else c.type} | {c.description} |" for c in table.columns
         ]

@@ -10,6 +10,7 @@ import polars as pl
 
 from ..errors import InputError
 from ..protocol.variants import Variant
+from ..results.masking import declared
 from ..results.model import Results, latest_bias, stored_profiles
 from ..results.records import DiagnosticResult, Estimate, PooledEstimate
 from ..results.schema import Record, table_name, to_records
@@ -22,7 +23,9 @@ class View:
     """Results as typed rows, found by their keys."""
 
     def __init__(self, results: Results) -> None:
-        self.results, self.protocol, self.facts = results, results.protocol, results.facts
+        self.results = declared(results)
+        self.protocol = results.protocol
+        self.facts = results.facts
         self.is_network = self.facts.kind.pooled
         self.exposures = {exposure.id: exposure.label for exposure in self.protocol.exposures}
         self.variants: dict[str, Variant] = {variant.id: variant for variant in self.protocol.variants}

@@ -1,17 +1,17 @@
 """What is hidden before results are shown or shared: small counts, and estimates under blinding."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
 from ..protocol import Protocol
 from .diagnostics import BLINDING, SCREENING
 from .model import Results
-from .schema import ESTIMATE, SERIES, TABLES
+from .schema import ESTIMATE, SERIES, TABLES, Blinding, Masking, TableSchema
 
-_BLINDED = "A diagnostic failed, and the protocol asks for blinding."
 _EXCESS = ["excess_per_million", "excess_low", "excess_high"]
 _WITHHELD = "A count, or its increase since the last look shown, is small; or this row would reveal one that is."
 
@@ -24,14 +24,13 @@ def _blank(columns: list[str], where: pl.Expr) -> list[pl.Expr]:
     return [pl.when(where).then(None).otherwise(pl.col(column)).alias(column) for column in columns]
 
 
-def _hide(results: Results, hidden: pl.Series, status: str, reason: str) -> pl.DataFrame:
-    """The estimates, with nothing left of the hidden rows but their keys."""
-    where = pl.lit(hidden)
-    return results.estimates.with_columns(
-        *_blank(TABLES["estimates"].named("count", "derived", "pooled"), where),
-        status=pl.when(where).then(pl.lit(status)).otherwise("status"),
-        reason=pl.when(where).then(pl.lit(reason)).otherwise("reason"),
-    )
+def _hide(
+    frame: pl.DataFrame, schema: TableSchema[Any], where: pl.Expr, marks: Mapping[str, str], kept: Collection[str] = ()
+) -> pl.DataFrame:
+    """The frame with nothing left of these rows but their keys and the `kept` columns. They get the `marks`."""
+    hidden = [column for column in schema.named("count", "derived", "pooled") if column not in kept]
+    marked = [pl.when(where).then(pl.lit(mark)).otherwise(column).alias(column) for column, mark in marks.items()]
+    return frame.with_columns(*_blank(hidden, where), *marked)
 
 
 def _without(frame: pl.DataFrame, rows: pl.DataFrame, on: list[str]) -> pl.DataFrame:
@@ -44,18 +43,10 @@ def _among(frame: pl.DataFrame, rows: pl.DataFrame, on: list[str]) -> pl.Expr:
     return pl.lit(frame.select(on).join(marked, on=on, how="left", maintain_order="left")["among"].is_not_null())
 
 
-def _blind_network(results: Results, hidden: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    """A network's own tables, with nothing that says how large a hidden effect is."""
-    network, sites = results["network"], results["network_sites"]
-    where = _among(network, hidden, ESTIMATE)
-    effects = [column for column in TABLES["network"].named("pooled") if column != "sites"]
-    of_sites = TABLES["network_sites"].named("count", "derived", "pooled")
-    return {
-        "network": network.with_columns(
-            *_blank(effects, where), status=pl.when(where).then(pl.lit("blinded")).otherwise("status")
-        ),
-        "network_sites": sites.with_columns(_blank(of_sites, _among(sites, hidden, ESTIMATE))),
-    }
+def declared(results: Results) -> Results:
+    """The results without any table whose schema does not say how it is masked and blinded."""
+    tables = {name: frame for name, frame in results.tables.items() if TABLES[name].masking and TABLES[name].blinding}
+    return results if len(tables) == len(results.tables) else Results(results.manifest, tables)
 
 
 def _fails(estimates: pl.DataFrame, diagnostics: Collection[str]) -> pl.Series:
@@ -69,6 +60,24 @@ def unblinded(estimates: pl.DataFrame, protocol: Protocol) -> pl.DataFrame:
     return estimates.filter(~_fails(estimates, BLINDING)) if protocol.diagnostics.blind else estimates
 
 
+def _blinded(frame: pl.DataFrame, schema: TableSchema[Any], estimates: pl.DataFrame) -> pl.DataFrame:
+    """One table under the blinding that its schema declares. `estimates` say which diagnostics fail at each look."""
+    hidden = estimates.filter(_fails(estimates, BLINDING))
+    match schema.blinding:
+        case Blinding.SHOWN:
+            return frame
+        case Blinding.BLANKED:
+            return _hide(frame, schema, _among(frame, hidden, ESTIMATE), schema.set_when_blind, schema.kept_when_blind)
+        case Blinding.DROPPED:
+            hidden_now = estimates.filter(_fails(estimates, BLINDING), pl.col("look") == pl.col("look").max())
+            frame = _without(frame, hidden_now, [key for key in SERIES if key in frame.columns])
+            return _without(frame, hidden, ESTIMATE) if "look" in frame.columns else frame
+        case Blinding.DROPPED_IF_BIASED:
+            return _without(frame, estimates.filter(_fails(estimates, SCREENING)), ESTIMATE)
+        case None:
+            return frame.clear()
+
+
 def blind(results: Results) -> Results:
     """The results with an outcome of interest hidden at each look where a diagnostic fails, if the protocol asks.
 
@@ -76,19 +85,7 @@ def blind(results: Results) -> Results:
     """
     if not results.protocol.diagnostics.blind:
         return results
-    estimates, failed = results.estimates, results.estimates["failed_diagnostics"]
-    hidden = _fails(estimates, BLINDING)
-    ever, now = estimates.filter(hidden), estimates.filter(hidden, pl.col("look") == pl.col("look").max())
-    tables = results.tables | {
-        "estimates": _hide(results, hidden, "blinded", _BLINDED).with_columns(failed),
-        "profiles": _without(results["profiles"], estimates.filter(_fails(estimates, SCREENING)), ESTIMATE),
-    }
-    if results.facts.kind.pooled:
-        tables |= _blind_network(results, ever) | {"network_priors": _without(results["network_priors"], now, SERIES)}
-    else:
-        for name in ("survival", "revisions", "events_by_day", "clusters", "corrected_excess", "subgroups", "review"):
-            tables[name] = _without(results[name], now, [key for key in SERIES if key in TABLES[name].types])
-        tables["revisions"] = _without(tables["revisions"], ever, ESTIMATE)
+    tables = {name: _blinded(frame, TABLES[name], results.estimates) for name, frame in results.tables.items()}
     return Results(results.manifest, tables)
 
 
@@ -137,7 +134,8 @@ def _withheld_rows(results: Results, least: int) -> pl.Series:
 
 def withhold(results: Results, least: int) -> Results:
     """Leave out everything that is derived from a small count. Of the tables, only estimates and profiles stay."""
-    estimates = _hide(results, _withheld_rows(results, least), "withheld", _WITHHELD)
+    marks = {"status": "withheld", "reason": _WITHHELD}
+    estimates = _hide(results.estimates, TABLES["estimates"], pl.lit(_withheld_rows(results, least)), marks)
     unseen = estimates.filter(pl.col("status").is_in(["withheld", "blinded"]))
     tables = {"estimates": estimates, "profiles": _without(results["profiles"], unseen, ESTIMATE)}
     gone = pl.col("status") == "withheld"
@@ -150,28 +148,46 @@ def withhold(results: Results, least: int) -> Results:
     return Results.of(replace(results.facts, withheld=True, looks=looks, cautions=(), ledger_head=None), tables)
 
 
-def _without_ratios(results: Results, least: int) -> dict[str, pl.DataFrame]:
-    """The estimates and diagnostics, less each value that is a small count times or over a number that is shown."""
-    protocol, estimates, diagnostics = results.protocol, results.estimates, results.diagnostics
-    small = pl.any_horizontal(_small(column, least) for column in TABLES["estimates"].named("count"))
+def _any_small(schema: TableSchema[Any], least: int) -> pl.Expr:
+    """Whether a row has a small count."""
+    return pl.any_horizontal(_small(column, least) for column in schema.named("count"))
+
+
+def _without_ratios(estimates: pl.DataFrame, protocol: Protocol) -> pl.DataFrame:
+    """The estimates, less each value that is a small count times or over a number that is shown."""
+    small = _any_small(TABLES["estimates"], protocol.min_cell_count)
     # Alpha that is spent by `planned_events` is in proportion to the events so far.
     planned = [o.id for o in protocol.all_outcomes if o.planned_events or protocol.testing.planned_events]
-    latest = estimates.filter(small, pl.col("look") == pl.col("look").max())
-    rare = results["attrition"].filter(_small("people", least) | _small("records", least), role="outcome")
-    revealing = _among(diagnostics, latest, ["database_id", *SERIES]) | pl.col("outcome").is_in(
-        rare["cohort"].to_list()
+    return estimates.with_columns(
+        *_blank([*_EXCESS, "information"], small),
+        *_blank(["alpha_target", "alpha_spent", "alert_alpha"], small & pl.col("outcome").is_in(planned)),
     )
-    tables = {
-        "estimates": estimates.with_columns(
-            *_blank([*_EXCESS, "information"], small),
-            *_blank(["alpha_target", "alpha_spent", "alert_alpha"], small & pl.col("outcome").is_in(planned)),
-        ),
-        # The power check repeats `mdrr`, which is no more a ratio of counts than the interval is.
-        "diagnostics": diagnostics.with_columns(
-            _blank(["value", "low", "high"], revealing & (pl.col("diagnostic") != "power"))
-        ),
-    }
-    return {name: frame for name, frame in tables.items() if name in results.tables}
+
+
+def _without_revealing_values(diagnostics: pl.DataFrame, results: Results) -> pl.DataFrame:
+    """The diagnostics, less the values of an outcome whose latest estimate or whose attrition has a small count."""
+    least = results.protocol.min_cell_count
+    latest = results.estimates.filter(_any_small(TABLES["estimates"], least), pl.col("look") == pl.col("look").max())
+    rare = results["attrition"].filter(_any_small(TABLES["attrition"], least), role="outcome")["cohort"].to_list()
+    revealing = _among(diagnostics, latest, ["database_id", *SERIES]) | pl.col("outcome").is_in(rare)
+    # The power check repeats `mdrr`, which is no more a ratio of counts than the interval is.
+    return diagnostics.with_columns(_blank(["value", "low", "high"], revealing & (pl.col("diagnostic") != "power")))
+
+
+def _masked(frame: pl.DataFrame, schema: TableSchema[Any], results: Results) -> pl.DataFrame:
+    """One table of the results under the masking that its schema declares."""
+    least = results.protocol.min_cell_count
+    if schema.masking is Masking.ESTIMATES:
+        frame = _without_ratios(frame, results.protocol)
+    if schema.masking is Masking.DIAGNOSTICS:
+        frame = _without_revealing_values(frame, results)
+    if schema.masking is Masking.CURVE:
+        frame = _coarse_steps(frame, least)
+    if schema.masking in (Masking.COUNTS, Masking.CURVE):
+        frame = frame.with_columns(_blank(schema.named("derived"), _any_small(schema, least)))
+    return frame.with_columns(
+        pl.when(_small(count, least)).then(-least).otherwise(count).alias(count) for count in schema.named("count")
+    )
 
 
 def mask(results: Results, withhold_small: bool = False) -> Results:
@@ -182,19 +198,9 @@ def mask(results: Results, withhold_small: bool = False) -> Results:
     An estimate from a masked count stays, with its expected count, tests and profile, unless `withhold_small`. All else
     that is derived from one is blanked.
     """
-    least = results.protocol.min_cell_count
     if withhold_small:
-        results = withhold(results, least)
-    tables = {}
-    for name, frame in (results.tables | _without_ratios(results, least)).items():
-        counts = TABLES[name].named("count")
-        if name == "survival":
-            frame = _coarse_steps(frame, least)
-        if counts and name not in ("estimates", "network_sites"):
-            frame = frame.with_columns(
-                _blank(TABLES[name].named("derived"), pl.any_horizontal(_small(c, least) for c in counts))
-            )
-        tables[name] = frame.with_columns(pl.when(_small(c, least)).then(-least).otherwise(c).alias(c) for c in counts)
+        results = withhold(results, results.protocol.min_cell_count)
+    tables = {name: _masked(frame, TABLES[name], results) for name, frame in declared(results).tables.items()}
     looks = tuple(
         replace(look, accepted_refresh=look.accepted_refresh and replace(look.accepted_refresh, changes=()))
         for look in results.facts.looks

@@ -1,16 +1,18 @@
 """The results schema, read from the records that declare it. It drives storage, masking, exports and the docs."""
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date
+from enum import Enum
 from functools import cached_property
-from itertools import chain
 from types import UnionType
 from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_type_hints
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+from numpy.typing import NDArray
 
 from . import records
 from .records.columns import Kind, Meaning
@@ -43,26 +45,54 @@ class Column(NamedTuple):
     since: int
 
 
+def number_lists(rows: Sequence[Sequence[float] | NDArray[np.float64] | None]) -> pl.Series:
+    """A column of lists of numbers. Cutting up one flat array is several times quicker than reading list after list."""
+    lists = [() if numbers is None else numbers for numbers in rows]
+    offsets = np.cumsum([0, *map(len, lists)])
+    absent = pa.array(np.diff(offsets) == 0)
+    return pl.Series(pa.LargeListArray.from_arrays(offsets, np.concatenate([np.zeros(0), *lists]), mask=absent))
+
+
 def _series(column: Column, values: Sequence[Any]) -> pl.Series:
-    if column.type != "numbers":
-        return pl.Series(column.name, values, column.stored)
-    # Grouping one flat array is several times quicker than reading list after list.
-    lengths = np.array([len(numbers or ()) for numbers in values], dtype=np.int64)
-    flat = np.fromiter(chain.from_iterable(filter(None, values)), np.float64, lengths.sum())
-    rows = pl.DataFrame({"row": np.arange(len(values))})
-    lists = (
-        pl.DataFrame({"row": np.repeat(np.arange(len(values)), lengths), column.name: flat})
-        .group_by("row")
-        .agg(column.name)
-    )
-    return rows.join(lists, on="row", how="left", maintain_order="left")[column.name]
+    if column.type == "numbers":
+        return number_lists(values).alias(column.name)
+    return pl.Series(column.name, values, column.stored)
+
+
+class Masking(Enum):
+    """What becomes of a table's small counts in a report or an export. Each value is the manual's sentence."""
+
+    NO_COUNTS = "It has no count to mask."
+    COUNTS = "Small counts are masked, and what is derived from one is left empty."
+    COUNTS_ALONE = "Small counts are masked, and their estimates stay."
+    ESTIMATES = "Small counts are masked. Their estimates stay, but not the values that are in proportion to one."
+    DIAGNOSTICS = "A value that could give back a small count is left empty."
+    CURVE = "Small counts are masked, and a day whose step is one is left out."
+
+
+class Blinding(Enum):
+    """What becomes of a table's rows where an outcome of interest is blinded. Each value is the manual's sentence."""
+
+    SHOWN = "Blinding does not change it."
+    BLANKED = "The row of a blinded estimate stays, without its results."
+    DROPPED = "An outcome has no rows while it is blinded, and none for a look at which it was."
+    DROPPED_IF_BIASED = "A blinded estimate has no row, unless it lacks only power."
 
 
 @dataclass(frozen=True)
-class Table(Generic[Record]):
-    """A table of the results, whose rows are `record`s."""
+class TableSchema(Generic[Record]):
+    """A table of the results, whose rows are `record`s.
+
+    A table can give away a small count or a blinded effect, and only its author knows how. So each declares its
+    `masking` and its `blinding` here, and one that leaves either out reaches no report and no export. A row that is
+    `BLANKED` keeps its keys and the columns in `kept_when_blind`, and gets the values in `set_when_blind`.
+    """
 
     record: type[Record]
+    masking: Masking | None = None
+    blinding: Blinding | None = None
+    kept_when_blind: tuple[str, ...] = ()
+    set_when_blind: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def description(self) -> str:
@@ -111,33 +141,45 @@ class Table(Generic[Record]):
         return [make(*row) for row in frame.select(list(self.types)).rows()]
 
 
-TABLES: dict[str, Table[Any]] = {
-    "estimates": Table(records.Estimate),
-    "profiles": Table(records.ProfileKnots),
-    "diagnostics": Table(records.DiagnosticResult),
-    "attrition": Table(records.AttritionStep),
-    "events_by_day": Table(records.EventsByDay),
-    "clusters": Table(records.TemporalCluster),
-    "corrected_excess": Table(records.CorrectedExcess),
-    "subgroups": Table(records.SubgroupEstimate),
-    "review": Table(records.ReviewedEstimate),
-    "background_rates": Table(records.BackgroundRate),
-    "cohort_sizes": Table(records.CohortSize),
-    "survival": Table(records.SurvivalPoint),
-    "balance": Table(records.Balance),
-    "overlap": Table(records.Overlap),
-    "revisions": Table(records.Revision),
-    "evaluation": Table(records.SignalRate),
-    "accuracy": Table(records.Accuracy),
-    "network": Table(records.PooledEstimate),
-    "network_sites": Table(records.SiteEstimate),
-    "network_shares": Table(records.SiteShare),
-    "network_priors": Table(records.PriorSensitivity),
-    "scan": Table(records.ScannedConcept),
-    "scan_controls": Table(records.ScannedControl),
-    "scan_doses": Table(records.ScannedDoses),
-    "scan_days": Table(records.ClusterDays),
-    "scan_codes": Table(records.ClusterCode),
+TABLES: dict[str, TableSchema[Any]] = {
+    "estimates": TableSchema(
+        records.Estimate,
+        Masking.ESTIMATES,
+        Blinding.BLANKED,
+        kept_when_blind=("failed_diagnostics",),
+        set_when_blind={"status": "blinded", "reason": "A diagnostic failed, and the protocol asks for blinding."},
+    ),
+    "profiles": TableSchema(records.ProfileKnots, Masking.NO_COUNTS, Blinding.DROPPED_IF_BIASED),
+    "diagnostics": TableSchema(records.DiagnosticResult, Masking.DIAGNOSTICS, Blinding.SHOWN),
+    "attrition": TableSchema(records.AttritionStep, Masking.COUNTS, Blinding.SHOWN),
+    "events_by_day": TableSchema(records.EventsByDay, Masking.COUNTS, Blinding.DROPPED),
+    "clusters": TableSchema(records.TemporalCluster, Masking.COUNTS, Blinding.DROPPED),
+    "corrected_excess": TableSchema(records.CorrectedExcess, Masking.COUNTS, Blinding.DROPPED),
+    "subgroups": TableSchema(records.SubgroupEstimate, Masking.COUNTS, Blinding.DROPPED),
+    "review": TableSchema(records.ReviewedEstimate, Masking.COUNTS, Blinding.DROPPED),
+    "background_rates": TableSchema(records.BackgroundRate, Masking.COUNTS, Blinding.SHOWN),
+    "cohort_sizes": TableSchema(records.CohortSize, Masking.COUNTS, Blinding.SHOWN),
+    "survival": TableSchema(records.SurvivalPoint, Masking.CURVE, Blinding.DROPPED),
+    "balance": TableSchema(records.Balance, Masking.COUNTS, Blinding.SHOWN),
+    "overlap": TableSchema(records.Overlap, Masking.COUNTS, Blinding.SHOWN),
+    "revisions": TableSchema(records.Revision, Masking.COUNTS, Blinding.DROPPED),
+    "evaluation": TableSchema(records.SignalRate, Masking.NO_COUNTS, Blinding.SHOWN),
+    "accuracy": TableSchema(records.Accuracy, Masking.NO_COUNTS, Blinding.SHOWN),
+    "network": TableSchema(
+        records.PooledEstimate,
+        Masking.NO_COUNTS,
+        Blinding.BLANKED,
+        kept_when_blind=("sites",),
+        set_when_blind={"status": "blinded"},
+    ),
+    "network_sites": TableSchema(records.SiteEstimate, Masking.COUNTS_ALONE, Blinding.BLANKED),
+    "network_shares": TableSchema(records.SiteShare, Masking.NO_COUNTS, Blinding.SHOWN),
+    "network_priors": TableSchema(records.PriorSensitivity, Masking.NO_COUNTS, Blinding.DROPPED),
+    "scan": TableSchema(records.ScannedConcept, Masking.COUNTS, Blinding.SHOWN),
+    "scan_controls": TableSchema(records.ScannedControl, Masking.COUNTS, Blinding.SHOWN),
+    "scan_doses": TableSchema(records.ScannedDoses, Masking.COUNTS, Blinding.SHOWN),
+    "scan_days": TableSchema(records.ClusterDays, Masking.COUNTS, Blinding.SHOWN),
+    "scan_codes": TableSchema(records.ClusterCode, Masking.COUNTS, Blinding.SHOWN),
 }
 _NAMES = {table.record: name for name, table in TABLES.items()}
 

@@ -8,6 +8,7 @@ import math
 import re
 import zipfile
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -28,8 +29,9 @@ from cdm_surveil import (
 )
 from cdm_surveil.report import render
 from cdm_surveil.results.exchange import read_export
-from cdm_surveil.results.masking import mask
-from cdm_surveil.results.schema import ESTIMATE, TABLES
+from cdm_surveil.results.masking import blind, mask
+from cdm_surveil.results.model import Results
+from cdm_surveil.results.schema import ESTIMATE, TABLES, Masking, TableSchema
 from cdm_surveil.stats import Profile
 from tests.support.cdm import EVENT, MALE, Person, study, tables
 
@@ -61,6 +63,39 @@ def test_no_table_keeps_a_small_count_or_a_rate_that_gives_one(finished):
         assert not any(masked[name][column].is_between(1, 4).any() for column in TABLES[name].named("count"))
     rates = masked["background_rates"].filter(events=-5)
     assert len(rates) and rates["rate"].null_count() == len(rates)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_table_declares_how_it_is_masked_and_blinded(name):
+    schema = TABLES[name]
+    assert schema.masking and schema.blinding
+    assert bool(schema.named("count")) == (schema.masking not in (Masking.NO_COUNTS, Masking.DIAGNOSTICS))
+
+
+@pytest.mark.parametrize("undeclared", [("masking",), ("blinding",), ("masking", "blinding")])
+def test_a_table_that_declares_nothing_is_not_shown(finished, tmp_path, monkeypatch, undeclared):
+    results = load_results(finished)
+    marked = results["attrition"].with_columns(description=pl.lit("A step to look for"))
+    results = Results(results.manifest, results.tables | {"attrition": marked})
+
+    def shown_in():
+        (zipped := tmp_path / "site.zip").unlink(missing_ok=True)
+        export_study(results, zipped)
+        texts = render(results), render(results, unmasked=True), files_of(zipped)["attrition.csv"].decode()
+        return ["A step to look for" in text for text in texts]
+
+    assert shown_in() == [True, True, True]
+    monkeypatch.setitem(TABLES, "attrition", replace(TABLES["attrition"], **dict.fromkeys(undeclared)))
+    assert shown_in() == [False, False, False]
+
+
+def test_a_table_that_declares_no_blinding_is_emptied_by_a_blind(finished, monkeypatch):
+    results = load_results(finished)
+    results.manifest["protocol"]["diagnostics"]["blind"] = True
+    results = Results(results.manifest, results.tables)
+    assert len(blind(results)["attrition"])
+    monkeypatch.setitem(TABLES, "attrition", TableSchema(TABLES["attrition"].record))
+    assert blind(results)["attrition"].is_empty()
 
 
 def test_text_that_a_spreadsheet_would_run_stays_text(load_into, tmp_path):

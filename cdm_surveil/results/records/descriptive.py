@@ -54,7 +54,7 @@ class CohortSize(NamedTuple):
 
 
 class SurvivalPoint(NamedTuple):
-    """Kaplan-Meier curves of the outcomes of interest. Masking leaves out days whose step is a small count."""
+    """Kaplan-Meier curves of the outcomes of interest."""
 
     database_id: DatabaseId
     exposure: ExposureId
