@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from lifelines import CoxPHFitter
 
+from cdm_surveil.decide.calibration import leave_one_out
 from cdm_surveil.stats import NormalBias, Profile, fit_network, plan, poisson_boundary
-from cdm_surveil.study.decisions.calibration import calibrations
 
 RNG = np.random.default_rng(1)
 
@@ -69,8 +69,8 @@ def main() -> None:
         "Boundary, 500 looks of 2 events": partial(poisson_boundary, [2] * 500),
         "The same with bias ": partial(poisson_boundary, [2] * 500, bias=bias),
         "Boundary, 100,000 events in 500 looks": partial(poisson_boundary, [200] * 500),
-        "93 leave-one-out nulls and predictives": partial(calibrations, controls(), None),
-        "The same with a t bias": partial(calibrations, controls(), 4),
+        "93 leave-one-out nulls and predictives": partial(leave_one_out, controls(), None),
+        "The same with a t bias": partial(leave_one_out, controls(), 4),
         "Plan, binomial, 380 events": partial(plan, "binomial", 380, z=2, rr=1.5),
         "Plan, Poisson, 24 looks": partial(plan, "poisson", 240, looks=24),
         "Network, 5 sites of 83 controls": partial(fit_network, sites),

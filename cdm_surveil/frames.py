@@ -24,13 +24,22 @@ class Arm(IntEnum):
     COMPARATOR, EXPOSED = range(2)
 
 
+def ints(frame: pl.DataFrame, *columns: str) -> list[NDArray[np.int64]]:
+    """These columns as arrays of whole numbers."""
+    return [frame[column].to_numpy().astype(np.int64) for column in columns]
+
+
+def ranges(starts: NDArray[np.int64], lengths: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The ranges of whole numbers with these starts and lengths, end to end."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
 def _rows_of(people: NDArray[np.int64], frame: pl.DataFrame) -> pl.DataFrame:
     """These people's rows. Both are in order of id, so a search finds them without the cost of a join."""
     ids = frame["person_id"].to_numpy()
     starts = np.searchsorted(ids, people)
     counts = np.searchsorted(ids, people, "right") - starts
-    rows: NDArray[np.int64] = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-    return frame[rows]
+    return frame[ranges(starts, counts)]
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cdm_surveil.designs.shared.evidence import Evidence
+from cdm_surveil.decide import decide_study
+from cdm_surveil.evidence import Controls, CountModel, Evidence, OutcomeEvidence
 from cdm_surveil.stats import Profile
-from cdm_surveil.study.decisions.calibration import calibrations
-from cdm_surveil.study.decisions.estimates import EstimateKeys
-from cdm_surveil.study.decisions.series import Series
+from cdm_surveil.study.decisions import rules_for
 
-from .cdm import START, on_day, protocol
+from .cdm import on_day, protocol
 
 RULES = {
     "signal": "Uncalibrated MaxSPRT",
@@ -21,8 +20,8 @@ RULES = {
 }
 
 
-def _series(counts: pl.DataFrame) -> list[list[Evidence]]:
-    """Each control's evidence at every look.
+def _looks(counts: pl.DataFrame) -> list[Evidence]:
+    """The controls' evidence at each look. Alpha is spent evenly over the looks.
 
     A control has no row before its first event. There its count is 0, and its size is taken back from its first row
     by the growth of the other controls.
@@ -37,32 +36,32 @@ def _series(counts: pl.DataFrame) -> list[list[Evidence]]:
         expected[missing, look] = (
             expected[missing, look + 1] * expected[both, look].sum() / expected[both, look + 1].sum()
         )
-    return [
-        [Evidence(Profile.poisson(k, e), int(k), e, 0, int(k), 0) for k, e in zip(*control, strict=True)]
-        for control in zip(np.nan_to_num(observed), expected, strict=True)
-    ]
-
-
-def _flagged(series: list[list[Evidence]]) -> dict[str, int]:
-    """The controls that each rule flags, each judged against the others. Alpha is spent evenly over the looks."""
-    looks = len(series[0])
-    cutoffs = [on_day(30 * look + 29) for look in range(looks)]
-    period = {"start": START, "end": cutoffs[-1]}
-    study = protocol({"a": {"design": "historical_comparator"}}, [1], [], period=period)
-    tested = [Series(control, study, study.primary, study.outcomes[0]) for control in series]
-    for look, cutoff in enumerate(cutoffs):
-        keys = EstimateKeys("CCAE", "vaccine", "a", "control", look + 1, cutoff, is_control=True)
-        biases = calibrations([control[look].profile for control in series], None)[1]
-        latest = [
-            control.take_look(keys, bias, (look + 1) / looks) for control, bias in zip(tested, biases, strict=True)
+    evidence = []
+    for look, at_look in enumerate(zip(np.nan_to_num(observed).T, expected.T, strict=True)):
+        rows = [
+            OutcomeEvidence(profile=Profile.poisson(count, mean), observed=int(count), expected=mean)
+            for count, mean in zip(*at_look, strict=True)
         ]
-    return {rule: sum(bool(getattr(row, rule)) for row in latest) for rule in RULES}
+        controls = Controls.last_of(len(rows), [row.profile for row in rows])
+        cutoff = on_day(30 * look + 29)
+        elapsed = (look + 1) / len(looks)
+        evidence.append(Evidence.of(rows, kind=CountModel.POISSON, cutoff=cutoff, elapsed=elapsed, controls=controls))
+    return evidence
+
+
+def _flagged(looks: list[Evidence]) -> dict[str, int]:
+    """The controls that each rule flags under the default settings, each judged against the others."""
+    study = protocol({"a": {"design": "historical_comparator"}}, [1], [])
+    rules = rules_for(study, study.primary, study.outcomes * len(looks[0]), live=False)
+    last = decide_study(looks, None, rules)[-1]
+    flags = last.signals.signal, last.signals.calibrated_signal, last.bayes_signal, last.alerts.alert
+    return {rule: int(flag.raised.sum()) for rule, flag in zip(RULES, flags, strict=True)}
 
 
 def false_signals(path: Path) -> pl.DataFrame:
     """A row for each vaccine: its looks and controls, and how many of them each rule flags."""
     rows = []
     for (vaccine,), counts in pl.read_csv(path).group_by("vaccine", maintain_order=True):
-        series = _series(counts)
-        rows.append({"vaccine": vaccine, "looks": len(series[0]), "controls": len(series)} | _flagged(series))
+        looks = _looks(counts)
+        rows.append({"vaccine": vaccine, "looks": len(looks), "controls": len(looks[0])} | _flagged(looks))
     return pl.DataFrame(rows)

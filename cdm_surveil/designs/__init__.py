@@ -1,4 +1,4 @@
-"""One module a design: frames in; counts, a profile and diagnostics out. `shared` has their machinery."""
+"""One module a design: frames in; evidence and diagnostics out. The folders have what they share."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 from ..protocol.variants import Variant
 from . import concurrent, cox, crossover, historical, sccs, scri
 from .shared.data import Data
-from .shared.findings import Findings
+from .shared.findings import Findings, count_model_of
+
+__all__ = ["analyse", "count_model_of"]
 
 _DESIGNS: dict[str, Callable[[Data, Variant, Any], Findings]] = {
     "historical_comparator": historical.analyse,

@@ -6,10 +6,10 @@ People in their risk window are compared with people in a later one, on the same
 from ..protocol.analyses import ConcurrentComparator
 from ..protocol.spans import Span
 from ..protocol.variants import Variant
+from .cohorts.same_days import compare_on_the_same_days
 from .shared.data import Data
 from .shared.findings import Findings
 from .shared.person_time import PersonTime
-from .shared.same_days import compare_on_the_same_days
 
 
 def analyse(data: Data, variant: Variant, spec: ConcurrentComparator) -> Findings:

@@ -10,18 +10,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc, expit
 
+from ..evidence import OutcomeEvidence
 from ..frames import Arm
 from ..protocol.analyses import Cox
 from ..protocol.settings import Diagnostics
 from ..protocol.variants import Variant
-from .shared import propensity
-from .shared.arrays import Floats, Ints
+from ..stats.kernels import Floats, Ints
+from .cohorts import propensity
+from .cohorts.members import Members
+from .cohorts.risk_sets import RiskSets, cumulative_risks
 from .shared.data import Data
-from .shared.evidence import Evidence
-from .shared.findings import ArmSize, Check, Counted, CovariateBalance, Findings
-from .shared.members import Members
-from .shared.risk_sets import RiskSets
-from .shared.survival import cumulative_risks
+from .shared.findings import ArmSize, Check, Counted, CovariateBalance, Findings, evidence_by_look
 
 
 def _strata(data: Data, members: Members, spec: Cox) -> tuple[Ints, Floats | None]:
@@ -49,16 +48,16 @@ def proportional_hazards(exposed: Floats, chances: Floats, time: Floats, beta: f
     return float(chdtrc(1, (centred @ (exposed - fitted)) ** 2 / information)) if information > 1e-9 else None
 
 
-def _hazard_checks(sets: RiskSets, at_look: list[Evidence], end: int) -> Iterator[Check]:
+def _hazard_checks(sets: RiskSets, at_look: list[OutcomeEvidence], end: int) -> Iterator[Check]:
     for outcome, evidence in enumerate(at_look):
         p = None
-        if evidence.chances is not None and math.isfinite(evidence.profile.mle):
+        if evidence.null_chances and math.isfinite(evidence.profile.mle):
             at_risk, group, day = sets.at(outcome, end)
             kept = sets.informative(at_risk, group, day)
-            if kept.sum() == len(evidence.chances):
+            if kept.sum() == len(evidence.null_chances.chances):
                 p = proportional_hazards(
                     sets.covariates[group[kept], 0],
-                    evidence.chances,
+                    evidence.null_chances.chances,
                     day[kept].astype(np.float64),
                     evidence.profile.mle,
                 )
@@ -81,14 +80,13 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
     members = Members(data, variant, spec)
     strata, preference = _strata(data, members, spec)
     sets = RiskSets(data, members, strata, variant.risk)
-    evidence = []
-    for cutoff in data.ends:
-        doses = int(((members.arm == Arm.EXPOSED) & (strata >= 0) & (members.day <= cutoff)).sum())
-        evidence.append([sets.evidence(*sets.at(outcome, cutoff), doses) for outcome in data.outcomes])
+    rows = [[sets.evidence(*sets.at(outcome, end)) for outcome in data.outcomes] for end in data.ends]
+    exposed = (members.arm == Arm.EXPOSED) & (strata >= 0)
+    evidence = evidence_by_look(data, spec, rows, [int((exposed & (members.day <= end)).sum()) for end in data.ends])
 
     if not data.judged:
         findings = Findings(evidence)
-        for outcome, found in enumerate(evidence[-1]) if data.by_event else ():
+        for outcome, found in enumerate(rows[-1]) if data.by_event else ():
             assert found.sides is not None
             person_id, day = sets.events(outcome)
             findings.counted.append(Counted(person_id, day + data.start, found.sides.astype(np.int64)))
@@ -102,7 +100,7 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
         weights = propensity.stratum_weights(members.arm, np.where(entered, strata, -1))
         balance = propensity.balance(members, entered, weights)
         checks[look] = [
-            *_hazard_checks(sets, evidence[look], end),
+            *_hazard_checks(sets, rows[look], end),
             *_arm_checks(spec, balance, None if preference is None else preference[entered], data.protocol.diagnostics),
         ]
     interest = range(len(data.protocol.outcomes))

@@ -9,11 +9,10 @@ import numpy as np
 
 from ..protocol.analyses import CaseCrossover
 from ..protocol.variants import Variant
-from .shared.case_series import windows
-from .shared.cases import Cases
+from .case_series.cases import Cases, windows
+from .shared.conditional import conditional_evidence
 from .shared.data import Data
-from .shared.evidence import Evidence
-from .shared.findings import Findings
+from .shared.findings import Findings, evidence_by_look
 from .shared.person_time import doses_by_look
 
 
@@ -30,16 +29,11 @@ def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
     )
     complete = cases.day - spec.control[1] >= cases.period_start(cases.person, cases.day)
     chances = np.where(complete, dosed.mean(axis=0), 0.0)
-    findings = Findings([])
-    for end, given in zip(data.ends, doses_by_look(data, variant), strict=True):
-        events = [cases.events(outcome, end) for outcome in data.outcomes]
-        findings.evidence.append(
-            [
-                Evidence.conditional(dosed[0, chosen], chances[chosen], int(dosed[0, chosen].sum()), given)
-                for chosen in events
-            ]
-        )
-    for chosen, evidence in zip(events, findings.evidence[-1], strict=True) if data.by_event else ():
-        assert evidence.sides is not None
-        findings.counted.append(cases.counted(chosen, evidence.sides.astype(np.int64)))
-    return findings
+    events = [[cases.events(outcome, end) for outcome in data.outcomes] for end in data.ends]
+    rows = [[conditional_evidence(dosed[0, chosen], chances[chosen]) for chosen in at_look] for at_look in events]
+    counted = []
+    if data.by_event:
+        for chosen, row in zip(events[-1], rows[-1], strict=True):
+            assert row.sides is not None
+            counted.append(cases.counted(chosen, row.sides.astype(np.int64)))
+    return Findings(evidence_by_look(data, spec, rows, doses_by_look(data, variant)), counted=counted)

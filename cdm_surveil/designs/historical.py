@@ -12,17 +12,17 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..evidence import NullChances, OutcomeEvidence
 from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Diagnostics
 from ..protocol.spans import Span
 from ..protocol.variants import Variant
 from ..stats import Profile
+from .cohorts.risk_time import PlacedEvents, RiskTime
+from .cohorts.same_days import compare_on_the_same_days
 from .shared.data import Data
-from .shared.evidence import Evidence
-from .shared.findings import Background, Check, Findings
-from .shared.person_time import AtRisk, PersonTime, RiskTime, doses_by_look
-from .shared.placing import PlacedEvents
-from .shared.same_days import compare_on_the_same_days
+from .shared.findings import Background, Check, Findings, evidence_by_look
+from .shared.person_time import AtRisk, PersonTime, doses_by_look
 
 _NO_TIME = "There is no time at risk yet, or no background to compare it with."
 _NO_HISTORY = "The history has no such event, so none is expected. `baseline: estimated` can test such an outcome."
@@ -30,7 +30,7 @@ _NO_EVENTS = "There is no such event on risk days or in the history."
 _MOST_BORROWED = 0.05
 
 
-def _estimated(risk: AtRisk, past: AtRisk, doses: int) -> Evidence:
+def _estimated(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
     """The evidence with the background rate's own error allowed for.
 
     Given a stratum's events, each is on a risk day with a null chance equal to the risk days' share of its time.
@@ -39,23 +39,33 @@ def _estimated(risk: AtRisk, past: AtRisk, doses: int) -> Evidence:
     ratio, events = risk.days[both] / past.days[both], (risk.events + past.events)[both]
     observed, historical = int(risk.events[both].sum()), past.events[both]
     chances, repeats = (ratio / (1 + ratio))[events > 0], events[events > 0]
-    counts = observed, float(ratio @ historical), int(historical.sum()), int(risk.events.sum()), doses
-    profile = Profile.conditional(observed, chances, repeats)
-    return Evidence(profile, *counts, chances, repeats, reason=_NO_EVENTS if both.any() else _NO_TIME)
+    return OutcomeEvidence(
+        profile=Profile.conditional(observed, chances, repeats),
+        observed=observed,
+        expected=float(ratio @ historical),
+        comparison_events=int(historical.sum()),
+        risk_events=int(risk.events.sum()),
+        null_chances=NullChances(chances, repeats),
+        reason=_NO_EVENTS if both.any() else _NO_TIME,
+    )
 
 
-def _known(risk: AtRisk, past: AtRisk, doses: int) -> Evidence:
+def _known(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
     """The evidence with the background rate taken as known."""
     observed, crude = int(risk.events.sum()), past.events.sum() / max(past.days.sum(), 1)
     expected = float(risk.days @ np.where(past.days > 0, past.events / np.maximum(past.days, 1), crude))
-    evidence = Evidence(
-        Profile.poisson(observed, expected), observed, expected, int(past.events.sum()), observed, doses
+    evidence = OutcomeEvidence(
+        profile=Profile.poisson(observed, expected),
+        observed=observed,
+        expected=expected,
+        comparison_events=int(past.events.sum()),
+        risk_events=observed,
     )
     if expected > 0:
         return evidence
     # A control with events now and none then is the upper tail of the bias: without it the null would lie too low.
     reason = _NO_HISTORY if risk.days.any() and past.days.any() else _NO_TIME
-    return replace(evidence, for_bias=_estimated(risk, past, doses).profile, reason=reason)
+    return replace(evidence, for_bias=_estimated(risk, past).profile, reason=reason)
 
 
 def _drift(data: Data, outcome: int, history: PersonTime, study: PersonTime) -> Iterator[Check]:
@@ -117,7 +127,8 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
     background, exposed, history, study = (PersonTime(data, span, variant.subgroup) for span in spans)
     risk_time, doses, limits = RiskTime(data, variant), doses_by_look(data, variant), data.protocol.diagnostics
     shared = _exposed_background(spec, background, exposed, limits.exposed_background)
-    findings = Findings([[] for _ in data.cutoffs], {look: [shared] for look in data.judged})
+    rows: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
+    findings = Findings([], {look: [shared] for look in data.judged})
     evidence = _known if spec.baseline == "known" else _estimated
 
     def in_history(time: PersonTime, outcome: int) -> AtRisk:
@@ -134,8 +145,8 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
         if spec.background == "unexposed":
             in_full = in_full.less(in_history(exposed, outcome))
         past = as_adjusted(in_full)
-        for at_look, risk, given in zip(findings.evidence, risks, doses, strict=True):
-            at_look.append(evidence(risk, past, given))
+        for at_look, risk in zip(rows, risks, strict=True):
+            at_look.append(evidence(risk, past))
         if risk_time.placed:
             usable = (risks[-1].days > 0) & (past.days > 0) | (spec.baseline == "known")
             by_cell = np.broadcast_to(usable.reshape(-1, in_full.days.shape[1]), in_full.days.shape)
@@ -153,7 +164,7 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
                 Background(outcome, data.strata[k], float(days[k]), int(events[k]))
                 for k in np.flatnonzero(days).tolist()
             )
-    return findings
+    return replace(findings, evidence=evidence_by_look(data, spec, rows, doses))
 
 
 def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from ..evidence import OutcomeEvidence
 from ..protocol.analyses import Sccs
 from ..protocol.variants import Variant
-from .shared.cases import Cases, Doses
+from .case_series.cases import Cases, Doses
+from .case_series.covariates import terms_of
+from .case_series.days import Days
+from .case_series.event_dependent import Effects, Observed, nested_evidence
+from .case_series.self_controlled import analyse_cases
+from .shared.conditional import Side
 from .shared.data import Data
-from .shared.days import Days
-from .shared.evidence import Side
-from .shared.findings import Findings
-from .shared.nested import Effects, Observed, nested_evidence
+from .shared.findings import Findings, evidence_by_look
 from .shared.person_time import doses_by_look
-from .shared.self_controlled import analyse_cases, terms_of
 
 
 def _event_dependent(data: Data, variant: Variant, spec: Sccs) -> Findings:
@@ -19,12 +21,14 @@ def _event_dependent(data: Data, variant: Variant, spec: Sccs) -> Findings:
 
     It has no diagnostics of its own: it answers all that those of a case series ask.
     """
-    cases, findings = Cases(data, variant.subgroup), Findings([])
+    cases = Cases(data, variant.subgroup)
+    rows: list[list[OutcomeEvidence]] = []
+    counted = []
     terms = terms_of(data, cases, spec)
     effects = Effects(spec.risk if spec.joint else (variant.risk,), spec.by_dose, variant.risk, variant.dose)
-    for end, given in zip(data.ends, doses_by_look(data, variant), strict=True):
+    for end in data.ends:
         followed = cases.follow_up(end, planned=True)
-        findings.evidence.append([])
+        rows.append([])
         for outcome in data.outcomes:
             chosen = cases.events(outcome, end)
             person, first = np.unique(cases.person[chosen], return_index=True)
@@ -32,13 +36,13 @@ def _event_dependent(data: Data, variant: Variant, spec: Sccs) -> Findings:
             period = cases.period_of(person, day)
             opens, closes = followed.in_subgroup.first[period], np.minimum(followed.in_subgroup.last[period], end)
             observed = Observed(person, day, np.maximum(opens, 0), closes)
-            evidence = nested_evidence(observed, followed.doses, effects, terms, data.recorded, given)
-            findings.evidence[-1].append(evidence)
+            evidence = nested_evidence(observed, followed.doses, effects, terms, data.recorded)
+            rows[-1].append(evidence)
             if data.by_event:
                 sides = np.full(len(cases.day[chosen]), Side.OTHER)
                 sides[first] = evidence.sides
-                findings.counted.append(cases.counted(chosen, sides))
-    return findings
+                counted.append(cases.counted(chosen, sides))
+    return Findings(evidence_by_look(data, spec, rows, doses_by_look(data, variant)), counted=counted)
 
 
 def analyse(data: Data, variant: Variant, spec: Sccs) -> Findings:

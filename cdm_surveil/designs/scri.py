@@ -4,12 +4,11 @@ import numpy as np
 
 from ..protocol.analyses import Scri
 from ..protocol.variants import Variant
-from .shared.case_series import windows
-from .shared.cases import Doses
+from .case_series.cases import Doses, windows
+from .case_series.days import Days
+from .case_series.self_controlled import analyse_cases
 from .shared.data import Data
-from .shared.days import Days
 from .shared.findings import Findings
-from .shared.self_controlled import analyse_cases
 
 
 def analyse(data: Data, variant: Variant, spec: Scri) -> Findings:

@@ -10,17 +10,17 @@ import numpy as np
 import polars as pl
 from pydantic import ValidationError
 
-from ..designs.shared.arrays import Ints
-from ..designs.shared.case_series import CaseSeries, Window, risk_classes, windows
-from ..designs.shared.cases import Doses
-from ..designs.shared.days import Days
-from ..designs.shared.nested import Effects, Observed, nested_evidence
-from ..designs.shared.terms import NO_TERMS, Terms
+from ..designs.case_series.cases import Doses, Window, risk_classes, windows
+from ..designs.case_series.covariates import NO_TERMS, Terms
+from ..designs.case_series.days import Days
+from ..designs.case_series.event_dependent import Effects, Observed, nested_evidence
+from ..designs.case_series.likelihood import CaseSeries
 from ..errors import InputError, InputWarning
 from ..inputs.tables import Table, parse_table, read_table
 from ..inputs.text import parse_date
 from ..protocol.analyses import Sccs
 from ..protocol.periods import day_number
+from ..stats.kernels import Ints
 
 _OLDEST, _ABSENT = 60_000, -1_000_000
 _SEGMENT = 10
@@ -217,11 +217,11 @@ def fit_case_series(
             continue
         if first_events:
             effects = Effects(spec.risk, numbers, window, dose)
-            evidence = nested_evidence(first_events, given, effects, terms, np.ones(days), 0)
+            evidence = nested_evidence(first_events, given, effects, terms, np.ones(days))
         else:
             ordered = [control, risk_days, *(other for key, other in classes.items() if key != (window, dose))]
             series = CaseSeries(ordered, len(people), np.ones(days), terms, (events[0], events[1]))
-            evidence = series.evidence(slice(None), 0)[0]
+            evidence = series.evidence(slice(None)).evidence
         profile, llr = evidence.profile, None if event_dependent else evidence.profile.llr
         values = (profile.mle, *profile.interval(), llr) if profile.informative else (None,) * 4
         status = ("ok", None) if profile.informative else ("not_estimable", evidence.reason)

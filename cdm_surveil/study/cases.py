@@ -6,16 +6,15 @@ import polars as pl
 from ..cdm.connect import Source
 from ..cdm.extract import open_session
 from ..cohorts.windows import days_after_end
-from ..designs.shared.case_series import Window
-from ..designs.shared.cases import Cases
-from ..designs.shared.evidence import Side
+from ..designs.case_series.cases import Cases, Window
+from ..designs.shared.conditional import Side
 from ..errors import InputError
 from ..frames import Sex
 from ..inputs.text import did_you_mean
 from ..protocol import Protocol
 from ..protocol.variants import Variant
 from .aftermath.recount import at_the_end, by_event
-from .decisions.analysis import Task
+from .analysis import Task
 from .workflow.options import Options, cutoffs_up_to
 from .workflow.tasks import make_tasks
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from ..cdm.attrition import ExposureStep, OutcomeStep
 from ..cdm.connect import Source
 from ..cdm.extract import Survey, open_session
+from ..decide.calibration import FEWEST_CONTROLS
 from ..protocol import Protocol
-from .decisions.calibration import FEWEST_CONTROLS
 from .workflow.parallel import Progress
 
 

@@ -5,8 +5,7 @@ judged against its source's boundaries and leave-one-out bias, so the source nev
 adds no events, so the power for a real effect is given beside it.
 """
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import compress
@@ -16,22 +15,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ..designs.shared.arrays import Floats, Mask
+from ..decide import Decisions
 from ..errors import InputError
 from ..protocol import Protocol
-from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Testing
 from ..protocol.variants import Variant
 from ..results.manifest import Kind
-from ..results.model import Results, stored_profiles
-from ..results.records import Accuracy, Estimate, SignalRate
-from ..results.schema import Frames, to_frame, to_records
+from ..results.model import Results
+from ..results.records import Accuracy, SignalRate
+from ..results.schema import Frames, to_frame
 from ..results.store import claim, load_results, publish
-from ..stats import NormalBias, Profile
-from .decisions import metrics
-from .decisions.calibration import calibrations
-from .decisions.measures import TRUE_RRS, Measure, measures
-from .decisions.replay import Replay, StoredLook
+from ..stats.kernels import Floats, Mask
+from .decisions import AnalysisKeys
+from .evaluation.measures import TRUE_RRS, Measure, accuracy, matched_threshold, measures, signal_rates
+from .evaluation.replay import Replay, StoredControls
 from .workflow.options import Render
 from .workflow.parallel import Progress, each, gather
 
@@ -41,11 +38,11 @@ THRESHOLDS = 0.8, 0.9, 0.95
 class _Rule(NamedTuple):
     """A rule and its settings, as in the `evaluation` table."""
 
-    name: str
-    prior_variance: float | None
-    threshold: float | None
-    matched_to: str | None
+    rule: str
     true_rr: float
+    prior_variance: float | None = None
+    threshold: float | None = None
+    matched_to: str | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ def _rules(values: dict[float, dict[Measure, Floats]], estimable: Mask, alpha: f
     for rr, found in values.items():
         for (kind, rule, _), array in found.items():
             if kind == "crossed":
-                yield _Rule(rule, None, None, None, rr), array[estimable] == 1
+                yield _Rule(rule, true_rr=rr), array[estimable] == 1
     of_nulls = {measure: array[estimable] for measure, array in values[1.0].items()}
     rates = {"alpha": alpha} | {
         rule: float((of_nulls[Measure("crossed", rule)] == 1).any(axis=1).mean())
@@ -79,73 +76,65 @@ def _rules(values: dict[float, dict[Measure, Floats]], estimable: Mask, alpha: f
     }
     for rr, found in values.items():
         for measure in (measure for measure in found if measure.kind == "p1"):
-            matched = [(metrics.matched_threshold(of_nulls[measure], rate), name) for name, rate in rates.items()]
+            matched = [(matched_threshold(of_nulls[measure], rate), name) for name, rate in rates.items()]
             for threshold, name in [*((threshold, None) for threshold in THRESHOLDS), *matched]:
-                yield (
-                    _Rule(measure.rule, measure.prior_variance, threshold, name, rr),
-                    found[measure][estimable] > threshold,
-                )
+                bayesian = _Rule(measure.rule, rr, measure.prior_variance, threshold=threshold, matched_to=name)
+                yield bayesian, found[measure][estimable] > threshold
 
 
-def _stored_controls(task: _Task) -> list[list[StoredLook]]:
-    """Each control at every look, with the bias of the other controls. One that joined late has no data before."""
-    profiles, flat, poisson = stored_profiles(task.profiles), Profile.flat(), task.variant.spec.poisson
-    rows = {(row.outcome, row.look): row for row in to_records(Estimate, task.estimates)}
-    stored: dict[str, list[StoredLook]] = {outcome: [] for outcome, _ in rows}
-    first, cutoffs = next(iter(rows.values())), {row.look: row.cutoff for row in rows.values()}
-    for look in range(1, max(cutoffs) + 1):
-        keys = first.database_id, first.exposure, first.analysis, "", look
-        absent = Estimate(*keys, cutoffs.get(look, task.protocol.period.start), True, "absent")
-        at_look = [rows.get((outcome, look), absent) for outcome in stored]
-        fitted = [profiles[row.outcome, look] if row.calibrates else flat for row in at_look]
-        biases = calibrations(fitted, task.testing.bias_df, with_nulls=False)[1]
-        for control, row, calibration in zip(stored.values(), at_look, biases, strict=True):
-            if row.null_mean is not None and row.null_sd is not None:
-                calibration = replace(calibration, null=NormalBias(row.null_mean, row.null_sd))
-            events = math.inf if poisson else (row.observed or 0) + (row.comparison_events or 0)
-            control.append(
-                StoredLook(row, profiles[row.outcome, look] if row.status == "ok" else flat, events, calibration)
-            )
-    return list(stored.values())
+def _alerts(looks: Sequence[Decisions]) -> Mask:
+    return np.column_stack([look.alerts.would_alert.raised for look in looks])
 
 
-def _null_alerts(controls: list[list[StoredLook]], replay: Replay) -> Mask:
+def _null_alerts(controls: StoredControls, replay: Replay) -> Mask:
     """The controls' alerts as the study decided them. Looks that were stored before there were alerts are replayed."""
-    rows = [[look.row for look in control] for control in controls]
+    rows = [[look.row for look in control] for control in controls.looks]
     crossed = np.array([[bool(row.would_alert) for row in series] for series in rows])
     undecided = np.array([[row.bias_mean is not None and row.would_alert is None for row in series] for series in rows])
-    return crossed | (undecided & replay.crossings("alert", 1.0, real=False)) if undecided.any() else crossed
+    if not undecided.any():
+        return crossed
+    first_crossing = np.diff(_alerts(replay.shifted(1.0)), axis=1, prepend=False)
+    return np.asarray(crossed | (undecided & first_crossing))
+
+
+def _real_crossings(replay: Replay) -> dict[tuple[str, float], Mask]:
+    """By rule and rate ratio, whether each control has crossed by each look under a real effect."""
+    crossed = {}
+    for rr in TRUE_RRS[1:]:
+        looks = replay.with_real_effect(rr)
+        crossed["alert", rr] = _alerts(looks)
+        crossed["calibrated_maxsprt", rr] = np.column_stack([look.signals.calibrated_signal.raised for look in looks])
+    return crossed
 
 
 def _evaluate(task: _Task) -> Frames:
-    controls = _stored_controls(task)
-    values = measures(controls, task.testing, task.margin)
-    estimable = np.array([any(look.profile.informative for look in control) for control in controls])
+    controls = StoredControls.read(task.estimates, task.profiles, task.protocol)
+    values = measures(controls.looks, task.testing, task.margin)
+    estimable = np.array([any(look.profile.informative for look in control) for control in controls.looks])
     rules = list(_rules(values, estimable, task.testing.alpha))
 
-    tested = list(compress(controls, estimable))
-    replay = Replay(
-        tested, task.protocol, task.margin, isinstance(task.variant.spec, HistoricalComparator), task.data_end
-    )
-    if any(look.calibration.predictive for control in tested for look in control):
-        alerts = [_null_alerts(tested, replay), *(replay.crossings("alert", rr, real=False) for rr in TRUE_RRS[1:])]
-        rules += [(_Rule("alert", None, None, None, rr), alert) for rr, alert in zip(TRUE_RRS, alerts, strict=True)]
+    tested = replace(controls, looks=list(compress(controls.looks, estimable)))
+    replay = Replay(tested, task.protocol, task.variant, task.data_end)
+    if any(look.calibration.predictive for control in tested.looks for look in control):
+        rules.append((_Rule("alert", true_rr=1.0), _null_alerts(tested, replay)))
+        rules += [(_Rule("alert", true_rr=rr), _alerts(replay.shifted(rr))) for rr in TRUE_RRS[1:]]
+    real = _real_crossings(replay)
 
-    first = controls[0][0].row
-    keys, rates = (first.database_id, first.exposure, first.analysis), []
+    keys = AnalysisKeys(*task.estimates.select(AnalysisKeys._fields).row(0))
+    rates = []
     for rule, crossed in rules:
-        replayed = rule.name in ("alert", "calibrated_maxsprt") and rule.true_rr > 1
-        real = metrics.signal_rates(replay.crossings(rule.name, rule.true_rr, real=True)) if replayed else None
-        for k, row in enumerate(metrics.signal_rates(crossed)):
-            rates.append(SignalRate(*keys + rule + row, real[k].signal_rate if real else None))
-    accuracy = (
-        Accuracy(*(*keys, measure.rule, measure.prior_variance, rr, *row))
+        power = signal_rates(real[rule.rule, rule.true_rr]) if (rule.rule, rule.true_rr) in real else None
+        for look, row in enumerate(signal_rates(crossed)):
+            real_power = power[look].signal_rate if power else None
+            rates.append(SignalRate(**keys._asdict(), **rule._asdict(), **row._asdict(), real_power=real_power))
+    errors = (
+        Accuracy(*keys, estimator=measure.rule, prior_variance=measure.prior_variance, true_rr=rr, **row._asdict())
         for rr, found in values.items()
-        for measure, errors in found.items()
+        for measure, error in found.items()
         if measure.kind == "error"
-        for row in metrics.accuracy(errors, found[measure._replace(kind="covered")])
+        for row in accuracy(error, found[measure._replace(kind="covered")])
     )
-    return {"evaluation": to_frame(SignalRate, rates), "accuracy": to_frame(Accuracy, accuracy)}
+    return {"evaluation": to_frame(SignalRate, rates), "accuracy": to_frame(Accuracy, errors)}
 
 
 def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:

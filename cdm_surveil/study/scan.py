@@ -11,6 +11,7 @@ import polars as pl
 from ..cdm.connect import Source
 from ..cdm.scan import ScanFrames, open_scan
 from ..cdm.vocabulary import some
+from ..decide.calibration import FEWEST_CONTROLS
 from ..errors import InputError
 from ..protocol import Protocol
 from ..results.manifest import Kind, LookFacts, Manifest, now
@@ -18,7 +19,6 @@ from ..results.model import Results
 from ..results.records import ClusterCode, ClusterDays, ScannedConcept, ScannedControl, ScannedDoses
 from ..results.schema import Frames, to_frame
 from ..results.store import claim, publish
-from .decisions.calibration import FEWEST_CONTROLS
 from .scanning.clusters import UNIT, ExposureScan, Judged, scan_exposure
 from .scanning.findings import Cluster, day_bins, driving_codes, fold
 from .workflow.options import Options, Render

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import log_softmax
 
 from cdm_surveil import InputError, InputWarning, fit_case_series, run_study
-from cdm_surveil.designs.shared import splines
+from cdm_surveil.designs.case_series import covariates
 from tests.support.cdm import START, Person, study, tables
 
 EVERY_RECORD = {"occurrence": "episodes", "clean_days": 0}
@@ -77,11 +77,13 @@ def test_age_and_season_splines_against_a_day_by_day_likelihood(cases, after, lo
         return (2010 - person.born) * 12 + month - 6
 
     ages = np.arange(min(age(p).min() for p in people), max(age(p).max() for p in people) + 1)
-    basis = splines.age_basis(ages.min(), ages.max(), np.array([age(p)[p.events[0]] for p in people]))
+    basis = covariates.age_basis(ages.min(), ages.max(), np.array([age(p)[p.events[0]] for p in people]))
 
     def design(person):
         exposed = np.isin(days, [dose + d for dose in person.doses for d in range(1, 29)])
-        return np.column_stack([exposed, basis[age(person) - ages[0]], splines.season_basis()[month]]), splines.RIDGE
+        return np.column_stack(
+            [exposed, basis[age(person) - ages[0]], covariates.season_basis()[month]]
+        ), covariates.RIDGE
 
     protocol = study({"design": "sccs", "risk": [1, 28], "adjust": "age_season"}, days=365)
     results = run_study(protocol, **load_into("duckdb", tables(people)))
@@ -97,7 +99,7 @@ def test_age_and_season_splines_against_a_day_by_day_likelihood(cases, after, lo
 def test_the_age_basis_spans_natural_splines_through_the_quantiles():
     ages = np.arange(10, 191)
     natural = CubicSpline([10, 55, 100, 145, 190], [0, 3, -1, 2, 1], bc_type="natural")(ages)
-    basis = np.column_stack([np.ones(len(ages)), splines.age_basis(ages.min(), ages.max(), np.arange(201))])
+    basis = np.column_stack([np.ones(len(ages)), covariates.age_basis(ages.min(), ages.max(), np.arange(201))])
     assert basis @ np.linalg.lstsq(basis, natural)[0] == approx(natural)
 
 

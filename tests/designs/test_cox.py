@@ -9,8 +9,8 @@ from lifelines.statistics import proportional_hazard_test
 from pytest import approx
 
 from cdm_surveil import run_study
-from cdm_surveil.designs.shared.propensity import match
-from cdm_surveil.designs.shared.survival import _kaplan_meier
+from cdm_surveil.designs.cohorts.propensity import match
+from cdm_surveil.designs.cohorts.risk_sets import _kaplan_meier
 from cdm_surveil.protocol import Protocol
 from cdm_surveil.stats import Profile
 from tests.support.cdm import FEMALE, MALE, OTHER_VACCINE, VACCINE, Person, study, tables

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdm_surveil.designs.shared.days import Days
+from cdm_surveil.designs.case_series.days import Days
 
 PEOPLE, DAYS = 4, 12
 EVERY = [(person, day) for person in range(PEOPLE) for day in range(DAYS)]

@@ -11,7 +11,7 @@ from cdm_surveil.results.advice import recommendations, wilson
 from cdm_surveil.results.model import Results
 from cdm_surveil.results.schema import TABLES
 from cdm_surveil.stats import Profile, correct_bias, fit_bias
-from cdm_surveil.study.decisions import metrics, replay
+from cdm_surveil.study.evaluation import measures, replay
 from tests.support.designs import EVERY_DESIGN, flu_study
 from tests.support.truth import after, dosed, interest
 from validation.cdm import DAYS, Cdm, protocol, scattered
@@ -21,21 +21,21 @@ NAN = math.nan
 
 def test_signal_rates_and_times():
     crossed = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 0], [0, 0, 0]], dtype=bool)
-    rows = metrics.signal_rates(crossed)
+    rows = measures.signal_rates(crossed)
     assert [row.signal_rate for row in rows] == [0, 0.25, 0.5]
     assert (rows[0].looks_to_25, rows[0].looks_to_50) == (2, 3)
-    assert metrics.signal_rates(crossed[:, :2])[0].looks_to_50 is None
+    assert measures.signal_rates(crossed[:, :2])[0].looks_to_50 is None
     assert wilson(5, 93) == approx(tuple(stats.binomtest(5, 93).proportion_ci(method="wilson")))
 
 
 def test_a_matched_threshold_lets_through_just_that_share():
     p1 = np.array([[0.5, 0.99], [0.97, 0.6], [NAN, 0.9], [NAN, NAN]])
-    assert [metrics.matched_threshold(p1, rate) for rate in (0.05, 0.25, 0.5, 1)] == [0.99, 0.97, 0.9, 0]
+    assert [measures.matched_threshold(p1, rate) for rate in (0.05, 0.25, 0.5, 1)] == [0.99, 0.97, 0.9, 0]
 
 
 def test_error_coverage_and_the_share_not_estimable():
     errors = np.array([[NAN, 0.1], [NAN, -0.3], [NAN, -math.inf], [NAN, NAN]])
-    first, second = metrics.accuracy(errors, np.array([[NAN, 1], [NAN, 0], [NAN, 1], [NAN, NAN]]))
+    first, second = measures.accuracy(errors, np.array([[NAN, 1], [NAN, 0], [NAN, 1], [NAN, NAN]]))
     assert first._asdict() == {"look": 1, "mse": None, "coverage": None, "not_estimable": 1}
     assert second._asdict() == approx({"look": 2, "mse": 0.05, "coverage": 2 / 3, "not_estimable": 0.5})
 

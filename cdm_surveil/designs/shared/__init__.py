@@ -1,1 +1,1 @@
-"""What the designs share: their inputs and outputs, person-time, cases, cohorts and the models fitted to them."""
+"""What every design is given, and what it gives back."""

@@ -1,16 +1,67 @@
-"""What a design is given."""
+"""What a design is given: one exposure's frames, the strata of sex and age, and the gaps within eras of treatment."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
-from ...frames import CaseFrames, CohortFrames
+from ...cohorts.subgroups import Subgroup
+from ...frames import CaseFrames, CohortFrames, Sex
 from ...protocol import Protocol
 from ...protocol.periods import day_number
 from ...protocol.spans import Span
-from .arrays import Floats
-from .strata import Strata
+from ...stats.kernels import Floats, Ints, Mask
+
+
+class Stratum(NamedTuple):
+    """One sex in one age band."""
+
+    sex: Sex
+    first_age: int
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Each sex in each of the bands that start at these ages. Ages beyond the first and last bands are in them."""
+
+    first_ages: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(Sex) * len(self.first_ages)
+
+    def __getitem__(self, number: int) -> Stratum:
+        sex, band = divmod(number, len(self.first_ages))
+        return Stratum(Sex(sex), self.first_ages[band])
+
+    def numbers(self, sex: Ints, age: Ints) -> Ints:
+        """Each person's stratum."""
+        return sex * len(self.first_ages) + np.searchsorted(self.first_ages[1:], age, "right")
+
+
+def in_subgroup(subgroup: Subgroup | None, sex: Ints, age: Ints) -> Mask:
+    keep = np.ones(len(sex), dtype=bool)
+    if subgroup and subgroup.sex:
+        keep &= sex == Sex[subgroup.sex.upper()]
+    if subgroup and subgroup.age:
+        keep &= (np.maximum(age, 0) >= subgroup.age[0]) & (age <= subgroup.age[1])
+    return keep
+
+
+class Gaps(NamedTuple):
+    """Gaps within eras: whose each is, the last day that was covered, and the day of the next record."""
+
+    owner: Ints
+    covered_to: Ints
+    resumed: Ints
+
+    def known_ends(self, owner: Ints, era_end: Ints, day: int) -> Ints:
+        """The ends of these owners' eras. On a day in a gap, the era seems to have ended where the gap begins."""
+        open_now = (self.covered_to <= day) & (day < self.resumed)
+        limit = np.full(max(owner.max(initial=0), self.owner.max(initial=0)) + 1, np.iinfo(np.int64).max)
+        limit[self.owner[open_now]] = self.covered_to[open_now]
+        return np.minimum(era_end, limit[owner])
 
 
 @dataclass(frozen=True)

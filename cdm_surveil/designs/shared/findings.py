@@ -1,12 +1,15 @@
 """What a design gives back: its evidence, its diagnostics, and tables that describe its data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ...evidence import Controls, CountModel, Evidence, OutcomeEvidence
 from ...frames import Arm
-from .arrays import Ints
-from .evidence import Evidence
-from .strata import Stratum
+from ...protocol.analyses import Design, HistoricalComparator
+from ...protocol.periods import from_day_number, share_by
+from ...stats.kernels import Ints
+from .data import Data, Stratum
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,12 @@ class Check:
     passed: bool | None = None
     value: float | None = None
     interval: tuple[float, float] | None = None
+
+    @property
+    def status(self) -> str:
+        if self.passed is None:
+            return "NOT EVALUATED"
+        return "PASS" if self.passed else "FAIL"
 
 
 class Background(NamedTuple):
@@ -75,14 +84,43 @@ class Counted(NamedTuple):
     side: Ints
 
 
+def count_model_of(spec: Design) -> CountModel:
+    """The kind of evidence that a design gives."""
+    if not spec.sequential:
+        return CountModel.NORMAL
+    return CountModel.POISSON if spec.poisson else CountModel.BINOMIAL
+
+
+def evidence_by_look(
+    data: Data, spec: Design, outcomes: Sequence[Sequence[OutcomeEvidence]], doses: Sequence[int]
+) -> list[Evidence]:
+    """Each look's evidence, from that on every outcome, `outcomes[look][outcome]`, and its counted `doses`."""
+    protocol = data.protocol
+    return [
+        Evidence.of(
+            rows,
+            kind=count_model_of(spec),
+            cutoff=from_day_number(cutoff),
+            # Days after the data's end bring no alpha, as `monitor` would wait for them.
+            elapsed=share_by(protocol.period, from_day_number(min(cutoff, data.data_end))),
+            controls=Controls.last_of(
+                len(rows), [row.for_bias or row.profile for row in rows[len(protocol.outcomes) :]]
+            ),
+            doses=given,
+            against_background=isinstance(spec, HistoricalComparator),
+        )
+        for rows, cutoff, given in zip(outcomes, data.cutoffs, doses, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Findings:
-    """One analysis of one exposure: `evidence[look][outcome]`, and `checks[look]` for the looks that are judged.
+    """One analysis of one exposure: `evidence[look]`, and `checks[look]` for the looks that are judged.
 
     `counted[outcome]` is there only where the data are `by_event`.
     """
 
-    evidence: list[list[Evidence]]
+    evidence: list[Evidence]
     checks: dict[int, list[Check]] = field(default_factory=dict)
     counted: list[Counted] = field(default_factory=list)
     backgrounds: list[Background] = field(default_factory=list)

@@ -1,6 +1,5 @@
 """At-risk days and events by stratum, from the database's aggregates."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,13 +7,12 @@ import numpy as np
 import polars as pl
 
 from ...cohorts.subgroups import Subgroup
+from ...frames import ints
 from ...protocol.periods import day_number
 from ...protocol.spans import Span
 from ...protocol.variants import Variant
-from .arrays import Floats, ints
-from .data import Data
-from .placing import PlacedEvents
-from .strata import in_subgroup
+from ...stats.kernels import Floats
+from .data import Data, in_subgroup
 
 
 class AtRisk(NamedTuple):
@@ -92,27 +90,6 @@ class PersonTime:
         """Whether each day is in each month of the year, of shape (days, 12)."""
         month = np.arange(self._origin, self._origin + self._length).astype("datetime64[D]").astype("datetime64[M]")
         return np.asarray(np.eye(12)[month.astype(np.int64) % 12])
-
-
-class RiskTime:
-    """A variant's risk days, as each look knows them. Those in a gap of an era wait for the record that ends it."""
-
-    def __init__(self, data: Data, variant: Variant) -> None:
-        self.whole, self._ends = PersonTime(data, Span("risk", variant.risk, variant.dose), variant.subgroup), data.ends
-        self.placed = PlacedEvents(data, variant) if data.by_event else None
-        gaps = Span("gaps", variant.risk)
-        waiting = gaps in data.person_time and len(data.person_time[gaps])
-        self._unknown = [PersonTime(data, gaps, variant.subgroup, end) for end in data.ends] if waiting else []
-
-    def daily(self, outcome: int) -> Iterator[tuple[list[int], AtRisk]]:
-        """Runs of cutoffs, in order, each with the days and events that it knows up to its last."""
-        whole = self.whole.daily(outcome)
-        if self.placed:
-            whole = AtRisk(whole.days, self.placed.daily(outcome, self.placed.at_risk))
-        if not self._unknown:
-            yield self._ends, whole
-        for end, unknown in zip(self._ends, self._unknown, strict=False):
-            yield [end], whole.less(unknown.daily(outcome))
 
 
 def doses_by_look(data: Data, variant: Variant) -> list[int]:

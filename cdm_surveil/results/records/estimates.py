@@ -6,7 +6,9 @@ from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look
 
 # The `database_id` of a network's pool.
 POOL = "(network)"
-# The `note` of a look after the last test.
+# What a `note` can say.
+COUNT_FELL = "The count fell since the last look."
+BEFORE_START = "Not tested: before the delayed start."
 DESCRIBED_ONLY = "Not tested: the protocol only describes it."
 APPROXIMATE = "Not tested: this design has no likelihood. Its interval is from a normal approximation."
 ALPHA_SPENT = "Not tested: surveillance has ended, as all its alpha is spent."

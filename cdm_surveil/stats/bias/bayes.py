@@ -2,13 +2,28 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Floats, kernel, require
+from ..kernels import Floats, floats, kernel, require
 from ..likelihood import cubic
 from ..likelihood.profile import Profile, curve_of
-from .distribution import Distribution, Posterior, Table, normal_table, table_of, tabulate, zero
+from ..likelihood.stacked import Curves, curve_at, stack_curves
+from .distribution import (
+    Distribution,
+    Posterior,
+    Table,
+    Tables,
+    difference_at,
+    difference_quantile,
+    normal_table,
+    stack_tables,
+    table_at,
+    table_of,
+    tabulate,
+    zero,
+)
 from .null import NormalBias, usable_controls
 from .posterior_grid import PosteriorGrid, Priors
 
@@ -137,3 +152,35 @@ def correct_bias(profile: Profile, bias: Bias | None, prior_sd: float = 2.0) -> 
     require(0 < prior_sd < math.inf, f"prior_sd must be positive; got {prior_sd}")
     curve = curve_of(profile)
     return Posterior(biased_effect(curve.cubic, curve.peak, float(prior_sd)), bias_table(bias))
+
+
+@kernel
+def _posteriors(curves: Curves, biases: Tables, prior_sd: float, probabilities: Floats, nulls: Floats) -> Floats:
+    values = np.empty((len(probabilities) + 1, len(nulls)))
+    for i in range(len(nulls)):
+        effect = biased_effect(curve_at(curves, i), curves.peaks[i], prior_sd)
+        bias = table_at(biases, i)
+        for j in range(len(probabilities)):
+            values[j, i] = difference_quantile(effect, bias, probabilities[j])
+        values[-1, i] = 1 - difference_at(effect, bias, nulls[i])[0]
+    return values
+
+
+class CorrectedEstimates(NamedTuple):
+    """Posterior medians, their 95% intervals, and the probabilities above a null; each of shape (profiles,)."""
+
+    median: Floats
+    low: Floats
+    high: Floats
+    p1: Floats
+
+
+def correct_each(
+    profiles: Sequence[Profile], biases: Sequence[PredictiveBias], prior_sd: float, nulls: Floats
+) -> CorrectedEstimates:
+    """What `correct_bias` gives for each profile under its own bias. `nulls` are log rate ratios."""
+    tables = stack_tables([table_of(bias) for bias in biases])
+    probabilities = np.array([0.5, (1 - 0.95) / 2, (1 + 0.95) / 2])
+    return CorrectedEstimates(
+        *_posteriors(stack_curves(profiles), tables, float(prior_sd), probabilities, floats(nulls))
+    )

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
-from functools import cache, lru_cache
+from collections.abc import Sequence
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ..kernels import Floats, floats, kernel, lean_kernel
+from ..kernels import Floats, Ints, floats, kernel, lean_kernel
 from ..likelihood import cubic
 from ..likelihood.profile import normal_quantile
+from ..likelihood.stacked import starts_of
 
 _GAUSS = math.sqrt(0.6)
+# The least probability against an effect that a Bayes factor takes, so that it stays finite.
+LEAST_DOUBT = 1e-12
 
 
 class Table(NamedTuple):
@@ -29,6 +33,48 @@ class Table(NamedTuple):
     masses: Floats
     centre: float
     scale: float
+
+
+class Tables(NamedTuple):
+    """Tables end to end. Table i has the curves' rows from row_starts[i], and the points from point_starts[i]."""
+
+    log_density: Floats
+    cdf: Floats
+    row_starts: Ints
+    points: Floats
+    masses: Floats
+    point_starts: Ints
+    centres: Floats
+    scales: Floats
+
+
+def stack_tables(tables: Sequence[Table]) -> Tables:
+    """These tables, each of which `tabulate` made."""
+    log_density, cdf, points, masses, centres, scales = zip(*tables, strict=True)
+    return Tables(
+        log_density=np.concatenate(log_density),
+        cdf=np.concatenate(cdf),
+        row_starts=starts_of(cdf),
+        points=np.concatenate(points),
+        masses=np.concatenate(masses),
+        point_starts=starts_of(points),
+        centres=np.array(centres),
+        scales=np.array(scales),
+    )
+
+
+@kernel
+def table_at(tables: Tables, i: int) -> Table:
+    rows = slice(tables.row_starts[i], tables.row_starts[i + 1])
+    points = slice(tables.point_starts[i], tables.point_starts[i + 1])
+    return Table(
+        tables.log_density[rows],
+        tables.cdf[rows],
+        tables.points[points],
+        tables.masses[points],
+        tables.centres[i],
+        tables.scales[i],
+    )
 
 
 @kernel
@@ -188,13 +234,19 @@ class Distribution:
     def median(self) -> float:
         return self.quantile(0.5)
 
+    @cached_property
+    def _mean_and_sd(self) -> tuple[float, float]:
+        mean, variance = _moments(self._table.points, self._table.masses)
+        less_mean, less_variance = _moments(self._less.points, self._less.masses)
+        return mean - less_mean, math.sqrt(variance + less_variance)
+
     @property
     def mean(self) -> float:
-        return _moments(self._table.points, self._table.masses)[0] - _moments(self._less.points, self._less.masses)[0]
+        return self._mean_and_sd[0]
 
     @property
     def sd(self) -> float:
-        return math.sqrt(sum(_moments(table.points, table.masses)[1] for table in (self._table, self._less)))
+        return self._mean_and_sd[1]
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The equal-tailed interval."""
@@ -223,10 +275,6 @@ def zero() -> Table:
     return normal_table(0.0, 0.0)
 
 
-def odds(probability: float) -> float:
-    return probability / max(1 - probability, 1e-12)
-
-
 class Posterior(Distribution):
     """The posterior of a log rate ratio."""
 
@@ -238,4 +286,4 @@ class Posterior(Distribution):
     @property
     def bayes_factor(self) -> float:
         """The Bayes factor for an increase, P1 / (1 - P1), as the hypotheses are even beforehand. At most 1e12."""
-        return odds(self.p1)
+        return self.p1 / max(1 - self.p1, LEAST_DOUBT)

@@ -7,37 +7,16 @@ resolved, and the result is a logarithm that cannot underflow.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Floats, Ints, kernel, lean_kernel
+from ..kernels import Floats, kernel, lean_kernel
 from ..likelihood import cubic
-from ..likelihood.profile import Profile, curve_of
+from ..likelihood.stacked import Curves
 
 NORMAL = np.array([[1.0, 0.0]])
 _GAUSS = math.sqrt(0.6)
 _NEGLIGIBLE = 15.0
-
-
-class Stack(NamedTuple):
-    """Curves end to end: curve i is rows[starts[i]:starts[i + 1]]. `kinked` is 1 for one made of straight lines."""
-
-    rows: Floats
-    starts: Ints
-    peaks: Floats
-    kinked: Ints
-
-
-def stack(profiles: Sequence[Profile]) -> Stack:
-    curves = [curve_of(profile) for profile in profiles]
-    return Stack(
-        np.concatenate([curve.cubic for curve in curves]),
-        np.cumsum([0] + [len(curve.cubic) for curve in curves]),
-        np.array([curve.peak for curve in curves]),
-        np.array([not curve.smooth for curve in curves], dtype=np.int64),
-    )
 
 
 def scale_mixture(df: float | None) -> Floats:
@@ -109,7 +88,7 @@ def normal_marginal(curve: Floats, peak: float, kinked: int, mean: float, sd: fl
 
 
 @lean_kernel
-def marginal(curves: Stack, i: int, mixture: Floats, mean: float, sd: float) -> tuple[float, float, float]:
+def marginal(curves: Curves, i: int, mixture: Floats, mean: float, sd: float) -> tuple[float, float, float]:
     """The log marginal likelihood of curve i, with its first two derivatives in the mean."""
     curve = curves.rows[curves.starts[i] : curves.starts[i + 1]]
     top, mass, first, second = -math.inf, 0.0, 0.0, 0.0
@@ -125,7 +104,7 @@ def marginal(curves: Stack, i: int, mixture: Floats, mean: float, sd: float) -> 
 
 
 @kernel
-def marginals(curves: Stack, mixture: Floats, means: Floats, sds: Floats) -> Floats:
+def marginals(curves: Curves, mixture: Floats, means: Floats, sds: Floats) -> Floats:
     """The log marginal likelihood of every curve at every pair (means[g], sds[g]); shape (curves, pairs)."""
     values = np.empty((len(curves.peaks), len(means)))
     for i in range(len(curves.peaks)):
@@ -148,7 +127,7 @@ def _quintic(known: Floats, means: Floats, left: int, right: int, x: float) -> t
 
 
 @kernel
-def marginals_by_row(curves: Stack, mixture: Floats, means: Floats, sds: Floats, tolerance: float) -> Floats:
+def marginals_by_row(curves: Curves, mixture: Floats, means: Floats, sds: Floats, tolerance: float) -> Floats:
     """`marginals` at each of `sds` and its row of increasing `means`; shape (curves, rows, nodes).
 
     Log M is smooth in the mean, so most nodes need no integral. A stretch is halved until the quintic through its ends
@@ -188,7 +167,7 @@ def marginals_by_row(curves: Stack, mixture: Floats, means: Floats, sds: Floats,
 
 
 @kernel
-def ridge(curves: Stack, mixture: Floats, sds: Floats, prior_sd: float) -> tuple[Floats, Floats]:
+def ridge(curves: Curves, mixture: Floats, sds: Floats, prior_sd: float) -> tuple[Floats, Floats]:
     """For each SD, the mean that maximises the product of all M under a N(0, prior_sd^2) prior on it.
 
     Also each curve's log M and its two derivatives there, of shape (3, curves, sds).
@@ -220,7 +199,7 @@ def ridge(curves: Stack, mixture: Floats, sds: Floats, prior_sd: float) -> tuple
 
 
 @lean_kernel
-def finest_scale(curves: Stack) -> float:
+def finest_scale(curves: Curves) -> float:
     """About the smallest standard error among the curves: the scale on which an SD near 0 must be resolved."""
     finest = 0.5
     for i, peak in enumerate(curves.peaks):

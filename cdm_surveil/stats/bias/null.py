@@ -4,12 +4,14 @@ import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Floats, lean_kernel, require
-from ..likelihood.profile import Profile, curve_of, normal_quantile, upper_tail
-from .marginal import NORMAL, Stack, finest_scale, normal_marginal, ridge, stack
+from ..kernels import Floats, floats, kernel, lean_kernel, require
+from ..likelihood.profile import Profile, normal_quantile, upper_tail
+from ..likelihood.stacked import Curves, curve_at, stack_curves
+from .marginal import NORMAL, finest_scale, normal_marginal, ridge
 
 # A search that leaves this box is running to infinity.
 _WIDEST_MEAN, _WIDEST_SD = 25.0, 15.0
@@ -63,7 +65,7 @@ def usable_controls(controls: Iterable[Profile]) -> list[Profile]:
 
 
 @lean_kernel
-def _totals(curves: Stack, skip: int, mean: float, variance: float) -> tuple[float, ...]:
+def _totals(curves: Curves, skip: int, mean: float, variance: float) -> tuple[float, ...]:
     """The log likelihood, its gradient in (mean, variance), and the information that normal profiles would have.
 
     The derivative in the variance comes from those in the mean, as M solves the heat equation.
@@ -84,7 +86,7 @@ def _totals(curves: Stack, skip: int, mean: float, variance: float) -> tuple[flo
 
 
 @lean_kernel
-def _climb(curves: Stack, skip: int, mean: float, variance: float) -> tuple[float, float, float]:
+def _climb(curves: Curves, skip: int, mean: float, variance: float) -> tuple[float, float, float]:
     """The mean, variance and height of the likelihood's maximum without curve `skip`, by BFGS with variance >= 0."""
     here = _totals(curves, skip, mean, variance)
     a, c = max(here[3], 1e-3), max(here[5], here[6] / 2, 1e-3)
@@ -121,7 +123,7 @@ def _climb(curves: Stack, skip: int, mean: float, variance: float) -> tuple[floa
 
 def fit_nulls(controls: Sequence[Profile], leave_out: Sequence[int]) -> list[NormalBias | None]:
     """The null of informative `controls` without each index in turn (-1 for none); None where it has no maximum."""
-    curves = stack(controls)
+    curves = stack_curves(controls)
     # The likelihood can peak both at an SD of 0 and above it, so a scan of SDs picks each start.
     scale = finest_scale(curves) / 2
     sds = scale * np.sinh(np.arange(0, math.asinh(4 / scale), 0.4))
@@ -212,31 +214,69 @@ def _solve(curve: _Curve, sd: float, start: float, step: float, level: float, on
     return step * math.inf
 
 
-class CalibratedLikelihood:
-    """A profile with a normal bias integrated out, with its estimate and interval."""
+@lean_kernel
+def _integrated(curve: _Curve, mle: float, sd: float, drop: float) -> tuple[float, float, float, float]:
+    """The peak of log M, the points on each side where it is `drop` down, and its height at the peak."""
+    cubic, start, kinked = curve
+    step = math.sqrt(sd * sd + 1 / max(-normal_marginal(cubic, start, kinked, start, 0.0)[2], 1.0))
+    if math.isinf(mle):
+        peak = mle
+        top = 0.0
+        start += math.copysign(8 * sd, mle)
+    else:
+        rising = normal_marginal(*curve, start, sd)[1]
+        peak = start if sd == 0 else _solve(curve, sd, start, math.copysign(step, rising) / 4, 0.0, True)
+        start = peak if math.isfinite(peak) else start
+        top = normal_marginal(*curve, start, sd)[0]
+    low = peak if peak == -math.inf else _solve(curve, sd, start, -2 * step, top - drop, False)
+    high = peak if peak == math.inf else _solve(curve, sd, start, 2 * step, top - drop, False)
+    return peak, low, high, top
 
-    def __init__(self, profile: Profile, null: NormalBias, level: float = 0.95) -> None:
-        require(profile.informative, "a flat profile has no estimate to calibrate")
-        cubic, start, _, smooth = curve_of(profile)
-        curve, sd, drop = (cubic, start, int(not smooth)), float(null.sd), normal_quantile(level) ** 2 / 2
-        step, top = math.sqrt(sd * sd + 1 / max(-normal_marginal(*curve, start, 0.0)[2], 1.0)), 0.0
-        if math.isinf(profile.mle):
-            peak = profile.mle
-            start += math.copysign(8 * sd, peak)
-        else:
-            rising = normal_marginal(*curve, start, sd)[1]
-            peak = start if sd == 0 else _solve(curve, sd, start, math.copysign(step, rising) / 4, 0.0, True)
-            start = peak if math.isfinite(peak) else start
-            top = normal_marginal(*curve, start, sd)[0]
-        low = peak if peak == -math.inf else _solve(curve, sd, start, -2 * step, top - drop, False)
-        high = peak if peak == math.inf else _solve(curve, sd, start, 2 * step, top - drop, False)
-        self._curve, self._top, self._mean, self._sd = curve, top, null.mean, sd
-        self.log_rr, self.interval = peak - null.mean, (low - null.mean, high - null.mean)
 
-    def signed_root(self, log_rr: float) -> float:
-        """The root of twice the log likelihood ratio against this true value, which is about standard normal there."""
-        drop = self._top - normal_marginal(*self._curve, self._mean + log_rr, self._sd)[0]
-        return math.copysign(math.sqrt(2 * max(drop, 0.0)), self.log_rr - log_rr)
+@kernel
+def _calibrated(curves: Curves, mles: Floats, nulls: Floats, tested: Floats, drop: float) -> Floats:
+    values = np.empty((len(mles), 3 + tested.shape[1]))
+    for i in range(len(mles)):
+        curve = curve_at(curves, i), curves.peaks[i], curves.kinked[i]
+        mean = nulls[i, 0]
+        sd = nulls[i, 1]
+        peak, low, high, top = _integrated(curve, mles[i], sd, drop)
+        values[i, 0] = peak - mean
+        values[i, 1] = low - mean
+        values[i, 2] = high - mean
+        for j in range(tested.shape[1]):
+            fall = top - normal_marginal(*curve, mean + tested[i, j], sd)[0]
+            values[i, 3 + j] = math.copysign(math.sqrt(2 * max(fall, 0.0)), values[i, 0] - tested[i, j])
+    return values
+
+
+class CalibratedEstimates(NamedTuple):
+    """Estimates and intervals of likelihoods with a normal bias integrated out, each of shape (profiles,).
+
+    A signed root is that of twice the log likelihood ratio against a true value, where it is about standard normal.
+    """
+
+    log_rr: Floats
+    low: Floats
+    high: Floats
+    signed_roots: Floats
+
+
+def calibrate_each(
+    profiles: Sequence[Profile], nulls: Sequence[NormalBias], tested: Floats, level: float = 0.95
+) -> CalibratedEstimates:
+    """Each informative profile under its own null.
+
+    `tested` has a row of true log rate ratios for each profile, and the signed roots have its shape.
+    """
+    values = _calibrated(
+        stack_curves(profiles),
+        floats([profile.mle for profile in profiles]),
+        np.array([(null.mean, null.sd) for null in nulls], dtype=np.float64),
+        np.array(tested, dtype=np.float64, order="C"),
+        normal_quantile(level) ** 2 / 2,
+    )
+    return CalibratedEstimates(log_rr=values[:, 0], low=values[:, 1], high=values[:, 2], signed_roots=values[:, 3:])
 
 
 def calibrate(profile: Profile, null: NormalBias, level: float = 0.95, null_rr: float = 1.0) -> Calibrated:
@@ -258,6 +298,12 @@ def calibrate(profile: Profile, null: NormalBias, level: float = 0.95, null_rr: 
         >>> round(calibrate(Profile.normal(0.7, 0.3), NormalBias(0.2, 0.4)).p_upper, 3)
         0.159
     """
-    likelihood = CalibratedLikelihood(profile, null, level)
-    z = likelihood.signed_root(math.log(null_rr))
-    return Calibrated(likelihood.log_rr, likelihood.interval, upper_tail(z), 2 * upper_tail(abs(z)))
+    require(profile.informative, "a flat profile has no estimate to calibrate")
+    found = calibrate_each([profile], [null], np.array([[math.log(null_rr)]]), level)
+    z = found.signed_roots.item()
+    return Calibrated(
+        log_rr=found.log_rr.item(),
+        interval=(found.low.item(), found.high.item()),
+        p_upper=upper_tail(z),
+        p_two_sided=2 * upper_tail(abs(z)),
+    )

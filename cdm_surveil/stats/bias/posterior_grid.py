@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from ..kernels import Floats
 from ..likelihood.profile import Profile
-from .marginal import Stack, finest_scale, marginals, marginals_by_row, ridge, scale_mixture, stack
+from ..likelihood.stacked import Curves, stack_curves
+from .marginal import finest_scale, marginals, marginals_by_row, ridge, scale_mixture
 
 _ROWS, _NODES, _FINE_NODES = 24, 15, 57
 _DROP, _TOLERANCE = 19.0, 5e-5
@@ -45,7 +46,7 @@ class Priors:
 
 
 def _scan(
-    curves: Stack, mixture: Floats, priors: Priors, scale: float, u: Floats
+    curves: Curves, mixture: Floats, priors: Priors, scale: float, u: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The best mean at each SD scale * sinh(u), the log density and precision there, and Laplace's log mass in u."""
     sds = scale * np.sinh(u)
@@ -56,7 +57,7 @@ def _scan(
     return modes, top, precision, mass - mass.max()
 
 
-def _rows(curves: Stack, mixture: Floats, priors: Priors, scale: float) -> tuple[Floats, Floats, Floats, Floats]:
+def _rows(curves: Curves, mixture: Floats, priors: Priors, scale: float) -> tuple[Floats, Floats, Floats, Floats]:
     """Evenly spaced u that cover and resolve the posterior, with `_scan`'s first three results at each."""
     low, high = 0.0, math.asinh((8 * priors.sd_scale + 3) / scale)
     for _ in range(8):
@@ -97,7 +98,7 @@ class PosteriorGrid:
     def fit(cls, controls: Sequence[Profile], priors: Priors) -> PosteriorGrid:
         """The grid for these controls; with no informative one, that of the prior."""
         profiles = controls or [Profile.flat()]
-        curves, mixture = stack(profiles), scale_mixture(priors.df)
+        curves, mixture = stack_curves(profiles), scale_mixture(priors.df)
         scale = min(finest_scale(curves), priors.sd_scale) / len(profiles) ** 0.25
         u, modes, top, precision = _rows(curves, mixture, priors, scale)
         sds, sd_steps, from_zero = scale * np.sinh(u), np.cosh(u), bool(u[0] < 0.75 * (u[1] - u[0]))

@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from ..kernels import Floats, floats, require
+from ..kernels import Floats, floats, lean_kernel, require
 from . import count_model, cubic
 
 _NO_TERMS = np.empty(0)
 _SMALLEST_SE = 1e-6
+# Whether a profile has an exact form as counts; that form; and its highest value.
+ExactForm = tuple[bool, count_model.Counts, float]
+_NO_EXACT_FORM: ExactForm = False, (0.0, 0.0, _NO_TERMS, _NO_TERMS), 0.0
 
 
 @lru_cache
@@ -44,6 +47,19 @@ class ProfileCurve(NamedTuple):
 def curve_of(profile: Profile) -> ProfileCurve:
     """The profile's curve. It is a function, not a method, as it is no part of the public interface."""
     return ProfileCurve(profile._curve, profile._peak, profile._knots[0], len(profile._knots) == 3)  # noqa: SLF001
+
+
+def counts_of(profile: Profile) -> ExactForm:
+    """The profile's exact form."""
+    return _NO_EXACT_FORM if profile._counts is None else (True, profile._counts, profile._top)  # noqa: SLF001
+
+
+@lean_kernel
+def interval_end(curve: Floats, peak: float, form: ExactForm, direction: float, drop: float) -> float:
+    """Where the log likelihood is `drop` down, below or above its peak by the sign of `direction`."""
+    exact, counts, top = form
+    beta = cubic.crossing(curve, peak, direction, -drop)
+    return count_model.refine(counts, beta, top - drop) if exact and math.isfinite(beta) else beta
 
 
 def heights_and_scores(profile: Profile, points: Floats) -> Floats:
@@ -218,14 +234,8 @@ class Profile:
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval. An end is infinite where the likelihood never falls far enough."""
         drop = normal_quantile(level) ** 2 / 2
-
-        def end(direction: float) -> float:
-            beta = cubic.crossing(self._curve, self._peak, direction, -drop)
-            if self._counts is None or math.isinf(beta):
-                return beta
-            return count_model.refine(self._counts, beta, self._top - drop)
-
-        return end(-1.0), end(1.0)
+        low, high = (interval_end(self._curve, self._peak, counts_of(self), side, drop) for side in (-1.0, 1.0))
+        return low, high
 
     def shift(self, by: float) -> Profile:
         """The profile of data whose log rate ratio is greater by `by`: a synthetic positive control (Bu et al.
@@ -253,3 +263,11 @@ class Profile:
 
     def __repr__(self) -> str:
         return f"Profile(mle={self.mle:.4g}, llr={self.llr:.4g})"
+
+
+def even_profile(observed: int, mean: float, events: float) -> Profile:
+    """The profile of a count with this null `mean`, out of `events` of one chance; infinitely many if it is Poisson."""
+    if events == math.inf or mean == 0:
+        return Profile.poisson(observed, mean)
+    terms = np.array([[math.log(mean / (events - mean))], [events]])
+    return Profile._of_counts((float(observed), 0.0, terms[0], terms[1]))  # noqa: SLF001

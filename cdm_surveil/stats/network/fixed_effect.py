@@ -4,17 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..bias.marginal import Stack, stack
 from ..bias.null import informative
 from ..kernels import Floats, kernel
 from ..likelihood import cubic
 from ..likelihood.profile import Profile, curve_of
+from ..likelihood.stacked import Curves, stack_curves
 
 _TOLERANCE = 1e-7
 
 
 @kernel
-def _summed(curves: Stack, points: Floats) -> Floats:
+def _summed(curves: Curves, points: Floats) -> Floats:
     """The knots of the curves' sum, of shape (3, points): point, value and slope."""
     knots = np.zeros((3, len(points)))
     knots[0] = points
@@ -69,6 +69,6 @@ def pool_profiles(profiles: Iterable[Profile]) -> Profile:
         return parts[0]
     points = np.unique(np.concatenate([curve_of(part).points for part in parts]))
     points = points[np.concatenate([[True], np.diff(points) > 1e-6])]
-    knots = _summed(stack(parts), points)
+    knots = _summed(stack_curves(parts), points)
     smooth = all(curve_of(part).smooth for part in parts)
     return Profile.from_grid(*(_thinned(knots) if smooth else knots[:2]))

@@ -22,12 +22,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..bias.distribution import Distribution, Posterior, Table, tabulate
-from ..bias.marginal import NORMAL, finest_scale, marginals_by_row, stack
+from ..bias.marginal import NORMAL, finest_scale, marginals_by_row
 from ..bias.null import informative, usable_controls
 from ..bias.posterior_grid import PosteriorGrid, Priors
 from ..kernels import Floats, Ints, require
 from ..likelihood import cubic
 from ..likelihood.profile import Profile, curve_of
+from ..likelihood.stacked import stack_curves
 from .draws import add_site, draw_under_normal, pick, rows_at, smooth_rows
 
 _MOST_DRAWS, _BATCH = 16_384, 32
@@ -133,7 +134,7 @@ class _Lattice:
 
     def __init__(self, profiles: Sequence[Profile], biases: Floats, priors: NetworkPriors, step: float) -> None:
         delta = np.median(biases[:, 0], axis=1)
-        errors = np.array([finest_scale(stack([p])) if math.isfinite(p.mle) else 1.0 for p in profiles])
+        errors = np.array([finest_scale(stack_curves([p])) if math.isfinite(p.mle) else 1.0 for p in profiles])
         peaks = np.array(
             [
                 cubic.joint_mode(curve_of(p).cubic, curve_of(p).peak, d, 2.0)[0]
@@ -156,7 +157,9 @@ class _Lattice:
                 low, high = self.mus[0] + biases[i, 0].min(), self.mus[-1] + biases[i, 0].max()
                 means = cubic.spread(peaks[i], unit, low, high, step * 0.6)
                 sds = cubic.spread(0.0, unit, 0.0, math.hypot(self.taus[-1], biases[i, 1].max()), step * 0.6)
-                table = marginals_by_row(stack([profile]), NORMAL, np.tile(means, (len(sds), 1)), sds, _TABLE_TOLERANCE)
+                table = marginals_by_row(
+                    stack_curves([profile]), NORMAL, np.tile(means, (len(sds), 1)), sds, _TABLE_TOLERANCE
+                )
                 axes = [_axis(sds, 0.0, unit), _axis(means, peaks[i], unit)]
                 self._tables.append((i, table[0], np.array(axes)))
 

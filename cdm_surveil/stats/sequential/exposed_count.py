@@ -6,7 +6,7 @@ A Poisson count has a known mean. A binomial one is a sum over events, each expo
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
@@ -15,7 +15,7 @@ from ..bias.bayes import Bias, PredictiveBias, bias_table
 from ..bias.distribution import Table, rescaled
 from ..kernels import Floats
 from ..likelihood import count_model
-from . import recursion
+from ..likelihood.profile import Profile
 from .schedule import Schedule
 
 # With more events than this, they all get the mean chance. That can only widen the count's tails (Hoeffding 1956),
@@ -31,38 +31,10 @@ class LookSize(NamedTuple):
     events: float
     information: float
 
-
-class Likelihood(Protocol):
-    """What a test reads of a Profile."""
-
-    def score(self, beta: float) -> float: ...
-
-    def llr_above(self, null: float) -> float: ...
-
-
-class EvenLikelihood(NamedTuple):
-    """The likelihood of a count that has this null `mean`, out of `events` of one chance (infinite if Poisson).
-
-    It has a closed form, so it is far quicker to make than a Profile.
-    """
-
-    observed: int
-    mean: float
-    events: float
-
-    def _mean_at(self, beta: float) -> float:
-        rate = self.mean * math.exp(beta)
-        return rate if self.events == math.inf else self.events * rate / (self.events - self.mean + rate)
-
-    def score(self, beta: float) -> float:
-        return self.observed - self._mean_at(beta)
-
-    def llr_above(self, null: float) -> float:
-        return recursion.llr(self.observed, self._mean_at(null), self.events, math.inf)
-
-    @property
-    def size(self) -> LookSize:
-        return LookSize(self.events, self.mean * (1 - self.mean / self.events) if self.mean else 0.0)
+    def scaled(self, share: float) -> "LookSize":
+        """The size of this share of the look's data."""
+        events = self.events if self.events == math.inf else round(share * self.events)
+        return LookSize(events, share * self.information)
 
 
 class ExposedCount:
@@ -75,7 +47,7 @@ class ExposedCount:
 
     def __init__(
         self,
-        profile: Likelihood,
+        profile: Profile,
         observed: int,
         size: LookSize,
         margin: float = 1.0,

@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 
 from ...cohorts.model import PredictiveValue
-from ...designs.shared.arrays import Floats
+from ...designs.shared.conditional import Side
 from ...designs.shared.data import Data
-from ...designs.shared.evidence import Evidence, Side
 from ...designs.shared.findings import Counted
 from ...errors import InputWarning
+from ...evidence import Evidence
 from ...frames import CaseFrames, CohortFrames
 from ...inputs.review import Matched, Review, read_review
 from ...protocol import Protocol
@@ -24,7 +24,8 @@ from ...results.records import ReviewedEstimate
 from ...results.schema import to_frame
 from ...stats import PredictiveBias, Profile, correct_bias
 from ...stats.bias.misclassification import Reviewed, true_profile, undiluted, with_moves
-from ..decisions.analysis import Task
+from ...stats.kernels import Floats
+from ..analysis import Task
 from .recount import Estimated, at_the_end, by_event, without_controls
 
 _KEYS = ["person_id", "day"]
@@ -134,7 +135,7 @@ def _confirmed_alone(data: Data, task: Task, number: int, verdicts: pl.DataFrame
     kept = verdicts.with_columns(onset=pl.when("confirmed").then("onset"))
     findings = by_event(_edited(data, number, kept), task.variant)
     counted = _with_verdicts(findings.counted[number], kept, "onset").filter(pl.col("side") != Side.OTHER)
-    return None if counted["confirmed"].has_nulls() else findings.evidence[-1][number]
+    return None if counted["confirmed"].has_nulls() else findings.evidence[-1]
 
 
 def _reviewed(fates: Floats) -> Reviewed:
@@ -185,12 +186,13 @@ def _row(
         _moved(fates),
     )
     if confirmed:
-        basis, row = "confirmed", Estimated.of(confirmed.profile, bias, data.protocol.testing.prior_sd)
+        basis, row = "confirmed", Estimated.of(confirmed.profiles[number], bias, data.protocol.testing.prior_sd)
     else:
         if ppv:
             fates[Side.CONTROL] += 0, ppv.confirmed, 0, ppv.reviewed - ppv.confirmed
-        basis, row = _from_a_sample(findings.evidence[-1][number].profile, sizes, fates, bias, task)
-    keys, true_events = (*task.keys, data.protocol.outcomes[number].id), confirmed.observed if confirmed else None
+        basis, row = _from_a_sample(findings.evidence[-1].profiles[number], sizes, fates, bias, task)
+    keys = *task.keys, data.protocol.outcomes[number].id
+    true_events = int(confirmed.observed[number]) if confirmed else None
     return ReviewedEstimate(*keys, basis, row.status, *counts, true_events, 0, bool(ppv and not confirmed), *row)
 
 

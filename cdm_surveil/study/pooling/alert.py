@@ -3,25 +3,30 @@
 The controls are pooled over the same sites as the outcome, so a bias that the sites share shows in them.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from ...cohorts.model import Outcome
-from ...protocol import Protocol
-from ...results.records import Estimate, ProfileKnots, SiteShare
+from ...decide import decide_study
+from ...designs import count_model_of
+from ...evidence import Controls, CountModel, Evidence
+from ...results.manifest import LookFacts
+from ...results.records import Estimate, SiteShare
 from ...results.records.estimates import POOL
 from ...results.schema import Frames, to_frame, to_records
 from ...stats import pool_profiles
 from ...stats.network.counts import null_variance
-from ..decisions.calibration import Calibration, calibrations
-from ..decisions.checks import diagnostics_table, estimate_checks, with_failures
-from ..decisions.estimates import EstimateKeys, knots
-from ..decisions.series import Past, Series
-from .parts import Analysis, Part, Parts, informative, no_evidence, pooled_evidence
+from ..decisions import AnalysisKeys, Rows, recorded_history, rules_for
+from .parts import Analysis, Part, Parts, informative, pooled_evidence
+
+# The columns in which a network of one site takes that site's word.
+_OWN_ALERT = "alert", "would_alert", "alert_threshold", "alert_detectable_rr", "note"
 
 
 class Recorded(NamedTuple):
@@ -44,106 +49,146 @@ class AlertTask:
     past: Recorded | None = None
 
 
-def _calibrations(parts: Parts, sites: Mapping[int, tuple[str, ...]], protocol: Protocol) -> dict[int, Calibration]:
-    """The calibration of each tested outcome, by number, from the controls at its `sites`; and as -1, the whole pool's.
+class _PooledLook(NamedTuple):
+    """One look's evidence; and for each of its outcomes, the informative parts and their shares of it, by site."""
+
+    evidence: Evidence
+    parts: list[dict[str, Part]]
+    shares: list[dict[str, float]]
+
+
+def _controls(analysis: Analysis, parts: Parts, sites: Mapping[int, tuple[str, ...]]) -> Controls:
+    """The controls of each outcome, pooled over its own `sites`. Both are by the outcome's number.
 
     A site that gives nothing to any outcome of interest, as when it is blinded, is no part of the whole pool.
     """
-    interest = len(protocol.outcomes)
-    everyone = tuple(
-        name for name in parts if any(name in names for n, names in sites.items() if n < interest)
-    ) or tuple(parts)
-    controls = [outcome.id for outcome in protocol.all_outcomes[interest:]]
-    sharing = defaultdict(list)
-    for number, names in sites.items():
-        sharing[names or everyone].append(number)
-    sharing[everyone].append(-1)
-    by_number: dict[int, Calibration] = {}
-    for names, numbers in sharing.items():
-        pooled = [pool_profiles(parts[n][c].for_bias for n in names if c in parts[n]) for c in controls]
-        of_all, of_the_rest = calibrations(pooled, protocol.testing.bias_df, {n - interest for n in numbers})
-        by_number |= {n: of_all if n < interest else of_the_rest[n - interest] for n in numbers}
-    return by_number
+    interest = len(analysis.protocol.outcomes)
+    giving = {name for number, names in sites.items() if number < interest for name in names}
+    whole_pool = tuple(name for name in parts if name in giving) or tuple(parts)
+    groups = list(dict.fromkeys([whole_pool, *filter(None, sites.values())]))
+    controls = [outcome.id for outcome in analysis.protocol.all_outcomes[interest:]]
+    return Controls(
+        sets=[
+            [pool_profiles(parts[name][each].for_bias for name in group if each in parts[name]) for each in controls]
+            for group in groups
+        ],
+        set_of=np.array([groups.index(names or whole_pool) for names in sites.values()], dtype=np.int64),
+        place_of=np.array([max(number - interest, -1) for number in sites], dtype=np.int64),
+    )
 
 
-def _series(
-    task: AlertTask, outcomes: Mapping[int, Outcome], pooled: Sequence[dict[int, dict[str, Part]]]
-) -> Iterator[tuple[int, Series]]:
-    """Each outcome's series. `pooled` has the informative parts, by look and then by outcome."""
-    analysis = task.analysis
-    protocol, variant = analysis.protocol, analysis.variant
-    past = Past.of(task.past.estimates, protocol, variant) if task.past else None
-    earlier = [no_evidence()] * (analysis.looks[0].look - 1)
-    for number, outcome in outcomes.items():
-        evidence = [pooled_evidence(list(at_look[number].values()), variant) for at_look in pooled]
-        yield number, Series(earlier + evidence, protocol, variant, outcome, past=past)
-
-
-def _with_totals(row: Estimate, parts: Sequence[Part]) -> Estimate:
-    """The row with the counts that the test does not need, which are known only where every site shows them."""
-
-    def total(counts: list[int | None]) -> int | None:
-        shown = [count for count in counts if count is not None and count >= 0]
-        return sum(shown) if parts and len(shown) == len(counts) else None
-
-    others = row.comparison_events or total([part.row.comparison_events for part in parts])
-    return row._replace(doses=total([part.row.doses for part in parts]), comparison_events=others)
-
-
-def _with_own_alert(row: Estimate, site: dict[str, Part], alerted: bool) -> Estimate:
-    """The row with the lone site's decision, where it shares one. One that has `alerted` before stands."""
-    own = site[row.outcome].row if row.outcome in site else None
-    if own and own.alert is not None:
-        row = row._replace(alert=own.alert, would_alert=own.would_alert, note=own.note)
-        row = row._replace(alert_threshold=own.alert_threshold, alert_detectable_rr=own.alert_detectable_rr)
-    return row._replace(alert=True) if alerted else row
-
-
-def _shares(row: Estimate, parts: dict[str, Part]) -> list[SiteShare]:
+def _shares(parts: Mapping[str, Part]) -> dict[str, float]:
+    """Each site's share of the information."""
     variances = {name: null_variance(part.profile) for name, part in parts.items()}
-    keys, total = (row.exposure, row.analysis, row.outcome, row.look), sum(variances.values())
-    return [SiteShare(name, *keys, variance / total) for name, variance in variances.items()]
+    total = sum(variances.values())
+    return {name: variance / total for name, variance in variances.items()}
 
 
-def decide(task: AlertTask) -> Frames:
+def _recorded_shares(task: AlertTask, outcomes: Mapping[int, Outcome]) -> list[dict[str, float]]:
+    """The sites' shares of each outcome at a live network's last look."""
+    shares: dict[str, dict[str, float]] = defaultdict(dict)
+    if task.past:
+        for row in to_records(SiteShare, task.past.shares.filter(analysis=task.analysis.variant.id)):
+            shares[row.outcome][row.database_id] = row.share or 0.0
+    return [shares[outcome.id] for outcome in outcomes.values()]
+
+
+def _pooled(
+    analysis: Analysis, outcomes: Mapping[int, Outcome], look: LookFacts, parts: Parts, before: list[dict[str, float]]
+) -> _PooledLook:
+    """One look of the pool, whose sites had these shares of each outcome at the look `before`."""
+    kind = count_model_of(analysis.variant.spec)
+    pooled = [informative(parts, outcome.id) for outcome in outcomes.values()]
+    evidence = Evidence.of(
+        [pooled_evidence(list(own.values()), kind) for own in pooled],
+        kind=kind,
+        cutoff=look.cutoff,
+        elapsed=look.elapsed or 0.0,
+        controls=_controls(analysis, parts, dict(zip(outcomes, map(tuple, pooled), strict=True))),
+    )
+    withdrawn = [
+        sum(share for name, share in shares.items() if name not in own)
+        for shares, own in zip(before, pooled, strict=True)
+    ]
+    return _PooledLook(replace(evidence, withdrawn=np.minimum(withdrawn, 1.0)), pooled, [*map(_shares, pooled)])
+
+
+def _total(counts: Sequence[int | None]) -> int | None:
+    """The sum of the sites' counts, which is known only where every site shows its own."""
+    shown = [count for count in counts if count is not None and count >= 0]
+    return sum(shown) if counts and len(shown) == len(counts) else None
+
+
+def _counts(looks: Sequence[_PooledLook]) -> dict[str, list[list[int | None]]]:
+    """The pool's columns of counts, by look. The test does not need them all, and some are not known."""
+    columns: dict[str, list[list[int | None]]] = {"doses": [], "observed": [], "comparison_events": []}
+    for evidence, parts, _ in looks:
+        rows = [[part.row for part in own.values()] for own in parts]
+        # A normal profile does not give back a masked count.
+        normal = evidence.kind is CountModel.NORMAL
+        unknown = [normal and any((row.observed or 0) <= 0 for row in own) for own in rows]
+        shown = [_total([row.comparison_events for row in own]) for own in rows]
+        observed = zip(evidence.observed.tolist(), unknown, strict=True)
+        compared = zip(evidence.comparison_events.tolist(), shown, strict=True)
+        columns["doses"].append([_total([row.doses for row in own]) for own in rows])
+        columns["observed"].append([None if hidden else count for count, hidden in observed])
+        columns["comparison_events"].append([count or total for count, total in compared])
+    return columns
+
+
+def _with_own_alerts(estimates: pl.DataFrame, task: AlertTask) -> Iterator[Estimate]:
+    """The rows with the lone site's decisions, where it shares them. An alert, once raised, stands."""
+    analysis = task.analysis
+    protocol = analysis.protocol
+    deciding = {outcome.id for outcome in protocol.all_outcomes if protocol.decides(analysis.variant, outcome)}
+    site = {look.look: next(iter(parts.values())) for look, parts in zip(analysis.looks, analysis.parts, strict=True)}
+    alerted = set(task.past.estimates.filter("alert", analysis=analysis.variant.id)["outcome"]) if task.past else set()
+    for row in to_records(Estimate, estimates):
+        if row.outcome in deciding:
+            own = site[row.look].get(row.outcome)
+            if own and own.row.alert is not None:
+                row = row._replace(**{column: getattr(own.row, column) for column in _OWN_ALERT})
+            if row.alert or row.outcome in alerted:
+                row = row._replace(alert=True)
+                alerted.add(row.outcome)
+        yield row
+
+
+def pool_and_decide(task: AlertTask) -> Frames:
     """The pool's rows of the estimates, profiles, diagnostics and shares."""
-    analysis, protocol = task.analysis, task.analysis.protocol
-    keys, outcomes = (POOL, analysis.exposure, analysis.variant.id), analysis.outcomes(task.test_controls)
-    pooled = [{n: informative(parts, outcome.id) for n, outcome in outcomes.items()} for parts in analysis.parts]
-    series = dict(_series(task, outcomes, pooled))
-    last_shares = defaultdict(list)
-    for share in to_records(SiteShare, task.past.shares.filter(analysis=keys[2])) if task.past else ():
-        last_shares[share.outcome].append(share)
-    alerted = set(task.past.estimates.filter("alert", analysis=keys[2])["outcome"]) if task.past else set()
+    analysis = task.analysis
+    protocol = analysis.protocol
+    outcomes = analysis.outcomes(task.test_controls)
+    ids = [outcome.id for outcome in outcomes.values()]
+    pooled: dict[int, _PooledLook] = {}
+    shares = _recorded_shares(task, outcomes)
+    for look, parts in zip(analysis.looks, analysis.parts, strict=True):
+        pooled[look.look] = _pooled(analysis, outcomes, look, parts, shares)
+        shares = pooled[look.look].shares
 
-    estimates: list[list[Estimate]] = []
-    profiles: list[ProfileKnots] = []
-    shares: list[SiteShare] = []
-    for look, parts, at_look in zip(analysis.looks, analysis.parts, pooled, strict=True):
-        calibrated = _calibrations(parts, {number: tuple(held) for number, held in at_look.items()}, protocol)
-        rows: dict[int, Estimate] = {}
-        for number, held in at_look.items():
-            outcome = outcomes[number].id
-            gone = sum(share.share or 0.0 for share in last_shares[outcome] if share.database_id not in held)
-            named = EstimateKeys(*keys, outcome, look.look, look.cutoff, number >= len(protocol.outcomes))
-            row = series[number].take_look(named, calibrated[number], look.elapsed or 0.0, min(gone, 1.0))
-            row = _with_totals(row, list(held.values()))
-            if not analysis.variant.spec.sequential and any((part.row.observed or 0) <= 0 for part in held.values()):
-                # A normal profile does not give back a masked count.
-                row = row._replace(observed=None)
-            if task.alone and protocol.decides(analysis.variant, outcomes[number]):
-                row = _with_own_alert(row, next(iter(parts.values())), outcome in alerted)
-                alerted |= {outcome} if row.alert else set()
-            if row.status == "ok":
-                profiles.append(knots(row, pool_profiles(part.profile for part in held.values())))
-            last_shares[outcome] = _shares(row, held)
-            shares += last_shares[outcome]
-            rows[number] = row
-        checks = list(estimate_checks(protocol.diagnostics, calibrated[-1], rows))
-        estimates.append(with_failures(rows, checks))
+    history = recorded_history(task.past.estimates, protocol, analysis.variant, ids) if task.past else None
+    rules = rules_for(protocol, analysis.variant, list(outcomes.values()), live=history is not None)
+    # Each site plans its own events, so a pool spends by time.
+    rules = replace(rules, planned_events=np.full(len(outcomes), math.nan))
+    decided = decide_study([look.evidence for look in pooled.values()], history, rules)
+
+    keys = AnalysisKeys(database_id=POOL, exposure=analysis.exposure, analysis=analysis.variant.id)
+    rows = Rows(keys, protocol, outcomes)
+    checks = [list(rows.estimate_checks(decisions)) for decisions in decided]
+    estimates = rows.estimates(
+        dict(zip(pooled, decided, strict=True)),
+        failed_diagnostics=[rows.failed_diagnostics(at_look) for at_look in checks],
+        **_counts(list(pooled.values())),
+    )
+    site_shares = (
+        SiteShare(name, keys.exposure, keys.analysis, outcome=outcome, look=number, share=share)
+        for number, look in pooled.items()
+        for outcome, by_site in zip(ids, look.shares, strict=True)
+        for name, share in by_site.items()
+    )
     return {
-        "estimates": to_frame(Estimate, (row for rows in zip(*estimates, strict=True) for row in rows)),
-        "profiles": to_frame(ProfileKnots, profiles),
-        "diagnostics": diagnostics_table(keys, protocol, checks),
-        "network_shares": to_frame(SiteShare, shares),
+        "estimates": to_frame(Estimate, _with_own_alerts(estimates, task)) if task.alone else estimates,
+        "profiles": rows.profiles({number: look.evidence.profiles for number, look in pooled.items()}),
+        "diagnostics": rows.diagnostics(checks[-1]),
+        "network_shares": to_frame(SiteShare, site_shares),
     }

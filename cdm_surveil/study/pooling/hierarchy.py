@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from ...decide.calibration import FEWEST_CONTROLS
 from ...results.manifest import LookFacts
 from ...results.records import PooledEstimate, PriorSensitivity, SiteEstimate
 from ...results.schema import Frames, to_frame
 from ...stats import NetworkPriors, Profile, pool_profiles
 from ...stats.bias.distribution import Distribution
 from ...stats.network.hierarchical import FULL, MODERATE, QUICK, Effort, Hierarchy, SiteBias
-from ..decisions.calibration import FEWEST_CONTROLS
 from .parts import Analysis, Part, Parts, informative
 
 _MU_SDS, _TAU_SDS = (0.1, 1.0, 5.0, 10.0), (0.25, 1.0, 5.0)

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from ...cohorts.model import Outcome
-from ...designs.shared.evidence import Evidence
+from ...evidence import CountModel, NullChances, OutcomeEvidence
 from ...protocol import Protocol
 from ...protocol.variants import Variant
 from ...results.manifest import LookFacts
@@ -22,10 +22,6 @@ from ...results.schema import to_records
 from ...stats import Profile, pool_profiles
 from ...stats.network import counts
 from ...stats.sequential.exposed_count import MOST_OWN_CHANCES
-
-
-def no_evidence() -> Evidence:
-    return Evidence(Profile.flat(), 0, 0.0, 0, 0, 0, reason="No site has shared an estimate of this outcome.")
 
 
 class Part(NamedTuple):
@@ -120,15 +116,17 @@ def _count(shown: int | None, from_profile: int) -> int:
     return shown if shown >= 0 else min(max(from_profile, 1), -shown - 1)
 
 
-def pooled_evidence(parts: Sequence[Part], variant: Variant) -> Evidence:
-    """The evidence of these informative parts, as if they were one database. Its doses are not known."""
+def pooled_evidence(parts: Sequence[Part], kind: CountModel) -> OutcomeEvidence:
+    """The evidence of these informative parts, as if they were one database."""
     if not parts:
-        return no_evidence()
+        reason = "No site has shared an estimate of this outcome."
+        return OutcomeEvidence(profile=Profile.flat(), observed=0, expected=0.0, reason=reason)
     profile = pool_profiles(part.profile for part in parts)
-    if not variant.spec.sequential:
-        shown = [max(part.row.observed or 0, 0) for part in parts]
-        return Evidence(
-            profile, sum(shown), math.fsum(part.row.expected or 0 for part in parts), 0, 0, 0, approximate=True
+    if kind is CountModel.NORMAL:
+        return OutcomeEvidence(
+            profile=profile,
+            observed=sum(max(part.row.observed or 0, 0) for part in parts),
+            expected=math.fsum(part.row.expected or 0 for part in parts),
         )
     exposed = [_count(part.row.observed, counts.exposed_events(part.profile)) for part in parts]
     observed = sum(exposed)
@@ -136,10 +134,16 @@ def pooled_evidence(parts: Sequence[Part], variant: Variant) -> Evidence:
         max(count - part.profile.score(0.0), 1e-12) if part.row.expected is None else part.row.expected
         for part, count in zip(parts, exposed, strict=True)
     )
-    if variant.spec.poisson:
-        return Evidence(profile, observed, expected, 0, observed, 0)
+    if kind is CountModel.POISSON:
+        return OutcomeEvidence(profile=profile, observed=observed, expected=expected)
     others = sum(_count(part.row.comparison_events, counts.unexposed_events(part.profile)) for part in parts)
     events = max(observed + others, 1)
     groups = min(events, MOST_OWN_CHANCES)
-    chances, repeats = counts.null_chances(profile, observed, events, groups), np.full(groups, events / groups)
-    return Evidence(profile, observed, expected, events - observed, observed, 0, chances, repeats, adjusted=True)
+    chances = counts.null_chances(profile, observed, events, groups)
+    return OutcomeEvidence(
+        profile=profile,
+        observed=observed,
+        expected=expected,
+        comparison_events=events - observed,
+        null_chances=NullChances(chances, repeats=np.full(groups, events / groups), fitted=True),
+    )

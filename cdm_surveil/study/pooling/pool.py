@@ -15,7 +15,7 @@ from ...results.model import Results
 from ...results.schema import ESTIMATE, FORMAT_VERSION, SERIES, TABLES, Frames
 from ...stats import NetworkPriors
 from ..workflow.parallel import Progress, each, gather
-from .alert import AlertTask, Recorded, decide
+from .alert import AlertTask, Recorded, pool_and_decide
 from .exports import Export
 from .hierarchy import HierarchyTask, describe_sites
 from .looks import membership_cautions
@@ -93,7 +93,8 @@ def _tasks(
 
 
 def _work(task: _Task) -> Frames:
-    return (decide(task.alert) if task.alert else {}) | (describe_sites(task.hierarchy) if task.hierarchy else {})
+    decided = pool_and_decide(task.alert) if task.alert else {}
+    return decided | (describe_sites(task.hierarchy) if task.hierarchy else {})
 
 
 def _with_decisions(network: pl.DataFrame, estimates: pl.DataFrame, recorded: pl.DataFrame) -> pl.DataFrame:

@@ -7,13 +7,14 @@ import numpy as np
 import polars as pl
 
 from ...cdm.scan import ScanFrames
-from ...designs.shared.arrays import Floats, Ints, ints
+from ...decide.calibration import FEWEST_CONTROLS
+from ...frames import ints
 from ...protocol import Protocol
 from ...results.schema import Frames
+from ...stats.kernels import Floats, Ints
 from ...stats.scan.calibration import calibrated_p, likeliest_beyond_bias, window_biases
 from ...stats.scan.temporal import Windows, monte_carlo_p
 from ...stats.scan.tree import Clusters, TreeEvents, TreeScan, tree_scan
-from ..decisions.calibration import FEWEST_CONTROLS
 from ..workflow.parallel import cores, each, gather
 
 UNIT = ["person_id", "dose", "day"]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ...designs.shared.arrays import Floats
+from ...stats.kernels import Floats
 from .clusters import UNIT
 
 _SAME_STORY, _MOST_CODES, _EVENTS_A_DAY, _WEEK = 0.5, 8, 10, 7

@@ -9,20 +9,23 @@ import polars as pl
 from ...cdm.attrition import Attrition
 from ...cdm.extract import Extraction
 from ...cdm.survey import About
+from ...designs.case_series.timing import events_by_day
 from ...errors import InputError
 from ...protocol import Protocol
 from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ...results.model import Results
-from ...results.records import AttritionStep
+from ...results.records import AttritionStep, EventsByDay
 from ...results.schema import TABLES, to_frame
 from ...results.store import read_manifest
 from ..aftermath.explore import explore
 from ..aftermath.review import Reviews, reviewed_estimates
-from ..decisions.calibration import sparse_null_cautions
-from ..decisions.descriptive import timing
+from ..analysis import Task
 from .options import Options
 from .parallel import Workers
 from .tasks import make_tasks, run_tasks
+
+# With a null variance under this, a control's own noise is above 0.45 on the log scale, and drowns a usual bias.
+_SPARSE = 5.0
 
 
 def _attrition(attrition: Attrition, database_id: str) -> pl.DataFrame:
@@ -31,6 +34,44 @@ def _attrition(attrition: Attrition, database_id: str) -> pl.DataFrame:
         for role, cohort, number, step, people, records in attrition.counts
     )
     return to_frame(AttritionStep, rows)
+
+
+def _timing(task: Task) -> pl.DataFrame:
+    """The events of the outcomes of interest by time since a dose of the task's exposure."""
+    rows = (
+        EventsByDay(
+            database_id=task.database_id,
+            exposure=task.keys.exposure,
+            outcome=task.data.protocol.outcomes[days.outcome].id,
+            first_day=days.first_day,
+            last_day=days.last_day,
+            events=days.events,
+        )
+        for days in events_by_day(task.data)
+    )
+    return to_frame(EventsByDay, rows)
+
+
+def _sparse_null_cautions(protocol: Protocol, estimates: pl.DataFrame) -> list[str]:
+    """A warning where `calibration: fitted` rests on sparse controls, at the latest look or at a first signal."""
+    if protocol.testing.calibration != "fitted":
+        return []
+    signals = pl.col("calibrated_signal").fill_null(False) & ~pl.col("is_control")
+    first_signal = signals & (signals.cum_sum().over("exposure", "analysis", "outcome") == 1)
+    looks = (
+        estimates.with_columns(decisive=first_signal | (pl.col("look") == pl.col("look").max()))
+        .group_by("exposure", "analysis", "look", maintain_order=True)
+        .agg(pl.col("information").filter("calibrates").median(), pl.any("decisive"), pl.max("null_sd"))
+    )
+    sparse = looks.filter("decisive", pl.col("null_sd").is_not_null(), pl.col("information") < _SPARSE)
+    names = sparse["analysis"].unique(maintain_order=True).to_list()
+    listing = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    caution = (
+        f"`calibration: fitted` rests on sparse controls in {listing}: most have too few events to show how much the "
+        "bias varies, so calibrated MaxSPRT can give too many false signals. Alerts allow for this, and so does "
+        "`calibration: predictive`."
+    )
+    return [caution] if names else []
 
 
 def refuse_other_study(out: Path, protocol: Protocol, database_id: str) -> None:
@@ -78,10 +119,10 @@ def analyse(
     tables = run_tasks(tasks, options, workers, work)
     workers.dismiss()
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
-    tables["events_by_day"] = pl.concat(timing(task.data, database_id) for task in tasks[:: len(protocol.variants)])
+    tables["events_by_day"] = pl.concat(_timing(task) for task in tasks[:: len(protocol.variants)])
     manifest = _manifest(Kind.RUN if past is None else Kind.MONITOR, protocol, extraction, cutoffs, database_id)
     tables |= {name: rows for name, rows in explore(tasks, Results.of(manifest, tables)).items() if len(rows)}
-    cautions = *extraction.survey.cautions, *sparse_null_cautions(protocol, tables["estimates"])
+    cautions = *extraction.survey.cautions, *_sparse_null_cautions(protocol, tables["estimates"])
     return Results.of(replace(manifest, cautions=cautions), {name: tables[name] for name in TABLES if name in tables})
 
 

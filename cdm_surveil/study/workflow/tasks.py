@@ -9,9 +9,8 @@ import polars as pl
 
 from ...cdm.attrition import OutcomeStep
 from ...cdm.extract import Extraction
-from ...designs.shared.data import Data
-from ...designs.shared.self_controlled import EVENTS_A_BATCH
-from ...designs.shared.strata import Strata
+from ...designs.case_series.self_controlled import EVENTS_A_BATCH
+from ...designs.shared.data import Data, Strata
 from ...protocol import Protocol
 from ...protocol.periods import day_number
 from ...results.manifest import Kind, Manifest
@@ -19,7 +18,7 @@ from ...results.model import Results
 from ...results.schema import Frames
 from ...results.store import encode, load_results, write_folder
 from ...stats import warm_up
-from ..decisions.analysis import Task, run_task
+from ..analysis import Task, run_task
 from .options import Options
 from .parallel import Workers, gather
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy import optimize, stats
 
+from cdm_surveil.decide.calibration import leave_one_out
 from cdm_surveil.stats import NormalBias, Profile, calibrate, correct_bias, fit_bias, fit_null, poisson_boundary
-from cdm_surveil.study.decisions.calibration import calibrations
 
 BETA = np.arange(-12, 8, 0.01)
 
@@ -82,7 +82,7 @@ def test_normal_profiles_have_closed_forms(se):
 @pytest.mark.parametrize("size", [6, 40])
 def test_leaving_one_out_equals_fitting_without_it(extra, size):
     controls = [Profile.poisson(*pair) for pair in extra + counts(3, size, median=20, sd=0.1)] + [Profile.flat()]
-    whole, each = calibrations(controls, None)
+    whole, each = leave_one_out(controls, None)
     assert each[-1] is whole and whole.controls == len(controls) - 1
     for i, found in enumerate(each[:6]):
         rest = controls[:i] + controls[i + 1 :]
@@ -93,10 +93,10 @@ def test_leaving_one_out_equals_fitting_without_it(extra, size):
 
 def test_under_five_informative_controls_is_not_calibrated():
     controls = [Profile.poisson(n, 2.0) for n in range(5)] + [Profile.flat()] * 9
-    whole, each = calibrations(controls, None)
+    whole, each = leave_one_out(controls, None)
     assert whole.predictive and whole.null
     assert [(own.controls, own.null, own.predictive) for own in each[:5]] == [(4, None, None)] * 5
-    assert calibrations(controls[1:], None)[0].predictive is None
+    assert leave_one_out(controls[1:], None)[0].predictive is None
 
 
 def test_uninformative_and_one_sided_controls():
@@ -110,7 +110,7 @@ def test_uninformative_and_one_sided_controls():
 
 
 def test_over_a_thousand_controls():
-    whole, each = calibrations([Profile.poisson(*pair) for pair in counts(4, 1200, 30)], None)
+    whole, each = leave_one_out([Profile.poisson(*pair) for pair in counts(4, 1200, 30)], None)
     assert (whole.null.mean, whole.null.sd, whole.predictive.sd) == approx((0.3, 0.3, 0.3), abs=0.04)
     assert max(abs(own.null.mean - whole.null.mean) for own in each) < 0.005
 
@@ -136,7 +136,7 @@ profiles = st.one_of(
 @settings(max_examples=150)
 @given(st.lists(profiles, min_size=5, max_size=9), profiles)
 def test_any_controls_give_numbers_in_range(controls, outcome):
-    whole, each = calibrations(controls, None)
+    whole, each = leave_one_out(controls, None)
     for calibration in (whole, *each[:2]):
         if calibration.predictive:
             posterior = correct_bias(outcome, calibration.predictive)

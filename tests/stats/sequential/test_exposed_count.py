@@ -12,8 +12,9 @@ from scipy.special import expit, logit
 
 from cdm_surveil.stats import NormalBias, Profile, binomial_boundary
 from cdm_surveil.stats.bias.bayes import bias_table
+from cdm_surveil.stats.likelihood.profile import even_profile
 from cdm_surveil.stats.sequential.boundary import BoundarySearch
-from cdm_surveil.stats.sequential.exposed_count import MOST_OWN_CHANCES, EvenLikelihood, ExposedCount, LookSize
+from cdm_surveil.stats.sequential.exposed_count import MOST_OWN_CHANCES, ExposedCount, LookSize
 from cdm_surveil.stats.sequential.schedule import Schedule
 from cdm_surveil.stats.sequential.spending import spend
 
@@ -114,13 +115,14 @@ def test_the_llr_of_a_count_is_that_of_its_likelihood():
 
 @pytest.mark.parametrize(("observed", "events"), [(0, 5), (1, 1), (3, 5), (40, 200), (0, math.inf), (2_100, math.inf)])
 @pytest.mark.parametrize("margin", [0.25, 1.0, 1.5])
-def test_the_closed_form_of_an_even_count_is_that_of_its_profile(observed, events, margin):
+def test_an_even_count_needs_no_list_of_its_chances(observed, events, margin):
     bias, chances = NormalBias(0.1, 0.2), None if events == math.inf else np.full(events, 0.2)
-    even = EvenLikelihood(observed, observed + 0.5 if chances is None else 0.2 * events, float(events))
-    profile = Profile.poisson(observed, even.mean) if chances is None else Profile.conditional(observed, chances)
-    quick = ExposedCount(even, observed, even.size, margin)
-    plain = ExposedCount(profile, observed, even.size, margin, chances)
-    assert even.size == approx((math.inf, even.mean) if chances is None else size(chances))
+    mean = observed + 0.5 if chances is None else 0.2 * events
+    even = LookSize(events, mean * (1 - mean / events))
+    profile = Profile.poisson(observed, mean) if chances is None else Profile.conditional(observed, chances)
+    quick = ExposedCount(even_profile(observed, mean, events), observed, even, margin)
+    plain = ExposedCount(profile, observed, even, margin, chances)
+    assert even == approx((math.inf, mean) if chances is None else size(chances))
     assert (quick.llr, *quick.as_look) == approx((plain.llr, *plain.as_look), abs=1e-9)
     assert quick.detectable_rr(1, bias) == approx(plain.detectable_rr(1, bias))
 

@@ -12,9 +12,7 @@ from polars.testing import assert_frame_equal
 from pytest import approx
 
 from cdm_surveil import InputError, load_results, monitor_study, pool_network
-from cdm_surveil.stats import NetworkPriors, NormalBias, Profile
-from cdm_surveil.stats.sequential.exposed_count import ExposedCount, LookSize
-from cdm_surveil.study.decisions.sequential import SpendingTest
+from cdm_surveil.stats import NetworkPriors
 from cdm_surveil.study.workflow import live
 from tests.support.sites import QUARTERS, exported, network_study, site_cdm
 
@@ -180,23 +178,6 @@ def test_an_interrupted_look_is_announced_by_the_next_run(look, monkeypatch):
         look("a4", "b4")
     recovered, again = look("a4", "b4"), look("a4", "b4")
     assert (recovered.action, len(recovered.alerts), again.action, again.alerts) == ("recovered", 1, "nothing_due", [])
-
-
-@pytest.mark.parametrize("share", [0.05, 0.5, 0.95])
-def test_alpha_holds_when_a_share_of_the_data_is_withdrawn(share):
-    """Against a simulation: two sites for six looks of twelve, and then one."""
-    rng, past, alerted = np.random.default_rng(1), [], False
-    stays, leaves = (rng.poisson(100 * part, (12, 200_000)).cumsum(axis=0) for part in (1 - share, share))
-    for number in range(12):
-        both = number < 6
-        expected = 100.0 * (number + 1) * (1 if both else 1 - share)
-        exposed = ExposedCount(Profile.poisson(0, expected), 0, LookSize(np.inf, expected))
-        test = SpendingTest(exposed, past, STUDY, QUARTERS[0], 0.05 * (number + 1) / 12, share * (number == 6))
-        threshold = test.alert(NormalBias(0, 0), in_full=True).threshold
-        alerted |= stays[number] + leaves[number] * both >= threshold
-        past.append(test.as_past(calibrated=True))
-    # The standard error is 0.0005. Writing off too much would cost power.
-    assert 0.042 < alerted.mean() < 0.051
 
 
 @pytest.mark.slow

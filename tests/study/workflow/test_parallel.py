@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 from cdm_surveil import InputError, SurveilError, run_study
 from cdm_surveil.cdm.connect import Source, connect
 from cdm_surveil.cdm.templates import Templates
-from cdm_surveil.designs.shared import self_controlled
+from cdm_surveil.designs.case_series import self_controlled
 from cdm_surveil.memory import bytes_of
 from cdm_surveil.study.workflow.parallel import Workers, each
 from cdm_surveil.study.workflow.sharing import SharedFrames

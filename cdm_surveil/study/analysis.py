@@ -1,0 +1,199 @@
+"""One exposure in one analysis, from frames to rows of the results: the unit of parallel and of resumed work."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from .. import designs
+from ..cohorts.model import Outcome
+from ..decide import decide_study
+from ..designs.shared.data import Data
+from ..designs.shared.findings import Check, Findings
+from ..evidence import Evidence
+from ..protocol.analyses import SelfControlled
+from ..protocol.variants import Variant
+from ..results import records
+from ..results.diagnostics import SCREENING
+from ..results.schema import Frames, to_frame
+from ..stats import Profile
+from .decisions import AnalysisKeys, Rows, failures, recorded_history, rules_for
+
+_DAYS_A_YEAR = 365.25
+
+
+@dataclass(frozen=True)
+class Task:
+    """One exposure in one analysis.
+
+    With `past`, the ledger's estimates for this exposure, only the last cutoff is a new look. `shares[look][outcome]`
+    is the share of people who have had the outcome in the study period, at each judged look.
+    """
+
+    data: Data
+    variant: Variant
+    database_id: str
+    shares: dict[int, list[float]]
+    past: pl.DataFrame | None = None
+
+    @property
+    def keys(self) -> AnalysisKeys:
+        exposure = self.data.protocol.exposures[self.data.exposure]
+        return AnalysisKeys(database_id=self.database_id, exposure=exposure.id, analysis=self.variant.id)
+
+    @property
+    def outcomes(self) -> Mapping[int, Outcome]:
+        """The outcomes of interest that it has, and the controls, by their numbers."""
+        return self.data.protocol.outcomes_of(self.variant)
+
+
+def _design_checks(task: Task, findings: Findings, look: int) -> list[Check]:
+    """The diagnostics that need no estimate, and so can screen the controls."""
+    protocol = task.data.protocol
+    checks = []
+    if isinstance(task.variant.spec, SelfControlled):
+        for number, share in enumerate(task.shares.get(look, [])):
+            if protocol.all_outcomes[number].occurrence == "first":
+                rare = share <= protocol.diagnostics.rare_outcome
+                checks.append(Check("rare_outcome", number, passed=rare, value=share))
+    checks += findings.checks.get(look, [])
+    outcomes = task.outcomes
+    return [check for check in checks if check.outcome is None or check.outcome in outcomes]
+
+
+def _screened(evidence: Evidence, checks: list[Check]) -> Evidence:
+    """The evidence with each control that fails one of the design's checks kept out of the bias fit."""
+    failed = failures(checks)
+    numbers = np.flatnonzero(evidence.is_control).tolist()
+    profiles = [
+        Profile.flat() if SCREENING.intersection(failed[number]) else profile
+        for number, profile in zip(numbers, evidence.controls.sets[0], strict=True)
+    ]
+    return replace(evidence, controls=replace(evidence.controls, sets=[profiles]))
+
+
+def _calibrates(evidence: Evidence) -> list[bool | None]:
+    """Whether each control is in the bias fit; None for an outcome of interest."""
+    controls = evidence.controls
+    return [controls.sets[0][place].informative if place >= 0 else None for place in controls.place_of.tolist()]
+
+
+def _stored_profiles(evidence: Evidence) -> list[Profile]:
+    """Each outcome's profile; or, for a control in the bias fit, what it says of the bias."""
+    controls = evidence.controls
+    return [
+        controls.sets[0][place] if calibrates else profile
+        for profile, place, calibrates in zip(evidence.profiles, controls.place_of, _calibrates(evidence), strict=True)
+    ]
+
+
+def _decided(task: Task, findings: Findings) -> Frames:
+    """The estimates, profiles and diagnostics of the task's new looks."""
+    protocol = task.data.protocol
+    outcomes = task.outcomes
+    live = task.past is not None
+    last = len(task.data.cutoffs) - 1
+    checks = {look: _design_checks(task, findings, look) for look in task.data.judged}
+    new = {look: findings.evidence[look] for look in range(last if live else 0, last + 1)}
+    if protocol.diagnostics.screen_controls:
+        new = {look: _screened(evidence, checks[look]) for look, evidence in new.items()}
+
+    history = None
+    if task.past is not None:
+        history = recorded_history(task.past, protocol, task.variant, [outcome.id for outcome in outcomes.values()])
+    rules = rules_for(protocol, task.variant, list(outcomes.values()), live=live)
+    decided = decide_study([evidence.select(list(outcomes)) for evidence in new.values()], history, rules)
+
+    rows = Rows(task.keys, protocol, outcomes)
+    for look, decisions in zip(new, decided, strict=True):
+        if look in checks:
+            checks[look] = [*rows.estimate_checks(decisions), *checks[look]]
+    own_columns: dict[str, Sequence[Sequence[object]]] = {
+        "calibrates": [_calibrates(each.evidence) for each in decided]
+    }
+    if live or protocol.diagnostics.decide:
+        own_columns["failed_diagnostics"] = [rows.failed_diagnostics(checks[look]) for look in new]
+    numbered = {look + 1: decisions for look, decisions in zip(new, decided, strict=True)}
+    return {
+        "estimates": rows.estimates(numbered, **own_columns),
+        "profiles": rows.profiles({look: _stored_profiles(each.evidence) for look, each in numbered.items()}),
+        "diagnostics": rows.diagnostics(checks[last]),
+    }
+
+
+def _revisions(task: Task, findings: Findings) -> Iterator[records.Revision]:
+    """The ledger's looks whose counts the latest data would change."""
+    if task.past is None:
+        return
+    recorded = task.past.filter(analysis=task.variant.id).partition_by("outcome", as_dict=True)
+    for number, outcome in enumerate(task.data.protocol.all_outcomes):
+        if (outcome.id,) not in recorded:
+            continue
+        for look, observed, expected in recorded[outcome.id,].select("look", "observed", "expected").rows():
+            now = findings.evidence[look - 1]
+            revision = records.Revision(
+                *task.keys,
+                outcome=outcome.id,
+                look=look,
+                observed=observed or 0,
+                observed_now=int(now.observed[number]),
+                expected=expected,
+                expected_now=float(now.expected[number]),
+            )
+            same_size = math.isclose(now.expected[number], expected or 0, rel_tol=0.01)
+            if revision.observed != revision.observed_now or not same_size:
+                yield revision
+
+
+def _described(task: Task, findings: Findings) -> Frames:
+    """The backgrounds of a historical comparator, or the arms of a cohort study."""
+    keys = task.keys
+    outcomes = task.outcomes
+    rates = (
+        records.BackgroundRate(
+            *keys,
+            outcome=outcomes[background.outcome].id,
+            sex=background.stratum.sex.name.lower(),
+            age_band=background.stratum.first_age,
+            person_years=background.days / _DAYS_A_YEAR,
+            events=background.events,
+            rate=1e5 * _DAYS_A_YEAR * background.events / background.days,
+        )
+        for background in findings.backgrounds
+        if background.outcome in outcomes
+    )
+    survival = (
+        records.SurvivalPoint(
+            *keys,
+            outcome=outcomes[point.outcome].id,
+            arm=point.arm.name.lower(),
+            day=point.day,
+            events=point.events,
+            risk=point.risk,
+            risk_low=point.low,
+            risk_high=point.high,
+        )
+        for point in findings.survival
+        if point.outcome in outcomes
+    )
+    arms = (
+        records.CohortSize(*keys, arm=size.arm.name.lower(), entered=size.entered, compared=size.compared)
+        for size in findings.arms
+    )
+    return {
+        "background_rates": to_frame(records.BackgroundRate, rates),
+        "cohort_sizes": to_frame(records.CohortSize, arms),
+        "survival": to_frame(records.SurvivalPoint, survival),
+        "balance": to_frame(records.Balance, (records.Balance(*keys, **row._asdict()) for row in findings.balance)),
+        "overlap": to_frame(records.Overlap, (records.Overlap(*keys, **row._asdict()) for row in findings.overlap)),
+    }
+
+
+def run_task(task: Task) -> Frames:
+    """The task's rows of each table of the results."""
+    findings = designs.analyse(task.data, task.variant)
+    tables = _described(task, findings) | _decided(task, findings)
+    tables["revisions"] = to_frame(records.Revision, _revisions(task, findings))
+    return {name: frame for name, frame in tables.items() if len(frame)}

@@ -1,1 +1,0 @@
-"""The path from evidence to decisions, which every command shares."""
