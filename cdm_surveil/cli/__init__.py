@@ -108,4 +108,7 @@ def main() -> None:
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    # Python would walk them all again as it shuts down, which takes most of a second.
+    gc.freeze()
+    sys.exit(code)

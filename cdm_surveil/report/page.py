@@ -16,6 +16,8 @@ from .view import View
 
 Item = dict[str, Any]
 _ASSETS = files(__package__) / "assets"
+# One encoder serves the tens of thousands of parts of a page.
+_as_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 
 def heading(text: str) -> Item:
@@ -44,7 +46,7 @@ class Panels:
         self._parts: dict[str, int] = {}
 
     def _part(self, value: object) -> int:
-        return self._parts.setdefault(json.dumps(value, separators=(",", ":"), allow_nan=False), len(self._parts))
+        return self._parts.setdefault(_as_json(value), len(self._parts))
 
     def _pack(self, item: Item | Figure) -> Item:
         if "layout" in item:
@@ -63,7 +65,7 @@ class Panels:
         self._panels["\n".join([section, *selection])] = [self._part(self._pack(item)) for item in items if item]
 
     def as_script(self) -> Markup:
-        text = f'{{"panels":{json.dumps(self._panels, separators=(",", ":"))},"parts":[{",".join(self._parts)}]}}'
+        text = f'{{"panels":{_as_json(self._panels)},"parts":[{",".join(self._parts)}]}}'
         # No name can then close the script element or open a comment in it.
         return Markup(text.replace("<", "\\u003c"))
 

@@ -11,7 +11,6 @@ from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_type_hints
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from . import records
@@ -46,11 +45,13 @@ class Column(NamedTuple):
 
 
 def number_lists(rows: Sequence[Sequence[float] | NDArray[np.float64] | None]) -> pl.Series:
-    """A column of lists of numbers. Cutting up one flat array is several times quicker than reading list after list."""
+    """A column of lists of numbers. Grouping one flat array is several times quicker than reading list after list."""
     lists = [() if numbers is None else numbers for numbers in rows]
-    offsets = np.cumsum([0, *map(len, lists)])
-    absent = pa.array(np.diff(offsets) == 0)
-    return pl.Series(pa.LargeListArray.from_arrays(offsets, np.concatenate([np.zeros(0), *lists]), mask=absent))
+    places = np.arange(len(lists))
+    lengths = np.array([len(numbers) for numbers in lists], dtype=np.int64)
+    flat = pl.DataFrame({"row": np.repeat(places, lengths), "numbers": np.concatenate([np.zeros(0), *lists])})
+    grouped = flat.set_sorted("row").group_by("row").agg("numbers")
+    return pl.DataFrame({"row": places}).join(grouped, on="row", how="left", maintain_order="left")["numbers"]
 
 
 def _series(column: Column, values: Sequence[Any]) -> pl.Series:
