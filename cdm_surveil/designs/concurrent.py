@@ -14,4 +14,9 @@ from .shared.person_time import PersonTime
 
 def analyse(data: Data, variant: Variant, spec: ConcurrentComparator) -> Findings:
     later = PersonTime(data, Span("later", spec.control), variant.subgroup)
-    return compare_on_the_same_days(data, variant, later.daily, lambda events: events.later(spec.control))
+    return compare_on_the_same_days(
+        data,
+        variant,
+        comparison=later.daily,
+        in_comparison=lambda events: events.later(spec.control),
+    )

@@ -7,6 +7,7 @@ only if all its periods are in eligible time in the study period. The design ass
 
 import numpy as np
 
+from ..evidence import OutcomeEvidence
 from ..protocol.analyses import CaseCrossover
 from ..protocol.variants import Variant
 from .case_series.cases import Cases, windows
@@ -18,22 +19,30 @@ from .shared.person_time import doses_by_look
 
 def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
     cases = Cases(data, variant.subgroup)
-    doses = cases.doses.where(cases.doses.counted & (variant.dose is None or cases.doses.number == variant.dose))
+    doses = cases.doses.only_counted()
+    if variant.dose is not None:
+        doses = doses.where(doses.number == variant.dose)
     length = variant.risk[1] - variant.risk[0] + 1
-    periods = [
-        variant.risk,
-        *((first, first + length - 1) for first in range(spec.control[0], spec.control[1] + 1, length)),
-    ]
+    references = [(first, first + length - 1) for first in range(spec.control[0], spec.control[1] + 1, length)]
+    # Whether each period before each event holds a dose, of shape (periods, events).
     dosed = np.array(
-        [windows(doses, p, data.ends[-1] + 1, clipped=True).holds(cases.person, cases.day) for p in periods]
+        [
+            windows(doses, period, data.ends[-1] + 1, clipped=True).holds(cases.person, cases.day)
+            for period in (variant.risk, *references)
+        ]
     )
-    complete = cases.day - spec.control[1] >= cases.period_start(cases.person, cases.day)
-    chances = np.where(complete, dosed.mean(axis=0), 0.0)
-    events = [[cases.events(outcome, end) for outcome in data.outcomes] for end in data.ends]
-    rows = [[conditional_evidence(dosed[0, chosen], chances[chosen]) for chosen in at_look] for at_look in events]
+    exposed = dosed[0]
+    all_observed = cases.day - spec.control[1] >= cases.period_start(cases.person, cases.day)
+    chances = np.where(all_observed, dosed.mean(axis=0), 0.0)
+
+    by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
     counted = []
-    if data.by_event:
-        for chosen, row in zip(events[-1], rows[-1], strict=True):
-            assert row.sides is not None
-            counted.append(cases.counted(chosen, row.sides.astype(np.int64)))
-    return Findings(evidence_by_look(data, spec, rows, doses_by_look(data, variant)), counted=counted)
+    for at_look, end in zip(by_look, data.ends, strict=True):
+        for outcome in data.outcomes:
+            chosen = cases.events(outcome, end)
+            evidence = conditional_evidence(exposed[chosen], chances[chosen])
+            at_look.append(evidence)
+            if data.by_event:
+                assert evidence.sides is not None
+                counted.append(cases.counted(chosen, evidence.sides.astype(np.int64)))
+    return Findings(evidence=evidence_by_look(data, spec, by_look, doses_by_look(data, variant)), counted=counted)

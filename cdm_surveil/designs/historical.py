@@ -18,7 +18,8 @@ from ..protocol.settings import Diagnostics
 from ..protocol.spans import Span
 from ..protocol.variants import Variant
 from ..stats import Profile
-from .cohorts.risk_time import PlacedEvents, RiskTime
+from ..stats.kernels import Floats, Mask
+from .cohorts.risk_time import CaseEvents, RiskTime
 from .cohorts.same_days import compare_on_the_same_days
 from .shared.data import Data
 from .shared.findings import Background, Check, Findings, evidence_by_look
@@ -30,30 +31,35 @@ _NO_EVENTS = "There is no such event on risk days or in the history."
 _MOST_BORROWED = 0.05
 
 
-def _estimated(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
+def _with_estimated_baseline(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
     """The evidence with the background rate's own error allowed for.
 
     Given a stratum's events, each is on a risk day with a null chance equal to the risk days' share of its time.
     """
-    both = (risk.days > 0) & (past.days > 0)
-    ratio, events = risk.days[both] / past.days[both], (risk.events + past.events)[both]
-    observed, historical = int(risk.events[both].sum()), past.events[both]
-    chances, repeats = (ratio / (1 + ratio))[events > 0], events[events > 0]
+    comparable = (risk.days > 0) & (past.days > 0)
+    odds = risk.days[comparable] / past.days[comparable]
+    observed = int(risk.events[comparable].sum())
+    historical = past.events[comparable]
+    events = risk.events[comparable] + historical
+    chances = (odds / (1 + odds))[events > 0]
+    repeats = events[events > 0]
     return OutcomeEvidence(
         profile=Profile.conditional(observed, chances, repeats),
         observed=observed,
-        expected=float(ratio @ historical),
+        expected=float(odds @ historical),
         comparison_events=int(historical.sum()),
         risk_events=int(risk.events.sum()),
         null_chances=NullChances(chances, repeats),
-        reason=_NO_EVENTS if both.any() else _NO_TIME,
+        reason=_NO_EVENTS if comparable.any() else _NO_TIME,
     )
 
 
-def _known(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
-    """The evidence with the background rate taken as known."""
-    observed, crude = int(risk.events.sum()), past.events.sum() / max(past.days.sum(), 1)
-    expected = float(risk.days @ np.where(past.days > 0, past.events / np.maximum(past.days, 1), crude))
+def _with_known_baseline(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
+    """The evidence with the background rate taken as known. A stratum with no history borrows the crude rate."""
+    crude_rate = past.events.sum() / max(past.days.sum(), 1)
+    rates = np.where(past.days > 0, past.events / np.maximum(past.days, 1), crude_rate)
+    observed = int(risk.events.sum())
+    expected = float(risk.days @ rates)
     evidence = OutcomeEvidence(
         profile=Profile.poisson(observed, expected),
         observed=observed,
@@ -65,21 +71,23 @@ def _known(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
         return evidence
     # A control with events now and none then is the upper tail of the bias: without it the null would lie too low.
     reason = _NO_HISTORY if risk.days.any() and past.days.any() else _NO_TIME
-    return replace(evidence, for_bias=_estimated(risk, past).profile, reason=reason)
+    return replace(evidence, for_bias=_with_estimated_baseline(risk, past).profile, reason=reason)
 
 
 def _drift(data: Data, outcome: int, history: PersonTime, study: PersonTime) -> Iterator[Check]:
-    """A check for each judged look of the whole population's rate so far over its rate in the history."""
-    past_days, past_events = (values.sum() for values in history.totals(outcome))
-    people, events = (values.sum(axis=0) for values in study.daily(outcome))
-    for look in data.judged:
+    """A check for each diagnosed look of the whole population's rate so far over its rate in the history."""
+    past = history.totals(outcome)
+    daily = study.daily(outcome)
+    people = daily.days.sum(axis=0)
+    events = daily.events.sum(axis=0)
+    for look in data.diagnosed_looks:
         so_far = slice(data.ends[look] + 1)
         days = people[so_far] @ data.recorded[so_far]
-        if past_events == 0 or days == 0:
+        if not past.events.any() or days == 0:
             yield Check("background_drift", outcome)
-        else:
-            ratio = float(events[so_far].sum() / days / (past_events / past_days))
-            yield Check("background_drift", outcome, abs(ratio - 1) <= data.protocol.diagnostics.drift, ratio)
+            continue
+        ratio = float(events[so_far].sum() / days / (past.events.sum() / past.days.sum()))
+        yield Check("background_drift", outcome, passed=abs(ratio - 1) <= data.protocol.diagnostics.drift, value=ratio)
 
 
 def _background_events(outcome: int, risk: AtRisk, past: AtRisk, limits: Diagnostics) -> Check:
@@ -88,91 +96,135 @@ def _background_events(outcome: int, risk: AtRisk, past: AtRisk, limits: Diagnos
     With strata it is that ratio of variances, as a stratum with much risk time and little history can hide among
     others. It is taken with the strata's own rates and with equal ones, since an empty stratum shows no variance.
     """
-    both = (risk.days > 0) & (past.days > 0)
-    if not both.any():
+    comparable = (risk.days > 0) & (past.days > 0)
+    if not comparable.any():
         return Check("background_events", outcome)
-    ratio = risk.days[both] / past.days[both]
-    shares = ratio * past.events[both], risk.days[both]
-    value = min(float(share.sum() / (share @ ratio)) if share.any() else 0.0 for share in shares)
-    return Check("background_events", outcome, value >= limits.background_events * (1 - 1e-9), value)
+    odds = risk.days[comparable] / past.days[comparable]
+
+    def ratio_of_variances(expected: Floats) -> float:
+        return float(expected.sum() / (expected @ odds)) if expected.any() else 0.0
+
+    at_own_rates = ratio_of_variances(odds * past.events[comparable])
+    at_equal_rates = ratio_of_variances(risk.days[comparable])
+    value = min(at_own_rates, at_equal_rates)
+    return Check("background_events", outcome, passed=value >= limits.background_events * (1 - 1e-9), value=value)
 
 
 def _background_strata(outcome: int, risk: AtRisk, past: AtRisk) -> Check:
     borrowed = (risk.days > 0) & (past.days == 0)
     few = risk.days[borrowed].sum() <= _MOST_BORROWED * risk.days.sum()
-    return Check("background_strata", outcome, bool(few), float(borrowed.sum()))
+    return Check("background_strata", outcome, passed=bool(few), value=float(borrowed.sum()))
 
 
 def _exposed_background(spec: HistoricalComparator, background: PersonTime, exposed: PersonTime, limit: float) -> Check:
     if background.days == 0:
         return Check("exposed_background", None)
     share = 0.0 if spec.background == "unexposed" else exposed.days / background.days
-    return Check("exposed_background", None, share <= limit, share)
+    return Check("exposed_background", None, passed=share <= limit, value=share)
 
 
 def _risk_by_look(data: Data, risk_time: RiskTime, outcome: int, by_month: bool) -> Iterator[AtRisk]:
     """The risk days and their events so far, by stratum and by month of the year, or in one column."""
     for ends, daily in risk_time.daily(outcome):
-        edges = [0, *(end + 1 for end in ends)]
+        days_and_events = np.stack([daily.days * data.recorded, daily.events])
         so_far = np.zeros((2, len(data.strata), 12 if by_month else 1))
-        values = np.stack([daily.days * data.recorded, daily.events])
-        for first, stop in pairwise(edges):
-            days = values[:, :, first:stop]
-            so_far = so_far + (days @ risk_time.whole.months[first:stop] if by_month else days.sum(axis=2)[:, :, None])
-            yield AtRisk(*so_far)
+        for first, stop in pairwise([0, *(end + 1 for end in ends)]):
+            new = days_and_events[:, :, first:stop]
+            if by_month:
+                so_far = so_far + new @ risk_time.at_last_look.months[first:stop]
+            else:
+                so_far = so_far + new.sum(axis=2, keepdims=True)
+            yield AtRisk(days=so_far[0], events=so_far[1])
+
+
+def _history_table(time: PersonTime, outcome: int, by_month: bool) -> AtRisk:
+    """The days and events by stratum and by month of the year, or in one column."""
+    if by_month:
+        return AtRisk(*(values @ time.months for values in time.daily(outcome)))
+    return AtRisk(*(values[:, None] for values in time.totals(outcome)))
+
+
+def _as_adjusted(table: AtRisk, spec: HistoricalComparator) -> AtRisk:
+    """A table by stratum and month, as one row of the cells that each have a background rate of their own."""
+    if spec.adjust == "age_sex":
+        return AtRisk(*(values.ravel() for values in table))
+    return AtRisk(*(values.sum(axis=0) for values in table))
+
+
+def _counts_where(data: Data, spec: HistoricalComparator, risk_time: RiskTime, risk: AtRisk, past: AtRisk) -> Mask:
+    """Whether an event on a risk day counts, by stratum and day. An estimated baseline needs history in its cell."""
+    counts = ((risk.days > 0) & (past.days > 0)) | (spec.baseline == "known")
+    months = 12 if spec.match_month else 1
+    by_stratum_and_month = np.broadcast_to(counts.reshape(-1, months), (len(data.strata), months))
+    month_of_day = risk_time.at_last_look.months.argmax(axis=1) % months
+    return np.asarray(by_stratum_and_month[:, month_of_day])
+
+
+def _backgrounds(data: Data, outcome: int, table: AtRisk) -> list[Background]:
+    days = table.days.sum(axis=1)
+    events = table.events.sum(axis=1)
+    return [
+        Background(
+            outcome=outcome, stratum=data.strata[stratum], days=float(days[stratum]), events=int(events[stratum])
+        )
+        for stratum in np.flatnonzero(days).tolist()
+    ]
 
 
 def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
-    spans = *spec.background_spans(variant.risk), Span("history", by_date=spec.match_month), Span("study")
-    background, exposed, history, study = (PersonTime(data, span, variant.subgroup) for span in spans)
-    risk_time, doses, limits = RiskTime(data, variant), doses_by_look(data, variant), data.protocol.diagnostics
-    shared = _exposed_background(spec, background, exposed, limits.exposed_background)
-    rows: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
-    findings = Findings([], {look: [shared] for look in data.judged})
-    evidence = _known if spec.baseline == "known" else _estimated
+    limits = data.protocol.diagnostics
+    background, exposed = (PersonTime(data, span, variant.subgroup) for span in spec.background_spans(variant.risk))
+    history = PersonTime(data, Span("history", by_date=spec.match_month), variant.subgroup)
+    study = PersonTime(data, Span("study"), variant.subgroup)
+    risk_time = RiskTime(data, variant)
+    evidence_from = _with_known_baseline if spec.baseline == "known" else _with_estimated_baseline
 
-    def in_history(time: PersonTime, outcome: int) -> AtRisk:
-        if spec.match_month:
-            return AtRisk(*(values @ time.months for values in time.daily(outcome)))
-        return AtRisk(*(values[:, None] for values in time.totals(outcome)))
-
-    def as_adjusted(table: AtRisk) -> AtRisk:
-        return AtRisk(*(values.ravel() if spec.adjust == "age_sex" else values.sum(axis=0) for values in table))
-
+    by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
+    exposed_background = _exposed_background(spec, background, exposed, limits.exposed_background)
+    checks = {look: [exposed_background] for look in data.diagnosed_looks}
+    counted = []
+    backgrounds = []
     for outcome in data.outcomes:
-        risks = list(map(as_adjusted, _risk_by_look(data, risk_time, outcome, spec.match_month)))
-        in_full = in_history(background, outcome)
+        table = _history_table(background, outcome, spec.match_month)
         if spec.background == "unexposed":
-            in_full = in_full.less(in_history(exposed, outcome))
-        past = as_adjusted(in_full)
-        for at_look, risk in zip(rows, risks, strict=True):
-            at_look.append(evidence(risk, past))
-        if risk_time.placed:
-            usable = (risks[-1].days > 0) & (past.days > 0) | (spec.baseline == "known")
-            by_cell = np.broadcast_to(usable.reshape(-1, in_full.days.shape[1]), in_full.days.shape)
-            month = risk_time.whole.months.argmax(axis=1) * spec.match_month
-            findings.counted.append(risk_time.placed.counted(outcome, by_cell[:, month]))
-        for look, drift in zip(data.judged, _drift(data, outcome, history, study), strict=True):
-            findings.checks[look].append(drift)
+            table = table.less(_history_table(exposed, outcome, spec.match_month))
+        past = _as_adjusted(table, spec)
+        risks = [_as_adjusted(risk, spec) for risk in _risk_by_look(data, risk_time, outcome, spec.match_month)]
+        for at_look, risk in zip(by_look, risks, strict=True):
+            at_look.append(evidence_from(risk, past))
+
+        for look, drift in zip(data.diagnosed_looks, _drift(data, outcome, history, study), strict=True):
+            checks[look].append(drift)
             if spec.adjust == "age_sex" or spec.match_month:
-                findings.checks[look].append(_background_strata(outcome, risks[look], past))
+                checks[look].append(_background_strata(outcome, risks[look], past))
             if spec.baseline == "known":
-                findings.checks[look].append(_background_events(outcome, risks[look], past, limits))
-        if outcome < len(data.protocol.outcomes):
-            days, events = (values.sum(axis=1) for values in in_full)
-            findings.backgrounds.extend(
-                Background(outcome, data.strata[k], float(days[k]), int(events[k]))
-                for k in np.flatnonzero(days).tolist()
-            )
-    return replace(findings, evidence=evidence_by_look(data, spec, rows, doses))
+                checks[look].append(_background_events(outcome, risks[look], past, limits))
+        if risk_time.case_events:
+            counts = _counts_where(data, spec, risk_time, risks[-1], past)
+            counted.append(risk_time.case_events.counted(outcome, counts))
+        if outcome in data.outcomes_of_interest:
+            backgrounds += _backgrounds(data, outcome, table)
+    return Findings(
+        evidence=evidence_by_look(data, spec, by_look, doses_by_look(data, variant)),
+        checks=checks,
+        counted=counted,
+        backgrounds=backgrounds,
+    )
 
 
 def analyse(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
     if spec.against_history:
         return _against_history(data, variant, spec)
-    everyone, dosed, lingering = (PersonTime(data, s, variant.subgroup) for s in spec.background_spans(variant.risk))
+    spans = spec.background_spans(variant.risk)
+    everyone, dosed, dosed_before = (PersonTime(data, span, variant.subgroup) for span in spans)
 
     def not_yet_exposed(outcome: int) -> AtRisk:
-        return everyone.daily(outcome).less(dosed.daily(outcome)).less(lingering.daily(outcome))
+        return everyone.daily(outcome).less(dosed.daily(outcome)).less(dosed_before.daily(outcome))
 
-    return compare_on_the_same_days(data, variant, not_yet_exposed, PlacedEvents.not_yet_exposed, of_background=True)
+    return compare_on_the_same_days(
+        data,
+        variant,
+        comparison=not_yet_exposed,
+        in_comparison=CaseEvents.not_yet_exposed,
+        is_background=True,
+    )

@@ -6,10 +6,10 @@ from ..evidence import OutcomeEvidence
 from ..protocol.analyses import Sccs
 from ..protocol.variants import Variant
 from .case_series.cases import Cases, Doses
-from .case_series.covariates import terms_of
+from .case_series.covariates import adjustment_of
 from .case_series.days import Days
-from .case_series.event_dependent import Effects, Observed, nested_evidence
-from .case_series.self_controlled import analyse_cases
+from .case_series.event_dependent import Effects, FirstEvents, event_dependent_evidence
+from .case_series.self_controlled import Comparison, analyse_cases
 from .shared.conditional import Side
 from .shared.data import Data
 from .shared.findings import Findings, evidence_by_look
@@ -22,37 +22,45 @@ def _event_dependent(data: Data, variant: Variant, spec: Sccs) -> Findings:
     It has no diagnostics of its own: it answers all that those of a case series ask.
     """
     cases = Cases(data, variant.subgroup)
-    rows: list[list[OutcomeEvidence]] = []
+    adjustment = adjustment_of(data, cases, spec)
+    effects = Effects(
+        risk=spec.risk if spec.joint else (variant.risk,),
+        by_dose=spec.by_dose,
+        window=variant.risk,
+        dose=variant.dose,
+    )
+    by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
     counted = []
-    terms = terms_of(data, cases, spec)
-    effects = Effects(spec.risk if spec.joint else (variant.risk,), spec.by_dose, variant.risk, variant.dose)
-    for end in data.ends:
-        followed = cases.follow_up(end, planned=True)
-        rows.append([])
+    for at_look, end in zip(by_look, data.ends, strict=True):
+        follow_up = cases.follow_up(end, planned=True)
         for outcome in data.outcomes:
             chosen = cases.events(outcome, end)
-            person, first = np.unique(cases.person[chosen], return_index=True)
-            day = cases.day[chosen][first]
+            person, first_event = np.unique(cases.person[chosen], return_index=True)
+            day = cases.day[chosen][first_event]
             period = cases.period_of(person, day)
-            opens, closes = followed.in_subgroup.first[period], np.minimum(followed.in_subgroup.last[period], end)
-            observed = Observed(person, day, np.maximum(opens, 0), closes)
-            evidence = nested_evidence(observed, followed.doses, effects, terms, data.recorded)
-            rows[-1].append(evidence)
+            events = FirstEvents(
+                person=person,
+                day=day,
+                first=np.maximum(follow_up.in_subgroup.first[period], 0),
+                last=np.minimum(follow_up.in_subgroup.last[period], end),
+            )
+            evidence = event_dependent_evidence(events, follow_up.doses, effects, adjustment, data.recorded)
+            at_look.append(evidence)
             if data.by_event:
                 sides = np.full(len(cases.day[chosen]), Side.OTHER)
-                sides[first] = evidence.sides
+                sides[first_event] = evidence.sides
                 counted.append(cases.counted(chosen, sides))
-    return Findings(evidence_by_look(data, spec, rows, doses_by_look(data, variant)), counted=counted)
+    return Findings(evidence=evidence_by_look(data, spec, by_look, doses_by_look(data, variant)), counted=counted)
 
 
 def analyse(data: Data, variant: Variant, spec: Sccs) -> Findings:
     if spec.event_dependent:
         return _event_dependent(data, variant, spec)
 
-    def comparison(known: Doses, end: int, people: int) -> tuple[Doses, Days | None]:
-        counted = known.where(known.counted)
-        if not spec.post_exposure_only:
-            return counted, None
-        return counted, Days.of(counted.person, counted.day, np.full(len(counted.day), end), end + 1)
+    def compare(known: Doses, end: int, people: int) -> Comparison:
+        counted = known.only_counted()
+        if spec.post_exposure_only:
+            return Comparison(counted, control=Days.onwards(counted.person, counted.day, end + 1))
+        return Comparison(counted)
 
-    return analyse_cases(data, variant, spec, comparison)
+    return analyse_cases(data, variant, spec, compare)

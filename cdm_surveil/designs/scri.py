@@ -6,27 +6,28 @@ from ..protocol.analyses import Scri
 from ..protocol.variants import Variant
 from .case_series.cases import Doses, windows
 from .case_series.days import Days
-from .case_series.self_controlled import analyse_cases
+from .case_series.self_controlled import Comparison, analyse_cases
 from .shared.data import Data
 from .shared.findings import Findings
 
 
 def analyse(data: Data, variant: Variant, spec: Scri) -> Findings:
     last_risk_day = max(last for _, last in (spec.risk if spec.joint else [variant.risk]))
+    each_dose_anchors = spec.anchor == "dose"
 
-    def comparison(known: Doses, end: int, people: int) -> tuple[Doses, Days]:
-        doses = known.where(known.counted)
+    def compare(known: Doses, end: int, people: int) -> Comparison:
+        doses = known.only_counted()
         if spec.complete_windows:
             doses = doses.where(doses.day + last_risk_day <= end)
-        anchors = doses if spec.anchor == "dose" else known.first_doses()
+        anchors = doses if each_dose_anchors else known.first_doses()
         if spec.complete_windows:
             anchors = anchors.where(anchors.day + spec.control[1] <= end)
-            doses = anchors if spec.anchor == "dose" else doses.where(np.isin(doses.person, anchors.person))
-        control = windows(anchors, spec.control, end + 1, clipped=spec.anchor == "dose")
+            doses = anchors if each_dose_anchors else doses.where(np.isin(doses.person, anchors.person))
+        control = windows(anchors, spec.control, end + 1, clipped=each_dose_anchors)
         if spec.needs_unexposed_cases:
             # Cases with no dose in the study inform the other terms, which windows alone hardly tell from the effect.
             unexposed = np.setdiff1d(np.arange(people), known.person[known.day >= 0])
-            control |= Days.of(unexposed, np.zeros_like(unexposed), np.full_like(unexposed, end), end + 1)
-        return doses, control
+            control |= Days.onwards(unexposed, np.zeros_like(unexposed), end + 1)
+        return Comparison(doses, control)
 
-    return analyse_cases(data, variant, spec, comparison)
+    return analyse_cases(data, variant, spec, compare)

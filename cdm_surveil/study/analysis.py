@@ -29,7 +29,7 @@ class Task:
     """One exposure in one analysis.
 
     With `past`, the ledger's estimates for this exposure, only the last cutoff is a new look. `shares[look][outcome]`
-    is the share of people who have had the outcome in the study period, at each judged look.
+    is the share of people who have had the outcome in the study period, at each diagnosed look.
     """
 
     data: Data
@@ -95,7 +95,7 @@ def _decided(task: Task, findings: Findings) -> Frames:
     outcomes = task.outcomes
     live = task.past is not None
     last = len(task.data.cutoffs) - 1
-    checks = {look: _design_checks(task, findings, look) for look in task.data.judged}
+    checks = {look: _design_checks(task, findings, look) for look in task.data.diagnosed_looks}
     new = {look: findings.evidence[look] for look in range(last if live else 0, last + 1)}
     if protocol.diagnostics.screen_controls:
         new = {look: _screened(evidence, checks[look]) for look, evidence in new.items()}

@@ -11,9 +11,9 @@ import polars as pl
 from pydantic import ValidationError
 
 from ..designs.case_series.cases import Doses, Window, risk_classes, windows
-from ..designs.case_series.covariates import NO_TERMS, Terms
+from ..designs.case_series.covariates import NO_ADJUSTMENT, Adjustment
 from ..designs.case_series.days import Days
-from ..designs.case_series.event_dependent import Effects, Observed, nested_evidence
+from ..designs.case_series.event_dependent import Effects, FirstEvents, event_dependent_evidence
 from ..designs.case_series.likelihood import CaseSeries
 from ..errors import InputError, InputWarning
 from ..inputs.tables import Table, parse_table, read_table
@@ -117,11 +117,11 @@ def _doses(person: Ints, doses: Ints) -> tuple[Ints, Ints, Ints]:
     return case, day, np.where(stacked, np.arange(len(case)) - np.searchsorted(case, case) + 1, number)
 
 
-def _first_events(events: Ints, start: Ints, end: Ints) -> Observed:
+def _first_events(events: Ints, start: Ints, end: Ints) -> FirstEvents:
     case, first = np.unique(events[0], return_index=True)
     if len(case) < events.shape[1]:
         warnings.warn("An event-dependent case series uses each case's first event alone.", InputWarning, 3)
-    return Observed(case, events[1, first], start[case], end[case])
+    return FirstEvents(person=case, day=events[1, first], first=start[case], last=end[case])
 
 
 def fit_case_series(
@@ -196,7 +196,7 @@ def fit_case_series(
     numbers = range(1, number.max(initial=len(names)) + 1) if by_dose else ()
     classes = risk_classes(given, spec.risk, numbers, days)
 
-    terms = NO_TERMS
+    adjustment = NO_ADJUSTMENT
     if age_cuts or age_spline or season:
         fine = range(0, days if age_spline or season else 0, _SEGMENT)
         edges = np.unique([0, *fine, *(cut for cut in age_cuts if 0 < cut < days)]).astype(np.int64)
@@ -209,7 +209,12 @@ def fit_case_series(
             return edges[segment] if age_cuts else segment
 
         cuts = np.unique(age_cuts).astype(np.float64) if age_cuts else None
-        terms = Terms(edges, age if age_cuts or age_spline else None, month if season else None, cuts)
+        adjustment = Adjustment(
+            edges=edges,
+            age=age if age_cuts or age_spline else None,
+            month=month if season else None,
+            age_cuts=cuts,
+        )
 
     rows, first_events = [], _first_events(events, start, end) if event_dependent else None
     for (window, dose), risk_days in classes.items():
@@ -217,10 +222,17 @@ def fit_case_series(
             continue
         if first_events:
             effects = Effects(spec.risk, numbers, window, dose)
-            evidence = nested_evidence(first_events, given, effects, terms, np.ones(days))
+            evidence = event_dependent_evidence(first_events, given, effects, adjustment, np.ones(days))
         else:
             ordered = [control, risk_days, *(other for key, other in classes.items() if key != (window, dose))]
-            series = CaseSeries(ordered, len(people), np.ones(days), terms, (events[0], events[1]))
+            series = CaseSeries(
+                ordered,
+                people=len(people),
+                recorded=np.ones(days),
+                adjustment=adjustment,
+                event_person=events[0],
+                event_day=events[1],
+            )
             evidence = series.evidence(slice(None)).evidence
         profile, llr = evidence.profile, None if event_dependent else evidence.profile.llr
         values = (profile.mle, *profile.interval(), llr) if profile.informative else (None,) * 4

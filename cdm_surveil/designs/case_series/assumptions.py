@@ -11,114 +11,153 @@ from ...stats.kernels import Ints, Mask
 from ...stats.likelihood.odds_ratio import mantel_haenszel
 from ..shared.data import Data
 from ..shared.findings import Check
-from .cases import Cases, Doses, windows
-from .covariates import NO_TERMS
+from .cases import Cases, Doses, Periods, windows
+from .covariates import NO_ADJUSTMENT
 from .days import Days, points_up_to
 from .likelihood import CaseSeries
 
-_PRE_EXPOSURE, _LAST_DAYS = (-30, -1), 30
+_PRE_EXPOSURE = (-30, -1)
+_LAST_DAYS = 30
 # Whether another dose follows depends on the time since the last one, and on the time that was left before the cutoff.
 _SINCE_DOSE = np.array([*range(8, 86, 7), 121, 151, 181, 271])
 _BEFORE_CUTOFF = np.array([14, 28, 42, 60, 90, 180])
-_MOST_DOSES, _FEW_EARLY_DOSES = 4, 0.05
+_MOST_DOSES = 4
+_FEW_EARLY_DOSES = 0.05
 
 
 def _rate_ratio_checks(
-    data: Data, cases: Cases, end: int, name: str, inside: Days, outside: Days, limit: float
+    name: str, data: Data, cases: Cases, end: int, *, inside: Days, outside: Days, limit: float
 ) -> list[Check]:
     """A check for each outcome that its rate ratio of `inside` against `outside` may lie within 1 / limit to limit."""
-    events = cases.person, np.minimum(cases.day, end)
-    series = CaseSeries([outside - inside, inside], cases.count, data.recorded, NO_TERMS, events)
+    series = CaseSeries(
+        [outside - inside, inside],
+        people=cases.count,
+        recorded=data.recorded,
+        adjustment=NO_ADJUSTMENT,
+        event_person=cases.person,
+        event_day=np.minimum(cases.day, end),
+    )
     checks = []
     for outcome in data.outcomes:
         profile = series.evidence(cases.events(outcome, end)).evidence.profile
-        if profile.informative:
-            low, high = map(math.exp, profile.interval())
-            checks.append(Check(name, outcome, low <= limit and high >= 1 / limit, math.exp(profile.mle), (low, high)))
-        else:
+        if not profile.informative:
             checks.append(Check(name, outcome))
+            continue
+        low, high = map(math.exp, profile.interval())
+        passed = low <= limit and high >= 1 / limit
+        checks.append(Check(name, outcome, passed=passed, value=math.exp(profile.mle), interval=(low, high)))
     return checks
 
 
-def _against_controls(data: Data, name: str, outcome: Ints, stratum: Ints, happened: Mask) -> list[Check]:
+def _against_controls(name: str, data: Data, *, outcome: Ints, stratum: Ints, happened: Mask) -> list[Check]:
     """A check for each outcome that something does not follow its events clearly more often than the controls'."""
     levels, stratum = np.unique(stratum, return_inverse=True)
-    shape = len(data.outcomes), len(levels), 2
-    tables = np.bincount((outcome * len(levels) + stratum) * 2 + ~happened, minlength=math.prod(shape)).reshape(shape)
-    interest = len(data.protocol.outcomes)
-    controls, checks = tables[interest:].sum(axis=0), []
+    shape = (len(data.outcomes), len(levels), 2)
+    cell = (outcome * len(levels) + stratum) * 2 + ~happened
+    tables = np.bincount(cell, minlength=math.prod(shape)).reshape(shape)
+    all_controls = tables[len(data.outcomes_of_interest) :].sum(axis=0)
+    checks = []
     for number, table in enumerate(tables):
-        others = controls - table * (number >= interest)
-        if not table.sum(axis=1) @ others.sum(axis=1):
+        controls = all_controls if number in data.outcomes_of_interest else all_controls - table
+        share_a_stratum = table.sum(axis=1) @ controls.sum(axis=1) > 0
+        if not share_a_stratum:
             checks.append(Check(name, number))
-        elif ratio := mantel_haenszel(table, others):
+        elif ratio := mantel_haenszel(table, controls):
             passed = ratio.low <= data.protocol.diagnostics.after_event
-            checks.append(Check(name, number, passed, ratio.estimate, (ratio.low, ratio.high)))
+            checks.append(Check(name, number, passed=passed, value=ratio.estimate, interval=(ratio.low, ratio.high)))
         else:
-            checks.append(Check(name, number, True))
+            checks.append(Check(name, number, passed=True))
     return checks
-
-
-def _doses_withheld(data: Data, cases: Cases, known: Doses, events: Mask, end: int) -> list[Check]:
-    """A check for each outcome of how often no dose follows an event, for the same dose number and timing."""
-    doses = known.where(known.number > 0)
-    person, day, outcome = cases.person[events], cases.day[events], cases.outcome[events]
-    following = points_up_to(doses.person * (end + 1) + doses.day, person, day, end + 1)
-    owner = np.append(doses.person, -1)
-    dosed, none_later = owner[following - 1] == person, owner[following] != person
-    latest = following[dosed] - 1
-    strata = (
-        np.minimum(doses.number[latest], _MOST_DOSES),
-        np.searchsorted(_SINCE_DOSE, day[dosed] - doses.day[latest], "right"),
-        np.searchsorted(_BEFORE_CUTOFF, end - doses.day[latest], "right"),
-    )
-    stratum = np.ravel_multi_index(strata, (_MOST_DOSES + 1, len(_SINCE_DOSE) + 1, len(_BEFORE_CUTOFF) + 1))
-    return _against_controls(data, "doses_withheld", outcome[dosed], np.asarray(stratum), none_later[dosed])
 
 
 def _ends_before_later_doses(doses: Doses, spec: Sccs | Scri) -> bool:
     """Whether later doses are given, but do not count and hardly ever reach back into the first one's windows."""
-    later = np.flatnonzero(doses.number > 1)
-    second = np.flatnonzero((doses.number == 2) & (np.diff(doses.person, prepend=-1) == 0))
-    if not isinstance(spec, Scri) or not len(second) or doses.counted[later].any():
+    second = np.flatnonzero((doses.number == 2) & doses.has_earlier)
+    if not isinstance(spec, Scri) or not len(second) or doses.counted[doses.number > 1].any():
         return False
-    reach = max(last for _, last in (spec.control, *spec.risk)) - min(spec.exclude[0] if spec.exclude else 0, 0)
-    return bool(np.mean(doses.day[second] - doses.day[second - 1] <= reach) <= _FEW_EARLY_DOSES)
+    excluded_before_dose = -min(spec.exclude[0], 0) if spec.exclude else 0
+    reach = max(last for _, last in (spec.control, *spec.risk)) + excluded_before_dose
+    since_first = doses.day[second] - doses.day[second - 1]
+    return bool(np.mean(since_first <= reach) <= _FEW_EARLY_DOSES)
+
+
+def _doses_withheld(data: Data, cases: Cases, spec: Sccs | Scri, known: Doses, events: Mask, end: int) -> list[Check]:
+    """A check for each outcome of how often no dose follows an event, for the same dose number and timing."""
+    if _ends_before_later_doses(known, spec):
+        return [Check("doses_withheld", outcome) for outcome in data.outcomes]
+    doses = known.where(known.number > 0)
+    person = cases.person[events]
+    day = cases.day[events]
+    next_dose = points_up_to(doses.person * (end + 1) + doses.day, person, day, end + 1)
+    owner = np.append(doses.person, -1)
+    after_a_dose = owner[next_dose - 1] == person
+    no_later_dose = owner[next_dose] != person
+
+    latest = next_dose[after_a_dose] - 1
+    strata = (
+        np.minimum(doses.number[latest], _MOST_DOSES),
+        np.searchsorted(_SINCE_DOSE, day[after_a_dose] - doses.day[latest], "right"),
+        np.searchsorted(_BEFORE_CUTOFF, end - doses.day[latest], "right"),
+    )
+    stratum = np.ravel_multi_index(strata, (_MOST_DOSES + 1, len(_SINCE_DOSE) + 1, len(_BEFORE_CUTOFF) + 1))
+    return _against_controls(
+        "doses_withheld",
+        data,
+        outcome=cases.outcome[events][after_a_dose],
+        stratum=np.asarray(stratum),
+        happened=no_later_dose[after_a_dose],
+    )
+
+
+def _end_after_event(data: Data, cases: Cases, observed: Periods, events: Mask, end: int) -> list[Check]:
+    """A check for each outcome of how often observation ends soon after an event."""
+    day = cases.day[events]
+    last_observed = observed.last[cases.period_of(cases.person[events], day)]
+    near_cutoff = end - day <= _LAST_DAYS
+    return _against_controls(
+        "end_after_event",
+        data,
+        outcome=cases.outcome[events],
+        stratum=near_cutoff.astype(np.int64),
+        happened=(last_observed < end) & (last_observed - day <= _LAST_DAYS),
+    )
+
+
+def _last_days(observed: Periods, end: int) -> Days:
+    """The last days of each period that has ended. One that reaches the cutoff, or the data's end, has not."""
+    person, first, last = observed.where(observed.last < end)
+    return Days.of(person, np.maximum(first, last - _LAST_DAYS + 1), last, end + 1)
 
 
 def assumptions(data: Data, cases: Cases, spec: Sccs | Scri, end: int) -> list[Check]:
     """The checks of every outcome, from the cases with a counted dose as they are known on day `end`."""
+    limits = data.protocol.diagnostics
     end = min(end, max(cases.data_end, 0))
-    limits, days = data.protocol.diagnostics, end + 1
+    days = end + 1
     # Planned follow-up answers deaths only where no case had to live through control time to get the dose.
-    followed = cases.follow_up(end, spec.follow_up == "planned" and spec.control_after_dose)
-    doses, observed = followed.doses, followed.observed
-    counted = doses.where(doses.counted)
+    follow_up = cases.follow_up(end, planned=spec.follow_up == "planned" and spec.control_after_dose)
+    doses = follow_up.doses
+    counted = doses.only_counted()
     exposed = np.bincount(counted.person, minlength=cases.count) > 0
-    eligible = Days.of(*followed.in_subgroup.where(exposed[observed.person]), days)
+    events = exposed[cases.person] & (cases.day <= end)
+
+    eligible = Days.of(*follow_up.in_subgroup.where(exposed[follow_up.in_subgroup.person]), days)
     unexposed = eligible - reduce(or_, (windows(doses, window, days, clipped=False) for window in spec.risk))
-    before = pre_exposure = windows(counted, _PRE_EXPOSURE, days, clipped=True) & unexposed
+    pre_exposure = windows(counted, _PRE_EXPOSURE, days, clipped=True) & unexposed
+    baseline = unexposed - pre_exposure
     if spec.control_after_dose:
         # Only the days before a later dose can then be control days.
-        pre_exposure = before & Days.of(counted.person, counted.day, np.full(len(counted.day), end), days)
+        pre_exposure &= Days.onwards(counted.person, counted.day, days)
         if spec.exclude:
             pre_exposure -= windows(doses, spec.exclude, days, clipped=False)
-    # Observation that reaches the cutoff, or the data's end, has not ended.
-    person, first, last = observed.where(observed.last < end)
-    ending = Days.of(person, np.maximum(first, last - _LAST_DAYS + 1), last, days) & unexposed
-
-    events = exposed[cases.person] & (cases.day <= end)
-    day = cases.day[events]
-    ends = observed.last[cases.period_of(cases.person[events], day)]
-    cut_short, recent = (ends < end) & (ends - day <= _LAST_DAYS), (end - day <= _LAST_DAYS).astype(np.int64)
-    withheld = [Check("doses_withheld", outcome) for outcome in data.outcomes]
-    if not _ends_before_later_doses(doses, spec):
-        withheld = _doses_withheld(data, cases, doses, events, end)
+    ending = _last_days(follow_up.observed, end) & unexposed
     return [
-        *_rate_ratio_checks(data, cases, end, "pre_exposure", pre_exposure, unexposed - before, limits.pre_exposure),
         *_rate_ratio_checks(
-            data, cases, end, "event_dependent_end", ending, unexposed - before, limits.event_dependent_end
+            "pre_exposure", data, cases, end, inside=pre_exposure, outside=baseline, limit=limits.pre_exposure
         ),
-        *_against_controls(data, "end_after_event", cases.outcome[events], recent, cut_short),
-        *withheld,
+        *_rate_ratio_checks(
+            "event_dependent_end", data, cases, end, inside=ending, outside=baseline, limit=limits.event_dependent_end
+        ),
+        *_end_after_event(data, cases, follow_up.observed, events, end),
+        *_doses_withheld(data, cases, spec, doses, events, end),
     ]

@@ -18,34 +18,43 @@ from ..shared.data import Data
 from .cases import Cases
 
 RIDGE = 1 / 2.0**2
-_KNOTS, _CALENDAR_KNOTS = 5, 24
+_KNOTS = 5
+_CALENDAR_KNOTS = 24
+_OLDEST_IN_MONTHS = 12 * 150
 AGE_RIDGE = np.full(_KNOTS - 1, RIDGE)
 _QUANTILES = np.linspace(0.05, 0.95, _KNOTS)
-_CONTRASTS = np.linalg.qr(np.eye(_KNOTS) - 1 / _KNOTS)[0][:, : _KNOTS - 1]
+
+
+@cache
+def _contrasts(levels: int) -> Floats:
+    """An orthonormal basis of the sets of so many values that sum to zero; shape (levels, levels - 1)."""
+    return np.asarray(np.linalg.qr(np.eye(levels) - 1 / levels)[0][:, : levels - 1])
 
 
 def age_basis(youngest: int, oldest: int, event_ages: Ints) -> Floats:
-    """A natural spline with knots at quantiles of the events' ages (Harrell's 5%, 27.5%, ...), at each age from the
-    youngest to the oldest; shape (ages, 4)."""
+    """A natural cubic spline at each age from the youngest to the oldest; shape (ages, 4).
+
+    Its knots are at quantiles of the events' ages (Harrell's 5%, 27.5%, ...), or evenly spaced if those would meet.
+    """
     ordered = np.sort(event_ages)
     knots = np.interp(_QUANTILES * (len(ordered) - 1), np.arange(len(ordered)), ordered)
     if (knots[1:] - knots[:-1]).min() < 1:
         knots = np.linspace(youngest, max(oldest, youngest + _KNOTS - 1), _KNOTS)
+    # The truncated power basis (Hastie, Tibshirani and Friedman 2009, eq. 5.4), at the knots and then at the ages.
     x = (np.concatenate([knots, np.arange(youngest, oldest + 1)]) - knots[0]) / (knots[-1] - knots[0])
-    beyond = np.maximum(x - x[:_KNOTS, None], 0)
-    cubes = beyond * beyond * beyond
+    beyond_knot = np.maximum(x - x[:_KNOTS, None], 0)
+    cubes = beyond_knot * beyond_knot * beyond_knot
     differences = (cubes[:-1] - cubes[-1]) / (1 - x[: _KNOTS - 1, None])
     basis = np.concatenate([[np.ones(len(x)), x], differences[:-1] - differences[-1]]).T
-    return np.asarray(basis[_KNOTS:] @ np.linalg.solve(basis[:_KNOTS], _CONTRASTS))
+    return np.asarray(basis[_KNOTS:] @ np.linalg.solve(basis[:_KNOTS], _contrasts(_KNOTS)))
 
 
 @cache
 def calendar_basis(months: int) -> Floats:
     """A level for each month; or, over more than two years, 24 evenly spaced levels joined by lines."""
-    count = min(months, _CALENDAR_KNOTS)
-    contrasts = np.linalg.qr(np.eye(count) - 1 / count)[0][:, : count - 1]
-    hats = np.maximum(1 - np.abs(np.linspace(0, count - 1, months)[:, None] - np.arange(count)), 0)
-    return np.asarray(hats @ contrasts)
+    levels = min(months, _CALENDAR_KNOTS)
+    distances = np.abs(np.linspace(0, levels - 1, months)[:, None] - np.arange(levels))
+    return np.asarray(np.maximum(1 - distances, 0) @ _contrasts(levels))
 
 
 @cache
@@ -53,13 +62,17 @@ def season_basis() -> Floats:
     """A cyclic spline with equally spaced knots, at the middle of each calendar month; shape (12, 4)."""
     from scipy.interpolate import CubicSpline
 
-    values = np.vstack([_CONTRASTS, _CONTRASTS[:1]])
-    return np.asarray(CubicSpline(np.linspace(0, 12, _KNOTS + 1), values, bc_type="periodic")(np.arange(12) + 0.5))
+    at_knots = np.vstack([_contrasts(_KNOTS), _contrasts(_KNOTS)[:1]])
+    spline = CubicSpline(np.linspace(0, 12, _KNOTS + 1), at_knots, bc_type="periodic")
+    return np.asarray(spline(np.arange(12) + 0.5))
 
 
-@dataclass(frozen=True)
-class Terms:
+@dataclass(frozen=True, kw_only=True)
+class Adjustment:
     """Age, and season or calendar time, constant within segments of time that start on the days `edges`.
+
+    Cases have many cells of time but few distinct rows of covariates. So a cell keeps one whole number, its code, and
+    only the distinct codes become rows of a matrix.
 
     `age` and `month` map arrays of people and segments to whole numbers. A month is of the year, from 0 to 11; or with
     `calendar`, the segment's own number. `age_cuts` makes age bands in place of the spline.
@@ -79,12 +92,13 @@ class Terms:
     def segment(self, day: Ints) -> Ints:
         return np.searchsorted(self.edges, day, "right") - 1
 
-    def encode(self, person: Ints, segment: Ints, number: Ints, classes: int) -> Ints:
-        """The code of days in the class of this `number`, out of so many `classes`."""
+    def encode(self, person: Ints, segment: Ints, day_class: Ints, classes: int) -> Ints:
+        """The code of days in this class, out of so many `classes`."""
         age = np.maximum(self.age(person, segment), 0) if self.age else np.zeros_like(person)
         if self.age_cuts is not None:
             age = np.searchsorted(self.age_cuts, age, "right")
-        return np.asarray((age * self.months + (self.month(person, segment) if self.month else 0)) * classes + number)
+        month = self.month(person, segment) if self.month else 0
+        return np.asarray((age * self.months + month) * classes + day_class)
 
     def split(self, codes: Ints, classes: int) -> tuple[Ints, Ints | None]:
         """Each code's pattern, which is all of it but the age that a spline takes; and that age, if any."""
@@ -96,21 +110,22 @@ class Terms:
 
     def of_patterns(self, patterns: Ints, classes: int) -> tuple[Floats, Floats]:
         """The design matrix without the age spline, with the risk days of interest first; and each column's ridge."""
-        rest, number = np.divmod(patterns, classes)
-        band, month = np.divmod(rest, self.months)
-        columns: list[tuple[Floats | Mask, float]] = [(number[:, None] == np.arange(1, classes), UNPENALISED)]
+        band_and_month, day_class = np.divmod(patterns, classes)
+        band, month = np.divmod(band_and_month, self.months)
+        blocks: list[tuple[Floats | Mask, float]] = [(day_class[:, None] == np.arange(1, classes), UNPENALISED)]
         if self.age_cuts is not None:
-            columns.append((band[:, None] == np.arange(1, len(self.age_cuts) + 1), UNPENALISED))
+            blocks.append((band[:, None] == np.arange(1, len(self.age_cuts) + 1), UNPENALISED))
         if self.month:
             basis = calendar_basis(month.max() + 1) if self.calendar else season_basis()
-            columns.append((basis[month], RIDGE))
-        ridge = np.concatenate([np.full(block.shape[1], penalty) for block, penalty in columns])
+            blocks.append((basis[month], RIDGE))
+        ridge = np.concatenate([np.full(block.shape[1], penalty) for block, penalty in blocks])
         ridge[0] = 0.0
-        return np.concatenate([block for block, _ in columns], axis=1, dtype=np.float64), ridge
+        return np.concatenate([block for block, _ in blocks], axis=1, dtype=np.float64), ridge
 
-    def covariates(self, codes: Ints, event_codes: Ints, classes: int) -> tuple[Floats, Floats]:
+    def design_matrix(self, codes: Ints, event_codes: Ints, classes: int) -> tuple[Floats, Floats]:
         """The whole design matrix for these codes, and each column's ridge."""
-        (patterns, age), (_, event_ages) = self.split(codes, classes), self.split(event_codes, classes)
+        patterns, age = self.split(codes, classes)
+        _, event_ages = self.split(event_codes, classes)
         matrix, ridge = self.of_patterns(patterns, classes)
         if age is None or event_ages is None:
             return matrix, ridge
@@ -118,30 +133,30 @@ class Terms:
         return np.hstack([matrix, basis[age - age.min()]]), np.append(ridge, AGE_RIDGE)
 
 
-NO_TERMS = Terms(np.zeros(1, dtype=np.int64))
+NO_ADJUSTMENT = Adjustment(edges=np.zeros(1, dtype=np.int64))
 
 
-def terms_of(data: Data, cases: Cases, spec: Sccs | Scri) -> Terms:
-    """The terms for age, season and calendar time, which change with each calendar month."""
+def adjustment_of(data: Data, cases: Cases, spec: Sccs | Scri) -> Adjustment:
+    """The adjustment for age, season and calendar time, which change with each calendar month."""
     if not spec.needs_unexposed_cases:
-        return NO_TERMS
-    days = np.array([data.start, data.cutoffs[-1]], dtype="datetime64[D]")
-    first, last = days.astype("datetime64[M]").astype(np.int64)
-    months = np.arange(first, last + 1)
-    calendar = months.astype("datetime64[M]")
+        return NO_ADJUSTMENT
+    period = np.array([data.start, data.cutoffs[-1]], dtype="datetime64[D]")
+    first_month, last_month = period.astype("datetime64[M]").astype(np.int64)
+    months = np.arange(first_month, last_month + 1)
+    first_days = months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
     by_calendar = "calendar" in spec.adjust
     born = cases.birth_months()
 
     def age(person: Ints, segment: Ints) -> Ints:
-        return np.asarray(np.minimum(months[segment] - born[person], 12 * 150))
+        return np.asarray(np.minimum(months[segment] - born[person], _OLDEST_IN_MONTHS))
 
     def month(person: Ints, segment: Ints) -> Ints:
         return segment if by_calendar else (months % 12)[segment]
 
-    return Terms(
-        np.maximum(calendar.astype("datetime64[D]").astype(np.int64) - data.start, 0),
-        age if "age" in spec.adjust or spec.age_bands else None,
-        month if by_calendar or "season" in spec.adjust else None,
-        12.0 * np.unique(spec.age_bands) if spec.age_bands else None,
-        by_calendar,
+    return Adjustment(
+        edges=np.maximum(first_days - data.start, 0),
+        age=age if "age" in spec.adjust or spec.age_bands else None,
+        month=month if by_calendar or "season" in spec.adjust else None,
+        age_cuts=12.0 * np.unique(spec.age_bands) if spec.age_bands else None,
+        calendar=by_calendar,
     )

@@ -1,12 +1,9 @@
-"""Sets of person-days, for many people at once.
-
-Day d of person p is the number p * stride + d on one line, where the stride leaves a gap between people. A set is
-then sorted, disjoint, half-open intervals on that line.
-"""
+"""Sets of person-days, for many people at once."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +12,9 @@ from ...stats.kernels import Floats, Ints, Mask, lean_kernel
 _FAR = np.iinfo(np.int64).max
 
 
-def _whole(*arrays: Ints) -> list[Ints]:
-    """The arrays in the one type that the loops below are compiled for."""
-    return [np.require(values, np.int64, ("C", "W")) for values in arrays]
+def _for_kernel(values: Ints) -> Ints:
+    """The array in the one type that the loops below are compiled for."""
+    return np.require(values, np.int64, ("C", "W"))
 
 
 @lean_kernel
@@ -29,7 +26,8 @@ def _count_up_to(line: Ints, stride: int, person: Ints, day: Ints, before: Ints,
             passed += 1
         before[each] = passed
     for i in range(len(person)):
-        passed, point = before[person[i]], person[i] * stride + day[i]
+        passed = before[person[i]]
+        point = person[i] * stride + day[i]
         while passed < len(line) and line[passed] <= point:
             passed += 1
         counts[i] = passed
@@ -40,9 +38,10 @@ def points_up_to(line: Ints, person: Ints, day: Ints, stride: int) -> Ints:
 
     A person has few points, so stepping through them is several times quicker than a search of the whole line.
     """
-    line, person, day = _whole(line, person, day)
+    person = _for_kernel(person)
+    before = np.empty(person.max(initial=-1) + 1, np.int64)
     counts = np.empty_like(person)
-    _count_up_to(line, int(stride), person, day, np.empty(person.max(initial=-1) + 1, np.int64), counts)
+    _count_up_to(_for_kernel(line), int(stride), person, _for_kernel(day), before, counts)
     return counts
 
 
@@ -56,7 +55,8 @@ def _merge(starts: Ints, stops: Ints) -> int:
         if kept and starts[i] <= stops[kept - 1]:
             stops[kept - 1] = max(stops[kept - 1], stops[i])
         else:
-            starts[kept], stops[kept] = starts[i], stops[i]
+            starts[kept] = starts[i]
+            stops[kept] = stops[i]
             kept += 1
     return kept
 
@@ -66,10 +66,13 @@ def _overlaps(starts: Ints, stops: Ints, other_starts: Ints, other_stops: Ints, 
     """Fill the two rows of `found` with the starts and stops of what two sets share. Return how many there are."""
     i = j = count = 0
     while i < len(starts) and j < len(other_starts):
-        found[0, count], found[1, count] = max(starts[i], other_starts[j]), min(stops[i], other_stops[j])
+        found[0, count] = max(starts[i], other_starts[j])
+        found[1, count] = min(stops[i], other_stops[j])
+        # The counters move by sums, as the processor could not predict these branches.
         count += found[0, count] < found[1, count]
-        ours_ends = stops[i] < other_stops[j]
-        i, j = i + ours_ends, j + 1 - ours_ends
+        ours_ends_first = stops[i] < other_stops[j]
+        i += ours_ends_first
+        j += 1 - ours_ends_first
     return count
 
 
@@ -79,13 +82,30 @@ def _cut(person: Ints, first: Ints, stop: Ints, segments: Ints, bounds: Ints, pi
     count = 0
     for i in range(len(person)):
         for segment in range(segments[first[i]], segments[stop[i] - 1] + 1):
-            pieces[0, count], pieces[1, count] = person[i], segment
-            pieces[2, count], pieces[3, count] = max(first[i], bounds[segment]), min(stop[i], bounds[segment + 1])
+            pieces[0, count] = person[i]
+            pieces[1, count] = segment
+            pieces[2, count] = max(first[i], bounds[segment])
+            pieces[3, count] = min(stop[i], bounds[segment + 1])
             count += 1
+
+
+class Pieces(NamedTuple):
+    """Stretches of people's time that each lie in one segment. `weight` counts each day by its share recorded."""
+
+    person: Ints
+    segment: Ints
+    weight: Floats
 
 
 @dataclass(frozen=True)
 class Days:
+    """A set of person-days, with union (|), intersection (&) and difference (-).
+
+    A design is stated in such sets: control days are eligible days less every window. A loop over people would take
+    most of a run, so day d of person p is the number p * stride + d on one line, where the stride leaves a gap between
+    people. A set is then sorted, disjoint, half-open intervals on that line, and one pass serves everyone.
+    """
+
     starts: Ints
     stops: Ints
     stride: int
@@ -94,17 +114,28 @@ class Days:
     def of(cls, person: Ints, first: Ints, last: Ints, days: int) -> Days:
         """The union of the intervals `first` to `last`, both included, clipped to days 0 to `days` - 1."""
         origin = person * np.int64(days + 1)
-        return cls._merged(origin + np.clip(first, 0, days), origin + np.minimum(last, days - 1) + 1, days + 1)
+        return cls._merged(
+            starts=origin + np.clip(first, 0, days),
+            stops=origin + np.minimum(last, days - 1) + 1,
+            stride=days + 1,
+        )
+
+    @classmethod
+    def onwards(cls, person: Ints, first: Ints, days: int) -> Days:
+        """Each person's days from `first` to the last of all the `days`."""
+        return cls.of(person, first, np.full(len(person), days - 1), days)
 
     @classmethod
     def _merged(cls, starts: Ints, stops: Ints, stride: int) -> Days:
-        """The union of these intervals. The arrays are used up."""
+        """The union of these intervals. The arrays are overwritten."""
         if (starts[1:] < starts[:-1]).any():
             order = np.argsort(starts, kind="stable")
-            starts, stops = starts[order], stops[order]
-        starts, stops = _whole(starts, stops)
+            starts = starts[order]
+            stops = stops[order]
+        starts = _for_kernel(starts)
+        stops = _for_kernel(stops)
         count = _merge(starts, stops)
-        return cls(starts[:count], stops[:count], stride)
+        return cls(starts=starts[:count], stops=stops[:count], stride=stride)
 
     def __or__(self, other: Days) -> Days:
         return self._merged(np.append(self.starts, other.starts), np.append(self.stops, other.stops), self.stride)
@@ -112,29 +143,35 @@ class Days:
     def __and__(self, other: Days) -> Days:
         found = np.empty((2, len(self.starts) + len(other.starts)), np.int64)
         count = _overlaps(self.starts, self.stops, other.starts, other.stops, found)
-        return Days(found[0, :count], found[1, :count], self.stride)
+        return Days(starts=found[0, :count], stops=found[1, :count], stride=self.stride)
 
     def __sub__(self, other: Days) -> Days:
-        return self & Days(np.append(-1, other.stops), np.append(other.starts, _FAR), self.stride)
+        complement = Days(starts=np.append(-1, other.stops), stops=np.append(other.starts, _FAR), stride=self.stride)
+        return self & complement
 
     def holds(self, person: Ints, day: Ints) -> Mask:
+        """Whether each person's day is in the set."""
         ended = points_up_to(self.stops, person, day, self.stride)
-        return np.asarray(np.append(self.starts, _FAR)[ended] <= person * self.stride + day)
+        next_start = np.append(self.starts, _FAR)[ended]
+        return np.asarray(next_start <= person * self.stride + day)
 
     def _stretches(self) -> tuple[Ints, Ints, Ints]:
         """Each interval's person, its first day, and the day after its last."""
         person = self.starts // self.stride
-        return person, self.starts - person * self.stride, self.stops - person * self.stride
+        origin = person * self.stride
+        return person, self.starts - origin, self.stops - origin
 
-    def cut(self, edges: Ints, recorded: Floats) -> tuple[Ints, Ints, Floats]:
-        """The person, segment and weighted length of each stretch, where segment k starts on day edges[k]."""
+    def cut(self, edges: Ints, recorded: Floats) -> Pieces:
+        """The set cut into segments of time, where segment k starts on day edges[k]."""
         person, first, stop = self._stretches()
         segments = np.searchsorted(edges, np.arange(self.stride), "right") - 1
-        pieces = np.empty((4, (segments[stop - 1] - segments[first] + 1).sum()), np.int64)
+        count = (segments[stop - 1] - segments[first] + 1).sum()
+        pieces = np.empty((4, count), np.int64)
         _cut(person, first, stop, segments, np.append(edges, self.stride), pieces)
-        return pieces[0], pieces[1], _weighted(pieces[2], pieces[3], recorded)
+        return Pieces(person=pieces[0], segment=pieces[1], weight=_weighted(pieces[2], pieces[3], recorded))
 
     def totals(self, people: int, recorded: Floats) -> Floats:
+        """Each person's days, each counted by its share `recorded`."""
         person, first, stop = self._stretches()
         return np.bincount(person, _weighted(first, stop, recorded), people).astype(np.float64)
 

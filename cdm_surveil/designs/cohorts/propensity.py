@@ -4,10 +4,11 @@ At each look the score is fitted to everyone who has entered so far, and used on
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from ...frames import Arm
 from ...protocol.analyses import Propensity
@@ -15,10 +16,21 @@ from ...stats.kernels import Floats, Ints, Mask
 from ..shared.findings import CovariateBalance, PreferenceBin
 from .members import Members
 
-_MOST_TO_FIT, _FEWEST_WITH_FEATURE, _BINS = 100_000, 5, 20
+LEFT_OUT = -1
+_MOST_TO_FIT = 100_000
+_FEWEST_WITH_FEATURE = 5
+_BINS = 20
+
+
+class Stratified(NamedTuple):
+    """Each entry's stratum, or LEFT_OUT; and any preference score (Walker et al. 2013), NaN for one without."""
+
+    strata: Ints
+    preference: Floats | None = None
 
 
 def _logits(features: sparse.csr_array, arm: Ints, known: Mask, new: Mask, penalty: float) -> Floats:
+    """The log odds of exposure for the `new` entries, from a lasso logistic regression on the `known` ones."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
 
@@ -28,8 +40,10 @@ def _logits(features: sparse.csr_array, arm: Ints, known: Mask, new: Mask, penal
     common = np.flatnonzero(training.sum(axis=0) >= max(_FEWEST_WITH_FEATURE, len(sample) / 1000))
     if not len(common) or arm[sample].min() == arm[sample].max():
         return np.zeros(new.sum())
+    # liblinear takes 32-bit indices alone.
     training = sparse.csr_matrix(training[:, common])
-    training.indices, training.indptr = training.indices.astype(np.int32), training.indptr.astype(np.int32)
+    training.indices = training.indices.astype(np.int32)
+    training.indptr = training.indptr.astype(np.int32)
     model = LogisticRegression(
         l1_ratio=1, C=1 / penalty, solver="liblinear", intercept_scaling=10, tol=1e-3, random_state=0
     )
@@ -40,74 +54,107 @@ def _logits(features: sparse.csr_array, arm: Ints, known: Mask, new: Mask, penal
     return np.asarray(features[np.flatnonzero(new)][:, common] @ model.coef_[0] + model.intercept_[0])
 
 
+def _next_free(links: list[int], place: int) -> int:
+    """The first free place along these links, which are shortened on the way. A free place links to itself."""
+    while links[place] != place:
+        links[place] = links[links[place]]
+        place = links[place]
+    return place
+
+
 def match(logits: Floats, arm: Ints, caliper: float) -> Mask:
     """Greedy one-to-one matching without replacement: each exposed entry in turn takes the nearest free comparator."""
-    pool = np.flatnonzero(arm == 0)
-    pool = pool[np.argsort(logits[pool], kind="stable")]
-    values = [-np.inf, *logits[pool].tolist(), np.inf]
-    down, up = list(range(len(values))), list(range(len(values)))
+    exposed = np.flatnonzero(arm == Arm.EXPOSED)
+    comparators = np.flatnonzero(arm == Arm.COMPARATOR)
+    comparators = comparators[np.argsort(logits[comparators], kind="stable")]
+    # The two infinite scores are never taken, so that every search ends.
+    scores = [-np.inf, *logits[comparators].tolist(), np.inf]
+    downwards = list(range(len(scores)))
+    upwards = list(range(len(scores)))
 
-    def free(links: list[int], i: int) -> int:
-        while links[i] != i:
-            links[i] = links[links[i]]
-            i = links[i]
-        return i
-
-    matched, exposed = np.zeros(len(arm), dtype=bool), np.flatnonzero(arm == 1)
-    places = np.searchsorted(logits[pool], logits[exposed])
-    for row, value, place in zip(exposed.tolist(), logits[exposed].tolist(), places.tolist(), strict=True):
-        below, above = free(down, place), free(up, place + 1)
-        nearest = below if value - values[below] < values[above] - value else above
-        if abs(values[nearest] - value) <= caliper:
-            matched[[row, pool[nearest - 1]]] = True
-            down[nearest], up[nearest] = nearest - 1, nearest + 1
+    matched = np.zeros(len(arm), dtype=bool)
+    places = np.searchsorted(logits[comparators], logits[exposed])
+    for entry, score, place in zip(exposed.tolist(), logits[exposed].tolist(), places.tolist(), strict=True):
+        below = _next_free(downwards, place)
+        above = _next_free(upwards, place + 1)
+        nearest = below if score - scores[below] < scores[above] - score else above
+        if abs(scores[nearest] - score) <= caliper:
+            matched[[entry, comparators[nearest - 1]]] = True
+            downwards[nearest] = nearest - 1
+            upwards[nearest] = nearest + 1
     return matched
 
 
-def adjust(members: Members, settings: Propensity) -> tuple[Ints, Floats]:
-    """Each entry's stratum (-1 if unmatched), and its preference score (Walker et al. 2013)."""
+def adjust(members: Members, settings: Propensity) -> Stratified:
+    """Match or stratify each look's new entries on their propensity scores."""
     features, _ = members.features()
-    strata, preference = np.full(len(members.arm), -1), np.full(len(members.arm), np.nan)
+    strata = np.full(len(members.arm), LEFT_OUT)
+    preference = np.full(len(members.arm), np.nan)
     for look in np.unique(members.look).tolist():
-        new, known = members.look == look, members.look <= look
-        arm, logits = members.arm[new], _logits(features, members.arm, known, new, settings.penalty)
+        new = members.look == look
+        known = members.look <= look
+        arm = members.arm[new]
         if arm.min() == arm.max():
             continue
-        share = members.arm[known].mean()
-        preference[new] = expit(logits - np.log(share / (1 - share))) if np.ptp(logits) > 0 else 0.5
+        logits = _logits(features, members.arm, known, new, settings.penalty)
+        share_exposed = members.arm[known].mean()
+        preference[new] = expit(logits - logit(share_exposed)) if np.ptp(logits) > 0 else 0.5
         if settings.method == "matching":
-            strata[new] = np.where(match(logits, arm, settings.caliper * logits.std() + 1e-12), look, -1)
+            matched = match(logits, arm, caliper=settings.caliper * logits.std() + 1e-12)
+            strata[new] = np.where(matched, look, LEFT_OUT)
         else:
-            cuts = np.quantile(logits[arm == 1], np.arange(1, settings.strata) / settings.strata)
+            cuts = np.quantile(logits[arm == Arm.EXPOSED], np.arange(1, settings.strata) / settings.strata)
             strata[new] = look * settings.strata + np.searchsorted(cuts, logits)
-    return strata, preference
+    return Stratified(strata, preference)
 
 
 def stratum_weights(arm: Ints, strata: Ints) -> Floats:
     """Weights that give the comparators the exposed entries' spread over strata; 0 where a stratum lacks an arm."""
-    counts = np.zeros((2, strata.max(initial=0) + 2))
+    # As an index, LEFT_OUT is the extra last column.
+    counts = np.zeros((len(Arm), strata.max(initial=0) + 2))
     np.add.at(counts, (arm, strata), 1)
-    counts[:, -1] = 0
-    comparators, exposed = counts[:, strata]
-    return np.asarray(np.where(arm == 1, comparators > 0, exposed / np.maximum(comparators, 1)), dtype=np.float64)
+    counts[:, LEFT_OUT] = 0
+    comparators = counts[Arm.COMPARATOR, strata]
+    exposed = counts[Arm.EXPOSED, strata]
+    weights = np.where(arm == Arm.EXPOSED, comparators > 0, exposed / np.maximum(comparators, 1))
+    return np.asarray(weights, dtype=np.float64)
 
 
 def balance(members: Members, entered: Mask, weights: Floats) -> list[CovariateBalance]:
-    """Standardised differences, (p1 - p0) / sqrt((p1 (1 - p1) + p0 (1 - p0)) / 2), with the SD from before
-    adjustment, among those who have `entered`."""
+    """Each feature's standardised difference among those who have `entered`, before and after weighting.
+
+    It is (p1 - p0) / sqrt((p1 (1 - p1) + p0 (1 - p0)) / 2), with the SD from before adjustment both times.
+    """
     features, names = members.features()
-    arms = np.array([members.arm == 0, members.arm == 1], dtype=np.float64) * entered
-    if (arms @ weights).min() == 0:
+    in_arm = np.array([members.arm == arm for arm in Arm], dtype=np.float64) * entered
+    if (in_arm @ weights).min() == 0:
         return []
-    counts = (features.T @ arms.T).T
-    before = counts / arms.sum(axis=1, keepdims=True)
-    after = (features.T @ (arms * weights).T).T / (arms @ weights)[:, None]
-    sd = np.sqrt(np.maximum((before * (1 - before)).mean(axis=0), 1e-12))
-    differences = (before[1] - before[0]) / sd, (after[1] - after[0]) / sd
-    columns = counts[Arm.EXPOSED].astype(int), counts[Arm.COMPARATOR].astype(int), *differences
-    return [CovariateBalance(*row) for row in zip(names, *(column.tolist() for column in columns), strict=True)]
+    counts = (features.T @ in_arm.T).T
+    shares = counts / in_arm.sum(axis=1, keepdims=True)
+    weighted_shares = (features.T @ (in_arm * weights).T).T / (in_arm @ weights)[:, None]
+    sd = np.sqrt(np.maximum((shares * (1 - shares)).mean(axis=0), 1e-12))
+    before = (shares[Arm.EXPOSED] - shares[Arm.COMPARATOR]) / sd
+    after = (weighted_shares[Arm.EXPOSED] - weighted_shares[Arm.COMPARATOR]) / sd
+    return [
+        CovariateBalance(
+            covariate=name,
+            exposed=int(counts[Arm.EXPOSED, column]),
+            comparators=int(counts[Arm.COMPARATOR, column]),
+            before=float(before[column]),
+            after=float(after[column]),
+        )
+        for column, name in enumerate(names)
+    ]
 
 
-def overlap(arm: Ints, preference: Floats) -> list[PreferenceBin]:
-    comparators, exposed = (np.histogram(preference[(arm == a) & ~np.isnan(preference)], _BINS, (0, 1))[0] for a in Arm)
-    return [PreferenceBin((k + 0.5) / _BINS, int(exposed[k]), int(comparators[k])) for k in range(_BINS)]
+def overlap(arm: Ints, preference: Floats | None) -> list[PreferenceBin]:
+    """Each arm's histogram of preference scores, if any entry has one."""
+    if preference is None or np.isnan(preference).all():
+        return []
+    scored = ~np.isnan(preference)
+    exposed, _ = np.histogram(preference[scored & (arm == Arm.EXPOSED)], _BINS, (0, 1))
+    comparators, _ = np.histogram(preference[scored & (arm == Arm.COMPARATOR)], _BINS, (0, 1))
+    return [
+        PreferenceBin(preference=(k + 0.5) / _BINS, exposed=int(exposed[k]), comparators=int(comparators[k]))
+        for k in range(_BINS)
+    ]

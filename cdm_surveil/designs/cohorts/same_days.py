@@ -5,8 +5,7 @@ R exp(beta) / (R exp(beta) + C), where R and C count the people at risk in the r
 Both groups share the day, so season, drift and late recording cancel.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,9 +14,9 @@ from ...protocol.variants import Variant
 from ...stats.kernels import Mask
 from ..shared.conditional import conditional_evidence
 from ..shared.data import Data
-from ..shared.findings import Check, Findings, evidence_by_look
+from ..shared.findings import Check, Counted, Findings, evidence_by_look
 from ..shared.person_time import AtRisk, doses_by_look
-from .risk_time import PlacedEvents, RiskTime
+from .risk_time import CaseEvents, RiskTime
 
 _MOST_UNMATCHED = 0.1
 
@@ -28,41 +27,55 @@ def _unmatched_days(outcome: int, risk: AtRisk, compared: AtRisk, end: int) -> C
     if not days.any():
         return Check("unmatched_days", outcome)
     share = float(days[compared.days[:, : end + 1] == 0].sum() / days.sum())
-    return Check("unmatched_days", outcome, share <= _MOST_UNMATCHED, share)
+    return Check("unmatched_days", outcome, passed=share <= _MOST_UNMATCHED, value=share)
+
+
+def _evidence_up_to(ends: list[int], risk: AtRisk, compared: AtRisk) -> Iterator[OutcomeEvidence]:
+    """The evidence from the events up to each of these days."""
+    # The counts by day, stratum and side become one entry for each event, in order of day.
+    counts = np.stack([risk.events.T, compared.events.T], axis=2)[: ends[-1] + 1].astype(np.int64)
+    cells = np.nonzero(counts)
+    day, stratum, side = (np.repeat(axis, counts[cells]) for axis in cells)
+    exposed = side == 0
+    at_risk = risk.days[stratum, day]
+    chances = at_risk / np.maximum(at_risk + compared.days[stratum, day], 1)
+    for end in ends:
+        yield conditional_evidence(exposed[day <= end], chances[day <= end])
 
 
 def compare_on_the_same_days(
     data: Data,
     variant: Variant,
+    *,
     comparison: Callable[[int], AtRisk],
-    in_comparison: Callable[[PlacedEvents], Mask],
-    of_background: bool = False,
+    in_comparison: Callable[[CaseEvents], Mask],
+    is_background: bool = False,
 ) -> Findings:
     """`comparison` gives an outcome's days and events, by stratum and day, and `in_comparison` finds those events.
 
     A background should cover nearly every risk day, which a later window of the same doses never can at first.
     """
     risk_time = RiskTime(data, variant)
-    rows: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
-    findings = Findings([], {look: [] for look in data.judged if of_background})
-    looks = {end: look for look, end in enumerate(data.ends)}
-    placed = risk_time.placed
+    case_events = risk_time.case_events
+    look_of = {end: look for look, end in enumerate(data.ends)}
+    by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
+    checks: dict[int, list[Check]] = {look: [] for look in data.diagnosed_looks if is_background}
+    counted: list[Counted] = []
     for outcome in data.outcomes:
         compared = comparison(outcome)
-        if placed:
-            compared = AtRisk(compared.days, placed.daily(outcome, in_comparison(placed)))
+        if case_events:
+            compared = compared._replace(events=case_events.daily(outcome, among=in_comparison(case_events)))
         for ends, risk in risk_time.daily(outcome):
-            if placed:
-                findings.counted.append(
-                    placed.counted(outcome, (risk.days > 0) & (compared.days > 0), in_comparison(placed))
-                )
-            counts = np.stack([risk.events.T, compared.events.T], axis=2)[: ends[-1] + 1].astype(np.int64)
-            places = np.nonzero(counts)
-            day, stratum, window = (np.repeat(axis, counts[places]) for axis in places)
-            chances = risk.days[stratum, day] / np.maximum(risk.days[stratum, day] + compared.days[stratum, day], 1)
-            for end in ends:
-                exposed = window[day <= end] == 0
-                rows[looks[end]].append(conditional_evidence(exposed, chances[day <= end]))
-                if looks[end] in findings.checks:
-                    findings.checks[looks[end]].append(_unmatched_days(outcome, risk, compared, end))
-    return replace(findings, evidence=evidence_by_look(data, variant.spec, rows, doses_by_look(data, variant)))
+            if case_events:
+                informative = (risk.days > 0) & (compared.days > 0)
+                counted.append(case_events.counted(outcome, informative, in_comparison(case_events)))
+            for end, evidence in zip(ends, _evidence_up_to(ends, risk, compared), strict=True):
+                look = look_of[end]
+                by_look[look].append(evidence)
+                if look in checks:
+                    checks[look].append(_unmatched_days(outcome, risk, compared, end))
+    return Findings(
+        evidence=evidence_by_look(data, variant.spec, by_look, doses_by_look(data, variant)),
+        checks=checks,
+        counted=counted,
+    )

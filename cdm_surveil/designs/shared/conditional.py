@@ -64,4 +64,5 @@ def adjusted_evidence(cells: Cells, stratum: Ints, exposed: Mask, start: Floats 
         )
         return Fitted(failed)
     evidence = conditional_evidence(exposed, fit.chances[stratum], fit.profile)
-    return Fitted(replace(evidence, reason="Exposure cannot be told apart from what is adjusted for."), fit.null_theta)
+    evidence = replace(evidence, reason="Exposure cannot be told apart from what is adjusted for.")
+    return Fitted(evidence, start=fit.null_theta)

@@ -40,6 +40,11 @@ class Strata:
         return sex * len(self.first_ages) + np.searchsorted(self.first_ages[1:], age, "right")
 
 
+def years_of(day: Ints) -> Ints:
+    """The calendar year of each day number."""
+    return np.asarray(day.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970)
+
+
 def in_subgroup(subgroup: Subgroup | None, sex: Ints, age: Ints) -> Mask:
     keep = np.ones(len(sex), dtype=bool)
     if subgroup and subgroup.sex:
@@ -59,17 +64,21 @@ class Gaps(NamedTuple):
     def known_ends(self, owner: Ints, era_end: Ints, day: int) -> Ints:
         """The ends of these owners' eras. On a day in a gap, the era seems to have ended where the gap begins."""
         open_now = (self.covered_to <= day) & (day < self.resumed)
-        limit = np.full(max(owner.max(initial=0), self.owner.max(initial=0)) + 1, np.iinfo(np.int64).max)
+        owners = max(owner.max(initial=0), self.owner.max(initial=0)) + 1
+        limit = np.full(owners, np.iinfo(np.int64).max)
         limit[self.owner[open_now]] = self.covered_to[open_now]
         return np.minimum(era_end, limit[owner])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Data:
     """The frames for one exposure, in one analysis. Outcomes are numbered as in the protocol.
 
+    A design is given this and never a connection. So it gives the same answer on every database, can run in another
+    process, and can be run again on events that a review has changed.
+
     `cutoffs` and `data_end` are day numbers. `recorded` is the share of each study day's events that the data hold,
-    up to the last cutoff. `judged` are the looks, from 0, whose diagnostics are wanted. With `by_event`, there is
+    up to the last cutoff. `diagnosed_looks` are those, from 0, whose diagnostics are wanted. With `by_event`, there is
     one cutoff, the study's events come from `cases` and not `person_time`, and the design says how it counted each.
     """
 
@@ -82,7 +91,7 @@ class Data:
     cases: CaseFrames
     cohort: CohortFrames | None
     concept_names: dict[int, str]
-    judged: range
+    diagnosed_looks: range
     strata: Strata
     by_event: bool = False
 
@@ -97,4 +106,9 @@ class Data:
 
     @property
     def outcomes(self) -> range:
+        """The outcomes of interest, and then the negative controls."""
         return range(len(self.protocol.all_outcomes))
+
+    @property
+    def outcomes_of_interest(self) -> range:
+        return range(len(self.protocol.outcomes))

@@ -1,7 +1,7 @@
 """What a design gives back: its evidence, its diagnostics, and tables that describe its data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
 from ...evidence import Controls, CountModel, Evidence, OutcomeEvidence
@@ -18,6 +18,7 @@ class Check:
 
     name: str
     outcome: int | None
+    _: KW_ONLY
     passed: bool | None = None
     value: float | None = None
     interval: tuple[float, float] | None = None
@@ -113,9 +114,11 @@ def evidence_by_look(
     ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Findings:
-    """One analysis of one exposure: `evidence[look]`, and `checks[look]` for the looks that are judged.
+    """One analysis of one exposure: `evidence[look]`, and `checks[look]` for the looks that are diagnosed.
+
+    A design decides nothing. It reports what the data say, and every design's report is tested by the same rules.
 
     `counted[outcome]` is there only where the data are `by_event`.
     """

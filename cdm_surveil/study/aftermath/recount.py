@@ -45,7 +45,7 @@ def without_controls(protocol: Protocol) -> Protocol:
 def at_the_end(data: Data, protocol: Protocol) -> Data:
     """The data of the last look, for a `protocol` that has the same outcomes of interest and no controls."""
     cases = data.cases.of_events(data.cases.events.filter(pl.col("outcome") < len(protocol.outcomes)))
-    return replace(data, protocol=protocol, cases=cases, cutoffs=data.cutoffs[-1:], judged=range(0))
+    return replace(data, protocol=protocol, cases=cases, cutoffs=data.cutoffs[-1:], diagnosed_looks=range(0))
 
 
 def by_event(data: Data, variant: Variant) -> Findings:

@@ -26,13 +26,13 @@ _SECONDS_AN_ESTIMATE = 0.001
 _BYTES_A_CASE, _BYTES_AN_EVENT_A_LOOK, _BYTES_AN_ESTIMATE = 1_000, 10, 20_000
 
 
-def _shares(extraction: Extraction, cutoffs: list[date], judged: range) -> dict[int, list[float]]:
-    """The share of people so far who have had each outcome in the study period, by judged look."""
+def _shares(extraction: Extraction, cutoffs: list[date], looks: range) -> dict[int, list[float]]:
+    """The share of people so far who have had each outcome in the study period, at each of these looks."""
     attrition = extraction.survey.attrition
     at_the_end = np.array([count.people for count in (attrition.population, *attrition.at(OutcomeStep.ELIGIBLE))])
     people = {len(cutoffs) - 1: at_the_end}
     if extraction.first_days is not None:
-        for look in judged[:-1]:
+        for look in looks[:-1]:
             so_far = extraction.first_days.filter(pl.col("on_day") <= day_number(cutoffs[look]))
             people[look] = np.bincount(so_far["outcome"].to_numpy() + 1, so_far["people"].to_numpy(), len(at_the_end))
     return {look: (counts[1:] / max(counts[0], 1)).tolist() for look, counts in people.items()}
@@ -46,8 +46,10 @@ def make_tasks(
     recorded = np.ones(len(days))
     if curve := protocol.completeness:
         recorded = np.interp(day_number(extraction.survey.about.data_end) - days, list(curve), list(curve.values()))
-    judged = range(0 if past is None and protocol.diagnostics.decide else len(cutoffs) - 1, len(cutoffs))
-    shares = _shares(extraction, cutoffs, judged)
+    # A ledger has the diagnostics of its earlier looks, and those that decide nothing are wanted at the last alone.
+    at_every_look = past is None and protocol.diagnostics.decide
+    diagnosed_looks = range(0 if at_every_look else len(cutoffs) - 1, len(cutoffs))
+    shares = _shares(extraction, cutoffs, diagnosed_looks)
     tasks = []
     for number, exposure in enumerate(protocol.exposures):
         # A comparison of the outcomes of interest can be traced to its events, exposed or not.
@@ -56,20 +58,20 @@ def make_tasks(
         cases = {unexposed: extraction.cases.for_exposure(number, kept[unexposed]) for unexposed in wanted}
         for variant in protocol.variants:
             data = Data(
-                protocol,
-                number,
-                [day_number(cutoff) for cutoff in cutoffs],
-                day_number(extraction.survey.about.data_end),
-                recorded,
-                {
+                protocol=protocol,
+                exposure=number,
+                cutoffs=[day_number(cutoff) for cutoff in cutoffs],
+                data_end=day_number(extraction.survey.about.data_end),
+                recorded=recorded,
+                person_time={
                     span: extraction.person_time[number if span.by_exposure else None, span]
                     for span in protocol.spans_of(variant, exposure)
                 },
-                cases[variant.spec.needs_unexposed_cases],
-                extraction.cohorts.get((number, variant.spec.id, variant.spec.risk)),
-                extraction.survey.concept_names,
-                judged,
-                Strata(protocol.age_bands_of(variant.spec)),
+                cases=cases[variant.spec.needs_unexposed_cases],
+                cohort=extraction.cohorts.get((number, variant.spec.id, variant.spec.risk)),
+                concept_names=extraction.survey.concept_names,
+                diagnosed_looks=diagnosed_looks,
+                strata=Strata(protocol.age_bands_of(variant.spec)),
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
             tasks.append(Task(data, variant, database_id, shares, earlier))
