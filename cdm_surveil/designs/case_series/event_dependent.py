@@ -131,9 +131,8 @@ def _cells(events: FirstEvents, series: _DoseSeries, effects: Effects, edges: In
         control -= window
     pieces = control.cut(edges, recorded)
     parts.append(_SeriesCells(*pieces, day_class=np.full(len(pieces.person), CONTROL_DAYS)))
-    cells = _SeriesCells(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-    order = np.argsort(cells.series, kind="stable")
-    return _SeriesCells(*(column[order] for column in cells))
+    order = np.argsort(np.concatenate([part.series for part in parts]), kind="stable")
+    return _SeriesCells(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
 
 def _fit(

@@ -5,7 +5,8 @@ import pytest
 from pytest import approx
 
 from cdm_surveil.stats import Profile
-from cdm_surveil.stats.bias.marginal import marginals, marginals_by_row, scale_mixture, stack
+from cdm_surveil.stats.bias.marginal import marginals, marginals_by_row, scale_mixture
+from cdm_surveil.stats.likelihood.stacked import stack_curves
 
 PROFILES = [
     *(Profile.poisson(observed, expected) for observed, expected in ((0, 0.01), (0, 40), (1, 0.2), (5, 9), (9e4, 8e4))),
@@ -17,7 +18,7 @@ PROFILES = [
 @pytest.mark.parametrize("df", [None, 4])
 @pytest.mark.parametrize("reach", [0.01, 0.4, 3, 12])
 def test_interpolated_rows_equal_the_integrals(df, reach):
-    curves, mixture, sds = stack(PROFILES), scale_mixture(df), np.array([0, 0.002, 0.05, 0.3, 2, 9])
+    curves, mixture, sds = stack_curves(PROFILES), scale_mixture(df), np.array([0, 0.002, 0.05, 0.3, 2, 9])
     means = np.tile(0.1 + reach * np.sinh(np.linspace(-1, 1.2, 15)), (len(sds), 1))
     found = marginals_by_row(curves, mixture, means, sds, 5e-5)
     each = marginals(curves, mixture, means.ravel(), np.repeat(sds, 15)).reshape(found.shape)
