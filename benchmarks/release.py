@@ -1,4 +1,4 @@
-"""This checkout beside an earlier commit, in one run: python -m benchmarks.release [--against d75cb3e] [WORK...]"""
+"""This checkout beside an earlier commit, in one run: python -m benchmarks.release [--against COMMIT] [WORK...]"""
 
 import argparse
 import shutil
@@ -17,6 +17,7 @@ from tests.support.postgres import postgres_server
 from .study import Usage, measure
 
 ROOT = Path(__file__).resolve().parent.parent
+LATEST_RELEASE = "a685734"
 WORKS = ("duckdb", "postgresql", "weekly", "evaluate", "large", "compiling")
 _ESTIMATES = "log_rr", "log_ci_low", "log_ci_high", "llr", "null_mean", "null_sd", "calibrated_log_rr", "p1"
 _DECISIONS = "signal", "calibrated_signal", "bayes_signal", "alert", "would_alert"
@@ -36,12 +37,13 @@ analyses:
 
 
 def unpack(commit: str, folder: Path) -> Path:
-    """The source at a commit, with the one dependency that it has and this checkout has not."""
+    """The source at a commit. The first release needs one package that this checkout does not."""
     if not (source := folder / commit).exists():
         subprocess.run(["git", "clone", "--quiet", ROOT, source], check=True)
         subprocess.run(["git", "-C", source, "checkout", "--quiet", commit], check=True)
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source]
-        subprocess.run([*pip, "duckdb-sqlalchemy>=1.5,<2"], check=True)
+        if "duckdb-sqlalchemy" in (source / "pyproject.toml").read_text():
+            pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source]
+            subprocess.run([*pip, "duckdb-sqlalchemy>=1.5,<2"], check=True)
     return source
 
 
@@ -101,7 +103,7 @@ class Bench:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", default=WORKS, metavar="WORK", help=", ".join(WORKS))
-    parser.add_argument("--against", default="d75cb3e")
+    parser.add_argument("--against", default=LATEST_RELEASE)
     parser.add_argument("--keep", type=Path, help="a folder in which the databases are kept for another time")
     parser.add_argument("--postgresql", metavar="URL", help="a server that already holds the million people")
     parser.add_argument("--rounds", type=int, default=1, help="time each side so often, in turn, and take the median")
