@@ -18,7 +18,7 @@ from ..protocol.variants import Variant
 from ..results import records
 from ..results.diagnostics import SCREENING
 from ..results.schema import Frames, to_frame
-from ..stats import Profile
+from ..stats import Profile, warm_up
 from .decisions import AnalysisKeys, Rows, failures, recorded_history, rules_for
 
 _DAYS_A_YEAR = 365.25
@@ -189,6 +189,12 @@ def _described(task: Task, findings: Findings) -> Frames:
         "balance": to_frame(records.Balance, (records.Balance(*keys, **row._asdict()) for row in findings.balance)),
         "overlap": to_frame(records.Overlap, (records.Overlap(*keys, **row._asdict()) for row in findings.overlap)),
     }
+
+
+def get_ready() -> None:
+    """Load the kernels. A helper imports this module to do so, and then has all that a task needs and no more."""
+    warm_up.of_estimates()
+    warm_up.of_boundaries()
 
 
 def run_task(task: Task) -> Frames:

@@ -60,8 +60,10 @@ def _unpacked(work: Callable[[Any], Frames], number: int, packed: bytes) -> tupl
     return _alone(work, number, unpack(packed))
 
 
-def _ignore_ctrl_c() -> None:
+def _start_helper() -> None:
+    # Ctrl-C is for the main process, which ends its helpers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 class Workers(AbstractContextManager["Workers"]):
@@ -82,7 +84,7 @@ class Workers(AbstractContextManager["Workers"]):
             warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
             one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
             self._pool = ProcessPoolExecutor(
-                self.count - 1, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c, env=one_thread
+                self.count - 1, timeout=_IDLE_SECONDS, initializer=_start_helper, env=one_thread
             )
         return self._pool
 

@@ -17,8 +17,7 @@ from ...results.manifest import Kind, Manifest
 from ...results.model import Results
 from ...results.schema import Frames
 from ...results.store import encode, load_results, write_folder
-from ...stats import warm_up
-from ..analysis import Task, run_task
+from ..analysis import Task, get_ready, run_task
 from .options import Options
 from .parallel import Workers, gather
 
@@ -78,18 +77,12 @@ def make_tasks(
     return tasks
 
 
-def _get_ready() -> None:
-    """In a helper, calling this imports all that a task needs."""
-    warm_up.of_estimates()
-    warm_up.of_boundaries()
-
-
 def workers_for(protocol: Protocol, looks: int, options: Options) -> Workers:
     """The workers for a study with so many new looks, whose helpers get ready while the database is read."""
     tasks = len(protocol.exposures) * len(protocol.variants)
     seconds = tasks * looks * len(protocol.all_outcomes) * _SECONDS_AN_ESTIMATE
     workers = Workers(options.jobs, tasks, seconds, options.memory)
-    workers.prepare(_get_ready)
+    workers.prepare(get_ready)
     return workers
 
 
