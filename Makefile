@@ -4,11 +4,11 @@ BIN := $(VENV)/bin
 WHOLE_RUNS := tests/cli tests/cdm/engines/test_files.py tests/cdm/engines/test_copy.py tests/stats/scan \
 	tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
 	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
-# Spark takes seconds to plan each query, however small the tables, so CI has room for these alone.
-SPARK_CORE := tests/cdm/engines tests/cdm/test_dates.py tests/cdm/test_keys.py tests/cdm/test_atlas_parts.py \
-	tests/study/test_scan.py tests/study/test_cases.py tests/cli/test_cohort_commands.py
+UNCOMPILED := tests/stats
+# With TURN=1 to 6, or TURN=commit, only one turn of the long tests runs.
+IN_TURN := $(if $(TURN),--turn=$(TURN))
 
-.PHONY: demo test test-slow test-long test-mariadb test-spark test-spark-core test-spark-cluster test-lowest lint docs
+.PHONY: demo test test-slow test-long test-mariadb test-spark test-spark-cluster test-uncompiled test-lowest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/cdm-surveil demo
@@ -17,22 +17,22 @@ test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 -m "slow and not long"
+	$(BIN)/pytest -n 2 -m "slow and not (long or spark or mariadb)"
 
 test-long: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 -m long
+	$(BIN)/pytest -n 2 -m "long and not spark" $(IN_TURN)
 
 test-mariadb: $(VENV)/installed-test
 	CDM_SURVEIL_TEST_MARIADB=1 $(BIN)/pytest -m mariadb
 
 test-spark: $(VENV)/installed-test $(VENV)/installed-spark
-	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark
-
-test-spark-core: $(VENV)/installed-test $(VENV)/installed-spark
-	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark $(SPARK_CORE)
+	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark $(IN_TURN)
 
 test-spark-cluster: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=cluster $(BIN)/pytest -m spark
+
+test-uncompiled: $(VENV)/installed-test
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -m "not slow" $(UNCOMPILED)
 
 test-lowest: $(VENV)-lowest/installed
 	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not spark and not slow" $(WHOLE_RUNS)

@@ -15,11 +15,13 @@ from sqlalchemy import make_url
 from cdm_surveil import cli as command_line
 from cdm_surveil import run_study
 from cdm_surveil.simulate import Effect, Scenario, simulate
+from cdm_surveil.stats import warm_up
 from tests.support.cdm import write
 from tests.support.postgres import postgres_server, programs
 from tests.support.remote import execute, mariadb_server, write_through_sqlalchemy
 from tests.support.spark import spark_session
 
+pytest_plugins = ["pytester", "tests.support.tiers"]
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -30,6 +32,13 @@ settings.load_profile("seeded")
 def ctrl_c():
     """A script's background job starts with Ctrl-C ignored, and the tests that press it need it back."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels_shared_out(worker_id):
+    """After an edit to a kernel, two workers each compile half of the usual ones. Otherwise both would compile all."""
+    if compile_half := {"gw0": warm_up.of_estimates, "gw1": warm_up.of_boundaries}.get(worker_id):
+        compile_half()
 
 
 @pytest.fixture(scope="session")
@@ -132,8 +141,10 @@ def load_into(request, tmp_path):
     params=[
         "duckdb",
         "postgresql",
-        "sqlite",
-        *(pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("mariadb", "spark")),
+        pytest.param("sqlite", marks=pytest.mark.slow),
+        pytest.param("mariadb", marks=pytest.mark.mariadb),
+        # Spark takes seconds to plan each query, however small the tables.
+        pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.long]),
     ]
 )
 def load(request, load_into):

@@ -8,18 +8,11 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "network.md", "after-an-alert.md", "scan.md"
 EXAMPLES = runpy.run_path(ROOT / "docs" / "examples.py")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
-        for page in PAGES
-        if EXAMPLES["blocks"](page)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES["blocks"](page)], ids=lambda page: page.name)
 def test_examples_run_and_print_what_is_shown(page, cli, tmp_path, monkeypatch):
     def command(arguments):
         code, output, error = cli(*arguments)

@@ -14,6 +14,7 @@ PUBLIC = {name: getattr(module, name) for module in (cdm_surveil, stats, simulat
 FUNCTIONS = [name for name, item in PUBLIC.items() if inspect.isfunction(inspect.unwrap(item))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FUNCTIONS, "Profile", "WaldSprt"])
 def test_the_arguments_are_described_and_the_example_runs(name, unmistakable, finished, tmp_path, monkeypatch):
     text = inspect.getdoc(PUBLIC[name])

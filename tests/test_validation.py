@@ -35,6 +35,7 @@ def test_calibration_restores_the_error_rate(scenario):
     assert mean[1] > 0.1 and mean[3] < 0.065 + 3 * se[3] and mean[4] < 0.055 + 3 * se[4]
 
 
+@pytest.mark.slow
 def test_the_alert_holds_its_rate_on_real_claims(reference):
     found = real_claims.false_signals(reference("real_claims/eumaeus_ccae_counts.csv")).sum().row(0, named=True)
     # The reference gives 70 and 12 for the flat rules, to within a few controls.
@@ -70,7 +71,6 @@ def test_a_rate_ratio_of_40_after_a_campaign_is_found_live():
     assert grid.rare_harm(200, seed=1) >= 0.8
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_cut_of_the_network_grid_holds_alpha_and_is_not_clearly_weaker_than_a_site():
     found = network_grid.one_network(network_grid.Cell(3, True, "both", "Historical", real=30), [1])

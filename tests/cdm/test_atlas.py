@@ -100,6 +100,7 @@ def test_the_covid_definition_finds_first_and_second_doses(engine, reference, si
     assert steps.select("people", "records").rows() == [(2, 3)]
 
 
+@pytest.mark.slow
 def test_a_study_needs_select_rights_alone(simulated_frames, load_into, as_reader, tmp_path, cli):
     saved(tmp_path, FLUZONE)
     exposures = [{"id": "atlas", "atlas": "cohort.json"}, {"id": "native", "cohort": "fluzone"}]

@@ -58,6 +58,7 @@ def spread(cases, size):
     return [kind[(len(kind) - 1) * n // (size // 2 - 1)] for kind in kinds.values() for n in range(size // 2)]
 
 
+@pytest.mark.slow
 def test_a_spread_through_the_public_function(cases, reference, tmp_path):
     for case in spread(cases, 12):
         found = cohort_entries(saved(tmp_path, case["definition"]), reference("circe/cdm"))
@@ -72,6 +73,7 @@ def test_every_definition_on_duckdb(part, cases, frames, load_into):
     assert differing(cases[part::_PARTS], load_into("duckdb", frames)) == []
 
 
+@pytest.mark.slow
 def test_a_spread_on_postgresql_with_select_rights_alone(cases, frames, load_into, as_reader):
     assert differing(spread(cases, 200), as_reader(load_into("postgresql", frames))) == []
 

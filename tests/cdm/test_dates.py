@@ -32,6 +32,7 @@ def zoned_conditions():
     return EDGES["condition_occurrence"].with_columns(midnight)
 
 
+@pytest.mark.slow
 def test_a_files_timestamps_have_the_same_day_in_every_time_zone(load_into, tmp_path):
     db = load_into("parquet", EDGES | {"condition_occurrence": zoned_conditions().head(1)})["db"]
     (tmp_path / "study.json").write_text(SCCS.model_dump_json(exclude_defaults=True))
@@ -69,6 +70,7 @@ def test_sparks_timestamps_do_too(spark, load_into):
         spark.conf.unset(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["date", "timestamp", "text"])
 @pytest.mark.parametrize("engine", ["duckdb", "postgresql", "postgresql --copy"])
 def test_an_enrolment_may_run_to_infinity(engine, kind, load_into, sql):
@@ -116,6 +118,7 @@ def enrolled(last, ends, strays=()):
     return tables(people)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "frames",
     [

@@ -52,8 +52,9 @@ def history(rng, number, year):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "start"), [(1, date(2009, 11, 10)), pytest.param(2, date(1970, 2, 15), marks=pytest.mark.slow)]
+    ("seed", "start"), [(1, date(2009, 11, 10)), pytest.param(2, date(1970, 2, 15), marks=pytest.mark.long)]
 )
 def test_every_count_equals_the_day_by_day_count(load, seed, start):
     rng = np.random.default_rng(seed)
@@ -76,6 +77,9 @@ def test_every_count_equals_the_day_by_day_count(load, seed, start):
     assert len(compared(protocol, people, load)) == 2 * 21 * 2 * 3
 
 
+DAY_BY_DAY = {}
+
+
 def compared(protocol, people, load):
     """The estimates, once each has been found equal to the count of a database cut off at its look."""
     start = protocol.period.start
@@ -85,10 +89,14 @@ def compared(protocol, people, load):
     )
     assert estimates.group_by("analysis").agg(pl.sum("observed"))["observed"].min() > 0
     assert estimates.group_by("exposure").agg(pl.sum("observed"))["observed"].min() > 0
+    # The slow count is the same for every engine.
+    counted = DAY_BY_DAY.setdefault((repr(people), protocol.digest()), {})
     for row in estimates.to_dicts():
-        chosen = exposures[row["exposure"]], variants[row["analysis"]], outcomes[row["outcome"]]
-        expected = oracle.count(people, protocol, *chosen, (row["cutoff"] - start).days)
-        assert (row["observed"], row["expected"]) == approx(expected), list(row.values())[:5]
+        key = row["exposure"], row["analysis"], row["outcome"], row["look"]
+        if key not in counted:
+            chosen = exposures[row["exposure"]], variants[row["analysis"]], outcomes[row["outcome"]]
+            counted[key] = oracle.count(people, protocol, *chosen, (row["cutoff"] - start).days)
+        assert (row["observed"], row["expected"]) == approx(counted[key]), key
     return estimates
 
 

@@ -112,11 +112,13 @@ KEYS = {
 }
 
 
+@pytest.mark.slow
 def test_each_key(load, tmp_path):
     db = load(clinic())
     assert {name: days_of(tmp_path, keys, db) for name, (keys, _) in KEYS.items()} == {n: k[1] for n, k in KEYS.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["duckdb", "postgresql"])
 def test_a_study_has_the_same_events(engine, load_into):
     """All the cohorts in one query, where they share scans."""

@@ -185,6 +185,7 @@ def test_dropped_periods_are_counted(load):
     assert steps["records"].to_list() == [3, 2, 1, 1]
 
 
+@pytest.mark.slow
 def test_person_days_above_2_to_the_31(load):
     frames, people = tables([Person([20], periods=[(0, 99)]), Person(events=[-1], periods=[(-36_000, -1)])]), 70_000
     for name in ("person", "observation_period"):

@@ -46,6 +46,7 @@ def extracted(protocol, db):
     return extraction
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["duckdb", "postgresql"])
 def test_slices_give_the_same_frames(engine, simulated_frames, load_into, slices):
     def scattered(frame):
@@ -117,6 +118,7 @@ def test_one_connection_does_where_the_server_allows_no_more(limit, load_into, a
     assert observed_while(db, lambda: None) == 8 and len(connections) == 1
 
 
+@pytest.mark.slow
 def test_a_connection_may_wait_for_the_others(load_into, as_reader, sql, slices):
     db = as_reader(load_into("postgresql", EDGES))
     sql(f"ALTER ROLE {make_url(db['db']).username} SET idle_in_transaction_session_timeout = 1000")

@@ -47,6 +47,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zipped", [False, True])
 @pytest.mark.parametrize("form", FORMS)
 def test_files(form, zipped, tmp_path):
@@ -109,6 +110,7 @@ def test_odd_names_and_types_in_a_database(engine, load_into, sql):
         sql(f"DROP SCHEMA {old} CASCADE")
 
 
+@pytest.mark.slow
 def test_both_synthea_zips_load_as_they_are(reference):
     protocol = study(
         {"design": "sccs", "risk": [1, 90]},

@@ -19,6 +19,7 @@ from cdm_surveil import load_results
 from tests.support.cdm import Person, study, tables
 
 
+@pytest.mark.slow
 def test_the_demo_shows_what_calibration_is_for(cli, tmp_path):
     code, printed, _ = cli("demo", "--out", tmp_path / "demo")
     results = load_results(tmp_path / "demo")
@@ -164,6 +165,7 @@ def slow(load_into, sql, tmp_path):
     return command, sleeping
 
 
+@pytest.mark.slow
 def test_a_timeout(slow, cli):
     code, _, error = cli(*slow[0](options="-c statement_timeout=1500"))
     assert code == 1 and "statement_timeout" in error
@@ -177,6 +179,7 @@ def test_a_connection_lost_in_mid_query(slow, cli, sql):
     assert code == 1 and "connection to PostgreSQL was lost" in error
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
 def test_ctrl_c_cancels_the_query_on_the_server(slow, sent, tmp_path):
@@ -198,6 +201,7 @@ def test_a_newer_or_changed_folder_is_refused_by_name(cli, finished, tmp_path):
         assert code == 2 and "format version 99, from cdm-surveil 9.0" in error
 
 
+@pytest.mark.slow
 def test_importing_compiles_nothing(tmp_path):
     settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", "import cdm_surveil.api"], check=True, env=settings)

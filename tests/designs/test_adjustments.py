@@ -82,6 +82,7 @@ def test_a_control_window_before_the_first_dose(tmp_path):
     assert holding(intervals(Cdm(PEOPLE, doses, [cases]), tmp_path, analyses, exposures=exposures)) == {"first"}
 
 
+@pytest.mark.slow
 def test_new_users_of_a_refilled_drug(tmp_path):
     """The rate is five times as high for 28 days after first use, which for most came before the study."""
     rng = np.random.default_rng(4)
@@ -96,6 +97,7 @@ def test_new_users_of_a_refilled_drug(tmp_path):
     assert {exposure for (exposure, _), (low, high) in found.items() if low < 5 < high} == {"new", "ever"}
 
 
+@pytest.mark.slow
 def test_a_concurrent_background_spends_by_expected_events_and_says_when_it_runs_out(tmp_path):
     rng, spec = np.random.default_rng(5), {"a": HISTORICAL | {"background": "concurrent"}}
     study = protocol(spec, [1], [], every_record=True, looks={"every": "4 months"}, testing={"planned_events": 2000})

@@ -37,6 +37,7 @@ def fatal(folder, expected, caused):
     return Cdm(people, doses, events, last_day=leaves, died=died).write(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("expected", "caused"), [(0.5, 5), (30, 90), (400, 1200)])
 def test_deaths_that_hide_a_harm_fail_a_diagnostic_and_planned_follow_up_finds_it(tmp_path, expected, caused):
     analyses = AFTER_THE_DOSE | PLANNED | {"with_time_before": {"design": "sccs", "follow_up": "planned"}}
@@ -82,6 +83,7 @@ def test_planned_follow_up_runs_to_the_cutoff_once_the_death_is_known(load, pers
     assert counts(watched, load(tables([person, Person()]))) == [approx(look) for look in by_look]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [20, pytest.param(150, marks=pytest.mark.slow)])
 def test_a_second_dose_that_is_withheld_fails_a_diagnostic_and_a_harm_of_it_does_not(tmp_path, events):
     rng, people, withheld, given, harms = (

@@ -63,6 +63,7 @@ def assert_is_profile(row, at):
         assert at(row["log_rr"] + 0.01) == approx(at(row["log_rr"] - 0.01), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cases", "after"), [(40, None), (1, 5), (2, 5), (3, 90), (3, None)])
 def test_age_and_season_splines_against_a_day_by_day_likelihood(cases, after, load_into):
     rng, days = np.random.default_rng(cases), np.arange(365)
@@ -144,6 +145,7 @@ def infants(seed, cases=1500):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("age", [{"age_spline": True}, {"age_cuts": range(50, 400, 20)}])
 def test_adjusting_for_age_and_season_removes_their_bias(age):
     sets = [infants(seed) for seed in range(12)]

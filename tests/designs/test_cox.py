@@ -141,6 +141,7 @@ def test_a_sampled_comparator_is_matched_not_yet_exposed_and_censored_at_exposur
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["matching", "stratification"])
 def test_celecoxib_against_diclofenac_on_eunomia(method, eunomia):
     diclofenac = {"id": "diclofenac", "concepts": [1124300], "doses": "first"}

@@ -24,6 +24,7 @@ def equal_times(rng, people, events, **keys):
     return Cdm(people, keys.pop("doses", None) or dosed(np.arange(people) % 330), events, visits, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [0, 1, 4, 5, 15, 3000])
 def test_an_outcome_with_no_history_is_tested_on_both_counts(tmp_path, events):
     rng, people = np.random.default_rng(1), 20_000
@@ -65,7 +66,6 @@ def test_controls_with_an_empty_history_stay_in_the_bias_fit(tmp_path):
 
 
 @pytest.mark.parametrize("every", ["1 year", "3 months"])
-@pytest.mark.slow
 @pytest.mark.long
 def test_strata_with_no_historical_event_hold_alpha(tmp_path, every):
     # The vaccine goes mostly to the young, and the outcome is mostly of the old.

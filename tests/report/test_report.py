@@ -156,6 +156,7 @@ def test_small_counts_are_masked_in_the_page_and_its_data(load_into):
     assert "&lt;1000" in masked and not any(form in masked for form in (">777", '"777"', ",777,", "[777"))
 
 
+@pytest.mark.slow
 def test_figures_in_a_notebook(finished, simulated):
     results = load_results(finished)
     path = figures.llr_path(results, "vaccine", "hc", "planted")

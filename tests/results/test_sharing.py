@@ -72,6 +72,7 @@ def test_every_table_declares_how_it_is_masked_and_blinded(name):
     assert bool(schema.named("count")) == (schema.masking not in (Masking.NO_COUNTS, Masking.DIAGNOSTICS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("undeclared", [("masking",), ("blinding",), ("masking", "blinding")])
 def test_a_table_that_declares_nothing_is_not_shown(finished, tmp_path, monkeypatch, undeclared):
     results = load_results(finished)
@@ -126,6 +127,7 @@ def recovered(estimates, profiles):
     return found | {row[:4]: round(row[4][0]) for row in profiles.select(*ESTIMATE, "derivative").rows()}
 
 
+@pytest.mark.slow
 def test_a_default_export_gives_small_counts_back_and_a_withheld_one_does_not(finished, tmp_path):
     truth = {
         row[:4]: row[4]
@@ -150,6 +152,7 @@ def embedded(page):
     return re.sub(r"\d{4}-\d\d-\d\dT[\d:]+Z", "", page)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("secret", ["the outcome's count", "its increase", "a control's count", "a subgroup's count"])
 def test_a_withheld_export_and_its_reports_are_the_same_whatever_the_small_count_is(secret, load_into, tmp_path):
     """If every byte is the same for a count of 1 and of 4, no method at all can recover it."""

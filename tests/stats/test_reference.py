@@ -92,6 +92,7 @@ def test_first_vaccine_look_has_no_null_but_has_a_predictive(vaccine):
     assert fit_bias(vaccine[1, "control"]).median > 0
 
 
+@pytest.mark.slow
 def test_bias_correction_of_real_vaccine_profiles(reference, vaccine):
     for row in rows(reference("vaccine_profiles/expected_bias_correction.csv")):
         bias = fit_bias(vaccine[row["look"], "control"], df=row["bias_df"])

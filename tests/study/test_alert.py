@@ -112,6 +112,7 @@ def test_three_events_of_unequal_chance_hold_alpha_in_every_test(tmp_path, analy
         assert (rows.filter("signal")["p_upper"] < 0.1).all()
 
 
+@pytest.mark.slow
 def test_a_case_series_gains_evidence_from_time_with_no_case(tmp_path):
     rng, people = np.random.default_rng(4), 10_000
     days = np.arange(people) % 30
@@ -126,6 +127,7 @@ def test_a_case_series_gains_evidence_from_time_with_no_case(tmp_path):
     assert series["llr"][-1] == approx(5 * math.log(365 / 28))
 
 
+@pytest.mark.slow
 def test_what_is_left_of_alpha_is_spent_at_the_end_with_no_new_event(tmp_path):
     rng, people = np.random.default_rng(5), 10_000
     days = np.arange(people) % 30
@@ -136,6 +138,7 @@ def test_what_is_left_of_alpha_is_spent_at_the_end_with_no_new_event(tmp_path):
     assert [len(look.alerts) for look in looks] == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", [SCCS, HC, SCCS | {"adjust": "season"}], ids=["sccs", "historical", "adjusted"])
 def test_under_a_downward_bias_an_alert_needs_no_more_events_than_expected(tmp_path, analysis):
     rng, people, nulls = np.random.default_rng(7), 100_000, range(2, 42)
@@ -150,6 +153,7 @@ def test_under_a_downward_bias_an_alert_needs_no_more_events_than_expected(tmp_p
     assert holds_alpha(rows["alert"][1:])
 
 
+@pytest.mark.slow
 def test_every_rule_obeys_the_minimum_of_events(early_harm, tmp_path):
     for least, rules in ((4, 2), (5, 0)):
         study = protocol({"hc": HC}, [1], CONTROLS, testing={"min_events": least})
@@ -159,6 +163,7 @@ def test_every_rule_obeys_the_minimum_of_events(early_harm, tmp_path):
         assert (len(done.new_signals), len(done.alerts)) == (rules, rules // 2)
 
 
+@pytest.mark.slow
 def test_an_alert_is_announced_once_when_its_blind_lifts(early_harm, tmp_path):
     study = protocol({"hc": HC}, [1], CONTROLS, looks={"every": "2 months"}, diagnostics={"blind": True})
     looks = live(study, early_harm, tmp_path / "live")
@@ -170,6 +175,7 @@ def test_an_alert_is_announced_once_when_its_blind_lifts(early_harm, tmp_path):
     assert run_study(study, early_harm).alerts()["look"].to_list() == [lifts.index(True) + 1]
 
 
+@pytest.mark.slow
 def test_an_alert_is_announced_when_an_amendment_lifts_its_blind(early_harm, tmp_path):
     blinded, shown = (protocol({"hc": HC}, [1], CONTROLS, diagnostics={"blind": blind}) for blind in (True, False))
     assert monitor_study(blinded, early_harm, tmp_path / "live", as_of=on_day(30)).alerts == []
@@ -186,6 +192,7 @@ def test_a_blind_can_be_lifted_with_no_look_due(early_harm, tmp_path):
     assert load_results(tmp_path / "live").alerts()["outcome"].to_list() == ["1"]
 
 
+@pytest.mark.slow
 def test_a_harm_after_the_planned_events_is_called_untested_and_not_negative(tmp_path):
     rng, people = np.random.default_rng(1), 5000
     doses = dosed(np.linspace(0, 330, people).astype(int))
@@ -198,6 +205,7 @@ def test_a_harm_after_the_planned_events_is_called_untested_and_not_negative(tmp
         assert "Testing ended" in told(results, "hc", 1) and "before the look of 2021-09-30" in told(results, "hc", 1)
 
 
+@pytest.mark.slow
 def test_looks_after_the_data_end_raise_no_alert_that_monitor_would_not(tmp_path):
     rng, people, outcomes = np.random.default_rng(1), 5000, range(1, 101)
     doses = dosed(rng.integers(0, 90, people))
@@ -209,6 +217,7 @@ def test_looks_after_the_data_end_raise_no_alert_that_monitor_would_not(tmp_path
     assert_frame_equal(*(found.alerts().drop("failed_diagnostics") for found in (hindsight, looks[-1].results)))
 
 
+@pytest.mark.slow
 def test_a_new_primary_analysis_does_not_announce_an_alert_again(early_harm, tmp_path):
     first, second = (
         protocol({"a": HC, "b": HC | {"risk": [1, 14], "primary": b}}, [1], CONTROLS) for b in (False, True)
@@ -219,6 +228,7 @@ def test_a_new_primary_analysis_does_not_announce_an_alert_again(early_harm, tmp
     assert told(done.results, "b", 1).startswith("Alert")
 
 
+@pytest.mark.slow
 def test_a_study_can_share_one_alpha_and_still_add_an_outcome(early_harm, tmp_path):
     def study(outcomes, family="study"):
         return protocol({"hc": HC}, outcomes, CONTROLS, looks={"dates": [on_day(291)]}, testing={"family": family})
@@ -238,6 +248,7 @@ def test_a_study_can_share_one_alpha_and_still_add_an_outcome(early_harm, tmp_pa
     assert done.false_alerts_expected == approx(0.045 + 0.025)
 
 
+@pytest.mark.slow
 def test_the_commands_lead_with_alerts(early_harm, tmp_path, cli):
     path = tmp_path / "study.yaml"
     path.write_text(yaml.safe_dump(protocol({"hc": HC}, [1, 2], CONTROLS).as_json()))
@@ -297,7 +308,6 @@ def test_controls_that_fail_their_diagnostics_can_be_kept_out_of_the_bias_fit(tm
 
 
 @pytest.mark.parametrize(("rr", "expected"), [(1, 2), (2, 10), (10, 2), (30, 1), (3, 1000)])
-@pytest.mark.slow
 @pytest.mark.long
 def test_the_interval_of_excess_events_covers(tmp_path, rr, expected):
     rng, people, outcomes = np.random.default_rng(10), 100_000, range(1, 101 if expected > 100 else 301)

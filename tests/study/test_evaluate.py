@@ -88,7 +88,6 @@ def test_the_recommendation_is_the_most_powerful_that_holds_its_error_rate(finis
 
 
 @pytest.mark.parametrize(("expected", "rr"), [(1, 4.0), (10, 2.0)])
-@pytest.mark.slow
 @pytest.mark.long
 def test_the_power_for_a_real_effect_is_that_of_real_effects_in_every_analysis(tmp_path, expected, rr):
     rng, people, controls, harms = np.random.default_rng(1), 20_000, range(1000, 1150), range(1, 301)
@@ -119,6 +118,7 @@ def test_the_power_for_a_real_effect_is_that_of_real_effects_in_every_analysis(t
     assert "power for a real rate ratio of 2" in str(recommendations(results)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibration", ["predictive", "fitted"])
 def test_a_control_that_joined_late_has_no_power_before_it_did(simulated, tmp_path, calibration):
     analyses = {"hc": {"design": "historical_comparator", "baseline": "estimated"}}

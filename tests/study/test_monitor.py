@@ -211,6 +211,7 @@ def test_an_outcome_can_be_added_freely(look):
     assert estimates.select("outcome", "look").rows() == [("e", 1), ("e", 2), ("new", 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage", ["0002-look", "0001-look", "0001-look/estimates.parquet", "0002-look/manifest.json", "."]
 )
@@ -307,6 +308,7 @@ def test_a_kill_before_any_change_to_the_disk(look, before_the_second_look):
     assert code == 0 and step > 20
 
 
+@pytest.mark.slow
 def test_signals_of_an_interrupted_look_are_announced_by_the_next_run(unmistakable, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -38,6 +38,7 @@ def decided(results):
     )
 
 
+@pytest.mark.slow
 def test_each_outcome_is_tested_once_in_its_first_window(db):
     results = run_study(own_study(), db, jobs=1)
     latest = results.latest().filter(pl.col("analysis").str.starts_with("a"))
@@ -69,6 +70,7 @@ def test_each_outcome_is_tested_once_in_its_first_window(db):
     )
 
 
+@pytest.mark.slow
 def test_live_and_pooled_alerts_use_the_same_windows(db, tmp_path):
     for cutoff in QUARTERS[:2]:
         live = monitor_study(own_study(), db, tmp_path / "live", as_of=cutoff, jobs=1)

@@ -47,6 +47,7 @@ def live(load_into, tmp_path):
     return "monitor", tmp_path / "study.json", "--out", tmp_path / "live", "--as-of", "2010-02-28", "--db"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("figures", BROKEN)
 def test_a_collapse_or_jump_takes_no_look_and_a_whole_refresh_then_does(figures, live, load_into, cli):
     stored = {path: path.read_bytes() for path in live[3].rglob("*") if path.is_file()}
@@ -58,6 +59,7 @@ def test_a_collapse_or_jump_takes_no_look_and_a_whole_refresh_then_does(figures,
     assert "accepted_refresh" not in load_results(live[3]).manifest["looks"][-1]
 
 
+@pytest.mark.slow
 def test_an_accepted_refresh_is_on_the_record_and_its_counts_stay_at_the_site(live, load_into, cli, tmp_path):
     db = load_into("sqlite", population(3))["db"]
     assert cli(*live, db, "--accept-refresh", " ")[0] == 2
@@ -129,6 +131,7 @@ def zoster(simulated, tmp_path_factory):
     return protocol, out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", LOST)
 def test_records_lost_from_the_history_or_the_new_months_are_noticed(
     message, zoster, simulated_frames, load_into, tmp_path

@@ -55,7 +55,7 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow, pytest.mark.long] * (name in ("flu", "h1n1", "hpv", "zoster")))
+        pytest.param(name, marks=pytest.mark.long if name in ("flu", "h1n1", "hpv", "zoster") else pytest.mark.slow)
         for name in shipped.files(shipped.PROTOCOLS, ".yaml")
         # These two need other databases: see test_shipped_studies.py.
         if name not in ("covid-19", "eunomia-celecoxib")

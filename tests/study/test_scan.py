@@ -133,6 +133,7 @@ def test_a_few_events_no_vocabulary_and_no_controls(events, load_into, cli, tmp_
     )
 
 
+@pytest.mark.slow
 def test_what_cannot_be_scanned_is_refused_early_and_other_commands_pass_it_over(load_into, tmp_path, monkeypatch):
     db = load_into("duckdb", tables(untidy_people(), ancestors=ANCESTORS))
     results = scan_study(scanned(), out=tmp_path / "scan", **db)
@@ -201,6 +202,7 @@ def test_an_effect_spread_over_siblings_is_one_finding_at_their_parent(planted):
     assert results["scan_days"].filter(concept_id=FAMILIES)["events"].sum() == lead["events"]
 
 
+@pytest.mark.slow
 def test_a_clusters_yaml_counts_the_same_events(planted, load_into):
     folder, protocol, _ = planted
     frames = {path.stem: pl.read_parquet(path) for path in (folder / "cdm").glob("*.parquet")}
@@ -247,6 +249,7 @@ def test_an_included_branch_is_compared_with_all_diagnoses_and_a_typo_is_named(l
     assert all(words in " ".join(typo.manifest["cautions"]) for words in ("No concept has an event", "not name: 999"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["temporal_node", "temporal_node_time"])
 def test_bias_in_one_window_hides_no_harm_in_another(model, load_into):
     people, controls = spread(5, 8000) + spread(99, 60, (20, 23)), list(range(300, 320))
@@ -257,6 +260,7 @@ def test_bias_in_one_window_hides_no_harm_in_another(model, load_into):
     assert (row["first_day"], row["last_day"], row["calibrated_p"]) == (20, 23, 0.001)
 
 
+@pytest.mark.slow
 def test_a_far_stronger_child_stays_a_finding_and_an_affected_control_is_named(load_into):
     people = spread(99, 9000) + spread(11, 1500) + spread(11, 400, (5, 14)) + spread(13, 14, (7, 8))
     db = load_into("duckdb", tables(people + [p for c in range(300, 307) for p in spread(c, 200)], ancestors=ANCESTORS))

@@ -29,6 +29,7 @@ def test_covid_19_finds_an_effect_of_dose_2_in_young_men(tmp_path):
     assert summary.index('id="headlines"') < summary.index('id="overview"') and summary.count('class="alert"') == 1
 
 
+@pytest.mark.slow
 def test_the_drug_study_finds_eunomia_s_bleeding_on_treatment(eunomia):
     results = run_study("eunomia-celecoxib", eunomia, jobs=1)
     latest = results.latest().filter(~pl.col("is_control"))

@@ -42,6 +42,7 @@ def drifting(tmp_path):
     return Cdm(PEOPLE, dosed(rng.integers(0, 300, PEOPLE)), events).write(tmp_path / "cdm")
 
 
+@pytest.mark.slow
 def test_a_blinded_alert_stays_with_the_analysis_that_raised_it(drifting, tmp_path):
     def study(sccs, blind=True):
         analyses = {"hc": HC, "sccs": {"design": "sccs", "primary": sccs}}
@@ -78,6 +79,7 @@ def test_an_outcome_that_is_blinded_now_never_reads_no_alert(tmp_path):
     assert told(results, "a", 1).startswith("Blinded") and title(results) == "no conclusion yet"
 
 
+@pytest.mark.slow
 def test_every_live_analysis_says_when_its_testing_has_ended(tmp_path):
     rng, doses, late = np.random.default_rng(1), dosed(np.linspace(0, 330, PEOPLE).astype(int)), np.arange(3940, PEOPLE)
     events = [

@@ -38,6 +38,7 @@ def protocol_file(tmp_path):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", REMOTE)
 def test_only_what_is_needed_is_copied_and_each_table_of_people_once(engine, load_into):
     copied = []
@@ -58,6 +59,7 @@ def test_only_what_is_needed_is_copied_and_each_table_of_people_once(engine, loa
     assert sorted(copied) == sorted(needed.items())
 
 
+@pytest.mark.slow
 def test_check_counts_the_rows_and_a_run_shows_them(load_into, cli, protocol_file, tmp_path):
     db = load_into("sqlite", FRAMES)["db"]
     code, out, _ = cli("check", protocol_file, "--db", db)
@@ -111,6 +113,7 @@ def test_the_shipped_protocols_compile(protocol, dialect, cli):
     assert "FROM cdm.drug_exposure" in script and not re.search(r"\b(true|false|JOIN|WITH)\b|POSTCOMPILE", script)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", ["TEXT", "REAL", ""])
 @pytest.mark.parametrize("dates", ["seconds", "%Y%m%d", "%Y-%m-%d 13:00:00"])
 def test_sqlite_as_other_tools_write_it(stored, dates, tmp_path):
@@ -186,6 +189,7 @@ def test_the_copy_is_private_and_goes_on_exit_or_ctrl_c(interrupted, load_into, 
     assert seen == [(0o700, True), *["stopped"] * interrupted] and not list(place.iterdir())
 
 
+@pytest.mark.slow
 def test_a_killed_runs_copy_goes_with_the_next_run_and_a_live_one_stays(load_into, protocol_file, tmp_path):
     db, place = load_into("sqlite", FRAMES)["db"], tmp_path / "copies"
     script = (

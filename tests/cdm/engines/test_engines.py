@@ -42,6 +42,7 @@ def test_eunomia_as_shipped_gives_the_reference_counts(reference, eunomia_result
         assert found == approx(wanted, abs=1e-5), row
 
 
+@pytest.mark.slow
 def test_eunomia_gives_the_same_results_from_postgresql(eunomia, eunomia_results, load_into):
     names = (
         "person observation_period drug_exposure condition_occurrence concept concept_ancestor cdm_source vocabulary"
@@ -70,6 +71,7 @@ def test_every_design_gives_the_same_results_as_duckdb(engine, simulated_frames,
     assert_same(*results)
 
 
+@pytest.mark.slow
 def test_row_order_changes_nothing(simulated, simulated_frames, load_into):
     protocol = flu_study({name: EVERY_DESIGN[name] for name in ("hc_visit", "cox_visit", "cox_day")})
     shuffled = {name: frame.sample(fraction=1, shuffle=True, seed=1) for name, frame in simulated_frames.items()}
@@ -136,6 +138,7 @@ def test_queries_do_not_grow_with_looks_or_outcomes_and_none_returns_the_populat
     assert 0 < max(sizes[1]) < 100_000 / 3
 
 
+@pytest.mark.slow
 def test_the_printed_sql_runs_as_it_is(simulated_frames, load_into, cli, tmp_path):
     path = shutil.copy(load_into("duckdb", simulated_frames)["db"], tmp_path / "copy.duckdb")
     code, script, _ = cli("sql", "flu-cohort", "--dialect", "duckdb")

@@ -44,6 +44,7 @@ def test_controls_with_no_events_stay_in_and_an_sd_of_zero_is_an_answer():
     assert (null.mean, null.sd, null.ease) == approx((0, 0, 0), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [None, 4])
 @pytest.mark.parametrize(("size", "outcome"), [(25, (9, 3.0)), (6, (0, 2.0))])
 def test_bias_correction_against_a_dense_grid(df, size, outcome):
@@ -109,6 +110,7 @@ def test_uninformative_and_one_sided_controls():
     assert fit_bias(nothing).median < -1
 
 
+@pytest.mark.slow
 def test_over_a_thousand_controls():
     whole, each = leave_one_out([Profile.poisson(*pair) for pair in counts(4, 1200, 30)], None)
     assert (whole.null.mean, whole.null.sd, whole.predictive.sd) == approx((0.3, 0.3, 0.3), abs=0.04)
@@ -133,6 +135,7 @@ profiles = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(profiles, min_size=5, max_size=9), profiles)
 def test_any_controls_give_numbers_in_range(controls, outcome):

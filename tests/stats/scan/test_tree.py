@@ -13,6 +13,7 @@ from cdm_surveil.stats.scan.tree import Null, TreeEvents, _distinct_nodes, null_
 MODELS = ["temporal_node", "temporal_node_time"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("data", ["example", "dag"])
 def test_treescans_results(data, model, reference):

@@ -40,9 +40,8 @@ def test_the_cluster_of_a_few_events(people, risk, found, load_into):
     assert "Likeliest cluster" not in page and ("is masked" in page) == (found[0] == "ok")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("events", [5, 150])
 @pytest.mark.long
+@pytest.mark.parametrize("events", [5, 150])
 def test_with_no_cluster_few_are_found_although_second_doses_are_withheld_and_the_study_ends(events, load_into):
     generator, outcomes = np.random.default_rng(events), 300
     people = []
@@ -80,6 +79,7 @@ def population(generator, size, concepts, rate, effect):
     return people
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "analysis",
     [

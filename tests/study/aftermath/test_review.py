@@ -101,6 +101,7 @@ def test_a_whole_review_gives_what_a_database_with_those_events_would(load_into,
         assert [row[c] for c in ESTIMATE] == approx([right[c] for c in ESTIMATE], abs=slack), row["analysis"]
 
 
+@pytest.mark.slow
 def test_each_kind_of_partial_knowledge(load_into, tmp_path):
     db = load_into("duckdb", tables([*PEOPLE, *[Person([], [-50])] * 20]))
     history = SCCS | {"design": "historical_comparator"}
@@ -184,6 +185,7 @@ def test_a_mistake_is_named_by_its_line_alone(row, message, load_into, tmp_path)
     assert not any(cell in str(refusal.value) for cell in ("765432", "7.65", "Jane", "2010", "last week"))
 
 
+@pytest.mark.slow
 def test_live_a_review_is_published_between_looks_and_the_ledger_never_has_it(load_into, cli, tmp_path):
     db, out = load_into("duckdb", tables(PEOPLE)), tmp_path / "live"
     keys = {"looks": {"every": "70 days"}, "min_cell_count": 0}

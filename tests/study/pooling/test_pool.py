@@ -56,6 +56,7 @@ def joined(cdms):
     return Cdm(PEOPLE * len(cdms), records(enumerate(cdm.doses for cdm in cdms)), [events])
 
 
+@pytest.mark.slow
 def test_a_pool_of_case_series_is_one_database_of_all_their_people(tmp_path):
     """In these designs each case brings a likelihood of its own, so the one database is an independent answer."""
     analyses = {"sccs": {"design": "sccs"}, "scri": {"design": "scri", "control": [29, 84]}}
@@ -77,6 +78,7 @@ def test_a_pool_of_case_series_is_one_database_of_all_their_people(tmp_path):
     assert results.alerts().height and len(sites) == 3
 
 
+@pytest.mark.slow
 def test_every_design_pools_its_masked_counts_and_one_site_keeps_its_alerts(tmp_path):
     designs = {name: DESIGNS[name] for name in ("SCCS, age and season", "Concurrent", "Cox")}
     designs |= {"crossover": {"design": "case_crossover", "control": [29, 56]}}
@@ -101,6 +103,7 @@ def test_every_design_pools_its_masked_counts_and_one_site_keeps_its_alerts(tmp_
     )
 
 
+@pytest.mark.slow
 def test_a_bias_that_the_sites_share_is_no_alert(tmp_path):
     """Every outcome is commoner after the dose, at every site, by a factor of its own."""
     rng = np.random.default_rng(1)
@@ -113,6 +116,7 @@ def test_a_bias_that_the_sites_share_is_no_alert(tmp_path):
     assert row["signal"] and row["alert"] is False and row["posterior_low"] < 0 < row["posterior_high"]
 
 
+@pytest.mark.slow
 def test_sites_that_are_blinded_for_lack_of_power_pool_and_the_pool_has_its_own_blind(tmp_path):
     study = network_study({"a": {"design": "sccs"}}, diagnostics={"blind": True, "mdrr": 5}, **YEARLY)
     sites, results = pooled(tmp_path, study, [site_cdm(seed, [0.5], [7], controls=30) for seed in range(5)])
@@ -139,6 +143,7 @@ def test_an_outcome_that_no_site_has_is_a_row_with_a_status(analysis, tmp_path):
     assert "Could not be tested" in render(results)
 
 
+@pytest.mark.slow
 def test_a_site_that_is_blinded_for_bias_does_not_blind_the_pool(tmp_path):
     biased = site_cdm(2, [30], [6], controls=30)
     concept = np.repeat(range(11, 23), 60)

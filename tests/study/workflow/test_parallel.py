@@ -21,6 +21,7 @@ from tests.support.designs import EVERY_DESIGN, flu_study
 from tests.support.work import fail_in_a_helper, total_and_own_memory
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shares frames")
 def test_a_large_frame_is_shared_and_not_copied():
     small, large = (pl.DataFrame({"person_id": np.arange(rows)}) for rows in (10, 25_000_000))
@@ -65,6 +66,7 @@ def test_a_limit_on_memory_holds_duckdb_even_after_a_copy(load_into):
     assert limit.endswith("MiB") and 800 < float(limit.split()[0]) < 1000
 
 
+@pytest.mark.slow
 def test_neither_a_limit_nor_batches_of_outcomes_change_the_results(simulated, monkeypatch):
     protocol = flu_study({name: EVERY_DESIGN[name] for name in ("sccs_adjusted", "hc_visit")}, controls=8)
     usual = run_study(protocol, simulated, jobs=1)
