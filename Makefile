@@ -4,7 +4,12 @@ BIN := $(VENV)/bin
 WHOLE_RUNS := tests/cli tests/cdm/engines/test_files.py tests/cdm/engines/test_copy.py tests/stats/scan \
 	tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
 	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
-UNCOMPILED := tests/stats
+# As plain Python the kernels are far slower, so these are small tests that reach most of them.
+UNCOMPILED := tests/stats/likelihood tests/stats/scan/test_temporal.py tests/designs/test_days.py \
+	tests/stats/sequential/test_boundary.py::test_spending_takes_all_that_it_may_at_each_look \
+	tests/stats/bias/test_bias.py::test_normal_profiles_have_closed_forms \
+	tests/decide/test_look.py::test_a_decision_stands_when_the_count_falls_or_the_controls_go \
+	tests/study/test_run.py::test_a_tie_a_minimum_and_a_margin
 # With TURN=1 to 6, or TURN=commit, only one turn of the long tests runs.
 IN_TURN := $(if $(TURN),--turn=$(TURN))
 
@@ -35,7 +40,7 @@ test-uncompiled: $(VENV)/installed-test
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -m "not slow" $(UNCOMPILED)
 
 test-lowest: $(VENV)-lowest/installed
-	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not spark and not slow" $(WHOLE_RUNS)
+	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not (long or spark or mariadb)" $(WHOLE_RUNS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -36,7 +36,7 @@ def assert_pairs_equal(results, column, pairs):
         assert_frame_equal(a, b)
 
 
-@pytest.mark.parametrize("engine", ["duckdb", pytest.param("spark", marks=pytest.mark.spark)])
+@pytest.mark.parametrize("engine", ["duckdb", pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.long])])
 def test_a_definition_equals_the_native_cohort(engine, simulated_frames, load_into, tmp_path):
     saved(tmp_path, FLUZONE)
     exposures = [{"id": "atlas", "atlas": "cohort.json"}, {"id": "native", "cohort": "fluzone"}]

@@ -78,6 +78,7 @@ def test_a_spread_on_postgresql_with_select_rights_alone(cases, frames, load_int
     assert differing(spread(cases, 200), as_reader(load_into("postgresql", frames))) == []
 
 
+@pytest.mark.long
 @pytest.mark.spark
 def test_a_spread_on_spark(cases, frames, load_into):
     assert differing(spread(cases, 100), load_into("spark", frames)) == []
