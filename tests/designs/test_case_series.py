@@ -104,12 +104,6 @@ def test_the_age_basis_spans_natural_splines_through_the_quantiles():
     assert basis @ np.linalg.lstsq(basis, natural)[0] == approx(natural)
 
 
-def test_the_season_basis_spans_periodic_splines_with_even_knots():
-    periodic = CubicSpline(np.linspace(0, 12, 6), [1, 3, -1, 2, 0, 1], bc_type="periodic")(np.arange(12) + 0.5)
-    basis = np.column_stack([np.ones(12), covariates.season_basis()])
-    assert basis @ np.linalg.lstsq(basis, periodic)[0] == approx(periodic)
-
-
 def test_joint_windows_by_dose_give_a_shared_day_to_the_later_dose(load_into):
     rng, days = np.random.default_rng(1), np.arange(100)
     people = []

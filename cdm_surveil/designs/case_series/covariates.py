@@ -60,15 +60,11 @@ def calendar_basis(months: int) -> Floats:
 @cache
 def season_basis() -> Floats:
     """A cyclic spline with equally spaced knots, at the middle of each calendar month; shape (12, 4)."""
+    from scipy.interpolate import CubicSpline
 
-    def b_splines(x: Floats) -> Floats:
-        """Each knot's cubic B-spline, up to a factor. scipy.interpolate takes longer to import than most fits."""
-        distance = np.abs((x[:, None] - np.arange(_KNOTS) + _KNOTS / 2) % _KNOTS - _KNOTS / 2)
-        return np.asarray(np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3)
-
-    at_knots = b_splines(np.arange(_KNOTS, dtype=np.float64))
-    at_months = b_splines((np.arange(12) + 0.5) * _KNOTS / 12)
-    return np.asarray(at_months @ np.linalg.solve(at_knots, _contrasts(_KNOTS)))
+    at_knots = np.vstack([_contrasts(_KNOTS), _contrasts(_KNOTS)[:1]])
+    spline = CubicSpline(np.linspace(0, 12, _KNOTS + 1), at_knots, bc_type="periodic")
+    return np.asarray(spline(np.arange(12) + 0.5))
 
 
 @dataclass(frozen=True, kw_only=True)
