@@ -50,7 +50,7 @@ def test_the_grid_has_every_pair_of_levels():
     assert {analysis["design"] for analysis in grid.DESIGNS.values()} == {a["design"] for a in EVERY_DESIGN.values()}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cut_of_the_grid_holds_alpha_and_finds_effects():
     small = [cell for cell in grid.CELLS if cell.expected == 20 and cell.looks == "1 month"]
     sparse = [cell for cell in grid.CELLS if cell.expected < 20 and cell.design in ("SCCS", "Concurrent")][:2]
@@ -59,14 +59,14 @@ def test_a_cut_of_the_grid_holds_alpha_and_finds_effects():
     assert rates.false_alerts < 0.05 + 3 * rates.se and rates.power > 0.6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("design", ["Historical", "SCCS", "SCRI"])
 def test_a_large_effect_is_found_after_the_bias_grows(design):
     study = grid.one_study(grid.Cell(design, 20, "growing", "year", "1 month"), [1], true_rr=6)
     assert study.filter("real")["alert"].mean() > 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_rate_ratio_of_40_after_a_campaign_is_found_live():
     assert grid.rare_harm(200, seed=1) >= 0.8
 
@@ -79,7 +79,7 @@ def test_a_cut_of_the_network_grid_holds_alpha_and_is_not_clearly_weaker_than_a_
     assert real[0] > network_grid.best_site(found) - 3 * (0.25 / 30) ** 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_calibration_removes_a_scans_false_clusters():
     """A cut of the 300 scans in docs/scan.md. Under 5%, 3 or more of 12 would come once in 50 times."""
     plain, calibrated = scan.rates(12, planted=False)[:, 0]

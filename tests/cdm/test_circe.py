@@ -66,7 +66,7 @@ def test_a_spread_through_the_public_function(cases, reference, tmp_path):
         assert found.rows() == wanted(case), case["name"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("part", range(_PARTS))
 def test_every_definition_on_duckdb(part, cases, frames, load_into):
     assert len(cases) == 1_449

@@ -44,7 +44,7 @@ def test_an_outcome_with_no_history_is_tested_on_both_counts(tmp_path, events):
     assert estimated["alert"] == estimated["signal"] == (0.5**events < 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_controls_with_an_empty_history_stay_in_the_bias_fit(tmp_path):
     rng, people, controls, nulls = np.random.default_rng(2), 20_000, range(1000, 1400), range(1, 201)
     events = [
@@ -89,7 +89,7 @@ def test_strata_with_no_historical_event_hold_alpha(tmp_path, every):
     assert (thin["status"] == "FAIL").all() and not holds_alpha(interest(results, analysis="known")["alert"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_history_too_thin_to_be_known_fails_its_diagnostic_and_never_blinds(tmp_path):
     rng, people, nulls = np.random.default_rng(4), 20_000, range(1, 301)
     events = [

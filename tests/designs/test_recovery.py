@@ -47,6 +47,7 @@ def assert_covers(results, analysis):
     assert abs(error_in_ses(results, analysis)) < 3.3, analysis
 
 
+@pytest.mark.long
 def test_every_design_covers_the_planted_effect(tmp_path):
     # Rates from one visit window a person are too noisy to take as known; the case-crossover needs steady uptake.
     analyses = {name: spec for name, spec in EVERY_DESIGN.items() if name != "crossover"}
@@ -56,6 +57,7 @@ def test_every_design_covers_the_planted_effect(tmp_path):
         assert_covers(results, variant.id)
 
 
+@pytest.mark.long
 def test_the_case_crossover_covers_the_planted_effect_under_steady_uptake(load_into):
     rng, people, outcomes = np.random.default_rng(1), 20_000, 93
     dose = rng.integers(0, 730, people)

@@ -73,7 +73,7 @@ def test_the_threshold_is_the_public_spending_boundary_under_the_predictive_bias
     assert results.alerts().select("outcome", "look", "observed").rows() == [("1", 1, 4)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_rule_in_one_analysis_alerts_so_the_false_rate_is_alpha(tmp_path):
     rng, people, nulls = np.random.default_rng(2), 20_000, range(1, 301)
     events = [scattered(rng, people, [*CONTROLS, *nulls], 400, TWO_YEARS)]
@@ -87,6 +87,7 @@ def test_one_rule_in_one_analysis_alerts_so_the_false_rate_is_alpha(tmp_path):
     assert holds_alpha(interest(looks[-1].results, analysis="sccs")["alert"]) and len(signals) > 2 * len(alerts)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("analysis", "mean"),
     [
@@ -97,7 +98,6 @@ def test_one_rule_in_one_analysis_alerts_so_the_false_rate_is_alpha(tmp_path):
     ids=["sccs", "cox", "concurrent"],
 )
 @pytest.mark.parametrize("every", ["1 year", "4 months"])
-@pytest.mark.slow
 def test_three_events_of_unequal_chance_hold_alpha_in_every_test(tmp_path, analysis, mean, every):
     rng, people, nulls = np.random.default_rng(3), 20_000, range(1, 401)
     events = [scattered(rng, people, CONTROLS, 30 * mean), scattered(rng, people, nulls, mean)]

@@ -35,7 +35,7 @@ def test_false_records_at_a_steady_rate_dilute_an_effect_and_make_none():
     assert np.exp(undiluted(only_bias, known)) == approx([1, 1 - 2 * 0.178, 1 + 2 * 0.217], abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("expected", [3, 40, 3000])
 @pytest.mark.parametrize("source", ["a partial review", "a validation study"])
 def test_the_interval_covers_the_true_rate_ratio(source, expected):
@@ -60,6 +60,7 @@ def test_the_interval_covers_the_true_rate_ratio(source, expected):
     assert expected < 3000 or np.mean(naive) < 0.05
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [pytest.param(size, marks=pytest.mark.slow) for size in (5, 500)])
 def test_the_interval_covers_the_truth_where_onset_dates_move_a_sample(size):
     """By where events are recorded, and then by where they belong. Risk days are a fifth, at twice the rate."""

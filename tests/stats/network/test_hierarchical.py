@@ -12,7 +12,7 @@ def controls(seed, mean, size=40):
     return [Profile.poisson(rng.poisson(15 * np.exp(rng.normal(mean, 0.15))), 15.0) for _ in range(size)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_against_plain_monte_carlo_from_the_priors():
     # With tight priors and few data, weighting draws from the prior by the likelihood is good enough to check by.
     data = {"a": ((9, 3.0), [(5, 3.0), (3, 2.0)]), "b": ((0, 1.5), [(1, 2.0)]), "c": ((4, 1.0), [])}

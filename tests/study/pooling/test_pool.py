@@ -155,7 +155,7 @@ def test_a_site_that_is_blinded_for_bias_does_not_blind_the_pool(tmp_path):
     assert results.alerts()["observed"].to_list() == [sites[0].estimates["observed"][0]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_counts_that_are_shown_for_being_large_raise_no_false_alerts(tmp_path):
     nulls, zips = 60, [tmp_path / f"{number}.zip" for number in range(6)]
     study = protocol({"a": HISTORICAL}, range(31, 32 + nulls), range(11, 23), every_record=True, **YEARLY)
