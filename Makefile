@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WHOLE_RUNS := tests/cli tests/cdm/engines/test_files.py tests/cdm/engines/test_copy.py tests/stats/scan \
 	tests/inputs tests/protocol tests/results/test_stored.py tests/designs/test_cox.py \
-	tests/study/pooling/test_pool.py tests/study/test_run.py::test_another_exposure_or_more_processes_change_nothing
+	tests/study/pooling/test_pool.py tests/study/workflow
 # As plain Python the kernels are far slower, so these are small tests that reach most of them.
 UNCOMPILED := tests/stats/likelihood tests/stats/scan/test_temporal.py tests/designs/test_days.py \
 	tests/stats/sequential/test_boundary.py::test_spending_takes_all_that_it_may_at_each_look \
@@ -25,10 +25,10 @@ test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 -m "slow and not (long or spark or mariadb)"
 
 test-long: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 -m "long and not spark" $(IN_TURN)
+	$(BIN)/pytest -n 2 -m "long and not (spark or mariadb)" $(IN_TURN)
 
 test-mariadb: $(VENV)/installed-test
-	CDM_SURVEIL_TEST_MARIADB=1 $(BIN)/pytest -m mariadb
+	CDM_SURVEIL_TEST_MARIADB=1 $(BIN)/pytest -m mariadb $(IN_TURN)
 
 test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=1 $(BIN)/pytest -m spark $(IN_TURN)
@@ -40,7 +40,7 @@ test-uncompiled: $(VENV)/installed-test
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -m "not slow" $(UNCOMPILED)
 
 test-lowest: $(VENV)-lowest/installed
-	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not (long or spark or mariadb)" $(WHOLE_RUNS)
+	NUMBA_CACHE_DIR=$(CURDIR)/$(VENV)-lowest/kernels $(VENV)-lowest/bin/pytest -m "not slow" $(WHOLE_RUNS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .

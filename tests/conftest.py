@@ -142,8 +142,7 @@ def load_into(request, tmp_path):
         "duckdb",
         "postgresql",
         pytest.param("sqlite", marks=pytest.mark.slow),
-        pytest.param("mariadb", marks=pytest.mark.mariadb),
-        # Spark takes seconds to plan each query, however small the tables.
+        pytest.param("mariadb", marks=[pytest.mark.mariadb, pytest.mark.long]),
         pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.long]),
     ]
 )

@@ -1,7 +1,10 @@
 """Small versions of docs/validation.md. Each bound is the claim there, widened by three standard errors of this run."""
 
+import subprocess
+import sys
 from dataclasses import astuple
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,3 +87,15 @@ def test_calibration_removes_a_scans_false_clusters():
     """A cut of the 300 scans in docs/scan.md. Under 5%, 3 or more of 12 would come once in 50 times."""
     plain, calibrated = scan.rates(12, planted=False)[:, 0]
     assert plain > 0.5 and calibrated < 3 / 12
+
+
+@pytest.mark.long
+def test_a_small_run_writes_the_whole_page(tmp_path):
+    root = Path(__file__).parent.parent
+    subprocess.run([sys.executable, "-m", "validation", "--small", "--out", tmp_path], cwd=root, check=True)
+
+    def headings(folder):
+        lines = (folder / "validation.md").read_text(encoding="utf-8").splitlines()
+        return [line for line in lines if line.startswith("#")]
+
+    assert headings(tmp_path) == headings(root / "docs")

@@ -46,8 +46,8 @@ def test_a_definition_equals_the_native_cohort(engine, simulated_frames, load_in
     assert_pairs_equal(results, "exposure", [("atlas", "native")])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.slow
 def test_the_published_definitions_equal_the_native_ones(engine, reference, simulated_frames, load_into, tmp_path):
     def both(pairs):
         return [

@@ -52,7 +52,7 @@ def people_for(definition, people):
     return rows.frames()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_definition_runs_and_finds_someone(definitions, load_into, tmp_path):
     found = {
         name: len(cohort_entries(saved(tmp_path, definition), **load_into("folder", people_for(definition, 300))))

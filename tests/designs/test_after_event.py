@@ -84,7 +84,7 @@ def test_planned_follow_up_runs_to_the_cutoff_once_the_death_is_known(load, pers
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("events", [20, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("events", [20, pytest.param(150, marks=pytest.mark.long)])
 def test_a_second_dose_that_is_withheld_fails_a_diagnostic_and_a_harm_of_it_does_not(tmp_path, events):
     rng, people, withheld, given, harms = (
         np.random.default_rng(2),

@@ -75,7 +75,7 @@ def test_the_interval_covers_the_truth_where_later_doses_are_withheld(count, rr,
     assert np.mean(covered[False]) < 0.8
 
 
-@pytest.mark.parametrize("outcomes", [1, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("outcomes", [1, pytest.param(300, marks=pytest.mark.long)])
 def test_deaths_in_a_database_give_what_the_table_does_and_cover_the_truth(outcomes, load_into):
     """Each outcome is a simulation of its own. Observation ends with the event."""
     generator = np.random.default_rng(0)

@@ -82,7 +82,7 @@ def test_the_site_report(visit, finished, tmp_path):
     assert on_screen(page.locator(".banner")) and page.pdf().startswith(b"%PDF")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_design_and_the_evaluation_draw(visit, simulated, tmp_path):
     results = evaluate_study(run_study(flu_study(controls=10, min_cell_count=0), simulated, jobs=1), jobs=1)
     page = visit(write_report(results, tmp_path / "report.html"))

@@ -20,7 +20,7 @@ DESIGNS = EVERY_DESIGN | {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("age_from", ["year_of_birth", pytest.param("birth_date", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("age_from", ["year_of_birth", pytest.param("birth_date", marks=pytest.mark.long)])
 def test_the_counts_are_those_of_every_design(age_from, simulated_frames, load_into):
     db = load_into(
         "duckdb",

@@ -54,7 +54,7 @@ def look(load_into, tmp_path):
     return take
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_year_of_monthly_refreshes_on_postgresql(postgres, tmp_path, cli):
     out, log, path = tmp_path / "live", tmp_path / "monitor.log", tmp_path / "live.yaml"
     analyses = [

@@ -42,7 +42,7 @@ def test_no_look_ahead_in_any_design(simulated, simulated_frames, load_into):
     assert then.estimates.drop_nulls("p1")["analysis"].n_unique() == len(protocol.variants)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_another_exposure_or_more_processes_change_nothing(simulated):
     protocol = flu_study(controls=6, looks={"every": "5 months"})
     extra = {"id": "flu", "concepts": [40164828]}

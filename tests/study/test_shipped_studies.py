@@ -8,7 +8,7 @@ from cdm_surveil.protocol import Protocol
 from cdm_surveil.simulate import Effect, Scenario, simulate
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_covid_19_finds_an_effect_of_dose_2_in_young_men(tmp_path):
     """With four looks and a fifth of the controls, for speed. `benchmarks/covid.py` runs it as it stands."""
     simulate(

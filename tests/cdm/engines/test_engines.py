@@ -56,10 +56,10 @@ def test_eunomia_gives_the_same_results_from_postgresql(eunomia, eunomia_results
     "engine",
     [
         "postgresql",
-        pytest.param("sqlite", marks=pytest.mark.slow),
-        pytest.param("postgresql --copy", marks=pytest.mark.slow),
-        pytest.param("mariadb", marks=pytest.mark.mariadb),
-        pytest.param("spark", marks=pytest.mark.spark),
+        pytest.param("sqlite", marks=pytest.mark.long),
+        pytest.param("postgresql --copy", marks=pytest.mark.long),
+        pytest.param("mariadb", marks=[pytest.mark.mariadb, pytest.mark.long]),
+        pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.long]),
     ],
 )
 def test_every_design_gives_the_same_results_as_duckdb(engine, simulated_frames, load_into):

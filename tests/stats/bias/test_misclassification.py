@@ -61,7 +61,7 @@ def test_the_interval_covers_the_true_rate_ratio(source, expected):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("size", [pytest.param(size, marks=pytest.mark.slow) for size in (5, 500)])
+@pytest.mark.parametrize("size", [5, 500])
 def test_the_interval_covers_the_truth_where_onset_dates_move_a_sample(size):
     """By where events are recorded, and then by where they belong. Risk days are a fifth, at twice the rate."""
     means = size * np.array([[1.6, 1.0, 0, 0.3], [0.4, 3.0, 0, 1.2], [0, 0, 0, 0]])
