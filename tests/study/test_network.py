@@ -13,6 +13,7 @@ from cdm_surveil.simulate import Effect, Scenario, simulate
 from cdm_surveil.stats import NetworkPriors, Profile, correct_bias, fit_bias, fit_network
 from tests.support.designs import flu_study
 
+pytestmark = pytest.mark.slow
 HC = {"hc": {"design": "historical_comparator"}}
 
 
@@ -30,7 +31,6 @@ def sites(tmp_path_factory):
     return folder, results
 
 
-@pytest.mark.slow
 def test_each_site_contributes_its_latest_look(sites, tmp_path, cli):
     folder, results = sites
     code, printed, warnings = cli(
@@ -66,7 +66,6 @@ def test_each_site_contributes_its_latest_look(sites, tmp_path, cli):
     assert pooled["network_priors"].filter(mu_sd=0.1)["mu_median"].item() == approx(0, abs=0.1)
 
 
-@pytest.mark.slow
 def test_one_site_alone_agrees_with_its_own_results(sites):
     folder, results = sites
     own = results["A"].estimates.filter(outcome="myocarditis").row(-1, named=True)
@@ -134,7 +133,6 @@ def test_a_bad_zip_is_refused(message, sites, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["bad.zip"]
 
 
-@pytest.mark.slow
 def test_another_protocol_or_the_same_database_twice_is_refused(sites, tmp_path):
     folder, _ = sites
     export_study(run_study(flu_study(HC, 15, washout_days=180), folder / "B", database_id="B"), tmp_path / "other.zip")

@@ -193,6 +193,7 @@ def planted(tmp_path_factory):
     return folder, protocol, scan_study(protocol, folder / "cdm", folder / "scan")
 
 
+@pytest.mark.slow
 def test_an_effect_spread_over_siblings_is_one_finding_at_their_parent(planted):
     _, _, results = planted
     (lead,) = results["scan"].filter(pl.col("finding") == pl.col("concept_id")).to_dicts()
@@ -220,6 +221,7 @@ def test_a_clusters_yaml_counts_the_same_events(planted, load_into):
     assert len(clusters) > 1 and counted == dict(clusters)
 
 
+@pytest.mark.slow
 def test_the_page_folds_and_says_what_a_cluster_is_not(planted):
     folder, _, results = planted
     page = (folder / "scan" / "report.html").read_text()

@@ -1,5 +1,6 @@
 """Independent pieces of work, over the cores. Results do not depend on how many are used."""
 
+import atexit
 import gc
 import multiprocessing
 import os
@@ -64,6 +65,8 @@ def _start_helper() -> None:
     # Ctrl-C is for the main process, which ends its helpers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # Python would walk every object as it shuts down, while the main process has a report to write.
+    atexit.register(gc.freeze)
 
 
 class Workers(AbstractContextManager["Workers"]):

@@ -16,6 +16,7 @@ from cdm_surveil.stats import NetworkPriors
 from cdm_surveil.study.workflow import live
 from tests.support.sites import QUARTERS, exported, network_study, site_cdm
 
+pytestmark = pytest.mark.slow
 STUDY = network_study()
 
 
@@ -52,7 +53,6 @@ def test_sites_that_refresh_together_give_the_alerts_of_hindsight(zips, look):
     assert [alert for done in announced for alert in done.alerts] == whole.alerts().to_dicts() != []
 
 
-@pytest.mark.slow
 def test_a_year_of_sites_that_lag_join_and_withdraw(zips, look, tmp_path, cli):
     first, second = look("a1", "b1"), look("a3", "b1")
     assert "b is behind" in second.results.manifest["cautions"][0] and second.next_cutoff == QUARTERS[1]
@@ -99,7 +99,6 @@ def test_a_year_of_sites_that_lag_join_and_withdraw(zips, look, tmp_path, cli):
     assert "makes no test" in " ".join(late.results.manifest["cautions"]) and alphas(late)[-1] == 0.05
 
 
-@pytest.mark.slow
 def test_a_revision_is_tested_and_spends_nothing(look, tmp_path, cli):
     for folder, rr in (("before", 1), ("after", 9)):
         exported(STUDY, site_cdm(7, [8], [rr]).write(tmp_path / folder / "d"), tmp_path / f"{folder}.zip", 2)
@@ -118,7 +117,6 @@ def test_a_zip_that_is_left_out_by_mistake_does_not_end_the_surveillance(look):
     assert alphas(last) == approx([alphas(first)[0], alphas(first)[0], 0.05])
 
 
-@pytest.mark.slow
 def test_a_lone_site_raises_no_alert_after_the_end(look, tmp_path):
     for folder, rr in (("before", 1), ("after", 9)):
         exported(STUDY, site_cdm(7, [8], [rr]).write(tmp_path / folder / "d"), tmp_path / f"{folder}.zip")
@@ -136,7 +134,6 @@ def test_a_run_on_data_that_end_early_is_dated_by_its_data(look, tmp_path):
     ]
 
 
-@pytest.mark.slow
 def test_what_is_refused_leaves_the_ledger_whole(zips, look, tmp_path):
     look("a2", "b1")
 
@@ -165,7 +162,6 @@ def test_what_is_refused_leaves_the_ledger_whole(zips, look, tmp_path):
     assert done.look == 2 and done.results.manifest["amendments"][0]["changes"] == ["washout_days: was 365, now 30"]
 
 
-@pytest.mark.slow
 def test_an_outcome_stays_when_its_only_site_withdraws(zips, look, tmp_path):
     db = site_cdm(8, [8, 8], [1, 9]).write(tmp_path / "d")
     exported(network_study(outcomes=(1, 2), min_cell_count=10), db, tmp_path / "d.zip", 2)
@@ -185,7 +181,6 @@ def test_an_interrupted_look_is_announced_by_the_next_run(look, monkeypatch):
     assert (recovered.action, len(recovered.alerts), again.action, again.alerts) == ("recovered", 1, "nothing_due", [])
 
 
-@pytest.mark.slow
 def test_a_kill_before_any_change_to_the_disk(look, tmp_path):
     """A killed process leaves the folder as it is, so a copy made before each change stands for a kill there."""
     out, copies, watching = tmp_path / "live", [], [True]
