@@ -17,7 +17,9 @@ from .covariates import AGE_RIDGE, Adjustment, age_basis
 from .days import Days, Pieces
 
 # The classes of days. Those above RISK_DAYS are other risk windows, or other doses.
-NO_CLASS, CONTROL_DAYS, RISK_DAYS = -1, 0, 1
+NO_CLASS = -1
+CONTROL_DAYS = 0
+RISK_DAYS = 1
 
 
 def _hash(values: np.ndarray) -> np.ndarray:

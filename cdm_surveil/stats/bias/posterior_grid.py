@@ -98,7 +98,8 @@ class PosteriorGrid:
     def fit(cls, controls: Sequence[Profile], priors: Priors) -> PosteriorGrid:
         """The grid for these controls; with no informative one, that of the prior."""
         profiles = controls or [Profile.flat()]
-        curves, mixture = stack_curves(profiles), scale_mixture(priors.df)
+        curves = stack_curves(profiles)
+        mixture = scale_mixture(priors.df)
         scale = min(finest_scale(curves), priors.sd_scale) / len(profiles) ** 0.25
         u, modes, top, precision = _rows(curves, mixture, priors, scale)
         sds, sd_steps, from_zero = scale * np.sinh(u), np.cosh(u), bool(u[0] < 0.75 * (u[1] - u[0]))

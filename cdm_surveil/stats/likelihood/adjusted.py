@@ -170,7 +170,10 @@ class _Point(NamedTuple):
 
 
 def _maximise(cells: Cells, theta: Floats, tolerance: float) -> _Point:
-    """Newton's method over the nuisance parameters, with beta held at theta[0]. The last step is taken on paper."""
+    """Newton's method over the nuisance parameters, with beta held at theta[0].
+
+    The last step is too small to need checking, so its gain is taken from the quadratic approximation.
+    """
     value, score, information, chances = _evaluate(cells, theta)
     for _ in range(200):
         move, tangent, gain, slope, curvature = _newton(score, information)

@@ -186,7 +186,8 @@ def _row(
         _moved(fates),
     )
     if confirmed:
-        basis, row = "confirmed", Estimated.of(confirmed.profiles[number], bias, data.protocol.testing.prior_sd)
+        basis = "confirmed"
+        row = Estimated.of(confirmed.profiles[number], bias, data.protocol.testing.prior_sd)
     else:
         if ppv:
             fates[Side.CONTROL] += 0, ppv.confirmed, 0, ppv.reviewed - ppv.confirmed
