@@ -90,7 +90,7 @@ def test_calibration_removes_a_scans_false_clusters():
 
 
 @pytest.mark.long
-def test_a_small_run_writes_the_whole_page(tmp_path):
+def test_a_full_page_is_written_by_a_small_run(tmp_path):
     root = Path(__file__).parent.parent
     subprocess.run([sys.executable, "-m", "validation", "--small", "--out", tmp_path], cwd=root, check=True)
 
