@@ -36,7 +36,7 @@ def pytest_collection_modifyitems(config, items):
         if "browser" in item.fixturenames or any(map(item.get_closest_marker, ("long", "spark", "mariadb"))):
             item.add_marker("slow")
     if turn := turn_of(config):
-        # A test's cases cost about the same, so dealing them out in order gives turns of about one length.
+        # Dealing in order of name spreads one test's cases over the turns. Two heavy tests can still share one.
         long = sorted((item for item in items if item.get_closest_marker("long")), key=lambda item: item.nodeid)
         waiting = [item for place, item in enumerate(long) if place % TURNS + 1 != turn]
         items[:] = [item for item in items if item not in waiting]
