@@ -16,6 +16,7 @@ from ..stats import PredictiveBias, Profile, fit_bias
 from .manifest import Json, Manifest
 from .records.estimates import POOL
 from .schema import ESTIMATE, SERIES, TABLES
+from .unwatched import Unwatched, find_unwatched
 
 RULES = {"calibrated_signal": "calibrated MaxSPRT", "bayes_signal": "Bayesian rule", "signal": "uncalibrated MaxSPRT"}
 DECISIONS = (*RULES, "alert")
@@ -26,7 +27,8 @@ _AT_CROSSING = ("look", "cutoff", "observed", "expected", "log_rr", "posterior_m
 class Results:
     """A study's tables, and its `manifest`: what was run, on what, as in manifest.json.
 
-    Each table of docs/results.md is a polars frame, as in `results["balance"]`. Start from `alerts()` and `latest()`.
+    Each table of docs/results.md is a polars frame, as in `results["balance"]`. Start from `alerts()`,
+    `unwatched()` and `latest()`.
     """
 
     manifest: Json
@@ -99,6 +101,13 @@ class Results:
         failed = pl.Series([self.failed_diagnostics(*key) for key in first.select(SERIES).rows()], dtype=pl.List(str))
         name = pl.col("outcome").replace(self.facts.outcome_names).alias("name")
         return first.select(*SERIES, name, *_AT_CROSSING, "posterior_low", "posterior_high", failed_diagnostics=failed)
+
+    def unwatched(self) -> list[Unwatched]:
+        """Each exposure and outcome of interest that could not have raised an alert at the latest look, and why.
+
+        Only a pair that is neither here nor in `alerts()` was tested and has no alert.
+        """
+        return find_unwatched(self.facts, self.protocol, self.estimates)
 
     @cached_property
     def _failures(self) -> dict[tuple[str, str, str | None], list[str]]:

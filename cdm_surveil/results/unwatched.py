@@ -1,0 +1,175 @@
+"""The exposures and outcomes that could not have raised an alert at the latest look.
+
+For these the absence of an alert says nothing, so nothing may call them "No alert".
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+import polars as pl
+
+from ..cohorts.model import Outcome
+from ..protocol import Protocol
+from .manifest import Manifest
+from .records.estimates import ALPHA_SPENT, BEFORE_START, Estimate
+from .schema import to_records
+
+
+class Reason(StrEnum):
+    """Why a pair is unwatched. Schedulers match on these codes, so they never change."""
+
+    DESCRIBED_ONLY = "described_only"
+    NO_SEQUENTIAL_TEST = "no_sequential_test"
+    OLD_FORMAT = "old_format"
+    NOT_ANALYSED = "not_analysed"
+    BLINDED = "blinded"
+    WITHHELD = "withheld"
+    NOT_STARTED = "not_started"
+    ENDED = "ended"
+    NOT_ESTIMABLE = "not_estimable"
+    UNCALIBRATED = "uncalibrated"
+    NO_ALPHA = "no_alpha"
+    TOO_FEW_EVENTS = "too_few_events"
+
+
+_COUNTED_AS = {
+    Reason.DESCRIBED_ONLY: "described only",
+    Reason.NO_SEQUENTIAL_TEST: "with no sequential test",
+    Reason.OLD_FORMAT: "stored before there were alerts",
+    Reason.NOT_ANALYSED: "not analysed",
+    Reason.BLINDED: "blinded",
+    Reason.WITHHELD: "withheld",
+    Reason.NOT_STARTED: "not tested yet",
+    Reason.ENDED: "no longer tested",
+    Reason.NOT_ESTIMABLE: "not estimable",
+    Reason.UNCALIBRATED: "not calibrated",
+    Reason.NO_ALPHA: "with no alpha to spend",
+    Reason.TOO_FEW_EVENTS: "with too few events",
+}
+
+
+@dataclass(frozen=True)
+class Unwatched:
+    """An exposure and an outcome of interest, by their ids, whose alert was not tested or is not shown.
+
+    `reason` is a code for programs, and `detail` a sentence for people.
+    """
+
+    exposure: str
+    outcome: str
+    reason: Reason
+    detail: str
+
+
+class _Why(NamedTuple):
+    reason: Reason
+    detail: str
+
+
+def _by_design(facts: Manifest, protocol: Protocol, outcome: Outcome) -> _Why | None:
+    """The reasons that hold at every look, whatever the data."""
+    if not outcome.test:
+        return _Why(Reason.DESCRIBED_ONLY, "The protocol asks for no test.")
+    if not protocol.primary_for(outcome.id).spec.sequential:
+        return _Why(Reason.NO_SEQUENTIAL_TEST, "This design makes no sequential test.")
+    if facts.without_alerts:
+        return _Why(Reason.OLD_FORMAT, "These results were stored before there were alerts.")
+    return None
+
+
+def _hidden(facts: Manifest, last: Estimate) -> _Why | None:
+    """The reasons for which a test is not shown. They read the same whatever the test found."""
+    if last.status == "blinded":
+        return _Why(Reason.BLINDED, "A diagnostic failed, and the protocol asks for blinding.")
+    if facts.withheld and last.controls is None:
+        return _Why(Reason.WITHHELD, "Its tests rest on small counts, which are withheld.")
+    return None
+
+
+def _is_past_the_end(row: Estimate) -> bool:
+    # The note is MaxSPRT's. The alert outlasts it where looks with no calibration left it alpha to spend.
+    return ALPHA_SPENT in (row.note or "") and row.alert_detectable_rr is None
+
+
+def _untested(protocol: Protocol, series: Sequence[Estimate]) -> _Why | None:
+    """The reasons for which the latest look made no test."""
+    last = series[-1]
+    if BEFORE_START in (last.note or ""):
+        return _Why(Reason.NOT_STARTED, f"Testing starts on {protocol.testing.start_testing}.")
+    if last.alert is not None and _is_past_the_end(last):
+        tested = [row.look for row in series if row.alert_detectable_rr is not None]
+        first = next(row for row in series if _is_past_the_end(row) and row.look > max(tested, default=0))
+        detail = f"All its alpha was spent before the look of {first.cutoff}. Later events are not tested."
+        return _Why(Reason.ENDED, detail)
+    if last.status != "ok":
+        return _Why(Reason.NOT_ESTIMABLE, last.reason or "The data say nothing of its effect.")
+    if last.alert is None:
+        return _Why(Reason.UNCALIBRATED, "Too few negative controls are informative to show the bias.")
+    return None
+
+
+def _out_of_reach(protocol: Protocol, outcome: Outcome, series: Sequence[Estimate]) -> _Why | None:
+    """The reasons for which no count could have crossed, at a look that was tested."""
+    last = series[-1]
+    # At a live look that was stored before there were alerts, calibrated MaxSPRT stands as the alert.
+    detectable = last.detectable_rr if last.alert_detectable_rr is None else last.alert_detectable_rr
+    if detectable is None:
+        return _Why(Reason.TOO_FEW_EVENTS, last.note or "This look made no test.")
+    if math.isfinite(detectable):
+        # A person has one first event, so there cannot be more of them than doses.
+        if outcome.occurrence == "first" and 0 < (last.doses or 0) < (last.alert_threshold or 0):
+            return _Why(Reason.TOO_FEW_EVENTS, "An alert needs more events than there have been doses.")
+        return None
+    earlier = [row.alert_alpha or 0.0 for row in series[:-1] if row.alert_detectable_rr is not None]
+    no_new_alpha = (last.alert_alpha or 0.0) <= max(earlier, default=0.0)
+    # A Poisson count has no upper limit, so only a lack of alpha can put the alert out of its reach.
+    if no_new_alpha or protocol.primary_for(outcome.id).spec.poisson:
+        return _Why(Reason.NO_ALPHA, "This look had too little alpha to spend for any count to raise an alert.")
+    return _Why(Reason.TOO_FEW_EVENTS, "There are too few events for an alert, even if all had fallen on risk days.")
+
+
+def _by_data(facts: Manifest, protocol: Protocol, outcome: Outcome, series: Sequence[Estimate]) -> _Why | None:
+    """The reasons that the primary analysis's rows give."""
+    if not series or (facts.looks and series[-1].look < facts.looks[-1].look):
+        return _Why(Reason.NOT_ANALYSED, "The latest look has no result for it.")
+    return _hidden(facts, series[-1]) or _untested(protocol, series) or _out_of_reach(protocol, outcome, series)
+
+
+def find_unwatched(facts: Manifest, protocol: Protocol, estimates: pl.DataFrame) -> list[Unwatched]:
+    """Each unwatched pair with the first reason that holds, in the protocol's order.
+
+    A pair whose alert is on view is never among them, since an alert stands whatever later looks can test.
+    """
+    interest = estimates.filter(~pl.col("is_control"))
+    alerted = set(interest.filter("alert").select("exposure", "outcome").rows())
+    primary = {outcome.id: protocol.primary_for(outcome.id).id for outcome in protocol.outcomes}
+    deciding = pl.col("analysis") == pl.col("outcome").replace_strict(primary, default=None, return_dtype=pl.String)
+    series = defaultdict(list)
+    for row in to_records(Estimate, interest.filter(deciding).sort("look")):
+        series[row.exposure, row.outcome].append(row)
+
+    found = []
+    for exposure in protocol.exposures:
+        for outcome in protocol.outcomes:
+            pair = exposure.id, outcome.id
+            why = _by_design(facts, protocol, outcome) or _by_data(facts, protocol, outcome, series[pair])
+            if why and pair not in alerted:
+                found.append(Unwatched(exposure.id, outcome.id, why.reason, why.detail))
+    return found
+
+
+def count_in_words(unwatched: Sequence[Unwatched]) -> str:
+    """One sentence that counts these pairs by their reasons; empty where there are none."""
+    if not unwatched:
+        return ""
+    counts = Counter(pair.reason for pair in unwatched)
+    reasons = ", ".join(f"{count:,} {_COUNTED_AS[reason]}" for reason, count in counts.most_common())
+    pairs = "pair" if len(unwatched) == 1 else "pairs"
+    return (
+        f"Unwatched: {len(unwatched):,} {pairs} of exposure and outcome could not have raised an alert at this look "
+        f"({reasons})."
+    )
