@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from ..inputs.fields import Concept, Concepts, Days, Id, Margin, Model, Positive, Text
+from ..inputs.fields import Completeness, Concept, Concepts, Days, Id, Margin, Model, Positive, Text
 from ..inputs.text import did_you_mean
 from .selection import Domains, Neighbours, Selection
 from .subgroups import Subgroups
@@ -168,6 +168,9 @@ class Outcome(Cohort):
     """Its own subgroups, in every analysis, beside the analysis's."""
     null_rr: Margin | None = None
     """Overrides `testing.null_rr` and an analysis's."""
+    completeness: Completeness = Field(default_factory=dict)
+    """Overrides the protocol's `completeness`, where its records come sooner or later than the controls'. `{0: 1}` says
+    that none is late."""
     test: bool = True
     """`false` estimates it with no alert and no signal, and gives it no share of a study's alpha."""
     # These two decide nothing, so they are kept out of the stored protocol: they can change at any time, and by site.

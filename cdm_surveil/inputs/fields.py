@@ -1,6 +1,7 @@
 """The kinds of value that users write in protocols and cohort definitions."""
 
 from datetime import date
+from itertools import pairwise
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -38,6 +39,13 @@ def _printable(text: str) -> str:
     return text
 
 
+def _rises_to_one(curve: dict[int, float]) -> dict[int, float]:
+    shares = [share for _, share in sorted(curve.items())]
+    if curve and (any(a > b for a, b in pairwise(shares)) or shares[-1] != 1):
+        raise ValueError("the share recorded must never fall, and must end at 1")
+    return dict(sorted(curve.items()))
+
+
 def as_list(value: object) -> object:
     """One item stands for a list of one."""
     return [value] if isinstance(value, str | int | dict) else value
@@ -48,6 +56,7 @@ Id = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printab
 Date = Annotated[date, BeforeValidator(parse_date), AfterValidator(_plausible)]
 LONGEST_DAYS = 36_500
 Days = Annotated[int, Field(ge=0, le=LONGEST_DAYS)]
+Completeness = Annotated[dict[Days, Annotated[float, Field(gt=0, le=1)]], AfterValidator(_rises_to_one)]
 Concept = Annotated[int, Field(gt=0, lt=2**63)]
 Concepts = Annotated[tuple[Concept, ...], BeforeValidator(as_list), Field(max_length=50_000)]
 _Offset = Annotated[int, Field(ge=-LONGEST_DAYS, le=LONGEST_DAYS)]

@@ -5,14 +5,13 @@ import json
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
-from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from ..cohorts.model import Cohort, Control, Exposure, Outcome
 from ..cohorts.subgroups import AgeBands
-from ..inputs.fields import Days, Id, Model
+from ..inputs.fields import Completeness, Days, Id, Model
 from .analyses import Analysis, Cox, Design, Stratified
 from .conflicts import conflicts
 from .periods import Looks, Period, Periods, each_period
@@ -67,8 +66,9 @@ class Protocol(Model):
     """The settings of `cdm-surveil scan`."""
     lag_days: Days = 0
     """For `monitor`: the most recent days of data that are too incomplete to use."""
-    completeness: dict[Days, Annotated[float, Field(gt=0, le=1)]] = Field(default_factory=dict)
-    """The share of events recorded after so many days, as `{0: 0.4, 30: 0.9, 90: 1}`; joined by lines."""
+    completeness: Completeness = Field(default_factory=dict)
+    """The share of events recorded after so many days, as `{0: 0.4, 30: 0.9, 90: 1}`; joined by lines. It serves the
+    controls, and each outcome that has none of its own."""
     min_cell_count: Annotated[int, Field(ge=0, le=1000)] = 5
     """Reports and exports mask counts from 1 up to, but not including, this."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 1
@@ -79,14 +79,6 @@ class Protocol(Model):
     def _once_each(cls, controls: tuple[Control, ...]) -> tuple[Control, ...]:
         named_last = sorted(controls, key=lambda control: (control.concept, bool(control.name)))
         return tuple({control.concept: control for control in named_last}.values())
-
-    @field_validator("completeness")
-    @classmethod
-    def _rises_to_one(cls, curve: dict[int, float]) -> dict[int, float]:
-        shares = [share for _, share in sorted(curve.items())]
-        if curve and (any(a > b for a, b in pairwise(shares)) or shares[-1] != 1):
-            raise ValueError("the share recorded must never fall, and must end at 1")
-        return dict(sorted(curve.items()))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -186,6 +178,9 @@ class Protocol(Model):
 
     def null_rr(self, variant: Variant, outcome: Outcome | None = None) -> float:
         return (outcome and outcome.null_rr) or variant.spec.null_rr or self.testing.null_rr
+
+    def completeness_of(self, outcome: Outcome) -> dict[int, float]:
+        return outcome.completeness or self.completeness
 
     def age_bands_of(self, spec: Analysis) -> tuple[int, ...]:
         """The first age of each of an analysis's strata."""

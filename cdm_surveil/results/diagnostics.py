@@ -9,14 +9,17 @@ class Diagnostic:
 
     `advice` says what is wrong and what answers it.
 
-    One that `threatens_validity` means that the estimate may be biased. One that `blinds` hides an outcome of interest
-    where the protocol asks for that, and keeps a control out of the bias fit if it does both.
+    One that `threatens_validity` means that the estimate may be biased. Where the protocol asks for it, one that
+    `blinds` hides an outcome of interest, and one that `screens` keeps a control out of the bias fit.
+
+    A harm must not hide itself. So a diagnostic blinds only on data that an effect of the exposure cannot have changed.
     """
 
     label: str
     advice: str
     threatens_validity: bool = True
     blinds: bool = True
+    screens: bool = False
 
 
 DIAGNOSTICS = {
@@ -34,6 +37,7 @@ DIAGNOSTICS = {
         "Background drift",
         "The outcome's rate in the whole population has moved since the history. Choose a nearer `history`, or use "
         "`design: concurrent_comparator`.",
+        screens=True,
     ),
     # The next four are about the background, not the outcome's data: they must not hide a harm.
     "background_strata": Diagnostic(
@@ -63,35 +67,67 @@ DIAGNOSTICS = {
         "The event changes the chance of a dose soon after it. `exclude: [-30, -1]` answers a short delay, though "
         "this check still reports it. Where the event can prevent the dose, set `event_dependent: true`, or use only "
         "time after it with `post_exposure_only: true`.",
+        screens=True,
     ),
+    "only_after_doses": Diagnostic(
+        "Failure seen only after doses",
+        "The drift, or the pre-exposure rate ratio, fails only with the days that follow a dose. An effect that "
+        "outlasts the risk window would look the same, so that failure does not blind. Try a longer `risk`.",
+        threatens_validity=False,
+        blinds=False,
+    ),
+    # A harm that kills, or that stops the doses, fails the next three by itself. A control has no such harm.
     "event_dependent_end": Diagnostic(
         "Event-dependent end",
         "Events crowd at the end of observation, which a case series assumes they do not. If cases die, set "
         "`event_dependent: true`, or `follow_up: planned` with control time after the dose; or use "
         "`design: concurrent_comparator`.",
+        blinds=False,
+        screens=True,
     ),
     "end_after_event": Diagnostic(
         "Observation ends after the event",
         "Cases die or leave soon after the event, so they lose control time and an effect can be hidden. If they "
         "die, set `event_dependent: true`, or `follow_up: planned` with control time after the dose; or use "
         "`design: concurrent_comparator`.",
+        blinds=False,
+        screens=True,
     ),
     "doses_withheld": Diagnostic(
         "Later doses withheld",
         "Cases do not get their next dose, which biases a case series. An SCCS with `event_dependent: true` "
         "allows for it. For an alert, use `design: concurrent_comparator`, or `doses: first` with a `control` window "
         "that ends before the next dose is due.",
+        blinds=False,
+        screens=True,
     ),
     "rare_outcome": Diagnostic(
         "Rare outcome",
         "The outcome is too common for a case series of first events. Set `occurrence: episodes`, or use another "
         "design.",
+        screens=True,
+    ),
+    "refill_gaps": Diagnostic(
+        "Gaps between refills",
+        "A gap is at risk only if a refill follows, so an event that stops the drug is lost there and a harm can be "
+        "hidden. Use `risk: [1, end+N]` with N of at least `era_gap_days`.",
+        blinds=False,
+    ),
+    # A harm's own records can be the late ones.
+    "late_records": Diagnostic(
+        "Late records",
+        "Earlier looks gained more events, or fewer, than `completeness` leads one to expect. That biases the estimate "
+        "in a way that the controls cannot show. Give the outcome its own `completeness`, or raise `lag_days`.",
+        blinds=False,
     ),
     "covariate_balance": Diagnostic(
         "Covariate balance",
         "The two arms differ. Set `adjust: propensity`, or choose a closer `comparator`.",
+        screens=True,
     ),
-    "equipoise": Diagnostic("Equipoise", "Few people could have been in either arm. Choose a closer `comparator`."),
+    "equipoise": Diagnostic(
+        "Equipoise", "Few people could have been in either arm. Choose a closer `comparator`.", screens=True
+    ),
     # A trend in time is what an acute effect looks like.
     "proportional_hazards": Diagnostic(
         "Proportional hazards (p)",
@@ -101,4 +137,8 @@ DIAGNOSTICS = {
     ),
 }
 BLINDING = [name for name, diagnostic in DIAGNOSTICS.items() if diagnostic.blinds]
-SCREENING = {name for name in BLINDING if DIAGNOSTICS[name].threatens_validity}
+SCREENING = {name for name, diagnostic in DIAGNOSTICS.items() if diagnostic.screens}
+# Under a blind, these keep an outcome's likelihood from a network too.
+BIASING = [name for name in BLINDING if DIAGNOSTICS[name].threatens_validity]
+# These do not blind at a look where `only_after_doses` fails with them.
+AN_EFFECT_MAY_FAIL = ("background_drift", "pre_exposure")

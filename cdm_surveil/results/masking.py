@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from ..protocol import Protocol
-from .diagnostics import BLINDING, SCREENING
+from .diagnostics import AN_EFFECT_MAY_FAIL, BIASING, BLINDING
 from .model import Results
 from .schema import ESTIMATE, SERIES, TABLES, Blinding, Masking, TableSchema
 
@@ -50,9 +50,14 @@ def declared(results: Results) -> Results:
 
 
 def _fails(estimates: pl.DataFrame, diagnostics: Collection[str]) -> pl.Series:
-    """Whether each row is of an outcome of interest that fails one of these diagnostics."""
-    listed = estimates["failed_diagnostics"].str.split(",").list.eval(pl.element().is_in(list(diagnostics)))
-    return listed.list.any().fill_null(False) & ~estimates["is_control"]
+    """Whether each row is of an outcome of interest that fails one of these diagnostics, and not by its own effect."""
+    failed = estimates["failed_diagnostics"].str.split(",")
+
+    def any_of(names: Collection[str]) -> pl.Series:
+        return failed.list.eval(pl.element().is_in(list(names))).list.any().fill_null(False)
+
+    whatever_the_effect = any_of(set(diagnostics).difference(AN_EFFECT_MAY_FAIL))
+    return (whatever_the_effect | (any_of(diagnostics) & ~any_of(["only_after_doses"]))) & ~estimates["is_control"]
 
 
 def unblinded(estimates: pl.DataFrame, protocol: Protocol) -> pl.DataFrame:
@@ -73,7 +78,7 @@ def _blinded(frame: pl.DataFrame, schema: TableSchema[Any], estimates: pl.DataFr
             frame = _without(frame, hidden_now, [key for key in SERIES if key in frame.columns])
             return _without(frame, hidden, ESTIMATE) if "look" in frame.columns else frame
         case Blinding.DROPPED_IF_BIASED:
-            return _without(frame, estimates.filter(_fails(estimates, SCREENING)), ESTIMATE)
+            return _without(frame, estimates.filter(_fails(estimates, BIASING)), ESTIMATE)
         case None:
             return frame.clear()
 
