@@ -120,6 +120,8 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
             if (alert["exposure"], alert["outcome"]) not in already_said:
                 print(alert_line(alert))
         print(summary.false_alerts(view))
+    if view.unwatched:
+        print(summary.unwatched(view))
     first, *more = view.protocol.primaries
     print(f"Primary analysis {first.spec.id if more else first.id}: {summary.primary_words(view)}.")
     if view.facts.looks[-1].sites:
@@ -144,6 +146,9 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
         table((*head, "Other analyses that signal"), rows)
     if len(lines) > len(rows):
         print(f"{len(lines) - len(rows)} more are in the report.")
+    for line in lines:
+        if line.raised:
+            print(f"{results.label(line.outcome)} after {line.exposure}: {line.verdict.detail}")
     reviews(view, lines)
     for text in verdicts.advice([name for line in lines for name in line.failed]):
         print(text)

@@ -8,17 +8,21 @@ from ..results.advice import false_alerts_expected, holds_error_rate
 from ..results.manifest import LookFacts
 from ..results.model import DECISIONS
 from ..results.records import Estimate, PooledEstimate, SiteEstimate
+from ..results.unwatched import Reason, count_in_words
 from . import wording
-from .verdicts import Finding, Verdict, failed_checks, verdict_of
+from .verdicts import Finding, Verdict, failed_checks, interval_lies_above, verdict_of
 from .view import View
 
 _MOST_LINES = 8
 _WORST_FIRST = [Finding.UNTRUSTED, Finding.UNCALIBRATED, Finding.CAUTION, Finding.TRUSTED]
-_CROSSED, _TESTED = (Finding.ALERT, Finding.SIGNAL), (Finding.QUIET, Finding.WEAK)
+_CROSSED = Finding.ALERT, Finding.SIGNAL
 
 
 class Headline(NamedTuple):
-    """One outcome of interest in the primary analysis. `others` of its `supporting` analyses signal."""
+    """One outcome of interest in the primary analysis. `others` of its `supporting` analyses signal.
+
+    It is `raised` where it has no alert, although its corrected interval lies above 1 or the margin.
+    """
 
     exposure: str
     outcome: str
@@ -27,6 +31,7 @@ class Headline(NamedTuple):
     others: int
     supporting: int
     failed: list[str]
+    raised: bool
 
 
 class FlaggedControls(NamedTuple):
@@ -36,8 +41,12 @@ class FlaggedControls(NamedTuple):
     tested: int
 
 
+def _urgency(line: Headline) -> tuple[bool, ...]:
+    return line.verdict.finding in _CROSSED, line.raised, line.verdict.finding is Finding.WEAK, line.others > 0
+
+
 def headlines(view: View) -> list[Headline]:
-    """A line for each outcome of interest: alerts first, then what supporting evidence flags."""
+    """A line for each outcome of interest: alerts first, then raised intervals, then what supporting evidence flags."""
     lines = []
     for exposure in view.exposures:
         for outcome in view.interest:
@@ -47,38 +56,53 @@ def headlines(view: View) -> list[Headline]:
             others = sum(other.finding in _CROSSED for other in verdicts.values())
             if series := view.any_series(exposure, primary, outcome):
                 testing = sum(view.variants[name].spec.sequential for name in verdicts)
-                lines.append(Headline(exposure, outcome, series[-1], verdict, others, testing, failed))
-    order = {Finding.ALERT: 0, Finding.SIGNAL: 0, Finding.WEAK: 1}
-    return sorted(lines, key=lambda line: (order.get(line.verdict.finding, 2), not line.others))
+                raised = verdict.finding not in _CROSSED and interval_lies_above(view, series[-1]) is not None
+                lines.append(Headline(exposure, outcome, series[-1], verdict, others, testing, failed, raised))
+    return sorted(lines, key=_urgency, reverse=True)
 
 
 def leading(lines: list[Headline]) -> list[Headline]:
-    """The lines to spell out: all of a few, or else those in which something has crossed. A grid has the rest."""
+    """The lines to spell out: all of a few, or else those that have crossed or are raised. A grid has the rest."""
     if len(lines) <= _MOST_LINES:
         return lines
-    alerts = [line for line in lines if line.verdict.finding in _CROSSED]
-    return alerts + [line for line in lines if line.others and line not in alerts][: max(_MOST_LINES - len(alerts), 0)]
+    urgent = [line for line in lines if line.verdict.finding in _CROSSED or line.raised]
+    return urgent + [line for line in lines if line.others and line not in urgent][: max(_MOST_LINES - len(urgent), 0)]
+
+
+def _title_without_alerts(view: View, lines: list[Headline]) -> str:
+    """The title of results that were stored before there were alerts."""
+    findings = [line.verdict.finding for line in lines]
+    if signals := findings.count(Finding.SIGNAL):
+        return f"{wording.plural(signals, 'signal')} to review"
+    if Finding.QUIET not in findings and Finding.WEAK not in findings:
+        return "no conclusion yet"
+    return f"no {'calibrated ' * (not view.is_network)}signal in the primary analysis"
 
 
 def title(view: View, lines: list[Headline]) -> str:
     """The whole study in a few words, from its headlines."""
-    if not lines:
+    if not view.interest:
         return "negative controls only"
-    lines = [line for line in lines if line.verdict.finding is not Finding.DESCRIBED]
-    findings, has_alerts = [line.verdict.finding for line in lines], view.results.has_alerts
-    if not lines:
-        return "estimates only, with no test"
-    if crossed := findings.count(Finding.ALERT if has_alerts else Finding.SIGNAL):
-        return f"{wording.plural(crossed, 'alert' if has_alerts else 'signal')} to review"
-    ended = findings.count(Finding.ENDED)
-    untested = sum(finding not in _TESTED for finding in findings) - ended
-    if untested == len(lines):
-        return "no conclusion yet"
-    if has_alerts:
-        gaps = {"not tested or not shown": untested, "no longer tested": ended}
-        listing = " and ".join(f"{wording.plural(count, 'outcome')} {words}" for words, count in gaps.items() if count)
-        return "no alert" + f", with {listing}" * bool(listing)
-    return f"no {'calibrated ' * (not view.is_network)}signal in the primary analysis"
+    if not view.results.has_alerts:
+        return _title_without_alerts(view, lines)
+    pairs = len(view.exposures) * len(view.interest)
+    reasons = [pair.reason for pair in view.unwatched.values()]
+    if len(reasons) == pairs:
+        by_design = set(reasons) <= {Reason.DESCRIBED_ONLY, Reason.NO_SEQUENTIAL_TEST}
+        return "estimates only, with no test" if by_design else "no conclusion, as every outcome is unwatched"
+    alerts = sum(line.verdict.finding is Finding.ALERT for line in lines)
+    raised = sum(line.raised for line in lines)
+    besides = [wording.plural(raised, "raised estimate")] * bool(raised)
+    besides += [f"{len(reasons):,} of {pairs:,} {'pairs' if len(view.exposures) > 1 else 'outcomes'} unwatched"] * bool(
+        reasons
+    )
+    found = f"{wording.plural(alerts, 'alert')} to review" if alerts else "no alert"
+    return found + f", with {' and '.join(besides)}" * bool(besides)
+
+
+def unwatched(view: View) -> str:
+    """The pairs that could not have raised an alert, counted in a sentence; empty where there are none."""
+    return count_in_words(list(view.unwatched.values()))
 
 
 def false_alerts(view: View) -> str:
@@ -86,7 +110,7 @@ def false_alerts(view: View) -> str:
     watched, alpha = view.protocol.alerts_watched, view.protocol.testing.alpha
     return (
         f"With no real effect, expect up to {false_alerts_expected(view.results):.2g} false alerts over the whole "
-        f"study: {wording.plural(watched, 'outcome')} watched, with a chance of "
+        f"study: {wording.plural(watched, 'outcome')} to test, with a chance of "
         f"{100 * alpha / view.protocol.family_size:.2g}% each."
     )
 
@@ -104,8 +128,8 @@ def own_alerts(view: View, line: Headline) -> str:
     alerted = ", ".join(row.database_id for row in rows if row.alert)
     unknown = sum(row.alert is None for row in rows)
     if unknown == len(rows):
-        return "not known"
-    return (alerted or "none") + f" ({unknown} not known)" * bool(unknown)
+        return "unwatched or not known"
+    return (alerted or "none") + f" ({unknown} unwatched or not known)" * bool(unknown)
 
 
 def members(look: LookFacts) -> str:

@@ -8,7 +8,8 @@ from enum import Enum
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import Estimate, PooledEstimate
-from ..results.records.estimates import ALPHA_SPENT, APPROXIMATE, DESCRIBED_ONLY
+from ..results.records.estimates import APPROXIMATE, BEFORE_START, DESCRIBED_ONLY
+from ..results.unwatched import Reason, testing_ended
 from . import wording
 from .view import View, first_signal
 
@@ -19,6 +20,7 @@ class Finding(Enum):
     ALERT = "alert", "\u25a0"
     SIGNAL = "signal", "\u25b2"
     WEAK = "bayes", "\u25b3"
+    RAISED = "bayes", "\u2191"
     QUIET = "quiet", "\u25cb"
     UNCALIBRATED = "uncalibrated", "?"
     NO_RESULT = "none", "\u00b7"
@@ -41,88 +43,169 @@ class Verdict:
     detail: str = ""
 
 
+_UNWATCHED = {
+    Reason.DESCRIBED_ONLY: (Finding.DESCRIBED, "Described only"),
+    Reason.NO_SEQUENTIAL_TEST: (Finding.DESCRIBED, "Estimate only"),
+    Reason.NOT_ANALYSED: (Finding.NO_RESULT, "Not analysed"),
+    Reason.BLINDED: (Finding.NO_RESULT, "Blinded"),
+    Reason.WITHHELD: (Finding.NO_RESULT, "Withheld"),
+    Reason.NOT_STARTED: (Finding.NO_RESULT, "Not tested yet"),
+    Reason.ENDED: (Finding.ENDED, "Testing ended"),
+    Reason.NOT_ESTIMABLE: (Finding.NO_RESULT, "Could not be tested"),
+    Reason.UNCALIBRATED: (Finding.UNCALIBRATED, "Not calibrated"),
+    Reason.NO_ALPHA: (Finding.NO_RESULT, "No alpha to spend"),
+    Reason.TOO_FEW_EVENTS: (Finding.NO_RESULT, "Too few events"),
+}
+# The chance that a 95% interval lies wholly above the truth.
+_INTERVAL_TAIL = 0.025
+
+
+def _sentences(*parts: str | None) -> str:
+    return " ".join(filter(None, parts))
+
+
 def _without_estimate(status: str, reason: str | None = None) -> Verdict:
     label = "Could not be tested" if status == "not_estimable" else status.replace("_", " ").capitalize()
     return Verdict(Finding.NO_RESULT, label, reason or "")
 
 
-def _reach(detectable: Sequence[float | None], failed: Sequence[str] | None) -> str | None:
-    """What the absence of a crossing rules out, from each look's detectable rate ratio; None before any test."""
-    reach = next((rr for rr in reversed(detectable) if rr is not None), None)
-    if reach is None:
-        return None
-    if any(DIAGNOSTICS[name].threatens_validity for name in failed or ()):
+def _reach(view: View, last: Estimate, detectable: float) -> str:
+    """What the absence of a crossing rules out, given the rate ratio that the test detects with chance 0.8."""
+    failed = failed_checks(view, last.exposure, last.analysis, last.outcome)
+    if any(DIAGNOSTICS[name].threatens_validity for name in failed):
         return "This does not rule out an effect, as a failed diagnostic shows that the estimate may be biased."
-    if not math.isfinite(reach):
+    if not math.isfinite(detectable):
         return "There are too few events so far for any effect to be detected."
-    if failed is None:
+    if view.facts.withheld:
         return "Without its diagnostics, this does not rule out an effect."
-    return f"A rate ratio of about {wording.number(reach, int(reach < 10))} or more would probably have been detected."
+    if view.pools_withheld_counts:
+        return "This does not rule out an effect, as a site withheld its small counts and its diagnostics."
+    # Rounded up, since with many events the power falls steeply just below it.
+    digits = int(detectable < 10)
+    enough = wording.number(math.ceil(detectable * 10**digits) / 10**digits, digits)
+    return f"A rate ratio of about {enough} or more would probably have been detected."
 
 
-def _crossed(series: Sequence[Estimate], decides: bool) -> Verdict | None:
-    """The verdict where the alert or a calibrated rule has crossed. Only the primary analysis `decides`."""
+def _margin(view: View, row: Estimate) -> float:
+    outcome = next((outcome for outcome in view.protocol.outcomes if outcome.id == row.outcome), None)
+    return view.protocol.null_rr(view.variants[row.analysis], outcome)
+
+
+def interval_lies_above(view: View, row: Estimate | PooledEstimate) -> float | None:
+    """The higher of the margin and 1 that the whole corrected interval lies above; None if it lies above neither."""
+    if not isinstance(row, Estimate) or row.posterior_low is None:
+        return None
+    return max((rr for rr in (1.0, _margin(view, row)) if row.posterior_low > math.log(rr)), default=None)
+
+
+def _interval_words(view: View, row: Estimate) -> str | None:
+    above = interval_lies_above(view, row)
+    return f"The corrected interval lies above {above:g}." if above else None
+
+
+def _why_no_alert(view: View, last: Estimate, above: float) -> str:
+    """Why a test that was made has not crossed, although the interval lies `above` this rate ratio."""
+    protocol = view.protocol
+    margin = _margin(view, last)
+    if above < margin:
+        return f"The alert tests for a rate ratio above the margin of {margin:g}, which the interval does not clear."
+    if protocol.testing.min_events > 1 and last.alert_threshold == protocol.testing.min_events:
+        return f"An alert needs {protocol.testing.min_events:,} events on risk days, which is the protocol's minimum."
+    allowances = ["repeated looks"] * (len(protocol.cutoffs) > 1 or len(view.facts.looks) > 1)
+    allowances += [f"an alpha that {protocol.family_size:,} tests share"] * (protocol.family_size > 1)
+    if allowances:
+        why = f"The alert allows for {' and for '.join(allowances)}, and the interval does not."
+    elif protocol.testing.alpha < _INTERVAL_TAIL:
+        why = "The alert's alpha is stricter than the interval's."
+    else:
+        why = "The alert is an exact test of a whole count, which can be stricter than the interval."
+    if last.alert_threshold is None or last.alert_alpha is None:
+        return why
+    return (
+        f"{why} With an alpha of {100 * last.alert_alpha:.2g}% so far, it needed "
+        f"{wording.plural(last.alert_threshold, 'event')} on risk days."
+    )
+
+
+def _crossings(series: Sequence[Estimate]) -> dict[str, str]:
+    """Each calibrated rule that has crossed, with when in words."""
+    firsts = {rule: first_signal(series, rule) for rule in ("calibrated_signal", "bayes_signal")}
+    return {rule: f"{RULES[rule]} on {first.cutoff}" for rule, first in firsts.items() if first}
+
+
+def _plain_crossing(series: Sequence[Estimate], *, calibrated: bool) -> str | None:
+    """An uncalibrated crossing in words. Alone, it is never called a signal."""
+    if not (plain := first_signal(series, "signal")):
+        return None
+    explains = "can explain" if calibrated else "may or may not explain"
+    return f"The uncalibrated test crossed on {plain.cutoff}, which bias {explains}."
+
+
+def _no_alert(view: View, series: Sequence[Estimate]) -> Verdict:
+    """The verdict where the latest look tested the alert, and it has not crossed."""
+    last = series[-1]
+    if not last.is_control and (above := interval_lies_above(view, last)):
+        detail = _sentences(_interval_words(view, last), _why_no_alert(view, last, above))
+        return Verdict(Finding.RAISED, f"No alert, but above {above:g}", detail)
+    if crossings := _crossings(series):
+        when = "; ".join(crossings.values())
+        return Verdict(Finding.WEAK, "No alert", f"Supporting rules crossed, which is weaker evidence: {when}.")
+    # At a live look that was stored before there were alerts, calibrated MaxSPRT stands as the alert.
+    detectable = last.alert_detectable_rr or last.detectable_rr
+    # The power of a control's alert is not worked out.
+    reach = _reach(view, last, detectable) if detectable and not last.is_control else None
+    return Verdict(Finding.QUIET, "No alert", _sentences(reach, _plain_crossing(series, calibrated=True)))
+
+
+def _primary_verdict(view: View, exposure: str, analysis: str, outcome: str) -> Verdict:
+    """The verdict on an outcome of interest in its primary analysis: it has an alert, is unwatched, or has none."""
+    series = view.series(exposure, analysis, outcome)
+    if alert := view.alerts.get((exposure, outcome)):
+        elsewhere = f", when {alert['analysis']} was the primary analysis" * (alert["analysis"] != analysis)
+        return Verdict(Finding.ALERT, "Alert", f"Raised on {alert['cutoff']}{elsewhere}.")
+    if not (unwatched := view.unwatched.get((exposure, outcome))):
+        return _no_alert(view, series)
+    finding, label = _UNWATCHED[unwatched.reason]
+    crossing = _plain_crossing(series, calibrated=False) if unwatched.reason is Reason.UNCALIBRATED else None
+    interval = _interval_words(view, series[-1]) if series else None
+    return Verdict(finding, label, _sentences(unwatched.detail, crossing, interval))
+
+
+def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
+    """The verdict on a negative control, or on an outcome of interest in an analysis that raises no alerts."""
+    last = series[-1]
     if alert := first_signal(series, "alert"):
         return Verdict(Finding.ALERT, "Alert", f"Raised on {alert.cutoff}.")
-    firsts = {rule: first for rule in ("calibrated_signal", "bayes_signal") if (first := first_signal(series, rule))}
-    when = "; ".join(f"{RULES[rule]} on {first.cutoff}" for rule, first in firsts.items())
-    if not firsts:
-        return None
-    if decides:
-        return Verdict(Finding.WEAK, "No alert", f"Supporting rules crossed, as they more often do by chance: {when}.")
-    if "calibrated_signal" in firsts:
-        return Verdict(Finding.SIGNAL, "Signal", when)
-    return Verdict(Finding.WEAK, "Bayesian signal only", when)
-
-
-def _ended(series: Sequence[Estimate]) -> Verdict | None:
-    """The verdict where testing stopped with no crossing, and later looks went untested."""
-    untested = [ALPHA_SPENT in (row.note or "") and row.alert_detectable_rr is None for row in series]
-    if not untested[-1]:
-        return None
-    first = series[untested.index(True)]
-    detail = f"All its alpha was spent before the look of {first.cutoff}. Later events are not tested."
-    return Verdict(Finding.ENDED, "Testing ended", detail)
-
-
-def site_verdict(series: Sequence[Estimate], failed: Sequence[str] | None) -> Verdict:
-    """The verdict on one outcome in one analysis, given the names of its `failed` diagnostics if they are known.
-
-    In the primary analysis the alert decides. An uncalibrated crossing alone is never called a signal.
-    """
-    last, decides = series[-1], any(row.alert is not None for row in series)
     if last.note == DESCRIBED_ONLY:
         return Verdict(Finding.DESCRIBED, "Described only", "The protocol asks for no test.")
     if last.note == APPROXIMATE and last.status == "ok":
         return Verdict(Finding.DESCRIBED, "Estimate only", "This design makes no sequential test.")
-    crossed = _crossed(series, decides)
-    if crossed and (crossed.finding is Finding.ALERT or not decides):
-        return crossed
-    # In hindsight, a supporting analysis has the flat test, which goes on.
-    if (last.alert is not None if decides else last.alpha_target is not None) and (ended := _ended(series)):
-        return ended
-    # "No alert" needs the latest look's decision, which a blind may hide.
-    if crossed and last.alert is not None:
-        return crossed
+    tests_alert = last.alert is not None
+    crossings = _crossings(series)
+    if crossings and not tests_alert:
+        when = "; ".join(crossings.values())
+        if "calibrated_signal" in crossings:
+            return Verdict(Finding.SIGNAL, "Signal", when)
+        return Verdict(Finding.WEAK, "Bayesian signal only", when)
+    # In hindsight, MaxSPRT has the flat boundary, which has no delayed start and goes on.
+    spends_alpha = tests_alert or last.alpha_target is not None
+    if spends_alpha and (ended := testing_ended(series)):
+        return Verdict(Finding.ENDED, "Testing ended", ended)
     if last.status != "ok":
         return _without_estimate(last.status, last.reason)
-    plain = first_signal(series, "signal")
-    crossing = f"The uncalibrated test crossed on {plain.cutoff}" if plain else ""
-    if (last.alert if decides else last.calibrated_signal) is None:
-        if last.controls is None:
-            return Verdict(Finding.NO_RESULT, "Tests withheld", "They rest on small counts.")
-        detail = (
-            f"{crossing}, which bias may or may not explain." if plain else "The controls do not yet show the bias."
-        )
+    if spends_alpha and BEFORE_START in (last.note or ""):
+        return Verdict(Finding.NO_RESULT, "Not tested yet", BEFORE_START)
+    if tests_alert:
+        return _no_alert(view, series)
+    if last.controls is None:
+        return Verdict(Finding.NO_RESULT, "Tests withheld", "They rest on small counts.")
+    if last.calibrated_signal is None:
+        detail = _plain_crossing(series, calibrated=False) or "The controls do not yet show the bias."
         return Verdict(Finding.UNCALIBRATED, "Not calibrated", detail)
-    reach = _reach([row.alert_detectable_rr for row in series], failed)
-    # Only an outcome of interest has the alert's reach, and not at a look that was stored before there were alerts.
-    if reach is None and (not decides or last.is_control or last.alpha_target is not None):
-        reach = _reach([row.detectable_rr for row in series], failed)
-    if reach is None:
-        return Verdict(Finding.NO_RESULT, "Not tested yet", last.note or "")
-    detail = reach + (f" {crossing}, which bias can explain." if plain else "")
-    return Verdict(Finding.QUIET, "No alert" if decides else "No signal", detail)
+    if last.detectable_rr is None:
+        return Verdict(Finding.NO_RESULT, "Not tested", last.note or "")
+    reach = _interval_words(view, last) or _reach(view, last, last.detectable_rr)
+    return Verdict(Finding.QUIET, "No signal", _sentences(reach, _plain_crossing(series, calibrated=True)))
 
 
 def network_verdict(series: Sequence[PooledEstimate]) -> Verdict:
@@ -145,11 +228,13 @@ def failed_checks(view: View, exposure: str, analysis: str, outcome: str) -> lis
 def verdict_of(view: View, exposure: str, analysis: str, outcome: str) -> Verdict:
     """The verdict on one outcome in one analysis, of a site or a network."""
     keys = exposure, analysis, outcome
+    if view.results.has_alerts and outcome in view.interest and analysis == view.protocol.primary_for(outcome).id:
+        return _primary_verdict(view, *keys)
     if not view.any_series(*keys):
         return Verdict(Finding.NO_RESULT, "Not analysed")
     if not view.series(*keys):
         return network_verdict(view.pooled_series(*keys))
-    return site_verdict(view.series(*keys), None if view.facts.withheld else failed_checks(view, *keys))
+    return _supporting_verdict(view, view.series(*keys))
 
 
 def labels(names: list[str]) -> str:

@@ -10,10 +10,12 @@ import polars as pl
 
 from ..errors import InputError
 from ..protocol.variants import Variant
+from ..results.manifest import Json
 from ..results.masking import declared
 from ..results.model import Results, latest_bias, stored_profiles
 from ..results.records import DiagnosticResult, Estimate, PooledEstimate
 from ..results.schema import Record, table_name, to_records
+from ..results.unwatched import Unwatched
 from ..stats import Profile
 
 _Decided = TypeVar("_Decided", Estimate, PooledEstimate)
@@ -48,6 +50,22 @@ class View:
     @cached_property
     def synthetic(self) -> bool:
         return any(site.synthetic for site in self.facts.sites or [self.facts.site])
+
+    @cached_property
+    def alerts(self) -> dict[tuple[str, str], Json]:
+        """The rows of `Results.alerts()`, by exposure and outcome."""
+        return {(row["exposure"], row["outcome"]): row for row in self.results.alerts().to_dicts()}
+
+    @cached_property
+    def unwatched(self) -> dict[tuple[str, str], Unwatched]:
+        """The pairs that could not have raised an alert, by exposure and outcome."""
+        return {(pair.exposure, pair.outcome): pair for pair in self.results.unwatched()}
+
+    @cached_property
+    def pools_withheld_counts(self) -> bool:
+        """Whether a network has a site that withheld its small counts. Only such an export has no diagnostics."""
+        diagnosed = set(self.results.diagnostics["database_id"].unique())
+        return any(site.id not in diagnosed for site in self.facts.sites or ())
 
     def rows(self, record: type[Record], **keys: object) -> list[Record]:
         """The rows of this record's table that have these values, in stored order."""

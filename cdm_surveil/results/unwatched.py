@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import takewhile
 from typing import NamedTuple
 
 import polars as pl
@@ -95,16 +96,21 @@ def _is_past_the_end(row: Estimate) -> bool:
     return ALPHA_SPENT in (row.note or "") and row.alert_detectable_rr is None
 
 
+def testing_ended(series: Sequence[Estimate]) -> str | None:
+    """When the testing of these rows stopped, as a sentence; None if the latest look is not past its end."""
+    ended = list(takewhile(_is_past_the_end, reversed(series)))
+    if not ended:
+        return None
+    return f"All its alpha was spent before the look of {ended[-1].cutoff}. Later events are not tested."
+
+
 def _untested(protocol: Protocol, series: Sequence[Estimate]) -> _Why | None:
     """The reasons for which the latest look made no test."""
     last = series[-1]
     if BEFORE_START in (last.note or ""):
         return _Why(Reason.NOT_STARTED, f"Testing starts on {protocol.testing.start_testing}.")
-    if last.alert is not None and _is_past_the_end(last):
-        tested = [row.look for row in series if row.alert_detectable_rr is not None]
-        first = next(row for row in series if _is_past_the_end(row) and row.look > max(tested, default=0))
-        detail = f"All its alpha was spent before the look of {first.cutoff}. Later events are not tested."
-        return _Why(Reason.ENDED, detail)
+    if last.alert is not None and (ended := testing_ended(series)):
+        return _Why(Reason.ENDED, ended)
     if last.status != "ok":
         return _Why(Reason.NOT_ESTIMABLE, last.reason or "The data say nothing of its effect.")
     if last.alert is None:

@@ -76,7 +76,9 @@ def test_an_outcome_that_is_blinded_now_never_reads_no_alert(tmp_path):
     results = run_study(study, Cdm(PEOPLE, doses, events).write(tmp_path / "cdm"), jobs=1, as_of=on_day(181))
     rows = results.estimates.filter(outcome="1").select("status", "calibrated_signal", "alert").rows()
     assert rows == [("ok", True, False), ("blinded", None, None)]
-    assert told(results, "a", 1).startswith("Blinded") and title(results) == "no conclusion yet"
+    assert (
+        told(results, "a", 1).startswith("Blinded") and title(results) == "no conclusion, as every outcome is unwatched"
+    )
 
 
 @pytest.mark.slow
@@ -91,4 +93,4 @@ def test_every_live_analysis_says_when_its_testing_has_ended(tmp_path):
     db = Cdm(PEOPLE, doses, events).write(tmp_path / "cdm")
     results = [monitor_study(study, db, tmp_path / "live", as_of=on_day(day)) for day in (181, 364)][-1].results
     assert all(told(results, analysis, 1).startswith("Testing ended") for analysis in "ab")
-    assert title(results) == "no alert, with 1 outcome no longer tested"
+    assert title(results) == "no conclusion, as every outcome is unwatched"

@@ -75,7 +75,9 @@ class SiteEstimate(NamedTuple):
     bias_median: Annotated[float | None, pooled("The site's bias: posterior median.")] = None
     bias_low: Annotated[float | None, pooled("The site's bias: 95% interval.")] = None
     bias_high: Annotated[float | None, pooled("The site's bias: 95% interval.")] = None
-    alert: Annotated[bool | None, pooled("The site's own alert.", since=2)] = None
+    alert: Annotated[
+        bool | None, pooled("The site's own alert; empty where it could not have raised one.", since=2)
+    ] = None
     own_median: Annotated[
         float | None, pooled("The site's own corrected log rate ratio: posterior median.", since=2)
     ] = None

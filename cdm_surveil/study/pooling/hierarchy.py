@@ -91,7 +91,9 @@ class _Model:
             if site and outcome in self._parts[name]:
                 own = self._parts[name][outcome].row
                 row = SiteEstimate(*keys, own.cutoff, own.status, own.observed, own.log_rr, own.log_ci_low)
-                row = row._replace(log_ci_high=own.log_ci_high, alert=own.alert, own_median=own.posterior_median)
+                # A site at which no count could have crossed must not read as having no alert.
+                alert = own.alert if own.alert or own.alert_threshold else None
+                row = row._replace(log_ci_high=own.log_ci_high, alert=alert, own_median=own.posterior_median)
                 row = row._replace(own_low=own.posterior_low, own_high=own.posterior_high)
             row = row._replace(controls=len(site.controls) if site else 0)
             if fit and site:
