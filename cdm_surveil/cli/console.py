@@ -150,7 +150,7 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
         if line.raised:
             print(f"{results.label(line.outcome)} after {line.exposure}: {line.verdict.detail}")
     reviews(view, lines)
-    for text in verdicts.advice([name for line in lines for name in line.failed]):
+    for text in summary.remedies(view, lines):
         print(text)
     for exposure in view.exposures:
         trust = summary.overall_trust(view, exposure)

@@ -124,7 +124,7 @@ def _diagnostics(view: View, keys: tuple[str, str, str]) -> list[str]:
     }
     trust = summary.trust(view, *keys[:2])
     return [
-        *(f"Failed: {check.label.lower()}. {check.advice.split('. ')[0].rstrip('.')}." for check in failed),
+        *(f"Failed: {check.label.lower()}. {check.meaning.split('. ')[0].rstrip('.')}." for check in failed),
         " ".join(f"{word}: {names}." for word, names in others.items() if names),
         f"{trust.detail.split(' Supporting rules')[0]} {trust.label}.",
     ]

@@ -65,7 +65,7 @@ def _pool(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[It
     verdict = verdicts.verdict_of(*keys)
     yield heading(f"{view.results.label(outcome)}: {verdict.label.lower()}")
     yield paragraph(f"{view.variants[analysis].describe()}. {verdict.detail[:1].upper()}{verdict.detail[1:]}")
-    yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(verdicts.failed_checks(*keys)))
+    yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(view, [(exposure, analysis, outcome)]))
     yield network_figures.pool_forest(*keys)
     yield outcome_figures.estimate_path(*keys)
     yield _sites_table(*keys)

@@ -46,7 +46,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
             "Before bias correction, {} ({} to {}) excess events so far for each million doses.".format(*excess)
         )
     yield paragraph(" ".join(sentences))
-    yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(verdicts.failed_checks(*keys)))
+    yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(view, [(exposure, analysis, outcome)]))
     review = aftermath.review_words(*keys)
     yield from (
         paragraph(text)

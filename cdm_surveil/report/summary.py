@@ -10,7 +10,7 @@ from ..results.model import DECISIONS
 from ..results.records import Estimate, PooledEstimate, SiteEstimate
 from ..results.unwatched import Reason, count_in_words
 from . import wording
-from .verdicts import Finding, Verdict, failed_checks, interval_lies_above, verdict_of
+from .verdicts import Finding, Verdict, advice, failed_checks, interval_lies_above, verdict_of
 from .view import View
 
 _MOST_LINES = 8
@@ -98,6 +98,11 @@ def title(view: View, lines: list[Headline]) -> str:
     )
     found = f"{wording.plural(alerts, 'alert')} to review" if alerts else "no alert"
     return found + f", with {' and '.join(besides)}" * bool(besides)
+
+
+def remedies(view: View, lines: list[Headline]) -> list[str]:
+    """The advice on the diagnostics that fail for these headlines."""
+    return advice(view, [(line.exposure, line.last.analysis, line.outcome) for line in lines])
 
 
 def unwatched(view: View) -> str:

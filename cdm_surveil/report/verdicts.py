@@ -1,7 +1,8 @@
 """What one outcome's results mean, in a few words. The report and the terminal say the same."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -9,6 +10,7 @@ from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import Estimate, PooledEstimate
 from ..results.records.estimates import APPROXIMATE, BEFORE_START, DESCRIBED_ONLY
+from ..results.remedies import Subject, remedies_for
 from ..results.unwatched import Reason, testing_ended
 from . import wording
 from .view import View, first_signal
@@ -242,7 +244,32 @@ def labels(names: list[str]) -> str:
     return ", ".join(DIAGNOSTICS[name].label.lower() for name in names)
 
 
-def advice(names: list[str]) -> list[str]:
-    """A sentence for each failed diagnostic that threatens validity: what is wrong, and which setting answers it."""
-    failed = (DIAGNOSTICS[name] for name in dict.fromkeys(names))
-    return [f"{check.label}: {check.advice}" for check in failed if check.threatens_validity]
+def _remedies(view: View, diagnostic: str, exposure: str, analysis: str, outcome: str) -> str:
+    protocol = view.protocol
+    subject = Subject(
+        protocol,
+        exposure=next(each for each in protocol.exposures if each.id == exposure),
+        variant=view.variants[analysis],
+        outcome=next((each for each in protocol.outcomes if each.id == outcome), None),
+    )
+    return " ".join(map(str, remedies_for(diagnostic, subject)))
+
+
+def advice(view: View, estimates: Iterable[tuple[str, str, str]]) -> list[str]:
+    """What each failed diagnostic of these estimates means, and what answers it in their analyses.
+
+    An estimate is an exposure, an analysis and an outcome. They are named where their advice differs.
+    """
+    answers: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for exposure, analysis, outcome in estimates:
+        pair = view.results.label(outcome) + f" after {exposure}" * (len(view.exposures) > 1)
+        for name in failed_checks(view, exposure, analysis, outcome):
+            remedies = _remedies(view, name, exposure, analysis, outcome)
+            if remedies or DIAGNOSTICS[name].threatens_validity:
+                answers[name][remedies].append(pair)
+    texts = []
+    for name, by_remedies in answers.items():
+        for remedies, pairs in by_remedies.items():
+            whose = f" ({'; '.join(pairs)})" if len(by_remedies) > 1 else ""
+            texts.append(_sentences(f"{DIAGNOSTICS[name].label}{whose}:", DIAGNOSTICS[name].meaning, remedies))
+    return texts

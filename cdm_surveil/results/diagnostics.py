@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Diagnostic:
     """One check of an analysis's assumptions.
 
-    `advice` says what is wrong and what answers it.
+    `meaning` says what is wrong. What answers it depends on the analysis, and is in `remedies`.
 
     One that `threatens_validity` means that the estimate may be biased. Where the protocol asks for it, one that
     `blinds` hides an outcome of interest, and one that `screens` keeps a control out of the bias fit.
@@ -16,7 +16,7 @@ class Diagnostic:
     """
 
     label: str
-    advice: str
+    meaning: str
     threatens_validity: bool = True
     blinds: bool = True
     screens: bool = False
@@ -25,8 +25,7 @@ class Diagnostic:
 DIAGNOSTICS = {
     "systematic_error": Diagnostic(
         "Systematic error",
-        "The controls show a large bias, and this outcome's may differ from theirs. `cdm-surveil evaluate` shows "
-        "which analysis has less. Choose the primary analysis that way before seeing the outcome's results, not after.",
+        "The controls show a large bias, and this outcome's may differ from theirs.",
     ),
     "power": Diagnostic(
         "Minimum detectable rate ratio",
@@ -35,103 +34,89 @@ DIAGNOSTICS = {
     ),
     "background_drift": Diagnostic(
         "Background drift",
-        "The outcome's rate in the whole population has moved since the history. Choose a nearer `history`, or use "
-        "`design: concurrent_comparator`.",
+        "The outcome's rate in the whole population has moved since the history.",
         screens=True,
     ),
     # The next four are about the background, not the outcome's data: they must not hide a harm.
     "background_strata": Diagnostic(
         "Strata with no background",
-        "Some ages or sexes have no time in the history. Lengthen `history`, or leave them out with `subgroups`.",
+        "Some ages or sexes have no time in the history.",
         blinds=False,
     ),
     "background_events": Diagnostic(
         "Background events",
-        "The history is too small for its rate to be taken as known, which raises false alerts. Set "
-        "`baseline: estimated`.",
+        "The history is too small for its rate to be taken as known, which raises false alerts.",
         blinds=False,
     ),
     "exposed_background": Diagnostic(
         "Exposed background",
-        "The history holds risk days of earlier doses, which can hide an effect. Set `background: unexposed`.",
+        "The history holds risk days of earlier doses, which can hide an effect.",
         blinds=False,
     ),
     "unmatched_days": Diagnostic(
         "Risk days with no comparator",
-        "On many risk days everyone of that age and sex had been exposed, so their events are not used. Use a "
-        "`history`, or `design: concurrent_comparator`.",
+        "On many risk days everyone of that age and sex had been exposed, so their events are not used.",
         blinds=False,
     ),
     "pre_exposure": Diagnostic(
         "Pre-exposure rate ratio",
-        "The event changes the chance of a dose soon after it. `exclude: [-30, -1]` answers a short delay, though "
-        "this check still reports it. Where the event can prevent the dose, set `event_dependent: true`, or use only "
-        "time after it with `post_exposure_only: true`.",
+        "The event changes the chance of a dose soon after it.",
         screens=True,
     ),
     "only_after_doses": Diagnostic(
         "Failure seen only after doses",
         "The drift, or the pre-exposure rate ratio, fails only with the days that follow a dose. An effect that "
-        "outlasts the risk window would look the same, so that failure does not blind. Try a longer `risk`.",
+        "outlasts the risk window would look the same, so that failure does not blind.",
         threatens_validity=False,
         blinds=False,
     ),
     # A harm that kills, or that stops the doses, fails the next three by itself. A control has no such harm.
     "event_dependent_end": Diagnostic(
         "Event-dependent end",
-        "Events crowd at the end of observation, which a case series assumes they do not. If cases die, set "
-        "`event_dependent: true`, or `follow_up: planned` with control time after the dose; or use "
-        "`design: concurrent_comparator`.",
+        "Events crowd at the end of observation, which a case series assumes they do not.",
         blinds=False,
         screens=True,
     ),
     "end_after_event": Diagnostic(
         "Observation ends after the event",
-        "Cases die or leave soon after the event, so they lose control time and an effect can be hidden. If they "
-        "die, set `event_dependent: true`, or `follow_up: planned` with control time after the dose; or use "
-        "`design: concurrent_comparator`.",
+        "Cases die or leave soon after the event, so they lose control time and an effect can be hidden.",
         blinds=False,
         screens=True,
     ),
     "doses_withheld": Diagnostic(
         "Later doses withheld",
-        "Cases do not get their next dose, which biases a case series. An SCCS with `event_dependent: true` "
-        "allows for it. For an alert, use `design: concurrent_comparator`, or `doses: first` with a `control` window "
-        "that ends before the next dose is due.",
+        "Cases do not get their next dose, which biases a case series.",
         blinds=False,
         screens=True,
     ),
     "rare_outcome": Diagnostic(
         "Rare outcome",
-        "The outcome is too common for a case series of first events. Set `occurrence: episodes`, or use another "
-        "design.",
+        "The outcome is too common for a case series of first events.",
         screens=True,
     ),
     "refill_gaps": Diagnostic(
         "Gaps between refills",
         "A gap is at risk only if a refill follows, so an event that stops the drug is lost there and a harm can be "
-        "hidden. Use `risk: [1, end+N]` with N of at least `era_gap_days`.",
+        "hidden.",
         blinds=False,
     ),
     # A harm's own records can be the late ones.
     "late_records": Diagnostic(
         "Late records",
         "Earlier looks gained more events, or fewer, than `completeness` leads one to expect. That biases the estimate "
-        "in a way that the controls cannot show. Give the outcome its own `completeness`, or raise `lag_days`.",
+        "in a way that the controls cannot show.",
         blinds=False,
     ),
     "covariate_balance": Diagnostic(
         "Covariate balance",
-        "The two arms differ. Set `adjust: propensity`, or choose a closer `comparator`.",
+        "The two arms differ.",
         screens=True,
     ),
-    "equipoise": Diagnostic(
-        "Equipoise", "Few people could have been in either arm. Choose a closer `comparator`.", screens=True
-    ),
+    "equipoise": Diagnostic("Equipoise", "Few people could have been in either arm.", screens=True),
     # A trend in time is what an acute effect looks like.
     "proportional_hazards": Diagnostic(
         "Proportional hazards (p)",
-        "The hazard ratio changes within the window, so the estimate is an average. Try a shorter `risk`.",
+        "The hazard ratio changes within the window, so the estimate is an average.",
         threatens_validity=False,
         blinds=False,
     ),

@@ -44,7 +44,7 @@ def told(results, analysis, outcome):
     """What the report's page says of an outcome."""
     view, keys = View(results), ("vaccine", analysis, str(outcome))
     found = verdicts.verdict_of(view, *keys)
-    return " ".join([f"{found.label}.", found.detail, *verdicts.advice(verdicts.failed_checks(view, *keys))])
+    return " ".join([f"{found.label}.", found.detail, *verdicts.advice(view, [keys])])
 
 
 def holds_alpha(flags, alpha=0.05):
