@@ -25,7 +25,7 @@ from .results.store import REPORT, load_results, write_file
 from .stats import NetworkPriors
 from .study import cases, evaluate, monitor, network, run, scan
 from .study.pooling.pool import Settings
-from .study.workflow.live import MonitorOutcome
+from .study.workflow.live import Deliver, MonitorOutcome, delivering_despite_failure
 from .study.workflow.options import Options
 from .study.workflow.parallel import Progress, quiet
 
@@ -258,6 +258,7 @@ def monitor_study(
     accept_refresh: str | None = None,
     progress: Progress = quiet,
     memory: int | str | None = None,
+    deliver: Deliver | None = None,
 ) -> MonitorOutcome:
     """Take the one live look that is due, if any, and record it in the ledger.
 
@@ -276,18 +277,22 @@ def monitor_study(
         accept_refresh: The reason to take a look on data that do not look whole, which is otherwise refused.
         progress: Called with a step's name, the parts done and the parts in all.
         memory: The most memory to use, such as `"8GB"`.
+        deliver: Called with what was done, to pass it on. Its alerts count as announced only once this has returned,
+            so if it fails, the next run has them again. Without it, they count as announced when they are returned.
 
     Returns:
-        What was done: `action`, `look`, `cutoff` and `status`, the `alerts` to announce, and the `results` so far.
+        What was done: `action`, `look`, `cutoff` and `status`, the `alerts` to announce, the pairs that are
+            `unwatched`, and the `results` so far.
 
     Example:
         >>> done = monitor_study("demo", "cdm", "live", as_of="2009-12-31")
         >>> done.action, [alert["outcome"] for alert in done.alerts]
         ('look', ['planted'])
     """
-    source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
-    options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
-    return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend, accept_refresh)
+    with delivering_despite_failure(Path(out), Kind.MONITOR, render, deliver) as outlets:
+        source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
+        options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
+        return monitor.monitor(_protocol(protocol), source, Path(out), options, outlets, amend, accept_refresh)
 
 
 def evaluate_study(results: Results | PathLike, *, jobs: int | None = None, progress: Progress = quiet) -> Results:
@@ -385,6 +390,7 @@ def pool_network(
     monitor: Literal[False] = ...,
     amend: str | None = ...,
     progress: Progress = ...,
+    deliver: None = ...,
 ) -> Results: ...
 
 
@@ -400,6 +406,7 @@ def pool_network(
     monitor: bool,
     amend: str | None = ...,
     progress: Progress = ...,
+    deliver: Deliver | None = ...,
 ) -> Results | MonitorOutcome: ...
 
 
@@ -414,6 +421,7 @@ def pool_network(
     monitor: bool = False,
     amend: str | None = None,
     progress: Progress = quiet,
+    deliver: Deliver | None = None,
 ) -> Results | MonitorOutcome:
     """Check the sites' zips, pool them, and test the pool for alerts.
 
@@ -428,6 +436,7 @@ def pool_network(
         monitor: Take one live look, if the zips hold anything new, and record it in the ledger in `out`.
         amend: With `monitor`, the reason for a change to the sites' protocol, which is otherwise refused.
         progress: Called with a step's name, the parts done and the parts in all.
+        deliver: With `monitor`, as for `monitor_study`.
 
     Returns:
         Results with `alerts()`, the pool's `estimates`, and the tables `network` and `network_sites`. With `monitor`,
@@ -442,7 +451,10 @@ def pool_network(
     if not monitor:
         if amend is not None:
             raise InputError("--amend records a change in a live network's ledger. Add --monitor, or leave it out.")
+        if deliver is not None:
+            raise InputError("`deliver` passes on a live network's alerts. Add monitor=True, or leave it out.")
         return network.pool_network(paths, None if out is None else Path(out), settings, render)
     if out is None:
         raise InputError("Give `out`, the folder of the network's ledger: the same on every run.")
-    return network.monitor_network(paths, Path(out), settings, render, amend)
+    with delivering_despite_failure(Path(out), Kind.NETWORK_MONITOR, render, deliver) as outlets:
+        return network.monitor_network(paths, Path(out), settings, outlets, amend)

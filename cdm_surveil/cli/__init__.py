@@ -11,12 +11,14 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 from typing import Annotated, Any
 
 import typer
 
 from ..errors import InputWarning, SurveilError, redact
-from . import cohorts, sharing, studies, tools
+from . import cohorts, sharing, streams, studies, tools
+from .live import FailedAfterNews
 
 log = logging.getLogger("cdm_surveil")
 app = typer.Typer(
@@ -57,45 +59,56 @@ def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {redact(str(message))}", file=sys.stderr)
 
 
-def run(arguments: Sequence[str]) -> int:
-    """Run one command and return its exit code. Every message passes through `redact`."""
-    log.handlers[:] = [logging.NullHandler()]
+def _explain(error: BaseException) -> int:
+    """Say what went wrong, and return its exit code."""
+    if isinstance(error, SurveilError):
+        return _fail(f"Error: {error}", error.exit_code)
+    if isinstance(error, KeyboardInterrupt | typer.Abort):
+        return _fail("Interrupted. Nothing that was stored is lost; run the same command to go on.", 1)
+    if isinstance(error, MemoryError):
+        return _fail(
+            "Error: there is not enough memory. Try --memory, fewer outcomes in one protocol, or a larger machine.", 1
+        )
+    if hasattr(error, "format_message"):
+        return _fail(f"Error: {error.format_message()} See cdm-surveil COMMAND --help.", 2)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return _fail(
+            "Error: the disk is full. Free some space, in the temp folder too, and run again; nothing stored is lost.",
+            1,
+        )
+    if os.environ.get("CDM_SURVEIL_DEBUG"):
+        raise error
+    return _fail(
+        f"Error: an unexpected {type(error).__name__}: {error}. Set CDM_SURVEIL_DEBUG=1 for a traceback to report.", 1
+    )
+
+
+def _command(arguments: Sequence[str]) -> int:
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _warn
-            warnings.simplefilter("default", InputWarning)
-            code = app(list(arguments), prog_name="cdm-surveil", standalone_mode=False)
+        code = app(list(arguments), prog_name="cdm-surveil", standalone_mode=False)
         # Typer turns Ctrl-C into this code.
         if code == 130:
             raise KeyboardInterrupt
         return int(code or 0)
-    except SurveilError as error:
-        return _fail(f"Error: {error}", error.exit_code)
-    except (KeyboardInterrupt, typer.Abort):
-        return _fail("Interrupted. Nothing that was stored is lost; run the same command to go on.", 1)
-    except MemoryError:
-        return _fail(
-            "Error: there is not enough memory. Try --memory, fewer outcomes in one protocol, or a larger machine.", 1
-        )
-    except Exception as error:
-        if hasattr(error, "format_message"):
-            return _fail(f"Error: {error.format_message()} See cdm-surveil COMMAND --help.", 2)
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return _fail(
-                "Error: the disk is full. Free some space, in the temp folder too, and run again; nothing stored is "
-                "lost.",
-                1,
-            )
-        if os.environ.get("CDM_SURVEIL_DEBUG"):
-            raise
-        return _fail(
-            f"Error: an unexpected {type(error).__name__}: {error}. Set CDM_SURVEIL_DEBUG=1 for a traceback to report.",
-            1,
-        )
-    finally:
-        for handler in log.handlers:
-            handler.close()
-        log.handlers[:] = [logging.NullHandler()]
+    except FailedAfterNews as late:
+        _explain(late.error)
+        return late.exit_code
+    except (Exception, KeyboardInterrupt) as error:
+        return _explain(error)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit code. Every message passes through `redact`."""
+    log.handlers[:] = [logging.NullHandler()]
+    with redirect_stderr(streams.unfailing(sys.stderr)), warnings.catch_warnings():
+        warnings.showwarning = _warn
+        warnings.simplefilter("default", InputWarning)
+        try:
+            return _command(arguments)
+        finally:
+            for handler in log.handlers:
+                handler.close()
+            log.handlers[:] = [logging.NullHandler()]
 
 
 def main() -> None:
@@ -106,9 +119,14 @@ def main() -> None:
     # So should a closed terminal, or a copy of patient rows would stay; but not under nohup.
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.default_int_handler)
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    streams.prepare()
     code = run(sys.argv[1:])
+    # The work is done, and a signal now would only replace its exit code, which may be an alert's.
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    if not streams.drain():
+        code = code or 1
     # Python would walk them all again as it shuts down, which takes most of a second.
     gc.freeze()
     sys.exit(code)

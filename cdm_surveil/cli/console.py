@@ -106,7 +106,7 @@ def reviews(view: View, lines: Iterable[Headline]) -> None:
             print(f"Review of {view.results.label(line.outcome)} after {line.exposure}: {words}")
 
 
-def findings(results: Results, folder: Path, already_said: Collection[tuple[str, str]] = ()) -> None:
+def findings(results: Results, folder: Path | None, already_said: Collection[tuple[str, str]] = ()) -> None:
     """The report's first screen in short, less alerts `already_said` (by exposure and outcome); and its path."""
     from ..report import summary, verdicts, wording
     from ..report.view import View
@@ -155,7 +155,8 @@ def findings(results: Results, folder: Path, already_said: Collection[tuple[str,
     for exposure in view.exposures:
         trust = summary.overall_trust(view, exposure)
         print(f"{exposure}: {trust.label}. {trust.detail}")
-    print(f"Report: {report_in(folder)}")
+    if folder:
+        print(f"Report: {report_in(folder)}")
 
 
 def scan_findings(results: Results, folder: Path) -> None:

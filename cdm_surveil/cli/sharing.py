@@ -87,26 +87,31 @@ def network(
     live.log_to(log_file)
     from ..api import pool_network
     from ..results.advice import false_alerts_expected
-    from ..results.model import Results
     from ..stats import NetworkPriors
 
     try:
         priors = NetworkPriors(*(prior_sd if sd is None else sd for sd in (mu_sd, tau_sd, lambda_sd, eta_sd, gamma_sd)))
     except ValueError as error:
         raise InputError(f"The priors cannot be used: {error}.") from None
+    above = above or [1.5, 2.0]
+    if monitor:
+        with live.scheduled(as_json, alert_exit_code) as job:
+            pool_network(
+                exports, out, priors=priors, above=above, controls=controls, jobs=jobs, monitor=True, amend=amend,
+                progress=job.progress, deliver=job.announce,
+            )  # fmt: skip
+        return
     with console.progress() as progress:
-        done = pool_network(
-            exports, out, priors=priors, above=above or (1.5, 2.0), controls=controls, jobs=jobs, monitor=monitor,
-            amend=amend, progress=progress,
-        )  # fmt: skip
-    alerts = done.alerts().to_dicts() if isinstance(done, Results) else done.alerts
-    if not isinstance(done, Results):
-        live.announce(done, out, as_json)
-    elif as_json:
-        console.cautions(done.facts.cautions)
-        fields = {"alerts": alerts, "false_alerts_expected": false_alerts_expected(done)}
-        console.print_json(fields | console.sites_held(done) | {"report": console.report_in(out)})
+        results = pool_network(
+            exports, out, priors=priors, above=above, controls=controls, jobs=jobs, amend=amend, progress=progress
+        )
+    alerts = results.alerts().to_dicts()
+    if as_json:
+        console.cautions(results.facts.cautions)
+        unwatched = [pair.as_json() for pair in results.unwatched()]
+        fields = {"alerts": alerts, "false_alerts_expected": false_alerts_expected(results), "unwatched": unwatched}
+        console.print_json(fields | console.sites_held(results) | {"report": console.report_in(out)})
     else:
-        console.findings(done, out)
+        console.findings(results, out)
     if alerts and alert_exit_code:
         raise Exit(alert_exit_code)

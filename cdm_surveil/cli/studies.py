@@ -4,7 +4,6 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import typer
 from typer import Option
 
 from ..errors import InputError
@@ -149,16 +148,13 @@ def monitor(
     live.log_to(log_file)
     from ..api import monitor_study
 
-    with console.progress() as progress:
-        done = monitor_study(
+    with live.scheduled(as_json, alert_exit_code, signal_exit_code) as job:
+        monitor_study(
             protocol, db, out, cdm_schema=cdm_schema, vocabulary_schema=vocabulary_schema, database_id=database_id,
             copy=copy, copy_dir=copy_dir, memory=memory,
             as_of=as_of, jobs=jobs, amend=amend, accept_refresh=accept_refresh,
-            progress=progress,
+            progress=job.progress, deliver=job.announce,
         )  # fmt: skip
-    live.announce(done, out, as_json)
-    if code := (done.alerts and alert_exit_code) or (done.new_signals and signal_exit_code):
-        raise typer.Exit(code)
 
 
 def cases(

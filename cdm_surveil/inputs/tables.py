@@ -5,10 +5,12 @@ import io
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 from .archives import gunzipped, open_zip
@@ -82,17 +84,30 @@ def _cell(value: object) -> str:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
+@contextmanager
+def _reading_workbook(name: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    # openpyxl has no error of its own: it fails in any way on a part that it does not expect, even a valid one.
+    except Exception as error:
+        raise InputError(f"{name} is not an xlsx workbook that can be read. Save it again, or as CSV.") from error
+
+
 def _sheets(data: bytes, name: str) -> Iterator[_Rows]:
     import openpyxl
 
-    with open_zip(io.BytesIO(data), name, 4 * MOST_MEGABYTES):
-        try:
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        except (KeyError, ValueError, OSError, SyntaxError) as error:
-            raise InputError(f"{name} is not an xlsx workbook. Save it as xlsx or CSV.") from error
-        for sheet in book.worksheets:
+    def rows(sheet: Any) -> _Rows:
+        with _reading_workbook(name):
             sheet.reset_dimensions()
-            yield ((line, list(map(_cell, row))) for line, row in enumerate(sheet.iter_rows(values_only=True), 1))
+            for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+                yield line, list(map(_cell, row))
+
+    with open_zip(io.BytesIO(data), name, 4 * MOST_MEGABYTES):
+        with _reading_workbook(name):
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        yield from map(rows, book.worksheets)
 
 
 def _delimited(text: str, name: str) -> Iterator[_Rows]:

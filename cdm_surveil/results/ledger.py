@@ -96,6 +96,7 @@ class Ledger:
         series = tables["estimates"].with_row_index().select(pl.col("index").min().over(SERIES)).to_series()
         tables["estimates"] = tables["estimates"].sort(series, maintain_order=True)
         amended = (entry.facts for entry in self.entries)
+        first_name = looks[0].protocol.name
         facts = replace(
             self._protocol_in_force(),
             previous=None,
@@ -104,5 +105,6 @@ class Ledger:
             outcome_names={key: name for look in looks for key, name in look.facts.outcome_names.items()},
             amendments=tuple(replace(entry.amendment, recorded=entry.created) for entry in amended if entry.amendment),
             ledger_head=self.head,
+            first_name=None if first_name == looks[-1].protocol.name else first_name,
         )
         return Results.of(facts, tables)

@@ -92,6 +92,11 @@ class LookFacts:
     # The tables and months that lacked records, and were accepted at this live look or before.
     thin_months: tuple[str, ...] | None = None
 
+    @property
+    def covered(self) -> date:
+        """The day that all of the look's data reach, which in a network is that of the site furthest behind."""
+        return min((site.covered for site in self.sites or ()), default=self.cutoff)
+
 
 @dataclass(frozen=True)
 class Amendment:
@@ -129,6 +134,10 @@ class Manifest:
     ledger_head: str | None = None
     # A digest of the chart reviews that a live study's published results hold. The ledger holds none.
     review_version: str | None = None
+    # Whether a live study's announcements have their own record. Without one, all that is published was announced.
+    records_announcements: bool | None = None
+    # The name under which a live study began, if it has another now. Its alerts' ids keep to this one.
+    first_name: str | None = None
     # A network's sites, the SDs of its priors, and the x of each P(RR > x).
     sites: tuple[DatabaseFacts, ...] | None = None
     priors: dict[str, float] | None = None

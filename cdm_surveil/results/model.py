@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -92,7 +94,7 @@ class Results:
         """A row for each exposure and outcome of interest that has an alert, as of the look that first showed it.
 
         The columns are those of the estimates, with the outcome's `name`. `failed_diagnostics` lists those that fail
-        at the latest look.
+        at the latest look. `id` names the alert, and is the same in every run of this study on this database.
         """
         if not self.has_alerts:
             warnings.warn("No alert was tested in these results, so none is listed.", InputWarning, stacklevel=2)
@@ -100,7 +102,17 @@ class Results:
         first = first.unique(["exposure", "outcome"], keep="first", maintain_order=True)
         failed = pl.Series([self.failed_diagnostics(*key) for key in first.select(SERIES).rows()], dtype=pl.List(str))
         name = pl.col("outcome").replace(self.facts.outcome_names).alias("name")
-        return first.select(*SERIES, name, *_AT_CROSSING, "posterior_low", "posterior_high", failed_diagnostics=failed)
+        ids = pl.Series([self._alert_id(*pair) for pair in first.select("exposure", "outcome").rows()], dtype=pl.String)
+        return first.select(
+            *SERIES, name, *_AT_CROSSING, "posterior_low", "posterior_high", failed_diagnostics=failed, id=ids
+        )
+
+    def _alert_id(self, exposure: str, outcome: str) -> str:
+        """A digest of what no look, amendment or blind can change. Receivers store it, so the recipe must stay."""
+        name = self.facts.first_name or self.protocol.name
+        database = None if self.facts.kind.pooled else self.facts.site.id
+        parts = name, self.protocol.period.start.isoformat(), database, exposure, outcome
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
     def unwatched(self) -> list[Unwatched]:
         """Each exposure and outcome of interest that could not have raised an alert at the latest look, and why.

@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -191,8 +191,14 @@ def _finish(folder: Path) -> None:
 
 def publish(folder: Path, results: Results, report: str) -> None:
     """Replace a claimed folder's results. Until the one rename in `write_folder`, the earlier ones are untouched."""
+    _finish(folder)
     write_folder(folder / _READY, encode(results) | {REPORT: report.encode()})
     _finish(folder)
+
+
+def half_published(folder: Path) -> bool:
+    """Whether some of the latest results have yet to be moved into place."""
+    return (folder / _READY).is_dir()
 
 
 def _kind_held(folder: Path, wanted: Kind | None) -> Kind | None:
@@ -231,7 +237,9 @@ def claim(folder: Path, kind: Kind | None) -> Iterator[None]:
                 lock.acquire(timeout=0)
             except Timeout:
                 raise SurveilError(f"Another run is using {folder}. Wait for it to end; nothing was changed.") from None
-        _finish(folder)
+        # A look needs only the ledger. It publishes again afterwards, and says then what is in the way.
+        with suppress(SurveilError) if kind and Kind(kind).live else nullcontext():
+            _finish(folder)
         yield
     finally:
         if lock.is_locked:

@@ -15,7 +15,7 @@ import polars as pl
 
 from ..cohorts.model import Outcome
 from ..protocol import Protocol
-from .manifest import Manifest
+from .manifest import Json, Manifest
 from .records.estimates import ALPHA_SPENT, BEFORE_START, Estimate
 from .schema import to_records
 
@@ -64,6 +64,9 @@ class Unwatched:
     outcome: str
     reason: Reason
     detail: str
+
+    def as_json(self) -> Json:
+        return {"exposure": self.exposure, "outcome": self.outcome, "reason": self.reason.value, "detail": self.detail}
 
 
 class _Why(NamedTuple):
@@ -166,6 +169,17 @@ def find_unwatched(facts: Manifest, protocol: Protocol, estimates: pl.DataFrame)
             if why and pair not in alerted:
                 found.append(Unwatched(exposure.id, outcome.id, why.reason, why.detail))
     return found
+
+
+def awaiting_a_look(protocol: Protocol, analysed: Protocol | None) -> list[Unwatched]:
+    """The pairs of a live study's `protocol` that its latest look, if any, did not have: that one's is `analysed`."""
+    known = {(e.id, o.id) for e in analysed.exposures for o in analysed.outcomes} if analysed else set()
+    return [
+        Unwatched(exposure.id, outcome.id, Reason.NOT_STARTED, "It has had no look yet.")
+        for exposure in protocol.exposures
+        for outcome in protocol.outcomes
+        if (exposure.id, outcome.id) not in known
+    ]
 
 
 def count_in_words(unwatched: Sequence[Unwatched]) -> str:

@@ -1,6 +1,5 @@
 """Live surveillance: one look at a time, each recorded for good before anything else is written."""
 
-import warnings
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -10,7 +9,7 @@ from ..cdm.attrition import ExposureStep
 from ..cdm.connect import Source
 from ..cdm.coverage import Coverage
 from ..cdm.extract import Extraction, Session, open_session
-from ..errors import InputError, InputWarning, SurveilError
+from ..errors import InputError, dispensable
 from ..protocol import Protocol
 from ..results.ledger import Ledger
 from ..results.manifest import Kind
@@ -19,8 +18,8 @@ from ..results.store import claim, load_results, read_manifest
 from .aftermath.review import Reviews
 from .workflow.amendments import changes_to_record
 from .workflow.live import MonitorOutcome as MonitorOutcome
-from .workflow.live import PublishedReview, amend_ledger, conclude
-from .workflow.options import Options, Render
+from .workflow.live import Outlets, PublishedReview, Reach, amend_ledger, conclude
+from .workflow.options import Options
 from .workflow.refresh import check_refresh
 from .workflow.site_results import analyse, review
 from .workflow.tasks import workers_for
@@ -80,7 +79,7 @@ def _review(
     protocol: Protocol, source: Source, ledger: Ledger, extraction: Extraction | None, options: Options
 ) -> PublishedReview:
     """The review of the latest look, worked out again if either has changed. It can never hold up a look's alerts."""
-    try:
+    with dispensable("The chart review was not used."):
         reviews, stored = Reviews.of(protocol), read_manifest(ledger.folder)
         if not reviews:
             return PublishedReview()
@@ -91,9 +90,7 @@ def _review(
             with open_session(last.protocol, source, options.progress) as session:
                 extraction = _extract(session, last.facts.looks[-1].cutoff, options)
         return PublishedReview(version, review(extraction, last, reviews))
-    except SurveilError as error:
-        warnings.warn(f"The chart review was not used. {error}", InputWarning, stacklevel=2)
-        return PublishedReview("unusable", None, ("The chart review could not be used; the run's output says why.",))
+    return PublishedReview("unusable", None, ("The chart review could not be used; the run's output says why.",))
 
 
 def monitor(
@@ -101,7 +98,7 @@ def monitor(
     source: Source,
     out: Path,
     options: Options,
-    render: Render,
+    outlets: Outlets,
     amend: str | None = None,
     accept_refresh: str | None = None,
 ) -> MonitorOutcome:
@@ -127,10 +124,9 @@ def monitor(
                     # After the extraction, so that a refresh which began in the middle of that is seen too.
                     recounted = session.recount(last.protocol, taken) if last else None
             if extraction:
-                look, waiting = _look(protocol, extraction, ledger, due, options), waiting[len(due) :]
+                look = _look(protocol, extraction, ledger, due, options)
                 look = check_refresh(look, extraction.survey.about, last, recounted, accept_refresh)
 
         amend_ledger(ledger, protocol, changes, amend)
         reviewed = partial(_review, protocol, source, ledger, extraction, options)
-        done = conclude(ledger, look, render, waiting[0] if waiting else None, data_end, reviewed)
-        return replace(done, waiting_for_records=held_back)
+        return conclude(ledger, protocol, look, outlets, Reach(data_end, held_back), reviewed)

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from datetime import date, timedelta
 from itertools import count
 from pathlib import Path
@@ -15,7 +16,7 @@ import yaml
 from polars.testing import assert_frame_equal
 from pytest import approx
 
-from cdm_surveil import InputError, SurveilError, load_protocol, load_results, monitor_study, run_study
+from cdm_surveil import InputError, InputWarning, SurveilError, load_protocol, load_results, monitor_study, run_study
 from cdm_surveil.protocol import Protocol
 from cdm_surveil.protocol.periods import add_months
 from cdm_surveil.results import store
@@ -255,13 +256,16 @@ def test_a_full_disk_at_any_write(look, before_the_second_look, monkeypatch):
                 raise OSError(errno.ENOSPC, "No space left on device")
             write(path, data)
 
-        with monkeypatch.context() as patch:
+        with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always", InputWarning)
             patch.setattr(store, "_write", fill)
             try:
-                look(49)
-                break
+                if look(49).report:
+                    break
+                # Once the ledger has the look, a full disk is only a warning.
+                assert "No space left" in str(warned[0].message)
             except SurveilError as error:
-                assert "No space left" in str(error)
+                assert "No space left" in str(error) and not (look.out / "ledger" / "0002-look").exists()
         assert load_results(look.out).estimates["look"].to_list() == [1]
         recovers(look, *before_the_second_look)
     assert step > 10
