@@ -289,10 +289,10 @@ def monitor_study(
         >>> done.action, [alert["outcome"] for alert in done.alerts]
         ('look', ['planted'])
     """
-    with delivering_despite_failure(Path(out), Kind.MONITOR, render, deliver) as outlets:
+    with delivering_despite_failure(Path(out), Kind.MONITOR, render, deliver) as watched:
         source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
         options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
-        return monitor.monitor(_protocol(protocol), source, Path(out), options, outlets, amend, accept_refresh)
+        return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend, accept_refresh, watched)
 
 
 def evaluate_study(results: Results | PathLike, *, jobs: int | None = None, progress: Progress = quiet) -> Results:
@@ -456,5 +456,5 @@ def pool_network(
         return network.pool_network(paths, None if out is None else Path(out), settings, render)
     if out is None:
         raise InputError("Give `out`, the folder of the network's ledger: the same on every run.")
-    with delivering_despite_failure(Path(out), Kind.NETWORK_MONITOR, render, deliver) as outlets:
-        return network.monitor_network(paths, Path(out), settings, outlets, amend)
+    with delivering_despite_failure(Path(out), Kind.NETWORK_MONITOR, render, deliver) as watched:
+        return network.monitor_network(paths, Path(out), settings, render, amend, watched)

@@ -17,9 +17,9 @@ from ..results.model import Results
 from ..results.store import claim, load_results, read_manifest
 from .aftermath.review import Reviews
 from .workflow.amendments import changes_to_record
+from .workflow.live import Deliver, Outlets, PublishedReview, Reach, amend_ledger, conclude
 from .workflow.live import MonitorOutcome as MonitorOutcome
-from .workflow.live import Outlets, PublishedReview, Reach, amend_ledger, conclude
-from .workflow.options import Options
+from .workflow.options import Options, Render
 from .workflow.refresh import check_refresh
 from .workflow.site_results import analyse, review
 from .workflow.tasks import workers_for
@@ -98,9 +98,10 @@ def monitor(
     source: Source,
     out: Path,
     options: Options,
-    outlets: Outlets,
+    render: Render,
     amend: str | None = None,
     accept_refresh: str | None = None,
+    deliver: Deliver | None = None,
 ) -> MonitorOutcome:
     with claim(out, Kind.MONITOR):
         ledger, changes = Ledger.open(out), []
@@ -129,4 +130,4 @@ def monitor(
 
         amend_ledger(ledger, protocol, changes, amend)
         reviewed = partial(_review, protocol, source, ledger, extraction, options)
-        return conclude(ledger, protocol, look, outlets, Reach(data_end, held_back), reviewed)
+        return conclude(ledger, protocol, look, Outlets(render, deliver), Reach(data_end, held_back), reviewed)

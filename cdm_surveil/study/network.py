@@ -15,7 +15,7 @@ from .pooling import looks
 from .pooling.exports import LOCAL, common_protocol, read_exports
 from .pooling.pool import Settings, pool_looks
 from .workflow.amendments import changes_to_record
-from .workflow.live import MonitorOutcome, Outlets, Reach, amend_ledger, conclude
+from .workflow.live import Deliver, MonitorOutcome, Outlets, Reach, amend_ledger, conclude
 from .workflow.options import Render
 
 
@@ -43,7 +43,12 @@ def _refuse_other_settings(ledger: Ledger, settings: Settings) -> None:
 
 
 def monitor_network(
-    paths: Sequence[Path], out: Path, settings: Settings, outlets: Outlets, amend: str | None
+    paths: Sequence[Path],
+    out: Path,
+    settings: Settings,
+    render: Render,
+    amend: str | None,
+    deliver: Deliver | None = None,
 ) -> MonitorOutcome:
     """Take a live look if the exports hold anything that the ledger's last look did not."""
     exports = read_exports(paths)
@@ -58,4 +63,4 @@ def monitor_network(
         due = looks.next_live(exports, taken, protocol.period)
         look = pool_looks(protocol, exports, [due], settings, ledger) if due else None
         amend_ledger(ledger, protocol, changes, amend)
-        return conclude(ledger, protocol, look, outlets, Reach((due or taken[-1]).covered))
+        return conclude(ledger, protocol, look, Outlets(render, deliver), Reach((due or taken[-1]).covered))

@@ -248,13 +248,15 @@ def _deliver_owed_alerts(folder: Path, kind: Kind, outlets: Outlets) -> None:
 
 
 @contextmanager
-def delivering_despite_failure(folder: Path, kind: Kind, render: Render, deliver: Deliver | None) -> Iterator[Outlets]:
-    """The outlets of one run. If it fails before it delivers, the alerts that are owed go out ahead of its error.
+def delivering_despite_failure(
+    folder: Path, kind: Kind, render: Render, deliver: Deliver | None
+) -> Iterator[Deliver | None]:
+    """The `deliver` for one run. If it fails before it delivers, the alerts that are owed go out ahead of its error.
 
     So a database that is down, or a protocol or a zip that is refused, holds up no alert that the ledger has.
     """
     if deliver is None:
-        yield Outlets(render)
+        yield None
         return
     attempted = False
 
@@ -264,7 +266,7 @@ def delivering_despite_failure(folder: Path, kind: Kind, render: Render, deliver
         deliver(done)
 
     try:
-        yield Outlets(render, attempt)
+        yield attempt
     except Exception:
         with dispensable("Any alert that an earlier run left undelivered is still owed."):
             if not attempted and (folder / LEDGER).is_dir():
