@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ...errors import InputError
+from ...errors import InputError, dispensable
 from ...protocol import Protocol
 from ...results.ledger import Ledger
 from ...results.manifest import Kind, LookFacts, Manifest
@@ -22,6 +22,7 @@ from .looks import membership_cautions
 from .parts import Analysis, SiteTables
 
 _SECONDS_A_LOOK = 0.2
+_NO_HIERARCHY = "The model of how the sites differ could not be fitted to every analysis at this look."
 
 
 class _Task(NamedTuple):
@@ -97,6 +98,14 @@ def _work(task: _Task) -> Frames:
     return decided | (describe_sites(task.hierarchy) if task.hierarchy else {})
 
 
+def _work_live(task: _Task) -> Frames:
+    """The same, but no alert rests on the hierarchical model, so it must not hold up a live look."""
+    frames = _work(task._replace(hierarchy=None))
+    with dispensable(_NO_HIERARCHY):
+        frames |= _work(task._replace(alert=None))
+    return frames
+
+
 def _with_decisions(network: pl.DataFrame, estimates: pl.DataFrame, recorded: pl.DataFrame) -> pl.DataFrame:
     """The hierarchical model's rows with the pool's alert and estimate. A signal stands from its first look on."""
     pooled = {f"pooled_{part}": f"posterior_{part}" for part in ("median", "low", "high")}
@@ -136,10 +145,12 @@ def pool_looks(
     seconds = _SECONDS_A_LOOK * len(protocol.exposures) * len(protocol.variants) * len(looks) * len(exports)
     done: dict[int, Frames] = {}
     settings.progress("Pooling", 0, len(tasks))
-    for number, frames in each(_work, {number: tasks[number] for number in order}, settings.jobs, seconds):
+    work = _work_live if ledger else _work
+    for number, frames in each(work, {number: tasks[number] for number in order}, settings.jobs, seconds):
         done[number] = frames
         settings.progress("Pooling", len(done), len(tasks))
-    tables = gather(done)
+    tables = {"network": TABLES["network"].frame()} | gather(done)
+    unfitted = any(task.hierarchy and "network" not in done[number] for number, task in tasks.items())
     recorded = ledger.table("network") if ledger else TABLES["network"].frame()
     tables["network"] = _with_decisions(tables["network"], tables["estimates"], recorded)
     tables["diagnostics"] = pl.concat([*(export.results.diagnostics for export in exports), tables["diagnostics"]])
@@ -156,4 +167,6 @@ def pool_looks(
         outcome_names={key: name for known in names for key, name in known.items()},
         cautions=(*membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier]), *_cautions(exports)),
     )
+    if unfitted:
+        manifest = replace(manifest, cautions=(*manifest.cautions, _NO_HIERARCHY))
     return Results.of(manifest, {name: tables[name] for name in TABLES if name in tables and len(tables[name])})

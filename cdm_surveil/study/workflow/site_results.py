@@ -1,5 +1,6 @@
 """From an extraction to a database's results, for `run` and `monitor` alike."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -10,7 +11,7 @@ from ...cdm.attrition import Attrition
 from ...cdm.extract import Extraction
 from ...cdm.survey import About
 from ...designs.case_series.timing import events_by_day
-from ...errors import InputError
+from ...errors import InputError, dispensable
 from ...protocol import Protocol
 from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ...results.model import Results
@@ -26,6 +27,7 @@ from .tasks import make_tasks, run_tasks
 
 # With a null variance under this, a control's own noise is above 0.45 on the log scale, and drowns a usual bias.
 _SPARSE = 5.0
+_UNDESCRIBED = "The clusters, subgroups and corrected excess could not be worked out at this look."
 
 
 def _attrition(attrition: Attrition, database_id: str) -> pl.DataFrame:
@@ -119,10 +121,15 @@ def analyse(
     tables = run_tasks(tasks, options, workers, work)
     workers.dismiss()
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
-    tables["events_by_day"] = pl.concat(_timing(task) for task in tasks[:: len(protocol.variants)])
     manifest = _manifest(Kind.RUN if past is None else Kind.MONITOR, protocol, extraction, cutoffs, database_id)
-    tables |= {name: rows for name, rows in explore(tasks, Results.of(manifest, tables)).items() if len(rows)}
+    undescribed = [_UNDESCRIBED]
+    # These only describe what has been decided, so they must not hold up a live look.
+    with nullcontext() if past is None else dispensable(_UNDESCRIBED):
+        tables["events_by_day"] = pl.concat(_timing(task) for task in tasks[:: len(protocol.variants)])
+        tables |= {name: rows for name, rows in explore(tasks, Results.of(manifest, tables)).items() if len(rows)}
+        undescribed.clear()
     cautions = *extraction.survey.cautions, *_sparse_null_cautions(protocol, tables["estimates"])
+    cautions += tuple(undescribed)
     return Results.of(replace(manifest, cautions=cautions), {name: tables[name] for name in TABLES if name in tables})
 
 
