@@ -64,20 +64,18 @@ class Extraction:
     """Everything that a study reads from a database, sorted. Exposures and outcomes are numbered by position.
 
     `person_time` is by exposure (None for time that follows no dose) and span; `cohorts` by exposure and analysis.
-    `first_days` is None unless every look needs its own diagnostics.
     """
 
     survey: Survey
     person_time: dict[tuple[int | None, Span], pl.DataFrame]
     cases: CaseFrames
-    first_days: pl.DataFrame | None
     cohorts: dict[CohortKey, CohortFrames]
 
     def data_version(self) -> str:
         """A digest of all that was read, so it changes exactly when the study's data do."""
         counts = [(count.people, count.records) for count in self.survey.attrition.counts]
         digest = hashlib.sha256(repr((self.survey.about, counts)).encode())
-        frames = [*self.person_time.values(), *([] if self.first_days is None else [self.first_days])]
+        frames = list(self.person_time.values())
         frames += [frame for group in (self.cases, *self.cohorts.values()) for frame in vars(group).values()]
         for frame in frames:
             for column in frame:
@@ -213,7 +211,7 @@ class Session:
         if any(spec.adjust == "propensity" for spec in queries.cox):
             names = concept_names(self._database, self._templates, features)
             surveyed = replace(surveyed, concept_names=surveyed.concept_names | names)
-        return Extraction(surveyed, person_time, CaseFrames.of_all(cases), sums.get("first_days"), cohorts)
+        return Extraction(surveyed, person_time, CaseFrames.of_all(cases), cohorts)
 
 
 @contextmanager

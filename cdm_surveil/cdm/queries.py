@@ -14,7 +14,7 @@ from ..cohorts.native import Homes, define, define_control, visits_of, with_desc
 from ..cohorts.windows import days_after_end
 from ..frames import Sex
 from ..protocol import Protocol
-from ..protocol.analyses import Cox, SelfControlled
+from ..protocol.analyses import Cox
 from ..protocol.periods import add_months, day_number
 from ..protocol.scan import CLOSE_DOSE_DAYS
 from ..protocol.spans import Span
@@ -171,10 +171,8 @@ class Queries:
 
     @cached_property
     def results(self) -> Stack:
-        """The results that a study reads. It needs `first_days` if every look has a case series' diagnostics."""
-        protocol = self.protocol
-        by_day = protocol.diagnostics.decide and any(isinstance(spec, SelfControlled) for spec in protocol.analyses)
-        return Stack(["counts", "person_time", "cases", *["first_days"] * by_day])
+        """The results that a study reads."""
+        return Stack(["counts", "person_time", "cases"])
 
     def study(self, stack: Stack, people: Slice = EVERYONE) -> str:
         """The one query for these results."""
@@ -218,7 +216,11 @@ class Queries:
         }
 
         def of(*kinds: str, exposed: bool = False) -> list[tuple[int, int | None, Span]]:
-            return [(i, *key) for i, key in enumerate(self.spans) if key[1].kind in kinds and key[1].exposed == exposed]
+            return [
+                (i, exposure, span)
+                for i, (exposure, span) in enumerate(self.spans)
+                if span.kind in kinds and span.exposed == exposed and not span.after_any_dose
+            ]
 
         def parts(spans: list[tuple[int, int | None, Span]]) -> list[tuple[object, ...]]:
             return [
@@ -229,7 +231,8 @@ class Queries:
         return {
             "histories": periods["history"],
             "dose_spans": [
-                (i, e, *_window(s.window), s.kind == "later", s.dose or 0) for i, e, s in of("risk", "later")
+                (i, e, *_window(s.window), s.kind == "later", -1 if s.kind == "first" else s.dose or 0)
+                for i, e, s in of("risk", "later", "first")
             ],
             "period_spans": [(i, s.daily, *days) for i, _, s in of(*periods) for days in periods[s.kind]],
             "visit_spans": [(i, span.daily, *_window(span.window)) for i, _, span in of("visit")],
@@ -237,6 +240,11 @@ class Queries:
             "lingering_spans": [(i, exposure, *_window(span.window)) for i, exposure, span in of("lingering")],
             "exposed_spans": parts(of("history", "visit", exposed=True)),
             "gap_spans": parts(of("gaps")),
+            "any_dose_spans": [
+                (i, *_window(span.window), self.spans.index((None, span.whole)))
+                for i, (_, span) in enumerate(self.spans)
+                if span.after_any_dose
+            ],
             "age_cuts": sorted(protocol.age_cuts),
         }
 

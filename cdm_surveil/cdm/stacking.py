@@ -15,7 +15,6 @@ _COLUMNS = {
     "person_time": "span outcome sex age first_day last_day known intervals days events",
     "cases": "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died "
     "era_end",
-    "first_days": "outcome on_day people",
 }
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from ..evidence import NullChances, OutcomeEvidence
 from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Diagnostics
-from ..protocol.spans import Span
 from ..protocol.variants import Variant
 from ..stats import Profile
 from ..stats.kernels import Floats, Mask
+from .cohorts.drift import Drift
 from .cohorts.risk_time import CaseEvents, RiskTime
 from .cohorts.same_days import compare_on_the_same_days
 from .shared.data import Data
@@ -74,22 +74,6 @@ def _with_known_baseline(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
     return replace(evidence, for_bias=_with_estimated_baseline(risk, past).profile, reason=reason)
 
 
-def _drift(data: Data, outcome: int, history: PersonTime, study: PersonTime) -> Iterator[Check]:
-    """A check for each diagnosed look of the whole population's rate so far over its rate in the history."""
-    past = history.totals(outcome)
-    daily = study.daily(outcome)
-    people = daily.days.sum(axis=0)
-    events = daily.events.sum(axis=0)
-    for look in data.diagnosed_looks:
-        so_far = slice(data.ends[look] + 1)
-        days = people[so_far] @ data.recorded[so_far]
-        if not past.events.any() or days == 0:
-            yield Check("background_drift", outcome)
-            continue
-        ratio = float(events[so_far].sum() / days / (past.events.sum() / past.days.sum()))
-        yield Check("background_drift", outcome, passed=abs(ratio - 1) <= data.protocol.diagnostics.drift, value=ratio)
-
-
 def _background_events(outcome: int, risk: AtRisk, past: AtRisk, limits: Diagnostics) -> Check:
     """The history's events over `expected`, which is also the count's variance over that of `expected`.
 
@@ -126,7 +110,7 @@ def _exposed_background(spec: HistoricalComparator, background: PersonTime, expo
 def _risk_by_look(data: Data, risk_time: RiskTime, outcome: int, by_month: bool) -> Iterator[AtRisk]:
     """The risk days and their events so far, by stratum and by month of the year, or in one column."""
     for ends, daily in risk_time.daily(outcome):
-        days_and_events = np.stack([daily.days * data.recorded, daily.events])
+        days_and_events = np.stack([daily.days * data.recorded(outcome), daily.events])
         so_far = np.zeros((2, len(data.strata), 12 if by_month else 1))
         for first, stop in pairwise([0, *(end + 1 for end in ends)]):
             new = days_and_events[:, :, first:stop]
@@ -135,13 +119,6 @@ def _risk_by_look(data: Data, risk_time: RiskTime, outcome: int, by_month: bool)
             else:
                 so_far = so_far + new.sum(axis=2, keepdims=True)
             yield AtRisk(days=so_far[0], events=so_far[1])
-
-
-def _history_table(time: PersonTime, outcome: int, by_month: bool) -> AtRisk:
-    """The days and events by stratum and by month of the year, or in one column."""
-    if by_month:
-        return AtRisk(*(values @ time.months for values in time.daily(outcome)))
-    return AtRisk(*(values[:, None] for values in time.totals(outcome)))
 
 
 def _as_adjusted(table: AtRisk, spec: HistoricalComparator) -> AtRisk:
@@ -174,8 +151,7 @@ def _backgrounds(data: Data, outcome: int, table: AtRisk) -> list[Background]:
 def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -> Findings:
     limits = data.protocol.diagnostics
     background, exposed = (PersonTime(data, span, variant.subgroup) for span in spec.background_spans(variant.risk))
-    history = PersonTime(data, Span("history", by_date=spec.match_month), variant.subgroup)
-    study = PersonTime(data, Span("study"), variant.subgroup)
+    drift = Drift(data, variant, spec)
     risk_time = RiskTime(data, variant)
     evidence_from = _with_known_baseline if spec.baseline == "known" else _with_estimated_baseline
 
@@ -185,16 +161,16 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
     counted = []
     backgrounds = []
     for outcome in data.outcomes:
-        table = _history_table(background, outcome, spec.match_month)
+        table = background.table(outcome, spec.match_month)
         if spec.background == "unexposed":
-            table = table.less(_history_table(exposed, outcome, spec.match_month))
+            table = table.less(exposed.table(outcome, spec.match_month))
         past = _as_adjusted(table, spec)
         risks = [_as_adjusted(risk, spec) for risk in _risk_by_look(data, risk_time, outcome, spec.match_month)]
         for at_look, risk in zip(by_look, risks, strict=True):
             at_look.append(evidence_from(risk, past))
 
-        for look, drift in zip(data.diagnosed_looks, _drift(data, outcome, history, study), strict=True):
-            checks[look].append(drift)
+        for look, of_drift in zip(data.diagnosed_looks, drift.checks(outcome), strict=True):
+            checks[look] += of_drift
             if spec.adjust == "age_sex" or spec.match_month:
                 checks[look].append(_background_strata(outcome, risks[look], past))
             if spec.baseline == "known":

@@ -5,6 +5,7 @@ import numpy as np
 from ..evidence import OutcomeEvidence
 from ..protocol.analyses import Sccs
 from ..protocol.variants import Variant
+from .case_series.assumptions import checks_by_look
 from .case_series.cases import Cases, Doses
 from .case_series.covariates import adjustment_of
 from .case_series.days import Days
@@ -17,15 +18,12 @@ from .shared.person_time import doses_by_look
 
 
 def _event_dependent(data: Data, variant: Variant, spec: Sccs) -> Findings:
-    """Each case's first event in the study, observed over the eligible period that holds it, or as planned on death.
-
-    It has no diagnostics of its own: it answers all that those of a case series ask.
-    """
+    """Each case's first event in the study, observed over the eligible period that holds it, or as planned on death."""
     cases = Cases(data, variant.subgroup)
     adjustment = adjustment_of(data, cases, spec)
     effects = Effects(
         risk=spec.risk if spec.joint else (variant.risk,),
-        by_dose=spec.by_dose,
+        by_dose=variant.doses_apart,
         window=variant.risk,
         dose=variant.dose,
     )
@@ -44,13 +42,17 @@ def _event_dependent(data: Data, variant: Variant, spec: Sccs) -> Findings:
                 first=np.maximum(follow_up.in_subgroup.first[period], 0),
                 last=np.minimum(follow_up.in_subgroup.last[period], end),
             )
-            evidence = event_dependent_evidence(events, follow_up.doses, effects, adjustment, data.recorded)
+            evidence = event_dependent_evidence(events, follow_up.doses, effects, adjustment, data.recorded(outcome))
             at_look.append(evidence)
             if data.by_event:
                 sides = np.full(len(cases.day[chosen]), Side.OTHER)
                 sides[first_event] = evidence.sides
                 counted.append(cases.counted(chosen, sides))
-    return Findings(evidence=evidence_by_look(data, spec, by_look, doses_by_look(data, variant)), counted=counted)
+    return Findings(
+        evidence=evidence_by_look(data, spec, by_look, doses_by_look(data, variant)),
+        checks=checks_by_look(data, variant, spec),
+        counted=counted,
+    )
 
 
 def analyse(data: Data, variant: Variant, spec: Sccs) -> Findings:

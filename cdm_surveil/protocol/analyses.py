@@ -9,7 +9,7 @@ from ..cohorts.model import Cohort, Exposure
 from ..cohorts.subgroups import AgeBands, Subgroups
 from ..cohorts.windows import RiskWindows, days_after_end
 from ..inputs.fields import Id, Margin, Model, Positive, Window
-from .spans import Span
+from .spans import FOR_GOOD, Span
 
 
 def _overlap(a: tuple[int, int], b: tuple[int, int]) -> bool:
@@ -110,6 +110,11 @@ class HistoricalComparator(Stratified):
     def poisson(self) -> bool:
         return self.against_history and self.baseline == "known"
 
+    @property
+    def drift_periods(self) -> tuple[Span, Span]:
+        """Everyone's days in the history, and in the study."""
+        return Span("history", by_date=self.match_month), Span("study")
+
     def background_spans(self, risk: tuple[int, int]) -> list[Span]:
         """The background, and then the parts of it that are exposed."""
         if self.background == "concurrent":
@@ -119,7 +124,11 @@ class HistoricalComparator(Stratified):
 
     def spans(self, risk: tuple[int, int]) -> list[Span]:
         gaps = [Span("gaps", risk)] * (days_after_end(risk) is not None)
-        for_drift = [Span("history", by_date=self.match_month), Span("study")] * self.against_history
+        for_drift = [
+            span
+            for period in (self.drift_periods if self.against_history else ())
+            for span in (period, period.after_doses(risk[1]), period.after_doses(FOR_GOOD))
+        ]
         return [Span("risk", risk), *gaps, *self.background_spans(risk), *for_drift]
 
     def describe(self) -> str:
@@ -149,7 +158,8 @@ class SelfControlled(Analysis):
     joint: bool = False
     """Fit the listed risk windows in one model, so that none is control time for another."""
     by_dose: tuple[Annotated[int, Field(ge=1, le=100)], ...] = Field((), max_length=10)
-    """Dose numbers that each get an estimate in one model, with `_dose1` and so on after the id."""
+    """Dose numbers that each get an estimate in one model, with `_dose1` and so on after the id. The plain id has all
+    counted doses together, and the alert is tested on that."""
     follow_up: Literal["observed", "planned"] = "observed"
     """`planned` keeps a case who dies on or after the event under observation to the cutoff. Use it for outcomes that
     can kill, with one dose and control time after it."""
@@ -166,6 +176,9 @@ class SelfControlled(Analysis):
     @property
     def needs_unexposed_cases(self) -> bool:
         return self.adjust != "none" or bool(self.age_bands)
+
+    def spans(self, risk: tuple[int, int]) -> list[Span]:
+        return [Span("first")]
 
     def _adjustment_words(self) -> list[str]:
         terms = ["age bands"] if self.age_bands else ["age"] * ("age" in self.adjust)

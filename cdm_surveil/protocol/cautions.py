@@ -20,8 +20,17 @@ def foresight_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
             )
 
 
+def dose_cautions(protocol: Protocol) -> Iterator[str]:
+    if dose := protocol.primary.dose:
+        yield (
+            f"Only dose {dose} can raise an alert, as there is no analysis of the doses in `by_dose` together. Run the "
+            "study with this release, at every site of a network, and with an id of its own for each analysis."
+        )
+
+
 def protocol_cautions(protocol: Protocol) -> Iterator[str]:
     yield from foresight_cautions(protocol.cohorts)
+    yield from dose_cautions(protocol)
     if not protocol.primary.spec.sequential:
         yield (
             f"The primary analysis, {protocol.primary.spec.id}, is event-dependent and makes no sequential test, so no "
@@ -37,6 +46,13 @@ def protocol_cautions(protocol: Protocol) -> Iterator[str]:
             yield (
                 f"The exposure {exposure.id} has new_user_days of {exposure.new_user_days}, but people need only "
                 f"{protocol.washout_days} days of observation, so earlier use can go unseen. Raise washout_days."
+            )
+    for exposure in protocol.exposures:
+        short = dict.fromkeys(each.spec.id for each in protocol.variants if each.days_that_need_a_refill(exposure))
+        if short:
+            yield (
+                f"In {', '.join(short)}, a gap between refills of {exposure.id} is at risk only if a refill follows, "
+                "so an event that stops the drug can be lost. End `risk` at `end+N`, with N of at least era_gap_days."
             )
     for cohort in (*protocol.population.within, *protocol.population.without):
         if not cohort.imported and not cohort.days:

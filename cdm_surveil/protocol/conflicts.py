@@ -39,7 +39,10 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
         "exposures": [(i, exposure.id) for i, exposure in exposures.items()],
         "outcomes": [(i, outcome.id) for i, outcome in outcomes.items()],
         "analyses": [
-            (i, variant.id) for i, spec in analyses.items() for variant in variants(spec, list(outcomes.values()))
+            (i, variant.id)
+            for i, spec in analyses.items()
+            for variant in variants(spec, list(outcomes.values()))
+            if not variant.joins_doses
         ],
     }
     for key, ids in names.items():

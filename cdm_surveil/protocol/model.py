@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
@@ -98,7 +100,24 @@ class Protocol(Model):
 
     @cached_property
     def variants(self) -> list[Variant]:
-        return [variant for spec in self.analyses for variant in variants(spec, self.outcomes)]
+        found = [variant for spec in self.analyses for variant in variants(spec, self.outcomes)]
+        # Another entry may have the id that the doses together would take, and then keeps it.
+        uses = Counter(variant.id for variant in found)
+        return [variant for variant in found if not variant.joins_doses or uses[variant.id] == 1]
+
+    def as_analysed(self, analyses: Collection[str]) -> "Protocol":
+        """The protocol of results with these analyses, which in version 0.2 never took `by_dose`'s doses together."""
+        made = [variant for variant in self.variants if not variant.joins_doses or variant.id in analyses]
+        if len(made) == len(self.variants) or not analyses:
+            return self
+        protocol = self.afresh()
+        vars(protocol)["variants"] = made
+        return protocol
+
+    def first_dose_of(self, variant: Variant) -> Variant | None:
+        """For an analysis that joins doses, the same analysis of the first of them alone."""
+        same = (each for each in self.variants if each.dose and replace(each, id=variant.id, dose=None) == variant)
+        return next(same, None)
 
     @cached_property
     def primary(self) -> Variant:

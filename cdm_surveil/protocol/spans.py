@@ -2,6 +2,9 @@
 
 from typing import Literal, NamedTuple
 
+# The last day of a window that outlasts any study.
+FOR_GOOD = 200_000
+
 
 class Span(NamedTuple):
     """Days whose at-risk time and events the database adds up for a design.
@@ -10,20 +13,24 @@ class Span(NamedTuple):
     - `visit`: `window` after one random outpatient visit a person in `history`.
     - `risk`: `window` after counted doses. `later`: the same, ended by the next dose. With `dose`, only doses of that
       number.
+    - `first`: the day of each person's first counted dose.
     - `gaps`: the days of `risk` that lie between two records of one era, and so are risk days only once the second is
       known.
     - `dosed`: the study's days from a person's first dose in it. `lingering`: those before, while an earlier dose's
       `window` lasts.
 
     With `exposed`, only the days of `history` or `visit` that lie in `window` after a dose from before the study. With
-    `by_date`, their dates are kept, as those of the other kinds always are.
+    `after_any_dose`, only those of `history` or `study` that lie in `window` after a dose of any exposure, counted or
+    not; a gap in treatment lies in it for as long as a refill could still close it. With `by_date`, the history's dates
+    are kept, as those of the other kinds always are.
     """
 
-    kind: Literal["history", "study", "visit", "risk", "later", "gaps", "dosed", "lingering"]
+    kind: Literal["history", "study", "visit", "risk", "later", "first", "gaps", "dosed", "lingering"]
     window: tuple[int, int] = (0, 0)
     dose: int | None = None
     exposed: bool = False
     by_date: bool = False
+    after_any_dose: bool = False
 
     @property
     def in_history(self) -> bool:
@@ -39,7 +46,12 @@ class Span(NamedTuple):
 
     @property
     def whole(self) -> "Span":
-        """The span of which an `exposed` one, or `gaps`, is a part."""
+        """The span of which an `exposed` one, one `after_any_dose`, or `gaps`, is a part."""
         if self.kind == "gaps":
             return self._replace(kind="risk")
-        return self._replace(exposed=False, window=self.window if self.kind == "visit" else (0, 0))
+        window = self.window if self.kind == "visit" else (0, 0)
+        return self._replace(exposed=False, after_any_dose=False, window=window)
+
+    def after_doses(self, last_day: int) -> "Span":
+        """Its part from the day of any dose to this day after it."""
+        return self._replace(window=(0, last_day), after_any_dose=True)

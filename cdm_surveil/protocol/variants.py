@@ -6,7 +6,7 @@ from itertools import product
 
 from ..cohorts.model import Exposure, Outcome
 from ..cohorts.subgroups import Subgroup
-from ..cohorts.windows import in_words, written
+from ..cohorts.windows import days_after_end, in_words, written
 from .analyses import Cox, Design, SelfControlled
 from .spans import Span
 
@@ -34,6 +34,16 @@ class Variant:
         return Span("risk", (0, 0), self.dose)
 
     @property
+    def doses_apart(self) -> tuple[int, ...]:
+        """The dose numbers that each have a rate ratio of their own in its model."""
+        return self.spec.by_dose if self.dose and isinstance(self.spec, SelfControlled) else ()
+
+    @property
+    def joins_doses(self) -> bool:
+        """Whether it takes together the doses that `by_dose` also takes one by one."""
+        return self.dose is None and isinstance(self.spec, SelfControlled) and bool(self.spec.by_dose)
+
+    @property
     def spans(self) -> list[Span]:
         return [
             self.doses,
@@ -49,6 +59,13 @@ class Variant:
         single = len(numbers) == 1 or self.dose or isinstance(self.spec, Cox) or self.spec.on_treatment
         return () if single else numbers
 
+    def days_that_need_a_refill(self, exposure: Exposure) -> int | None:
+        """The most days of a gap in treatment that are risk days only if it goes on; None where eras bridge no gap."""
+        comparator = self.spec.comparator if isinstance(self.spec, Cox) else None
+        gap = max(exposure.era_gap_days, comparator.era_gap_days if isinstance(comparator, Exposure) else 0)
+        after_end = days_after_end(self.risk)
+        return None if after_end is None or gap == 0 else max(gap - after_end, 0)
+
     def describe(self) -> str:
         words = [self.spec.describe(), f"risk {in_words(self.risk)}"]
         words += [f"dose {self.dose}"] if self.dose else []
@@ -56,7 +73,8 @@ class Variant:
 
 
 def _in_windows(spec: Design, windows: _Windows, subgroups: Sequence[Subgroup]) -> list[Variant]:
-    doses: tuple[int | None, ...] = (spec.by_dose if isinstance(spec, SelfControlled) else ()) or (None,)
+    # The doses together come first, so that the alert covers them all.
+    doses = (None, *(spec.by_dose if isinstance(spec, SelfControlled) else ()))
     joint, found = isinstance(spec, SelfControlled) and spec.joint, []
     for risk, dose, subgroup in product(windows, doses, (None, *spec.subgroups, *subgroups)):
         own = windows == spec.risk if joint else risk in spec.risk

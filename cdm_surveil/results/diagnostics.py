@@ -126,4 +126,4 @@ SCREENING = {name for name, diagnostic in DIAGNOSTICS.items() if diagnostic.scre
 # Under a blind, these keep an outcome's likelihood from a network too.
 BIASING = [name for name in BLINDING if DIAGNOSTICS[name].threatens_validity]
 # These do not blind at a look where `only_after_doses` fails with them.
-AN_EFFECT_MAY_FAIL = ("background_drift", "pre_exposure")
+AN_EFFECT_MAY_FAIL = ("background_drift", "pre_exposure", "rare_outcome")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import polars as pl
 
 from ..protocol.analyses import HistoricalComparator
+from ..protocol.cautions import dose_cautions
 from .model import Results
 from .schema import FORMAT_VERSION, SERIES, TABLES
 
@@ -46,6 +47,17 @@ def _from_format_1(results: Results) -> Results:
 
 
 def upgrade(results: Results) -> Results:
+    """The same results with today's columns, and a caution where their alert left out some doses."""
+    results = _in_current_format(results)
+    if not any(analysis.get("by_dose") for analysis in results.facts.protocol["analyses"]):
+        return results
+    unsaid = [caution for caution in dose_cautions(results.protocol) if caution not in results.facts.cautions]
+    if not unsaid:
+        return results
+    return Results.of(replace(results.facts, cautions=(*results.facts.cautions, *unsaid)), results.tables)
+
+
+def _in_current_format(results: Results) -> Results:
     """The same results with today's columns. Those that cannot be worked out are empty."""
     if results.facts.format_version == FORMAT_VERSION:
         return results

@@ -65,7 +65,8 @@ class Results:
 
     @cached_property
     def protocol(self) -> Protocol:
-        return Protocol.model_validate(self.facts.protocol)
+        latest = self.estimates.filter(pl.col("look") == pl.col("look").max())
+        return Protocol.model_validate(self.facts.protocol).as_analysed(set(latest["analysis"].unique()))
 
     def label(self, outcome: str) -> str:
         """An outcome's name."""

@@ -13,7 +13,6 @@ from ..decide import decide_study
 from ..designs.shared.data import Data
 from ..designs.shared.findings import Check, Findings
 from ..evidence import Evidence
-from ..protocol.analyses import SelfControlled
 from ..protocol.variants import Variant
 from ..results import records
 from ..results.diagnostics import SCREENING
@@ -28,14 +27,12 @@ _DAYS_A_YEAR = 365.25
 class Task:
     """One exposure in one analysis.
 
-    With `past`, the ledger's estimates for this exposure, only the last cutoff is a new look. `shares[look][outcome]`
-    is the share of people who have had the outcome in the study period, at each diagnosed look.
+    With `past`, the ledger's estimates for this exposure, only the last cutoff is a new look.
     """
 
     data: Data
     variant: Variant
     database_id: str
-    shares: dict[int, list[float]]
     past: pl.DataFrame | None = None
 
     @property
@@ -49,16 +46,17 @@ class Task:
         return self.data.protocol.outcomes_of(self.variant)
 
 
+def _refill_gaps(task: Task) -> Iterator[Check]:
+    """Where risk days run to the end of treatment, the days of a gap that are at risk only if a refill follows."""
+    exposure = task.data.protocol.exposures[task.data.exposure]
+    days = task.variant.days_that_need_a_refill(exposure)
+    if days is not None:
+        yield Check("refill_gaps", None, passed=days == 0, value=days)
+
+
 def _design_checks(task: Task, findings: Findings, look: int) -> list[Check]:
     """The diagnostics that need no estimate, and so can screen the controls."""
-    protocol = task.data.protocol
-    checks = []
-    if isinstance(task.variant.spec, SelfControlled):
-        for number, share in enumerate(task.shares.get(look, [])):
-            if protocol.all_outcomes[number].occurrence == "first":
-                rare = share <= protocol.diagnostics.rare_outcome
-                checks.append(Check("rare_outcome", number, passed=rare, value=share))
-    checks += findings.checks.get(look, [])
+    checks = [*findings.checks.get(look, []), *_refill_gaps(task)]
     outcomes = task.outcomes
     return [check for check in checks if check.outcome is None or check.outcome in outcomes]
 

@@ -53,10 +53,23 @@ def rules_for(protocol: Protocol, variant: Variant, outcomes: Sequence[Outcome],
     )
 
 
+def _own_rows(recorded: pl.DataFrame, protocol: Protocol, variant: Variant) -> pl.DataFrame:
+    """An analysis's rows, in order of look.
+
+    Version 0.2 tested the first of `by_dose` alone. Its events are among those of the doses together, whose test so
+    goes on from those looks and does not spend their alpha again.
+    """
+    own = recorded.filter(analysis=variant.id)
+    if not (first_dose := protocol.first_dose_of(variant)):
+        return own
+    earlier = recorded.filter(analysis=first_dose.id).join(own, on="look", how="anti")
+    return pl.concat([earlier, own]).sort("look", maintain_order=True)
+
+
 def recorded_history(recorded: pl.DataFrame, protocol: Protocol, variant: Variant, outcomes: Sequence[str]) -> History:
     """The history of these outcomes in one analysis, from a ledger's `recorded` estimates of one exposure."""
     places = {outcome: place for place, outcome in enumerate(outcomes)}
-    rows = recorded.filter(pl.col("outcome").is_in(outcomes), analysis=variant.id)
+    rows = _own_rows(recorded.filter(pl.col("outcome").is_in(outcomes)), protocol, variant)
     place = np.array([places[outcome] for outcome in rows["outcome"]], dtype=np.int64)
     # An amendment can add an outcome or drop it for a while, so its looks are counted back from its latest.
     looks_ago = rows.select(pl.col("look").cum_count(reverse=True).over("outcome")).to_series().to_numpy().astype(int)
@@ -87,7 +100,7 @@ def failures(checks: Iterable[Check]) -> dict[int | None, list[str]]:
     """The names of the failed checks, by outcome."""
     failed = defaultdict(list)
     for check in checks:
-        if check.passed is not None and not check.passed:
+        if check.failed:
             failed[check.outcome].append(check.name)
     return failed
 

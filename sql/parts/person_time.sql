@@ -32,11 +32,13 @@ spans AS {{ dialect.shared() }}(
             COALESCE(CASE WHEN w.later = 1 THEN d.next_dose ELSE d.next_counted + w.from_day END - 1, d.last_day)) AS last_day
     FROM (
       SELECT exposure, person_id, sex, birth_year, birthday, on_day, era_end, last_day, dose_number, next_dose,
-        LEAD(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS next_counted
+        LEAD(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS next_counted,
+        LAG(on_day) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS previous_counted
       FROM doses WHERE counted = 1
     ) d
     JOIN ({{ m.numbers("span, exposure, " ~ window ~ ", later, dose_number", dose_spans) }}) w
-      ON w.exposure = d.exposure AND w.dose_number IN (0, d.dose_number)
+      -- Dose number 0 is every counted dose, and -1 each person's first.
+      ON w.exposure = d.exposure AND w.dose_number IN (0, d.dose_number, CASE WHEN d.previous_counted IS NULL THEN -1 ELSE 0 END)
 {% if period_spans %}
     UNION ALL
     SELECT w.span, w.daily, 0, e.person_id, e.sex, e.birth_year, e.birthday, GREATEST(e.first_day, w.from_day), LEAST(e.last_day, w.to_day)
@@ -70,7 +72,8 @@ spans AS {{ dialect.shared() }}(
 {% endif %}
   ) unclipped WHERE first_day <= last_day
 ),
-{% if exposed_spans or gap_spans %}
+{% set has_parts = exposed_spans or gap_spans or any_dose_spans %}
+{% if has_parts %}
 parts AS {{ dialect.shared() }}(
   -- The days of a whole span that lie in other intervals.
   SELECT w.span, s.daily, w.known, s.person_id, s.sex, s.birth_year, s.birthday, GREATEST(s.first_day, w.first_day) AS first_day,
@@ -92,13 +95,30 @@ parts AS {{ dialect.shared() }}(
     SELECT w.span, w.whole, g.resumed AS known, g.person_id, g.covered_to + w.to_day + 1 AS first_day, g.resumed - 1 AS last_day
     FROM era_gaps g JOIN ({{ m.numbers("span, exposure, " ~ window ~ ", whole", gap_spans) }}) w ON w.exposure = g.exposure
   {% endif %}
+  {% if any_dose_spans %}
+    {{ "UNION ALL" if exposed_spans or gap_spans }}
+    -- Days after any dose of any exposure. A window starts where those before it have ended.
+    SELECT span, whole, 0 AS known, person_id, GREATEST(on_day, COALESCE(covered_to + 1, on_day)) AS first_day, last_day
+    FROM (
+      SELECT x.*, MAX(last_day) OVER (
+        PARTITION BY span, person_id ORDER BY on_day, last_day ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+      ) AS covered_to
+      FROM (
+        SELECT w.span, w.whole, d.person_id, d.on_day,
+          CASE WHEN w.from_end = 1 THEN d.era_end + GREATEST(w.to_day, r.era_gap) ELSE d.on_day + w.to_day END AS last_day
+        FROM dose_dates d
+        JOIN dose_rules r ON r.exposure = d.exposure
+        CROSS JOIN ({{ m.numbers("span, " ~ window ~ ", whole", any_dose_spans) }}) w
+      ) x
+    ) x
+  {% endif %}
   ) w
   JOIN spans s ON s.person_id = w.person_id AND s.span = w.whole AND s.first_day <= w.last_day AND s.last_day >= w.first_day
   WHERE w.first_day <= w.last_day
 ),
 {% endif %}
 intervals AS (
-{% for spans in ["spans", "parts"][:2 if exposed_spans or gap_spans else 1] %}
+{% for spans in ["spans", "parts"][:2 if has_parts else 1] %}
 {{ "  UNION ALL\n" if not loop.first }}  SELECT span, daily, known, -1 AS outcome, sex, birth_year, birthday, first_day, last_day, 0 AS is_event FROM {{ spans }}
   UNION ALL
   -- Where is_event is 1, the event was on the day before first_day.

@@ -6,7 +6,6 @@ import time
 import polars as pl
 import psycopg2
 import pytest
-from polars.testing import assert_frame_equal
 from sqlalchemy import make_url
 
 from cdm_surveil import InputError, run_study
@@ -68,7 +67,6 @@ def test_slices_give_the_same_frames(engine, simulated_frames, load_into, slices
     sliced = extracted(protocol, db)
     assert len(set(rendered)) == 4 and len(whole.cases.events) > 200
     assert sliced.survey == whole.survey and sliced.data_version() == whole.data_version()
-    assert_frame_equal(sliced.first_days, whole.first_days)
 
 
 def test_people_on_the_edge_of_a_slice_count_once(load, slices):

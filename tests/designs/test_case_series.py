@@ -112,6 +112,8 @@ def test_joint_windows_by_dose_give_a_shared_day_to_the_later_dose(load_into):
         people.append(Person([first, first + int(rng.integers(5, 40))], sorted(set(rng.integers(0, 100, 3).tolist()))))
     spec = {"design": "sccs", "risk": [[1, 7], [8, 14]], "joint": True, "by_dose": [1, 2]}
     found = run_study(study(spec, outcome=EVERY_RECORD), **load_into("duckdb", tables(people))).estimates
+    assert found["analysis"].to_list()[::3] == ["a0_1_7", "a0_8_14"] and found["doses"].to_list()[::3] == [100] * 2
+    found = found.filter(pl.col("analysis").str.contains("dose"))
     assert found["analysis"].to_list() == ["a0_1_7_dose1", "a0_1_7_dose2", "a0_8_14_dose1", "a0_8_14_dose2"]
     assert found["doses"].to_list() == [50] * 4
 

@@ -137,12 +137,13 @@ def test_measures_and_diagnostics_on_a_small_table(load_into):
     checks = {
         row["diagnostic"]: (row["status"], row["value"]) for row in results.diagnostics.filter(analysis="a0").to_dicts()
     }
-    assert checks["background_drift"] == ("PASS", approx(1)) and checks["power"][0] == "FAIL"
+    # The study's only events are on risk days, which are no part of the background.
+    assert checks["background_drift"] == ("PASS", 0) and checks["power"][0] == "FAIL"
     assert checks["systematic_error"] == ("NOT EVALUATED", None)
 
 
 def test_events_that_end_observation_fail_their_diagnostic_and_can_be_blinded(load_into):
-    db = load_into("duckdb", tables([Person([5], [85], died=90)] * 30 + [Person([5], [10])] * 9))
+    db = load_into("duckdb", tables([Person([5], [85], died=90)] * 30 + [Person([5], [10]), Person([5], [2])] * 9))
     shown, blinded = (
         run_study(study({"design": "sccs", "risk": [1, 10]}, diagnostics={"blind": b}), **db) for b in (False, True)
     )

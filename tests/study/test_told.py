@@ -69,7 +69,8 @@ def test_an_outcome_that_is_blinded_now_never_reads_no_alert(tmp_path):
     early, late = np.linspace(0, 800, 9).astype(int), np.arange(1400, 1480)
     events = [
         scattered(rng, PEOPLE, CONTROLS, 600, TWO_YEARS),
-        Records(np.arange(3800, 3945), 1, np.repeat([-100, 50, 150], [100, 16, 29])),
+        # The rate before any dose is that of the history in the first quarter, and far higher in the second.
+        Records(np.arange(3700, 3945), 1, np.repeat([-100, 50, 150], [100, 16, 129])),
         *(Records(cases, 1, doses.day[cases] + 5) for cases in (early, late)),
     ]
     study = protocol({"a": HC}, [1], CONTROLS, testing={"rho": 6}, diagnostics={"blind": True, "ease": 1}, **QUARTERLY)

@@ -1,16 +1,24 @@
-"""Diagnostics of what a case series assumes: that an event changes neither later doses nor observation."""
+"""Diagnostics of what a case series assumes: that an event is rare, and changes neither doses nor observation."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
+from itertools import chain
 from operator import or_
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betaincinv
 
 from ...protocol.analyses import Sccs, Scri
+from ...protocol.spans import Span
+from ...protocol.variants import Variant
 from ...stats.kernels import Ints, Mask
 from ...stats.likelihood.odds_ratio import mantel_haenszel
 from ..shared.data import Data
-from ..shared.findings import Check
+from ..shared.findings import Band, Check, only_after_doses
+from ..shared.person_time import PersonTime
 from .cases import Cases, Doses, Periods, windows
 from .covariates import NO_ADJUSTMENT
 from .days import Days, points_up_to
@@ -29,23 +37,38 @@ def _rate_ratio_checks(
     name: str, data: Data, cases: Cases, end: int, *, inside: Days, outside: Days, limit: float
 ) -> list[Check]:
     """A check for each outcome that its rate ratio of `inside` against `outside` may lie within 1 / limit to limit."""
-    series = CaseSeries(
-        [outside - inside, inside],
-        people=cases.count,
-        recorded=data.recorded,
-        adjustment=NO_ADJUSTMENT,
-        event_person=cases.person,
-        event_day=np.minimum(cases.day, end),
-    )
+    band = Band(low=1 / limit, high=limit)
     checks = []
-    for outcome in data.outcomes:
-        profile = series.evidence(cases.events(outcome, end)).evidence.profile
-        if not profile.informative:
-            checks.append(Check(name, outcome))
+    for outcomes in data.recorded_alike:
+        series = CaseSeries(
+            [outside - inside, inside],
+            people=cases.count,
+            recorded=data.recorded(outcomes[0]),
+            adjustment=NO_ADJUSTMENT,
+            event_person=cases.person,
+            event_day=np.minimum(cases.day, end),
+        )
+        for outcome in outcomes:
+            checks.append(band.check(name, outcome, series.evidence(cases.events(outcome, end)).evidence.profile))
+    return checks
+
+
+def _rare_outcome(data: Data, cases: Cases, days: Days, end: int, exposed: int) -> list[Check]:
+    """A check for each outcome of the share of `exposed` people with a first event on these days.
+
+    It fails only where the lower 95% limit (Clopper and Pearson 1934) is too high. Episodes need not be rare.
+    """
+    on_those_days = (cases.day <= end) & days.holds(cases.person, np.minimum(cases.day, end))
+    counts = np.bincount(cases.outcome[on_those_days], minlength=len(data.outcomes))
+    checks = []
+    for outcome, count in enumerate(np.minimum(counts, exposed).tolist()):
+        if not exposed:
+            checks.append(Check("rare_outcome", outcome))
             continue
-        low, high = map(math.exp, profile.interval())
-        passed = low <= limit and high >= 1 / limit
-        checks.append(Check(name, outcome, passed=passed, value=math.exp(profile.mle), interval=(low, high)))
+        low = float(betaincinv(count, exposed - count + 1, 0.025)) if count else 0.0
+        high = float(betaincinv(count + 1, exposed - count, 0.975)) if count < exposed else 1.0
+        rare = low <= data.protocol.diagnostics.rare_outcome
+        checks.append(Check("rare_outcome", outcome, passed=rare, value=count / exposed, interval=(low, high)))
     return checks
 
 
@@ -129,9 +152,43 @@ def _last_days(observed: Periods, end: int) -> Days:
     return Days.of(person, np.maximum(first, last - _LAST_DAYS + 1), last, end + 1)
 
 
-def assumptions(data: Data, cases: Cases, spec: Sccs | Scri, end: int) -> list[Check]:
+class _Time(NamedTuple):
+    """The exposed cases' days outside every risk window: `all`, those just `before_dose`, and the `baseline` rest."""
+
+    all: Days
+    before_dose: Days
+    baseline: Days
+
+
+def _checks_of_time(data: Data, cases: Cases, time: _Time, end: int, exposed: int) -> list[list[Check]]:
+    """For each outcome, the checks that an effect which outlasts the risk window could fail."""
+    limit = data.protocol.diagnostics.pre_exposure
+    rare = _rare_outcome(data, cases, time.all, end, exposed)
+    pre_exposure = _rate_ratio_checks(
+        "pre_exposure", data, cases, end, inside=time.before_dose, outside=time.baseline, limit=limit
+    )
+    return [
+        [rare[number], pre_exposure[number]] if outcome.occurrence == "first" else [pre_exposure[number]]
+        for number, outcome in enumerate(data.protocol.all_outcomes)
+    ]
+
+
+def _time_checks(data: Data, cases: Cases, time: _Time, doses: Doses, end: int, exposed: int) -> Iterator[Check]:
+    """`rare_outcome` and `pre_exposure`; and where an outcome of interest fails one, `only_after_doses`."""
+    by_outcome = _checks_of_time(data, cases, time, end, exposed)
+    yield from chain(*by_outcome)
+    if not any(check.failed for check in chain(*by_outcome[: len(data.outcomes_of_interest)])):
+        return
+    dosed = Days.onwards(doses.person, doses.day, end + 1)
+    before_doses = _checks_of_time(data, cases, _Time(*(days - dosed for days in time)), end, exposed)
+    for outcome in data.outcomes_of_interest:
+        yield from only_after_doses(list(zip(by_outcome[outcome], before_doses[outcome], strict=True)))
+
+
+def _assumptions(data: Data, cases: Cases, variant: Variant, spec: Sccs | Scri, end: int) -> list[Check]:
     """The checks of every outcome, from the cases with a counted dose as they are known on day `end`."""
     limits = data.protocol.diagnostics
+    exposed_people = int(PersonTime(data, Span("first"), variant.subgroup).everyone[:, : end + 1].sum())
     end = min(end, max(cases.data_end, 0))
     days = end + 1
     # Planned follow-up answers deaths only where no case had to live through control time to get the dose.
@@ -150,14 +207,26 @@ def assumptions(data: Data, cases: Cases, spec: Sccs | Scri, end: int) -> list[C
         pre_exposure &= Days.onwards(counted.person, counted.day, days)
         if spec.exclude:
             pre_exposure -= windows(doses, spec.exclude, days, clipped=False)
+    time = _Time(all=unexposed, before_dose=pre_exposure, baseline=baseline)
+    if not spec.sequential:
+        # The event-dependent model answers all that the other checks ask.
+        no_days = unexposed - unexposed
+        checks = _time_checks(data, cases, time._replace(before_dose=no_days), doses, end, exposed_people)
+        return [check for check in checks if check.name != "pre_exposure"]
     ending = _last_days(follow_up.observed, end) & unexposed
     return [
-        *_rate_ratio_checks(
-            "pre_exposure", data, cases, end, inside=pre_exposure, outside=baseline, limit=limits.pre_exposure
-        ),
+        *_time_checks(data, cases, time, doses, end, exposed_people),
         *_rate_ratio_checks(
             "event_dependent_end", data, cases, end, inside=ending, outside=baseline, limit=limits.event_dependent_end
         ),
         *_end_after_event(data, cases, follow_up.observed, events, end),
         *_doses_withheld(data, cases, spec, doses, events, end),
     ]
+
+
+def checks_by_look(data: Data, variant: Variant, spec: Sccs | Scri) -> dict[int, list[Check]]:
+    """A case series' checks at each diagnosed look."""
+    if not data.diagnosed_looks:
+        return {}
+    dosed = Cases(replace(data, cases=data.cases.with_doses()), variant.subgroup)
+    return {look: _assumptions(data, dosed, variant, spec, data.ends[look]) for look in data.diagnosed_looks}

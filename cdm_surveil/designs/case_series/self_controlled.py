@@ -14,7 +14,7 @@ from ...stats.kernels import Floats
 from ..shared.data import Data
 from ..shared.findings import Counted, Findings, evidence_by_look
 from ..shared.person_time import doses_by_look
-from .assumptions import assumptions
+from .assumptions import checks_by_look
 from .cases import Cases, Doses, risk_classes, windows
 from .covariates import adjustment_of
 from .days import Days
@@ -51,21 +51,22 @@ def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, compare: Compare
     control = eligible if comparison.control is None else comparison.control & eligible
     for window in (*risk, *([spec.exclude] if spec.exclude else [])):
         control -= windows(follow_up.doses, window, days, clipped=False)
-    exposed = risk_classes(comparison.doses, risk, spec.by_dose, days)
+    exposed = risk_classes(comparison.doses, risk, variant.doses_apart, days)
     of_interest = exposed.pop((variant.risk, variant.dose))
     return [control, *(risk_days & eligible for risk_days in (of_interest, *exposed.values()))]
 
 
 def _batches(data: Data, spec: Sccs | Scri) -> Iterator[tuple[range, Data]]:
-    """Runs of outcomes, each with its own cases alone."""
-    if not spec.needs_unexposed_cases:
+    """Runs of outcomes that are recorded alike, each with its own cases alone."""
+    if not spec.needs_unexposed_cases and len(data.recorded_alike) == 1:
         yield data.outcomes, data
         return
     events = data.cases.events
     counts = np.bincount(events["outcome"].to_numpy(), minlength=len(data.outcomes))
+    ends_a_run = {run[-1] for run in data.recorded_alike}
     first = 0
     for last in data.outcomes:
-        if counts[first : last + 1].sum() >= EVENTS_A_BATCH or last == data.outcomes[-1]:
+        if counts[first : last + 1].sum() >= EVENTS_A_BATCH or last in ends_a_run:
             cases = data.cases.of_events(events.filter(pl.col("outcome").is_between(first, last)))
             yield range(first, last + 1), replace(data, cases=cases)
             first = last + 1
@@ -82,7 +83,7 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Comp
             series = CaseSeries(
                 _classes(cases, variant, spec, compare, end),
                 people=cases.count,
-                recorded=data.recorded,
+                recorded=data.recorded(outcomes[0]),
                 adjustment=adjustment,
                 event_person=cases.person,
                 event_day=np.minimum(cases.day, end),
@@ -94,12 +95,8 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Comp
                 at_look.append(fitted.evidence)
                 if data.by_event:
                     counted.append(cases.counted(chosen, series.sides(chosen, fitted.evidence)))
-    checks = {}
-    if data.diagnosed_looks:
-        dosed = Cases(replace(data, cases=data.cases.with_doses()), variant.subgroup)
-        checks = {look: assumptions(data, dosed, spec, data.ends[look]) for look in data.diagnosed_looks}
     return Findings(
         evidence=evidence_by_look(data, spec, by_look, doses_by_look(data, variant)),
-        checks=checks,
+        checks=checks_by_look(data, variant, spec),
         counted=counted,
     )

@@ -99,7 +99,7 @@ def likeliest_cluster(data: Data, cases: Cases, outcome: int, risk: Window) -> C
 
     # Recent days have had less time to be recorded.
     starts, repeats = np.unique(doses.day[dose[inside]] + first, return_counts=True)
-    recorded = data.recorded[starts[:, None] + np.arange(length)]
+    recorded = data.recorded(outcome)[starts[:, None] + np.arange(length)]
     shares = repeats @ (recorded / recorded.sum(axis=1, keepdims=True))
     windows = Windows.of(length // 2, 3 * length // 4, 2, length // 2)
     counts = np.bincount(since_dose[inside] - first, minlength=length)

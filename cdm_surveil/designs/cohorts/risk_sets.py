@@ -50,7 +50,7 @@ class RiskSets:
 
     def __init__(self, data: Data, members: Members, strata: Ints, window: tuple[int, int]) -> None:
         self._members = members
-        self._recorded = data.recorded
+        self._data = data
         self._window = window
         last_day = min(window[1], data.ends[-1])
         if days_after_end(window) is not None:
@@ -70,8 +70,9 @@ class RiskSets:
         _, starts, self._stratum = np.unique(strata[self.first_member], return_index=True, return_inverse=True)
         self._stratum_starts = np.append(starts, len(self.arm))
 
-        # These are for the cutoff that was last asked for, which all its outcomes share.
+        # These are for the cutoff and the completeness that were last asked for, which most outcomes share.
         self._end = -1
+        self._recorded = np.zeros(0)
         self._last = np.full(len(strata), -1)
         self._everyone = np.zeros(0)
 
@@ -93,18 +94,19 @@ class RiskSets:
         people -= np.bincount(np.repeat(offset, incomplete_days) + time, unrecorded, size)
         return people.reshape(-1, self.length + 1)[:, :-1]
 
-    def _follow_to(self, end: int) -> None:
-        if end == self._end:
+    def _follow_to(self, end: int, recorded: Floats) -> None:
+        if end == self._end and np.array_equal(recorded, self._recorded):
             return
         included = self._included
         last = self._members.last_at_risk(self._window, end)
         self._end = end
+        self._recorded = recorded
         self._last[included] = np.minimum(last[included], self.first + self.length - 1)
         self._everyone = self._count(included, first=np.zeros_like(included), last=self._last[included])
 
     def at(self, outcome: int, end: int) -> RiskTable:
         """The outcome's table, with data up to day `end`."""
-        self._follow_to(end)
+        self._follow_to(end, self._data.recorded(outcome))
         records = self._members.outcome_records(outcome)
         at_risk = self._everyone - self._count(records.entry, first=records.time + 1, last=records.blocked_to)
         events = (records.is_event == 1) & (records.time >= self.first) & (records.time <= self._last[records.entry])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,13 @@ class Strata:
     def numbers(self, sex: Ints, age: Ints) -> Ints:
         """Each person's stratum."""
         return sex * len(self.first_ages) + np.searchsorted(self.first_ages[1:], age, "right")
+
+
+def share_recorded(completeness: dict[int, float], delays: Ints) -> Floats:
+    """The share of a day's events that are recorded after each of these delays; all of them if there is no curve."""
+    if not completeness:
+        return np.ones(len(delays))
+    return np.asarray(np.interp(delays, list(completeness), list(completeness.values())))
 
 
 def years_of(day: Ints) -> Ints:
@@ -77,16 +85,15 @@ class Data:
     A design is given this and never a connection. So it gives the same answer on every database, can run in another
     process, and can be run again on events that a review has changed.
 
-    `cutoffs` and `data_end` are day numbers. `recorded` is the share of each study day's events that the data hold,
-    up to the last cutoff. `diagnosed_looks` are those, from 0, whose diagnostics are wanted. With `by_event`, there is
-    one cutoff, the study's events come from `cases` and not `person_time`, and the design says how it counted each.
+    `cutoffs` and `data_end` are day numbers. `diagnosed_looks` are those, from 0, whose diagnostics are wanted. With
+    `by_event`, there is one cutoff, the study's events come from `cases` and not `person_time`, and the design says how
+    it counted each.
     """
 
     protocol: Protocol
     exposure: int
     cutoffs: list[int]
     data_end: int
-    recorded: Floats
     person_time: dict[Span, pl.DataFrame]
     cases: CaseFrames
     cohort: CohortFrames | None
@@ -112,3 +119,15 @@ class Data:
     @property
     def outcomes_of_interest(self) -> range:
         return range(len(self.protocol.outcomes))
+
+    def recorded(self, outcome: int) -> Floats:
+        """The share of the outcome's events on each study day that the data hold, up to the last cutoff."""
+        curve = self.protocol.completeness_of(self.protocol.all_outcomes[outcome])
+        return share_recorded(curve, delays=self.data_end - np.arange(self.start, self.cutoffs[-1] + 1))
+
+    @property
+    def recorded_alike(self) -> list[range]:
+        """The outcomes, in runs that have the same `completeness`."""
+        curves = map(self.protocol.completeness_of, self.protocol.all_outcomes)
+        lengths = (len(list(run)) for _, run in groupby(curves))
+        return [range(first, stop) for first, stop in pairwise(accumulate(lengths, initial=0))]

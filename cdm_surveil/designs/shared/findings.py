@@ -1,5 +1,6 @@
 """What a design gives back: its evidence, its diagnostics, and tables that describe its data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from ...evidence import Controls, CountModel, Evidence, OutcomeEvidence
 from ...frames import Arm
 from ...protocol.analyses import Design, HistoricalComparator
 from ...protocol.periods import from_day_number, share_by
+from ...stats import Profile
 from ...stats.kernels import Ints
 from .data import Data, Stratum
 
@@ -28,6 +30,37 @@ class Check:
         if self.passed is None:
             return "NOT EVALUATED"
         return "PASS" if self.passed else "FAIL"
+
+    @property
+    def failed(self) -> bool:
+        return self.status == "FAIL"
+
+
+class Band(NamedTuple):
+    """The ratios that a diagnostic accepts."""
+
+    low: float
+    high: float
+
+    def check(self, name: str, outcome: int, ratio: Profile) -> Check:
+        """A check that fails only where the ratio's 95% interval lies wholly outside the band."""
+        if not ratio.informative:
+            return Check(name, outcome)
+        low, high = map(math.exp, ratio.interval())
+        passed = low <= self.high and high >= self.low
+        return Check(name, outcome, passed=passed, value=math.exp(ratio.mle), interval=(low, high))
+
+
+def only_after_doses(checks: Sequence[tuple[Check, Check]]) -> list[Check]:
+    """Where an outcome fails a check that a lasting effect could fail, whether days before any dose bear that out.
+
+    Each of `checks` comes with the same check on those days alone, which must fail on the same side of 1.
+    """
+    failed = [(check, before) for check, before in checks if check.failed]
+    if not failed:
+        return []
+    borne_out = any(before.failed and ((check.value or 0) > 1) == ((before.value or 0) > 1) for check, before in failed)
+    return [Check("only_after_doses", failed[0][0].outcome, passed=borne_out)]
 
 
 class Background(NamedTuple):

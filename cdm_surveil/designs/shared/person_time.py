@@ -51,7 +51,7 @@ class PersonTime:
             self._length = (history[-1].end - history[0].start).days + 1
         else:
             self._origin = data.start
-            self._length = len(data.recorded)
+            self._length = data.ends[-1] + 1
         outcome, first, last = ints(frame, "outcome", "first_day", "last_day")
         self._intervals, self._days, self._events = ints(frame, "intervals", "days", "events")
         self._strata = len(data.strata)
@@ -97,6 +97,12 @@ class PersonTime:
         cell = self._stratum[rows] * self._length + np.maximum(self._first[rows] - 1, 0)
         events = np.bincount(cell, self._events[rows], self._strata * self._length).astype(float)
         return AtRisk(days=self.everyone - self._people(rows), events=events.reshape(self._strata, -1))
+
+    def table(self, outcome: int, by_month: bool) -> AtRisk:
+        """By stratum and by month of the year, or in one column."""
+        if by_month:
+            return AtRisk(*(values @ self.months for values in self.daily(outcome)))
+        return AtRisk(*(values[:, None] for values in self.totals(outcome)))
 
     @cached_property
     def months(self) -> Floats:

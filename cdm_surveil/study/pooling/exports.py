@@ -84,6 +84,10 @@ def common_protocol(exports: Sequence[Export], earlier: Protocol | None = None) 
     outcomes = {outcome.id: outcome for protocol in known for outcome in protocol.outcomes}
     _refuse_the_odd_one(exports, earlier)
     least = max(protocol.min_cell_count for protocol in known)
-    return Protocol.model_validate(
+    common = Protocol.model_validate(
         first.facts.protocol | {"outcomes": list(outcomes.values()), "min_cell_count": least}
     )
+    # No site is left out of an alert because its release did not take the doses together.
+    if any(protocol.primary.dose for protocol in protocols):
+        return common.as_analysed([variant.id for variant in common.variants if not variant.joins_doses])
+    return common

@@ -9,6 +9,7 @@ import polars as pl
 
 from ...errors import InputError, dispensable
 from ...protocol import Protocol
+from ...protocol.cautions import dose_cautions
 from ...results.ledger import Ledger
 from ...results.manifest import Kind, LookFacts, Manifest
 from ...results.model import Results
@@ -165,7 +166,11 @@ def pool_looks(
         priors=asdict(settings.priors),
         above=settings.above,
         outcome_names={key: name for known in names for key, name in known.items()},
-        cautions=(*membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier]), *_cautions(exports)),
+        cautions=(
+            *membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier]),
+            *_cautions(exports),
+            *dose_cautions(protocol),
+        ),
     )
     if unfitted:
         manifest = replace(manifest, cautions=(*manifest.cautions, _NO_HIERARCHY))

@@ -4,10 +4,8 @@ from collections.abc import Iterable
 from datetime import date
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
-from ...cdm.attrition import OutcomeStep
 from ...cdm.extract import Extraction
 from ...designs.case_series.self_controlled import EVENTS_A_BATCH
 from ...designs.shared.data import Data, Strata
@@ -25,30 +23,13 @@ _SECONDS_AN_ESTIMATE = 0.001
 _BYTES_A_CASE, _BYTES_AN_EVENT_A_LOOK, _BYTES_AN_ESTIMATE = 1_000, 10, 20_000
 
 
-def _shares(extraction: Extraction, cutoffs: list[date], looks: range) -> dict[int, list[float]]:
-    """The share of people so far who have had each outcome in the study period, at each of these looks."""
-    attrition = extraction.survey.attrition
-    at_the_end = np.array([count.people for count in (attrition.population, *attrition.at(OutcomeStep.ELIGIBLE))])
-    people = {len(cutoffs) - 1: at_the_end}
-    if extraction.first_days is not None:
-        for look in looks[:-1]:
-            so_far = extraction.first_days.filter(pl.col("on_day") <= day_number(cutoffs[look]))
-            people[look] = np.bincount(so_far["outcome"].to_numpy() + 1, so_far["people"].to_numpy(), len(at_the_end))
-    return {look: (counts[1:] / max(counts[0], 1)).tolist() for look, counts in people.items()}
-
-
 def make_tasks(
     protocol: Protocol, extraction: Extraction, cutoffs: list[date], database_id: str, past: pl.DataFrame | None
 ) -> list[Task]:
     """A task for each exposure and analysis, in the protocol's order. `past` are a ledger's estimates, if live."""
-    days = np.arange(day_number(protocol.period.start), day_number(cutoffs[-1]) + 1)
-    recorded = np.ones(len(days))
-    if curve := protocol.completeness:
-        recorded = np.interp(day_number(extraction.survey.about.data_end) - days, list(curve), list(curve.values()))
     # A ledger has the diagnostics of its earlier looks, and those that decide nothing are wanted at the last alone.
     at_every_look = past is None and protocol.diagnostics.decide
     diagnosed_looks = range(0 if at_every_look else len(cutoffs) - 1, len(cutoffs))
-    shares = _shares(extraction, cutoffs, diagnosed_looks)
     tasks = []
     for number, exposure in enumerate(protocol.exposures):
         # A comparison of the outcomes of interest can be traced to its events, exposed or not.
@@ -61,7 +42,6 @@ def make_tasks(
                 exposure=number,
                 cutoffs=[day_number(cutoff) for cutoff in cutoffs],
                 data_end=day_number(extraction.survey.about.data_end),
-                recorded=recorded,
                 person_time={
                     span: extraction.person_time[number if span.by_exposure else None, span]
                     for span in protocol.spans_of(variant, exposure)
@@ -73,7 +53,7 @@ def make_tasks(
                 strata=Strata(protocol.age_bands_of(variant.spec)),
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
-            tasks.append(Task(data, variant, database_id, shares, earlier))
+            tasks.append(Task(data, variant, database_id, earlier))
     return tasks
 
 

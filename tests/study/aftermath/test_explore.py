@@ -125,7 +125,7 @@ def test_a_masked_subgroup_cannot_be_had_by_subtraction(load_into):
 
 
 def test_a_blind_hides_it_all(load_into):
-    people = [Person([10], [13], sex=sex) for sex in (FEMALE, MALE)] * 5 + [Person([10], [60])] * 5
+    people = [Person([10], [13], sex=sex) for sex in (FEMALE, MALE)] * 5 + [Person([10], [5])] * 5
     db, outcome = load_into("duckdb", tables(people)), {"ppv": {"confirmed": 1, "reviewed": 2}}
     shown, hidden = (
         run_study(study(SCCS, outcome=outcome, diagnostics={"blind": blind}), **db) for blind in (False, True)
