@@ -1,38 +1,88 @@
-"""The differences between two protocols, in words."""
+"""The differences between two protocols."""
 
 import json
 from collections.abc import Collection, Iterator
-from typing import Any
+from enum import Enum
+from typing import Any, NamedTuple
 
 from .model import Protocol
 
-
-def _keyed(value: Any) -> Any:
-    """Entries are matched by id, so that their order is no difference."""
-    if isinstance(value, list) and value and all(isinstance(i, dict) and ("id" in i or "concept" in i) for i in value):
-        return {str(item.get("id", item.get("concept"))): item for item in value}
-    return value
-
-
-def _walk(old: Any, new: Any, place: str, ignore: Collection[str], entries: bool = False) -> Iterator[str]:
-    listed = isinstance(old, list) or isinstance(new, list)
-    old, new = _keyed(old), _keyed(new)
-    if listed and (isinstance(old, dict) or isinstance(new, dict)):
-        old, new, entries = old or {}, new or {}, True
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in dict.fromkeys([*old, *new]):
-            inner = f"{place}.{key}".lstrip(".")
-            if key in ignore and not entries:
-                continue
-            if key in old and key in new:
-                yield from _walk(old[key], new[key], inner, ignore)
-            else:
-                yield f"{inner}: {'added' if key in new else 'removed'}"
-    elif old != new:
-        was, now = (json.dumps(value, ensure_ascii=False)[:200] for value in (old, new))
-        yield f"{place}: was {was}, now {now}"
+# Keys whose changes are no amendment.
+UNRECORDED = frozenset({"name", "scan"})
+# Each site of a network sets these for itself, wherever they stand.
+LOCAL = UNRECORDED | {"min_cell_count", "lag_days", "completeness", "schema", "table", "cohort_id", "planned_events"}
+# The path of a change that no one key holds: with none marked, the first analysis is the primary one.
+PRIMARY = ("the primary analysis",)
 
 
-def differences(old: Protocol, new: Protocol, ignore: Collection[str] = ()) -> list[str]:
-    """One line for each change, such as `testing.alpha: was 0.05, now 0.1`. Keys in `ignore` are passed over."""
-    return list(_walk(old.as_json(), new.as_json(), "", ignore))
+class Absent(Enum):
+    """The value of an entry or a key that one of the protocols lacks."""
+
+    ABSENT = "absent"
+
+
+class Difference(NamedTuple):
+    """One change: the keys and entries' ids that lead to it, and its two values as JSON.
+
+    In words it is, say, `testing.alpha: was 0.05, now 0.1`.
+    """
+
+    path: tuple[str, ...]
+    old: Any
+    new: Any
+
+    @property
+    def place(self) -> str:
+        return ".".join(self.path)
+
+    @property
+    def added(self) -> bool:
+        return self.old is Absent.ABSENT
+
+    @property
+    def removed(self) -> bool:
+        return self.new is Absent.ABSENT
+
+    def __str__(self) -> str:
+        if self.added or self.removed:
+            return f"{self.place}: {'added' if self.added else 'removed'}"
+        if self.path == PRIMARY:
+            return f"{self.place}: was {self.old}, now {self.new}"
+        was, now = (json.dumps(value, ensure_ascii=False)[:200] for value in (self.old, self.new))
+        return f"{self.place}: was {was}, now {now}"
+
+
+def _by_id(value: Any) -> dict[str, Any] | None:
+    """A list's entries by their ids; None unless each has an id of its own."""
+    if not isinstance(value, list) or not all(isinstance(i, dict) and ("id" in i or "concept" in i) for i in value):
+        return None
+    entries = {str(item.get("id", item.get("concept"))): item for item in value}
+    return entries if len(entries) == len(value) else None
+
+
+def _has_keys(value: Any) -> bool:
+    """Whether it is a mapping of names. One of numbers is a curve, and so one value."""
+    return isinstance(value, dict) and not any(str(key).isdigit() for key in value)
+
+
+def _walk(old: Any, new: Any, path: tuple[str, ...], ignore: Collection[str]) -> Iterator[Difference]:
+    if old == new:
+        return
+    old_entries = _by_id(old)
+    new_entries = _by_id(new)
+    if old_entries is not None and new_entries is not None:
+        # Entries are matched by id, so that their order is no difference.
+        old, new = old_entries, new_entries
+        keys = list(old | new)
+    elif _has_keys(old) and _has_keys(new):
+        keys = [key for key in old | new if key not in ignore]
+    else:
+        yield Difference(path, old, new)
+        return
+    for key in keys:
+        yield from _walk(old.get(key, Absent.ABSENT), new.get(key, Absent.ABSENT), (*path, key), ignore)
+
+
+def differences(old: Protocol, new: Protocol, ignore: Collection[str] = ()) -> list[Difference]:
+    """Every change from one to the other. Keys in `ignore` are passed over."""
+    return list(_walk(old.as_json(), new.as_json(), (), ignore))

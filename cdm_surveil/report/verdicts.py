@@ -10,7 +10,7 @@ from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import Estimate, PooledEstimate
 from ..results.records.estimates import APPROXIMATE, BEFORE_START, DESCRIBED_ONLY
-from ..results.remedies import Subject, remedies_for
+from ..results.remedies import Subject, in_words, remedies_for
 from ..results.unwatched import Reason, testing_ended
 from . import wording
 from .view import View, first_signal
@@ -252,7 +252,7 @@ def _remedies(view: View, diagnostic: str, exposure: str, analysis: str, outcome
         variant=view.variants[analysis],
         outcome=next((each for each in protocol.outcomes if each.id == outcome), None),
     )
-    return " ".join(map(str, remedies_for(diagnostic, subject)))
+    return in_words(remedies_for(diagnostic, subject), live=view.facts.kind.live)
 
 
 def advice(view: View, estimates: Iterable[tuple[str, str, str]]) -> list[str]:

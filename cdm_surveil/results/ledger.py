@@ -11,6 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from ..errors import InputError
+from .amended import lasting_cautions
 from .manifest import Kind, Manifest
 from .model import Results
 from .schema import SERIES, TABLES
@@ -97,8 +98,11 @@ class Ledger:
         tables["estimates"] = tables["estimates"].sort(series, maintain_order=True)
         amended = (entry.facts for entry in self.entries)
         first_name = looks[0].protocol.name
+        lasting = tuple(lasting_cautions([look.facts for look in looks], self.entries[-1].facts))
         facts = replace(
             self._protocol_in_force(),
+            cautions=tuple(dict.fromkeys((*lasting, *looks[-1].facts.cautions))),
+            lasting_cautions=lasting,
             previous=None,
             files=None,
             looks=tuple(look.facts.looks[-1] for look in looks),

@@ -131,6 +131,8 @@ class Manifest:
     previous: str | None = None
     amendment: Amendment | None = None
     amendments: tuple[Amendment, ...] | None = None
+    # Those of the `cautions` that amendments have left for good.
+    lasting_cautions: tuple[str, ...] | None = None
     ledger_head: str | None = None
     # A digest of the chart reviews that a live study's published results hold. The ledger holds none.
     review_version: str | None = None

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 from ..cohorts.model import Exposure, Outcome
 from ..cohorts.windows import END, days_after_end, written
 from ..protocol import Protocol
+from ..protocol.amendable import fix_for_live_study
 from ..protocol.analyses import Analysis, Cox, HistoricalComparator, Sccs, Scri, SelfControlled
 from ..protocol.variants import Variant
 
@@ -272,3 +273,11 @@ REMEDIES: dict[str, list[Remedy]] = {
 def remedies_for(diagnostic: str, subject: Subject) -> list[Remedy]:
     """The remedies of a failed diagnostic that suit this estimate, and that its protocol has not taken."""
     return [fitted for remedy in REMEDIES[diagnostic] if (fitted := remedy.fitted_to(subject))]
+
+
+def in_words(remedies: Sequence[Remedy], *, live: bool) -> str:
+    """The remedies as sentences. A `live` study is told how to take those that it would refuse as amendments."""
+    settings = [setting for remedy in remedies for setting in remedy.settings] if live else []
+    fixes = (fix_for_live_study(setting.key, of_outcome=setting.part == "outcome") for setting in settings)
+    ways = [f"In a live study, {fix[0].lower()}{fix[1:]}" for fix in dict.fromkeys(fixes) if fix]
+    return " ".join([*map(str, remedies), *ways])

@@ -104,11 +104,9 @@ def monitor(
     deliver: Deliver | None = None,
 ) -> MonitorOutcome:
     with claim(out, Kind.MONITOR):
-        ledger, changes = Ledger.open(out), []
+        ledger = Ledger.open(out)
         options = replace(options, database_id=_database_id(ledger, options.database_id))
-        if ledger.entries:
-            reread = ledger.entries[-1].facts.format_version == 1
-            changes = changes_to_record([entry.protocol for entry in ledger.entries], protocol, amend, reread=reread)
+        changes = changes_to_record(ledger, protocol, amend)
         last = ledger.looks[-1] if ledger.looks else None
         taken = last.facts.looks[-1].cutoff if last else date.min
         if protocol.period.end < taken:

@@ -12,7 +12,7 @@ from ..results.masking import blind
 from ..results.model import Results
 from ..results.store import claim, publish
 from .pooling import looks
-from .pooling.exports import LOCAL, common_protocol, read_exports
+from .pooling.exports import common_protocol, read_exports
 from .pooling.pool import Settings, pool_looks
 from .workflow.amendments import changes_to_record
 from .workflow.live import Deliver, MonitorOutcome, Outlets, Reach, amend_ledger, conclude
@@ -56,10 +56,9 @@ def monitor_network(
         ledger = Ledger.open(out)
         earlier, taken = [entry.protocol for entry in ledger.entries], [look.facts.looks[-1] for look in ledger.looks]
         protocol = common_protocol(exports, earlier[-1] if earlier else None)
-        changes = []
         if taken:
             _refuse_other_settings(ledger, settings)
-            changes = changes_to_record(earlier, protocol, amend, LOCAL)
+        changes = changes_to_record(ledger, protocol, amend)
         due = looks.next_live(exports, taken, protocol.period)
         look = pool_looks(protocol, exports, [due], settings, ledger) if due else None
         amend_ledger(ledger, protocol, changes, amend)

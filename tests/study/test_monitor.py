@@ -177,9 +177,9 @@ def test_completeness_scales_expected_counts_and_window_weights(load_into, tmp_p
 
 def test_a_changed_protocol_needs_an_amendment_which_resets_nothing(look):
     look(49)
-    longer = study(SCRI | {"risk": [1, 4]}, **LOOKS, days=400)
+    longer = study(SCRI | {"exclude": [-1, -1]}, **LOOKS, days=400)
     with pytest.raises(
-        InputError, match=r'(?s)period.end: was "2010-04-10", now "2011-02-04".*a0.risk: was \[\[1, 5\]\].*--amend'
+        InputError, match=r'(?s)period.end: was "2010-04-10", now "2011-02-04".*a0.exclude: was null.*--amend'
     ):
         look(99, longer)
     assert look(49, longer, amend="Longer follow-up").action == "nothing_due"

@@ -7,12 +7,9 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from ...protocol import Protocol
-from ...protocol.compare import differences
+from ...protocol.compare import LOCAL, Difference, differences
 from ...results.exchange import read_export
 from ...results.model import Results
-
-# Each site sets these for itself.
-LOCAL = {"name", "min_cell_count", "lag_days", "completeness", "schema", "table", "cohort_id", "planned_events", "scan"}
 
 
 class Export(NamedTuple):
@@ -50,7 +47,7 @@ def read_exports(paths: Sequence[Path]) -> list[Export]:
     return sorted(exports, key=lambda export: export.site)
 
 
-def _clashes(one: Protocol, other: Protocol) -> list[str]:
+def _clashes(one: Protocol, other: Protocol) -> list[Difference]:
     """Their differences. A site may lack an outcome, but those that two both have must be the same."""
     shared = {outcome.id for outcome in one.outcomes} & {outcome.id for outcome in other.outcomes}
     one, other = (

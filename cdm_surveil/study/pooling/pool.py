@@ -10,6 +10,7 @@ import polars as pl
 from ...errors import InputError, dispensable
 from ...protocol import Protocol
 from ...protocol.cautions import dose_cautions
+from ...results.amended import inherited_cautions
 from ...results.ledger import Ledger
 from ...results.manifest import Kind, LookFacts, Manifest
 from ...results.model import Results
@@ -158,6 +159,8 @@ def pool_looks(
 
     sites, earlier = [export.results.facts for export in exports], ledger.looks if ledger else []
     names = [facts.outcome_names for facts in (*(look.facts for look in earlier[-1:]), *sites)]
+    inherited = inherited_cautions(sites)
+    membership = membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier])
     manifest = replace(
         Manifest.new(Kind.NETWORK_MONITOR if ledger else Kind.NETWORK, protocol),
         status=("ended" if (looks[-1].elapsed or 0) >= 1 else "ongoing") if ledger else None,
@@ -166,11 +169,8 @@ def pool_looks(
         priors=asdict(settings.priors),
         above=settings.above,
         outcome_names={key: name for known in names for key, name in known.items()},
-        cautions=(
-            *membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier]),
-            *_cautions(exports),
-            *dose_cautions(protocol),
-        ),
+        cautions=(*inherited, *membership, *_cautions(exports), *dose_cautions(protocol)),
+        lasting_cautions=inherited or None,
     )
     if unfitted:
         manifest = replace(manifest, cautions=(*manifest.cautions, _NO_HIERARCHY))

@@ -1,22 +1,26 @@
-"""Which changes a live surveillance's protocol may undergo. None may give a hypothesis its alpha back."""
+"""Whether a live surveillance takes a changed protocol. `protocol.amendable` sorts each key's changes."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
+
+import polars as pl
 
 from ...errors import InputError
 from ...protocol import Protocol
-from ...protocol.compare import differences
+from ...protocol.amendable import HARMLESS, NEW_WINDOW, Refused, SortedChange, sort_changes
+from ...protocol.compare import Difference
+from ...results.amended import is_reread, unrecorded_keys
+from ...results.ledger import Ledger
+from ...results.masking import unblinded
 
-_OF_CONCEPT_SET = re.compile(r"negative_controls\.\d+\.(descendants|exclude_concepts|exclude_exact):")
+# Outcomes that differ only in these keys have the same events.
+_OF_ITS_TEST = {"id", "name", "planned_events", "test", "subgroups", "risk", "null_rr", "completeness"}
 
 
 def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:
     return {
         "exposure": {e.id: e.model_dump(exclude={"id", "name"}) for e in protocol.exposures},
-        "outcome": {
-            o.id: o.model_dump(exclude={"id", "name", "planned_events", "test", "subgroups", "risk", "null_rr"})
-            for o in protocol.outcomes
-        },
+        "outcome": {o.id: o.model_dump(exclude=_OF_ITS_TEST) for o in protocol.outcomes},
         "analysis": {
             v.id: (
                 v.spec.model_dump(exclude={"id", "risk", "primary", "subgroups"}),
@@ -29,72 +33,83 @@ def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:
     }
 
 
-def _forbidden(old: Protocol, new: Protocol, earlier: list[Protocol]) -> Iterator[str]:
-    if new.period.start != old.period.start:
-        yield "the study's start cannot move"
-    if new.testing.alpha > old.testing.alpha:
-        yield "alpha cannot rise"
-    if (old.testing.family, new.testing.family) == ("study", "outcome"):
-        yield "alpha cannot go back from the study to each outcome"
-    history = [_definitions(protocol) for protocol in earlier]
+def _lost_or_doubled(tested: Sequence[Protocol], new: Protocol) -> Iterator[Refused]:
+    """What was `tested` must go on under its id: removal would hide its harm, and a new id would give it new alpha."""
+    history = [_definitions(protocol) for protocol in tested]
     for kind, after in _definitions(new).items():
-        before = _definitions(old)[kind]
-        yield from (f"the {kind} {name} cannot be removed or renamed" for name in before if name not in after)
+        for name in history[-1][kind]:
+            if name not in after:
+                fix = f"Keep every {kind} that has been tested, and add others beside it."
+                yield Refused(f"the {kind} {name} cannot be removed or renamed", fix)
         for name, definition in after.items():
             twins = {twin for known in history for twin, same in known[kind].items() if same == definition}
             if twins and name not in twins:
-                yield f"the {kind} {name} is {min(twins)} under a new id"
+                yield Refused(f"the {kind} {name} is {min(twins)} under a new id")
     analysed = {variant.id: variant.outcomes for variant in new.variants}
-    yield from (
-        f"the outcome {min(lost)} cannot leave the analysis {variant.id}"
-        for variant in old.variants
-        if (
-            lost := variant.outcomes
-            & {outcome.id for outcome in new.outcomes} - analysed.get(variant.id, variant.outcomes)
-        )
-    )
-    was_tested = {outcome.id: outcome.test for outcome in old.outcomes}
-    for outcome in (outcome for outcome in new.outcomes if outcome.id in was_tested):
-        then, now = old.primary_for(outcome.id), new.primary_for(outcome.id)
-        if then.spec.id == now.spec.id and then.id != now.id and outcome.risk:
-            yield f"the alert of {outcome.id} cannot move to another window"
-        if outcome.test != was_tested[outcome.id]:
-            yield f"`test` cannot change for the outcome {outcome.id}"
-    designs = {variant.id: variant.spec.design for variant in old.variants}
-    yield from (
-        f"the analysis {v.id} cannot change its design"
-        for v in new.variants
-        if designs.get(v.id, v.spec.design) != v.spec.design
-    )
+    kept = {outcome.id for outcome in new.outcomes}
+    for variant in tested[-1].variants:
+        if lost := (variant.outcomes & kept) - analysed.get(variant.id, variant.outcomes):
+            yield Refused(f"the outcome {min(lost)} cannot leave the analysis {variant.id}", NEW_WINDOW)
 
 
-def changes_to_record(
-    earlier: list[Protocol],
-    new: Protocol,
-    reason: str | None,
-    ignore: Collection[str] = ("name", "scan"),
-    reread: bool = False,
-) -> list[str]:
-    """The differences from the protocol in force, the last of `earlier`.
+def _refused_keys(ledger: Ledger, new: Protocol, changes: Sequence[SortedChange]) -> Iterator[Refused]:
+    """The refusals of those `changes` that also depart from the last look. What no look has used can be corrected."""
+    look = ledger.looks[-1]
+    changed = {change.difference.path for change in changes}
+    for difference, ruling in sort_changes(look.protocol.afresh(), new, unrecorded_keys(look.facts)):
+        if isinstance(ruling, Refused) and difference.path in changed:
+            yield ruling
 
-    Added outcomes need no `reason`. Nor, if `reread`, do the controls' descendants and exclusions, which format 1 did
-    not read from their file.
-    """
-    changes = differences(earlier[-1], new, ignore)
-    # With none marked, the first analysis is the primary one, so their order can change it.
-    if (was := earlier[-1].primary.id) != new.primary.id:
-        changes.append(f"the primary analysis: was {was}, now {new.primary.id}")
-    listing = "".join(f"\n  {change}" for change in changes[:40])
-    if forbidden := list(_forbidden(earlier[-1], new, earlier)):
+
+def _hidden_alerts(ledger: Ledger, new: Protocol) -> Iterator[Refused]:
+    """A blind acts on the earlier looks too, so it could take back an alert that has been shown."""
+    old = ledger.entries[-1].protocol
+    if old.diagnostics.blind or not new.diagnostics.blind:
+        return
+    alerts = ledger.table("estimates").filter("alert", ~pl.col("is_control"))
+    pairs = ["exposure", "outcome"]
+    for exposure, outcome in (
+        alerts.join(unblinded(alerts, new), on=pairs, how="anti")[pairs].unique().sort(pairs).rows()
+    ):
+        yield Refused(f"a blind cannot hide the alert of {outcome} after {exposure}", "Leave `blind` off.")
+
+
+def _needs_no_reason(difference: Difference, ledger: Ledger) -> bool:
+    is_new_outcome = difference.added and difference.path[:-1] == ("outcomes",)
+    return is_new_outcome or is_reread(difference, ledger.entries[-1].facts)
+
+
+def changes_to_record(ledger: Ledger, new: Protocol, reason: str | None) -> list[str]:
+    """The differences from the protocol in force, in words. Raises InputError unless the ledger can take them."""
+    if not ledger.looks:
+        return []
+    # Each is read as this release reads it, whatever analyses an earlier one made of it.
+    new = new.afresh()
+    in_force = ledger.entries[-1].protocol.afresh()
+    changes = list(sort_changes(in_force, new, unrecorded_keys(ledger.looks[-1].facts)))
+    if not changes:
+        return []
+    listing = "".join(f"\n  {change.difference}" for change in changes[:40])
+    tested = {look.facts.protocol_hash: look for look in ledger.looks[:-1]}.values()
+    refusals = [
+        *_refused_keys(ledger, new, changes),
+        *_lost_or_doubled([look.protocol.afresh() for look in (*tested, ledger.looks[-1])], new),
+        *_hidden_alerts(ledger, new),
+    ][:10]
+    if refusals:
+        fixes = "".join(f" {fix}" for fix in dict.fromkeys(refusal.fix for refusal in refusals) if fix)
         raise InputError(
             f"The protocol has changed since the last look:{listing}\nEven as an amendment, "
-            f"{'; '.join(forbidden[:10])}, since that could reset alpha already spent. Restore the protocol."
+            f"{'; '.join(refusal.what for refusal in refusals)}, since that could reset alpha already spent or hide a "
+            f"harm. Restore the protocol.{fixes}"
         )
-    added = {f"outcomes.{outcome.id}: added" for outcome in new.outcomes}
-    added |= {change for change in changes if reread and _OF_CONCEPT_SET.match(change)}
-    if set(changes) - added and not re.search(r"\w", reason or ""):
+    if not all(_needs_no_reason(change.difference, ledger) for change in changes) and not re.search(
+        r"\w", reason or ""
+    ):
+        harmless = all(change.ruling is HARMLESS for change in changes)
+        cost = "" if harmless else " Every later result will then say that the false alert rate is not guaranteed."
         raise InputError(
             f"The protocol has changed since the last look:{listing}\nRestore it, or record the change by running "
-            'once with --amend "the reason".'
+            f'once with --amend "the reason".{cost}'
         )
-    return changes
+    return [str(change.difference) for change in changes]
