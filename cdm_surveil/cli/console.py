@@ -155,6 +155,8 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
     for exposure in view.exposures:
         trust = summary.overall_trust(view, exposure)
         print(f"{exposure}: {trust.label}. {trust.detail}")
+        if far := summary.far_controls(view, exposure):
+            print(far)
     if folder:
         print(f"Report: {report_in(folder)}")
 

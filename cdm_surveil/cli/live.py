@@ -76,6 +76,8 @@ def _print_findings(done: MonitorOutcome) -> None:
         return
     if unwatched := _unwatched_in_words(done):
         print(unwatched)
+    for caution in done.results.facts.lasting_cautions or ():
+        print(caution)
     if len(done.results["review"]):
         view = View(done.results)
         console.reviews(view, headlines(view))

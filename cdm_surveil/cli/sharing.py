@@ -86,7 +86,7 @@ def network(
     """Check and pool the sites' exports, and test the pool for alerts."""
     live.log_to(log_file)
     from ..api import pool_network
-    from ..results.advice import false_alerts_expected
+    from ..results.advice import false_alerts_range
     from ..stats import NetworkPriors
 
     try:
@@ -109,7 +109,14 @@ def network(
     if as_json:
         console.cautions(results.facts.cautions)
         unwatched = [pair.as_json() for pair in results.unwatched()]
-        fields = {"alerts": alerts, "false_alerts_expected": false_alerts_expected(results), "unwatched": unwatched}
+        expected = false_alerts_range(results)
+        fields = {
+            "alerts": alerts,
+            "false_alerts_expected": expected[0],
+            "false_alerts_range": expected,
+            "unwatched": unwatched,
+            "cautions": results.facts.cautions,
+        }
         console.print_json(fields | console.sites_held(results) | {"report": console.report_in(out)})
     else:
         console.findings(results, out)

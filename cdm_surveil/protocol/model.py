@@ -221,7 +221,12 @@ class Protocol(Model):
         stored = self.as_json()
         for entry, outcome in zip(stored["outcomes"], self.outcomes, strict=True):
             entry |= {"review": outcome.review, "ppv": outcome.ppv}
+        if not self.testing.bias_is_given:
+            del stored["testing"]["bias_df"]
         return Protocol.model_validate(stored)
+
+    def with_bias_df(self, bias_df: float | None) -> "Protocol":
+        return self.model_copy(update={"testing": self.testing.model_copy(update={"bias_df": bias_df})}).afresh()
 
     def digest(self) -> str:
         return hashlib.sha256(json.dumps(self.as_json(), sort_keys=True).encode()).hexdigest()

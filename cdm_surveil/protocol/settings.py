@@ -1,10 +1,17 @@
 """How signals are tested and diagnostics are judged."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from ..inputs.fields import Date, Margin, Model, Positive, Probability
+
+# The degrees of freedom of a t bias whose far tail is about that of real negative controls.
+HEAVY_DF = 4.0
+
+
+def _normal_is_none(value: object) -> object:
+    return None if value == "normal" else value
 
 
 class Testing(Model):
@@ -24,8 +31,9 @@ class Testing(Model):
     """The SD of the normal prior on the log rate ratio."""
     threshold: Probability = 0.95
     """The Bayesian rule signals when P1 is above this."""
-    bias_df: Annotated[float, Field(ge=1, le=1000)] | None = None
-    """Degrees of freedom of a Student t bias; normal by default."""
+    bias_df: Annotated[Annotated[float, Field(ge=1, le=1000)] | None, BeforeValidator(_normal_is_none)] = None
+    """Degrees of freedom of a Student t bias, or `normal`. The default is 4 under `family: study`, whose tests lie far
+    in the tail, and otherwise `normal`. A live study that began with a normal bias keeps it unless this is given."""
     null_rr: Margin = 1.0
     """The test margin: a signal means a rate ratio above this."""
     spending: Literal["power", "maxsprt"] = "power"
@@ -38,6 +46,22 @@ class Testing(Model):
     default t is the share of the study period gone by."""
     start_testing: Date | None = None
     """A delayed start. Looks before this date are estimated, but raise no alert and no signal of `monitor`."""
+
+    @model_validator(mode="after")
+    def _heavy_tails_for_a_shared_alpha(self) -> Self:
+        if self.family == "study" and not self.bias_is_given:
+            # Past pydantic, which would count the key as given.
+            vars(self)["bias_df"] = HEAVY_DF
+        return self
+
+    @property
+    def bias_is_given(self) -> bool:
+        """Whether `bias_df` was written, as it is in every stored protocol, and is not the default."""
+        return "bias_df" in self.model_fields_set
+
+    @property
+    def bias_in_words(self) -> str:
+        return "normal" if self.bias_df is None else f"a Student t with {self.bias_df:g} degrees of freedom"
 
 
 class Diagnostics(Model):

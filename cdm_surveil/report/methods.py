@@ -89,9 +89,9 @@ def _alert(view: View) -> str:
     family = "divided equally among the" if testing.family == "study" else "for each of the"
     return (
         "An alert was raised when the events on risk days in the primary analysis reached an exact boundary, computed "
-        "at each look from the data so far under the posterior predictive distribution of the controls' bias. The "
-        f"study spent a one-sided alpha of {testing.alpha:g}, {family} exposures and outcomes of interest, {shape}. "
-        "The other rules and analyses are supporting evidence."
+        "at each look from the data so far under the posterior predictive distribution of the controls' bias, whose "
+        f"model was {testing.bias_in_words}. The study spent a one-sided alpha of {testing.alpha:g}, {family} "
+        f"exposures and outcomes of interest, {shape}. The other rules and analyses are supporting evidence."
     )
 
 

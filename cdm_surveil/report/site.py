@@ -10,6 +10,7 @@ from . import aftermath, analysis_figures, outcome_figures, summary, verdicts
 from . import wording as w
 from .changes import latest_changes
 from .charts import Figure
+from .far_controls import far_control_words
 from .methods import methods
 from .page import Item, Panels, folded, heading, paragraph, render_page, table
 from .view import View
@@ -102,6 +103,8 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
 def _controls_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
     verdict, null = summary.trust(view, exposure, analysis), view.nulls(exposure, analysis)[-1]
     yield paragraph(f"{verdict.label}. {verdict.detail}")
+    if far := far_control_words(view, exposure, [analysis]):
+        yield paragraph(far)
     if null.null_mean is not None:
         rows = (series[-1] for outcome in view.controls if (series := view.series(exposure, analysis, outcome)))
         unseen = sum(row.log_rr in (float("inf"), float("-inf")) for row in rows)

@@ -4,12 +4,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..cohorts.windows import in_words
-from ..results.advice import false_alerts_expected, holds_error_rate
+from ..results.advice import false_alerts_range, holds_error_rate
 from ..results.manifest import LookFacts
 from ..results.model import DECISIONS
 from ..results.records import Estimate, PooledEstimate, SiteEstimate
 from ..results.unwatched import Reason, count_in_words
 from . import wording
+from .far_controls import far_control_words
 from .verdicts import Finding, Verdict, advice, failed_checks, interval_lies_above, verdict_of
 from .view import View
 
@@ -111,13 +112,22 @@ def unwatched(view: View) -> str:
 
 
 def false_alerts(view: View) -> str:
-    """The number of false alerts to expect, as a sentence."""
+    """The number of false alerts to expect, in words."""
     watched, alpha = view.protocol.alerts_watched, view.protocol.testing.alpha
+    low, high = (f"{number:.2g}" for number in false_alerts_range(view.results))
+    number = f"up to {low}" if low == high else f"from {low} up to {high}"
+    real = " The higher number is what real negative controls show at so strict a level." * (low != high)
+    amended = " That is not guaranteed, as the protocol was amended." * bool(view.facts.lasting_cautions)
     return (
-        f"With no real effect, expect up to {false_alerts_expected(view.results):.2g} false alerts over the whole "
-        f"study: {wording.plural(watched, 'outcome')} to test, with a chance of "
-        f"{100 * alpha / view.protocol.family_size:.2g}% each."
+        f"With no real effect, expect {number} false alerts over the whole study: "
+        f"{wording.plural(watched, 'outcome')} to test, with a chance of "
+        f"{100 * alpha / view.protocol.family_size:.2g}% each.{real}{amended}"
     )
+
+
+def far_controls(view: View, exposure: str) -> str:
+    """The controls that lie far from the rest in the primary analysis, in words; empty where there are none."""
+    return far_control_words(view, exposure, [variant.id for variant in view.protocol.primaries])
 
 
 def informative_sites(view: View, line: Headline) -> str:

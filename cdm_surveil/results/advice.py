@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from .model import Results
+from .real_controls import real_rate
 
 _Z = 1.959963984540054
 
@@ -21,8 +22,8 @@ def holds_error_rate(count: int, total: int, alpha: float) -> bool:
     return wilson(count, total)[0] <= alpha
 
 
-def false_alerts_expected(results: Results) -> float:
-    """The most false alerts to expect over the whole surveillance, if no outcome of interest is affected."""
+def _alert_levels(results: Results) -> list[float]:
+    """The alpha of each alert over the whole surveillance."""
     protocol = results.protocol
     alpha, family = protocol.testing.alpha, protocol.family_size
     deciding = {outcome.id: protocol.primary_for(outcome.id).id for outcome in protocol.outcomes if outcome.test}
@@ -30,7 +31,19 @@ def false_alerts_expected(results: Results) -> float:
     latest = results.latest().filter(pl.col("analysis") == its_own)
     # A live study's family can grow by amendment, and then what was allowed before still counts.
     allowed = pl.col("alert_alpha") + (alpha - pl.col("alpha_target")).clip(lower_bound=0) / family
-    return round(float(latest.select(allowed.fill_null(alpha / family).sum()).item()), 12)
+    return latest.select(allowed.fill_null(alpha / family)).to_series().to_list()
+
+
+def false_alerts_expected(results: Results) -> float:
+    """The most false alerts to expect over the whole surveillance, with no effect and a bias that fits its model."""
+    return round(math.fsum(_alert_levels(results)), 12)
+
+
+def false_alerts_range(results: Results) -> tuple[float, float]:
+    """From `false_alerts_expected` up to the number that real negative controls would give at the same levels."""
+    bias_df = results.protocol.testing.bias_df
+    as_real = math.fsum(real_rate(level, bias_df) for level in _alert_levels(results))
+    return false_alerts_expected(results), round(as_real, 12)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..results.manifest import Kind
 from ..results.model import Results
 from ..results.store import claim, load_results, read_manifest
 from .aftermath.review import Reviews
-from .workflow.amendments import changes_to_record
+from .workflow.amendments import changes_to_record, with_ledgers_bias
 from .workflow.live import Deliver, Outlets, PublishedReview, Reach, amend_ledger, conclude
 from .workflow.live import MonitorOutcome as MonitorOutcome
 from .workflow.options import Options, Render
@@ -106,6 +106,7 @@ def monitor(
     with claim(out, Kind.MONITOR):
         ledger = Ledger.open(out)
         options = replace(options, database_id=_database_id(ledger, options.database_id))
+        protocol = with_ledgers_bias(ledger, protocol)
         changes = changes_to_record(ledger, protocol, amend)
         last = ledger.looks[-1] if ledger.looks else None
         taken = last.facts.looks[-1].cutoff if last else date.min

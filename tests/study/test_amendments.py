@@ -122,3 +122,26 @@ def test_a_live_network_sorts_its_amendments_alike(db, tmp_path):
     adjusted = with_analysis(match_month=True)
     for done in (pool(adjusted, 3, "By month"), pool(adjusted, 4)):
         assert ["analyses.a.match_month" in text for text in cautions(done.results)] == [True]
+
+
+SHARED, NORMAL = (network_study(testing={"family": "study"} | bias) for bias in ({}, {"bias_df": None}))
+
+
+def test_a_ledger_keeps_its_normal_bias_until_another_is_asked_for(look):
+    # Version 0.2 stored this for `family: study` alone.
+    look(1, NORMAL)
+    kept = look(2, SHARED)
+    assert kept.results.protocol.testing.bias_df is None and not kept.results.manifest["amendments"]
+    with pytest.raises(InputError, match=r"testing.bias_df: was null, now 4"):
+        look(3, network_study(testing={"family": "study", "bias_df": 4}))
+
+
+def test_sites_with_either_default_bias_pool_and_a_live_network_keeps_its_own(db, tmp_path):
+    zips = tmp_path / "a.zip", tmp_path / "b.zip"
+    exported(NORMAL, db, zips[0], 1)
+    pool_network(zips[:1], tmp_path / "net", controls="none", monitor=True, jobs=1)
+    exported(SHARED, site_cdm(1, [8], [8]).write(tmp_path / "b"), zips[1], 1)
+    assert pool_network(zips, controls="none", jobs=1).protocol.testing.bias_df == 4
+    live = pool_network(zips, tmp_path / "net", controls="none", monitor=True, jobs=1)
+    assert live.look == 2 and live.results.protocol.testing.bias_df is None
+    assert not live.results.manifest["amendments"] and "is normal, unlike" in " ".join(live.cautions)

@@ -18,7 +18,8 @@ OWN = {
 
 
 def own_study(**changes):
-    plain = network_study({"a": HISTORICAL, "s": {"design": "sccs"}}, outcomes=range(1, 5), testing={"family": "study"})
+    testing = {"family": "study", "bias_df": "normal"}
+    plain = network_study({"a": HISTORICAL, "s": {"design": "sccs"}}, outcomes=range(1, 5), testing=testing)
     outcomes = [
         outcome | OWN[outcome["id"]] | changes.get(f"o{outcome['id']}", {}) for outcome in plain.as_json()["outcomes"]
     ]

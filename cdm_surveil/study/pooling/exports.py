@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ...errors import InputError
 from ...protocol import Protocol
 from ...protocol.compare import LOCAL, Difference, differences
+from ...protocol.settings import HEAVY_DF
 from ...results.exchange import read_export
 from ...results.model import Results
 
@@ -47,6 +48,19 @@ def read_exports(paths: Sequence[Path]) -> list[Export]:
     return sorted(exports, key=lambda export: export.site)
 
 
+def _could_be_default_bias(protocol: Protocol) -> bool:
+    """Whether its bias is one that `family: study` gets with no `bias_df`: a t, or in version 0.2 and its ledgers a
+    normal. Sites with the same file can so differ. That does no harm, as the pool fits a bias of its own."""
+    return protocol.testing.family == "study" and protocol.testing.bias_df in (None, HEAVY_DF)
+
+
+def _pools_bias_df(protocols: Sequence[Protocol], earlier: Protocol | None) -> float | None:
+    """The sites' `bias_df`. Between the two defaults, a live network keeps its own, and another takes the heavier."""
+    if earlier and earlier.testing.bias_df in (None, HEAVY_DF) and all(map(_could_be_default_bias, protocols)):
+        return earlier.testing.bias_df
+    return next((protocol.testing.bias_df for protocol in protocols if protocol.testing.bias_df), None)
+
+
 def _clashes(one: Protocol, other: Protocol) -> list[Difference]:
     """Their differences. A site may lack an outcome, but those that two both have must be the same."""
     shared = {outcome.id for outcome in one.outcomes} & {outcome.id for outcome in other.outcomes}
@@ -54,7 +68,8 @@ def _clashes(one: Protocol, other: Protocol) -> list[Difference]:
         protocol.model_copy(update={"outcomes": tuple(o for o in protocol.outcomes if o.id in shared)})
         for protocol in (one, other)
     )
-    return differences(one, other, LOCAL)
+    both_default = _could_be_default_bias(one) and _could_be_default_bias(other)
+    return differences(one, other, LOCAL | {"bias_df"} if both_default else LOCAL)
 
 
 def _refuse_the_odd_one(exports: Sequence[Export], earlier: Protocol | None) -> None:
@@ -80,9 +95,10 @@ def common_protocol(exports: Sequence[Export], earlier: Protocol | None = None) 
     known = [earlier, *protocols] if earlier else protocols
     outcomes = {outcome.id: outcome for protocol in known for outcome in protocol.outcomes}
     _refuse_the_odd_one(exports, earlier)
+    testing = first.facts.protocol["testing"] | {"bias_df": _pools_bias_df(protocols, earlier)}
     least = max(protocol.min_cell_count for protocol in known)
     common = Protocol.model_validate(
-        first.facts.protocol | {"outcomes": list(outcomes.values()), "min_cell_count": least}
+        first.facts.protocol | {"outcomes": list(outcomes.values()), "min_cell_count": least, "testing": testing}
     )
     # No site is left out of an alert because its release did not take the doses together.
     if any(protocol.primary.dose for protocol in protocols):

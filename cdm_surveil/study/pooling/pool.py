@@ -49,13 +49,15 @@ class Settings:
             raise InputError("--controls must be primary, all or none, and each --above a positive rate ratio.")
 
 
-def _alone(exports: Sequence[Export], ledger: Ledger | None) -> bool:
+def _alone(protocol: Protocol, exports: Sequence[Export], ledger: Ledger | None) -> bool:
     """Whether the network has only ever been one site, whose alerts can stand as its own.
 
     A live network cannot take those of a site that spends by `planned_events`: sites that join would find no alpha.
     """
     site = exports[0].results
     if len(exports) > 1 or site.facts.format_version < FORMAT_VERSION:
+        return False
+    if site.protocol.testing.bias_df != protocol.testing.bias_df:
         return False
     if ledger is None:
         return True
@@ -85,7 +87,7 @@ def _tasks(
             sites = {export.site: _site_tables(export.results, exposure.id, variant.id) for export in exports}
             analysis = Analysis(protocol, exposure.id, variant, sites, looks)
             listed = settings.controls == "all" or (settings.controls == "primary" and primary)
-            alert = AlertTask(analysis, primary or listed, _alone(exports, ledger), past)
+            alert = AlertTask(analysis, primary or listed, _alone(protocol, exports, ledger), past)
             hierarchy = HierarchyTask(analysis, listed, settings.priors, settings.above, looks[-1].look)
             if listed:
                 # A fit for every control is most of the work, so then each look is a task.
@@ -119,7 +121,10 @@ def _with_decisions(network: pl.DataFrame, estimates: pl.DataFrame, recorded: pl
     return pl.concat([recorded, joined]).with_columns(bayes_signal=standing).slice(len(recorded))
 
 
-def _cautions(exports: Sequence[Export]) -> Iterator[str]:
+def _cautions(protocol: Protocol, exports: Sequence[Export]) -> Iterator[str]:
+    testing = protocol.testing
+    if others := [each.site for each in exports if each.results.protocol.testing.bias_df != testing.bias_df]:
+        yield f"The pool's bias is {testing.bias_in_words}, unlike that of the own results of {', '.join(others)}."
     if len(exports) == 1:
         yield "With one site, heterogeneity cannot be learnt. It is set to 0, so the overall effect is that site's."
     for export in exports:
@@ -169,7 +174,7 @@ def pool_looks(
         priors=asdict(settings.priors),
         above=settings.above,
         outcome_names={key: name for known in names for key, name in known.items()},
-        cautions=(*inherited, *membership, *_cautions(exports), *dose_cautions(protocol)),
+        cautions=(*inherited, *membership, *_cautions(protocol, exports), *dose_cautions(protocol)),
         lasting_cautions=inherited or None,
     )
     if unfitted:

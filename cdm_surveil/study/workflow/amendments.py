@@ -79,6 +79,13 @@ def _needs_no_reason(difference: Difference, ledger: Ledger) -> bool:
     return is_new_outcome or is_reread(difference, ledger.entries[-1].facts)
 
 
+def with_ledgers_bias(ledger: Ledger, protocol: Protocol) -> Protocol:
+    """The protocol as the ledger runs it. One that has had a normal bias keeps it, unless another is asked for."""
+    if ledger.entries and not protocol.testing.bias_is_given and ledger.entries[-1].protocol.testing.bias_df is None:
+        return protocol.with_bias_df(None)
+    return protocol
+
+
 def changes_to_record(ledger: Ledger, new: Protocol, reason: str | None) -> list[str]:
     """The differences from the protocol in force, in words. Raises InputError unless the ledger can take them."""
     if not ledger.looks:

@@ -15,7 +15,7 @@ import polars as pl
 
 from ...errors import SurveilError, dispensable
 from ...protocol import Protocol
-from ...results.advice import false_alerts_expected
+from ...results.advice import false_alerts_range
 from ...results.announced import Announced, announced_by_publishing, read_announced, write_announced
 from ...results.ledger import Ledger
 from ...results.manifest import Amendment, Json, Kind, Manifest
@@ -45,7 +45,8 @@ class MonitorOutcome:
     the latest look; it is None if that could not be worked out. `new_signals` are supporting evidence: the outcomes of
     interest that a calibrated rule flags for the first time, in any analysis.
 
-    `false_alerts_expected` is the most to expect over the whole surveillance if no outcome is affected.
+    `false_alerts_expected` is the most to expect over the whole surveillance if no outcome is affected, and
+    `false_alerts_range` runs from that up to what real negative controls show. `cautions` are those of the results.
     `waiting_for_records` says why a cutoff that the database claims to cover was not taken, if one was not. `report` is
     None if the latest look's could not be written.
     """
@@ -63,6 +64,8 @@ class MonitorOutcome:
     waiting_for_records: str | None = None
     unwatched: list[Json] | None = None
     report: Path | None = None
+    false_alerts_range: tuple[float, float] | None = None
+    cautions: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         done = {
@@ -157,7 +160,8 @@ def _with_context(done: MonitorOutcome, protocol: Protocol) -> MonitorOutcome:
         done = replace(done, unwatched=[pair.as_json() for pair in pairs])
     if results:
         with dispensable("The number of false alerts to expect could not be worked out."):
-            done = replace(done, false_alerts_expected=false_alerts_expected(results))
+            low, high = false_alerts_range(results)
+            done = replace(done, false_alerts_expected=low, false_alerts_range=(low, high))
     return done
 
 
@@ -218,6 +222,7 @@ def conclude(
         look=len(ledger.looks),
         cutoff=results.facts.looks[-1].cutoff,
         results=results,
+        cautions=results.facts.cautions,
         alerts=news.alerts,
         new_signals=news.signals,
         report=(ledger.folder / REPORT).resolve() if has_report else None,
