@@ -90,6 +90,12 @@ def test_calibration_removes_a_scans_false_clusters():
 
 
 @pytest.mark.long
+def test_a_calibrated_scan_finds_a_thin_family():
+    """At the power in docs/scan.md, under 7 of 16 would come less than once in 100 times."""
+    assert scan.rates(16, planted=True)[1, 1] >= 7 / 16
+
+
+@pytest.mark.long
 def test_a_full_page_is_written_by_a_small_run(tmp_path):
     root = Path(__file__).parent.parent
     subprocess.run([sys.executable, "-m", "validation", "--small", "--out", tmp_path], cwd=root, check=True)

@@ -100,9 +100,9 @@ def rates(scans: int, planted: bool, jobs: int = 1) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scans", type=int, default=300, help="with no effect; a fifth as many have one")
+    parser.add_argument("--scans", type=int, default=300, help="with no effect; a third as many have one")
     scans = parser.parse_args().scans
-    null, power = rates(scans, False, -1), rates(scans // 5, True, -1)
+    null, power = rates(scans, False, -1), rates(scans // 3, True, -1)
     print(
         "| Scan | Any cluster, with no effect | The planted family is found | Any of its codes is |\n"
         "| --- | --- | --- | --- |"

@@ -59,10 +59,10 @@ def upgrade(results: Results) -> Results:
 
 def _in_current_format(results: Results) -> Results:
     """The same results with today's columns. Those that cannot be worked out are empty."""
-    if results.facts.format_version == FORMAT_VERSION:
-        return results
     tables = {name: TABLES[name].complete(frame) for name, frame in results.tables.items()}
     results = Results(results.manifest, tables)
+    if results.facts.format_version == FORMAT_VERSION:
+        return results
     if results.facts.kind.pooled:
         return Results.of(replace(results.facts, without_alerts=True), tables)
     return _from_format_1(results) if "estimates" in tables else results

@@ -84,7 +84,7 @@ def _tables(
             (row._replace(**folded[row.concept_id]._asdict()) if row.concept_id in folded else row for row in rows),
         ),
         "scan_controls": to_frame(ScannedControl, _rows(keys, controls, scan, scan.controls, own_names)),
-        "scan_doses": to_frame(ScannedDoses, [ScannedDoses(*keys, *sizes)]),
+        "scan_doses": to_frame(ScannedDoses, [ScannedDoses(*keys, *sizes, leaves=scan.leaves)]),
         "scan_days": to_frame(
             ClusterDays, (ClusterDays(*keys, c, *part) for c in folded for part in day_bins(by_day[c]))
         ),
@@ -106,6 +106,12 @@ def _cautions(
             yield (
                 f"The scan of {exposure.id} is not calibrated: fewer than {FEWEST_CONTROLS} negative controls have an "
                 "event. Its p-values make no allowance for bias, which often makes clusters."
+            )
+        elif scan.leaves_differ:
+            yield (
+                f"After {exposure.id}, the negative controls' timing differs from that of most diagnoses, so the scan "
+                "is calibrated on the controls alone, with less power. A control may be affected, the controls' bias "
+                "may be unlike that of other diagnoses, or an effect may touch many. Review the table scan_controls."
             )
         if exposure.until_next_dose:
             yield (
@@ -143,7 +149,7 @@ def _scan(protocol: Protocol, source: Source, out: Path | None, options: Options
         scans = []
         for number in range(len(protocol.exposures)):
             options.progress("Scanning", number, len(protocol.exposures))
-            scans.append(scan_exposure(frames, number, protocol, options.jobs))
+            scans.append(scan_exposure(frames, ancestors, number, protocol, options.jobs))
         options.progress("Scanning", len(scans), len(scans))
         clustered = [concept for scan in scans for concept in _clustered(scan, protocol.testing.alpha)]
         ancestors = pl.concat([ancestors, session.ancestors(clustered)]).unique()

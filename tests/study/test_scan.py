@@ -25,6 +25,8 @@ from cdm_surveil import (
 from cdm_surveil.cdm import scan as reading
 from cdm_surveil.cdm.engines.base import Database
 from cdm_surveil.report import render
+from cdm_surveil.results.model import Results
+from cdm_surveil.results.store import publish
 from cdm_surveil.simulate import Effect, Scenario, simulate
 from cdm_surveil.simulate.hierarchy import CODES, FAMILIES
 from tests.support.cdm import Person, study, tables
@@ -278,3 +280,73 @@ def test_a_dose_that_is_followed_only_until_the_next_takes_no_blame_for_it(load_
     results = scan_study(protocol, **load_into("duckdb", tables(people)))
     assert results["scan"].select("events", "finding").rows() == [(30, None)]
     assert any("until_next_dose" in caution for caution in results.manifest["cautions"])
+
+
+LEAVES, FAMILY, FEW_CONTROLS = range(1000, 1120), 500, range(300, 306)
+
+
+def wide_tree(*extra, leaves=LEAVES):
+    """Even leaves under a root, the first eight in a family; and controls too small to fix the bias."""
+    people = [person for code in leaves for person in spread(code, 28)]
+    people += [person for control in FEW_CONTROLS for person in spread(control, 14)]
+    links = [(1, code) for code in leaves] + [(FAMILY, code) for code in leaves[:8]]
+    return tables([*people, *extra], ancestors=links)
+
+
+def harm(codes, size):
+    return [person for code in codes for person in spread(code, size, (8, 17))]
+
+
+def wide_scan(db, out=None, **scan):
+    protocol = study(HISTORY, negative_controls=list(FEW_CONTROLS), scan={"max_length": 12} | scan)
+    return scan_study(protocol, out=out, **db)
+
+
+def clusters_of(results):
+    return set(results["scan"].drop_nulls("finding")["concept_id"])
+
+
+@pytest.mark.slow
+def test_leaves_find_a_thin_family_in_an_included_branch_too_and_the_page_names_the_null(load_into):
+    db = load_into("duckdb", wide_tree(*harm(LEAVES[:8], 10)))
+    for results in (wide_scan(db), wide_scan(db, include=[FAMILY])):
+        assert clusters_of(results) == {FAMILY}
+        assert results["scan_doses"].select("controls", "leaves").row(0) == (6, 120)
+        assert "120 single codes" in render(results)
+    small = wide_scan(load_into("duckdb", wide_tree(*harm(LEAVES[:8], 10), leaves=LEAVES[:49])))
+    assert small["scan_doses"]["leaves"].item() == 0 and "controls alone show" in render(small)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["temporal_node", "temporal_node_time"])
+@pytest.mark.parametrize(("codes", "size"), [(LEAVES[::3], 60), (LEAVES[:1], 3000)], ids=["many", "one large"])
+def test_a_large_harm_does_not_hide_behind_the_leaves(codes, size, model, load_into):
+    # A common unaffected code keeps the timing of all diagnoses from being that of the harm.
+    others = [person for code in (5, *FEW_CONTROLS) for person in spread(code, 9000 if code == 5 else 100)]
+    found = clusters_of(wide_scan(load_into("duckdb", wide_tree(*harm(codes, size), *others)), model=model))
+    assert found & set(LEAVES) == set(codes)
+
+
+@pytest.mark.slow
+def test_a_harm_in_every_leaf_is_judged_by_the_controls_and_a_caution_says_so(load_into):
+    controls = [person for control in FEW_CONTROLS for person in spread(control, 100)]
+    results = wide_scan(load_into("duckdb", wide_tree(*harm(LEAVES, 60), *controls)), model="temporal_node")
+    assert clusters_of(results) >= set(LEAVES) and results["scan_doses"]["leaves"].item() == 0
+    assert any("calibrated on the controls alone" in caution for caution in results.manifest["cautions"])
+
+
+@pytest.mark.slow
+def test_controls_with_no_event_in_a_window_make_no_cluster_there(load_into):
+    people = spread(5, 600) + spread(5, 12, (3, 9)) + [p for c in range(300, 330) for p in spread(c, 2, (20, 56))]
+    protocol = study(HISTORY, negative_controls=list(range(300, 330)), scan={"model": "temporal_node"})
+    rows = scan_study(protocol, **load_into("duckdb", tables(people)))["scan"].filter(concept_id=5)
+    assert rows["last_day"].item() < 20 and rows["calibrated_p"].item() > 0.05
+
+
+@pytest.mark.slow
+def test_a_scan_stored_without_its_number_of_leaves_opens(load_into, tmp_path):
+    results = wide_scan(load_into("duckdb", wide_tree(leaves=LEAVES[:8])))
+    earlier = results.tables | {"scan_doses": results["scan_doses"].drop("leaves")}
+    publish(tmp_path, Results.of(results.facts, earlier), "")
+    assert load_results(tmp_path)["scan_doses"]["leaves"].to_list() == [None]
+    assert "controls alone show" in write_report(tmp_path).read_text()
