@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from .stats import Profile
 from .stats.kernels import Floats, Ints, Mask
+from .stats.likelihood.profile import discounted
 
 
 class CountModel(Enum):
@@ -27,16 +28,19 @@ class NullChances(NamedTuple):
     """Each informative event's chance of being exposed with no effect and no bias, in order of date.
 
     With `repeats`, each chance is that of a stratum with so many events. Where the chances were `fitted` by an adjusted
-    model, the profile is not the count's own likelihood.
+    model, the profile is not the count's own likelihood, and the count varies less: by `adjusted_variance`, if known.
     """
 
     chances: Floats
     repeats: Floats | None = None
     fitted: bool = False
+    adjusted_variance: float | None = None
 
     @property
     def variance(self) -> float:
-        """The variance of the count, sum of p (1 - p)."""
+        """The variance of the count, which is the sum of p (1 - p) where nothing was adjusted for."""
+        if self.adjusted_variance is not None:
+            return self.adjusted_variance
         variances = self.chances * (1 - self.chances)
         return float(variances.sum() if self.repeats is None else variances @ self.repeats)
 
@@ -58,6 +62,13 @@ class OutcomeEvidence:
     reason: str = "No event could have fallen both inside and outside the risk window."
     for_bias: Profile | None = None
     sides: NDArray[np.integer] | None = None
+    design_effect: float = 1.0
+
+    def with_repeats(self, design_effect: float) -> Self:
+        """The same evidence, given that people's repeat events make the count vary so many times more."""
+        if design_effect == 1 or not self.profile.informative:
+            return self
+        return replace(self, profile=discounted(self.profile, design_effect), design_effect=design_effect)
 
     def information(self, kind: CountModel) -> float:
         """The variance of a count with no effect and no bias; or the precision of a normal estimate."""
@@ -115,7 +126,7 @@ class Evidence:
     risk_events: Ints
     """All events on risk days, informative or not."""
     information: Floats
-    """The variance of `observed` with no effect and no bias: the size of the look."""
+    """The variance of `observed` with no effect and no bias, were the events independent: the size of the look."""
     profiles: Sequence[Profile]
     """The likelihood of the log rate ratio, which is flat where the data say nothing."""
     reasons: Sequence[str]
@@ -129,6 +140,8 @@ class Evidence:
     """Whether the comparison is with a background rate, so that `planned_events` means expected events."""
     withdrawn: Floats | float = 0.0
     """In a network, the share of the last look's information that came from sites which are now left out."""
+    design_effect: Floats | float = 1.0
+    """How many times more a count varies because people have repeat events. Its profile is already divided by that."""
 
     @classmethod
     def of(
@@ -158,6 +171,7 @@ class Evidence:
             controls=controls,
             doses=doses,
             against_background=against_background,
+            design_effect=np.array([row.design_effect for row in outcomes], dtype=np.float64),
         )
 
     def __len__(self) -> int:
@@ -179,12 +193,17 @@ class Evidence:
             null_chances=[self.null_chances[outcome] for outcome in outcomes],
             controls=replace(controls, set_of=controls.set_of[chosen], place_of=controls.place_of[chosen]),
             withdrawn=np.broadcast_to(self.withdrawn, len(self))[chosen],
+            design_effect=self.design_effects[chosen],
         )
 
     @cached_property
     def informative(self) -> Mask:
         """Whether the data say anything about each outcome's effect."""
         return np.array([profile.informative for profile in self.profiles], dtype=bool)
+
+    @property
+    def design_effects(self) -> Floats:
+        return np.broadcast_to(self.design_effect, len(self))
 
     @property
     def is_control(self) -> Mask:

@@ -108,7 +108,9 @@ def _excess(evidence: Evidence, curves: Curves, forms: ExactForms, log_rrs: Floa
     if evidence.kind is CountModel.POISSON:
         excess = evidence.expected * np.expm1(log_rrs)
     else:
-        excess = conditional_excess(curves, forms, evidence.observed.astype(np.float64), evidence.events, log_rrs)
+        # A profile counts repeat events as fewer, independent ones.
+        each = evidence.design_effects
+        excess = each * conditional_excess(curves, forms, evidence.observed / each, evidence.events / each, log_rrs)
     return np.asarray(excess * _per_million_doses(evidence))
 
 
@@ -196,11 +198,12 @@ def corrected_excess(evidence: Evidence, outcome: int, bias: PredictiveBias, pri
     biased = correct_bias(profile, None, prior_sd)
     thetas = np.array([biased.quantile(share) for share in _equally_likely(120)])
     biases = np.array([bias.quantile(share) for share in _equally_likely(120)])
+    design_effect = evidence.design_effects[outcome]
     totals = np.ones(1)
     if evidence.kind is CountModel.BINOMIAL:
-        events = evidence.events[outcome]
+        events = evidence.events[outcome] / design_effect
         totals = gammaincinv(events + 0.5, _equally_likely(15)) / events
-    means = evidence.observed[outcome] - heights_and_scores(profile, thetas)[1]
+    means = evidence.observed[outcome] - design_effect * heights_and_scores(profile, thetas)[1]
     fractions = -np.expm1(biases - thetas[:, None])
     excess = np.quantile((means[:, None] * fractions)[:, :, None] * totals, [0.5, 0.025, 0.975])
     return [float(value) for value in excess * _per_million_doses(evidence)[outcome]]

@@ -120,20 +120,22 @@ def flat_tests(
         yield from (LlrTests(calibrated=_NO_TEST if bias else None) for bias in biases)
         return
     last = known[-1]
-    search = BoundarySearch(last.schedule([count.size for count in known[:-1]]), rules.alpha, rules.min_events)
+    schedule = last.schedule([count.size for count in known[:-1]])
+    search = BoundarySearch(schedule, rules.alpha, max(min(count.stand_in(rules.min_events) for count in known), 1))
 
     if rules.crossings_only:
         crossed = False
         for count, bias in zip(counts, biases, strict=True):
-            if bias and count and not crossed and count.llr > 0:
-                crossed = search.is_signal(count.observed, count.as_look, last.null_table(bias))
+            if bias and count and not crossed and count.llr > 0 and count.observed >= rules.min_events:
+                crossed = search.is_signal(count.stand_in(count.observed), count.as_look, last.null_table(bias))
             yield LlrTests(calibrated=LlrTest(crosses=crossed) if bias else None)
         return
 
     def test(count: ExposedCount | None, boundary: Boundary, bias: Bias | None) -> LlrTest:
         if count is None:
             return LlrTest(critical_value=boundary.critical_value)
-        return _judged(count, search.count_at(boundary, count.as_look), boundary.critical_value, bias)
+        threshold = count.threshold(search.count_at(boundary, count.as_look), rules.min_events)
+        return _judged(count, threshold, boundary.critical_value, bias)
 
     uncalibrated = search.solve(last.null_table(None))
     for count, bias in zip(counts, biases, strict=True):

@@ -22,6 +22,7 @@ def exposed_counts(evidence: Evidence, rules: Rules) -> list[ExposedCount | None
     observed = evidence.observed.tolist()
     sizes = list(map(LookSize, evidence.events.tolist(), evidence.information.tolist()))
     margins = rules.margins.tolist()
+    design_effects = evidence.design_effects.tolist()
     for outcome in np.flatnonzero(evidence.informative & rules.tested).tolist():
         null = evidence.null_chances[outcome]
         counts[outcome] = ExposedCount(
@@ -32,6 +33,7 @@ def exposed_counts(evidence: Evidence, rules: Rules) -> list[ExposedCount | None
             chances=null.chances if null else None,
             repeats=null.repeats if null else None,
             adjusted=null.fitted if null else False,
+            design_effect=design_effects[outcome],
         )
     return counts
 
@@ -90,11 +92,11 @@ class Spending:
         boundary = spend(
             schedule.at(distinct),
             targets[distinct],
-            self._min_events,
+            max(count.stand_in(self._min_events), 1),
             count.null_table(bias),
             above_expected=above_expected,
         )
-        return Threshold(events=boundary.counts[-1], spent=boundary.spent[-1])
+        return Threshold(events=count.threshold(boundary.counts[-1], self._min_events), spent=boundary.spent[-1])
 
 
 def has_ended(looks: Looks, tests: Mask, alpha: float) -> Mask:

@@ -19,6 +19,7 @@ from .cohorts import propensity
 from .cohorts.members import Members
 from .cohorts.propensity import LEFT_OUT, Stratified
 from .cohorts.risk_sets import RiskSets, cumulative_risks
+from .shared.conditional import allowing_for_repeats
 from .shared.data import Data
 from .shared.findings import ArmSize, Check, Counted, CovariateBalance, Findings, evidence_by_look
 
@@ -83,6 +84,12 @@ def _equipoise_check(preference: Floats | None, entered: Mask, limits: Diagnosti
     return Check("equipoise", None, passed=share >= limits.equipoise, value=share)
 
 
+def _evidence(data: Data, members: Members, sets: RiskSets, outcome: int, end: int) -> OutcomeEvidence:
+    table = sets.at(outcome, end)
+    evidence = sets.evidence(table)
+    return allowing_for_repeats(evidence, members.ids[table.entry]) if data.recurs(outcome) else evidence
+
+
 def _counted(data: Data, members: Members, sets: RiskSets, outcome: int, evidence: OutcomeEvidence) -> Counted:
     assert evidence.sides is not None
     table = sets.at(outcome, data.ends[-1])
@@ -97,7 +104,7 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
     members = Members(data, variant, spec)
     strata, preference = _stratify(data, members, spec)
     sets = RiskSets(data, members, strata, variant.risk)
-    by_look = [[sets.evidence(sets.at(outcome, end)) for outcome in data.outcomes] for end in data.ends]
+    by_look = [[_evidence(data, members, sets, outcome, end) for outcome in data.outcomes] for end in data.ends]
     exposed = (members.arm == Arm.EXPOSED) & (strata != LEFT_OUT)
     doses = [int((exposed & (members.day <= end)).sum()) for end in data.ends]
     evidence = evidence_by_look(data, spec, by_look, doses)

@@ -11,7 +11,7 @@ from ..evidence import OutcomeEvidence
 from ..protocol.analyses import CaseCrossover
 from ..protocol.variants import Variant
 from .case_series.cases import Cases, windows
-from .shared.conditional import conditional_evidence
+from .shared.conditional import allowing_for_repeats, conditional_evidence
 from .shared.data import Data
 from .shared.findings import Findings, evidence_by_look
 from .shared.person_time import doses_by_look
@@ -41,6 +41,8 @@ def analyse(data: Data, variant: Variant, spec: CaseCrossover) -> Findings:
         for outcome in data.outcomes:
             chosen = cases.events(outcome, end)
             evidence = conditional_evidence(exposed[chosen], chances[chosen])
+            if data.recurs(outcome):
+                evidence = allowing_for_repeats(evidence, cases.person[chosen])
             at_look.append(evidence)
             if data.by_event:
                 assert evidence.sides is not None

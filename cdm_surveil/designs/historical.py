@@ -166,8 +166,10 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
             table = table.less(exposed.table(outcome, spec.match_month))
         past = _as_adjusted(table, spec)
         risks = [_as_adjusted(risk, spec) for risk in _risk_by_look(data, risk_time, outcome, spec.match_month)]
-        for at_look, risk in zip(by_look, risks, strict=True):
-            at_look.append(evidence_from(risk, past))
+        for at_look, risk, end in zip(by_look, risks, data.ends, strict=True):
+            # The history's events name nobody, and are taken to repeat as those on risk days do.
+            design_effect = risk_time.case_events.design_effect(outcome, end) if data.recurs(outcome) else 1.0
+            at_look.append(evidence_from(risk, past).with_repeats(design_effect))
 
         for look, of_drift in zip(data.diagnosed_looks, drift.checks(outcome), strict=True):
             checks[look] += of_drift
@@ -175,7 +177,7 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
                 checks[look].append(_background_strata(outcome, risks[look], past))
             if spec.baseline == "known":
                 checks[look].append(_background_events(outcome, risks[look], past, limits))
-        if risk_time.case_events:
+        if data.by_event:
             counts = _counts_where(data, spec, risk_time, risks[-1], past)
             counted.append(risk_time.case_events.counted(outcome, counts))
         if outcome in data.outcomes_of_interest:

@@ -100,6 +100,14 @@ DIAGNOSTICS = {
         "hidden.",
         blinds=False,
     ),
+    # A harm's own records can be the repeated ones.
+    "repeat_events": Diagnostic(
+        "Repeat events (design effect)",
+        "People have several events each. The test and the intervals allow for that, at a cost in power, but the "
+        "counts and the excess are of records and not of illnesses.",
+        threatens_validity=False,
+        blinds=False,
+    ),
     # A harm's own records can be the late ones.
     "late_records": Diagnostic(
         "Late records",

@@ -232,6 +232,13 @@ REMEDIES: dict[str, list[Remedy]] = {
         _CONCURRENT_COMPARATOR,
     ],
     "refill_gaps": _on_risk("Cover the gaps with {}", _window_over_gaps, _misses_gaps),
+    "repeat_events": [
+        Remedy(
+            "If one illness is recorded more than once, raise {}.",
+            (Setting("outcome", "clean_days"),),
+            suits=lambda s: s.outcome,
+        )
+    ],
     "late_records": [
         Remedy(
             "Give the outcome its own {}.",

@@ -21,6 +21,7 @@ from ..stats import Profile, warm_up
 from .decisions import AnalysisKeys, Rows, failures, recorded_history, rules_for
 
 _DAYS_A_YEAR = 365.25
+_MOST_DESIGN_EFFECT = 1.5
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,21 @@ def _refill_gaps(task: Task) -> Iterator[Check]:
         yield Check("refill_gaps", None, passed=days == 0, value=days)
 
 
+def _repeat_events(task: Task, evidence: Evidence) -> Iterator[Check]:
+    """The design effect of each outcome that can recur."""
+    if not task.variant.spec.sequential:
+        return
+    for outcome in filter(task.data.recurs, task.data.outcomes_of_interest):
+        if evidence.informative[outcome]:
+            value = float(evidence.design_effects[outcome])
+            yield Check("repeat_events", outcome, passed=value <= _MOST_DESIGN_EFFECT, value=value)
+        else:
+            yield Check("repeat_events", outcome)
+
+
 def _design_checks(task: Task, findings: Findings, look: int) -> list[Check]:
     """The diagnostics that need no estimate, and so can screen the controls."""
-    checks = [*findings.checks.get(look, []), *_refill_gaps(task)]
+    checks = [*findings.checks.get(look, []), *_refill_gaps(task), *_repeat_events(task, findings.evidence[look])]
     outcomes = task.outcomes
     return [check for check in checks if check.outcome is None or check.outcome in outcomes]
 

@@ -49,7 +49,8 @@ def _rate_ratio_checks(
             event_day=np.minimum(cases.day, end),
         )
         for outcome in outcomes:
-            checks.append(band.check(name, outcome, series.evidence(cases.events(outcome, end)).evidence.profile))
+            fitted = series.evidence(cases.events(outcome, end), recurs=data.recurs(outcome))
+            checks.append(band.check(name, outcome, fitted.evidence.profile))
     return checks
 
 

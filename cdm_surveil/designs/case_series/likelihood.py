@@ -12,7 +12,7 @@ from ...evidence import OutcomeEvidence
 from ...frames import ranges
 from ...stats.kernels import Floats, Ints
 from ...stats.likelihood.adjusted import Cells
-from ..shared.conditional import Fitted, Side, adjusted_evidence, conditional_evidence
+from ..shared.conditional import Fitted, Side, adjusted_evidence, allowing_for_repeats, conditional_evidence
 from .covariates import AGE_RIDGE, Adjustment, age_basis
 from .days import Days, Pieces
 
@@ -82,8 +82,18 @@ class CaseSeries:
         sides[event_class != NO_CLASS] = evidence.sides
         return np.where(event_class > RISK_DAYS, Side.OTHER, sides)
 
-    def evidence(self, chosen: slice, start: Floats | None = None) -> Fitted:
-        """The evidence from these events, and the fit from which the next look can start."""
+    def evidence(self, chosen: slice, start: Floats | None = None, *, recurs: bool = False) -> Fitted:
+        """The evidence from these events, and the fit from which the next look can start.
+
+        If the outcome `recurs`, a person's events are not taken to be independent.
+        """
+        fitted = self._as_independent(chosen, start)
+        if not recurs:
+            return fitted
+        person = self._event_person[chosen][self._event_class[chosen] != NO_CLASS]
+        return fitted._replace(evidence=allowing_for_repeats(fitted.evidence, person))
+
+    def _as_independent(self, chosen: slice, start: Floats | None) -> Fitted:
         has_class = self._event_class[chosen] != NO_CLASS
         person = self._event_person[chosen][has_class]
         exposed = self._event_class[chosen][has_class] == RISK_DAYS

@@ -90,7 +90,7 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Comp
             )
             for outcome in outcomes:
                 chosen = cases.events(outcome, end)
-                fitted = series.evidence(chosen, starts[outcome])
+                fitted = series.evidence(chosen, starts[outcome], recurs=data.recurs(outcome))
                 starts[outcome] = fitted.start
                 at_look.append(fitted.evidence)
                 if data.by_event:

@@ -1,6 +1,7 @@
 """A variant's risk days and their events: from the database's aggregates, or from the cases' own events."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ...frames import ints
 from ...protocol.spans import Span
 from ...protocol.variants import Variant
 from ...stats.kernels import Floats, Mask
+from ...stats.likelihood import repeats
 from ..case_series.cases import Cases, Window, windows
 from ..case_series.days import Days
 from ..shared.conditional import Side
@@ -21,7 +23,7 @@ class CaseEvents:
     """The cases' own events, each placed in the spans of time that the database would count it in.
 
     The database's aggregates name nobody. A line list or a review needs each event's person, so these take their
-    place. Masks are over all the events, as they are known at the last cutoff.
+    place; and so does the design effect of repeat events. Masks are over all the events, as they are known at the last cutoff.
     """
 
     def __init__(self, data: Data, variant: Variant) -> None:
@@ -32,7 +34,15 @@ class CaseEvents:
         self._days = data.ends[-1] + 1
         self._doses = cases.follow_up(data.ends[-1], planned=False).doses
         self._stratum = data.strata.numbers(cases.sex[cases.person], cases.age_on(cases.person, cases.day))
-        self.at_risk = self._within(windows(self._doses.only_counted(), self._risk, self._days, clipped=True))
+        self._at_risk: dict[int, Mask] = {}
+        self.at_risk = self._at_risk_on(data.ends[-1])
+
+    def _at_risk_on(self, end: int) -> Mask:
+        """On a risk day, as far as is known on day `end`."""
+        if end not in self._at_risk:
+            doses = self._cases.follow_up(end, planned=False).doses.only_counted()
+            self._at_risk[end] = self._within(windows(doses, self._risk, self._days, clipped=True))
+        return self._at_risk[end]
 
     def _within(self, days: Days) -> Mask:
         return days.holds(self._cases.person, self._cases.day)
@@ -67,6 +77,19 @@ class CaseEvents:
         np.add.at(events, (self._stratum[chosen], self._cases.day[chosen]), 1)
         return events
 
+    def design_effect(self, outcome: int, end: int) -> float:
+        """That of the outcome's count on risk days up to day `end`."""
+        chosen = self._cases.events(outcome, end)
+        return repeats.of_totals(self._cases.person[chosen][self._at_risk_on(end)[chosen]])
+
+    def design_effect_against(self, outcome: int, end: int, in_comparison: Mask, chances: Floats) -> float:
+        """That of a comparison on the same days. `chances`, of shape (strata, days), are those of being exposed."""
+        chosen = self._cases.events(outcome, end)
+        exposed = self._at_risk_on(end)[chosen]
+        chance = chances[self._stratum[chosen], self._cases.day[chosen]]
+        counts = (exposed | in_comparison[chosen]) & (chance > 0) & (chance < 1)
+        return repeats.of_residuals(self._cases.person[chosen][counts], exposed[counts], chance[counts])
+
     def counted(self, outcome: int, informative: Mask, in_comparison: Mask | None = None) -> Counted:
         """`informative` has shape (strata, days), and says where an event could have fallen on either side."""
         counts = informative[self._stratum, self._cases.day]
@@ -83,16 +106,21 @@ class RiskTime:
     def __init__(self, data: Data, variant: Variant) -> None:
         self._ends = data.ends
         self.at_last_look = PersonTime(data, Span("risk", variant.risk, variant.dose), variant.subgroup)
-        self.case_events = CaseEvents(data, variant) if data.by_event else None
+        self._data = data
+        self._variant = variant
         self._not_yet_known: list[PersonTime] = []
         gaps = Span("gaps", variant.risk)
         if gaps in data.person_time and len(data.person_time[gaps]):
             self._not_yet_known = [PersonTime(data, gaps, variant.subgroup, unknown_on=end) for end in data.ends]
 
+    @cached_property
+    def case_events(self) -> CaseEvents:
+        return CaseEvents(self._data, self._variant)
+
     def daily(self, outcome: int) -> Iterator[tuple[list[int], AtRisk]]:
         """Runs of cutoffs, in order, each with the days and events that it knows up to its last."""
         risk = self.at_last_look.daily(outcome)
-        if self.case_events:
+        if self._data.by_event:
             risk = risk._replace(events=self.case_events.daily(outcome, among=self.case_events.at_risk))
         if not self._not_yet_known:
             yield self._ends, risk

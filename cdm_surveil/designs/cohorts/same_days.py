@@ -11,7 +11,7 @@ import numpy as np
 
 from ...evidence import OutcomeEvidence
 from ...protocol.variants import Variant
-from ...stats.kernels import Mask
+from ...stats.kernels import Floats, Mask
 from ..shared.conditional import conditional_evidence
 from ..shared.data import Data
 from ..shared.findings import Check, Counted, Findings, evidence_by_look
@@ -30,6 +30,10 @@ def _unmatched_days(outcome: int, risk: AtRisk, compared: AtRisk, end: int) -> C
     return Check("unmatched_days", outcome, passed=share <= _MOST_UNMATCHED, value=share)
 
 
+def _null_chances(at_risk: Floats, compared: Floats) -> Floats:
+    return at_risk / np.maximum(at_risk + compared, 1)
+
+
 def _evidence_up_to(ends: list[int], risk: AtRisk, compared: AtRisk) -> Iterator[OutcomeEvidence]:
     """The evidence from the events up to each of these days."""
     # The counts by day, stratum and side become one entry for each event, in order of day.
@@ -37,8 +41,7 @@ def _evidence_up_to(ends: list[int], risk: AtRisk, compared: AtRisk) -> Iterator
     cells = np.nonzero(counts)
     day, stratum, side = (np.repeat(axis, counts[cells]) for axis in cells)
     exposed = side == 0
-    at_risk = risk.days[stratum, day]
-    chances = at_risk / np.maximum(at_risk + compared.days[stratum, day], 1)
+    chances = _null_chances(risk.days[stratum, day], compared.days[stratum, day])
     for end in ends:
         yield conditional_evidence(exposed[day <= end], chances[day <= end])
 
@@ -56,7 +59,7 @@ def compare_on_the_same_days(
     A background should cover nearly every risk day, which a later window of the same doses never can at first.
     """
     risk_time = RiskTime(data, variant)
-    case_events = risk_time.case_events
+    case_events = risk_time.case_events if data.by_event else None
     look_of = {end: look for look, end in enumerate(data.ends)}
     by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
     checks: dict[int, list[Check]] = {look: [] for look in data.diagnosed_looks if is_background}
@@ -71,7 +74,12 @@ def compare_on_the_same_days(
                 counted.append(case_events.counted(outcome, informative, in_comparison(case_events)))
             for end, evidence in zip(ends, _evidence_up_to(ends, risk, compared), strict=True):
                 look = look_of[end]
-                by_look[look].append(evidence)
+                design_effect = 1.0
+                if data.recurs(outcome):
+                    events = risk_time.case_events
+                    chances = _null_chances(risk.days, compared.days)
+                    design_effect = events.design_effect_against(outcome, end, in_comparison(events), chances)
+                by_look[look].append(evidence.with_repeats(design_effect))
                 if look in checks:
                     checks[look].append(_unmatched_days(outcome, risk, compared, end))
     return Findings(

@@ -9,7 +9,8 @@ import numpy as np
 from ...evidence import NullChances, OutcomeEvidence
 from ...stats import Profile
 from ...stats.kernels import Floats, Ints, Mask
-from ...stats.likelihood.adjusted import Cells, NotConvergedError, fit_partial
+from ...stats.likelihood import repeats
+from ...stats.likelihood.adjusted import Cells, NotConvergedError, PartialFit, fit_partial
 
 
 class Side(IntEnum):
@@ -22,23 +23,32 @@ class Side(IntEnum):
 _SIDES = np.array([Side.OTHER, Side.CONTROL, Side.RISK], dtype=np.int8)
 
 
-def conditional_evidence(exposed: Mask, chances: Floats, fitted: Profile | None = None) -> OutcomeEvidence:
+def conditional_evidence(exposed: Mask, chances: Floats, fit: PartialFit | None = None) -> OutcomeEvidence:
     """The evidence from each event's status and null chance, less events that could not have been otherwise.
 
-    An adjusted model gives the profile that it has `fitted`.
+    An adjusted model gives its `fit`, which has the profile.
     """
     informative = (chances > 1e-12) & (chances < 1 - 1e-12)
     chances = chances[informative]
     observed = int(np.count_nonzero(exposed & informative))
     return OutcomeEvidence(
-        profile=fitted or Profile.conditional(observed, chances),
+        profile=fit.profile if fit else Profile.conditional(observed, chances),
         observed=observed,
         expected=float(chances.sum()),
         comparison_events=len(chances) - observed,
         risk_events=int(np.count_nonzero(exposed)),
-        null_chances=NullChances(chances, fitted=fitted is not None),
+        null_chances=NullChances(chances, fitted=True, adjusted_variance=fit.variance) if fit else NullChances(chances),
         sides=_SIDES[informative * (1 + exposed)],
     )
+
+
+def allowing_for_repeats(evidence: OutcomeEvidence, person: Ints) -> OutcomeEvidence:
+    """The evidence of `conditional_evidence`, where each event is that of a `person` who may have several."""
+    if evidence.null_chances is None or evidence.sides is None:
+        return evidence
+    informative = evidence.sides != Side.OTHER
+    exposed = evidence.sides[informative] == Side.RISK
+    return evidence.with_repeats(repeats.of_residuals(person[informative], exposed, evidence.null_chances.chances))
 
 
 class Fitted(NamedTuple):
@@ -63,6 +73,6 @@ def adjusted_evidence(cells: Cells, stratum: Ints, exposed: Mask, start: Floats 
             sides=np.where(exposed, Side.RISK, Side.CONTROL),
         )
         return Fitted(failed)
-    evidence = conditional_evidence(exposed, fit.chances[stratum], fit.profile)
+    evidence = conditional_evidence(exposed, fit.chances[stratum], fit)
     evidence = replace(evidence, reason="Exposure cannot be told apart from what is adjusted for.")
     return Fitted(evidence, start=fit.null_theta)

@@ -120,6 +120,10 @@ class Data:
     def outcomes_of_interest(self) -> range:
         return range(len(self.protocol.outcomes))
 
+    def recurs(self, outcome: int) -> bool:
+        """Whether a person can have more than one event of the outcome."""
+        return self.protocol.all_outcomes[outcome].occurrence == "episodes"
+
     def recorded(self, outcome: int) -> Floats:
         """The share of the outcome's events on each study day that the data hold, up to the last cutoff."""
         curve = self.protocol.completeness_of(self.protocol.all_outcomes[outcome])

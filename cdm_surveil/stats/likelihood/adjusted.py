@@ -213,11 +213,13 @@ def _find(cells: Cells, point: _Point) -> _Point:
 class PartialFit:
     """An adjusted model's fit.
 
-    `chances` is each stratum's null chance that an event is exposed. `null_theta` warm-starts the next look.
+    `chances` is each stratum's null chance that an event is exposed. `variance` is that of the count of exposed
+    events given the nuisance parameters' totals: the profile's curvature at 0. `null_theta` warm-starts the next look.
     """
 
     profile: Profile
     chances: Floats
+    variance: float
     null_theta: Floats
 
 
@@ -234,7 +236,7 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
     observed = float(cells.observed[0] - cells.totals[(exposed_weight > 0) & ~both].sum())
     events = float(cells.totals[both].sum())
     if events == 0 or null.curvature < 1e-5:
-        return PartialFit(Profile.flat(), null.chances, null.theta)
+        return PartialFit(Profile.flat(), null.chances, 0.0, null.theta)
 
     infinite = -math.inf if observed == 0 else math.inf if observed == events else None
     # Where the estimate is infinite, the frozen likelihood is anchored at the null instead.
@@ -294,4 +296,4 @@ def fit_partial(cells: Cells, start: Floats | None = None) -> PartialFit:
     profile, known = assemble(), len(points)
     for end in filter(math.isfinite, profile.interval()):
         refit(end, 1e-4, 0.1 * se)
-    return PartialFit(profile if len(points) == known else assemble(), null.chances, null.theta)
+    return PartialFit(profile if len(points) == known else assemble(), null.chances, null.curvature, null.theta)

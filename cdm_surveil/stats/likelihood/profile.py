@@ -265,6 +265,17 @@ class Profile:
         return f"Profile(mle={self.mle:.4g}, llr={self.llr:.4g})"
 
 
+def discounted(profile: Profile, design_effect: float) -> Profile:
+    """The profile with its log likelihood divided by a design effect: that of so many times fewer events."""
+    knots = profile._knots.copy()  # noqa: SLF001
+    knots[1:] /= design_effect
+    exact, (observed, expected, logits, weights), top = counts_of(profile)
+    if exact:
+        fewer = observed / design_effect, expected / design_effect, logits, weights / design_effect
+        return Profile(knots, profile.mle, fewer, top / design_effect)
+    return Profile(knots, profile.mle)
+
+
 def even_profile(observed: int, mean: float, events: float) -> Profile:
     """The profile of a count with this null `mean`, out of `events` of one chance; infinitely many if it is Poisson."""
     if events == math.inf or mean == 0:

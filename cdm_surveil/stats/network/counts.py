@@ -26,9 +26,9 @@ def _limit(profile: Profile, end: float, inward: float) -> float:
     return outer + (outer - inner) / math.expm1(abs(inward))
 
 
-def exposed_events(profile: Profile) -> int:
-    """The count of exposed events."""
-    return max(round(_limit(profile, curve_of(profile).points[0], 0.5)), 0)
+def exposed_events(profile: Profile, design_effect: float = 1.0) -> int:
+    """The count of exposed events, from a profile that was divided by this design effect."""
+    return max(round(design_effect * _limit(profile, curve_of(profile).points[0], 0.5)), 0)
 
 
 def unexposed_events(profile: Profile) -> int:

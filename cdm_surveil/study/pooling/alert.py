@@ -100,7 +100,10 @@ def _pooled(
     kind = count_model_of(analysis.variant.spec)
     pooled = [informative(parts, outcome.id) for outcome in outcomes.values()]
     evidence = Evidence.of(
-        [pooled_evidence(list(own.values()), kind) for own in pooled],
+        [
+            pooled_evidence(list(own.values()), kind, recurs=outcome.occurrence == "episodes")
+            for own, outcome in zip(pooled, outcomes.values(), strict=True)
+        ],
         kind=kind,
         cutoff=look.cutoff,
         elapsed=look.elapsed or 0.0,

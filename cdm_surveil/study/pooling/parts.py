@@ -23,6 +23,9 @@ from ...stats import Profile, pool_profiles
 from ...stats.network import counts
 from ...stats.sequential.exposed_count import MOST_OWN_CHANCES
 
+# A stored profile gives its curvature only to about 1%.
+_LEAST_DESIGN_EFFECT = 1.02
+
 
 class Part(NamedTuple):
     """One site's estimate of one outcome. `profile` is what it says of the effect, and `for_bias` of the bias."""
@@ -116,8 +119,17 @@ def _count(shown: int | None, from_profile: int) -> int:
     return shown if shown >= 0 else min(max(from_profile, 1), -shown - 1)
 
 
-def pooled_evidence(parts: Sequence[Part], kind: CountModel) -> OutcomeEvidence:
-    """The evidence of these informative parts, as if they were one database."""
+def _design_effect(part: Part) -> float:
+    """That of a site's Poisson count. Its profile was divided by it, so its curvature at 0 is `expected` over it."""
+    ratio = (part.row.expected or 0) / counts.null_variance(part.profile)
+    return ratio if ratio > _LEAST_DESIGN_EFFECT else 1.0
+
+
+def pooled_evidence(parts: Sequence[Part], kind: CountModel, *, recurs: bool) -> OutcomeEvidence:
+    """The evidence of these informative parts, as if they were one database.
+
+    If the outcome `recurs`, each site has allowed for its people's repeat events.
+    """
     if not parts:
         reason = "No site has shared an estimate of this outcome."
         return OutcomeEvidence(profile=Profile.flat(), observed=0, expected=0.0, reason=reason)
@@ -128,14 +140,21 @@ def pooled_evidence(parts: Sequence[Part], kind: CountModel) -> OutcomeEvidence:
             observed=sum(max(part.row.observed or 0, 0) for part in parts),
             expected=math.fsum(part.row.expected or 0 for part in parts),
         )
-    exposed = [_count(part.row.observed, counts.exposed_events(part.profile)) for part in parts]
-    observed = sum(exposed)
-    expected = math.fsum(
+    # A binomial count is tested on its profile's score, which already allows for repeat events.
+    effects = [_design_effect(part) if recurs and kind is CountModel.POISSON else 1.0 for part in parts]
+    exposed = [
+        _count(part.row.observed, counts.exposed_events(part.profile, effect))
+        for part, effect in zip(parts, effects, strict=True)
+    ]
+    means = [
         max(count - part.profile.score(0.0), 1e-12) if part.row.expected is None else part.row.expected
         for part, count in zip(parts, exposed, strict=True)
-    )
+    ]
+    observed = sum(exposed)
+    expected = math.fsum(means)
     if kind is CountModel.POISSON:
-        return OutcomeEvidence(profile=profile, observed=observed, expected=expected)
+        design_effect = float(np.average(effects, weights=means)) if max(effects) > 1 else 1.0
+        return OutcomeEvidence(profile=profile, observed=observed, expected=expected, design_effect=design_effect)
     others = sum(_count(part.row.comparison_events, counts.unexposed_events(part.profile)) for part in parts)
     events = max(observed + others, 1)
     groups = min(events, MOST_OWN_CHANCES)
