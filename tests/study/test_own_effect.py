@@ -104,9 +104,9 @@ def test_the_doses_together_go_on_from_a_ledger_of_the_first_dose(second_dose, t
     recorded = live(study, second_dose, tmp_path / "live", study.cutoffs[:2])[-1].results.estimates
     apart = recorded.filter((pl.col("analysis") != "sccs") | (pl.col("look") == 2))
     history = recorded_history(apart, study, study.primary, ["1"])
-    sizes = dict(
-        ((look, analysis), size)
+    sizes = {
+        (look, analysis): size
         for look, analysis, size in apart.filter(outcome="1").select("look", "analysis", "information").rows()
-    )
+    }
     assert history.looks.information.ravel().tolist() == [sizes[1, "sccs_dose1"], sizes[2, "sccs"]]
     assert history.looks.tested.all()

@@ -23,7 +23,8 @@ class CaseEvents:
     """The cases' own events, each placed in the spans of time that the database would count it in.
 
     The database's aggregates name nobody. A line list or a review needs each event's person, so these take their
-    place; and so does the design effect of repeat events. Masks are over all the events, as they are known at the last cutoff.
+    place; and so does the design effect of repeat events. Masks are over all the events, as they are known at the
+    last cutoff.
     """
 
     def __init__(self, data: Data, variant: Variant) -> None:

@@ -15,7 +15,7 @@ from .profile import Profile
 
 
 def of_totals(person: Ints) -> float:
-    """The design effect of a Poisson count of these people's events, sum(n^2) / sum(n) over their totals (Kish 1965)."""
+    """The design effect of a Poisson count of these people's events: sum(n^2) / sum(n) of their totals (Kish 1965)."""
     _, totals = np.unique(person, return_counts=True)
     return float(totals @ totals / totals.sum()) if len(person) else 1.0
 
