@@ -111,8 +111,8 @@ DIAGNOSTICS = {
     # A harm's own records can be the late ones.
     "late_records": Diagnostic(
         "Late records",
-        "Earlier looks gained more events, or fewer, than `completeness` leads one to expect. That biases the estimate "
-        "in a way that the controls cannot show.",
+        "An earlier look has since gained more events, or fewer, than `completeness` leads one to expect. That biases "
+        "the estimate, and the controls correct it only if their own records come alike.",
         blinds=False,
     ),
     "covariate_balance": Diagnostic(

@@ -28,13 +28,15 @@ _MOST_DESIGN_EFFECT = 1.5
 class Task:
     """One exposure in one analysis.
 
-    With `past`, the ledger's estimates for this exposure, only the last cutoff is a new look.
+    With `past`, the ledger's estimates for this exposure, only the last cutoff is a new look. `ledger_checks` are the
+    diagnostics of that look which compare the data with the ledger.
     """
 
     data: Data
     variant: Variant
     database_id: str
     past: pl.DataFrame | None = None
+    ledger_checks: Sequence[Check] = ()
 
     @property
     def keys(self) -> AnalysisKeys:
@@ -69,7 +71,12 @@ def _repeat_events(task: Task, evidence: Evidence) -> Iterator[Check]:
 
 def _design_checks(task: Task, findings: Findings, look: int) -> list[Check]:
     """The diagnostics that need no estimate, and so can screen the controls."""
-    checks = [*findings.checks.get(look, []), *_refill_gaps(task), *_repeat_events(task, findings.evidence[look])]
+    checks = [
+        *findings.checks.get(look, []),
+        *_refill_gaps(task),
+        *_repeat_events(task, findings.evidence[look]),
+        *task.ledger_checks,
+    ]
     outcomes = task.outcomes
     return [check for check in checks if check.outcome is None or check.outcome in outcomes]
 

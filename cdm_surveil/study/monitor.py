@@ -70,7 +70,7 @@ def _look(protocol: Protocol, extraction: Extraction, ledger: Ledger, due: list[
     taken = [look.facts.looks[-1].cutoff for look in ledger.looks]
     # The designs go over every look again, so a live look costs about as much as two in hindsight.
     with workers_for(protocol, 2, options) as workers:
-        look = analyse(protocol, extraction, [*taken, due[-1]], options, workers, ledger.table("estimates"))
+        look = analyse(protocol, extraction, [*taken, due[-1]], options, workers, ledger)
     latest = replace(look.facts.looks[-1], merged_cutoffs=len(due) - 1)
     return Results.of(replace(look.facts, looks=(latest,)), look.tables)
 

@@ -9,7 +9,6 @@ from operator import or_
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv
 
 from ...protocol.analyses import Sccs, Scri
 from ...protocol.spans import Span
@@ -17,7 +16,7 @@ from ...protocol.variants import Variant
 from ...stats.kernels import Ints, Mask
 from ...stats.likelihood.odds_ratio import mantel_haenszel
 from ..shared.data import Data
-from ..shared.findings import Band, Check, only_after_doses
+from ..shared.findings import Band, Check, exact_interval, only_after_doses
 from ..shared.person_time import PersonTime
 from .cases import Cases, Doses, Periods, windows
 from .covariates import NO_ADJUSTMENT
@@ -57,7 +56,7 @@ def _rate_ratio_checks(
 def _rare_outcome(data: Data, cases: Cases, days: Days, end: int, exposed: int) -> list[Check]:
     """A check for each outcome of the share of `exposed` people with a first event on these days.
 
-    It fails only where the lower 95% limit (Clopper and Pearson 1934) is too high. Episodes need not be rare.
+    It fails only where the lower 95% limit is too high. Episodes need not be rare.
     """
     on_those_days = (cases.day <= end) & days.holds(cases.person, np.minimum(cases.day, end))
     counts = np.bincount(cases.outcome[on_those_days], minlength=len(data.outcomes))
@@ -66,8 +65,7 @@ def _rare_outcome(data: Data, cases: Cases, days: Days, end: int, exposed: int) 
         if not exposed:
             checks.append(Check("rare_outcome", outcome))
             continue
-        low = float(betaincinv(count, exposed - count + 1, 0.025)) if count else 0.0
-        high = float(betaincinv(count + 1, exposed - count, 0.975)) if count < exposed else 1.0
+        low, high = exact_interval(count, exposed)
         rare = low <= data.protocol.diagnostics.rare_outcome
         checks.append(Check("rare_outcome", outcome, passed=rare, value=count / exposed, interval=(low, high)))
     return checks

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
+from scipy.special import betaincinv
+
 from ...evidence import Controls, CountModel, Evidence, OutcomeEvidence
 from ...frames import Arm
 from ...protocol.analyses import Design, HistoricalComparator
@@ -49,6 +51,14 @@ class Band(NamedTuple):
         low, high = map(math.exp, ratio.interval())
         passed = low <= self.high and high >= self.low
         return Check(name, outcome, passed=passed, value=math.exp(ratio.mle), interval=(low, high))
+
+
+def exact_interval(count: int, total: int, level: float = 0.95) -> tuple[float, float]:
+    """The interval for a binomial share (Clopper and Pearson 1934)."""
+    tail = (1 - level) / 2
+    low = float(betaincinv(count, total - count + 1, tail)) if count else 0.0
+    high = float(betaincinv(count + 1, total - count, 1 - tail)) if count < total else 1.0
+    return low, high
 
 
 def only_after_doses(checks: Sequence[tuple[Check, Check]]) -> list[Check]:

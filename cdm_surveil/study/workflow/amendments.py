@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from ...cohorts.model import Outcome
 from ...errors import InputError
 from ...protocol import Protocol
 from ...protocol.amendable import HARMLESS, NEW_WINDOW, Refused, SortedChange, sort_changes
@@ -15,6 +16,16 @@ from ...results.masking import unblinded
 
 # Outcomes that differ only in these keys have the same events.
 _OF_ITS_TEST = {"id", "name", "planned_events", "test", "subgroups", "risk", "null_rr", "completeness"}
+
+
+def counts_same_events(old: Protocol, new: Protocol, outcome: Outcome) -> bool:
+    """Whether both protocols have this outcome, and would find the same events of it on the same days."""
+
+    def definition(protocol: Protocol) -> object:
+        own = [each.model_dump(exclude=_OF_ITS_TEST) for each in protocol.outcomes if each.id == outcome.id]
+        return own, protocol.period.start, protocol.washout_days, protocol.population, protocol.age_from
+
+    return definition(old) == definition(new)
 
 
 def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:

@@ -13,6 +13,7 @@ from ...cdm.survey import About
 from ...designs.case_series.timing import events_by_day
 from ...errors import InputError, dispensable
 from ...protocol import Protocol
+from ...results.ledger import Ledger
 from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ...results.model import Results
 from ...results.records import AttritionStep, EventsByDay
@@ -112,19 +113,19 @@ def analyse(
     cutoffs: list[date],
     options: Options,
     workers: Workers,
-    past: pl.DataFrame | None = None,
+    ledger: Ledger | None = None,
     work: Path | None = None,
 ) -> Results:
-    """The results of every look in hindsight; or, given a ledger's estimates as `past`, of the last as a live look."""
+    """The results of every look in hindsight; or, given a `ledger`, of the last as a live look."""
     database_id = options.database_id or extraction.survey.about.name
-    tasks = make_tasks(protocol, extraction, cutoffs, database_id, past)
+    tasks = make_tasks(protocol, extraction, cutoffs, database_id, ledger)
     tables = run_tasks(tasks, options, workers, work)
     workers.dismiss()
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
-    manifest = _manifest(Kind.RUN if past is None else Kind.MONITOR, protocol, extraction, cutoffs, database_id)
+    manifest = _manifest(Kind.MONITOR if ledger else Kind.RUN, protocol, extraction, cutoffs, database_id)
     undescribed = [_UNDESCRIBED]
     # These only describe what has been decided, so they must not hold up a live look.
-    with nullcontext() if past is None else dispensable(_UNDESCRIBED):
+    with dispensable(_UNDESCRIBED) if ledger else nullcontext():
         tables["events_by_day"] = pl.concat(_timing(task) for task in tasks[:: len(protocol.variants)])
         tables |= {name: rows for name, rows in explore(tasks, Results.of(manifest, tables)).items() if len(rows)}
         undescribed.clear()

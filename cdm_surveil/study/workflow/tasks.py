@@ -11,11 +11,13 @@ from ...designs.case_series.self_controlled import EVENTS_A_BATCH
 from ...designs.shared.data import Data, Strata
 from ...protocol import Protocol
 from ...protocol.periods import day_number
+from ...results.ledger import Ledger
 from ...results.manifest import Kind, Manifest
 from ...results.model import Results
 from ...results.schema import Frames
 from ...results.store import encode, load_results, write_folder
 from ..analysis import Task, get_ready, run_task
+from .late_records import late_records
 from .options import Options
 from .parallel import Workers, gather
 
@@ -24,9 +26,11 @@ _BYTES_A_CASE, _BYTES_AN_EVENT_A_LOOK, _BYTES_AN_ESTIMATE = 1_000, 10, 20_000
 
 
 def make_tasks(
-    protocol: Protocol, extraction: Extraction, cutoffs: list[date], database_id: str, past: pl.DataFrame | None
+    protocol: Protocol, extraction: Extraction, cutoffs: list[date], database_id: str, ledger: Ledger | None
 ) -> list[Task]:
-    """A task for each exposure and analysis, in the protocol's order. `past` are a ledger's estimates, if live."""
+    """A task for each exposure and analysis, in the protocol's order. With a `ledger`, they are of a live look."""
+    past = ledger.table("estimates") if ledger else None
+    late = late_records(protocol, extraction, ledger.looks) if ledger else []
     # A ledger has the diagnostics of its earlier looks, and those that decide nothing are wanted at the last alone.
     at_every_look = past is None and protocol.diagnostics.decide
     diagnosed_looks = range(0 if at_every_look else len(cutoffs) - 1, len(cutoffs))
@@ -53,7 +57,7 @@ def make_tasks(
                 strata=Strata(protocol.age_bands_of(variant.spec)),
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
-            tasks.append(Task(data, variant, database_id, earlier))
+            tasks.append(Task(data, variant, database_id, earlier, late))
     return tasks
 
 
