@@ -162,7 +162,8 @@ class SelfControlled(Analysis):
     counted doses together, and the alert is tested on that."""
     follow_up: Literal["observed", "planned"] = "observed"
     """`planned` keeps a case who dies on or after the event under observation to the cutoff. Use it for outcomes that
-    can kill, with one dose and control time after it."""
+    can kill, with one dose and control time after it. With no control day before the dose, an outcome gets it anyway
+    at a look where most of its events on risk days were fatal."""
 
     @property
     def control_after_dose(self) -> bool:

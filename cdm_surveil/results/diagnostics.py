@@ -70,7 +70,7 @@ DIAGNOSTICS = {
         threatens_validity=False,
         blinds=False,
     ),
-    # A harm that kills, or that stops the doses, fails the next three by itself. A control has no such harm.
+    # A harm that kills, or that stops the doses, fails the next four by itself. A control has no such harm.
     "event_dependent_end": Diagnostic(
         "Event-dependent end",
         "Events crowd at the end of observation, which a case series assumes they do not.",
@@ -82,6 +82,12 @@ DIAGNOSTICS = {
         "Cases die or leave soon after the event, so they lose control time and an effect can be hidden.",
         blinds=False,
         screens=True,
+    ),
+    "mostly_fatal": Diagnostic(
+        "Mostly fatal",
+        "Most cases on risk days died within 30 days, and would have counted for nothing. So those who died are "
+        "followed as planned, which biases the estimate upward if many others leave the database.",
+        blinds=False,
     ),
     "doses_withheld": Diagnostic(
         "Later doses withheld",

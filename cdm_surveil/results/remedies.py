@@ -217,6 +217,7 @@ REMEDIES: dict[str, list[Remedy]] = {
     "only_after_doses": _on_risk("Try a longer {}"),
     "event_dependent_end": _FOR_DEATHS,
     "end_after_event": _FOR_DEATHS,
+    "mostly_fatal": [_CONCURRENT_COMPARATOR, _EVENT_DEPENDENT],
     "doses_withheld": [
         _EVENT_DEPENDENT,
         Remedy(

@@ -21,7 +21,7 @@ AFTER_THE_DOSE = {
 PLANNED = {f"{name}_planned": analysis | {"follow_up": "planned"} for name, analysis in AFTER_THE_DOSE.items()}
 
 
-def fatal(folder, expected, caused):
+def fatal(folder, expected, caused, death_is_recorded=True):
     """The events that the vaccine causes kill within a week; the others do not. A few people leave anyway."""
     rng, people = np.random.default_rng(1), 100_000
     doses = dosed(rng.integers(0, 280, people))
@@ -34,7 +34,8 @@ def fatal(folder, expected, caused):
         scattered(rng, people, [1], expected * DAYS / 28),
         Records(cases, 1, day),
     ]
-    return Cdm(people, doses, events, last_day=leaves, died=died).write(folder)
+    known = died if death_is_recorded else np.nan
+    return Cdm(people, doses, events, last_day=np.fmin(leaves, died), died=known).write(folder)
 
 
 @pytest.mark.slow
@@ -55,8 +56,9 @@ def test_deaths_that_hide_a_harm_fail_a_diagnostic_and_planned_follow_up_finds_i
     assert holds_alpha(controls["status"] == "FAIL")
 
 
-def test_no_report_or_export_reassures_where_deaths_hide_a_harm(tmp_path):
-    results = run_study(protocol(AFTER_THE_DOSE, [1], CONTROLS, **ONE_LOOK), fatal(tmp_path / "cdm", 30, 90))
+def test_no_report_or_export_reassures_where_unrecorded_deaths_hide_a_harm(tmp_path):
+    db = fatal(tmp_path / "cdm", 30, 90, death_is_recorded=False)
+    results = run_study(protocol(AFTER_THE_DOSE, [1], CONTROLS, **ONE_LOOK), db)
     for withhold in (False, True):
         summary = render(results, withhold_small=withhold).split('<section id="grid">')[0].split("<main>")[1]
         assert "no alert" in summary and "detected" not in summary

@@ -111,7 +111,8 @@ def test_joint_windows_by_dose_give_a_shared_day_to_the_later_dose(load_into):
         first = int(rng.integers(0, 50))
         people.append(Person([first, first + int(rng.integers(5, 40))], sorted(set(rng.integers(0, 100, 3).tolist()))))
     spec = {"design": "sccs", "risk": [[1, 7], [8, 14]], "joint": True, "by_dose": [1, 2]}
-    found = run_study(study(spec, outcome=EVERY_RECORD), **load_into("duckdb", tables(people))).estimates
+    results = run_study(study(spec, outcome=EVERY_RECORD), **load_into("duckdb", tables(people)))
+    found = results.estimates
     assert found["analysis"].to_list()[::3] == ["a0_1_7", "a0_8_14"] and found["doses"].to_list()[::3] == [100] * 2
     found = found.filter(pl.col("analysis").str.contains("dose"))
     assert found["analysis"].to_list() == ["a0_1_7_dose1", "a0_1_7_dose2", "a0_8_14_dose1", "a0_8_14_dose2"]
@@ -123,7 +124,9 @@ def test_joint_windows_by_dose_give_a_shared_day_to_the_later_dose(load_into):
             label[dose + 1 : dose + 8], label[dose + 8 : dose + 15] = number, 2 + number
         return (label[days, None] == [2, 0, 1, 3]).astype(float), 0.0
 
-    assert_is_profile(found.row(2, named=True), slow_profile(people, design))
+    repeats = results.diagnostics.filter(analysis="a0_8_14_dose1", diagnostic="repeat_events")["value"].item()
+    independent = slow_profile(people, design)
+    assert_is_profile(found.row(2, named=True), lambda beta: independent(beta) / repeats)
 
 
 def infants(seed, cases=1500):

@@ -15,6 +15,8 @@ EXPOSURES = [
     {"id": "v", "concepts": [VACCINE], "doses": "second", "era_gap_days": 6},
     {"id": "other", "concepts": [OTHER_VACCINE]},
 ]
+# They stay in one age band from the history to the study.
+BORN = 1975
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
 
 
@@ -26,7 +28,7 @@ def people_with_untidy_doses():
 
     people = []
     for _ in range(120):
-        person = Person(some(3), some(0.8), [(-int(rng.integers(20, 200)), int(rng.integers(30, 200)))])
+        person = Person(some(3), some(0.8), [(-int(rng.integers(20, 200)), int(rng.integers(30, 200)))], born=BORN)
         person.sex = int(rng.choice([FEMALE, MALE]))
         person.records = [("drug", OTHER_VACCINE, day) for day in some(1)]
         person.lengths = {(VACCINE, day): int(rng.integers(0, 15)) for day in person.doses}
@@ -85,7 +87,8 @@ def test_drift_and_rarity_equal_the_day_by_day_count(engine, load_into):
     ("then", "now", "status"), [(1, 5, "PASS"), (5, 1, "PASS"), (20, 100, "FAIL"), (100, 20, "FAIL")]
 )
 def test_drift_allows_for_chance(then, now, status, load_into):
-    people = [Person([], [-50])] * then + [Person([], [50])] * now + [Person([10])] * 2000
+    people = [Person([], [-50], born=BORN)] * then + [Person([], [50], born=BORN)] * now
+    people += [Person([10], born=BORN)] * 2000
     protocol = study({"design": "historical_comparator", "risk": [1, 10]}, outcome={"concepts": [EVENT]})
     found = run_study(protocol, **load_into("duckdb", tables(people))).diagnostics
     assert found.filter(diagnostic="background_drift")["status"].item() == status

@@ -12,7 +12,7 @@ from cdm_surveil.results.migrations import upgrade
 from cdm_surveil.results.model import Results
 from cdm_surveil.study.decisions import recorded_history
 from tests.support.truth import CONTROLS, ONE_LOOK, after, dosed, live
-from validation.cdm import DAYS, Cdm, Records, protocol, scattered
+from validation.cdm import DAYS, VACCINE, Cdm, Records, protocol, scattered
 
 PEOPLE, TWO_YEARS = 20_000, range(-DAYS, DAYS)
 FEW_CONTROLS = CONTROLS[:10]
@@ -61,10 +61,36 @@ def test_a_harm_that_outlasts_its_window_does_not_blind_a_case_series(campaign):
     assert results.alerts().height == 1
 
 
+@pytest.mark.parametrize(
+    "analysis",
+    [{"design": "scri", "control": [29, 56]}, {"design": "sccs", "post_exposure_only": True}],
+    ids=["scri", "sccs"],
+)
+def test_a_harm_that_kills_before_any_control_day_is_announced(analysis, tmp_path):
+    rng = np.random.default_rng(2)
+    doses = dosed(rng.integers(0, 250, PEOPLE))
+    harmed = after(rng, doses, [1], 120)
+    died = np.full(PEOPLE, np.nan)
+    died[harmed.person] = harmed.day
+    db = Cdm(PEOPLE, doses, [scattered(rng, PEOPLE, [1, 2, *FEW_CONTROLS], 300), harmed], died=died).write(
+        tmp_path / "db"
+    )
+    asked, planned = (
+        run_study(protocol({"a": analysis | {"follow_up": each}}, [1, 2], FEW_CONTROLS, **ONE_LOOK), db, jobs=1)
+        for each in ("observed", "planned")
+    )
+    assert "1" in asked.alerts()["outcome"]
+    assert "mostly_fatal" in failed(asked, 1) - failed(asked, 2) - failed(planned, 1)
+    counts = [
+        results.estimates.filter(outcome="1").select("observed", "expected").row(0) for results in (asked, planned)
+    ]
+    assert counts[0] == counts[1]
+
+
 @pytest.fixture(scope="module")
 def second_dose(tmp_path_factory):
     rng = np.random.default_rng(1)
-    first = dosed(rng.integers(30, 250, 5_000))
+    first = dosed(rng.integers(0, 250, 5_000))
     second = dosed(first.day + 35)
     events = [scattered(rng, 5_000, [1, *FEW_CONTROLS], 200), after(rng, second, [1], 100)]
     doses = Records(np.tile(first.person, 2), day=np.append(first.day, second.day))
@@ -110,3 +136,11 @@ def test_the_doses_together_go_on_from_a_ledger_of_the_first_dose(second_dose, t
     }
     assert history.looks.information.ravel().tolist() == [sizes[1, "sccs_dose1"], sizes[2, "sccs"]]
     assert history.looks.tested.all()
+
+
+def test_a_crossover_does_not_count_one_doses_harm_against_another(second_dose):
+    first_only = [{"id": "vaccine", "concepts": [VACCINE], "doses": "first"}]
+    analysis = {"a": {"design": "case_crossover", "control": [29, 112]}}
+    study = protocol(analysis, [1], FEW_CONTROLS, exposures=first_only, **ONE_LOOK)
+    row = run_study(study, second_dose, jobs=1).estimates.filter(outcome="1").row(0, named=True)
+    assert row["log_ci_low"] < 0 < row["log_ci_high"]

@@ -125,7 +125,7 @@ def test_a_tie_a_minimum_and_a_margin(events, keys, signal, load_into):
 
 
 def test_measures_and_diagnostics_on_a_small_table(load_into):
-    people = [Person([20], [-50, 25], periods=[(-100, 99)])] * 4 + [Person([20], periods=[(-100, 99)])] * 36
+    people = [Person([20], events, [(-100, 99)], born=1975) for events in [[-50, 25]] * 4 + [[]] * 36]
     analyses = [{"design": "historical_comparator", "baseline": b, "risk": [1, 10]} for b in ("known", "estimated")]
     results = run_study(study(*analyses, outcome=EVERY_RECORD), **load_into("duckdb", tables(people)))
     known, estimated = results.estimates.to_dicts()
@@ -143,12 +143,13 @@ def test_measures_and_diagnostics_on_a_small_table(load_into):
 
 
 def test_events_that_end_observation_fail_their_diagnostic_and_can_be_blinded(load_into):
-    db = load_into("duckdb", tables([Person([5], [85], died=90)] * 30 + [Person([5], [10]), Person([5], [2])] * 9))
+    db = load_into("duckdb", tables([Person([5], [85], died=90)] * 30 + [Person([5], [10]), Person([5], [2])] * 12))
     shown, blinded = (
         run_study(study({"design": "sccs", "risk": [1, 10]}, diagnostics={"blind": b}), **db) for b in (False, True)
     )
     failed = set(shown.diagnostics.filter(status="FAIL")["diagnostic"])
-    assert failed == {"event_dependent_end", "rare_outcome"} and shown.estimates["status"].item() == "ok"
+    assert failed == {"event_dependent_end", "rare_outcome", "pre_exposure"}
+    assert shown.estimates["status"].item() == "ok"
     assert blinded.estimates.select("status", "observed", "log_rr", "signal").row(0) == ("blinded", None, None, None)
     assert blinded["profiles"].is_empty() and blinded["events_by_day"].is_empty()
 

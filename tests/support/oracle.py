@@ -188,16 +188,24 @@ def tally(pairs):
     return sum(exposed for exposed, _ in informative), sum(chance for _, chance in informative)
 
 
+def first_dose(life):
+    return [dose for dose in life.known if dose.number == 1 and dose.day >= 0][:1]
+
+
+def compared_doses(life, spec, risk):
+    if not getattr(spec, "complete_windows", False):
+        return life.counted
+    anchors = {dose: [dose] if spec.anchor == "dose" else first_dose(life) for dose in life.counted}
+    ended = [dose for dose in life.counted if dose.day + risk[1] <= life.end]
+    return [dose for dose in ended if any(anchor.day + spec.control[1] <= life.end for anchor in anchors[dose])]
+
+
 def self_controlled(lives, spec, risk):
     pairs = []
     for life in lives:
-        doses, control = life.counted, {day for day in life.eligible if day >= 0}
+        doses, control = compared_doses(life, spec, risk), {day for day in life.eligible if day >= 0}
         if spec.design == "scri":
-            firsts = [dose for dose in life.known if dose.number == 1 and dose.day >= 0][:1]
-            anchors = {dose: [dose] if spec.anchor == "dose" else firsts for dose in doses}
-            if spec.complete_windows:
-                ended = [d for d in doses if d.day + risk[1] <= life.end]
-                doses = [d for d in ended if any(a.day + spec.control[1] <= life.end for a in anchors[d])]
+            firsts = first_dose(life)
             around_first = set().union(*(days(d.day + spec.control[0], d.day + spec.control[1]) for d in firsts))
             control = life.window(spec.control, doses) if spec.anchor == "dose" else control & around_first
         elif spec.post_exposure_only:
@@ -238,7 +246,9 @@ def crossover(lives, spec, risk):
             if day in life.eligible and day - spec.control[1] >= 0 and day - spec.control[1] in life.period_of(day):
                 firsts = [risk[0], *range(spec.control[0], spec.control[1] + 1, length)]
                 dosed = [any(first <= day - dose.day < first + length for dose in life.counted) for first in firsts]
-                pairs.append((dosed[0], sum(dosed) / len(dosed)))
+                by_any = [any(first <= day - dose.day < first + length for dose in life.known) for first in firsts]
+                if dosed[0] or not by_any[0]:
+                    pairs.append((dosed[0], sum(dosed) / (sum(dosed) + by_any.count(False))))
     return tally(pairs)
 
 
@@ -261,14 +271,28 @@ def cox(lives, spec, risk, subgroup):
     return tally((x, people[t, s, True] / (people[t, s, True] + people[t, s, False])) for t, s, x in events)
 
 
+def mostly_fatal(lives, spec, risk):
+    """Whether most events on risk days were followed by a known death within 30 days, and the end of observation."""
+    fatal = []
+    for life in lives:
+        died = life.person.died
+        ended = died is not None and life.periods and died <= min(life.end, max(map(max, life.periods)) + 30)
+        on_risk_days = life.window(risk, compared_doses(life, spec, risk))
+        fatal += [bool(ended) and died - day <= 30 for day in life.events if day in on_risk_days]
+    return 2 * sum(fatal) > len(fatal)
+
+
 def count(people, protocol, exposure, variant, outcome, end):
     spec = variant.spec
     subgroup = None if spec.design == "cox" else variant.subgroup
-    planned = getattr(spec, "follow_up", None) == "planned"
-    lives = [
-        Life(person, protocol, exposure, outcome, subgroup, end, planned, getattr(spec, "age_bands", ()))
-        for person in people
-    ]
+
+    def lived(planned):
+        bands = getattr(spec, "age_bands", ())
+        return [Life(person, protocol, exposure, outcome, subgroup, end, planned, bands) for person in people]
+
+    lives = lived(getattr(spec, "follow_up", None) == "planned")
+    if getattr(spec, "control_after_dose", False) and mostly_fatal(lives, spec, variant.risk):
+        lives = lived(planned=True)
     if spec.design == "cox":
         return cox(lives, spec, variant.risk, variant.subgroup)
     if getattr(spec, "background", None) == "concurrent":

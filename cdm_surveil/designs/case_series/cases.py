@@ -262,6 +262,11 @@ class Cases:
             doses=doses,
         )
 
+    def is_fatal(self, chosen: slice, end: int) -> Mask:
+        """Whether each of these events is known on day `end` to have been followed by death within 30 days."""
+        died = self._died[self.person[chosen]]
+        return np.asarray((died <= end) & (died - self.day[chosen] <= _DAYS_TO_DEATH))
+
     def events(self, outcome: int, end: int) -> slice:
         """The outcome's events up to day `end`."""
         start, stop = self._outcome_starts[outcome : outcome + 2]

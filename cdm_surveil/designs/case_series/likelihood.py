@@ -10,7 +10,7 @@ import numpy as np
 
 from ...evidence import OutcomeEvidence
 from ...frames import ranges
-from ...stats.kernels import Floats, Ints
+from ...stats.kernels import Floats, Ints, Mask
 from ...stats.likelihood.adjusted import Cells
 from ..shared.conditional import Fitted, Side, adjusted_evidence, allowing_for_repeats, conditional_evidence
 from .covariates import AGE_RIDGE, Adjustment, age_basis
@@ -74,6 +74,10 @@ class CaseSeries:
         self._signature = np.diff(np.append(np.uint64(0), np.cumsum(hashes))[self._starts])
         # Most outcomes have the same patterns, and so the same design matrix.
         self._matrices: dict[bytes, tuple[Floats, Floats]] = {}
+
+    def on_risk_days(self, chosen: slice) -> Mask:
+        """Whether each of these events is on a risk day of interest."""
+        return np.asarray(self._event_class[chosen] == RISK_DAYS)
 
     def sides(self, chosen: slice, evidence: OutcomeEvidence) -> Ints:
         """How the `evidence` from these events counted each. One in another risk window is on neither side."""

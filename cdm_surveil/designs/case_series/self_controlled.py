@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...protocol.analyses import Sccs, Scri
 from ...protocol.variants import Variant
 from ...stats.kernels import Floats
 from ..shared.data import Data
-from ..shared.findings import Counted, Findings, evidence_by_look
+from ..shared.findings import Check, Counted, Findings, evidence_by_look
 from ..shared.person_time import doses_by_look
 from .assumptions import checks_by_look
 from .cases import Cases, Doses, risk_classes, windows
@@ -22,6 +23,7 @@ from .likelihood import CaseSeries
 
 # An adjusted model has a cell for each month of each case, so its outcomes are taken a few at a time.
 EVENTS_A_BATCH = 20_000
+_MOSTLY = 0.5
 
 
 class Comparison(NamedTuple):
@@ -35,10 +37,12 @@ class Comparison(NamedTuple):
 Compare = Callable[[Doses, int, int], Comparison]
 
 
-def _classes(cases: Cases, variant: Variant, spec: Sccs | Scri, compare: Compare, end: int) -> list[Days]:
+def _classes(
+    cases: Cases, variant: Variant, spec: Sccs | Scri, compare: Compare, end: int, planned: bool
+) -> list[Days]:
     """The control days, the variant's risk days and any other risk days, from what is known on day `end`."""
     days = end + 1
-    follow_up = cases.follow_up(end, planned=spec.follow_up == "planned")
+    follow_up = cases.follow_up(end, planned)
     periods = follow_up.in_subgroup
     if spec.needs_unexposed_cases:
         # Those whose event is still to come need no cells yet.
@@ -72,31 +76,47 @@ def _batches(data: Data, spec: Sccs | Scri) -> Iterator[tuple[range, Data]]:
             first = last + 1
 
 
+def _fatal_share(cases: Cases, series: CaseSeries, chosen: slice, end: int) -> float:
+    """The share of these events on risk days that death followed within 30 days."""
+    fatal = cases.is_fatal(chosen, end)[series.on_risk_days(chosen)]
+    return float(fatal.mean()) if len(fatal) else 0.0
+
+
 def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Compare) -> Findings:
+    """Where control days only follow the dose, a case who dies on a risk day says nothing, so a harm that kills would
+    hide itself. An outcome whose events on risk days are mostly fatal therefore gets planned follow-up."""
+    planned = spec.follow_up == "planned"
     by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
+    checks = checks_by_look(data, variant, spec)
     counted: list[Counted] = []
     for outcomes, batch in _batches(data, spec):
         cases = Cases(batch, variant.subgroup)
         adjustment = adjustment_of(data, cases, spec)
         starts: dict[int, Floats | None] = dict.fromkeys(outcomes)
-        for at_look, end in zip(by_look, data.ends, strict=True):
-            series = CaseSeries(
-                _classes(cases, variant, spec, compare, end),
+        for look, end in enumerate(data.ends):
+            series_of = partial(
+                CaseSeries,
                 people=cases.count,
                 recorded=data.recorded(outcomes[0]),
                 adjustment=adjustment,
                 event_person=cases.person,
                 event_day=np.minimum(cases.day, end),
             )
+            as_asked = series_of(_classes(cases, variant, spec, compare, end, planned))
+            as_planned = None
             for outcome in outcomes:
                 chosen = cases.events(outcome, end)
+                series = as_asked
+                fatal = _fatal_share(cases, series, chosen, end) if spec.control_after_dose and not planned else 0.0
+                if fatal > _MOSTLY:
+                    as_planned = as_planned or series_of(_classes(cases, variant, spec, compare, end, planned=True))
+                    series = as_planned
+                    if look in checks:
+                        checks[look].append(Check("mostly_fatal", outcome, passed=False, value=fatal))
                 fitted = series.evidence(chosen, starts[outcome], recurs=data.recurs(outcome))
                 starts[outcome] = fitted.start
-                at_look.append(fitted.evidence)
+                by_look[look].append(fitted.evidence)
                 if data.by_event:
                     counted.append(cases.counted(chosen, series.sides(chosen, fitted.evidence)))
-    return Findings(
-        evidence=evidence_by_look(data, spec, by_look, doses_by_look(data, variant)),
-        checks=checks_by_look(data, variant, spec),
-        counted=counted,
-    )
+    evidence = evidence_by_look(data, spec, by_look, doses_by_look(data, variant))
+    return Findings(evidence=evidence, checks=checks, counted=counted)

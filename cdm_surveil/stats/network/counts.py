@@ -41,6 +41,13 @@ def null_variance(profile: Profile) -> float:
     return max((profile.score(-_STEP) - profile.score(_STEP)) / (2 * math.sinh(_STEP)), 1e-12)
 
 
+def poisson_mean(profile: Profile) -> float:
+    """The null mean of a Poisson count. The slope is K - mean exp(beta), and is stored exactly at the grid's points."""
+    points = curve_of(profile).points
+    low, high = points[1], points[-2]
+    return (profile.score(low) - profile.score(high)) / (math.exp(high) - math.exp(low))
+
+
 def given_shown(profile: Profile, least: int) -> Profile:
     """The profile of a count that was shared only because it is 0 or at least `least`, allowing for that.
 

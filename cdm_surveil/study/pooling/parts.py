@@ -23,8 +23,8 @@ from ...stats import Profile, pool_profiles
 from ...stats.network import counts
 from ...stats.sequential.exposed_count import MOST_OWN_CHANCES
 
-# A stored profile gives its curvature only to about 1%.
-_LEAST_DESIGN_EFFECT = 1.02
+# Anything less is rounding.
+_LEAST_DESIGN_EFFECT = 1 + 1e-6
 
 
 class Part(NamedTuple):
@@ -120,8 +120,8 @@ def _count(shown: int | None, from_profile: int) -> int:
 
 
 def _design_effect(part: Part) -> float:
-    """That of a site's Poisson count. Its profile was divided by it, so its curvature at 0 is `expected` over it."""
-    ratio = (part.row.expected or 0) / counts.null_variance(part.profile)
+    """That of a site's Poisson count. Its profile was divided by it, and so has a mean of `expected` over it."""
+    ratio = (part.row.expected or 0) / counts.poisson_mean(part.profile)
     return ratio if ratio > _LEAST_DESIGN_EFFECT else 1.0
 
 

@@ -95,8 +95,9 @@ def test_large_looks_with_chances_of_their_own_agree_with_a_simulation():
 def test_many_events_at_their_mean_chance_hold_alpha_under_any_bias(bias, shape):
     chances = np.random.default_rng(4).beta(*shape, 3 * MOST_OWN_CHANCES).clip(1e-4, 1 - 1e-4)
     count = counted(round(chances.sum()), chances)
-    least = spend(count.schedule([]), [0.05], 1, count.null_table(bias), above_expected=False).counts[0]
-    assert (0.025 if shape == (2, 20) else 0.001) < upper_tails(chances, bias)[least] <= 0.05
+    stand_in = spend(count.schedule([]), [0.05], 1, count.null_table(bias), above_expected=False).counts[0]
+    least = count.threshold(stand_in, min_events=1)
+    assert 0.025 < upper_tails(chances, bias)[least] <= 0.05
 
 
 def test_a_look_is_placed_by_its_information_where_its_events_were_known_early():
