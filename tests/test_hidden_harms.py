@@ -6,13 +6,14 @@ import polars as pl
 import pytest
 from pydantic import create_model
 
-from cdm_surveil.protocol import Protocol
+from cdm_surveil.protocol import Protocol, model
 from cdm_surveil.protocol.settings import Diagnostics
+from cdm_surveil.protocol.spans import Span
 from validation.hidden_harms import schema, worlds
 from validation.hidden_harms.array import cut, whole
-from validation.hidden_harms.judge import Told, Verdict
-from validation.hidden_harms.options import DESIGNS, EXEMPT, OPTIONS, SILENCING
-from validation.hidden_harms.studies import asks_to_look, can_be_run, protocol_of
+from validation.hidden_harms.judge import MODES, Told, Verdict, judge
+from validation.hidden_harms.options import AIMED, DESIGNS, EXEMPT, OPTIONS, SILENCING
+from validation.hidden_harms.studies import asks_to_look, can_be_run, in_words, protocol_of
 from validation.hidden_harms.worlds import DRUG, HARMS, ILLNESS, world
 
 
@@ -28,9 +29,9 @@ def written(protocols):
     return {key for key, _ in found} | {f"{key}={value}" for key, value in found if isinstance(value, str | bool)}
 
 
-def left_out(model, written):
+def left_out(root, written):
     missing = set()
-    for key, literals in schema.keys(model).items():
+    for key, literals in schema.keys(root).items():
         missing |= {f"{key}={literal}" for literal in literals} - written if key in written else {key}
     return missing
 
@@ -95,6 +96,9 @@ def test_only_the_doses_that_count_excuse_a_harm_after_dose_2(values, looks):
         (Told(unwatched="blinded"), Told(unwatched="blinded"), False),
         (Told(unwatched="blinded"), Told(), True),
         (Told(unwatched="blinded"), Told(unwatched="too_few_events"), True),
+        (Told(detectable_rr=20), Told(detectable_rr=20), False),
+        (Told(detectable_rr=20), Told(detectable_rr=2), True),
+        (Told(unwatched="blinded", detectable_rr=20), Told(detectable_rr=20), True),
     ],
 )
 def test_a_harm_is_excused_only_by_a_reason_that_its_twin_has(told, twin, hidden):
@@ -114,3 +118,28 @@ def test_a_twin_differs_only_by_a_tenfold_rate_after_the_dose():
     years = (twin.people["last_day"] - worlds.FIRST_DAY).sum() / 365
     expected = len(twin.records.filter(concept=ILLNESS)) / years * len(second) * 28 / 365
     assert len(cases) == pytest.approx(9 * expected, abs=3 * (9 * expected) ** 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(len(cut())))
+def test_no_harm_is_hidden_in_the_cut(number):
+    for mode in MODES:
+        verdict = judge(cut()[number], mode)
+        assert not verdict.hidden, f"{in_words(cut()[number])}\n{verdict}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", MODES)
+def test_it_fails_if_drift_counts_the_days_after_a_dose(mode, monkeypatch):
+    monkeypatch.setattr(Span, "after_doses", lambda span, _: span._replace(window=(0, -1), after_any_dose=True))
+    verdict = judge(AIMED[0], mode)
+    assert verdict.hidden and verdict.told.unwatched == "blinded"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", MODES)
+def test_it_fails_if_by_dose_tests_only_the_first(mode, monkeypatch):
+    every = model.variants
+    monkeypatch.setattr(model, "variants", lambda *given: [each for each in every(*given) if not each.joins_doses])
+    verdict = judge(AIMED[1], mode)
+    assert verdict.hidden and "events by look" in verdict.told.detail

@@ -3,9 +3,10 @@
 import argparse
 import sys
 import time
+from collections import Counter
 
 from .array import cut, whole
-from .judge import MODES, judge
+from .judge import FINDINGS, HIDDEN, MODES, judge
 from .options import OPTIONS
 from .studies import Study, can_be_run, in_words
 
@@ -37,18 +38,19 @@ def main() -> int:
         parser.error("a study needs a design, a valid protocol, and a harm where that protocol looks")
 
     studies = [given] if given else cut() if arguments.cut else whole()
-    hidden = 0
+    tally: Counter[str] = Counter()
     for number, study in enumerate(studies, 1):
         began = time.process_time()
         verdicts = [judge(study, mode) for mode in MODES]
         failures = [verdict for verdict in verdicts if verdict.hidden]
-        hidden += bool(failures)
-        heading = f"{number} {'HIDDEN' if failures else 'ok'} ({time.process_time() - began:.1f} s)"
+        finding = min((verdict.finding for verdict in verdicts), key=FINDINGS.index)
+        tally[finding] += 1
+        heading = f"{number} {finding} ({time.process_time() - began:.1f} s)"
         print(f"{heading}: {in_words(study)}", *verdicts, sep="\n  ", flush=True)
         if failures and arguments.shrink:
             print("  shrunk:", in_words(shrunk(study, failures[0].mode)), flush=True)
-    print(f"Hidden in {hidden} of {len(studies)} studies.")
-    return int(hidden > 0)
+    print(f"Of {len(studies)} studies:", ", ".join(f"{tally[finding]} {finding}" for finding in FINDINGS))
+    return int(tally[HIDDEN] > 0)
 
 
 if __name__ == "__main__":

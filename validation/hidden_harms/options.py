@@ -271,5 +271,7 @@ AIMED = [
     {"harm": "later_dose", "design": "sccs", "SelfControlled.by_dose": "two"},
     {"harm": "campaign", "design": "sccs", "Diagnostics.blind": "true", "SelfControlled.adjust": "calendar"},
     {"harm": "kills", "design": "sccs", "Diagnostics.blind": "true"},
+    {"harm": "kills", "design": "scri", "Exposure.doses": "first"},
+    {"harm": "campaign", "design": "case_crossover", "Exposure.doses": "second"},
     {"harm": "stops_the_drug", "design": "scri", "Diagnostics.blind": "true"},
 ]
