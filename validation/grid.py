@@ -14,6 +14,7 @@ from scipy import stats
 
 from cdm_surveil import monitor_study, run_study
 from cdm_surveil.results.diagnostics import DIAGNOSTICS
+from cdm_surveil.results.model import Results
 
 from .cdm import DAYS, Cdm, Records, protocol, scattered
 
@@ -124,9 +125,14 @@ def one_study(cell: Cell, seed: Sequence[int], true_rr: float | None = None) -> 
     )
     with TemporaryDirectory() as folder:
         results = run_study(study, cdm.write(Path(folder) / "cdm"), jobs=1)
+    return told_of(results, last_null=_CONTROLS + _NULLS)
+
+
+def told_of(results: Results, last_null: int) -> pl.DataFrame:
+    """The rows of `one_study`. Outcomes with a real effect have the higher concepts."""
     rows = [
         (
-            int(outcome) > _CONTROLS + _NULLS,
+            int(outcome) > last_null,
             bool(alert),
             [name for name in results.failed_diagnostics("vaccine", "a", outcome) if name in _THREATS],
         )
