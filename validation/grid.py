@@ -1,8 +1,9 @@
 """The alert's false rate and power over designs, sizes, uptakes, biases and schedules, from CDM tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -172,20 +173,27 @@ def rates(studies: Sequence[pl.DataFrame]) -> Rates:
     )
 
 
-def _kept_study(cell: Cell, seed: Sequence[int], keep: Path | None) -> pl.DataFrame:
+OneStudy = Callable[[Sequence[int]], pl.DataFrame]
+
+
+def _kept_study(run: OneStudy, seed: Sequence[int], keep: Path | None) -> pl.DataFrame:
     path = keep and keep / f"{'-'.join(map(str, seed))}.parquet"
     if path and path.exists():
         return pl.read_parquet(path)
-    study = one_study(cell, seed)
+    study = run(seed)
     if path:
+        path.parent.mkdir(exist_ok=True)
         study.write_parquet(path)
     return study
 
 
+def repeated(run: OneStudy, seed: Sequence[int], studies: int, jobs: int, keep: Path | None) -> Rates:
+    """The rates over several studies. Those that are in the folder `keep` are not run again."""
+    return rates(Parallel(jobs)(delayed(_kept_study)(run, [*seed, number], keep) for number in range(studies)))
+
+
 def simulate(cell: Cell, studies: int, seed: int, jobs: int = -1, keep: Path | None = None) -> Rates:
-    """Studies that are in the folder `keep` are not run again."""
-    seeds = ([seed, CELLS.index(cell), number] for number in range(studies))
-    return rates(Parallel(jobs)(delayed(_kept_study)(cell, own, keep) for own in seeds))
+    return repeated(partial(one_study, cell), [seed, CELLS.index(cell)], studies, jobs, keep)
 
 
 def rare_harm(outcomes: int, seed: int) -> float:

@@ -3,20 +3,23 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import polars as pl
-from joblib import Parallel, delayed
 
-from cdm_surveil import monitor_study, run_study
+from cdm_surveil import run_study
+from cdm_surveil.cdm.connect import Source
 from cdm_surveil.protocol import Protocol
 from cdm_surveil.results.model import Results
+from cdm_surveil.study.monitor import monitor
+from cdm_surveil.study.workflow.options import Options
 
 from .cdm import DAYS, Cdm, Records, protocol, scattered
-from .grid import Rates, rates, told_of
+from .grid import Rates, repeated, told_of
 
 REPEATED, LATE, ADJUSTED = "Repeat records", "Late records", "Adjusted, after a campaign"
 _SCRI = {"design": "scri", "control": [29, 56]}
@@ -110,14 +113,14 @@ def _protocol(cell: Cell) -> Protocol:
 def _live(
     rng: np.random.Generator, study: Protocol, records: Records, database: Callable[[Records, int], Path], out: Path
 ) -> Results:
-    """Each look, on the records that had come by its cutoff."""
+    """Each look, on the records that had come by its cutoff. No report is drawn, as that takes most of the time."""
     delay = np.where(np.asarray(records.concept) > CONTROLS[-1], _OUTCOMES_DELAY, _CONTROLS_DELAY)
     # A history is taken to be whole, so its records are not delayed.
     arrival = records.day + np.floor(rng.exponential(delay)) * (np.asarray(records.day) >= 0)
     for cutoff in study.cutoffs:
         today = (cutoff - study.period.start).days
         db = database(_kept(records, arrival <= today), today)
-        done = monitor_study(study, db, out, database_id="late", accept_refresh="Simulated delays", jobs=1)
+        done = monitor(study, Source(db, None, None), out, Options("late", None, 1), lambda _: "", None, "Late records")
     return done.results
 
 
@@ -144,6 +147,5 @@ def one_study(cell: Cell, seed: Sequence[int]) -> pl.DataFrame:
     return told_of(results, last_null=cell.nulls[-1])
 
 
-def simulate(cell: Cell, studies: int, seed: int, jobs: int = -1) -> Rates:
-    seeds = ([seed, CELLS.index(cell), number] for number in range(studies))
-    return rates(Parallel(jobs)(delayed(one_study)(cell, own) for own in seeds))
+def simulate(cell: Cell, studies: int, seed: int, jobs: int = -1, keep: Path | None = None) -> Rates:
+    return repeated(partial(one_study, cell), [seed, CELLS.index(cell)], studies, jobs, keep and keep / "untidy")
