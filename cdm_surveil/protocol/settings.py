@@ -68,7 +68,8 @@ class Diagnostics(Model):
     """Thresholds; the defaults are OHDSI's."""
 
     blind: bool = False
-    """Hide an outcome of interest's estimates and signals at each look where one of its diagnostics fails."""
+    """Hide an outcome of interest's estimates and signals at each look where a diagnostic that blinds fails. Those
+    that a real effect could fail never blind."""
     screen_controls: bool = False
     """Keep a control out of the bias fit at each look where it fails a diagnostic of the design's assumptions."""
     ease: Positive = 0.25
@@ -76,7 +77,8 @@ class Diagnostics(Model):
     mdrr: Positive = 10.0
     """The minimum detectable rate ratio must be under this."""
     drift: Positive = 0.5
-    """The population's rate now must be within this share of its rate in `history`."""
+    """The interval of the rate now over the rate in `history`, both outside risk windows, must come within this much
+    of 1."""
     pre_exposure: Annotated[float, Field(ge=1)] = 1.25
     """The interval of the rate ratio before exposure must overlap 1/x to x."""
     event_dependent_end: Annotated[float, Field(ge=1)] = 2.0
@@ -89,7 +91,7 @@ class Diagnostics(Model):
     exposed_background: Probability = 0.05
     """At most this share of background days may be risk days of earlier doses."""
     rare_outcome: Probability = 0.1
-    """At most this share of people may have a first-event outcome."""
+    """The interval of the share of exposed people with a first event outside risk days must reach down to this."""
     balance: Positive = 0.1
     """Every standardised difference must be at most this."""
     equipoise: Probability = 0.2

@@ -34,7 +34,7 @@ DIAGNOSTICS = {
     ),
     "background_drift": Diagnostic(
         "Background drift",
-        "The outcome's rate in the whole population has moved since the history.",
+        "The outcome's rate outside risk windows has moved since the history.",
         screens=True,
     ),
     # The next four are about the background, not the outcome's data: they must not hide a harm.

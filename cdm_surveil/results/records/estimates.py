@@ -119,7 +119,11 @@ class Estimate(NamedTuple):
         float | None, pooled("The chance of a false alert that is allowed by this look.", since=2)
     ] = None
     information: Annotated[
-        float | None, derived("The variance of `observed` with no effect and no bias: the size of the look.", since=2)
+        float | None,
+        derived(
+            "The variance of `observed` with no effect and no bias, if each event stood alone: the size of the look.",
+            since=2,
+        ),
     ] = None
     calibrates: Annotated[bool | None, pooled("Whether this control is in the look's bias fit.", since=2)] = None
     failed_diagnostics: Annotated[
