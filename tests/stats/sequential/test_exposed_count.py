@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from scipy.special import expit, logit
+from scipy import stats
+from scipy.special import expit, logit, logsumexp
 
 from cdm_surveil.stats import NormalBias, Profile, binomial_boundary
 from cdm_surveil.stats.bias.bayes import bias_table
@@ -98,6 +99,28 @@ def test_many_events_at_their_mean_chance_hold_alpha_under_any_bias(bias, shape)
     stand_in = spend(count.schedule([]), [0.05], 1, count.null_table(bias), above_expected=False).counts[0]
     least = count.threshold(stand_in, min_events=1)
     assert 0.025 < upper_tails(chances, bias)[least] <= 0.05
+
+
+@pytest.mark.parametrize("bias", BIASES, ids=str)
+@pytest.mark.parametrize(("events", "share", "tied"), [(250, 0.5, 0.8), (250, 0.2, 0.7), (3_000, 0.4, 0.9)])
+def test_an_adjusted_count_spends_its_alpha_and_no_more(bias, events, share, tied):
+    """Given a month's total, the count is hypergeometric: far narrower than its events' chances say."""
+    marked, drawn, grid = round(events * share), round(events * tied), np.linspace(-4, 4, 801)
+    counts = np.arange(max(0, drawn + marked - events), min(marked, drawn) + 1)
+    at_null = stats.hypergeom.logpmf(counts, events, marked, drawn)
+
+    def log_masses(betas):
+        tilts = at_null + np.outer(betas, counts)
+        return tilts - logsumexp(tilts, axis=1, keepdims=True)
+
+    observed = round(drawn * share)
+    profile = Profile.from_grid(grid, log_masses(grid)[:, observed - counts[0]])
+    chances = np.full(drawn, share)
+    count = ExposedCount(profile, observed, size(chances), chances=chances, adjusted=True)
+    stand_in = spend(count.schedule([]), [0.05], 1, count.null_table(bias), above_expected=False).counts[0]
+    masses = np.average(np.exp(log_masses(bias.mean + bias.sd * NODES)), axis=0, weights=WEIGHTS)
+    best = counts[np.cumsum(masses[::-1])[::-1] <= 0.05][0]
+    assert count.threshold(stand_in, min_events=1) - best in (0, 1)
 
 
 def test_a_look_is_placed_by_its_information_where_its_events_were_known_early():
