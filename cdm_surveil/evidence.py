@@ -14,6 +14,10 @@ from numpy.typing import NDArray
 from .stats import Profile
 from .stats.kernels import Floats, Ints, Mask
 from .stats.likelihood.profile import discounted
+from .stats.likelihood.repeats import DesignEffects
+
+# Why a known baseline can give no estimate. Stored results have these words, and a network looks for them.
+NO_HISTORY = "The history has no such event, so none is expected. `baseline: estimated` can test such an outcome."
 
 
 class CountModel(Enum):
@@ -63,12 +67,13 @@ class OutcomeEvidence:
     for_bias: Profile | None = None
     sides: NDArray[np.integer] | None = None
     design_effect: float = 1.0
+    total_design_effect: float = 1.0
 
-    def with_repeats(self, design_effect: float) -> Self:
-        """The same evidence, given that people's repeat events make the count vary so many times more."""
-        if design_effect == 1 or not self.profile.informative:
-            return self
-        return replace(self, profile=discounted(self.profile, design_effect), design_effect=design_effect)
+    def with_repeats(self, effects: DesignEffects) -> Self:
+        """The same evidence, given that people's repeat events make its counts vary so many times more."""
+        unchanged = effects.of_count == 1 or not self.profile.informative
+        profile = self.profile if unchanged else discounted(self.profile, effects.of_count)
+        return replace(self, profile=profile, design_effect=effects.of_count, total_design_effect=effects.of_total)
 
     def information(self, kind: CountModel) -> float:
         """The variance of a count with no effect and no bias; or the precision of a normal estimate."""
@@ -142,6 +147,8 @@ class Evidence:
     """In a network, the share of the last look's information that came from sites which are now left out."""
     design_effect: Floats | float = 1.0
     """How many times more a count varies because people have repeat events. Its profile is already divided by that."""
+    total_design_effect: Floats | float = 1.0
+    """The same for the total of `events`, on which a binomial count is conditioned. Only excess events need it."""
 
     @classmethod
     def of(
@@ -172,6 +179,7 @@ class Evidence:
             doses=doses,
             against_background=against_background,
             design_effect=np.array([row.design_effect for row in outcomes], dtype=np.float64),
+            total_design_effect=np.array([row.total_design_effect for row in outcomes], dtype=np.float64),
         )
 
     def __len__(self) -> int:
@@ -194,6 +202,7 @@ class Evidence:
             controls=replace(controls, set_of=controls.set_of[chosen], place_of=controls.place_of[chosen]),
             withdrawn=np.broadcast_to(self.withdrawn, len(self))[chosen],
             design_effect=self.design_effects[chosen],
+            total_design_effect=self.total_design_effects[chosen],
         )
 
     @cached_property
@@ -204,6 +213,10 @@ class Evidence:
     @property
     def design_effects(self) -> Floats:
         return np.broadcast_to(self.design_effect, len(self))
+
+    @property
+    def total_design_effects(self) -> Floats:
+        return np.broadcast_to(self.total_design_effect, len(self))
 
     @property
     def is_control(self) -> Mask:

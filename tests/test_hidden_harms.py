@@ -7,6 +7,7 @@ import pytest
 from pydantic import create_model
 
 from cdm_surveil.protocol import Protocol, model
+from cdm_surveil.protocol.cautions import protocol_cautions
 from cdm_surveil.protocol.settings import Diagnostics
 from cdm_surveil.protocol.spans import Span
 from validation.hidden_harms import schema, worlds
@@ -103,6 +104,20 @@ def test_only_the_doses_that_count_excuse_a_harm_after_dose_2(values, looks):
 )
 def test_a_harm_is_excused_only_by_a_reason_that_its_twin_has(told, twin, hidden):
     assert Verdict("live", told, twin).hidden == hidden
+
+
+@pytest.mark.parametrize("found", [True, False])
+def test_a_harm_that_outlasts_its_window_is_hidden_unless_one_within_it_is_found(found):
+    assert Verdict("live", Told(), Told(), confined=Told(announced=found)).hidden != found
+
+
+@pytest.mark.parametrize("doses", ["all", "first_two", "first", "second"])
+def test_a_cohort_that_does_not_follow_a_counted_dose_says_so(doses):
+    protocol = protocol_of({"design": "cox", "Exposure.doses": doses})
+    assert asks_to_look(protocol, HARMS["later_dose"]) == (doses == "second")
+    assert any("after a later dose" in caution for caution in protocol_cautions(protocol)) == (
+        doses in ("all", "first_two")
+    )
 
 
 def test_a_twin_differs_only_by_a_tenfold_rate_after_the_dose():

@@ -110,7 +110,8 @@ def _excess(evidence: Evidence, curves: Curves, forms: ExactForms, log_rrs: Floa
     else:
         # A profile counts repeat events as fewer, independent ones.
         each = evidence.design_effects
-        excess = each * conditional_excess(curves, forms, evidence.observed / each, evidence.events / each, log_rrs)
+        counts = evidence.observed / each, evidence.events / each
+        excess = each * conditional_excess(curves, forms, *counts, log_rrs, evidence.total_design_effects / each)
     return np.asarray(excess * _per_million_doses(evidence))
 
 
@@ -201,7 +202,7 @@ def corrected_excess(evidence: Evidence, outcome: int, bias: PredictiveBias, pri
     design_effect = evidence.design_effects[outcome]
     totals = np.ones(1)
     if evidence.kind is CountModel.BINOMIAL:
-        events = evidence.events[outcome] / design_effect
+        events = evidence.events[outcome] / evidence.total_design_effects[outcome]
         totals = gammaincinv(events + 0.5, _equally_likely(15)) / events
     means = evidence.observed[outcome] - design_effect * heights_and_scores(profile, thetas)[1]
     fractions = -np.expm1(biases - thetas[:, None])

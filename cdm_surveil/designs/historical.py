@@ -12,12 +12,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..evidence import NullChances, OutcomeEvidence
+from ..evidence import NO_HISTORY, NullChances, OutcomeEvidence
 from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Diagnostics
 from ..protocol.variants import Variant
 from ..stats import Profile
 from ..stats.kernels import Floats, Mask
+from ..stats.likelihood.repeats import DesignEffects
 from .cohorts.drift import Drift
 from .cohorts.risk_time import CaseEvents, RiskTime
 from .cohorts.same_days import compare_on_the_same_days
@@ -26,7 +27,6 @@ from .shared.findings import Background, Check, Findings, evidence_by_look
 from .shared.person_time import AtRisk, PersonTime, doses_by_look
 
 _NO_TIME = "There is no time at risk yet, or no background to compare it with."
-_NO_HISTORY = "The history has no such event, so none is expected. `baseline: estimated` can test such an outcome."
 _NO_EVENTS = "There is no such event on risk days or in the history."
 _MOST_BORROWED = 0.05
 
@@ -70,7 +70,7 @@ def _with_known_baseline(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
     if expected > 0:
         return evidence
     # A control with events now and none then is the upper tail of the bias: without it the null would lie too low.
-    reason = _NO_HISTORY if risk.days.any() and past.days.any() else _NO_TIME
+    reason = NO_HISTORY if risk.days.any() and past.days.any() else _NO_TIME
     return replace(evidence, for_bias=_with_estimated_baseline(risk, past).profile, reason=reason)
 
 
@@ -167,9 +167,9 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
         past = _as_adjusted(table, spec)
         risks = [_as_adjusted(risk, spec) for risk in _risk_by_look(data, risk_time, outcome, spec.match_month)]
         for at_look, risk, end in zip(by_look, risks, data.ends, strict=True):
-            # The history's events name nobody, and are taken to repeat as those on risk days do.
-            design_effect = risk_time.case_events.design_effect(outcome, end) if data.recurs(outcome) else 1.0
-            at_look.append(evidence_from(risk, past).with_repeats(design_effect))
+            # The history's events name nobody, and are taken to repeat as the study's do.
+            effects = risk_time.case_events.design_effects(outcome, end) if data.recurs(outcome) else DesignEffects()
+            at_look.append(evidence_from(risk, past).with_repeats(effects))
 
         for look, of_drift in zip(data.diagnosed_looks, drift.checks(outcome), strict=True):
             checks[look] += of_drift

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from ..cohorts.foresight import forward_rules
 from ..cohorts.model import Cohort
 from ..cohorts.native import define_records
+from .analyses import Cox
 from .model import Protocol
 
 # Under this age, being a year out is a large part of a life so far.
@@ -28,9 +29,21 @@ def dose_cautions(protocol: Protocol) -> Iterator[str]:
         )
 
 
+def later_dose_cautions(protocol: Protocol) -> Iterator[str]:
+    """A cohort is entered once, so its risk days follow one dose."""
+    if isinstance(protocol.primary.spec, Cox):
+        for exposure in protocol.exposures:
+            if len(exposure.dose_numbers) != 1 and not exposure.new_user_days:
+                yield (
+                    f"The primary analysis follows people from their first counted dose of {exposure.id}, so a harm "
+                    "after a later dose can be missed. Give each dose an exposure of its own, with `doses`."
+                )
+
+
 def protocol_cautions(protocol: Protocol) -> Iterator[str]:
     yield from foresight_cautions(protocol.cohorts)
     yield from dose_cautions(protocol)
+    yield from later_dose_cautions(protocol)
     if not protocol.primary.spec.sequential:
         yield (
             f"The primary analysis, {protocol.primary.spec.id}, is event-dependent and makes no sequential test, so no "

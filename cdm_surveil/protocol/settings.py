@@ -68,8 +68,8 @@ class Diagnostics(Model):
     """Thresholds; the defaults are OHDSI's."""
 
     blind: bool = False
-    """Hide an outcome of interest's estimates and signals at each look where a diagnostic that blinds fails. Those
-    that a real effect could fail never blind."""
+    """Hide an outcome of interest's estimates and signals at each look where a diagnostic that blinds fails. A
+    failure that a real effect could cause never blinds."""
     screen_controls: bool = False
     """Keep a control out of the bias fit at each look where it fails a diagnostic of the design's assumptions."""
     ease: Positive = 0.25

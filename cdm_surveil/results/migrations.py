@@ -7,7 +7,7 @@ import polars as pl
 from ..protocol.analyses import HistoricalComparator
 from ..protocol.cautions import dose_cautions
 from .model import Results
-from .schema import FORMAT_VERSION, SERIES, TABLES
+from .schema import FIRST_WITH_ALERTS, SERIES, TABLES
 
 
 def _information(results: Results) -> pl.Expr:
@@ -61,7 +61,7 @@ def _in_current_format(results: Results) -> Results:
     """The same results with today's columns. Those that cannot be worked out are empty."""
     tables = {name: TABLES[name].complete(frame) for name, frame in results.tables.items()}
     results = Results(results.manifest, tables)
-    if results.facts.format_version == FORMAT_VERSION:
+    if results.facts.format_version >= FIRST_WITH_ALERTS:
         return results
     if results.facts.kind.pooled:
         return Results.of(replace(results.facts, without_alerts=True), tables)

@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 from . import records
 from .records.columns import Kind, Meaning
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# The first format that stored alerts.
+FIRST_WITH_ALERTS = 2
 SERIES = ["exposure", "analysis", "outcome"]
 ESTIMATE = [*SERIES, "look"]
 
@@ -147,7 +149,7 @@ TABLES: dict[str, TableSchema[Any]] = {
         records.Estimate,
         Masking.ESTIMATES,
         Blinding.BLANKED,
-        kept_when_blind=("failed_diagnostics",),
+        kept_when_blind=("failed_diagnostics", "design_effect"),
         set_when_blind={"status": "blinded", "reason": "A diagnostic failed, and the protocol asks for blinding."},
     ),
     "profiles": TableSchema(records.ProfileKnots, Masking.NO_COUNTS, Blinding.DROPPED_IF_BIASED),

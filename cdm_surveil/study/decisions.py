@@ -184,6 +184,7 @@ class Rows:
                     "expected": evidence.expected,
                     "comparison_events": evidence.comparison_events,
                     "information": evidence.information,
+                    "design_effect": evidence.design_effects,
                     "withdrawn": np.where(decisions.tested & (evidence.withdrawn > 0), evidence.withdrawn, math.nan),
                     "controls": [calibration.controls for calibration in decisions.calibrations.each],
                     "bayes_signal": decisions.bayes_signal,

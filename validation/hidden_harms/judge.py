@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,12 +11,13 @@ from cdm_surveil.protocol import Protocol
 from cdm_surveil.results.model import Results
 
 from . import tables
-from .studies import Study, harm_of, protocol_of
-from .worlds import DRUG, ILLNESS, LAST_DAY, RATE_RATIO, START, World, world
+from .studies import Study, alert_window, harm_of, protocol_of
+from .worlds import DRUG, ILLNESS, LAST_DAY, RATE_RATIO, START, Harm, World, world
 
 _OUTCOME = str(ILLNESS)
 # From the worst to the best.
-FINDINGS = HIDDEN, OUT_OF_REACH, UNWATCHED, ANNOUNCED = "hidden", "out of reach", "unwatched", "announced"
+FINDINGS = "hidden", "outlasts its window", "out of reach", "unwatched", "announced"
+HIDDEN, OUTLASTS, OUT_OF_REACH, UNWATCHED, ANNOUNCED = FINDINGS
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,15 @@ class Told:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`twin` is what is told in the world with no harm. It is run only where no alert was announced."""
+    """`twin` is what is told in the world with no harm. It is run only where no alert was announced.
+
+    `confined` is what is told of a harm that ends with the alert's window. It is run only where a longer one is missed.
+    """
 
     mode: str
     told: Told
     twin: Told | None = None
+    confined: Told | None = None
 
     @property
     def excused(self) -> bool:
@@ -58,17 +63,27 @@ class Verdict:
         return min(self.told.detectable_rr, self.twin.detectable_rr) > RATE_RATIO
 
     @property
+    def outlasts(self) -> bool:
+        """Whether it is missed only because it goes on into the control time, which the protocol takes to be safe."""
+        return self.confined is not None and not Verdict(self.mode, self.confined, self.twin).hidden
+
+    @property
     def hidden(self) -> bool:
-        return not (self.told.announced or self.excused or self.out_of_reach)
+        return self.finding == HIDDEN
 
     @property
     def finding(self) -> str:
         if self.told.announced:
             return ANNOUNCED
-        return HIDDEN if self.hidden else UNWATCHED if self.excused else OUT_OF_REACH
+        if self.excused:
+            return UNWATCHED
+        if self.out_of_reach:
+            return OUT_OF_REACH
+        return OUTLASTS if self.outlasts else HIDDEN
 
     def __str__(self) -> str:
-        return f"{self.mode}: {self.told}" + (f"; with no harm: {self.twin}" if self.twin else "")
+        told = {self.mode: self.told, "with no harm": self.twin, "with a harm in the window alone": self.confined}
+        return "; ".join(f"{name}: {each}" for name, each in told.items() if each)
 
 
 def _told(results: Results, announced: bool) -> Told:
@@ -107,9 +122,8 @@ Mode = Callable[[Protocol, World, Path], Told]
 MODES: dict[str, Mode] = {"hindsight": hindsight, "live": live}
 
 
-def _tell(study: Study, mode: str, harmed: bool) -> Told:
-    protocol = protocol_of(study)
-    population = world(harm_of(study), harmed, tables.domain_of(protocol.outcomes[-1]) == "death")
+def _tell(protocol: Protocol, harm: Harm, mode: str, harmed: bool) -> Told:
+    population = world(harm, harmed, tables.domain_of(protocol.outcomes[-1]) == "death")
     with TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         try:
@@ -120,5 +134,12 @@ def _tell(study: Study, mode: str, harmed: bool) -> Told:
 
 def judge(study: Study, mode: str) -> Verdict:
     """A harm is hidden unless it is announced, or its twin shows that the study could not have seen it."""
-    told = _tell(study, mode, harmed=True)
-    return Verdict(mode, told, None if told.announced else _tell(study, mode, harmed=False))
+    protocol, harm = protocol_of(study), harm_of(study)
+    told = _tell(protocol, harm, mode, harmed=True)
+    if told.announced:
+        return Verdict(mode, told)
+    verdict = Verdict(mode, told, twin=_tell(protocol, harm, mode, harmed=False))
+    window = alert_window(protocol)
+    if verdict.hidden and window[1] < harm.days[1]:
+        return replace(verdict, confined=_tell(protocol, replace(harm, days=window), mode, harmed=True))
+    return verdict

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from cdm_surveil.cohorts.model import Control, Exposure, Outcome
 from cdm_surveil.protocol import Protocol
-from cdm_surveil.protocol.analyses import Analysis, Propensity
+from cdm_surveil.protocol.analyses import Analysis, Cox, Propensity
 from cdm_surveil.protocol.population import Population
 from cdm_surveil.protocol.settings import Diagnostics, Testing
 
@@ -77,6 +77,11 @@ def protocol_of(study: Study, controls: Sequence[int] = CONTROLS) -> Protocol:
     )
 
 
+def alert_window(protocol: Protocol) -> tuple[int, int]:
+    """The risk days on which the harmed outcome's alert is tested."""
+    return (protocol.outcomes[-1].risk or protocol.analyses[-1].risk)[0]
+
+
 def asks_to_look(protocol: Protocol, harm: Harm) -> bool:
     """Whether the harm follows a dose that the exposure counts, on days of the window that the outcome is given.
 
@@ -87,7 +92,10 @@ def asks_to_look(protocol: Protocol, harm: Harm) -> bool:
     counted = set(exposure.dose_numbers or range(1, DOSES + 1))
     if exposure.new_user_days:
         counted &= {1}
-    first, last = (protocol.outcomes[-1].risk or protocol.analyses[-1].risk)[0]
+    if counted and isinstance(protocol.primary.spec, Cox):
+        # A cohort's window follows its entry, and a caution says so.
+        counted = {min(counted)}
+    first, last = alert_window(protocol)
     return bool(counted.intersection(harm.after_doses)) and first <= HARM_DAYS[1] and HARM_DAYS[0] <= last
 
 

@@ -23,12 +23,13 @@ _SEED = 2024
 
 @dataclass(frozen=True)
 class Harm:
-    """How a tenfold rate of the illness, on days 1 to 28 after a dose, comes to pass.
+    """How a tenfold rate of the illness, on `days` after a dose, comes to pass.
 
     What follows a case follows only those that the drug caused, so that the twin world has none of it.
     """
 
     name: str
+    days: tuple[int, int] = HARM_DAYS
     uptake: float = 0.55
     first_doses: tuple[int, int] = (0, 300)
     after_doses: tuple[int, ...] = tuple(range(1, DOSES + 1))
@@ -105,7 +106,7 @@ def _courses(rng: np.random.Generator, people: np.ndarray, concept: int, harm: H
 
 def _cases(rng: np.random.Generator, doses: pl.DataFrame, harm: Harm) -> pl.DataFrame:
     """The cases that the drug causes, at most one a person."""
-    first, last = HARM_DAYS
+    first, last = harm.days
     chance = (RATE_RATIO - 1) * _RATES[ILLNESS] * (last - first + 1) / 365
     struck = doses.filter(pl.col("dose").is_in(harm.after_doses), rng.random(len(doses)) < chance)
     struck = struck.unique("person", keep="first", maintain_order=True)

@@ -77,9 +77,14 @@ def _batches(data: Data, spec: Sccs | Scri) -> Iterator[tuple[range, Data]]:
 
 
 def _fatal_share(cases: Cases, series: CaseSeries, chosen: slice, end: int) -> float:
-    """The share of these events on risk days that death followed within 30 days."""
-    fatal = cases.is_fatal(chosen, end)[series.on_risk_days(chosen)]
-    return float(fatal.mean()) if len(fatal) else 0.0
+    """Of the people with one of these events on a risk day, the share who died within 30 days of it.
+
+    People are counted, since survivors can have many records and someone who dies has one.
+    """
+    on_risk_days = series.on_risk_days(chosen)
+    person = cases.person[chosen]
+    died = np.unique(person[on_risk_days & cases.is_fatal(chosen, end)])
+    return len(died) / len(np.unique(person[on_risk_days])) if len(died) else 0.0
 
 
 def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Compare) -> Findings:

@@ -11,6 +11,7 @@ from ...protocol.spans import Span
 from ...protocol.variants import Variant
 from ...stats.kernels import Floats, Mask
 from ...stats.likelihood import repeats
+from ...stats.likelihood.repeats import DesignEffects
 from ..case_series.cases import Cases, Window, windows
 from ..case_series.days import Days
 from ..shared.conditional import Side
@@ -78,18 +79,22 @@ class CaseEvents:
         np.add.at(events, (self._stratum[chosen], self._cases.day[chosen]), 1)
         return events
 
-    def design_effect(self, outcome: int, end: int) -> float:
-        """That of the outcome's count on risk days up to day `end`."""
-        chosen = self._cases.events(outcome, end)
-        return repeats.of_totals(self._cases.person[chosen][self._at_risk_on(end)[chosen]])
+    def design_effects(self, outcome: int, end: int) -> DesignEffects:
+        """Those of the outcome's count on risk days up to day `end`, from the cases who have had a dose by then."""
+        cases = self._cases
+        chosen = cases.events(outcome, end)
+        dosed = np.isin(cases.person[chosen], cases.follow_up(end, planned=False).doses.only_counted().person)
+        first, last = self._risk
+        stretch = cases.day[chosen][dosed] // (last - first + 1)
+        return repeats.of_poisson(cases.person[chosen][dosed], self._at_risk_on(end)[chosen][dosed], stretch)
 
-    def design_effect_against(self, outcome: int, end: int, in_comparison: Mask, chances: Floats) -> float:
-        """That of a comparison on the same days. `chances`, of shape (strata, days), are those of being exposed."""
+    def design_effects_against(self, outcome: int, end: int, in_comparison: Mask, chances: Floats) -> DesignEffects:
+        """Those of a comparison on the same days. `chances`, of shape (strata, days), are those of being exposed."""
         chosen = self._cases.events(outcome, end)
         exposed = self._at_risk_on(end)[chosen]
         chance = chances[self._stratum[chosen], self._cases.day[chosen]]
         counts = (exposed | in_comparison[chosen]) & (chance > 0) & (chance < 1)
-        return repeats.of_residuals(self._cases.person[chosen][counts], exposed[counts], chance[counts])
+        return repeats.of_conditional(self._cases.person[chosen][counts], exposed[counts], chance[counts])
 
     def counted(self, outcome: int, informative: Mask, in_comparison: Mask | None = None) -> Counted:
         """`informative` has shape (strata, days), and says where an event could have fallen on either side."""

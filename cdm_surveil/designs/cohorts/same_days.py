@@ -12,6 +12,7 @@ import numpy as np
 from ...evidence import OutcomeEvidence
 from ...protocol.variants import Variant
 from ...stats.kernels import Floats, Mask
+from ...stats.likelihood.repeats import DesignEffects
 from ..shared.conditional import conditional_evidence
 from ..shared.data import Data
 from ..shared.findings import Check, Counted, Findings, evidence_by_look
@@ -74,12 +75,12 @@ def compare_on_the_same_days(
                 counted.append(case_events.counted(outcome, informative, in_comparison(case_events)))
             for end, evidence in zip(ends, _evidence_up_to(ends, risk, compared), strict=True):
                 look = look_of[end]
-                design_effect = 1.0
+                effects = DesignEffects()
                 if data.recurs(outcome):
                     events = risk_time.case_events
                     chances = _null_chances(risk.days, compared.days)
-                    design_effect = events.design_effect_against(outcome, end, in_comparison(events), chances)
-                by_look[look].append(evidence.with_repeats(design_effect))
+                    effects = events.design_effects_against(outcome, end, in_comparison(events), chances)
+                by_look[look].append(evidence.with_repeats(effects))
                 if look in checks:
                     checks[look].append(_unmatched_days(outcome, risk, compared, end))
     return Findings(

@@ -48,7 +48,7 @@ def allowing_for_repeats(evidence: OutcomeEvidence, person: Ints) -> OutcomeEvid
         return evidence
     informative = evidence.sides != Side.OTHER
     exposed = evidence.sides[informative] == Side.RISK
-    return evidence.with_repeats(repeats.of_residuals(person[informative], exposed, evidence.null_chances.chances))
+    return evidence.with_repeats(repeats.of_conditional(person[informative], exposed, evidence.null_chances.chances))
 
 
 class Fitted(NamedTuple):

@@ -138,6 +138,13 @@ class Estimate(NamedTuple):
         float | None,
         pooled("In a network: the share of the last look's information that came from sites now left out.", since=2),
     ] = None
+    design_effect: Annotated[
+        float | None,
+        derived(
+            "How many times more `observed` varies because people have repeat events. The profile is divided by it.",
+            since=3,
+        ),
+    ] = None
 
 
 class ProfileKnots(NamedTuple):

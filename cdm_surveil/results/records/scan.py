@@ -62,9 +62,9 @@ class ScannedDoses(NamedTuple):
     doses: Annotated[int, count("Counted doses with follow-up over all the scanned days.")]
     diagnosis_days: Annotated[int, count("People's days with an event at any concept, once for each dose.")]
     controls: Annotated[int, pooled("Negative controls with an event.")]
-    leaves: Annotated[int | None, pooled("Single codes in the null beside them; 0 or empty if they stand alone.")] = (
-        None
-    )
+    leaves: Annotated[
+        int | None, pooled("Single codes in the null beside them; 0 or empty if they stand alone.", since=3)
+    ] = None
 
 
 class ClusterDays(NamedTuple):

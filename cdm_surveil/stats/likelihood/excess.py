@@ -52,12 +52,14 @@ def _ranges(events: Floats, fractions: Floats, heights: Floats) -> Floats:
     return excess
 
 
-def conditional_excess(curves: Curves, forms: ExactForms, observed: Floats, events: Floats, log_rrs: Floats) -> Floats:
+def conditional_excess(
+    curves: Curves, forms: ExactForms, observed: Floats, events: Floats, log_rrs: Floats, clumping: Floats | float = 1.0
+) -> Floats:
     """The estimate and profile-likelihood interval of total * share(beta) * (1 - exp(-beta)); shape (3, outcomes).
 
     `log_rrs` has that shape too, and holds each beta with its interval. The likelihood of beta is conditional on the
     total of `events`, which is a Poisson count with an error of its own. With a large effect that is most of the error,
-    so the limits range over both.
+    so the limits range over both. Where events repeat, the total varies `clumping` times more than a Poisson count.
     """
     best, low, high = np.clip(log_rrs, _LOWEST, _HIGHEST)[:, :, None]
     # With an infinite estimate the likelihood levels off within a few units of the lower limit, so the points go there.
@@ -65,4 +67,4 @@ def conditional_excess(curves: Curves, forms: ExactForms, observed: Floats, even
     betas = np.hstack([best, anchor, anchor + (low - anchor) * _SHARES, anchor + (high - anchor) * _SHARES])
     heights, scores = heights_and_scores_at(curves, forms, betas)
     exposed_share = (observed[:, None] - scores) / events[:, None]
-    return _ranges(events, exposed_share * -np.expm1(-betas), heights)
+    return np.asarray(clumping * _ranges(events / clumping, exposed_share * -np.expm1(-betas), heights))

@@ -6,12 +6,20 @@ from people's own totals, and is exactly 1 where nobody has two events.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
 from ..kernels import Floats, Ints, Mask
 from .profile import Profile
+
+
+class DesignEffects(NamedTuple):
+    """The design effects `of_count` on risk days, and `of_total` on all the days that are compared."""
+
+    of_count: float = 1.0
+    of_total: float = 1.0
 
 
 def of_totals(person: Ints) -> float:
@@ -42,3 +50,18 @@ def of_residuals(person: Ints, exposed: Mask, chances: Floats) -> float:
         return most
     estimate = (residuals**2 / np.maximum(total - variances, 1e-12 * total)).sum()
     return float(np.clip(estimate, 1.0, most))
+
+
+def of_conditional(person: Ints, exposed: Mask, chances: Floats) -> DesignEffects:
+    """The design effects of a conditional likelihood, whose total is a Poisson count."""
+    return DesignEffects(of_count=of_residuals(person, exposed, chances), of_total=of_totals(person))
+
+
+def of_poisson(person: Ints, at_risk: Mask, stretch: Ints) -> DesignEffects:
+    """The design effects of the count of events `at_risk`. The others are each in a `stretch` as long as the window.
+
+    Risk days with few events cannot show how events repeat, so the other stretches count too. They never lower it.
+    """
+    places = np.where(at_risk, 0, stretch + 1) * (person.max(initial=0) + 1) + person
+    effect = max(of_totals(person[at_risk]), of_totals(places))
+    return DesignEffects(of_count=effect, of_total=effect)

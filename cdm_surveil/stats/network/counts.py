@@ -26,9 +26,9 @@ def _limit(profile: Profile, end: float, inward: float) -> float:
     return outer + (outer - inner) / math.expm1(abs(inward))
 
 
-def exposed_events(profile: Profile, design_effect: float = 1.0) -> int:
-    """The count of exposed events, from a profile that was divided by this design effect."""
-    return max(round(design_effect * _limit(profile, curve_of(profile).points[0], 0.5)), 0)
+def exposed_events(profile: Profile) -> int:
+    """The count of exposed events."""
+    return max(round(_limit(profile, curve_of(profile).points[0], 0.5)), 0)
 
 
 def unexposed_events(profile: Profile) -> int:
@@ -39,13 +39,6 @@ def unexposed_events(profile: Profile) -> int:
 def null_variance(profile: Profile) -> float:
     """The variance of the count with no effect and no bias: the profile's curvature at 0, exact if it is Poisson."""
     return max((profile.score(-_STEP) - profile.score(_STEP)) / (2 * math.sinh(_STEP)), 1e-12)
-
-
-def poisson_mean(profile: Profile) -> float:
-    """The null mean of a Poisson count. The slope is K - mean exp(beta), and is stored exactly at the grid's points."""
-    points = curve_of(profile).points
-    low, high = points[1], points[-2]
-    return (profile.score(low) - profile.score(high)) / (math.exp(high) - math.exp(low))
 
 
 def given_shown(profile: Profile, least: int) -> Profile:

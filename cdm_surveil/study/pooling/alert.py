@@ -23,7 +23,7 @@ from ...results.schema import Frames, to_frame, to_records
 from ...stats import pool_profiles
 from ...stats.network.counts import null_variance
 from ..decisions import AnalysisKeys, Rows, recorded_history, rules_for
-from .parts import Analysis, Part, Parts, informative, pooled_evidence
+from .parts import Analysis, Part, Parts, informative, pooled_evidence, with_no_history
 
 # The columns in which a network of one site takes that site's word.
 _OWN_ALERT = "alert", "would_alert", "alert_threshold", "alert_detectable_rr", "note"
@@ -101,7 +101,7 @@ def _pooled(
     pooled = [informative(parts, outcome.id) for outcome in outcomes.values()]
     evidence = Evidence.of(
         [
-            pooled_evidence(list(own.values()), kind, recurs=outcome.occurrence == "episodes")
+            pooled_evidence(list(own.values()), kind, with_no_history(parts, outcome.id))
             for own, outcome in zip(pooled, outcomes.values(), strict=True)
         ],
         kind=kind,

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from ...cohorts.model import Outcome
-from ...evidence import CountModel, NullChances, OutcomeEvidence
+from ...evidence import NO_HISTORY, CountModel, NullChances, OutcomeEvidence
 from ...protocol import Protocol
 from ...protocol.variants import Variant
 from ...results.manifest import LookFacts
@@ -20,11 +20,10 @@ from ...results.model import stored_profiles
 from ...results.records import Estimate
 from ...results.schema import to_records
 from ...stats import Profile, pool_profiles
+from ...stats.likelihood.profile import discounted
+from ...stats.likelihood.repeats import DesignEffects
 from ...stats.network import counts
 from ...stats.sequential.exposed_count import MOST_OWN_CHANCES
-
-# Anything less is rounding.
-_LEAST_DESIGN_EFFECT = 1 + 1e-6
 
 
 class Part(NamedTuple):
@@ -33,6 +32,11 @@ class Part(NamedTuple):
     row: Estimate
     profile: Profile
     for_bias: Profile
+
+    @property
+    def design_effect(self) -> float:
+        """What the site divided the profile by. Format 2 made no allowance for repeat events."""
+        return self.row.design_effect or 1.0
 
 
 # Parts by site, and then by outcome.
@@ -53,6 +57,16 @@ def _latest(rows: Sequence[Estimate], cutoff: date) -> list[Estimate]:
     return ([row for row in so_far if row.status != "withheld"] or so_far)[-1:]
 
 
+def _given_shown(profile: Profile, row: Estimate, least: int) -> tuple[Profile, Estimate]:
+    """The profile and row of a site that withholds counts under `least`, allowing for that."""
+    effect = row.design_effect or 1.0
+    of_count = discounted(profile, 1 / effect) if effect > 1 and profile.informative else profile
+    allowed = counts.given_shown(of_count, least)
+    if allowed is of_count:
+        return profile, row
+    return discounted(allowed, effect) if effect > 1 and allowed.informative else allowed, row._replace(expected=None)
+
+
 def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str, Part] | None]:
     """The site's parts at each of these cutoffs; None where it has no look."""
     series = defaultdict(list)
@@ -66,8 +80,8 @@ def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str,
 
     def part(row: Estimate) -> Part:
         stored = profiles.get((row.outcome, row.look), flat)
-        if (allowed := counts.given_shown(stored, tables.least_shown)) is not stored:
-            stored, row = allowed, row._replace(expected=None)
+        if tables.least_shown > 1:
+            stored, row = _given_shown(stored, row, tables.least_shown)
         # A site that withholds small counts does not say which controls it screened out.
         screened = row.calibrates is False
         return Part(row, flat if row.status == "not_estimable" else stored, flat if screened else stored)
@@ -112,6 +126,12 @@ def informative(parts: Parts, outcome: str) -> dict[str, Part]:
     return {name: own[outcome] for name, own in parts.items() if outcome in own and own[outcome].profile.informative}
 
 
+def with_no_history(parts: Parts, outcome: str) -> list[Part]:
+    """The parts with events on risk days and none in the history. They have no estimate, but their events count."""
+    own = (each[outcome] for each in parts.values() if outcome in each)
+    return [part for part in own if part.row.reason == NO_HISTORY and part.row.observed]
+
+
 def _count(shown: int | None, from_profile: int) -> int:
     """A count as the site shows it; or, where it is masked or blinded, as its profile has it."""
     if shown is None:
@@ -119,20 +139,35 @@ def _count(shown: int | None, from_profile: int) -> int:
     return shown if shown >= 0 else min(max(from_profile, 1), -shown - 1)
 
 
-def _design_effect(part: Part) -> float:
-    """That of a site's Poisson count. Its profile was divided by it, and so has a mean of `expected` over it."""
-    ratio = (part.row.expected or 0) / counts.poisson_mean(part.profile)
-    return ratio if ratio > _LEAST_DESIGN_EFFECT else 1.0
+def _as_independent(part: Part) -> Part:
+    """The part with the profile of its count, before the site allowed for repeat events."""
+    return part if part.design_effect == 1 else part._replace(profile=discounted(part.profile, 1 / part.design_effect))
 
 
-def pooled_evidence(parts: Sequence[Part], kind: CountModel, *, recurs: bool) -> OutcomeEvidence:
-    """The evidence of these informative parts, as if they were one database.
+def pooled_evidence(parts: Sequence[Part], kind: CountModel, no_history: Sequence[Part] = ()) -> OutcomeEvidence:
+    """The evidence of these informative parts, and of those with `no_history`, as if they were one database.
 
-    If the outcome `recurs`, each site has allowed for its people's repeat events.
+    The sites' counts add up, and so do their variances. So the pool's design effect is the mean of theirs, by variance.
     """
     if not parts:
         reason = "No site has shared an estimate of this outcome."
         return OutcomeEvidence(profile=Profile.flat(), observed=0, expected=0.0, reason=reason)
+    parts = [*map(_as_independent, parts)]
+    evidence = _added_up(parts, kind)
+    # A masked count with no profile is known only to be at least 1.
+    unexpected = [_count(part.row.observed, 1) for part in no_history]
+    if unexpected:
+        observed = evidence.observed + sum(unexpected)
+        evidence = replace(evidence, profile=Profile.poisson(observed, evidence.expected), observed=observed)
+    effects = [part.design_effect for part in (*parts, *no_history)]
+    if max(effects) == 1:
+        return evidence
+    variances = [counts.null_variance(part.profile) for part in parts]
+    effect = float(np.average(effects, weights=[*variances, *unexpected]))
+    return evidence.with_repeats(DesignEffects(of_count=effect, of_total=effect))
+
+
+def _added_up(parts: Sequence[Part], kind: CountModel) -> OutcomeEvidence:
     profile = pool_profiles(part.profile for part in parts)
     if kind is CountModel.NORMAL:
         return OutcomeEvidence(
@@ -140,21 +175,14 @@ def pooled_evidence(parts: Sequence[Part], kind: CountModel, *, recurs: bool) ->
             observed=sum(max(part.row.observed or 0, 0) for part in parts),
             expected=math.fsum(part.row.expected or 0 for part in parts),
         )
-    # A binomial count is tested on its profile's score, which already allows for repeat events.
-    effects = [_design_effect(part) if recurs and kind is CountModel.POISSON else 1.0 for part in parts]
-    exposed = [
-        _count(part.row.observed, counts.exposed_events(part.profile, effect))
-        for part, effect in zip(parts, effects, strict=True)
-    ]
-    means = [
+    exposed = [_count(part.row.observed, counts.exposed_events(part.profile)) for part in parts]
+    observed = sum(exposed)
+    expected = math.fsum(
         max(count - part.profile.score(0.0), 1e-12) if part.row.expected is None else part.row.expected
         for part, count in zip(parts, exposed, strict=True)
-    ]
-    observed = sum(exposed)
-    expected = math.fsum(means)
+    )
     if kind is CountModel.POISSON:
-        design_effect = float(np.average(effects, weights=means)) if max(effects) > 1 else 1.0
-        return OutcomeEvidence(profile=profile, observed=observed, expected=expected, design_effect=design_effect)
+        return OutcomeEvidence(profile=profile, observed=observed, expected=expected)
     others = sum(_count(part.row.comparison_events, counts.unexposed_events(part.profile)) for part in parts)
     events = max(observed + others, 1)
     groups = min(events, MOST_OWN_CHANCES)

@@ -14,7 +14,7 @@ from ...results.amended import inherited_cautions
 from ...results.ledger import Ledger
 from ...results.manifest import Kind, LookFacts, Manifest
 from ...results.model import Results
-from ...results.schema import ESTIMATE, FORMAT_VERSION, SERIES, TABLES, Frames
+from ...results.schema import ESTIMATE, FIRST_WITH_ALERTS, SERIES, TABLES, Frames
 from ...stats import NetworkPriors
 from ..workflow.parallel import Progress, each, gather
 from .alert import AlertTask, Recorded, pool_and_decide
@@ -55,7 +55,7 @@ def _alone(protocol: Protocol, exports: Sequence[Export], ledger: Ledger | None)
     A live network cannot take those of a site that spends by `planned_events`: sites that join would find no alpha.
     """
     site = exports[0].results
-    if len(exports) > 1 or site.facts.format_version < FORMAT_VERSION:
+    if len(exports) > 1 or site.facts.format_version < FIRST_WITH_ALERTS:
         return False
     if site.protocol.testing.bias_df != protocol.testing.bias_df:
         return False
