@@ -12,7 +12,8 @@ from pytest import approx
 
 from cdm_surveil.results.advice import holds_error_rate
 from tests.support.designs import EVERY_DESIGN
-from validation import bu, grid, network_grid, nieminen, real_claims, scan, schuemie, vignette
+from tests.support.truth import holds_alpha
+from validation import bu, grid, network_grid, nieminen, real_claims, scan, schuemie, untidy, vignette
 
 
 def test_the_vignette(reference):
@@ -67,6 +68,21 @@ def test_a_cut_of_the_grid_holds_alpha_and_finds_effects():
 def test_a_large_effect_is_found_after_the_bias_grows(design):
     study = grid.one_study(grid.Cell(design, 20, "growing", "year", "1 month"), [1], true_rr=6)
     assert study.filter("real")["alert"].mean() > 0.9
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "design"),
+    [
+        (untidy.REPEATED, "Historical"),
+        (untidy.REPEATED, "SCCS"),
+        (untidy.LATE, "SCRI"),
+        (untidy.ADJUSTED, "SCCS, calendar"),
+    ],
+)
+def test_a_cut_of_the_untidy_records_holds_alpha_and_finds_effects(kind, design):
+    study = untidy.one_study(untidy.Cell(kind, design, 10), [1])
+    assert holds_alpha(study.filter(real=False)["alert"]) and study.filter("real")["alert"].mean() > 0.4
 
 
 @pytest.mark.long

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,9 @@ from string import Template
 import numpy as np
 import polars as pl
 
-from . import bu, grid, network, network_grid, nieminen, plots, real_claims, schuemie, vignette
+from . import bu, grid, network, network_grid, nieminen, plots, real_claims, schuemie, untidy, vignette
+from .hidden_harms.array import whole
+from .hidden_harms.judge import FINDINGS, MODES, judge, worst
 
 SEED = 2024
 
@@ -27,10 +30,12 @@ class Size:
     cell_networks: int
     protocol: str
     persons: int
+    untidy_cells: Sequence[untidy.Cell]
+    harmed_studies: int | None
 
 
-FULL = Size(100, grid.CELLS, 10, 400, 10, network_grid.CELLS, 3, "h1n1", 1_000_000)
-SMALL = Size(3, grid.CELLS[:2], 2, 20, 1, network_grid.CELLS[:1], 1, "demo", 50_000)
+FULL = Size(100, grid.CELLS, 10, 400, 10, network_grid.CELLS, 3, "h1n1", 1_000_000, untidy.CELLS, None)
+SMALL = Size(3, grid.CELLS[:2], 2, 20, 1, network_grid.CELLS[:1], 1, "demo", 50_000, untidy.CELLS[:1], 1)
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -185,6 +190,21 @@ def alerts(size: Size, keep: Path | None) -> dict[str, object]:
     }
 
 
+def untidy_records(size: Size, keep: Path | None) -> dict[str, object]:
+    found = {cell: untidy.simulate(cell, size.grid_studies, SEED, keep=keep) for cell in size.untidy_cells}
+    rows: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for cell, rates in found.items():
+        rows[cell.kind, cell.design].append(f"{rates.false_alerts:.1%} ({100 * rates.se:.1f}); {rates.power:.0%}")
+    sizes = (f"{expected:,} expected; power at {rr:g}" for expected, rr in untidy.TRUE_RRS.items())
+    return {"untidy": table(("Records", "Design", *sizes), ((*kind, *cells) for kind, cells in rows.items()))}
+
+
+def hidden_harms(size: Size) -> dict[str, object]:
+    studies = whole()[: size.harmed_studies]
+    findings = Counter(worst(judge(study, mode) for mode in MODES) for study in studies)
+    return {"harmed_studies": len(studies)} | {finding.replace(" ", "_"): findings[finding] for finding in FINDINGS}
+
+
 def rare_harm(size: Size) -> dict[str, object]:
     return {"rare_harm": f"{grid.rare_harm(size.harms, SEED):.1%}", "harms": f"{size.harms:,}"}
 
@@ -272,6 +292,8 @@ def main() -> None:
         (legend, ()),
         (accuracy, (size,)),
         (alerts, (size, keep)),
+        (untidy_records, (size, keep)),
+        (hidden_harms, (size,)),
     ):
         kept = keep and keep / f"{part.__name__}.json"
         found = json.loads(kept.read_text(encoding="utf-8")) if kept and kept.exists() else part(*arguments)

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 
 from .array import cut, whole
-from .judge import FINDINGS, HIDDEN, MODES, judge
+from .judge import FINDINGS, HIDDEN, MODES, judge, worst
 from .options import OPTIONS
 from .studies import Study, can_be_run, in_words
 
@@ -43,7 +43,7 @@ def main() -> int:
         began = time.process_time()
         verdicts = [judge(study, mode) for mode in MODES]
         failures = [verdict for verdict in verdicts if verdict.hidden]
-        finding = min((verdict.finding for verdict in verdicts), key=FINDINGS.index)
+        finding = worst(verdicts)
         tally[finding] += 1
         heading = f"{number} {finding} ({time.process_time() - began:.1f} s)"
         print(f"{heading}: {in_words(study)}", *verdicts, sep="\n  ", flush=True)

@@ -1,7 +1,7 @@
 """Run a study whole, in hindsight and live, and judge what its user is told of the harm."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -143,3 +143,8 @@ def judge(study: Study, mode: str) -> Verdict:
     if verdict.hidden and window[1] < harm.days[1]:
         return replace(verdict, confined=_tell(protocol, replace(harm, days=window), mode, harmed=True))
     return verdict
+
+
+def worst(verdicts: Iterable[Verdict]) -> str:
+    """A study's finding, from its verdict in each mode."""
+    return min((verdict.finding for verdict in verdicts), key=FINDINGS.index)
