@@ -395,7 +395,9 @@ def test_a_blind_neither_loses_nor_doubles_an_alert(site, tmp_path):
     assert hidden.code == 0 and [pair["reason"] for pair in hidden.json["unwatched"]] == ["blinded"] * 2
     assert not (site.out / "announced.json").exists()
     assert run(False, stdout=Pipe(Steps(lambda _: broken_pipe()))).code == 1
-    assert [len(run(blind).ids) for blind in (True, False, True, False)] == [0, 1, 0, 0]
+    # The report has shown the alert, so a new blind is refused. That run still delivers it.
+    runs = [run(blind) for blind in (True, False, True, False)]
+    assert [(each.code, len(each.ids)) for each in runs] == [(10, 1), (0, 0), (2, 0), (0, 0)]
 
 
 @pytest.mark.slow
@@ -421,7 +423,7 @@ def test_in_python_delivery_is_the_return_or_a_function_of_the_callers(db, zips,
     [
         ("site", api, "render", "The report could not be made"),
         ("site", live, "publish", "out of date"),
-        ("site", live, "false_alerts_expected", "false alerts to expect"),
+        ("site", live, "false_alerts_range", "false alerts to expect"),
         ("site", Results, "unwatched", "no reassurance"),
         ("site", console, "findings", "could not be summarised"),
         ("site", monitor.Reviews, "of", "review was not used"),

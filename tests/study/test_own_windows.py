@@ -66,7 +66,7 @@ def test_each_outcome_is_tested_once_in_its_first_window(db):
     assert (
         "2 alerts to review" in page
         and "Described only" in page
-        and "0.05 false alerts" in page
+        and "expect from 0.05 up to" in page
         and "3 outcomes to test" in page
     )
 

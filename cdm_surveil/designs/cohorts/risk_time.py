@@ -12,7 +12,7 @@ from ...protocol.variants import Variant
 from ...stats.kernels import Floats, Mask
 from ...stats.likelihood import repeats
 from ...stats.likelihood.repeats import DesignEffects
-from ..case_series.cases import Cases, Window, windows
+from ..case_series.cases import Cases, Doses, Window, windows
 from ..case_series.days import Days
 from ..shared.conditional import Side
 from ..shared.data import Data
@@ -33,17 +33,22 @@ class CaseEvents:
         self._data = data
         self._cases = cases
         self._risk = variant.risk
+        self._dose = variant.dose
         self._days = data.ends[-1] + 1
         self._doses = cases.follow_up(data.ends[-1], planned=False).doses
         self._stratum = data.strata.numbers(cases.sex[cases.person], cases.age_on(cases.person, cases.day))
         self._at_risk: dict[int, Mask] = {}
         self.at_risk = self._at_risk_on(data.ends[-1])
 
+    def _tested_doses(self, end: int) -> Doses:
+        """The doses whose risk days are tested, as far as is known on day `end`."""
+        doses = self._cases.follow_up(end, planned=False).doses.only_counted()
+        return doses if self._dose is None else doses.where(doses.number == self._dose)
+
     def _at_risk_on(self, end: int) -> Mask:
         """On a risk day, as far as is known on day `end`."""
         if end not in self._at_risk:
-            doses = self._cases.follow_up(end, planned=False).doses.only_counted()
-            self._at_risk[end] = self._within(windows(doses, self._risk, self._days, clipped=True))
+            self._at_risk[end] = self._within(windows(self._tested_doses(end), self._risk, self._days, clipped=True))
         return self._at_risk[end]
 
     def _within(self, days: Days) -> Mask:
@@ -83,7 +88,7 @@ class CaseEvents:
         """Those of the outcome's count on risk days up to day `end`, from the cases who have had a dose by then."""
         cases = self._cases
         chosen = cases.events(outcome, end)
-        dosed = np.isin(cases.person[chosen], cases.follow_up(end, planned=False).doses.only_counted().person)
+        dosed = np.isin(cases.person[chosen], self._tested_doses(end).person)
         first, last = self._risk
         stretch = cases.day[chosen][dosed] // (last - first + 1)
         return repeats.of_poisson(cases.person[chosen][dosed], self._at_risk_on(end)[chosen][dosed], stretch)
