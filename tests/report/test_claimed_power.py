@@ -32,16 +32,22 @@ SETTINGS = {
 
 
 def database(rng, expected, rate_ratios, folder):
-    """Each outcome and control has its own bias, which raises its rate on risk days."""
-    doses = dosed(rng.integers(0, DAYS - RISK_DAYS, PEOPLE))
-    concepts = [*OUTCOMES, *CONTROLS]
-    means = np.repeat([expected, 30], [len(OUTCOMES), len(CONTROLS)])
-    ratios = np.exp(rng.normal(0.15, 0.07, len(concepts))) * np.append(rate_ratios, np.ones(len(CONTROLS)))
-    events = [
-        scattered(rng, PEOPLE, concepts, means * len(TWO_YEARS) / RISK_DAYS, TWO_YEARS),
-        after(rng, doses, concepts, means * np.maximum(ratios - 1, 0)),
-    ]
-    return Cdm(PEOPLE, doses, events).write(folder)
+    """Each outcome and control has its own bias, which raises its rate on risk days.
+
+    A claim is about a study with these doses and controls, so they are the same in every database.
+    """
+    fixed = np.random.default_rng(1)
+    doses = dosed(fixed.integers(0, DAYS - RISK_DAYS, PEOPLE))
+
+    def events(rng, concepts, mean, rate_ratios):
+        ratios = np.exp(rng.normal(0.15, 0.07, len(concepts))) * rate_ratios
+        return [
+            scattered(rng, PEOPLE, concepts, mean * len(TWO_YEARS) / RISK_DAYS, TWO_YEARS),
+            after(rng, doses, concepts, mean * np.maximum(ratios - 1, 0)),
+        ]
+
+    records = [*events(fixed, CONTROLS, 30, 1), *events(rng, OUTCOMES, expected, rate_ratios)]
+    return Cdm(PEOPLE, doses, records).write(folder)
 
 
 def claims(results):
