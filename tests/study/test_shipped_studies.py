@@ -10,7 +10,7 @@ from cdm_surveil.simulate import Effect, Scenario, simulate
 
 @pytest.mark.long
 def test_covid_19_finds_an_effect_of_dose_2_in_young_men(tmp_path):
-    """With four looks and a fifth of the controls, for speed. `benchmarks/covid.py` runs it as it stands."""
+    """With four looks, for speed. `benchmarks/covid.py` runs it as it stands."""
     simulate(
         Scenario(
             100_000, era="covid", effects=(Effect.parse("pfizer:myocarditis:150:1-14:dose=2:sex=male:age=12-29"),)
@@ -18,7 +18,7 @@ def test_covid_19_finds_an_effect_of_dose_2_in_young_men(tmp_path):
         tmp_path / "cdm",
     )
     shipped = load_protocol("covid-19").as_json()
-    fewer = {"looks": {"every": "7 weeks"}, "negative_controls": shipped["negative_controls"][::5]}
+    fewer = {"looks": {"every": "7 weeks"}}
     results = run_study(Protocol.model_validate(shipped | fewer), tmp_path / "cdm", tmp_path / "out", jobs=1)
     assert results.alerts().select("exposure", "outcome").rows() == [("pfizer-2", "myocarditis")]
     latest = results.latest().filter(exposure="pfizer-2", outcome="myocarditis")
