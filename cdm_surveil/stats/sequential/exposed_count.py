@@ -22,8 +22,8 @@ from ..likelihood import count_model
 from ..likelihood.profile import Profile
 from .schedule import Schedule
 
-# With more events than this, they all get the mean chance. That can only widen the count's tails (Hoeffding 1956),
-# and the exact recursion grows with the square of their number.
+# The exact recursion grows with the square of the events' number. With more than this, the count is translated, or
+# else they all get the mean chance, which can only widen its tails (Hoeffding 1956).
 MOST_OWN_CHANCES = 300
 _Z_POWER = float(ndtri(0.8))
 _SURE = 1e-12
