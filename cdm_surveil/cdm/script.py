@@ -5,11 +5,11 @@ from sqlalchemy.exc import SQLAlchemyError
 from .. import shipped
 from ..errors import InputError
 from ..protocol import Protocol
+from .conversions import kind_of
 from .engines.drivers import dialect_named
 from .engines.selects import RemoteTable, Selects, Stored, columns_of
 from .engines.uses import Use
 from .queries import Queries
-from .tables import kind_of
 from .templates import Templates
 
 _STORED = {"BIGINT": Stored.INTEGER, "REAL": Stored.NUMBER, "DATE": Stored.DATE, "TEXT": Stored.TEXT}

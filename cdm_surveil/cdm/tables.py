@@ -12,53 +12,15 @@ import polars as pl
 from ..cohorts.model import CohortTable
 from ..errors import InputError
 from ..protocol.periods import day_number, from_day_number
+from .conversions import Conversions, kind_of
 from .engines.base import BadValue, Database, TableInfo, describe
 from .engines.uses import Days, Ids, Use
 from .slices import EVERYONE, Slice
 
 VOCABULARY = {"concept", "concept_ancestor", "concept_relationship", "vocabulary"}
-_TEXT_IDS = {
-    "domain_id",
-    "vocabulary_id",
-    "concept_class_id",
-    "relationship_id",
-    "unique_device_id",
-    "specimen_source_id",
-}
-_NUMBERS = ("_of_birth", "days_supply", "refills", "_count", "gap_days")
-_DECIMALS = ("quantity", "value_as_number", "range_low", "range_high", "dose_value")
 _COHORT_COLUMNS = "cohort_definition_id subject_id cohort_start_date"
 _PERSON_IDS = {"person_id", "subject_id"}
-_EARLIEST, _LATEST = "0001-01-01", "9999-12-31"
 _FIRST_DAY = day_number(date.min)
-
-
-def kind_of(column: str) -> str:
-    """The type that the templates take a CDM column to have."""
-    if column.endswith("_date"):
-        return "DATE"
-    if column.endswith(_NUMBERS) or (column.endswith(("_id", "_id_1", "_id_2")) and column not in _TEXT_IDS):
-        return "BIGINT"
-    return "REAL" if column in _DECIMALS else "TEXT"
-
-
-def _text_to_date(text: str) -> str:
-    """The SQL that reads text as a date by fixed places, so that 01-09-2009 is an error on any server."""
-    year, *parts = (f"SUBSTR({text}, {place}, {size})" for place, size in ((1, 4), (6, 2), (9, 2), (5, 2), (7, 2)))
-    separated, packed = (" || '-' || ".join([year, *rest]) for rest in (parts[:2], parts[2:]))
-    return (
-        f"CAST(CASE WHEN SUBSTR({text}, 5, 1) IN ('-', '/') THEN {separated} "
-        f"WHEN {text} = 'infinity' THEN '{_LATEST}' WHEN {text} = '-infinity' THEN '{_EARLIEST}' "
-        f"WHEN LENGTH(REPLACE({text}, '.0', '')) = 8 THEN {packed} ELSE 'unreadable ' || {text} END AS DATE)"
-    )
-
-
-def _finite(day: str) -> str:
-    """The SQL for a date, with 'infinity' as the calendar's last day."""
-    return (
-        f"CASE WHEN {day} > DATE '{_LATEST}' THEN DATE '{_LATEST}' WHEN {day} < DATE '{_EARLIEST}' "
-        f"THEN DATE '{_EARLIEST}' ELSE {day} END"
-    )
 
 
 class Tables:
@@ -72,6 +34,7 @@ class Tables:
         self, database: Database | None, dialect: Any, cdm_schema: str | None, vocabulary_schema: str | None
     ) -> None:
         self._database, self._dialect = database, dialect
+        self._conversions = Conversions(dialect)
         self._cdm_schema, self._vocabulary_schema = cdm_schema, vocabulary_schema or cdm_schema
         self._vocabulary_named = vocabulary_schema is not None
         self._looked_up: dict[tuple[str | None, str], TableInfo | None] = {}
@@ -136,28 +99,11 @@ class Tables:
                 raise self._missing(self._cdm_schema, "concept_ancestor")
 
     def _typed(self, info: TableInfo | None, column: str) -> str:
-        kind, text = kind_of(column), self._dialect.text
         if info is None or column not in info.columns:
-            null = {"TEXT": text, "REAL": self._dialect.real}.get(kind)
-            return str(null("NULL")) if null else f"CAST(NULL AS {kind})"
-        name, stored = self._dialect.quote(info.columns[column][0]), info.columns[column][1]
-        trimmed = f"NULLIF(TRIM({text(name)}), '')"
-        if kind == "TEXT":
-            return str(text(name))
-        if kind == "DATE":
-            if stored.startswith(("date", "timestamp")):
-                self.zoned |= "with time zone" in stored
-                return _finite(name if stored == "date" else f"CAST({name} AS DATE)")
-            return _text_to_date(trimmed)
-        if kind == "REAL":
-            # A 4-byte 0.1 is 0.1 only by way of text. Some loaders write a missing number as NaN, which passes any `>`.
-            real = self._dialect.real
-            exact = re.search("int|double|numeric|decimal", stored)
-            return f"NULLIF({real(name if exact else trimmed)}, {real(repr('NaN'))})"
-        if re.search("int|double|float|real|numeric|decimal", stored):
-            return str(name) if stored == "bigint" else f"CAST({name} AS {kind})"
-        # A spreadsheet's 1.23E+11 has lost an id's digits, so it is made to fail. R's 1e+05 is exact.
-        return str(self._dialect.text_to_id(f"REPLACE({trimmed}, 'E', ' E ')"))
+            return self._conversions.absent(column)
+        name, stored = info.columns[column]
+        self.zoned |= kind_of(column) == "DATE" and "with time zone" in stored
+        return self._conversions.standard(column, self._dialect.quote(name), stored)
 
     @staticmethod
     def _require(info: TableInfo, table: str, wanted: list[str]) -> None:
