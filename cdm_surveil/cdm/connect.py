@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -69,9 +70,10 @@ def locate(db: str | os.PathLike[str]) -> URL | Path:
         return Path((url.database or "").removeprefix("file:") or ":memory:")
     # An unescaped @ or / in a password would put part of it in the host, and so in the driver's messages.
     if url is None or "@" in f"{url.host}{url.database}":
+        passwords = r"%APPDATA%\postgresql\pgpass.conf" if sys.platform == "win32" else "~/.pgpass"
         raise InputError(
             "The database URL cannot be read. Write postgresql://user@host:5432/database, with the password in "
-            "PGPASSWORD or ~/.pgpass; in the URL itself, write @ as %40 and / as %2F."
+            f"PGPASSWORD or {passwords}; in the URL itself, write @ as %40 and / as %2F."
         )
     if url.get_backend_name() not in ("postgresql", "postgres"):
         return url
@@ -82,8 +84,9 @@ def locate(db: str | os.PathLike[str]) -> URL | Path:
 @contextmanager
 def connect(source: Source, tables: Sequence[Place] = (), progress: Progress = unreported) -> Iterator[Database]:
     """The database, with the `tables` that may be read held still where it has a way."""
+    copy_dir = Path(source.copy_dir) if source.copy_dir else None
     if os.fspath(source.db).startswith(("spark://", "sc://")):
-        with open_spark(os.fspath(source.db)) as spark:
+        with open_spark(os.fspath(source.db), copy_dir) as spark:
             yield spark
         return
     place = locate(source.db)
@@ -99,7 +102,7 @@ def connect(source: Source, tables: Sequence[Place] = (), progress: Progress = u
             yield postgres
             return
         remote = stack.enter_context(open_remote(place)) if isinstance(place, URL) or is_sqlite(place) else None
-        scratch = stack.enter_context(private_folder(Path(source.copy_dir) if source.copy_dir else None))
+        scratch = stack.enter_context(private_folder(copy_dir))
         local = stack.enter_context(open_duckdb(scratch, source.memory))
         if remote:
             remote.begin(tables, progress)

@@ -122,7 +122,7 @@ def _has_onset(table: Table, row: int) -> bool:
 
 def read_review(path: Path, other_outcomes: Collection[str] = ()) -> Review:
     """Read a review. Rows of `other_outcomes` are passed over, so that one file can serve several."""
-    table, rows = read_table(path, _REQUIRED, _OPTIONAL), []
+    table, rows = read_table(path, _REQUIRED, _OPTIONAL, about_people=True), []
     for row, answer in enumerate(table.columns["confirmed"]):
         word = re.sub(r"(?<=\d)[.,]0*$|(?<=\w)\.$", "", answer.casefold())
         if word not in _VERDICTS:

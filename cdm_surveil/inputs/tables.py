@@ -4,9 +4,10 @@ import csv
 import io
 import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
@@ -29,14 +30,18 @@ def plain(name: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """The wanted columns as text, with each row's line in the file."""
+    """The wanted columns as text, with each row's line in the file. If it is `about_people`, no cell is quoted."""
 
     name: str
     lines: list[int]
     columns: dict[str, list[str]]
+    about_people: bool = False
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, line {self.lines[row]}: {problem}")
+
+    def _quoted(self, cell: str) -> str:
+        return "" if self.about_people else f", but is '{cell[:40]}'"
 
     def numbers(self, column: str, *, required: bool = True) -> list[float]:
         """A column's numbers, with a decimal point or comma; NaN for an empty cell where that is allowed."""
@@ -50,10 +55,11 @@ class Table:
                 values.append(math.nan)
                 continue
             if grouped.fullmatch(cell) and not decimal_comma:
-                raise self.error(row, f"'{cell}' in {column} is ambiguous. Save numbers with no thousands separator.")
+                value = "the number" if self.about_people else f"'{cell}'"
+                raise self.error(row, f"{value} in {column} is ambiguous. Save numbers with no thousands separator.")
             text = cell.replace(",", ".").replace("\u2212", "-")
             if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", text) or math.isinf(float(text)):
-                raise self.error(row, f"{column} should be a number, but is '{cell[:40]}'. Correct or remove the row.")
+                raise self.error(row, f"{column} should be a number{self._quoted(cell)}. Correct or remove the row.")
             values.append(float(text))
         return values
 
@@ -70,7 +76,7 @@ class Table:
             if not re.fullmatch(r"[+-]?\d{1,19}([.,]0*)?", text) or re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]000", text):
                 raise self.error(
                     row,
-                    f"{column} should be a whole number, but is '{cell[:40]}'. Correct the row; in a spreadsheet, "
+                    f"{column} should be a whole number{self._quoted(cell)}. Correct the row; in a spreadsheet, "
                     "format the column as a number with no decimals, exponent or thousands separator.",
                 )
             values.append(int(Decimal(text.replace(",", "."))))
@@ -91,12 +97,16 @@ def _reading_workbook(name: str) -> Iterator[None]:
     except MemoryError:
         raise
     # openpyxl has no error of its own: it fails in any way on a part that it does not expect, even a valid one.
-    except Exception as error:
-        raise InputError(f"{name} is not an xlsx workbook that can be read. Save it again, or as CSV.") from error
+    # Its words may quote a cell.
+    except Exception:
+        raise InputError(f"{name} is not an xlsx workbook that can be read. Save it again, or as CSV.") from None
 
 
 def _sheets(data: bytes, name: str) -> Iterator[_Rows]:
     import openpyxl
+
+    # That warning quotes the cell, which is read as #VALUE! and so refused by its line if it matters.
+    warnings.filterwarnings("ignore", "Cell .* is marked as a date", module="openpyxl")
 
     def rows(sheet: Any) -> _Rows:
         with _reading_workbook(name):
@@ -136,10 +146,11 @@ def parse_table(
     optional: Mapping[str, Sequence[str]] | None = None,
     *,
     bare_list: bool = False,
+    about_people: bool = False,
 ) -> Table:
     """Find the header that has every `required` column, each by any of its spellings, best first.
 
-    With `bare_list`, a single column of numbers needs no header.
+    With `bare_list`, a single column of numbers needs no header. No error quotes a file that is `about_people`.
     """
     data = gunzipped(data, name, MOST_MEGABYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -171,11 +182,20 @@ def parse_table(
         raise InputError(f"{name} has several sheets with these columns. Keep only the one that is meant.")
     if not tables:
         wanted = "; ".join(" or ".join(spellings[:3]) for spellings in required.values())
-        raise InputError(
-            f"{name} has no header row with the columns {wanted}. Its header seems to be: "
-            f"{', '.join(filter(None, seen))[:200] or 'empty'}. Rename the columns."
-        )
-    return tables[0]
+        found = _lacking(seen, required) if about_people else f"Its header seems to be: {_listed(seen)}"
+        raise InputError(f"{name} has no header row with the columns {wanted}. {found}. Rename the columns.")
+    return replace(tables[0], about_people=about_people)
+
+
+def _listed(row: list[str]) -> str:
+    return ", ".join(filter(None, row))[:200] or "empty"
+
+
+def _lacking(row: list[str], required: Mapping[str, Sequence[str]]) -> str:
+    """What the likeliest header lacks, in our words alone: it may be a person's row."""
+    names = set(map(plain, row))
+    absent = [spellings[0] for spellings in required.values() if names.isdisjoint(map(plain, spellings))]
+    return "Its header may have been deleted" if len(absent) == len(required) else f"It lacks {', '.join(absent)}"
 
 
 def _collect(name: str, header: list[str], places: dict[str, int], rows: _Rows) -> Table:
@@ -201,6 +221,10 @@ def _collect(name: str, header: list[str], places: dict[str, int], rows: _Rows) 
 
 
 def read_table(
-    path: Path, required: Mapping[str, Sequence[str]], optional: Mapping[str, Sequence[str]] | None = None
+    path: Path,
+    required: Mapping[str, Sequence[str]],
+    optional: Mapping[str, Sequence[str]] | None = None,
+    *,
+    about_people: bool = False,
 ) -> Table:
-    return parse_table(read_bytes(path, MOST_MEGABYTES), str(path), required, optional)
+    return parse_table(read_bytes(path, MOST_MEGABYTES), str(path), required, optional, about_people=about_people)

@@ -36,15 +36,15 @@ def _read(source: str | os.PathLike[str] | pl.DataFrame, event: str, exposures: 
         **({"birth_date": ("birth_date", "dob")} if season else {}),
     }
     if isinstance(source, pl.DataFrame):
-        return parse_table(source.write_csv().encode(), "the case table", columns)
-    return read_table(Path(source), columns)
+        return parse_table(source.write_csv().encode(), "the case table", columns, about_people=True)
+    return read_table(Path(source), columns, about_people=True)
 
 
 def _ages(table: Table, column: str, required: bool = True) -> Ints:
     values = table.whole_numbers(column, required=required)
     for row, value in enumerate(values):
         if value is not None and abs(value) > _OLDEST:
-            raise table.error(row, f"{column} is {value}, but should be an age in days.")
+            raise table.error(row, f"{column} is too large to be an age in days.")
     return np.array([_ABSENT if value is None else value for value in values], dtype=np.int64)
 
 
@@ -52,7 +52,7 @@ def _case_ids(table: Table) -> list[str]:
     for row, case in enumerate(table.columns["case"]):
         # A spreadsheet's error or exponent would make different cases one.
         if re.fullmatch(r"|#.*[!?]|#N/A|NA|[\d.,]+E\+\d+", case):
-            raise table.error(row, f"'{case}' is not a case's id. Give each case its own, written in full.")
+            raise table.error(row, "case is not a case's id. Give each case its own, written in full.")
     return [re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", case) for case in table.columns["case"]]
 
 
@@ -61,8 +61,8 @@ def _birth_days(table: Table) -> Ints:
     for row, text in enumerate(table.columns["birth_date"]):
         try:
             days.append(day_number(parse_date(text)))
-        except ValueError as error:
-            raise table.error(row, f"{error}.") from None
+        except ValueError:
+            raise table.error(row, "birth_date is not a date, or is ambiguous. Write it as YYYY-MM-DD.") from None
     return np.array(days, dtype=np.int64)
 
 

@@ -12,6 +12,7 @@ from typing import TypeVar
 import polars as pl
 
 from ...errors import InputError, SurveilError
+from .messages import first_line as first_line
 from .uses import Use
 
 Schema = Mapping[str, pl.DataType | type[pl.DataType]]
@@ -94,6 +95,12 @@ class Interruptible(ABC):
             raise
         except Exception as error:
             explained = self._explain(error)
+            # A driver or polars that cannot convert a value quotes it.
+            if explained is None and isinstance(error, ValueError | OverflowError | pl.exceptions.PolarsError):
+                explained = InputError(
+                    f"The database gave a value that could not be read ({type(error).__name__}). Check the CDM for "
+                    "impossible dates and numbers."
+                )
             if explained is None:
                 raise
             raise explained from None
@@ -173,10 +180,6 @@ class CataloguedDatabase(Database):
         return sorted(schema for schema, tables in self._catalogue.items() if choose(table, tables))
 
 
-def first_line(error: BaseException) -> str:
-    return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)[:300]
-
-
 class BadValue(InputError):
     """A value that its column's type cannot hold. Engines do not say where it is, so `at` adds that."""
 
@@ -185,8 +188,8 @@ class BadValue(InputError):
 
 
 def bad_value(error: BaseException) -> BadValue:
-    cause = first_line(error).split(" when casting from source column")[0]
+    """The error's own words quote the value, so only its kind is given."""
     return BadValue(
-        f"A value in the CDM could not be read: {cause}. Ids must be whole numbers, a value_as_number a plain number, "
-        "and dates in text YYYY-MM-DD or YYYYMMDD."
+        f"A value in the CDM could not be read ({type(error).__name__}). Ids must be whole numbers, a value_as_number "
+        "a plain number, and dates in text YYYY-MM-DD or YYYYMMDD."
     )

@@ -10,7 +10,8 @@ import polars as pl
 from pydantic import ByteSize, TypeAdapter
 
 from ...errors import InputError, SurveilError
-from .base import CataloguedDatabase, Schema, bad_value, first_line, usual_slices
+from .base import CataloguedDatabase, Schema, bad_value, usual_slices
+from .messages import first_line, without_values
 
 # What a study's query holds for each person, measured on `h1n1`. One that needs more spills to disk.
 _BYTES_A_PERSON = 1_000
@@ -61,14 +62,13 @@ class DuckDb(CataloguedDatabase):
         if isinstance(error, duckdb.ConversionException):
             return bad_value(error)
         if isinstance(error, duckdb.InvalidInputException | duckdb.BinderException | duckdb.CatalogException):
-            detail = " ".join(
-                line for line in str(error).split("Possible")[0].splitlines() if "Original Line" not in line
-            )
-            return InputError(f"DuckDB could not read the CDM: {detail[:400]}. Check that table or file.")
+            return InputError(f"DuckDB could not read the CDM: {without_values(error)}. Check that table or file.")
         if isinstance(error, duckdb.OutOfMemoryException):
             return SurveilError(f"DuckDB ran out of room: {first_line(error)}. Raise --memory, or free some disk.")
         if isinstance(error, duckdb.Error):
-            return SurveilError(f"DuckDB failed: {first_line(error)}. Check the free memory and disk, then run again.")
+            return SurveilError(
+                f"DuckDB failed: {without_values(error)}. Check the free memory and disk, then run again."
+            )
         return None
 
 

@@ -6,6 +6,7 @@ import gzip
 import re
 import shutil
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -16,15 +17,23 @@ from typing import Any, NamedTuple
 import duckdb
 import polars as pl
 
-from ...errors import InputError, InputWarning
+from ...errors import InputError, InputWarning, SurveilError
 from ...inputs.archives import open_zip
 from ...inputs.code_pages import guess_code_page
 from ...inputs.text import MEGABYTE, marked_encoding
 from .base import Schema, TableInfo, describe
 from .duckdb import DuckDb, literal
 from .folders import list_folder, table_files
+from .messages import without_values
 
 MOST_ZIP_MEGABYTES = 100_000
+# DuckDB's words for a fault in a CSV file, and ours. Its own come with the rows at fault.
+_CSV_FAULTS = {
+    "unterminated quote": "a quotation mark is never closed, or has text after it",
+    "Expected Number of Columns": "the row has more or fewer cells than the header",
+    "Maximum line size": "the row is over 2 MB long, perhaps from a quotation mark that is never closed",
+    "state machine": "its lines end in different ways, or a quotation mark is out of place",
+}
 
 
 class _Layout(NamedTuple):
@@ -79,6 +88,10 @@ def _layout(path: Path) -> _Layout | None:
     return _Layout(columns, separator, "" if separator == "\t" and '"' not in line else '"', blank_lines)
 
 
+def _is_a_row(header: Sequence[str]) -> bool:
+    return any(re.match(r"-?\d", name) for name in header) and not any(name.endswith("_id") for name in header)
+
+
 def _csv_layouts(paths: Sequence[Path]) -> dict[Path, _Layout]:
     """Each part's own layout. A part with no header, as `split` makes, goes on with that of the part before."""
     layouts: dict[Path, _Layout] = {}
@@ -86,6 +99,9 @@ def _csv_layouts(paths: Sequence[Path]) -> dict[Path, _Layout]:
         own, before = _layout(path), next(reversed(layouts.values()), None)
         if own and before and not set(own.columns) & {c for c in before.columns if not c.startswith("unnamed_")}:
             own = before._replace(blank_lines=own.blank_lines, has_header=False)
+        elif own and _is_a_row(own.columns):
+            # Its first row would become the columns' names, which errors quote.
+            own = own._replace(columns=tuple(f"unnamed_{i}" for i in range(len(own.columns))))
         if own:
             layouts[path] = own
     if layouts and (empty := [path.name for path in paths if path not in layouts]):
@@ -129,6 +145,8 @@ class Files(DuckDb):
         self._source, self._names, self._get, self._scratch = source, names, fetch, scratch
         self._views: dict[str, TableInfo | None] = {}
         self._stamps: dict[Path, tuple[int, int] | None] = {}
+        # Each file that DuckDB reads, which may be an unzipped or converted copy, and the user's name for it.
+        self._known_as: dict[Path, Path] = {}
 
     def table(self, schema: str | None, name: str) -> TableInfo | None:
         if name not in self._views:
@@ -150,6 +168,16 @@ class Files(DuckDb):
             if changed := [path for path, stamp in self._stamps.items() if _stamp(path) != stamp]:
                 raise InputError(f"{changed[0]} changed while it was being read. Run again once the refresh is over.")
 
+    def _explain(self, error: Exception) -> SurveilError | None:
+        words = str(error)
+        named = [read for read in self._known_as if str(read) in words]
+        if not named or not isinstance(error, duckdb.InvalidInputException):
+            return super()._explain(error)
+        line = re.match(r"[\w ]+: CSV Error on Line: (\d+)", words)
+        place = str(self._known_as[max(named, key=lambda read: len(str(read)))]) + (f", line {line[1]}" if line else "")
+        fault = next((ours for theirs, ours in _CSV_FAULTS.items() if theirs in words), without_values(error))
+        return InputError(f"DuckDB could not read {place}: {fault}. Correct the file, or export that table again.")
+
     def _parquet_columns(self, paths: Sequence[Path]) -> dict[str, set[str]]:
         listed = f"SELECT file_name, LOWER(name) FROM parquet_schema({_paths(paths)})"
         columns: dict[str, set[str]] = {}
@@ -163,6 +191,8 @@ class Files(DuckDb):
             return None if names is None else TableInfo((), {})
         paths = list(map(self._get, names))
         self._stamps |= {path: _stamp(path) for path in paths}
+        originals = [self._source / name for name in names]
+        self._known_as.update(zip(paths, originals, strict=True))
         parquet = {path.suffix.lower() == ".parquet" for path in paths}
         if len(parquet) > 1:
             raise InputError(f"The table {table} in {self._source} has both Parquet and text files. Keep one kind.")
@@ -171,9 +201,13 @@ class Files(DuckDb):
             columns = self._parquet_columns(paths)
         else:
             try:
-                layouts = _csv_layouts([_as_utf8(path, self._scratch) for path in paths])
-            except (gzip.BadGzipFile, EOFError, csv.Error) as error:
-                raise InputError(f"A file of {table} is damaged ({error}). Export that table again.") from error
+                converted = [_as_utf8(path, self._scratch) for path in paths]
+                layouts = _csv_layouts(converted)
+            except (gzip.BadGzipFile, zlib.error, EOFError, csv.Error, UnicodeError) as error:
+                raise InputError(
+                    f"A file of {table} is damaged ({without_values(error)}). Export that table again."
+                ) from None
+            self._known_as.update(zip(converted, originals, strict=True))
             if not layouts:
                 return None
             query, columns = _read_csv(layouts), {path.name: set(own.columns) for path, own in layouts.items()}

@@ -12,8 +12,9 @@ import polars as pl
 from sqlalchemy import URL
 
 from ...errors import InputError, SurveilError
-from .base import CataloguedDatabase, Place, Progress, Schema, bad_value, first_line, usual_slices
+from .base import CataloguedDatabase, Place, Progress, Schema, bad_value, usual_slices
 from .drivers import open_connection
+from .messages import without_values
 
 # information_schema would hide materialised views, and make a table that may not be read look absent.
 _COLUMNS = """
@@ -199,7 +200,10 @@ def explain_postgres(error: Exception) -> SurveilError | None:
 
     if not isinstance(error, psycopg2.Error):
         return None
-    code, cause = error.pgcode or "08", first_line(error)
+    code, cause = error.pgcode or "08", without_values(error)
+    if code.startswith("P0"):
+        # The site's own function chose these words.
+        return InputError(f"A function in one of the CDM's views raised the error {code}. The server's log has it.")
     if code in ("42501", "25006"):
         return InputError(
             f"PostgreSQL refused: {cause}. Ask the administrator for USAGE on the schema and SELECT on its tables."

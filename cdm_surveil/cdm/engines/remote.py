@@ -1,18 +1,21 @@
 """A database for which we have no dialect, as the source of a copy: its tables, and rows in batches."""
 
+import os
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
 import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError, NoSuchTableError, SQLAlchemyError
 
 from ...errors import InputError, SurveilError
-from .base import Interruptible, Place, Progress, choose, first_line
+from .base import Interruptible, Place, Progress, choose
 from .drivers import cause_of, open_connection
+from .messages import without_values
 from .postgresql import Postgres, explain_postgres
 from .selects import RemoteTable, Stored
 
@@ -138,10 +141,10 @@ class Remote(Interruptible):
         if isinstance(cause, Exception) and (explained := explain_postgres(cause)):
             return explained
         if getattr(error, "connection_invalidated", False):
-            return SurveilError(f"The connection was lost: {first_line(cause)}. Check the server, then run again.")
+            return SurveilError(f"The connection was lost: {without_values(cause)}. Check the server, then run again.")
         return InputError(
-            f"The database could not be read: {first_line(cause)}. Check --cdm-schema, that you may SELECT from the "
-            "CDM's tables, and that no refresh is under way."
+            f"The database could not be read: {without_values(cause)}. Check --cdm-schema, that you may SELECT from "
+            "the CDM's tables, and that no refresh is under way."
         )
 
 
@@ -151,13 +154,19 @@ def is_sqlite(path: Path) -> bool:
     return False
 
 
+def read_only_uri(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so the server of a Windows share stays in the path: file:////server/share."""
+    name = quote(os.fsencode(path.as_posix()), safe="/:")
+    return f"file://{name if name.startswith('/') else '/' + name}?mode=ro"
+
+
 @contextmanager
 def open_remote(place: sa.URL | Path) -> Iterator[Remote]:
     """The database at a URL, or in a SQLite file, which is opened read-only."""
     if isinstance(place, Path):
 
         def opened() -> sqlite3.Connection:
-            connection = sqlite3.connect(f"{place.resolve().as_uri()}?mode=ro", uri=True, check_same_thread=False)
+            connection = sqlite3.connect(read_only_uri(place.resolve()), uri=True, check_same_thread=False)
             connection.text_factory = lambda data: data.decode(errors="replace")
             return connection
 

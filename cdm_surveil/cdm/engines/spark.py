@@ -1,18 +1,23 @@
 """Spark SQL, over a catalog or a folder of Parquet tables, by a local session or Spark Connect."""
 
+import atexit
+import logging
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import polars as pl
 
 from ...errors import InputError, SurveilError
-from .base import Database, Schema, TableInfo, bad_value, describe, first_line
+from .base import Database, Schema, TableInfo, bad_value, describe
 from .folders import list_folder, table_files
+from .messages import first_line, without_values
+from .scratch import private_folder
 
 # ANSI mode makes a bad cast an error, where it would otherwise be a silent null. The others fix how text and
 # times are read.
@@ -26,6 +31,8 @@ _SETTINGS = {
 _UNION_PARTITIONING = "spark.sql.unionOutputPartitioning"
 # pyspark sets this for the whole process when it connects, after which no local session works.
 _CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
+# pyspark prints a failed query's message here, with the value that it failed on.
+_QUERY_LOGGER = "SQLQueryContextLogger"
 
 
 class Spark(Database):
@@ -76,24 +83,48 @@ class Spark(Database):
             return None
         if "CAST_INVALID_INPUT" in str(error):
             return bad_value(error)
+        cause = without_values(error)
         if "AnalysisException" in type(error).__name__:
-            return InputError(f"Spark could not read the CDM: {first_line(error)}. Check --cdm-schema and your rights.")
-        return SurveilError(f"Spark failed: {first_line(error)}. Check the cluster's log, then run again.")
+            return InputError(f"Spark could not read the CDM: {cause}. Check --cdm-schema and your rights.")
+        return SurveilError(f"Spark failed: {cause}. Check the cluster's log, then run again.")
+
+
+def _new_session(builder: Any, copy_dir: Path | None) -> Any:
+    """A local session that lasts until Python exits. It shuffles rows in a private folder, and logs none."""
+    lasting = ExitStack()
+    atexit.register(lasting.close)
+    settings = {
+        "spark.driver.memory": "4g",
+        "spark.local.dir": str(lasting.enter_context(private_folder(copy_dir))),
+        "spark.log.level": "OFF",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+    }
+    session = builder.appName("cdm-surveil").config(map=settings).getOrCreate()
+    # Java may have gone already.
+    lasting.enter_context(suppress(Exception))
+    lasting.callback(session.stop)
+    return session
+
+
+def _unlogged(record: logging.LogRecord) -> bool:
+    return False
 
 
 @contextmanager
-def open_spark(url: str) -> Iterator[Spark]:
+def open_spark(url: str, copy_dir: Path | None = None) -> Iterator[Spark]:
     """Open a Spark session as a database.
 
     `spark://` is the local or active session's catalog, `spark:///folder` its view of Parquet files, and
     `sc://host:port` a Spark Connect server. The session is left running for the next call.
     """
     try:
+        from pyspark.logger import PySparkLogger
         from pyspark.sql import SparkSession
     except ImportError:
         raise InputError("Spark needs the `spark` extra: pip install '.[spark]' in the project's folder.") from None
     parts = urlsplit(url)
-    folder = Path(unquote(parts.path)) if parts.scheme == "spark" and parts.path.strip("/") else None
+    folder = Path(url2pathname(parts.path)) if parts.scheme == "spark" and parts.path.strip("/") else None
     if parts.scheme == "spark" and (parts.netloc or (folder and not folder.is_dir())):
         raise InputError(f"{url} is not a folder. Write spark:///full/path, or sc://host:port for Spark Connect.")
     connect_mode = _CONNECT_MODE in os.environ
@@ -102,15 +133,17 @@ def open_spark(url: str) -> Iterator[Spark]:
             session = SparkSession.builder.remote(url).create()
             session.client.set_retry_policies([])
         else:
-            builder = SparkSession.builder.appName("cdm-surveil").config("spark.ui.showConsoleProgress", "false")
-            builder = builder.config("spark.ui.enabled", "false").config("spark.log.level", "ERROR")
-            session = SparkSession.getActiveSession() or builder.config("spark.driver.memory", "4g").getOrCreate()
+            session = SparkSession.getActiveSession() or _new_session(SparkSession.builder, copy_dir)
         before = {key: session.conf.get(key) for key in _SETTINGS}
+    except SurveilError:
+        raise
     except Exception as error:
         raise InputError(
             f"Cannot start or reach Spark at {url}: {first_line(error)}. A local session needs Java 17."
         ) from None
     database = Spark(session, folder)
+    query_log = PySparkLogger.getLogger(_QUERY_LOGGER)
+    query_log.addFilter(_unlogged)
     try:
         for key, value in _SETTINGS.items():
             session.conf.set(key, value)
@@ -120,6 +153,7 @@ def open_spark(url: str) -> Iterator[Spark]:
             before[_UNION_PARTITIONING] = usual
         yield database
     finally:
+        query_log.removeFilter(_unlogged)
         with suppress(Exception):
             for key, value in before.items():
                 session.conf.set(key, value)
