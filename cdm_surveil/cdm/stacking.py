@@ -61,7 +61,8 @@ class Stack:
         for number, (name, slots) in enumerate(self.results):
             places = {slot.column: slot.name for slot in slots}
             own = {column: places[column] for column in _COLUMNS[name].split()}
-            frames[name] = rows.lazy().filter(result=number).select(**own).collect()
+            # The streaming engine may spill rows into the temp folder.
+            frames[name] = rows.lazy().filter(result=number).select(**own).collect(engine="in-memory")
         return frames
 
 

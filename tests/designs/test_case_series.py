@@ -167,7 +167,7 @@ def test_a_table_that_cannot_be_fitted_says_why():
         assert fit_case_series(table.with_columns(case=1, end=pl.Series([99, 79])), (1, 10))[
             "expected"
         ].item() == approx(0.2)
-    with pytest.raises(InputError, match=r"line 2: '1.2E.11' is not a case's id"):
+    with pytest.raises(InputError, match=r"line 2: case is not a case's id"):
         fit_case_series(table.with_columns(case=pl.lit("1.2E+11")), (1, 10))
     with pytest.raises(InputError, match="must not overlap"):
         fit_case_series(table, [(1, 10), (5, 20)])
