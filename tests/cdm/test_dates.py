@@ -5,10 +5,12 @@ import os
 import subprocess
 import sys
 from datetime import date, timedelta
+from pathlib import Path
 
 import duckdb
 import numpy as np
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
 from pytest import approx
@@ -55,6 +57,28 @@ def test_a_servers_timestamps_do_too(engine, load_into, sql, monkeypatch):
     monkeypatch.setenv("PGTZ", "America/New_York")
     results = run_study(SCCS, **db)
     assert results.estimates["observed"].item() == 1 and any("in UTC" in text for text in results.manifest["cautions"])
+
+
+@pytest.mark.parametrize("stored", ["int96", "int96 in one part", "no zone", "int96 in an unread column"])
+@pytest.mark.parametrize("engine", ["parquet", pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.long])])
+def test_int96_timestamps_get_the_caution_too(engine, stored, load_into):
+    """Midnight in Amsterdam on the first risk day is, in UTC, the day of the dose."""
+    frames = tables([Person([20], [21]), Person([20], [25])])
+    db = load_into(engine, frames)
+    path = Path(str(db["db"]).removeprefix("spark://")) / "condition_occurrence.parquet"
+    path.unlink()
+    path.with_suffix("").mkdir()
+    local = pl.col("condition_start_date").cast(pl.Datetime)
+    instant = local.dt.replace_time_zone("Europe/Amsterdam").dt.convert_time_zone("UTC")
+    written = {"no zone": local, "int96 in an unread column": instant.alias("condition_start_datetime")}
+    rows = frames["condition_occurrence"].with_columns(written.get(stored, instant)).to_arrow()
+    for part in range(2):
+        int96 = stored != "no zone" and (part == 1 or stored != "int96 in one part")
+        place = path.with_suffix("") / f"{part}.parquet"
+        pq.write_table(rows.slice(part, 1), place, use_deprecated_int96_timestamps=int96, store_schema=False)
+    results = run_study(SCCS, **db)
+    cautioned = any("day in UTC" in caution for caution in results.manifest["cautions"])
+    assert (results.estimates["observed"].item(), cautioned) == ((2, False) if stored in written else (1, True))
 
 
 @pytest.mark.spark

@@ -20,6 +20,8 @@ Schema = Mapping[str, pl.DataType | type[pl.DataType]]
 Place = tuple[str | None, str]
 # A step's name, the parts done, and the parts in all, which are 0 while unknown.
 Progress = Callable[[str, int, int], None]
+# The type of an instant, whose day depends on where one is.
+ZONED = "timestamp with time zone"
 _T = TypeVar("_T")
 # Each slice may have to scan every table, so they are few.
 _PEOPLE_A_SLICE, _MOST_SLICES = 1_000_000, 10

@@ -21,7 +21,7 @@ from ...errors import InputError, InputWarning, SurveilError
 from ...inputs.archives import open_zip
 from ...inputs.code_pages import guess_code_page
 from ...inputs.text import MEGABYTE, marked_encoding
-from .base import Schema, TableInfo, describe
+from .base import ZONED, Schema, TableInfo, describe
 from .duckdb import DuckDb, literal
 from .folders import list_folder, table_files
 from .messages import without_values
@@ -178,12 +178,16 @@ class Files(DuckDb):
         fault = next((ours for theirs, ours in _CSV_FAULTS.items() if theirs in words), without_values(error))
         return InputError(f"DuckDB could not read {place}: {fault}. Correct the file, or export that table again.")
 
-    def _parquet_columns(self, paths: Sequence[Path]) -> dict[str, set[str]]:
-        listed = f"SELECT file_name, LOWER(name) FROM parquet_schema({_paths(paths)})"
+    def _parquet_columns(self, paths: Sequence[Path]) -> tuple[dict[str, set[str]], set[str]]:
+        """Each part's columns; and those that any part has as INT96, an instant that DuckDB reads with no zone."""
+        listed = f"SELECT file_name, LOWER(name), type FROM parquet_schema({_paths(paths)})"
         columns: dict[str, set[str]] = {}
-        for part, column in self.frame(listed, {"part": pl.String, "col": pl.String}).rows():
+        instants = set()
+        for part, column, kind in self.frame(listed, dict.fromkeys(("part", "col", "kind"), pl.String)).rows():
             columns.setdefault(part, set()).add(column)
-        return columns
+            if kind == "INT96":
+                instants.add(column)
+        return columns, instants
 
     def _view(self, table: str) -> TableInfo | None:
         names = table_files(self._names, table, self._source)
@@ -196,9 +200,10 @@ class Files(DuckDb):
         parquet = {path.suffix.lower() == ".parquet" for path in paths}
         if len(parquet) > 1:
             raise InputError(f"The table {table} in {self._source} has both Parquet and text files. Keep one kind.")
+        instants: set[str] = set()
         if parquet == {True}:
             query = f"SELECT * FROM read_parquet({_paths(paths)}, union_by_name = true)"
-            columns = self._parquet_columns(paths)
+            columns, instants = self._parquet_columns(paths)
         else:
             try:
                 converted = [_as_utf8(path, self._scratch) for path in paths]
@@ -213,7 +218,11 @@ class Files(DuckDb):
             query, columns = _read_csv(layouts), {path.name: set(own.columns) for path, own in layouts.items()}
         view, every = f"file_{len(self._views)}", set[str]().union(*columns.values())
         self.execute(f"CREATE VIEW {view} AS {query}")
-        info = describe((view,), [row[:2] for row in self._connection.sql(f"DESCRIBE {view}").fetchall()])
+        types = [
+            (column, ZONED if column.lower() in instants and kind.startswith("TIMESTAMP") else kind)
+            for column, kind, *_ in self._connection.sql(f"DESCRIBE {view}").fetchall()
+        ]
+        info = describe((view,), types)
         return replace(info, lacking={column: part for part, own in columns.items() for column in every - own})
 
 

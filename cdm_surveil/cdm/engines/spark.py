@@ -14,7 +14,7 @@ from urllib.request import url2pathname
 import polars as pl
 
 from ...errors import InputError, SurveilError
-from .base import Database, Schema, TableInfo, bad_value, describe
+from .base import ZONED, Database, Schema, TableInfo, bad_value, describe
 from .folders import list_folder, table_files
 from .messages import first_line, without_values
 from .scratch import private_folder
@@ -62,7 +62,9 @@ class Spark(Database):
         quoted = ".".join("`" + part.replace("`", "``") + "`" for part in path)
         if not self._session.catalog.tableExists(quoted):
             return None
-        return describe(path, self._session.table(quoted).dtypes)
+        # Spark's plain timestamp is an instant. The one with no zone is timestamp_ntz.
+        types = self._session.table(quoted).dtypes
+        return describe(path, ((column, ZONED if kind == "timestamp" else kind) for column, kind in types))
 
     def _fetch(self, sql: str, schema: Schema) -> pl.DataFrame:
         if self._context:
