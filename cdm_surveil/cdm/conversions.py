@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from .engines.missing import MINUS_INFINITY, MISSING, NOT_FINITE, PLUS_INFINITY, ZERO_DATES
+
 _TEXT_IDS = {
     "domain_id",
     "vocabulary_id",
@@ -19,13 +21,6 @@ _FLAGS = ("invalid_reason",)
 _BOUNDS = ("_end_date", "period_start_date", "cohort_start_date")
 _EARLIEST, _LATEST = "0001-01-01", "9999-12-31"
 _LARGEST_AMOUNT = 2**31 - 1
-
-# As R, pandas, SQL exports, Excel and SAS write them, in upper case.
-_MISSING = ("", "NA", "N/A", "#N/A", "<NA>", "NAN", "-NAN", "NAT", "NONE", "NULL", "\\N", ".")
-_ZERO_DATES = ("0000-00-00", "0000-00-00 00:00:00", "00000000")
-_PLUS_INFINITY = ("INF", "+INF", "INFINITY", "+INFINITY")
-_MINUS_INFINITY = ("-INF", "-INFINITY")
-_NOT_FINITE = _MISSING + _PLUS_INFINITY + _MINUS_INFINITY
 
 
 def kind_of(column: str) -> str:
@@ -73,7 +68,7 @@ class Conversions:
         if kind == "BIGINT":
             return self._amount(value, stored) if column.endswith(_AMOUNTS) else self._whole(value, stored)
         text = str(self._dialect.text(value))
-        return self._unless(value, _MISSING, text) if column in _FLAGS else text
+        return self._unless(value, MISSING, text) if column in _FLAGS else text
 
     def _trimmed(self, value: str) -> str:
         return f"TRIM({self._dialect.text(value)})"
@@ -93,7 +88,7 @@ class Conversions:
 
     def _date(self, value: str, stored: str) -> str:
         if not stored.startswith(("date", "timestamp")):
-            return self._unless(value, _NOT_FINITE + _ZERO_DATES, _parsed_date(self._trimmed(value)))
+            return self._unless(value, NOT_FINITE + ZERO_DATES, _parsed_date(self._trimmed(value)))
         day = value if stored == "date" else f"CAST({value} AS DATE)"
         return f"CASE WHEN {day} BETWEEN DATE '{_EARLIEST}' AND DATE '{_LATEST}' THEN {day} END"
 
@@ -105,8 +100,8 @@ class Conversions:
             early = f"{day} < DATE '{_EARLIEST}'"
         else:
             day = self._date(value, stored)
-            late = self._among(value, _PLUS_INFINITY)
-            early = self._among(value, _MINUS_INFINITY)
+            late = self._among(value, PLUS_INFINITY)
+            early = self._among(value, MINUS_INFINITY)
         return f"CASE WHEN {late} THEN DATE '{_LATEST}' WHEN {early} THEN DATE '{_EARLIEST}' ELSE {day} END"
 
     def _real(self, value: str, stored: str) -> str:
@@ -115,7 +110,7 @@ class Conversions:
         if re.search("double|numeric|decimal", stored):
             return self._if_finite(value, self._dialect.real(value))
         # A 4-byte 0.1 is 0.1 only by way of text.
-        return self._unless(value, _NOT_FINITE, self._dialect.real(self._trimmed(value)))
+        return self._unless(value, NOT_FINITE, self._dialect.real(self._trimmed(value)))
 
     def _whole(self, value: str, stored: str) -> str:
         if _is_integer(stored):
@@ -124,7 +119,7 @@ class Conversions:
             return self._if_finite(value, f"CAST({value} AS BIGINT)")
         # A spreadsheet's 1.23E+11 has lost an id's digits, so it is made to fail. R's 1e+05 is exact.
         digits = f"REPLACE({self._trimmed(value)}, 'E', ' E ')"
-        return self._unless(value, _NOT_FINITE, self._dialect.text_to_id(digits))
+        return self._unless(value, NOT_FINITE, self._dialect.text_to_id(digits))
 
     def _amount(self, value: str, stored: str) -> str:
         """A number of days or times, rounded alike on every engine, and kept within what an INTEGER holds."""

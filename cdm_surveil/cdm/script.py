@@ -6,6 +6,7 @@ from .. import shipped
 from ..errors import InputError
 from ..protocol import Protocol
 from .conversions import kind_of
+from .engines.catalogues import schema_in
 from .engines.drivers import dialect_named
 from .engines.selects import RemoteTable, Selects, Stored, columns_of
 from .engines.uses import Use
@@ -27,13 +28,14 @@ def script(protocol: Protocol, dialect: str, cdm_schema: str | None, vocabulary_
     queries = Queries(protocol, protocol.period.end, templates).script()
     if own:
         return queries
-    selects = Selects(lambda name: _standard(vocabulary_schema or cdm_schema, name, _LOOKED_UP.split()))
+    target, written = dialect_named(dialect), []
+    vocabulary = schema_in(target, vocabulary_schema or cdm_schema)
+    selects = Selects(lambda name: _standard(vocabulary, name, _LOOKED_UP.split()))
     by_copy: dict[object, list[Use]] = {}
     for use in templates.tables.uses:
         by_copy.setdefault(use.copy_key, []).append(use)
-    target, written = dialect_named(dialect), []
     for uses in by_copy.values():
-        select = selects.select(_standard(uses[0].schema, uses[0].table, columns_of(uses)), uses)
+        select = selects.select(_standard(schema_in(target, uses[0].schema), uses[0].table, columns_of(uses)), uses)
         try:
             written.append(f"{select.compile(dialect=target, compile_kwargs={'literal_binds': True})};\n\n")
         except SQLAlchemyError as error:

@@ -7,12 +7,12 @@ import duckdb
 import polars as pl
 import pyarrow as pa
 
-from .base import Progress, Schema, TableInfo, bad_value, describe
+from .base import ZONED, Progress, Schema, TableInfo, bad_value, describe
 from .duckdb import DuckDb
 from .remote import Remote
 from .selects import RemoteTable, Selects, Stored, columns_of
 from .uses import Use
-from .values import SQL_TYPES, as_array, unix_time_as_text
+from .values import SQL_TYPES, as_array, unix_time_as_text, with_infinities
 
 # DuckDB would otherwise keep all that it is given in memory, as far as there is any.
 _MEMORY_WHILE_COPYING = "512MB"
@@ -48,8 +48,9 @@ class Copy(DuckDb):
         source = self._remote.table(schema, name)
         if source is None:
             return None
-        kinds = {column: SQL_TYPES[kind] for column, (_, kind) in source.columns.items()}
-        return describe((source.name,), (kinds | dict.fromkeys(source.zoned, "timestamp with time zone")).items())
+        # An instant is copied as its day, but the reader is to be told of it.
+        types = SQL_TYPES | {Stored.INSTANT: ZONED}
+        return describe((source.name,), ((column, types[kind]) for column, (_, kind) in source.columns.items()))
 
     def schemas_with(self, table: str) -> list[str]:
         return self._remote.schemas_with(table)
@@ -83,9 +84,10 @@ class Copy(DuckDb):
         if self._remote.backend == "sqlite" and column.endswith("_date"):
             values = list(map(unix_time_as_text, values))
         try:
-            return as_array(values, stored)
-        except (ValueError, TypeError, OverflowError) as error:
+            array = as_array(values, stored)
+        except (ValueError, TypeError, ArithmeticError) as error:
             raise bad_value(error).at(table, column) from None
+        return with_infinities(array) if self._remote.backend == "postgresql" and array.type == pa.date32() else array
 
     def _fill(self, copied: _Copied) -> None:
         source, tally = copied.source, copied.uses[0].tally

@@ -1,9 +1,10 @@
 """Connecting through SQLAlchemy, with errors that name the missing package and never the password."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, quote_plus
 
 from sqlalchemy import URL, Connection, Dialect, NullPool, create_engine
 from sqlalchemy.exc import NoSuchModuleError
@@ -22,6 +23,18 @@ _DIALECTS = {
     "trino": "trino",
 }
 _DRIVERS = {"MySQLdb": "mysqlclient", "mysql": "mysql-connector-python", "psycopg2": "psycopg2-binary"}
+_SECRET_OPTION = re.compile(r"pass|pwd|secret|token|private_key$|credentials_base64|odbc_connect", re.IGNORECASE)
+_USUAL_ADVICE = "Check the host, port, database, user and password."
+_SNOWFLAKE_PROFILE = (
+    'To sign in with a key pair, give the account, user, authenticator = "SNOWFLAKE_JWT" and private_key_file under '
+    "[NAME] in ~/.snowflake/connections.toml, and use the URL snowflake://?connection_name=NAME."
+)
+_ADVICE = {
+    "bigquery": "Write bigquery://project/dataset. Run `gcloud auth application-default login`, or name a service "
+    "account's key file in GOOGLE_APPLICATION_CREDENTIALS.",
+    "databricks": "Write databricks://token:TOKEN@host?http_path=PATH, with the warehouse's connection details.",
+    "snowflake": f"Write snowflake://user:password@account/database?warehouse=NAME. {_SNOWFLAKE_PROFILE}",
+}
 
 
 @contextmanager
@@ -52,6 +65,18 @@ def cause_of(error: BaseException) -> BaseException:
     return getattr(error, "orig", None) or error
 
 
+def without_secrets(text: str, url: URL) -> str:
+    """The text without the URL's password, or the tokens and keys among its options."""
+    secrets = [url.password or ""]
+    for option, values in url.normalized_query.items():
+        if _SECRET_OPTION.search(option):
+            secrets += values
+    spellings = {spelling for secret in secrets for spelling in (secret, quote(secret, safe=""), quote_plus(secret))}
+    for spelling in sorted(filter(None, spellings), key=len, reverse=True):
+        text = text.replace(spelling, "***")
+    return text
+
+
 def open_connection(url: URL, **options: Any) -> Connection:
     try:
         with _installed(url):
@@ -60,11 +85,10 @@ def open_connection(url: URL, **options: Any) -> Connection:
     except InputError:
         raise
     except Exception as error:
-        cause = first_line(cause_of(error))
-        for secret in filter(None, (url.password, quote(url.password or "", safe=""), url.query.get("password"))):
-            cause = cause.replace(str(secret), "***")
+        cause = first_line(without_secrets(str(cause_of(error)), url) or error)
+        # Snowflake's dialect keeps some options out of a URL, and names a call that our users never make.
+        cause = cause.split(" Pass it via connect_args")[0].rstrip(".")
         # A URL's options can hold secrets under any name.
         place = url.set(query={key: url.query[key] for key in ("host", "port") if key in url.query})
-        raise InputError(
-            f"Cannot connect to {place.render_as_string()}: {cause}. Check the host, port, database, user and password."
-        ) from None
+        advice = _ADVICE.get(url.get_backend_name(), _USUAL_ADVICE)
+        raise InputError(f"Cannot connect to {place.render_as_string()}: {cause}. {advice}") from None

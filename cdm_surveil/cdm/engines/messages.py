@@ -2,10 +2,10 @@
 
 import re
 
-# What drivers put first: [22018] [Microsoft], ORA-01722:, 100038 (22018):, a query's id, or "IO Error:".
+# What drivers put first: [22018] [Microsoft], ORA-01722:, 100038 (22018):, a query's id, a request, or "IO Error:".
 _CODES = re.compile(
     r"(?:(?:\[[A-Za-z][\w .]*\]|[\[(][\dA-Z]{5}[\])]:?|[A-Z]{3}-\d{4,5}:|\d{3,6}:? |[\da-f-]{36}:"
-    r"|[A-Z][A-Za-z ]* (?:Error|Exception):)\s*)*"
+    r"|(?:GET|POST) https?://\S+|[A-Z][A-Za-z ]* (?:Error|Exception):)\s*)*"
 )
 # A value is quoted, in brackets, after a colon or an equals sign, or a number.
 _BEFORE_ANY_VALUE = re.compile(r"(?:[^\W\d]\w*(?:(?:n't|[-/.])\w*)*|[ ,.])*")
@@ -30,7 +30,8 @@ def without_values(error: BaseException) -> str:
         case (int() | str() as code, str() as words):
             prefix, line = f"({code}) ", first_line(words)
         case _:
-            prefix, line = "", first_line(error)
+            # Snowflake gives the cause on the next line.
+            prefix, line = "", first_line(re.sub(r"(SQL compilation error:.*)\n", r"\1 ", str(error)) or error)
     codes = _start(_CODES, line)
     opening = _start(_BEFORE_ANY_VALUE, line.removeprefix(codes))
     if codes + opening == line or _NOT_ABOUT_A_VALUE.search(codes) or _NOT_ABOUT_A_VALUE.search(opening):

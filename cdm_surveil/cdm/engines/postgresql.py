@@ -213,7 +213,7 @@ def explain_postgres(error: Exception) -> SurveilError | None:
     if code.startswith(("42", "0A")):
         return InputError(
             f"PostgreSQL could not run the query: {cause}. Check that the CDM's tables follow version 5.3 or 5.4. On a "
-            "relative of PostgreSQL, such as Redshift or Greenplum, add --copy."
+            "relative of PostgreSQL, such as Greenplum, add --copy; for Redshift, start the URL with redshift+psycopg2://."
         )
     if "conflict with recovery" in cause or code in ("40001", "57P04"):
         return SurveilError(

@@ -1,5 +1,6 @@
 """A database for which we have no dialect, as the source of a copy: its tables, and rows in batches."""
 
+import gc
 import os
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
@@ -10,16 +11,31 @@ from typing import Any
 from urllib.parse import quote
 
 import sqlalchemy as sa
-from sqlalchemy.exc import DBAPIError, NoSuchTableError, SQLAlchemyError
 
 from ...errors import InputError, SurveilError
-from .base import Interruptible, Place, Progress, choose
-from .drivers import cause_of, open_connection
-from .messages import without_values
+from .base import Interruptible, Place, Progress
+from .catalogues import Catalogue, catalogue_of
+from .drivers import cause_of, open_connection, without_secrets
+from .messages import first_line, without_values
 from .postgresql import Postgres, explain_postgres
-from .selects import RemoteTable, Stored
+from .selects import RemoteTable
 
 _BATCH_ROWS = 50_000
+# The most that a cluster of one node lets a cursor fetch.
+_REDSHIFT_FETCH = 1_000
+Take = Callable[[Sequence[Sequence[object]]], None]
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A batch of rows holds no cycles, yet sets off full collections, each of which walks all that is imported."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 class Remote(Interruptible):
@@ -29,7 +45,6 @@ class Remote(Interruptible):
         self._connection, self.name, self.backend = connection, name, connection.dialect.name
         self._driver: Any = connection.connection.driver_connection
         self._tables: dict[Place, RemoteTable | None] = {}
-        self._listed: dict[str | None, list[str]] = {}
 
     def begin(self, places: Sequence[Place], progress: Progress) -> None:
         """Start one read-only snapshot, where the database has a way that blocks no ordinary writer."""
@@ -62,48 +77,17 @@ class Remote(Interruptible):
                 self.stream(nothing, lambda rows: None)
 
     @cached_property
-    def _inspector(self) -> sa.Inspector:
-        return sa.inspect(self._connection)
-
-    @cached_property
-    def _schemas(self) -> list[str]:
-        with suppress(NotImplementedError):
-            return self._inspector.get_schema_names()
-        return []
-
-    def _names(self, schema: str | None) -> list[str]:
-        if schema not in self._listed:
-            inspector, names = self._inspector, []
-            for listing in (inspector.get_table_names, inspector.get_view_names, inspector.get_materialized_view_names):
-                with suppress(NotImplementedError):
-                    names += listing(schema)
-            self._listed[schema] = names
-        return self._listed[schema]
-
-    def _stored(self, kind: object) -> Stored:
-        # SQLite's types are only preferences: any column can hold any value.
-        loose = self.backend == "sqlite"
-        if isinstance(kind, sa.Numeric | sa.Float):
-            return Stored.NUMBER
-        if isinstance(kind, sa.Integer):
-            return Stored.NUMBER if loose else Stored.INTEGER
-        return Stored.DATE if isinstance(kind, sa.Date | sa.DateTime) and not loose else Stored.TEXT
+    def _catalogue(self) -> Catalogue:
+        return catalogue_of(self._connection)
 
     def _describe(self, schema: str | None, name: str) -> RemoteTable | None:
-        if schema:
-            known = choose(schema, self._schemas)
-            # A schema in another catalog, as `catalog.schema`, is not listed.
-            if known is None and self._schemas and "." not in schema:
-                return None
-            schema = known or schema
-        real = choose(name, self._names(schema)) or name
         try:
-            columns = self._inspector.get_columns(real, schema)
-        except NoSuchTableError:
-            return None
-        described = {c["name"].strip().lower(): (c["name"], self._stored(c["type"])) for c in columns}
-        zoned = frozenset(c["name"].strip().lower() for c in columns if getattr(c["type"], "timezone", False))
-        return RemoteTable(schema, real, described, zoned) if described else None
+            return self._catalogue.table(schema, name)
+        except ValueError as error:
+            raise InputError(
+                f"The table {name} cannot be looked up: {first_line(error)}. Give --cdm-schema as SCHEMA or "
+                "CATALOG.SCHEMA."
+            ) from None
 
     def table(self, schema: str | None, name: str) -> RemoteTable | None:
         if (schema, name) not in self._tables:
@@ -111,23 +95,33 @@ class Remote(Interruptible):
         return self._tables[schema, name]
 
     def schemas_with(self, table: str) -> list[str]:
-        def holds(schema: str) -> bool:
-            with suppress(DBAPIError):
-                return choose(table, self._names(schema)) is not None
-            return False
-
-        return self._run(lambda: sorted(filter(holds, self._schemas)))
+        return self._run(lambda: self._catalogue.schemas_with(table))
 
     def count(self, query: sa.Select[Any]) -> int:
         counted = sa.select(sa.func.count()).select_from(query.subquery())
         return int(self._run(lambda: self._connection.execute(counted).scalar_one()))
 
-    def stream(self, query: sa.Select[Any], take: Callable[[Sequence[Sequence[object]]], None]) -> None:
+    def stream(self, query: sa.Select[Any], take: Take) -> None:
         """Give the query's rows to `take`, a batch at a time."""
         streamed = query.execution_options(stream_results=True, max_row_buffer=_BATCH_ROWS)
         result = self._run(lambda: self._connection.execute(streamed))
-        while rows := self._run(lambda: result.fetchmany(_BATCH_ROWS)):
+        while self._pass_batch(result, take):
+            pass
+
+    @_collector_paused()
+    def _pass_batch(self, result: sa.CursorResult[Any], take: Take) -> bool:
+        """Whether there were more rows. They are freed on return, before the collector can see them."""
+        rows = self._run(lambda: self._fetch_batch(result))
+        if rows:
             take(rows)
+        return bool(rows)
+
+    def _fetch_batch(self, result: sa.CursorResult[Any]) -> list[sa.Row[Any]]:
+        size = _REDSHIFT_FETCH if self.backend == "redshift" else _BATCH_ROWS
+        rows: list[sa.Row[Any]] = []
+        while len(rows) < _BATCH_ROWS and (more := result.fetchmany(size)):
+            rows += more
+        return rows
 
     def _cancel(self) -> None:
         for method in ("cancel", "interrupt"):
@@ -135,16 +129,21 @@ class Remote(Interruptible):
                 getattr(self._driver, method)()
 
     def _explain(self, error: Exception) -> SurveilError | None:
-        if not isinstance(error, SQLAlchemyError):
+        # All the work here is a driver's or a dialect's, and some raise errors that SQLAlchemy does not wrap.
+        if isinstance(error, SurveilError | MemoryError):
             return None
         cause = cause_of(error)
-        if isinstance(cause, Exception) and (explained := explain_postgres(cause)):
+        # A driver that cannot convert a value quotes it, which the base class sees to.
+        if cause is error and isinstance(error, ValueError | OverflowError):
+            return None
+        if self.backend == "postgresql" and isinstance(cause, Exception) and (explained := explain_postgres(cause)):
             return explained
+        words = without_secrets(without_values(cause), self._connection.engine.url)
         if getattr(error, "connection_invalidated", False):
-            return SurveilError(f"The connection was lost: {without_values(cause)}. Check the server, then run again.")
+            return SurveilError(f"The connection was lost: {words}. Check the server, then run again.")
         return InputError(
-            f"The database could not be read: {without_values(cause)}. Check --cdm-schema, that you may SELECT from "
-            "the CDM's tables, and that no refresh is under way."
+            f"The database could not be read: {words}. Check --cdm-schema, that you may SELECT from the CDM's tables, "
+            "and that no refresh is under way."
         )
 
 

@@ -6,12 +6,15 @@ A filter may let too many rows through, and never too few: one that a database c
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import date
 from enum import Enum, auto
 from itertools import chain
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql import visitors
+from sqlalchemy.sql.compiler import SQLCompiler
 
 from ...cohorts.definition import Code, ConceptSet
 from ...protocol.periods import from_day_number
@@ -19,29 +22,29 @@ from .uses import Days, Ids, Search, Use
 
 # Oracle takes 1,000 items in a list. Values are written into the SQL, as SQL Server takes only 2,100 parameters.
 _LIST, _MOST_IDS, _MOST_PREFIXES = 1_000, 20_000, 100
+# BigQuery and Snowflake take a query of 1 MB. This leaves room for all but its lists of ids.
+_MOST_LISTED_CHARACTERS = 800_000
 Condition = sa.ColumnElement[bool]
 
 
 class Stored(Enum):
-    """How a database holds a column."""
+    """How a database holds a column. A SINGLE is a 4-byte number, and an INSTANT a timestamp with a time zone."""
 
     INTEGER = auto()
     NUMBER = auto()
+    SINGLE = auto()
     DATE = auto()
+    INSTANT = auto()
     TEXT = auto()
 
 
 @dataclass(frozen=True)
 class RemoteTable:
-    """A table in the source. `columns` maps a lower-case name to the real name and how it is stored.
-
-    `zoned` are its timestamps with a time zone.
-    """
+    """A table in the source. `columns` maps a lower-case name to the real name and how it is stored."""
 
     schema: str | None
     name: str
     columns: Mapping[str, tuple[str, Stored]]
-    zoned: frozenset[str] = frozenset()
 
     def clause(self) -> sa.TableClause:
         # The columns have no type, so that values arrive as the driver gives them.
@@ -54,6 +57,21 @@ class _Unfilterable(Exception):
 
 def _written(value: object) -> sa.BindParameter[Any]:
     return sa.bindparam(None, value, literal_execute=True)
+
+
+class _Day(sa.BindParameter[date]):
+    """A day, to compare with a date or with any kind of timestamp."""
+
+    inherit_cache = True
+
+    def __init__(self, number: int) -> None:
+        super().__init__("day", from_day_number(number), sa.Date(), unique=True)
+
+
+@compiles(_Day, "bigquery")
+def _day_as_text(day: _Day, compiler: SQLCompiler, **options: Any) -> str:
+    """BigQuery compares no TIMESTAMP with a DATE, but takes text for either."""
+    return f"'{day.value}'"
 
 
 def _plain_start(text: str) -> str:
@@ -92,8 +110,14 @@ def _listed(column: sa.ColumnElement[Any], ids: Collection[int]) -> list[Conditi
     if len(ids) > _MOST_IDS:
         raise _Unfilterable
     ordered = sorted(ids)
-    lists = (ordered[start : start + _LIST] for start in range(0, len(ordered), _LIST))
-    return [column.in_(sa.bindparam(None, part, sa.BigInteger, expanding=True, literal_execute=True)) for part in lists]
+    lists = (", ".join(map(str, ordered[start : start + _LIST])) for start in range(0, len(ordered), _LIST))
+    # BigQuery's dialect cannot write out a list that is given as a parameter.
+    return [column.op("IN", precedence=5, is_comparison=True)(sa.literal_column(f"({text})")) for text in lists]
+
+
+def _listed_characters(query: sa.Select[Any]) -> int:
+    parts = visitors.iterate(query)
+    return sum(len(part.name) for part in parts if isinstance(part, sa.ColumnClause) and part.is_literal)
 
 
 class Selects:
@@ -169,11 +193,12 @@ class Selects:
 
     @staticmethod
     def _by_days(rows: _Columns, days: Days | None) -> list[Condition]:
-        if days is None or rows.table.columns[days.column][1] is not Stored.DATE:
+        if days is None or rows.table.columns[days.column][1] not in (Stored.DATE, Stored.INSTANT):
             return []
         # The margins allow for the time of day, and for the server's time zone.
-        column, first, last = rows[days.column], days.first, from_day_number(days.last) + timedelta(3)
-        return [column < last] if first is None else [column >= from_day_number(first - 2), column < last]
+        column = rows[days.column]
+        until = column < _Day(days.last + 3)
+        return [until] if days.first is None else [column >= _Day(days.first - 2), until]
 
     def select(self, table: RemoteTable, uses: Collection[Use]) -> sa.Select[Any]:
         """What all these uses of one table need, with the columns in the order of `columns_of`."""
@@ -181,12 +206,18 @@ class Selects:
         columns = [rows[column] for column in columns_of(uses)]
         if any(use.tally for use in uses):
             return sa.select(*columns, sa.func.count().label("records")).select_from(rows.clause).group_by(*columns)
-        ways = [
-            self._by_ids(rows, [use for use in uses if use.days == days]) + self._by_days(rows, days)
-            for days in dict.fromkeys(use.days for use in uses)
-        ]
         query = sa.select(*(columns or [sa.literal_column("1").label("one")])).select_from(rows.clause)
-        return query.where(sa.or_(*(sa.and_(*conditions) for conditions in ways))) if all(ways) else query
+        by_days = {use.days: self._by_days(rows, use.days) for use in uses}
+        by_both = [self._by_ids(rows, [use for use in uses if use.days == days]) + by_days[days] for days in by_days]
+        filtered = _in_any_way(query, by_both)
+        if _listed_characters(filtered) > _MOST_LISTED_CHARACTERS:
+            return _in_any_way(query, by_days.values())
+        return filtered
+
+
+def _in_any_way(query: sa.Select[Any], ways: Collection[list[Condition]]) -> sa.Select[Any]:
+    """The rows that meet all the conditions of some way. A way with none lets every row through."""
+    return query.where(sa.or_(*(sa.and_(*conditions) for conditions in ways))) if all(ways) else query
 
 
 def columns_of(uses: Iterable[Use]) -> list[str]:

@@ -1,30 +1,79 @@
 """Values as any driver gives them, made into the columns of a copy."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from .missing import MINUS_INFINITY, MISSING, NOT_FINITE, PLUS_INFINITY, ZERO_DATES
 from .selects import Stored
 
-SQL_TYPES = {Stored.INTEGER: "bigint", Stored.NUMBER: "varchar", Stored.DATE: "date", Stored.TEXT: "varchar"}
+SQL_TYPES = {
+    Stored.INTEGER: "bigint",
+    Stored.NUMBER: "varchar",
+    Stored.SINGLE: "varchar",
+    Stored.DATE: "date",
+    Stored.INSTANT: "date",
+    Stored.TEXT: "varchar",
+}
 _SECONDS_A_DAY, _SECONDS_TO_10000 = 86_400, 253_402_300_800
+# The day number that DuckDB takes for an infinite date.
+_INFINITE_DAY = 2**31 - 1
+
+
+def _word(value: object) -> str:
+    """A value as `missing` would spell it. None, NaN, NaT and pandas' NA all print as words that it has."""
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().upper()
 
 
 def _text(value: object) -> str | None:
+    """Text is left as it is, since only the query knows whether NA is a code."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return None if value is None else format(value, "f") if isinstance(value, Decimal) else str(value)
-
-
-def _day(value: object) -> date | None:
-    if isinstance(value, datetime):
-        return (value.astimezone(UTC) if value.tzinfo and 1 < value.year < 9999 else value).date()
-    if value is None or isinstance(value, date):
+    if isinstance(value, str):
         return value
-    # MariaDB and MySQL write a missing date as zeros.
-    return None if str(value).startswith("0000-00-00") else date.fromisoformat(str(value)[:10])
+    text = format(value, "f") if isinstance(value, Decimal) else str(value)
+    return None if text.upper() in MISSING else text
+
+
+def _as_written(single: object) -> object:
+    """A driver may widen a 4-byte 0.1 to 0.10000000149, which would pass a test for over 0.1."""
+    return np.float32(single) if isinstance(single, float) and not single.is_integer() else single
+
+
+def _whole(value: object) -> int | None:
+    word = _word(value)
+    if word in NOT_FINITE:
+        return None
+    number = Decimal(word)
+    if number != int(number):
+        raise ValueError("not a whole number")
+    return int(number)
+
+
+def _day(value: object) -> date | int | None:
+    # pandas' NaT is a datetime that does not equal itself.
+    if isinstance(value, datetime) and value == value:
+        return (value.astimezone(UTC) if value.tzinfo and 1 < value.year < 9999 else value).date()
+    if value is None or type(value) is date:
+        return value
+    word = _word(value)
+    if word in PLUS_INFINITY:
+        return _INFINITE_DAY
+    if word in MINUS_INFINITY:
+        return -_INFINITE_DAY
+    return None if word in MISSING or word.startswith(ZERO_DATES) else date.fromisoformat(word[:10])
+
+
+def with_infinities(days: pa.Array) -> pa.Array:
+    """Dates from psycopg2, which gives the infinities as the calendar's first and last days."""
+    for given, meant in ((date.max, _INFINITE_DAY), (date.min, -_INFINITE_DAY)):
+        days = pc.if_else(pc.equal(days, given), pa.scalar(meant, pa.date32()), days)
+    return days
 
 
 def unix_time_as_text(value: object) -> object:
@@ -42,11 +91,17 @@ def unix_time_as_text(value: object) -> object:
 def as_array(values: Sequence[object], stored: Stored) -> pa.Array:
     """The values as `SQL_TYPES` has them. Numbers that may not be whole travel as text, which loses no digit.
 
-    Raises ValueError, TypeError or OverflowError for a value that is not what its column declares.
+    Raises ValueError, TypeError or ArithmeticError for a value that is not what its column declares.
     """
-    if stored is Stored.INTEGER:
-        return pa.array(values, pa.int64())
     kinds = set(map(type, values)) - {type(None)}
-    if stored is Stored.DATE:
+    if stored is Stored.INTEGER:
+        return pa.array(values if kinds <= {int} else list(map(_whole, values)), pa.int64())
+    if stored in (Stored.DATE, Stored.INSTANT):
         return pa.array(values if kinds <= {date} else list(map(_day, values)), pa.date32())
+    if kinds == {int}:
+        # Snowflake's ids are all NUMBERs. One that is too long for this quick way takes the other.
+        with suppress(OverflowError):
+            return pa.array(values, pa.int64()).cast(pa.string())
+    if stored is Stored.SINGLE:
+        values = list(map(_as_written, values))
     return pa.array(values if kinds <= {str} else list(map(_text, values)), pa.string())

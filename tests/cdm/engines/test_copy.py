@@ -1,15 +1,20 @@
 """Databases that are read by copying: what is taken, where it lies, and when it goes."""
 
+import gc
+import math
 import re
 import signal
 import sqlite3
 import stat
 import subprocess
 import sys
-from datetime import UTC, datetime, timedelta, timezone
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
 
 import duckdb
+import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import sqlalchemy as sa
@@ -18,9 +23,14 @@ from sqlalchemy.dialects import mssql, oracle
 
 from cdm_surveil import InputError, run_study
 from cdm_surveil.cdm.engines import remote
+from cdm_surveil.cdm.engines.base import unreported
+from cdm_surveil.cdm.engines.copy import Copy
+from cdm_surveil.cdm.engines.drivers import without_secrets
+from cdm_surveil.cdm.engines.duckdb import open_duckdb
 from cdm_surveil.cdm.engines.selects import RemoteTable, Selects, Stored
 from cdm_surveil.cdm.engines.uses import Days, Use
 from cdm_surveil.cdm.engines.values import as_array
+from cdm_surveil.cdm.templates import Templates
 from cdm_surveil.cohorts.definition import Code, ConceptSet, Item
 from tests.support.cdm import EVENT, Person, counts, study, tables
 from tests.support.remote import execute
@@ -144,6 +154,104 @@ def test_values_as_other_drivers_give_them():
     midnight = datetime(2020, 3, 2, tzinfo=UTC)
     times = [midnight.astimezone(timezone(timedelta(hours=-5))), datetime(2020, 3, 2, 23), "0000-00-00"]
     assert as_array(times, Stored.DATE).to_pylist() == [midnight.date(), midnight.date(), None]
+
+
+ABSENT = [None, math.nan, np.float32("nan"), Decimal("NaN"), pd.NA, pd.NaT, "", " ", "NA", "\\N", "NULL", b"NULL"]
+INFINITE = [math.inf, -math.inf, Decimal("Infinity"), "infinity"]
+ZEROS = ["0000-00-00", "0000-00-00 00:00:00.000000"]
+
+
+@pytest.mark.parametrize(
+    ("column", "stored", "present", "read"),
+    [
+        ("person_id", Stored.INTEGER, Decimal(2**53 + 1), 2**53 + 1),
+        ("person_id", Stored.NUMBER, 2**53 + 1, 2**53 + 1),
+        ("days_supply", Stored.INTEGER, 30.0, 30),
+        ("days_supply", Stored.TEXT, "30", 30),
+        ("value_as_number", Stored.NUMBER, Decimal("0.1"), 0.1),
+        ("value_as_number", Stored.SINGLE, float(np.float32(0.1)), 0.1),
+        ("death_date", Stored.DATE, date(1970, 1, 31), 30),
+        ("death_date", Stored.INSTANT, pd.Timestamp("1970-01-30 23:00-05:00"), 30),
+        ("death_date", Stored.TEXT, date(1970, 1, 31), 30),
+    ],
+)
+def test_a_value_that_is_missing_in_any_drivers_way(column, stored, present, read, tmp_path):
+    missing = ABSENT + INFINITE + (ZEROS if stored in (Stored.DATE, Stored.INSTANT) else [])
+
+    class Driver:
+        name = backend = "any"
+
+        def table(self, schema, name):
+            return RemoteTable(schema, name, {column: (column, stored)})
+
+        def stream(self, query, take):
+            # Alone, and among others: a batch's values choose how it is converted.
+            for batch in (*([value] for value in missing), [present], [*missing, present]):
+                take([(value,) for value in batch])
+
+    with open_duckdb(tmp_path) as connection:
+        copy = Copy(connection, Driver(), None, unreported)
+        rows = Templates("duckdb", copy).tables.table("records", column)
+        found = copy.frame(f"SELECT CAST({column} AS VARCHAR) FROM {rows} r", {"value": pl.String})["value"]
+    assert found.null_count() == 2 * len(missing) and found.drop_nulls().to_list() == [str(read)] * 2
+
+
+@pytest.mark.parametrize(("value", "stored"), [(1.5, Stored.INTEGER), ("NAME", Stored.INTEGER), ("May", Stored.DATE)])
+def test_any_other_value_does_not_pass_for_missing(value, stored):
+    with pytest.raises((ValueError, ArithmeticError)):
+        as_array([None, value], stored)
+
+
+def test_an_infinite_death_ends_nobodys_time_and_an_infinite_period_is_open(load_into, sql):
+    db = load_into("postgresql --copy", tables([Person([20], [25], died=0)]))
+    sql(
+        f"SET search_path = {db['cdm_schema']}; UPDATE death SET death_date = '-infinity'; UPDATE observation_period "
+        "SET observation_period_start_date = '-infinity', observation_period_end_date = 'infinity'"
+    )
+    assert counts(SCCS, db) == RIGHT
+
+
+@pytest.mark.parametrize("running", [True, False])
+@pytest.mark.parametrize("fails", [True, False])
+def test_the_collector_rests_during_a_batch_and_is_left_as_it_was(running, fails, load_into, monkeypatch):
+    monkeypatch.setattr(remote, "_BATCH_ROWS", 3)
+    batches = []
+
+    def take(rows):
+        batches.append((len(rows), gc.isenabled()))
+        if fails:
+            raise KeyboardInterrupt
+
+    before = gc.get_threshold(), gc.get_freeze_count()
+    with remote.open_remote(sa.make_url(load_into("sqlite", FRAMES)["db"])) as source:
+        try:
+            gc.enable() if running else gc.disable()
+            with suppress(KeyboardInterrupt):
+                source.stream(sa.select(source.table(None, "condition_occurrence").clause()), take)
+            assert gc.isenabled() == running and (gc.get_threshold(), gc.get_freeze_count()) == before
+        finally:
+            gc.enable()
+    assert batches == [(size, False) for size in ([3] if fails else [3, 3, 2])]
+
+
+def test_lists_too_long_for_one_query_are_left_out_and_the_days_stay():
+    columns = {name: (name, Stored.INTEGER) for name in "abcd"} | {"day": ("day", Stored.DATE)}
+    concepts = ConceptSet(tuple(Item(concept) for concept in range(2_000_000_000, 2_000_020_000)), ())
+
+    def sent(names):
+        use = Use(None, "t", frozenset("a"), frozenset((name, concepts) for name in names), Days("day", 0, 9))
+        return str(Selects(lambda name: None).select(RemoteTable(None, "t", columns), [use]))
+
+    assert sent("abc").count(" IN ") == 60 and len(sent("abc")) < 1_000_000
+    assert " IN " not in sent("abcd") and "t.day >=" in sent("abcd")
+
+
+def test_no_secret_of_a_url_is_repeated():
+    url = sa.make_url(
+        "x://me:p%40ss@host/db?token=t0k&private_key_file_pwd=phr+ase&credentials_base64=QUJD&role=reader"
+    )
+    said = without_secrets("p@ss p%40ss t0k phr ase phr+ase QUJD for me as reader", url)
+    assert said == "*** *** *** *** *** *** for me as reader"
 
 
 @pytest.mark.mariadb
