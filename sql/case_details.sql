@@ -15,7 +15,7 @@ UNION ALL
 SELECT DISTINCT 1, e.person_id, e.on_day, v.visit_concept_id, v.visit_occurrence_id
 FROM recorded e
 JOIN {{ cdm.table("visit_occurrence", "person_id? visit_occurrence_id? visit_concept_id? visit_start_date? visit_end_date?", optional=true) }} v
-  ON v.person_id = e.person_id AND e.on_day BETWEEN v.visit_start_date AND COALESCE(v.visit_end_date, v.visit_start_date)
+  ON v.person_id = e.person_id AND e.on_day BETWEEN v.visit_start_date AND GREATEST(v.visit_start_date, COALESCE(v.visit_end_date, v.visit_start_date))
 {% set entry = plan.with_concepts(outcome.entry) if outcome.entry is defined else [] %}
 {% if entry %}
 UNION ALL

@@ -12,7 +12,12 @@ found AS (
 {% endif %}
 ),
 entries AS (
-{% if clean_days %}
+{% if from_dose | default(false) %}
+  SELECT f.person_id, f.start_day, MIN(f.end_day) AS end_day FROM found f
+  JOIN ({{ dialect.spaced("SELECT 0 AS series, person_id, start_day AS on_day, %d AS gap FROM found" % (clean_days + 1)) }}) s
+    ON s.person_id = f.person_id AND s.on_day = f.start_day
+  GROUP BY f.person_id, f.start_day
+{% elif clean_days %}
   SELECT person_id, start_day, end_day FROM (
     SELECT f.*, LAG(start_day) OVER (PARTITION BY person_id ORDER BY start_day, end_day) AS previous FROM found f
   ) r WHERE previous IS NULL OR start_day - previous > {{ clean_days }}

@@ -8,7 +8,8 @@ WITH matches AS {{ dialect.shared() }}(
   WHERE (is_exact = 1
     OR ({% for word in search.words %}{{ " AND " if not loop.first }}POSITION(LOWER({{ dialect.literal(word) }}) IN LOWER(concept_name)) > 0{% endfor %})
 {% if code_length %}
-    OR UPPER(SUBSTR(REPLACE(concept_code, '.', ''), 1, {{ code_length }})) = {{ code }}
+    OR CASE WHEN UPPER(vocabulary_id) = 'READ' THEN UPPER(SUBSTR(concept_code, 1, {{ read_start | length }})) = {{ dialect.literal(read_start) }}
+      ELSE UPPER(SUBSTR(REPLACE(concept_code, '.', ''), 1, {{ code_length }})) = {{ code }} END
 {% endif %}
   ){% if domain %} AND LOWER(domain_id) = LOWER({{ dialect.literal(domain) }}){% endif %}
 

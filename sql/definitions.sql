@@ -46,14 +46,17 @@ SELECT concept_id FROM concept_sets WHERE concept_set = {{ plan.number(concept_s
 {%- endif %}{% else %}1 = 1{% endfor %})
 {%- endmacro %}
 
-{# A criterion's records before its rule, with these attributes. #}
-{% macro filtered(c, wanted) -%}
+{% set not_reversed = "COALESCE(r.stated_supply, 0) >= 0" %}
+
+{# A criterion's records before its rule, with these attributes. The caller may say that it keeps none after a day. #}
+{% macro filtered(c, wanted, until=none) -%}
 {% set filters = plan.usable_filters(c) %}
 {% set stored = plan.stored(c, filters, wanted) %}
 {% set ns = namespace() %}
 {% if c.concepts or c.source_concepts %}
-  {% set ns.sql %}SELECT {{ columns(stored) }} FROM {{ plan.scan(c, stored) }} r WHERE r.concept_set = {{ plan.number(c.concepts or c.source_concepts) }}
-  {%- if c.concepts and c.source_concepts %} AND r.source_concept_id IN ({{ concepts_of(c.source_concepts) }}){% endif %}{% endset %}
+  {% set ns.sql %}SELECT {{ columns(stored) }} FROM {{ plan.scan(c, stored, until) }} r WHERE r.concept_set = {{ plan.number(c.concepts or c.source_concepts) }}
+  {%- if c.concepts and c.source_concepts %} AND r.source_concept_id IN ({{ concepts_of(c.source_concepts) }}){% endif %}
+  {{- " AND " ~ not_reversed if not c.reversals }}{% endset %}
 {% else %}
   {% set ns.sql = sources.read(c.domain, stored) %}
 {% endif %}
@@ -202,22 +205,32 @@ SELECT * FROM (
   {% endif %}
   {% set ns.last = plan.stage(name ~ "_" ~ loop.index, sql) %}
 {% endfor %}
-{% set days = "SELECT person_id, start_day, %s AS end_day FROM (%s) r" % ("covered_to" if with_end else "start_day", ns.last) %}
+{% set days = "SELECT person_id, start_day, %s AS end_day FROM (%s) r" % (definition.lasts_to if with_end else "start_day", ns.last) %}
 {{ plan.stage(name, ended(ns.last, definition.exit) if definition.exit else days) }}
 {%- endmacro %}
 
 {# (cohort, person_id, on_day[, end_day]) up to the last cutoff, with repeats, for {number: a definition or a cohort table}.
-   Cohorts that are just concepts share one pass over each table, and none of their records is held. #}
-{% macro records(cohorts, with_end=false) -%}
-{% set plain, imported, others = plan.sort_out(cohorts) %}
+   Cohorts that are just concepts share one pass over each table, and none of their records is held unless the caller asks,
+   as it does where the query reads them again. #}
+{% macro records(cohorts, with_end=false, held=false) -%}
+{% set plain, imported, others = plan.sort_out(cohorts, with_end) %}
 {% set union = joiner("  UNION ALL\n") %}
   SELECT * FROM (
-{% for (domain, matched), rows in plain.items() %}
-{{ union() }}  SELECT c.cohort, r.person_id, r.start_day AS on_day{{ ", r.covered_to AS end_day" if with_end }}
-  FROM ({{ sources.read(domain, plan.of_plain(matched, with_end), matched, rows | map(attribute=1) | list, (none, last_day)) }}) r
+{% for reading, rows in plain.items() %}
+  {% set sets = rows | map(attribute=1) | list %}
+{{ union() }}  SELECT c.cohort, r.person_id, r.start_day AS on_day{{ ", r.%s AS end_day" % reading.lasts_to if with_end }}
+  {% if held %}
+  FROM {{ plan.scan_sets(reading.domain, reading.matched, sets, reading.attributes, last_day) }} r
+  JOIN ({{ m.numbers("cohort, concept_set", rows) }}) c ON c.concept_set = r.concept_set
+  {% else %}
+  FROM ({{ sources.read(reading.domain, reading.attributes, reading.matched, sets, (none, last_day)) }}) r
   JOIN (
     SELECT k.cohort, s.concept_id FROM concept_sets s JOIN ({{ m.numbers("cohort, concept_set", rows) }}) k ON k.concept_set = s.concept_set
-  ) c ON c.concept_id = r.{{ matched }}
+  ) c ON c.concept_id = r.{{ reading.matched }}
+  {% endif %}
+  {% if not reading.reversals %}
+  WHERE {{ not_reversed }}
+  {% endif %}
 {% endfor %}
 {% for table, rows in imported.items() %}
 {{ union() }}  SELECT c.cohort, r.subject_id AS person_id, r.cohort_start_date AS on_day

@@ -4,14 +4,18 @@
 {% set by_day = "PARTITION BY exposure, person_id ORDER BY on_day" %}
 {% set before = by_day ~ " ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING" %}
 dose_rules AS (
-  {{ m.numbers("exposure, min_gap, new_user_days, era_gap, ever, any_number, until_next", dose_rules) }}
+  {{ m.numbers("exposure, min_gap, from_dose, new_user_days, era_gap, ever, any_number, until_next", dose_rules) }}
 ),
-dose_records AS {{ dialect.shared() if uses_ends }}(
+dose_records AS {{ dialect.shared() if uses_ends or from_dose }}(
   -- A day with a record: the exposure's `own`, or only its series'. A series is numbered {{ exposures | length }} above its exposure.
   SELECT cohort % {{ exposures | length }} AS exposure, person_id, on_day, MAX(CASE WHEN cohort < {{ exposures | length }} THEN 1 ELSE 0 END) AS own
-    {{- ", MAX(CASE WHEN cohort < %d THEN end_day END) AS end_day" % (exposures | length) if uses_ends }}
+{% if uses_ends %}
+    , MAX(CASE {% for number, exposure in exposures.items() if exposure.max_record_days %}
+WHEN cohort = {{ number }} THEN LEAST(end_day, on_day + {{ exposure.max_record_days - 1 }}) {% endfor %}
+WHEN cohort < {{ exposures | length }} THEN end_day END) AS end_day
+{% endif %}
   FROM (
-{{ d.records(exposures_and_series, uses_ends) }}
+{{ d.records(exposures_and_series, uses_ends, held=true) }}
   ) records GROUP BY cohort % {{ exposures | length }}, person_id, on_day
 ),
 {% if uses_ends %}
@@ -34,28 +38,40 @@ era_gaps AS (
   WHERE opens = 0 AND on_day > covered_to + 1 AND on_day > {{ first_day }}
 ),
 {% endif %}
+folded AS (
+  -- A record soon after another belongs to the same dose. That is dated by its first record, and is the exposure's own
+  -- if any of its records is. `previous` is the record before the dose.
+{% if folds %}
+  SELECT exposure, person_id, MIN(on_day) AS on_day, MAX(own) AS own, MIN(CASE WHEN own = 1 THEN on_day END) AS first_own,
+    MAX(on_day) AS last_record, MAX(CASE WHEN opens = 1 THEN previous END) AS previous
+  FROM (
+    SELECT r.*, SUM(opens) OVER ({{ by_day }}) AS dose FROM (
+      SELECT r.*, CASE {{ "WHEN s.on_day IS NOT NULL THEN 1 " if from_dose }}WHEN r.on_day - r.previous < x.min_gap THEN 0 ELSE 1 END AS opens
+      FROM (SELECT exposure, person_id, on_day, own, LAG(on_day) OVER ({{ by_day }}) AS previous FROM dose_records) r
+      JOIN dose_rules x ON x.exposure = r.exposure
+  {% if from_dose %}
+    {% set spaced %}SELECT r.exposure AS series, r.person_id, r.on_day, x.min_gap AS gap
+        FROM dose_records r JOIN dose_rules x ON x.exposure = r.exposure WHERE x.from_dose = 1{% endset %}
+      LEFT JOIN ({{ dialect.spaced(spaced) }}) s ON s.series = r.exposure AND s.person_id = r.person_id AND s.on_day = r.on_day
+  {% endif %}
+    ) r
+  ) r GROUP BY exposure, person_id, dose
+{% else %}
+  SELECT exposure, person_id, on_day, own, on_day AS first_own, on_day AS last_record, LAG(on_day) OVER ({{ by_day }}) AS previous
+  FROM dose_records
+{% endif %}
+),
 dose_dates AS {{ dialect.shared() }}(
-  -- A record soon after another belongs to the same dose. The exposure's own takes the number of its series' dose.
-  SELECT r.exposure, r.person_id, r.on_day, r.own, r.any_number, r.until_next, r.ever, r.previous,
-    CASE WHEN r.on_day - r.previous <= r.new_user_days THEN 0 ELSE 1 END AS is_new,
-    CAST(SUM(CASE WHEN r.ever = 1 OR r.on_day >= {{ first_day }} THEN r.opens ELSE 0 END)
+  SELECT r.exposure, r.person_id, r.on_day, r.own, r.last_record, x.any_number, x.until_next, x.ever, r.previous,
+    CASE WHEN r.on_day - r.previous <= x.new_user_days THEN 0 ELSE 1 END AS is_new,
+    CAST(SUM(CASE WHEN x.ever = 1 OR r.on_day >= {{ first_day }} THEN 1 ELSE 0 END)
       OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS INT) AS dose_number,
     {{ "COALESCE(e.era_end, r.on_day) AS era_end, COALESCE(e.era_end_before, r.on_day)" if uses_ends else "r.on_day AS era_end, r.on_day" }} AS era_end_before
-  FROM (
-    SELECT r.exposure, r.person_id, r.on_day, r.previous, x.new_user_days, x.ever, x.any_number, x.until_next,
-      CASE WHEN r.on_day - r.previous < x.min_gap THEN 0 ELSE 1 END AS opens,
-      CASE WHEN r.on_day - r.previous_own < x.min_gap THEN 0 ELSE r.own END AS own
-    FROM (
-      SELECT exposure, person_id, on_day, own, LAG(on_day) OVER ({{ by_day }}) AS previous,
-        {{ "MAX(CASE WHEN own = 1 THEN on_day END) OVER (%s)" % before if has_series else "LAG(on_day) OVER (%s)" % by_day }} AS previous_own
-      FROM dose_records
-    ) r
-    JOIN dose_rules x ON x.exposure = r.exposure
-  ) r
+  FROM folded r
+  JOIN dose_rules x ON x.exposure = r.exposure
 {% if uses_ends %}
-  LEFT JOIN era_records e ON e.exposure = r.exposure AND e.person_id = r.person_id AND e.on_day = r.on_day
+  LEFT JOIN era_records e ON e.exposure = r.exposure AND e.person_id = r.person_id AND e.on_day = r.first_own
 {% endif %}
-  WHERE r.opens = 1 OR r.own = 1
 ),
 earlier_doses AS (
   -- Doses before the study never count, but their risk days are not unexposed time.
@@ -66,7 +82,7 @@ doses AS {{ dialect.shared() }}(
   SELECT d.*, CASE WHEN d.until_next = 1 AND d.next_dose <= e.last_day THEN d.next_dose - 1 ELSE e.last_day END AS last_day,
     e.sex, e.birth_year, e.birthday, CASE WHEN e.person_id IS NULL THEN 0 ELSE d.selected END AS counted
   FROM (
-    SELECT d.exposure, d.person_id, d.on_day, d.own, d.previous, d.dose_number, d.era_end, d.until_next,
+    SELECT d.exposure, d.person_id, d.on_day, d.own, d.previous, d.last_record, d.dose_number, d.era_end, d.until_next,
       LEAD(d.on_day) OVER (PARTITION BY d.exposure, d.person_id ORDER BY d.on_day) AS next_dose,
       CASE WHEN d.dose_number > 0 AND (d.any_number = 1 OR n.exposure IS NOT NULL) THEN d.own * d.is_new ELSE 0 END AS selected
     FROM dose_dates d

@@ -50,12 +50,17 @@ SELECT person_id, MIN(first_day) AS first_day, MAX(last_day) AS last_day
   GROUP BY person_id, run
 {%- endmacro %}
 
+{# The place of a month's first day in a leap year, from 0. #}
+{% macro month_start(month, otherwise) -%}
+CASE {{ month }}{% for start in (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335) %} WHEN {{ loop.index }} THEN {{ start }}{% endfor %} ELSE {{ otherwise }} END
+{%- endmacro %}
+
 {# One row a person. Sex is 1 for female, 2 for male and 0 for unknown. `birthday` is the day of the year on which age
    goes up. As a CTE this would hide from PostgreSQL that a person has one row, and its plans would be for billions. #}
 {% macro people() -%}
   SELECT person_id, MIN(year_of_birth) AS birth_year, MIN(month_of_birth) AS birth_month, MIN(day_of_birth) AS birth_day,
 {% if by_birth_date %}
-    MIN(CASE month_of_birth{% for start in (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 305, 335) %} WHEN {{ loop.index }} THEN {{ start }}{% endfor %} ELSE 182 END
+    MIN({{ month_start("month_of_birth", 182) }}
         + CASE WHEN month_of_birth IS NULL OR month_of_birth NOT BETWEEN 1 AND 12 THEN 0
                WHEN day_of_birth BETWEEN 1 AND 31 THEN CAST(day_of_birth AS INT) - 1 ELSE 14 END) AS birthday,
 {% else %}

@@ -15,7 +15,7 @@ SELECT person_id, on_day AS first_day, GREATEST(end_day, on_day + {{ days }}) AS
 {% for restriction, cohort in restrictions %}
 population_{{ loop.index }} AS {{ dialect.shared() }}(
   SELECT * FROM (
-    SELECT e.person_id, e.sex, e.birth_year, e.birth_month, e.birth_day, e.birthday, e.died,
+    SELECT e.person_id, e.sex, e.birth_year, e.birth_month, e.birth_day, e.birthday, e.died, e.before_birth,
 {% if restriction.kind == "sex" %}
       e.first_day, e.last_day FROM population_{{ loop.index0 }} e WHERE e.sex = {{ sex }}
 {% elif restriction.kind == "age" %}

@@ -15,8 +15,8 @@ diagnoses AS {{ dialect.shared() }}(
   JOIN (SELECT person_id, MIN(on_day) AS first_dose, MAX(on_day) AS last_dose FROM followed GROUP BY person_id) f
     ON f.person_id = r.person_id AND r.start_day > f.first_dose - {{ scan.clean_days }} AND r.start_day <= f.last_dose + {{ scan.days }}
 {% if visits %}
-  JOIN ({{ sources.read("visit", ["concept_id", "start_day", "end_day"], "concept_id", [plan.number(visits)], (none, last_day)) }}) v
-    ON v.person_id = r.person_id AND r.start_day BETWEEN v.start_day AND v.end_day
+  JOIN ({{ sources.read("visit", ["concept_id", "start_day", "covered_to"], "concept_id", [plan.number(visits)], (none, last_day)) }}) v
+    ON v.person_id = r.person_id AND r.start_day BETWEEN v.start_day AND v.covered_to
   JOIN ({{ d.concepts_of(visits) }}) kind ON kind.concept_id = v.concept_id
 {% endif %}
   WHERE r.concept_id > 0

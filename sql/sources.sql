@@ -33,15 +33,25 @@
       ON r.concept_id_2 = named.concept_id
     WHERE named.mapped = 1 AND r.relationship_id = 'Maps to' AND COALESCE(TRIM(r.invalid_reason), '') = ''
 {% endif %}
-{% for length, codes in plan.codes().items() %}
+{% for (length, padded), codes in plan.codes().items() %}
     UNION ALL
     SELECT listed.concept_set, c.concept_id, 0, 0
     FROM (VALUES {% for number, vocabulary, code in codes %}({{ number }}, {{ dialect.literal(vocabulary) }}, {{ dialect.literal(code) }}){{ ", " if not loop.last }}{% endfor %}) AS listed (concept_set, vocabulary, code)
     JOIN {{ cdm.table("concept", "concept_id vocabulary_id concept_code", matching=("concept_id", plan.sets())) }} c
-      ON UPPER(c.vocabulary_id) = UPPER(listed.vocabulary) AND SUBSTR(REPLACE(c.concept_code, '.', ''), 1, {{ length }}) = listed.code
+      ON UPPER(c.vocabulary_id) = UPPER(listed.vocabulary) AND SUBSTR({{ "c.concept_code" if padded else "REPLACE(c.concept_code, '.', '')" }}, 1, {{ length }}) = listed.code
 {% endfor %}
   ) members
   GROUP BY concept_set, concept_id HAVING MAX(excluded) = 0
+{%- endmacro %}
+
+{# A record's last day: by its end date or its supply, or else its own day. An end date before the start is none,
+   and so is a supply that cannot be true. #}
+{% macro last_day_of(domain, supply_first) -%}
+{% set start = domain.columns.start_day %}
+{% set end = domain.columns.get("end_day", "").rstrip("?") %}
+{% set dated = "CASE WHEN %s >= %s THEN %s END" % (end, start, end) if end %}
+{% set supplied = "CASE WHEN days_supply BETWEEN 1 AND %d THEN CAST(%s + days_supply - 1 AS INT) END" % (plan.longest_supply, start) if "days_supply" in domain.columns %}
+COALESCE({{ ([supplied, dated, start] if supply_first else [dated, supplied, start]) | select | join(", ") }})
 {%- endmacro %}
 
 {# A domain's records, as person_id and these attributes. One that the domain lacks is empty. The caller may say
@@ -54,10 +64,9 @@
 SELECT person_id
 {%- for attribute in attributes | sort %}, {% if attribute == "end_day" -%}
 COALESCE({% if attribute in domain.columns %}{{ domain.columns.end_day.rstrip("?") }}, {% endif %}
-{% if "days_supply" in domain.columns %}CAST({{ start }} + days_supply AS INT), {% endif %}{{ start }} + {{ domain.lasts }})
-{%- elif attribute == "covered_to" -%}
-GREATEST({{ start }}, COALESCE({% if "end_day" in domain.columns %}{{ domain.columns.end_day.rstrip("?") }}, {% endif %}
-{% if "days_supply" in domain.columns %}CAST({{ start }} + days_supply - 1 AS INT), {% endif %}{{ start }}))
+{% if "days_supply" in domain.columns %}CASE WHEN days_supply BETWEEN -1000000 AND 1000000 THEN CAST({{ start }} + days_supply AS INT) END, {% endif %}
+{{ start }} + {{ domain.lasts }})
+{%- elif attribute in ("covered_to", "supplied_to") %}{{ last_day_of(domain, attribute == "supplied_to") }}
 {%- elif attribute == "concept_id" and name == "death" %}COALESCE({{ domain.columns.concept_id }}, 0)
 {%- else %}{{ domain.columns.get(attribute, "CAST(NULL AS BIGINT)").rstrip("?") }}{% endif %} AS {{ attribute }}
 {%- endfor %}
@@ -74,7 +83,7 @@ WITH concept_sets AS {{ dialect.shared() }}(
 {% for scan in plan.scans %}
 {{ scan.name }} AS {{ dialect.shared() }}(
   SELECT s.concept_set, r.*
-  FROM ({{ read(scan.domain, scan.attributes, scan.matched, scan.sets) }}) r
+  FROM ({{ read(scan.domain, scan.attributes, scan.matched, scan.sets, none if scan.last_day is none else (none, scan.last_day)) }}) r
   JOIN concept_sets s ON s.concept_id = r.{{ scan.matched }}
   WHERE s.concept_set IN ({{ scan.sets | sort | join(", ") }})
 ),

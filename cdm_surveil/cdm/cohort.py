@@ -47,13 +47,17 @@ class BuiltCohort:
     cautions: list[str]
 
 
+def _from_dose(cohort: Cohort) -> bool:
+    return isinstance(cohort, Exposure) and cohort.spaced_from_dose
+
+
 def _thinning(cohort: Cohort) -> tuple[int, str]:
     """The days within which an entry after another is dropped, and that rule in words."""
     if isinstance(cohort, Outcome) and cohort.occurrence == "first":
         return _FOREVER, "Each person's first"
     days = cohort.clean_days if isinstance(cohort, Outcome) else 0
     days = max(cohort.min_gap_days - 1, 0) if isinstance(cohort, Exposure) else days
-    return days, f"With no other in the {days} days before"
+    return days, f"With no other {'dose ' * _from_dose(cohort)}in the {days} days before"
 
 
 def _steps(cohort: Cohort, definition: Definition | None, counts: Mapping[int, tuple[int, int]]) -> Iterator[StepCount]:
@@ -86,6 +90,7 @@ def build_cohort(
             definition=definition,
             table=cohort.cohort_table,
             clean_days=_thinning(cohort)[0],
+            from_dose=_from_dose(cohort),
             with_entries=entries,
             with_counts=counts,
         )

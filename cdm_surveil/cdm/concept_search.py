@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from ..cohorts.definition import Code
 from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.selection import DOMAIN_NAMES
 from ..errors import InputError
@@ -63,6 +64,7 @@ def search_concepts(text: str, source: Source, domain: str | None, limit: int) -
             "concept_search.sql",
             search=search,
             code_length=len(code) if text.endswith("*") else None,
+            read_start=Code("Read", text.upper()).pattern.rstrip("*"),
             domain=domain,
             tables=[(DOMAINS[name].table, *map(DOMAINS[name].columns.get, columns)) for name in DOMAIN_NAMES],
             limit=limit,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ..cohorts.definition import ConceptSet, Criterion, Definition, Either, Filter, Related, asked
-from ..cohorts.domains import DOMAINS, LOOKED_UP, OF_PERIOD, Attribute, ingredients, own_attributes
+from ..cohorts.domains import DOMAINS, LONGEST_SUPPLY, LOOKED_UP, OF_PERIOD, Attribute, ingredients, own_attributes
 from ..cohorts.model import CohortTable
 from .tables import Tables
 
@@ -15,10 +15,14 @@ _LONGER_THAN_ANY_CODE = 255
 
 @dataclass
 class Scan:
-    """One reading of a table: the records whose `matched` concept is in any of the sets."""
+    """One reading of a table: the records whose `matched` concept is in any of the sets.
+
+    Nothing that reads it needs a record from after its `last_day`, if it has one.
+    """
 
     domain: str
     matched: Attribute
+    last_day: int | None
     sets: set[int] = field(default_factory=set)
     attributes: set[Attribute] = field(default_factory=set)
 
@@ -36,10 +40,24 @@ class ItemRow(NamedTuple):
     current_only: bool
 
 
+class PlainReading(NamedTuple):
+    """What plain cohorts must have in common to be read in one pass. `lasts_to` is None where ends do not matter."""
+
+    domain: str
+    matched: Attribute
+    reversals: bool
+    lasts_to: Attribute | None
+
+    @property
+    def attributes(self) -> set[Attribute]:
+        wanted = {self.matched, _START, self.lasts_to, None if self.reversals else Attribute.STATED_SUPPLY}
+        return {attribute for attribute in wanted if attribute}
+
+
 class SortedCohorts(NamedTuple):
     """Cohorts by how they are read. Plain ones are rows of (cohort, concept set), and imported ones of (cohort, id)."""
 
-    plain: dict[tuple[str, Attribute], list[tuple[int, int]]]
+    plain: dict[PlainReading, list[tuple[int, int]]]
     imported: dict[CohortTable, list[tuple[int, int]]]
     others: dict[int, Definition]
 
@@ -56,6 +74,7 @@ class Plan:
 
     domains, looked_up, concept_only = DOMAINS, LOOKED_UP, frozenset({Attribute.CONCEPT_ID})
     concept_and_day = concept_only | {_START}
+    longest_supply = LONGEST_SUPPLY
 
     def __init__(self, tables: Tables, concept_sets: Iterable[ConceptSet] = ()) -> None:
         self._tables, self._names = tables, 0
@@ -69,11 +88,19 @@ class Plan:
     def number(self, concepts: ConceptSet) -> int:
         return self._sets.setdefault(concepts, len(self._sets))
 
-    def scan(self, criterion: Criterion, attributes: set[Attribute]) -> str:
+    def scan(self, criterion: Criterion, attributes: set[Attribute], last_day: int | None = None) -> str:
         """The name of the CTE that will hold the records of the criterion's concepts, with these attributes."""
         matched, concepts = _matched(criterion)
-        scan = self._scans.setdefault((criterion.domain, matched), Scan(criterion.domain, matched))
-        scan.sets.add(self.number(concepts))
+        return self.scan_sets(criterion.domain, matched, [self.number(concepts)], attributes, last_day)
+
+    def scan_sets(
+        self, domain: str, matched: Attribute, sets: Iterable[int], attributes: set[Attribute], last_day: int | None
+    ) -> str:
+        """As `scan`, for the concept sets with these numbers. The caller keeps no record from after the `last_day`."""
+        scan = self._scans.setdefault((domain, matched), Scan(domain, matched, last_day))
+        if scan.last_day != last_day:
+            scan.last_day = None
+        scan.sets.update(sets)
         scan.attributes |= attributes | {matched}
         return scan.name
 
@@ -90,7 +117,7 @@ class Plan:
         self.stages[name] = sql
         return f"SELECT * FROM {name}"
 
-    def sort_out(self, cohorts: Mapping[int, Definition | CohortTable]) -> SortedCohorts:
+    def sort_out(self, cohorts: Mapping[int, Definition | CohortTable], with_end: bool) -> SortedCohorts:
         found = SortedCohorts({}, {}, {})
         for number, cohort in cohorts.items():
             if isinstance(cohort, CohortTable):
@@ -99,7 +126,9 @@ class Plan:
             elif cohort.plain:
                 for criterion in cohort.entry:
                     matched, concepts = _matched(criterion)
-                    found.plain.setdefault((criterion.domain, matched), []).append((number, self.number(concepts)))
+                    lasts_to = cohort.lasts_to if with_end else None
+                    reading = PlainReading(criterion.domain, matched, criterion.reversals, lasts_to)
+                    found.plain.setdefault(reading, []).append((number, self.number(concepts)))
             else:
                 found.others[number] = cohort
         return found
@@ -122,14 +151,14 @@ class Plan:
         every = list(self._sets)
         return every if numbers is None else [every[number] for number in numbers]
 
-    def codes(self) -> dict[int, list[tuple[int, str, str]]]:
-        """Rows of (set, vocabulary, code with no dots), by how many of a concept's characters they must equal."""
-        rows: dict[int, list[tuple[int, str, str]]] = {}
+    def codes(self) -> dict[tuple[int, bool], list[tuple[int, str, str]]]:
+        """Rows of (set, vocabulary, code), by how many of a concept's characters they must equal and if dots count."""
+        rows: dict[tuple[int, bool], list[tuple[int, str, str]]] = {}
         for concepts, number in self._sets.items():
-            for vocabulary, code in concepts.codes:
-                bare = code.rstrip("*").replace(".", "")
-                length = len(bare) if code.endswith("*") else _LONGER_THAN_ANY_CODE
-                rows.setdefault(length, []).append((number, vocabulary, bare))
+            for code in concepts.codes:
+                start = code.pattern.rstrip("*")
+                length = len(start) if code.pattern.endswith("*") else _LONGER_THAN_ANY_CODE
+                rows.setdefault((length, code.padded), []).append((number, code.vocabulary, start))
         return rows
 
     # Which attributes each part carries.
@@ -139,11 +168,9 @@ class Plan:
         """The table's columns that give these attributes, as `Tables.table` takes them."""
         stored, wanted = DOMAINS[domain].columns, {_START, *attributes}
         columns = {"person_id", *(stored[attribute] for attribute in wanted & stored.keys())}
-        if Attribute.COVERED_TO in wanted and _END in stored.keys() - wanted:
-            columns.add(stored[_END])
-        if wanted & {_END, Attribute.COVERED_TO} and Attribute.DAYS_SUPPLY in stored.keys() - wanted:
-            columns.add(f"{stored[Attribute.DAYS_SUPPLY]}?")
-        return " ".join(sorted(columns))
+        if wanted & {_END, Attribute.COVERED_TO, Attribute.SUPPLIED_TO}:
+            columns |= {stored[attribute] for attribute in {_END, Attribute.STATED_SUPPLY} & stored.keys()}
+        return " ".join(sorted(columns - {f"{column}?" for column in columns}))
 
     def _has(self, domain: str, attributes: Iterable[Attribute]) -> bool:
         return all(self._tables.has_column(DOMAINS[domain].table, DOMAINS[domain].columns[a]) for a in attributes)
@@ -173,6 +200,8 @@ class Plan:
         )
         if criterion.first:
             needed.add(Attribute.RECORD_ID)
+        if not criterion.reversals:
+            needed.add(Attribute.STATED_SUPPLY)
         if criterion.concepts and criterion.source_concepts:
             needed.add(Attribute.SOURCE_CONCEPT_ID)
         return needed
@@ -190,12 +219,8 @@ class Plan:
 
     @staticmethod
     def of_entries(definition: Definition, with_end: bool) -> set[Attribute]:
-        own_end = {Attribute.COVERED_TO} if with_end and not definition.exit else set()
+        own_end = {definition.lasts_to} if with_end and not definition.exit else set()
         return definition.attributes - OF_PERIOD | own_end
-
-    @staticmethod
-    def of_plain(matched: Attribute, with_end: bool) -> set[Attribute]:
-        return {matched, _START} | ({Attribute.COVERED_TO} if with_end else set())
 
     @staticmethod
     def of_related(counted: Iterable[Related]) -> set[Attribute]:

@@ -108,12 +108,14 @@ class Queries:
         return {
             "exposures": exposures,
             "exposures_and_series": {i: self._define(cohort) for i, cohort in (*exposures.items(), *series.items())},
-            "has_series": bool(series),
+            "folds": any(exposure.min_gap_days > 1 for exposure in self.exposures),
+            "from_dose": any(exposure.spaced_from_dose for exposure in self.exposures),
             "uses_ends": any(variant.spec.on_treatment for variant in self.protocol.variants),
             "dose_rules": [
                 (
                     i,
                     e.min_gap_days,
+                    e.spaced_from_dose,
                     e.new_user_days,
                     e.era_gap_days,
                     e.number_from == "ever",

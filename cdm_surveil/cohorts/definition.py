@@ -11,6 +11,8 @@ from typing import ClassVar, Literal, NamedTuple
 
 from .domains import Attribute, own_attributes
 
+_READ_PLACES = 5
+
 
 class Item(NamedTuple):
     """A concept in a set. `mapped` takes in the source concepts that map to it, or to its descendants if those are."""
@@ -22,10 +24,29 @@ class Item(NamedTuple):
 
 
 class Code(NamedTuple):
-    """A code of a source vocabulary. Dots do not matter, and a last `*` stands for any ending."""
+    """A code of a source vocabulary. A last `*` stands for any ending.
+
+    Dots do not matter, except in Read. There they pad a code to five places, and two more give its term.
+    """
 
     vocabulary: str
     code: str
+
+    @property
+    def padded(self) -> bool:
+        return self.vocabulary.upper() == "READ"
+
+    @property
+    def pattern(self) -> str:
+        """What a stored code must equal, or start with if this ends in `*`. It is without dots unless `padded`."""
+        if not self.padded:
+            return self.code.replace(".", "")
+        if self.code.endswith("*"):
+            # As in the NHS's business rules, `G30..*` is the code with its children.
+            return self.code.rstrip("*.") + "*"
+        if len(self.code) <= _READ_PLACES:
+            return self.code.ljust(_READ_PLACES, ".") + "*"
+        return self.code[:-2].ljust(_READ_PLACES, ".") + self.code[-2:]
 
 
 @dataclass(frozen=True)
@@ -111,12 +132,16 @@ class Criterion:
     observed: bool = False
     """Keep only records that start in an observation period."""
     rule: "Group | None" = None
+    reversals: bool = True
+    """Whether a negative supply, which undoes a dispensing, is a record like any other. It is in ATLAS."""
 
     @property
     def bare(self) -> "Criterion":
         """All the records of its concepts."""
         of_concepts = tuple(each for each in self.filters if asked((each,)) == {Attribute.CONCEPT_ID})
-        return Criterion(self.domain, self.concepts, self.source_concepts, filters=of_concepts)
+        return Criterion(
+            self.domain, self.concepts, self.source_concepts, filters=of_concepts, reversals=self.reversals
+        )
 
     def nested(self) -> Iterator["Criterion"]:
         """Itself, and every criterion within its rule."""
@@ -247,11 +272,12 @@ class Exit:
 
 @dataclass(frozen=True)
 class Definition:
-    """A cohort. With no `exit`, an entry is a day."""
+    """A cohort. With no `exit`, an entry is a day, or where its length matters it `lasts_to` that day of its record."""
 
     entry: tuple[Criterion, ...]
     steps: tuple[Step, ...] = ()
     exit: Exit | None = None
+    lasts_to: Attribute = Attribute.COVERED_TO
 
     @property
     def plain(self) -> bool:

@@ -17,6 +17,12 @@ class Attribute(StrEnum):
     END_DAY = auto()
     COVERED_TO = auto()
     """Its end date, or the last day of its supply, or else its own day. END_DAY is ATLAS's end, often a day later."""
+    SUPPLIED_TO = auto()
+    """As COVERED_TO, with the supply before the end date."""
+    STATED_END = auto()
+    """Its end date as it is stored, which may be missing or wrong."""
+    STATED_SUPPLY = auto()
+    """Its days' supply as it is stored. Unlike DAYS_SUPPLY, it does not need the column."""
     VISIT_ID = auto()
     PROVIDER_ID = auto()
     CARE_SITE_ID = auto()
@@ -95,6 +101,8 @@ DERIVED = {
     Attribute.OVER_HIGH: (Attribute.VALUE_NUMBER, Attribute.RANGE_HIGH),
 }
 OF_PERIOD = frozenset({Attribute.PERIOD_START, Attribute.PERIOD_END})
+# Implants last up to some years. A supply of over ten is a code for "unknown", or a slip.
+LONGEST_SUPPLY = 3653
 
 
 def ingredients(attributes: Iterable[Attribute]) -> set[Attribute]:
@@ -141,7 +149,8 @@ DOMAINS = {
     "drug": _domain(
         "drug_exposure", "drug", "drug", "drug_exposure_start_date", 1, end_day="drug_exposure_end_date?",
         stop_reason="stop_reason", refills="refills", quantity="quantity", days_supply="days_supply",
-        route="route_concept_id", identifier="lot_number", **_IN_A_VISIT),
+        route="route_concept_id", identifier="lot_number", stated_end="drug_exposure_end_date?",
+        stated_supply="days_supply?", **_IN_A_VISIT),
     "procedure": _domain(
         "procedure_occurrence", "procedure", "procedure", "procedure_date", 1, modifier="modifier_concept_id",
         quantity="quantity", **_IN_A_VISIT),

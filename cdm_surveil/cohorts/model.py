@@ -115,7 +115,11 @@ class Exposure(Cohort):
     Its other doses never count, and their risk days are not unexposed time. By default, the records that `with` and
     `without` drop."""
     min_gap_days: Days = 0
-    """A record fewer than this many days after the record before it belongs to the same dose."""
+    """A record fewer than this many days after the record before it belongs to the same dose, which is dated by its
+    first record. `1` says that every date is a dose, and so stops the warning about close doses."""
+    min_gap_from: Literal["record", "dose"] = "record"
+    """`dose` counts `min_gap_days` from the dose's own date, so that a repeat record cannot chain the next dose to
+    it."""
     new_user_days: Days = 0
     """A dose counts only with no record of the exposure, or its series, in this many days before it."""
     until_next_dose: bool = False
@@ -123,6 +127,16 @@ class Exposure(Cohort):
     effect."""
     era_gap_days: Days = 0
     """For a risk window that runs to `end`: records with at most this many uncovered days between them are one era."""
+    ends_by: Literal["end_date", "supply"] = "end_date"
+    """For a risk window that runs to `end`: which to believe, where a drug record has an end date and a supply."""
+    max_record_days: Annotated[Days, Field(ge=1)] | None = None
+    """For a risk window that runs to `end`: cut each record to at most this many days."""
+
+    @model_validator(mode="after")
+    def _has_supplies(self) -> Self:
+        if self.ends_by == "supply" and (self.imported or "drug" not in self.domains):
+            raise ValueError("`ends_by: supply` applies only to a list of concepts in `domain: drug`")
+        return self
 
     @property
     def numbered_by(self) -> Cohort | None:
@@ -130,6 +144,10 @@ class Exposure(Cohort):
         if self.series or not (self.with_ or self.without):
             return self.series
         return self.model_copy(update={"with_": (), "without": ()})
+
+    @property
+    def spaced_from_dose(self) -> bool:
+        return self.min_gap_from == "dose" and self.min_gap_days > 1
 
     @property
     def dose_numbers(self) -> tuple[int, ...]:

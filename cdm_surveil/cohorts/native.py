@@ -20,7 +20,7 @@ from .definition import (
     Rule,
 )
 from .domains import DOMAINS, Attribute
-from .model import Cohort, CohortTable, Control
+from .model import Cohort, CohortTable, Control, Exposure
 from .selection import DOMAIN_NAMES, WITH_VALUES, Neighbour, Selection
 
 Homes = Mapping[ConceptSet, Sequence[str]]
@@ -28,11 +28,14 @@ Homes = Mapping[ConceptSet, Sequence[str]]
 
 _START = Attribute.START_DAY
 VISITS = {"inpatient": (9201, 262), "emergency": (9203, 262), "outpatient": (9202,)}
-# Vocabularies before 2020 mark the position in a record's type. The types of diagnoses are those of the Janssen
-# COVID-19 rapid cycle analyses; 44786630 is "Primary Procedure". Later ones mark it in a condition's status.
-_PRIMARY_TYPES = (38000183, 38000184, 38000199, 38000200, 38000215, 38000230, 44786627, 44786628, 45756835, 45756843)
-_PRIMARY_TYPE = Among(Attribute.RECORD_TYPE, (*_PRIMARY_TYPES, 44786630))
-_PRIMARY_STATUS = Among(Attribute.RECORD_STATUS, (32901, 32902, 32903))
+# Vocabularies before 2020 mark the primary or first position in a record's type, and later ones in a condition's
+# status. A record keeps its mark when its concept sends it to another table, and loaders mix up the two columns.
+_OF_DIAGNOSES = (38000183, 38000184, 38000199, 38000200, 38000215, 38000230, 44786627, 44786628, 45756835, 45756843)
+_OF_PROCEDURES = (38000248, 38000249, 38000250, 38000251, 38000266, 38000267, 38000268, 38000269, 44786630, 45756900)
+_STATUSES = (32901, 32902, 32903, 32904)
+_PRIMARY = (*_OF_DIAGNOSES, *_OF_PROCEDURES, *_STATUSES)
+_PRIMARY_TYPE = Among(Attribute.RECORD_TYPE, _PRIMARY)
+_PRIMARY_STATUS = Among(Attribute.RECORD_STATUS, _PRIMARY)
 
 
 def with_descendants(concepts: Sequence[int]) -> ConceptSet:
@@ -69,10 +72,12 @@ def _filters(selection: Selection, domain: str) -> Iterator[Filter]:
         yield Compare(Attribute.VALUE_NUMBER, "<=", (high,))
     if selection.units:
         yield Among(Attribute.UNIT, selection.units)
+    if selection.value_concepts:
+        yield Among(Attribute.VALUE_CONCEPT, selection.value_concepts)
 
 
 def _within(kinds: Sequence[str | int]) -> Group:
-    spanning = Bound(_START, "<=", _START), Bound(Attribute.END_DAY, ">=", _START)
+    spanning = Bound(_START, "<=", _START), Bound(Attribute.COVERED_TO, ">=", _START)
     return Group((Related(Criterion("visit", visits_of(kinds)), spanning),))
 
 
@@ -81,7 +86,7 @@ def _criteria(selection: Selection, domains: Sequence[str]) -> Iterator[Criterio
     listed = (*selection.concepts, *selection.exclude_concepts)
     others = Among(Attribute.CONCEPT_ID, ConceptSet(tuple(_item(selection, c) for c in listed)), negated=True)
     for domain in domains:
-        every = Criterion(domain, filters=tuple(_filters(selection, domain)))
+        every = Criterion(domain, filters=tuple(_filters(selection, domain)), reversals=domain != "drug")
         if selection.concepts:
             yield replace(every, concepts=_standard_set(selection))
         if listed:
@@ -102,7 +107,7 @@ def _sought_in(neighbour: Neighbour, cohort: Cohort, homes: Homes) -> Sequence[s
         return neighbour.domains
     placed = {*homes.get(_standard_set(neighbour), ()), *homes.get(_source_set(neighbour), ())}
     usual = {"condition", *cohort.domains} - {"death", "visit"}
-    if neighbour.value or neighbour.units:
+    if neighbour.asks_for_a_result:
         return [domain for domain in WITH_VALUES if domain in placed] or ["measurement"]
     return [domain for domain in DOMAIN_NAMES if domain in placed | usual]
 
@@ -126,7 +131,12 @@ def define_records(cohort: Cohort, homes: Homes | None = None) -> Definition:
     """The model of a cohort that is not in a cohort table."""
     if cohort.atlas is not None:
         return from_atlas(cohort.atlas, f"The cohort {cohort.id}")
-    return Definition(tuple(_criteria(cohort, cohort.domains)), tuple(_rules(cohort, homes or {})))
+    by_supply = isinstance(cohort, Exposure) and cohort.ends_by == "supply"
+    return Definition(
+        entry=tuple(_criteria(cohort, cohort.domains)),
+        steps=tuple(_rules(cohort, homes or {})),
+        lasts_to=Attribute.SUPPLIED_TO if by_supply else Attribute.COVERED_TO,
+    )
 
 
 def define(cohort: Cohort, homes: Homes | None = None) -> Definition | CohortTable:
@@ -141,4 +151,4 @@ def define_control(control: Control, homes: Homes) -> Definition:
     concepts = ConceptSet((Item(control.concept, control.descendants), *excluded))
     placed = homes.get(concepts, ()) if control.domain is None else ()
     domains = dict.fromkeys([*control.outcome().domains, *placed])
-    return Definition(tuple(Criterion(domain, concepts) for domain in domains))
+    return Definition(tuple(Criterion(domain, concepts, reversals=domain != "drug") for domain in domains))

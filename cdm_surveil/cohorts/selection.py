@@ -86,6 +86,8 @@ class Selection(Model):
     """The lowest and highest value of a measurement or observation, both included; `null` leaves an end open."""
     units: Concepts = ()
     """The unit concepts in which `value` is meant; any by default."""
+    value_concepts: Concepts = ()
+    """The results that a measurement or observation may have in `value_as_concept_id`, such as 9191, "Positive"."""
 
     @property
     def domains(self) -> tuple[str, ...]:
@@ -97,14 +99,18 @@ class Selection(Model):
         return bool(self.concepts or self.source_concepts or self.codes)
 
     @property
+    def asks_for_a_result(self) -> bool:
+        return bool(self.value or self.units or self.value_concepts)
+
+    @property
     def selects(self) -> bool:
         """Whether it says which records are meant."""
         return self.names_concepts or self.domain == "death" or (self.domain == "visit" and bool(self.visits))
 
     @model_validator(mode="after")
     def _keys_suit_the_domains(self) -> Self:
-        if (self.value or self.units) and not set(self.domains) <= set(WITH_VALUES):
-            raise ValueError("value and units apply only to `domain: measurement` or `observation`")
+        if self.asks_for_a_result and not set(self.domains) <= set(WITH_VALUES):
+            raise ValueError("value, units and value_concepts apply only to `domain: measurement` or `observation`")
         if unlisted := set(self.exact) - {*self.concepts, *self.exclude_concepts}:
             raise ValueError(f"{min(unlisted)} is in `exact`, so list it in concepts or exclude_concepts too")
         if self.position == "primary" and {"death", "visit"} & set(self.domains):

@@ -160,7 +160,8 @@ RULES: dict[type[Model], dict[str, Rule]] = {
     },
     Scan: dict.fromkeys(Scan.model_fields, HARMLESS),
     Selection: _each(
-        "domain concepts exclude_concepts descendants exact source_concepts codes visits position value units",
+        "domain concepts exclude_concepts descendants exact source_concepts codes visits position value units "
+        "value_concepts",
         CAUTIONED,
     ),
     Neighbour: {"days": CAUTIONED},
@@ -169,7 +170,8 @@ RULES: dict[type[Model], dict[str, Rule]] = {
     Membership: {"days": CAUTIONED},
     Exposure: {
         "doses": Refused("{} cannot count other `doses`", NEW_EXPOSURE),
-        **_each("number_from series min_gap_days new_user_days until_next_dose era_gap_days", CAUTIONED),
+        **_each("number_from series min_gap_days min_gap_from new_user_days until_next_dose", CAUTIONED),
+        **_each("era_gap_days ends_by max_record_days", CAUTIONED),
     },
     Outcome: {
         "risk": _outcome_windows,

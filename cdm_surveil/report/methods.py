@@ -21,7 +21,12 @@ _DOSES = {
 def _values(selection: Selection) -> str:
     ends = zip(("at least", "at most"), selection.value or (), strict=False)
     limits = " and ".join(f"{words} {end:,.10g}" for words, end in ends if end is not None)
-    return f", with a value of {limits}" * bool(limits) + ", in given units" * bool(selection.units)
+    results = " or ".join(map(str, selection.value_concepts))
+    return (
+        f", with a value of {limits}" * bool(limits)
+        + ", in given units" * bool(selection.units)
+        + f", with the result {results}" * bool(results)
+    )
 
 
 def _records(selection: Selection) -> str:
@@ -59,9 +64,13 @@ def _exposure(exposure: Exposure) -> str:
     words = [_source(exposure), _DOSES[exposure.doses] if isinstance(exposure.doses, str) else f"dose {numbers}"]
     words += ["numbered over the whole record"] * (exposure.number_from == "ever")
     words += [f"in the series {exposure.series.label}"] if exposure.series else []
+    if exposure.min_gap_days > 1:
+        words += [f"records under {exposure.min_gap_days} days after the last {exposure.min_gap_from} are one dose"]
     words += [f"with no record in the {exposure.new_user_days} days before"] * bool(exposure.new_user_days)
     words += ["followed until the next dose"] * exposure.until_next_dose
     words += [f"eras with gaps of up to {exposure.era_gap_days} days"] * bool(exposure.era_gap_days)
+    words += ["records last for their supply"] * (exposure.ends_by == "supply")
+    words += [f"records cut to {exposure.max_record_days} days"] * bool(exposure.max_record_days)
     return f"{exposure.label} ({'; '.join(words)})"
 
 

@@ -8,3 +8,13 @@
 {% macro year(day) %}CAST(EXTRACT(YEAR FROM DATE '1970-01-01' + CAST({{ day }} AS INT)) AS INT){% endmacro %}
 {# The E form means the same whatever standard_conforming_strings is. #}
 {% macro literal(text) %}E'{{ text | replace("\\", "\\\\") | replace("'", "''") }}'{% endmacro %}
+{% macro spaced(source) -%}
+WITH RECURSIVE walk AS (
+    SELECT series, person_id, gap, ARRAY_AGG(on_day ORDER BY on_day) AS days, 1 AS place, MIN(on_day) AS kept
+    FROM ({{ source }}) r GROUP BY series, person_id, gap
+    UNION ALL
+    SELECT series, person_id, gap, days, place + 1, CASE WHEN days[place + 1] - kept >= gap THEN days[place + 1] ELSE kept END
+    FROM walk WHERE place < CARDINALITY(days)
+  )
+  SELECT DISTINCT series, person_id, kept AS on_day FROM walk
+{%- endmacro %}

@@ -169,3 +169,42 @@ def test_series_eras_and_populations_equal_the_day_by_day_count(engine, populati
         outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
     )
     compared(protocol, people, partial(load_into, engine))
+
+
+def infant_history(rng, number, year):
+    """As `drug_history`, with births while under observation, repeat records, and every fault of an end or a supply."""
+    person = drug_history(rng, number, year)
+    person.born = year + int(rng.choice([-30, -1, 0, 0, 0, 1, 2]))
+    person.birthday = [(None, None), (9, 30), (11, None), (12, 31), (1, 1), (None, 9), (11, 20)][number % 7]
+    person.records += [("drug", BRAND, day + int(rng.integers(-4, 5))) for day in person.doses if rng.random() < 0.4]
+    person.doses += [day + int(rng.integers(1, 7)) for day in person.doses if rng.random() < 0.4]
+    drugs = [(concept, day) for domain, concept, day in person.all_records() if domain == "drug"]
+    person.lengths |= {record: int(rng.choice([-9, 0, 400])) for record in drugs if rng.random() < 0.3}
+    supplies = [-30, 0, 1, 10, 10, 10, 999, 3654, 2**31 - 1]
+    person.supplies = {record: int(rng.choice(supplies)) for record in drugs if rng.random() < 0.6}
+    return person
+
+
+@pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
+@pytest.mark.slow
+def test_births_repeat_records_and_supplies_equal_the_day_by_day_count(load):
+    rng, start = np.random.default_rng(3), date(2011, 11, 10)
+    people = [infant_history(rng, number, start.year) for number in range(1, 161)]
+    branded = {"concepts": [VACCINE], "series": SERIES, "min_gap_days": 7}
+    protocol = study(
+        HISTORICAL | {"risk": [2, "end+3"], "background": "unexposed"},
+        {"design": "sccs", "risk": [2, "end+3"]},
+        ACTIVE | {"risk": [2, "end+3"]},
+        {"design": "concurrent_comparator", "risk": [0, 13], "control": [16, 40]},
+        start=start,
+        days=130,
+        looks={"every": "7 weeks"},
+        washout_days=12,
+        exposures=[
+            branded | {"id": "chained", "doses": [1, 3], "ends_by": "supply", "max_record_days": 25},
+            branded | {"id": "spaced", "doses": [2], "min_gap_from": "dose", "until_next_dose": True},
+            branded | {"id": "new", "min_gap_from": "dose", "new_user_days": 10, "era_gap_days": 3},
+        ],
+        outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
+    )
+    compared(protocol, people, load)

@@ -187,7 +187,8 @@ def test_dropped_periods_are_counted(load):
 
 @pytest.mark.slow
 def test_person_days_above_2_to_the_31(load):
-    frames, people = tables([Person([20], periods=[(0, 99)]), Person(events=[-1], periods=[(-36_000, -1)])]), 70_000
+    ancient, people = Person(events=[-1], periods=[(-36_000, -1)], born=1900), 70_000
+    frames = tables([Person([20], periods=[(0, 99)]), ancient])
     for name in ("person", "observation_period"):
         copies = (
             frames[name].tail(1).drop("person_id").join(pl.DataFrame({"person_id": range(3, people + 2)}), how="cross")

@@ -27,7 +27,8 @@ DOMAINS = {
 @dataclass
 class Person:
     """`records` are (domain, concept, day); `visits` are (concept, first, last). `lengths` has the days that the
-    records of a (concept, day) last beyond it, where they have an end date. `birthday` is a month and a day."""
+    records of a (concept, day) last beyond it, where they have an end date, and `supplies` their days' supply.
+    `birthday` is a month and a day."""
 
     doses: list = field(default_factory=list)
     events: list = field(default_factory=list)
@@ -40,6 +41,7 @@ class Person:
     id: int | None = None
     birthday: tuple = (None, None)
     lengths: dict = field(default_factory=dict)
+    supplies: dict = field(default_factory=dict)
 
     def all_records(self):
         return (
@@ -86,6 +88,10 @@ def tables(people, start=START, ancestors=((VACCINE, VACCINE),)):
         table, dated = DOMAINS[domain]
         rows = [[ends.get((i, c, d))] for i, kind, c, d in records if kind == domain]
         frames[table] = frames[table].hstack(frame(rows, dated.replace("start", "end")))
+    supplies = {(i, c, d): supply for i, person in numbered for (c, d), supply in person.supplies.items()}
+    if supplies:
+        rows = [[supplies.get((i, c, d))] for i, kind, c, d in records if kind == "drug"]
+        frames["drug_exposure"] = frames["drug_exposure"].hstack(frame(rows, "days_supply"))
     return frames
 
 

@@ -1,7 +1,7 @@
 """The definitions of docs/methods.md, one person and one day at a time. Slow, and meant to be obviously right."""
 
 from collections import Counter
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import NamedTuple
 
 from .cdm import FEMALE, MALE
@@ -46,6 +46,30 @@ def runs_of(some_days):
     return runs
 
 
+def earliest_birth(person, start):
+    month, day = person.birthday
+    return (date(person.born, month or 1, 1) - start).days + (day - 1 if month and day else 0)
+
+
+def last_day_of(day, length, supply, ends_by):
+    """`length` is the days from the record's start to its end date."""
+    by_end_date = day + length if length is not None and length >= 0 else None
+    by_supply = day + supply - 1 if supply is not None and 1 <= supply <= 3653 else None
+    choices = (by_supply, by_end_date) if ends_by == "supply" else (by_end_date, by_supply)
+    return next((last for last in choices if last is not None), day)
+
+
+def folded(dates, exposure):
+    """The dates, in a list for each dose."""
+    doses = []
+    for day in dates:
+        if doses and day - doses[-1][0 if exposure.min_gap_from == "dose" else -1] < exposure.min_gap_days:
+            doses[-1].append(day)
+        else:
+            doses.append([day])
+    return doses
+
+
 class Life:
     """One person as a database cut off on day `end` knows them."""
 
@@ -54,7 +78,8 @@ class Life:
         self.bands = bands or protocol.age_bands or range(10, 160, 10)
         observed = set().union(*(days(first, min(last, end)) for first, last in person.periods))
         alive = end if person.died is None else person.died
-        counting = {day for run in runs_of(observed) for day in run[protocol.washout_days :] if day <= alive}
+        born = earliest_birth(person, protocol.period.start)
+        counting = {day for run in runs_of(observed) for day in run[protocol.washout_days :] if born <= day <= alive}
         self.periods = list(map(set, runs_of(self.in_population(counting))))
         self.eligible = {day for period in self.periods for day in period if self.belongs(subgroup, day)}
         self.known = self.doses_of(exposure)
@@ -72,12 +97,15 @@ class Life:
             last |= self.in_population(days(max(last), end))
             self.eligible |= {day for day in last if self.belongs(subgroup, day)}
 
-    def records_of(self, cohort):
+    def records_of(self, cohort, end=None):
         """The last day that each record covers, by its day."""
         found = {}
         for _, concept, day in self.person.all_records():
-            if concept in cohort.concepts and day <= self.end:
-                found[day] = max(found.get(day, day), day + self.person.lengths.get((concept, day), 0))
+            length, supply = self.person.lengths.get((concept, day)), self.person.supplies.get((concept, day))
+            if concept in cohort.concepts and day <= (end or self.end) and (supply or 0) >= 0:
+                last = last_day_of(day, length, supply, getattr(cohort, "ends_by", None))
+                last = min(last, day + (getattr(cohort, "max_record_days", None) or END) - 1)
+                found[day] = max(found.get(day, day), last)
         return found
 
     def in_population(self, some_days):
@@ -90,27 +118,29 @@ class Life:
         return {day for day in kept if all(day <= first for c in population.censor for first in self.records_of(c))}
 
     def doses_of(self, exposure):
-        own = self.records_of(exposure)
-        every = sorted({*own, *(self.records_of(exposure.series) if exposure.series else ())})
-
-        def opening(dates):
-            return [d for i, d in enumerate(dates) if i == 0 or d - dates[i - 1] >= exposure.min_gap_days]
+        # In hindsight a dose has the brand that any of its records gives it, even one from after the look.
+        last_cutoff = (self.protocol.period.end - self.protocol.period.start).days
+        own = self.records_of(exposure, last_cutoff)
+        every = sorted({*own, *(self.records_of(exposure.series, last_cutoff) if exposure.series else ())})
 
         def era_end(day, known_by):
-            end = own.get(day, day)
-            for start in sorted(own) if day in own else ():
+            end = own[day]
+            for start in sorted(own):
                 if start <= known_by and start - end - 1 <= exposure.era_gap_days:
                     end = max(end, own[start])
             return end
 
-        own_doses, of_series, doses = opening(sorted(own)), opening(every), []
-        for day in sorted({*own_doses, *of_series}):
-            number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in of_series)
+        first_own = {dates[0]: min(own.keys() & dates, default=None) for dates in folded(every, exposure)}
+        doses = []
+        for day, branded in first_own.items():
+            number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in first_own)
             new = not any(day - exposure.new_user_days <= other < day for other in every)
             selected = number in SELECTED.get(exposure.doses, exposure.doses)
-            counted = day >= 0 and day in own_doses and new and selected and bool(self.period_of(day))
-            doses.append(Dose(day, number, day in own_doses, counted, era_end(day, self.end), era_end(day, -1)))
-        return doses
+            is_own = branded is not None
+            counted = day >= 0 and is_own and new and selected and bool(self.period_of(day))
+            ends = (era_end(branded, self.end), era_end(branded, -1)) if is_own else (day, day)
+            doses.append(Dose(day, number, is_own, counted, *ends))
+        return [dose for dose in doses if dose.day <= self.end]
 
     def date(self, day):
         return self.protocol.period.start + timedelta(day)

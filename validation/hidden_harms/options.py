@@ -26,7 +26,7 @@ from cdm_surveil.protocol.scan import Scan
 from cdm_surveil.protocol.settings import Diagnostics, Testing
 
 from .schema import literals
-from .tables import UNIT, VALUE, VOCABULARY, descendant, source
+from .tables import POSITIVE, UNIT, VALUE, VOCABULARY, descendant, source
 from .worlds import CHRONIC, CONTROLS, DRUG, HARMS, ILLNESS, INFECTION, OTHER_BRAND, SUPPLY_DAYS, day
 
 DESIGNS = {literals(model, "design")[0]: model for model in get_args(Design)}
@@ -122,6 +122,7 @@ def _cohort(model: type[BaseModel], concept: int, atlas: dict[str, Any]) -> list
         _option(model, "position"),
         _option(model, "value", high=[VALUE - 1, None], suggests={"high": measured}),
         _option(model, "units", one=[UNIT], suggests={"one": measured}),
+        _option(model, "value_concepts", positive=[POSITIVE], suggests={"positive": measured}),
         _option(model, "with_", chronic={"concepts": [CHRONIC], "days": [-2000, 0]}),
         _option(model, "without", infection={"concepts": [INFECTION], "days": [-30, 0]}),
         _option(model, "atlas", own=atlas),
@@ -162,9 +163,12 @@ _COHORTS = [
     _option(Exposure, "number_from"),
     _option(Exposure, "series", brands={"concepts": [DRUG, OTHER_BRAND], "domain": _EVERY_TABLE}),
     _option(Exposure, "min_gap_days", 14),
+    _option(Exposure, "min_gap_from", suggests={"dose": {"Exposure.min_gap_days": "14"}}),
     _option(Exposure, "new_user_days", 365),
     _option(Exposure, "until_next_dose"),
     _option(Exposure, "era_gap_days", 30),
+    _option(Exposure, "ends_by", suggests={"supply": {"Exposure.domain": "drug"}}),
+    _option(Exposure, "max_record_days", 90),
     *_cohort(Outcome, ILLNESS, _atlas(ILLNESS, "ConditionOccurrence", 0)),
     _option(Outcome, "occurrence"),
     _option(Outcome, "clean_days", 0, 30, suggests={"30": _EPISODES}),

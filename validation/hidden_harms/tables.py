@@ -14,7 +14,7 @@ from cdm_surveil.protocol import Protocol
 from . import worlds
 from .worlds import CONTROLS, DRUG, ILLNESS, OTHER_BRAND, OTHER_ILLNESS, OUTPATIENT, UNRELATED, World
 
-VOCABULARY, UNIT, VALUE = "Local", 8840, 5.0
+VOCABULARY, UNIT, VALUE, POSITIVE = "Local", 8840, 5.0, 9191
 _PRIMARY_TYPE, _FEMALE, _MALE = 38000183, 8532, 8507
 _CODED = (DRUG, ILLNESS, *CONTROLS)
 
@@ -90,6 +90,7 @@ def _clinical(records: pl.DataFrame, domain: str) -> pl.DataFrame:
         Attribute.RECORD_STATUS: pl.lit(0),
         Attribute.VALUE_NUMBER: pl.lit(VALUE),
         Attribute.UNIT: pl.lit(UNIT),
+        Attribute.VALUE_CONCEPT: pl.lit(POSITIVE),
     }
     columns = {name.rstrip("?"): values[key] for key, name in DOMAINS[domain].columns.items() if key in values}
     if domain == "drug":

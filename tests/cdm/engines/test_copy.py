@@ -84,6 +84,7 @@ def test_the_printed_selects_run_as_they_are(load_into, cli, protocol_file):
                  "concept": "concept_id concept_name domain_id standard_concept invalid_reason"}  # fmt: skip
     frames = FRAMES | {name: pl.DataFrame(schema=dict.fromkeys(c.split(), pl.String)) for name, c in described.items()}
     frames["person"] = frames["person"].with_columns(month_of_birth=1, day_of_birth=1)
+    frames["drug_exposure"] = frames["drug_exposure"].with_columns(days_supply=1)
     code, script, _ = cli("sql", protocol_file, "--dialect", "sqlite")
     connection = sqlite3.connect(sa.make_url(load_into("sqlite", frames)["db"]).database)
     found = {select: connection.execute(select).fetchall() for select in script.split(";\n\n")[:-1]}
