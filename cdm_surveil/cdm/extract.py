@@ -19,6 +19,7 @@ from .case_details import read_details
 from .connect import Source
 from .engines.base import Database, Progress, unreported
 from .queries import Queries
+from .record_checks import RecordCheck, record_cautions, record_checks
 from .slices import EVERYONE, Slice, slices_from
 from .stacking import Stack, added, in_order, schema_of
 from .templates import Templates, open_cdm
@@ -36,6 +37,7 @@ class Survey:
     about: survey.About
     concept_names: dict[int, str]
     attrition: Attrition
+    record_checks: list[RecordCheck]
     cautions: list[str]
 
     @property
@@ -149,7 +151,7 @@ class Session:
             definitions = [definition for _, definition in Queries(protocol, cutoff, self._templates).definitions]
             homes = read_vocabulary(self._database, self._templates, definitions).homes
         queries = Queries(protocol, cutoff, self._templates, homes, self.about.coverage.released)
-        return self._count(queries)
+        return attrition_of(self._count(queries, ["counts"])["counts"], queries)
 
     def _slices(self, queries: Queries) -> list[Slice]:
         count = self._database.slices_for(self.about.periods)
@@ -161,9 +163,10 @@ class Session:
         """The results of each slice, in order."""
         return map(stack.split, self._database.frames([queries.study(stack, each) for each in slices], stack.schema))
 
-    def _count(self, queries: Queries) -> Attrition:
-        counts = (results["counts"] for results in self._read(queries, Stack(["counts"]), self._slices(queries)))
-        return attrition_of(in_order(reduce(added, counts)), queries)
+    def _count(self, queries: Queries, names: list[str]) -> dict[str, pl.DataFrame]:
+        """These results of counts, summed over the slices."""
+        slices = list(self._read(queries, Stack(names), self._slices(queries)))
+        return {name: in_order(reduce(added, (results[name] for results in slices))) for name in names}
 
     def _prepared(self, last_cutoff: date) -> Queries:
         """Every query is rendered here, so a missing table is noticed before any long one runs, and a copy of a
@@ -172,14 +175,17 @@ class Session:
         queries.of_study()
         return queries
 
-    def _survey(self, queries: Queries, attrition: Attrition) -> Survey:
+    def _survey(self, queries: Queries, sums: dict[str, pl.DataFrame]) -> Survey:
         names = {concept: facts.name for concept, facts in self._vocabulary.known.items() if facts.name}
-        return Survey(self.about, names, attrition, survey.cautions(queries, self.about, self._vocabulary, attrition))
+        attrition = attrition_of(sums["counts"], queries)
+        checks = record_checks(sums["record_checks"], queries.record_questions)
+        cautions = survey.cautions(queries, self.about, self._vocabulary, attrition) + record_cautions(checks)
+        return Survey(self.about, names, attrition, checks, cautions)
 
     def take_survey(self, last_cutoff: date) -> Survey:
-        """The coverage, concepts and attrition alone."""
+        """The coverage, concepts, attrition and record checks alone."""
         queries = self._prepared(last_cutoff)
-        return self._survey(queries, self._count(queries))
+        return self._survey(queries, self._count(queries, ["counts", "record_checks"]))
 
     def extract(self, last_cutoff: date, progress: Progress) -> Extraction:
         """The survey, and the frames that the protocol's analyses need."""
@@ -195,7 +201,7 @@ class Session:
             sums = {name: added(sums[name], rows) for name, rows in results.items()} if sums else results
             progress("Reading the database", 1 + len(cases), steps)
         sums = {name: in_order(rows) for name, rows in sums.items()}
-        surveyed = self._survey(queries, attrition_of(sums["counts"], queries))
+        surveyed = self._survey(queries, sums)
         person_time = {key: sums["person_time"].filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
         by_query: dict[str, CohortFrames] = {}
         cohorts: dict[CohortKey, CohortFrames] = {}

@@ -18,6 +18,7 @@ from ..protocol.analyses import Cox
 from ..protocol.periods import add_months, day_number
 from ..protocol.scan import CLOSE_DOSE_DAYS
 from ..protocol.spans import Span
+from .record_questions import Questions
 from .slices import EVERYONE, Slice
 from .stacking import Stack
 from .templates import Templates
@@ -174,12 +175,19 @@ class Queries:
     @cached_property
     def results(self) -> Stack:
         """The results that a study reads."""
-        return Stack(["counts", "person_time", "cases"])
+        return Stack(["counts", "record_checks", "person_time", "cases"])
 
     def study(self, stack: Stack, people: Slice = EVERYONE) -> str:
         """The one query for these results."""
         with self.tables.of_slice(people):
-            return self._extraction("study.sql", results=stack.results, **self._person_time() | self._cases())
+            parts = self._person_time() | self._cases() | {"questions": self.record_questions}
+            return self._extraction("study.sql", results=stack.results, **parts)
+
+    @cached_property
+    def record_questions(self) -> Questions:
+        """What sql/parts/record_checks.sql needs."""
+        exposures = [(exposure, self._define(exposure)) for exposure in self.exposures]
+        return Questions(self.protocol, exposures, list(map(self._define, self.protocol.cohorts)), self.tables)
 
     def _cases(self) -> dict[str, Any]:
         """What sql/parts/cases.sql needs."""

@@ -12,6 +12,7 @@ _WIDE = {"person_id", "item", "draw", *_SUMS}
 # The templates in sql/parts/, each with its columns. The leading ones, up to seven, put the rows in order.
 _COLUMNS = {
     "counts": "role cohort step people records",
+    "record_checks": "subject kind item records",
     "person_time": "span outcome sex age first_day last_day known intervals days events",
     "cases": "part person_id cohort first_day last_day dose_number counted sex birth_year birth_month birth_day died "
     "era_end",

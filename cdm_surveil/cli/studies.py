@@ -86,6 +86,14 @@ def check(
     cohorts = sorted(checked.cohorts, key=lambda cohort: cohort.role != "control")
     rows = ((*cohort[:3], *(f"{count:,}" for count in cohort[3:])) for cohort in cohorts)
     console.table(("Role", "Cohort", "Name", "People ever", "People counted", "Doses or events counted"), rows)
+    if untidy := [check for check in checked.record_checks if check.records]:
+        found = (
+            (c.cohort, c.description, f"{c.records:,}", f"{c.checked:,}", c.handling if c.settled else "")
+            for c in untidy
+        )
+        console.table(("Cohort", "Record check", "Found", "Of", "How it is settled"), found)
+    else:
+        print("The record checks found nothing.")
     print("\n".join(checked.findings))
     console.cautions(checked.cautions)
     if checked.obstacle:

@@ -173,6 +173,9 @@ def simulate(
     diagnoses: Annotated[
         int, Option(metavar="N", help="Add a hierarchy of so many codes, for `scan`. An effect on `siblings` raises 8.")
     ] = 0,
+    untidy: Annotated[
+        float, Option(metavar="SHARE", help="Give this share of records the faults of real ones, such as repeats.")
+    ] = 0.0,
 ) -> None:
     """Write a synthetic CDM with known truth."""
     from .. import simulate as simulator
@@ -182,7 +185,7 @@ def simulate(
     effects = tuple(simulator.Effect.parse(text) for text in effect if text != "none") if effect else DEFAULT_EFFECTS
     off = tuple(name.replace("-", "_") for name in without or ())
     scenario = simulator.Scenario(
-        persons, seed, off, effects, drift, as_date(snapshot, "--snapshot"), delay_days, era, diagnoses
+        persons, seed, off, effects, drift, as_date(snapshot, "--snapshot"), delay_days, era, diagnoses, untidy
     )
     with console.progress() as progress:
         simulator.simulate(scenario, out, cdm_schema=cdm_schema, overwrite=overwrite, progress=progress)

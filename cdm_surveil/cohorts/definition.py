@@ -269,6 +269,11 @@ class Exit:
     gap_days: int = 0
     window: tuple[date | None, date | None] = (None, None)
 
+    @property
+    def uses_record_ends(self) -> bool:
+        by_own_end = self.after is not None and self.after.anchor is Attribute.END_DAY
+        return by_own_end or (self.eras is not None and self.eras.days_supply is None)
+
 
 @dataclass(frozen=True)
 class Definition:

@@ -14,6 +14,8 @@ exposures:
     domain: drug                # or condition, procedure, device, observation, measurement, visit, death; or a list
     concepts: [1593354]         # standard concepts, with their descendants; `cdm-surveil concepts` finds them
     doses: first                # or all, second, first_two, or a list; for drugs and brands see docs/studies.md
+    min_gap_days: 14            # a vaccination is often recorded twice, days apart
+    min_gap_from: dose
 
 outcomes:
   - id: myocarditis

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..results.advice import recommendations
 from ..results.diagnostics import DIAGNOSTICS
-from ..results.records import Accuracy, AttritionStep, CohortSize, DiagnosticResult, SignalRate
+from ..results.records import Accuracy, AttritionStep, CheckedRecords, CohortSize, DiagnosticResult, SignalRate
 from . import aftermath, analysis_figures, outcome_figures, summary, verdicts
 from . import wording as w
 from .changes import latest_changes
@@ -251,6 +251,7 @@ def site_report(view: View) -> str:
         view,
         panels,
         attrition=view.rows(AttritionStep),
+        record_checks=view.rows(CheckedRecords),
         methods=methods(view),
         changes=latest_changes(view),
         advice=advice,

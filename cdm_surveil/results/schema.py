@@ -155,6 +155,7 @@ TABLES: dict[str, TableSchema[Any]] = {
     "profiles": TableSchema(records.ProfileKnots, Masking.NO_COUNTS, Blinding.DROPPED_IF_BIASED),
     "diagnostics": TableSchema(records.DiagnosticResult, Masking.DIAGNOSTICS, Blinding.SHOWN),
     "attrition": TableSchema(records.AttritionStep, Masking.COUNTS, Blinding.SHOWN),
+    "record_checks": TableSchema(records.CheckedRecords, Masking.COUNTS, Blinding.SHOWN),
     "events_by_day": TableSchema(records.EventsByDay, Masking.COUNTS, Blinding.DROPPED),
     "clusters": TableSchema(records.TemporalCluster, Masking.COUNTS, Blinding.DROPPED),
     "corrected_excess": TableSchema(records.CorrectedExcess, Masking.COUNTS, Blinding.DROPPED),

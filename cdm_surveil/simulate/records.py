@@ -11,6 +11,7 @@ from .covid import CELECOXIB, INFECTION, SUPPLY_DAYS, draw_covid_doses, draw_inf
 from .hierarchy import draw_diagnoses, hierarchy
 from .population import Ints, People, draw_doses, draw_events, draw_people
 from .scenario import ERAS, Scenario, load_shipped
+from .untidy import KILOGRAM, POUND, untidied
 
 CHUNK, LEAST_ROWS = 250_000, 20
 _EHR, _OUTPATIENT, _INPATIENT, _LOCAL = 32817, 9202, 9201, 2_000_000_000
@@ -123,6 +124,12 @@ def _clinical_table(table: str, parts: list[_Rows], first_id: int, last_day: int
     return frame.with_columns(pl.lit(_EHR, pl.Int32).alias(f"{prefix}_type_concept_id"), *blanks)
 
 
+def _repeat_concepts(scenario: Scenario) -> dict[int, int]:
+    """Each vaccine's concept, with the descendant under which it is recorded a second time."""
+    seasonal = [concept for season in scenario.seasons.values() for concept in season.concepts]
+    return {concept: concept + _LOCAL for concept in (*seasonal, *scenario.brands.values())}
+
+
 def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
     """The rows of one chunk of people."""
     rng, late, coding = (np.random.default_rng([scenario.seed, stream, number]) for stream in (1, 2, 4))
@@ -147,7 +154,7 @@ def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
         "observation_period_start_date": _dates(people.first),
         "observation_period_end_date": _dates(np.minimum(people.last, last_day)),
     }
-    return {
+    tables = {
         "person": pl.DataFrame(person).filter(enrolled).with_columns(race_concept_id=zero, ethnicity_concept_id=zero),
         "observation_period": pl.DataFrame(periods).filter(enrolled).with_columns(period_type_concept_id=zero + _EHR),
         "death": pl.DataFrame({"person_id": ids[dead], "death_date": _dates(people.last[dead])}),
@@ -156,6 +163,10 @@ def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
             for table, parts in _clinical_rows(people, scenario, rng, late, coding).items()
         },
     }
+    if not scenario.untidy:
+        return tables
+    faults = np.random.default_rng([scenario.seed, 5, number])
+    return untidied(tables, scenario.untidy, _repeat_concepts(scenario), first_id * 1000, last_day, faults)
 
 
 def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
@@ -181,6 +192,11 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
             c + _LOCAL: (f"{name}, simulated subtype", "Condition") for c in concept_ids
         }
         links += [(concept, concept + _LOCAL) for concept in concept_ids]
+    if scenario.untidy:
+        repeats = _repeat_concepts(scenario)
+        concepts |= {repeat: (f"{concepts[concept][0]}, as billed", "Drug") for concept, repeat in repeats.items()}
+        concepts |= {KILOGRAM: ("Kilogram", "Unit"), POUND: ("Pound", "Unit")}
+        links += [*repeats.items(), *((parent, repeats[child]) for parent, child in links if child in repeats)]
     ancestry = [(*link, 1, 1) for link in links]
     if scenario.diagnoses:
         concepts |= {concept: (name, "Condition") for concept, name in hierarchy(scenario).names().items()}

@@ -126,6 +126,8 @@ class Scenario:
     The `era` is `pre-covid` (2007 to mid-2019) or `covid` (2017 to 2022), which has default effects of its own.
 
     `diagnoses` adds a hierarchy of that many codes, with several parents. An effect on `siblings` raises eight of them.
+
+    `untidy` is the share of records that have each of the faults of real ones. The truth is the same for any share.
     """
 
     persons: int
@@ -137,6 +139,7 @@ class Scenario:
     delay_days: float = 0.0
     era: str = "pre-covid"
     diagnoses: int = 0
+    untidy: float = 0.0
 
     def __post_init__(self) -> None:
         if self.era not in ERAS:
@@ -149,6 +152,7 @@ class Scenario:
             (not 1 <= self.persons <= MOST_PERSONS, f"--persons must be from 1 to {MOST_PERSONS:,}"),
             (self.seed < 0, "--seed must be 0 or more"),
             (bool(set(self.without) - {*MECHANISMS, "all"}), f"--without takes all, or any of {', '.join(MECHANISMS)}"),
+            (not 0 <= self.untidy <= 1, "--untidy must be a share from 0 to 1"),
             (not abs(self.drift) <= 0.5, "--drift must be from -0.5 to 0.5"),
             (not 0 <= self.delay_days < math.inf, "--delay-days must be 0 or more"),
             (self.delay_days > 0 and self.snapshot is None, "--delay-days needs a --snapshot date"),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..cdm.attrition import ExposureStep, OutcomeStep
 from ..cdm.connect import Source
 from ..cdm.extract import Survey, open_session
+from ..cdm.record_checks import RecordCheck
 from ..decide.calibration import FEWEST_CONTROLS
 from ..protocol import Protocol
 from .workflow.parallel import Progress
@@ -28,6 +29,7 @@ class Feasibility:
     """What a database holds for a protocol. `obstacle` is why the study cannot run, if it cannot."""
 
     cohorts: list[CohortCounts]
+    record_checks: list[RecordCheck]
     findings: list[str]
     cautions: list[str]
     obstacle: str | None
@@ -65,6 +67,5 @@ def feasibility(protocol: Protocol, source: Source, progress: Progress, say: Cal
         f"{with_events} of {len(protocol.negative_controls)} negative controls have events in the study period; "
         f"calibration needs {FEWEST_CONTROLS} that are informative, and is better with 50.",
     ]
-    return Feasibility(
-        cohorts, findings, survey.cautions, survey.empty_population or survey.missing_exposures(protocol.period.end)
-    )
+    obstacle = survey.empty_population or survey.missing_exposures(protocol.period.end)
+    return Feasibility(cohorts, survey.record_checks, findings, survey.cautions, obstacle)

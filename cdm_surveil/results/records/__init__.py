@@ -1,7 +1,16 @@
 """A typed record for a row of each table of the results. The schema and docs/results.md are made from these."""
 
 from .aftermath import CorrectedExcess, ReviewedEstimate, SubgroupEstimate, TemporalCluster
-from .descriptive import AttritionStep, BackgroundRate, Balance, CohortSize, EventsByDay, Overlap, SurvivalPoint
+from .descriptive import (
+    AttritionStep,
+    BackgroundRate,
+    Balance,
+    CheckedRecords,
+    CohortSize,
+    EventsByDay,
+    Overlap,
+    SurvivalPoint,
+)
 from .estimates import DiagnosticResult, Estimate, ProfileKnots, Revision
 from .evaluation import Accuracy, SignalRate
 from .network import PooledEstimate, PriorSensitivity, SiteEstimate, SiteShare
@@ -12,6 +21,7 @@ __all__ = [
     "AttritionStep",
     "BackgroundRate",
     "Balance",
+    "CheckedRecords",
     "ClusterCode",
     "ClusterDays",
     "CohortSize",

@@ -17,6 +17,20 @@ class AttritionStep(NamedTuple):
     records: Annotated[int, count("Observation periods, doses or events.")]
 
 
+class CheckedRecords(NamedTuple):
+    """The [record checks](records.md) that had any records to look at."""
+
+    database_id: DatabaseId
+    role: Annotated[str, key("`population`, `exposure`, `comparator`, `series`, `outcome` or `covariate`.")]
+    cohort: Annotated[str, key("The cohort's id.")]
+    check: Annotated[str, key("The check's name.")]
+    description: Annotated[str, key("What it counts.")]
+    handling: Annotated[str, key("What becomes of such records, and what to do about them.")]
+    warned: Annotated[bool, key("Whether no rule settles them, and they are over 1% of those checked.")]
+    records: Annotated[int, count("The records, doses or people of this kind.")]
+    checked: Annotated[int, count("All that were looked at.")]
+
+
 class EventsByDay(NamedTuple):
     """Events of the outcomes of interest by time since a counted dose."""
 

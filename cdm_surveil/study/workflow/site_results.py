@@ -9,6 +9,7 @@ import polars as pl
 
 from ...cdm.attrition import Attrition
 from ...cdm.extract import Extraction
+from ...cdm.record_checks import RecordCheck
 from ...cdm.survey import About
 from ...designs.case_series.timing import events_by_day
 from ...errors import InputError, dispensable
@@ -16,7 +17,7 @@ from ...protocol import Protocol
 from ...results.ledger import Ledger
 from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ...results.model import Results
-from ...results.records import AttritionStep, EventsByDay
+from ...results.records import AttritionStep, CheckedRecords, EventsByDay
 from ...results.schema import TABLES, to_frame
 from ...results.store import read_manifest
 from ..aftermath.explore import explore
@@ -37,6 +38,24 @@ def _attrition(attrition: Attrition, database_id: str) -> pl.DataFrame:
         for role, cohort, number, step, people, records in attrition.counts
     )
     return to_frame(AttritionStep, rows)
+
+
+def _record_checks(checks: list[RecordCheck], database_id: str) -> pl.DataFrame:
+    rows = (
+        CheckedRecords(
+            database_id=database_id,
+            role=check.role,
+            cohort=check.cohort,
+            check=str(check.kind),
+            description=check.description,
+            handling=check.handling,
+            warned=check.warns,
+            records=check.records,
+            checked=check.checked,
+        )
+        for check in checks
+    )
+    return to_frame(CheckedRecords, rows)
 
 
 def _timing(task: Task) -> pl.DataFrame:
@@ -122,6 +141,7 @@ def analyse(
     tables = run_tasks(tasks, options, workers, work)
     workers.dismiss()
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
+    tables["record_checks"] = _record_checks(extraction.survey.record_checks, database_id)
     manifest = _manifest(Kind.MONITOR if ledger else Kind.RUN, protocol, extraction, cutoffs, database_id)
     undescribed = [_UNDESCRIBED]
     # These only describe what has been decided, so they must not hold up a live look.

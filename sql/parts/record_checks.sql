@@ -1,0 +1,85 @@
+-- Records that break the CDM's rules or common sense, by kind. Only counts are returned.
+{# `questions` is a cdm.record_questions.Questions. A `subject` is an exposure's number, or the place of a test in it. #}
+{% import "macros.sql" as m with context %}
+{% import "definitions.sql" as d with context %}
+{# For each of these kinds, the rows of `source` that meet its condition. #}
+{% macro tally(source, conditions, item="0") -%}
+SELECT subject, k.kind, item, CASE k.kind{% for kind in conditions %} WHEN {{ questions.number(kind) }} THEN n{{ loop.index }}{% endfor %} END AS records
+FROM (
+  SELECT subject, item{% for condition in conditions.values() %},
+    COUNT(CASE WHEN {{ condition }} THEN 1 END) AS n{{ loop.index }}{% endfor %}
+
+  FROM (SELECT r.*, {{ item }} AS item FROM ({{ source }}) r) r GROUP BY subject, item
+) counted
+CROSS JOIN ({{ m.numbers("kind", questions.numbers(conditions)) }}) k
+{%- endmacro %}
+{% set born %}
+SELECT 0 AS subject, MAX(before_birth) AS before_birth FROM eligible WHERE birth_year >= {{ years[0][0] }} GROUP BY person_id
+{%- endset %}
+{{ tally(born, {"births": "1 = 1", "before_birth": "before_birth > 0", "vague_birth": "before_birth = 2"}) }}
+UNION ALL
+{% set dosed %}
+SELECT d.exposure AS subject, d.on_day, d.next_dose, d.last_record, x.min_gap
+  FROM (SELECT d.*, MAX(own) OVER (PARTITION BY exposure, person_id) AS is_user FROM doses d) d
+  JOIN dose_rules x ON x.exposure = d.exposure WHERE d.is_user = 1
+{%- endset %}
+{{ tally(dosed, {
+  "doses": "1 = 1",
+  "repeat_records": "last_record > on_day",
+  "close_doses": "next_dose - on_day < %d" % questions.close_days,
+  "chained_doses": "last_record > on_day AND last_record - on_day >= min_gap",
+}) }}
+{% if questions.brands %}
+UNION ALL
+{% set branded %}
+SELECT a.exposure AS subject, MAX(CASE WHEN b.person_id IS NULL THEN 0 ELSE 1 END) AS has_rival
+  FROM doses a
+  LEFT JOIN (
+    SELECT p.exposure, b.person_id, b.on_day FROM ({{ m.numbers("exposure, rival", questions.brands) }}) p
+    JOIN doses b ON b.exposure = p.rival AND b.own = 1
+  {% set sets = questions.brand_sets(plan) %}
+  {% if sets %}
+    -- Where two exposures share a concept, one record can be of both.
+    LEFT JOIN (
+      SELECT DISTINCT x.exposure, y.exposure AS rival
+      FROM ({{ m.numbers("exposure, concept_set", sets) }}) x JOIN concept_sets xs ON xs.concept_set = x.concept_set
+      JOIN concept_sets ys ON ys.concept_id = xs.concept_id JOIN ({{ m.numbers("exposure, concept_set", sets) }}) y ON y.concept_set = ys.concept_set
+    ) nested ON nested.exposure = p.exposure AND nested.rival = p.rival
+    WHERE nested.exposure IS NULL
+  {% endif %}
+  ) b ON b.exposure = a.exposure AND b.person_id = a.person_id AND b.on_day = a.on_day
+  WHERE a.own = 1 GROUP BY a.exposure, a.person_id, a.on_day
+{%- endset %}
+{{ tally(branded, {"own_doses": "1 = 1", "two_brands": "has_rival = 1"}) }}
+{% endif %}
+{% if questions.dispensings %}
+UNION ALL
+{% set dispensed %}
+  {% for exposure, criterion in questions.dispensings %}
+{{ "UNION ALL " if not loop.first }}SELECT {{ exposure }} AS subject, r.stated_supply AS supply{{ ", r.stated_end - r.start_day + 1 AS dated" if uses_ends }}
+  FROM ({{ d.filtered(criterion, ["start_day", "stated_supply"] + ["stated_end"] * uses_ends, last_day) }}) r
+  WHERE r.start_day BETWEEN {{ first_day }} AND {{ last_day }}
+  {% endfor %}
+{% endset %}
+{% set usable = "supply BETWEEN 1 AND %d" % plan.longest_supply %}
+{% set given = "COALESCE(supply, 0) >= 0 AND " %}
+{% set of_lengths = {
+  "end_before_start": given ~ "dated < 1",
+  "absurd_supply": "supply > %d" % plan.longest_supply,
+  "end_against_supply": usable ~ " AND dated >= 1 AND ABS(dated - supply) > 1",
+  "long_record": given ~ "(dated > %d OR (%s AND supply > %d))" % (questions.long_days, usable, questions.long_days),
+  "no_length": given ~ "COALESCE(dated, 1) <= 1 AND NOT COALESCE(%s, FALSE)" % usable,
+} %}
+{{ tally(dispensed, dict({"dispensings": "1 = 1", "reversals": "supply < 0"}, **(of_lengths if uses_ends else {}))) }}
+{% endif %}
+{% for test in questions.tests %}
+UNION ALL
+{% set results %}
+SELECT {{ loop.index0 }} AS subject, r.* FROM ({{ d.filtered(test.records, test.attributes) }}) r WHERE r.start_day BETWEEN {{ earliest_day }} AND {{ last_day }}
+{%- endset %}
+{{ tally(results, dict(
+  {"tests": "1 = 1"},
+  **dict({"values": "value_number IS NOT NULL", "no_value": "value_number IS NULL"} if test.by_value else {},
+         **({"no_result": "COALESCE(value_concept, 0) = 0"} if test.by_concept else {}))
+), "COALESCE(r.unit, 0)" if "unit" in test.attributes else "0") }}
+{% endfor %}
