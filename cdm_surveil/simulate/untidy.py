@@ -39,7 +39,7 @@ def _with_newborns(tables: dict[str, pl.DataFrame], share: float, rng: np.random
 
 def _later(records: pl.DataFrame, last_day: int, rng: np.random.Generator) -> pl.DataFrame:
     """Copies of these drug records, some days later."""
-    day = _START + pl.duration(days=pl.Series(rng.integers(1, _LATEST_REPEAT + 1, len(records))))
+    day = _START + pl.duration(days=pl.lit(pl.Series(rng.integers(1, _LATEST_REPEAT + 1, len(records)))))
     return records.with_columns(day, day.alias("drug_exposure_end_date")).filter(from_day_number(last_day) >= _START)
 
 
