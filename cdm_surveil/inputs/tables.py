@@ -15,6 +15,7 @@ from typing import Any
 
 from ..errors import InputError
 from .archives import gunzipped, open_zip
+from .strict_workbook import as_usual_workbook, is_strict
 from .text import decode, read_bytes
 
 MOST_MEGABYTES, MOST_ROWS, _MOST_CELLS = 50, 1_000_000, 10_000_000
@@ -114,7 +115,9 @@ def _sheets(data: bytes, name: str) -> Iterator[_Rows]:
             for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
                 yield line, list(map(_cell, row))
 
-    with open_zip(io.BytesIO(data), name, 4 * MOST_MEGABYTES):
+    with open_zip(io.BytesIO(data), name, 4 * MOST_MEGABYTES) as (archive, _):
+        if is_strict(archive):
+            data = as_usual_workbook(archive)
         with _reading_workbook(name):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         yield from map(rows, book.worksheets)

@@ -35,6 +35,24 @@ def workbook(text):
     return buffer.getvalue()
 
 
+def strict_workbook(text):
+    """As Excel saves "Strict Open XML": other namespaces, and two attributes that the usual kind lacks."""
+    changes = {
+        "schemas.openxmlformats.org/spreadsheetml/2006": "purl.oclc.org/ooxml/spreadsheetml",
+        "schemas.openxmlformats.org/officeDocument/2006": "purl.oclc.org/ooxml/officeDocument",
+        "schemas.openxmlformats.org/drawingml/2006": "purl.oclc.org/ooxml/drawingml",
+        "<workbook ": '<workbook conformance="strict" ',
+        "<workbookPr ": '<workbookPr dateCompatibility="0" ',
+    }
+    with zipfile.ZipFile(io.BytesIO(workbook(text))) as usual, zipfile.ZipFile(buffer := io.BytesIO(), "w") as strict:
+        for name in usual.namelist():
+            part = usual.read(name).decode()
+            for old, new in changes.items():
+                part = part.replace(old, new)
+            strict.writestr(name, part)
+    return buffer.getvalue()
+
+
 def zipped(name, data):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(name, data)
@@ -48,6 +66,7 @@ def with_decimals(text, mark):
 
 
 FORMS = {
+    "strict xlsx": strict_workbook,
     "a byte-order mark and CRLF": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "Excel's Unicode text": lambda text: text.replace(",", "\t").encode("utf-16"),
     "Windows-1252": lambda text: text.encode("cp1252"),
