@@ -68,7 +68,7 @@ SELECT concept_id FROM concept_sets WHERE concept_set = {{ plan.number(concept_s
   {%- for shift in c.shifted %}, r.{{ shift.anchor }} + {{ shift.days }} AS {{ loop.cycle("start_day", "end_day") }}{% endfor %} FROM ({{ ns.sql }}) r{% endset %}
 {% endif %}
 {% set fixed = {"start_day": c.fixed[0], "end_day": c.fixed[1]} %}
-SELECT r.person_id{% for a in wanted | sort %}, {{ fixed[a] | number if fixed.get(a) else "r." ~ a }} AS {{ a }}{% endfor %}, 1 AS copies
+SELECT r.person_id{% for a in wanted | sort %}, {{ fixed[a] | number if fixed.get(a) else value_of(a) if a == "duration" else "r." ~ a }} AS {{ a }}{% endfor %}, 1 AS copies
   FROM ({{ ns.sql }}) r{{ "\n" ~ lookups(filters) ~ "  WHERE " ~ meets(filters) if filters }}
 {%- endmacro %}
 
@@ -94,11 +94,15 @@ SELECT r.*, o.period_start, o.period_end FROM ({{ source }}) r
   {% set own = plan.for_rule(c, wanted) %}
   {% set found = filtered(c, own) %}
   {# A record in two periods that overlap is still one record. #}
+  {% set sql %}
 SELECT {{ columns(wanted) }}, r.copies FROM (
   SELECT DISTINCT {{ columns(own) }}, r.copies FROM (
 {{ passing(observed(found), plan.with_period(own), c.rule) if c.observed else passing(found, own, c.rule) }}
   ) r
 ) r
+  {%- endset %}
+  {# Rules within rules are held, since DuckDB's planner takes twice as long for each level that it can see through. #}
+{{ plan.stage(plan.new_name(), sql) if c.rule.criteria() | selectattr("rule") | first is defined else sql }}
 {%- else %}{{ filtered(c, wanted) }}{% endif %}
 {%- endmacro %}
 

@@ -13,7 +13,7 @@ _TEXT_IDS = {
     "unique_device_id",
     "specimen_source_id",
 }
-_AMOUNTS = ("days_supply", "refills", "_count", "gap_days")
+_AMOUNTS = ("days_supply", "refills", "_count", "gap_days", "episode_number")
 _DECIMALS = ("quantity", "value_as_number", "range_low", "range_high", "dose_value")
 # Text in which any value but a missing one has a meaning.
 _FLAGS = ("invalid_reason",)

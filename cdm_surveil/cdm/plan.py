@@ -195,9 +195,8 @@ class Plan:
     @staticmethod
     def stored(criterion: Criterion, filters: tuple[Filter, ...], wanted: Iterable[Attribute]) -> set[Attribute]:
         """What to read of a criterion's records, to filter them and to give the `wanted` attributes."""
-        needed = (
-            {_START, *wanted} | own_attributes(asked(filters)) | {shift.anchor for shift in criterion.shifted or ()}
-        )
+        needed = {_START} | ingredients(wanted) | own_attributes(asked(filters))
+        needed |= {shift.anchor for shift in criterion.shifted or ()}
         if criterion.first:
             needed.add(Attribute.RECORD_ID)
         if not criterion.reversals:

@@ -9,19 +9,28 @@ from ..errors import InputError
 from ..inputs.json_object import JsonError, JsonObject
 from ..inputs.text import read_text
 from .atlas_criteria import Criteria, concept_id
+from .atlas_keys import is_idle
 from .definition import ConceptSet, Criterion, Definition, DrugEras, Exit, Item, Limit, Observed, Rule, Shift, Step
 from .domains import Attribute
 
 _MOST_MEGABYTES, _MOST_PROBLEMS = 20, 10
 _LIMITS = {"First": [Limit()], "Last": [Limit(last=True)], "All": []}
+_ABOUT_A_SET = (
+    "name", "description", "version", "tags", "metadata",
+    "createdBy", "createdDate", "createdByTool", "modifiedBy", "modifiedDate", "modifiedByTool",
+)  # fmt: skip
 
 
 def _concept_sets(root: JsonObject) -> dict[int, ConceptSet]:
     sets: dict[int, ConceptSet] = {}
     for node in root.children("ConceptSets"):
-        node.ignore("name")
+        node.ignore(*_ABOUT_A_SET)
         flags = "includeDescendants", "isExcluded", "includeMapped"
-        items = node.child("expression").children("items")
+        expression = node.child("expression")
+        for key in ("concept", *flags):
+            if expression.get(key):
+                expression.note(key, "is not applied, as it stands outside the items")
+        items = expression.children("items")
         number = node.needs("id", node.whole("id", 2**31))
         if number in sets:
             raise node.error("id", f"{number} is used twice")
@@ -63,14 +72,14 @@ def _exit(root: JsonObject, criteria: Criteria) -> Exit:
         records = Criterion("drug", concepts=drug), Criterion("drug", source_concepts=drug)
         eras = DrugEras(records, era.whole("GapDays") or 0, era.whole("Offset") or 0, era.whole("DaysSupplyOverride"))
     collapse, window = root.child("CollapseSettings"), root.child("CensorWindow")
-    collapse.choice("CollapseType", {"ERA": None}, "ERA")
+    if not collapse.choice("CollapseType", {"ERA": True, "COLLAPSE": True, "NO_COLLAPSE": False}, "ERA"):
+        collapse.note("CollapseType", "is not applied, so entries that overlap are joined")
     censoring = tuple(map(criteria.criterion, root.children("CensoringCriteria")))
     return Exit(after, eras, censoring, collapse.whole("EraPad") or 0, (window.day("StartDate"), window.day("EndDate")))
 
 
-def _definition(expression: object) -> Definition:
-    root = JsonObject(expression)
-    root.ignore("cdmVersionRange", "Title")
+def _definition(root: JsonObject) -> Definition:
+    root.ignore("Title")
     criteria, primary = Criteria(_concept_sets(root)), root.child("PrimaryCriteria")
     entry = tuple(map(criteria.criterion, primary.children("CriteriaList")))
     definition = Definition(entry, tuple(_steps(root, primary, criteria)), _exit(root, criteria))
@@ -91,9 +100,16 @@ def _unsound(name: object, error: Exception) -> InputError:
 def from_atlas(expression: Mapping[str, Any], name: object) -> Definition:
     """The model of a cohort expression. `name` says where it came from, for an error."""
     try:
-        return _definition(expression)
+        return _definition(JsonObject(expression, is_idle=is_idle))
     except (JsonError, RecursionError) as error:
         raise _unsound(name, error) from None
+
+
+def assumptions(expression: Mapping[str, Any]) -> list[str]:
+    """Each place where a sound expression is not followed as it is written, and what is done there."""
+    root = JsonObject(expression, is_idle=is_idle)
+    _definition(root)
+    return list(root.notes())
 
 
 def holds_atlas(path: Path) -> bool:

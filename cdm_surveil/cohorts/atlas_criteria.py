@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from datetime import date
 
 from ..inputs.json_object import JsonError, JsonObject
-from .atlas_keys import DEMOGRAPHICS, KINDS, Form, Keys
+from .atlas_keys import COUNTED, COUNTED_IF_STORED, DEMOGRAPHICS, KINDS, Form, Keys
 from .definition import (
     Among,
     Bound,
@@ -19,18 +19,20 @@ from .definition import (
     Related,
     Shift,
 )
-from .domains import Attribute
+from .domains import DOMAINS, Attribute
 
 _START, _END = Attribute.START_DAY, Attribute.END_DAY
 _LARGEST_ID = 2**63 - 1
+_LONGEST_WINDOW = 10**9
+# No real definition among 1,557 has more than 3.
+_MOST_LEVELS = 20
 _COMPARISONS: dict[str, Comparison] = {
     "lt": "<", "lte": "<=", "eq": "=", "!eq": "<>", "gt": ">", "gte": ">=", "bt": "BETWEEN", "!bt": "NOT BETWEEN",
 }  # fmt: skip
-_PATTERNS = {"startsWith": "{}%", "contains": "%{}%", "endsWith": "%{}"}
+_PATTERNS = {"startsWith": "{}%", "contains": "%{}%", "endsWith": "%{}", "eq": "{}"}
 _TEXT_TESTS = {"!" * negated + op: (form, negated) for negated in (False, True) for op, form in _PATTERNS.items()}
 _OCCURRENCES: dict[str, Comparison] = {"0": "=", "1": "<=", "2": ">="}
 _DATES = {"START_DATE": _START, "END_DATE": _END}
-_COUNTED = {"DOMAIN_CONCEPT": Attribute.CONCEPT_ID, "START_DATE": _START, "VISIT_ID": Attribute.VISIT_ID}
 # Outside the normal range, or with the value "Abnormally high" or "Abnormally low".
 _ABNORMAL = Either(
     (
@@ -45,6 +47,39 @@ def concept_id(concept: JsonObject) -> int:
     """A concept's id. Its other keys are for display."""
     concept.ignore()
     return concept.needs("CONCEPT_ID", concept.whole("CONCEPT_ID", _LARGEST_ID))
+
+
+def _is_unfinished(test: JsonObject, form: Form) -> bool:
+    """Whether a test lacks a part, as when it was added in ATLAS and never filled in. Then it is noted."""
+    parts = ["Text"] if form is Form.TEXT else ["Op", "Value"]
+    if form is Form.NUMBER and test.get("Op") in ("bt", "!bt"):
+        parts.append("Extent")
+    missing = [part for part in parts if test.get(part) is None]
+    if missing:
+        test.ignore("Op", "Extent")
+        test.note(missing[0], "is missing, so that test is not applied")
+    return bool(missing)
+
+
+def _like(node: JsonObject, attribute: Attribute) -> Like:
+    pattern, negated = node.choice("Op", _TEXT_TESTS)
+    text = node.needs("Text", node.text("Text"))
+    if "%" not in pattern and {"%", "_"} & set(text):
+        raise node.error("Text", "cannot hold % or _ in a test of equality")
+    return Like(attribute, pattern.format(text), negated)
+
+
+def _distinct(occurrence: JsonObject, domain: str) -> Attribute | None:
+    """What a count is of, if it is of distinct values."""
+    occurrence.ignore("CountColumn")
+    if not occurrence.flag("IsDistinct"):
+        return None
+    attribute = occurrence.choice("CountColumn", COUNTED | COUNTED_IF_STORED, "DOMAIN_CONCEPT")
+    if attribute is Attribute.RECORD_ID and domain != "visit_detail":
+        raise occurrence.error("CountColumn", "can be VISIT_DETAIL_ID only for a VisitDetail")
+    if attribute in COUNTED_IF_STORED.values() and attribute not in DOMAINS[domain].columns:
+        occurrence.note("CountColumn", "is something that these records lack, so their count is always 0")
+    return attribute
 
 
 def _compare(node: JsonObject, attribute: Attribute, form: Form) -> Compare:
@@ -63,7 +98,8 @@ def _window(node: JsonObject, default: Attribute, in_period: bool) -> Iterator[B
     sides: dict[str, Comparison] = {"Start": ">=", "End": "<="}
     for key, comparison in sides.items():
         side = node.child(key)
-        sign, days = side.choice("Coeff", {"1": 1, "-1": -1}), None if side.get("Days") == "" else side.whole("Days")
+        sign = side.choice("Coeff", {"1": 1, "-1": -1})
+        days = None if side.get("Days") == "" else side.whole("Days", _LONGEST_WINDOW)
         if days is not None:
             yield Bound(attribute, comparison, anchor, sign * days)
         elif in_period:
@@ -75,6 +111,7 @@ class Criteria:
 
     def __init__(self, concept_sets: Mapping[int, ConceptSet]) -> None:
         self._concept_sets = concept_sets
+        self._levels = 0
 
     def concept_set(self, node: JsonObject, key: str) -> ConceptSet | None:
         if (number := node.whole(key, _LARGEST_ID)) is None:
@@ -98,11 +135,8 @@ class Criteria:
             elif form is Form.SET:
                 if concepts := self.concept_set(node, key):
                     yield Among(attribute, concepts)
-            elif (test := node.child(key)) and form is Form.TEXT:
-                pattern, negated = test.choice("Op", _TEXT_TESTS)
-                yield Like(attribute, pattern.format(test.needs("Text", test.text("Text"))), negated)
-            elif test:
-                yield _compare(test, attribute, form)
+            elif (test := node.child(key)) and not _is_unfinished(test, form):
+                yield _like(test, attribute) if form is Form.TEXT else _compare(test, attribute, form)
 
     def criterion(self, wrapper: JsonObject) -> Criterion:
         """The criterion in an object whose one key is its kind."""
@@ -111,6 +145,9 @@ class Criteria:
             raise JsonError(next(wrapper.unread(), f"{wrapper.place} should hold exactly one criterion"))
         node, kind = wrapper.child(names[0]), KINDS[names[0]]
         filters, is_period = list(self._filters(node, kind.keys)), kind.domain.endswith("_period")
+        for key in kind.unapplied:
+            if node.get(key) not in (None, [], {}):
+                node.note(key, "is not applied")
         if kind.domain == "measurement" and node.flag("Abnormal"):
             filters.append(_ABNORMAL)
         fixed: tuple[date | None, date | None] = None, None
@@ -143,26 +180,43 @@ class Criteria:
 
     def _related(self, node: JsonObject) -> Related:
         in_period = not node.flag("IgnoreObservationPeriod")
-        bounds = list(_window(node.child("StartWindow"), _START, in_period))
+        bounds: list[Bound] = []
+        if start_window := node.child("StartWindow"):
+            bounds += _window(start_window, _START, in_period)
+        else:
+            node.note("StartWindow", "is missing, so a record may start on any day")
         if end_window := node.child("EndWindow"):
             bounds += _window(end_window, _END, in_period)
         if in_period:
             bounds += [Bound(_START, ">=", Attribute.PERIOD_START), Bound(_START, "<=", Attribute.PERIOD_END)]
         if node.flag("RestrictVisit"):
             bounds.append(Bound(Attribute.VISIT_ID, "=", Attribute.VISIT_ID))
+        criterion = self.criterion(node.child("Criteria"))
         occurrence = node.child("Occurrence")
-        occurrence.ignore("CountColumn")
+        if not occurrence:
+            node.note("Occurrence", "is missing, so it is taken as at least 1")
+            return Related(criterion, tuple(dict.fromkeys(bounds)))
+        # Some tools write out the meanings of `Type`.
+        occurrence.ignore("AT_LEAST", "AT_MOST", "EXACTLY")
         return Related(
-            self.criterion(node.child("Criteria")),
+            criterion,
             tuple(dict.fromkeys(bounds)),
             occurrence.choice("Type", _OCCURRENCES),
             occurrence.needs("Count", occurrence.whole("Count")),
-            occurrence.choice("CountColumn", _COUNTED, "DOMAIN_CONCEPT") if occurrence.flag("IsDistinct") else None,
+            _distinct(occurrence, criterion.domain),
         )
 
     def group(self, node: JsonObject) -> Group:
         if not node:
             return Group()
+        if self._levels == _MOST_LEVELS:
+            raise JsonError(f"its Groups and CorrelatedCriteria are nested more than {_MOST_LEVELS} deep, the limit")
+        self._levels += 1
+        group = self._group(node)
+        self._levels -= 1
+        return group
+
+    def _group(self, node: JsonObject) -> Group:
         kind = node.choice("Type", {word: word for word in ("ALL", "ANY", "AT_LEAST", "AT_MOST")})
         count = node.whole("Count")
         return Group(

@@ -21,12 +21,32 @@ class Form(Enum):
 Keys = dict[str, tuple[Form, A]]
 
 
+_FOR_DISPLAY = {
+    "cdmVersionRange",
+    "Include",
+    "include",
+    "INVALID_REASON_CAPTION",
+    "STANDARD_CONCEPT_CAPTION",
+    "VALID_START_DATE",
+    "VALID_END_DATE",
+}
+
+
+def is_idle(key: str, value: object) -> bool:
+    """Whether a key selects nothing: it is for display, or is a switch that is off, as `GenderExclude: false` is."""
+    return key in _FOR_DISPLAY or (key.endswith("Exclude") and value is False)
+
+
 class Kind(NamedTuple):
-    """A kind of criterion: its domain, its key for a set of source concepts, and its attributes."""
+    """A kind of criterion: its domain, its key for a set of source concepts, and its attributes.
+
+    Those that are `unapplied` were accepted by version 0.1, which did nothing with them. Live studies rest on that.
+    """
 
     domain: str
     source: str | None
     keys: Keys
+    unapplied: tuple[str, ...] = ()
 
 
 def _keys(form: Form, **attributes: A) -> Keys:
@@ -56,6 +76,29 @@ _A_VISIT = _concepts(ProviderSpecialty=A.SPECIALTY, PlaceOfService=A.PLACE_OF_SE
 _RESULT = _numbers(ValueAsNumber=A.VALUE_NUMBER) | _concepts(ValueAsConcept=A.VALUE_CONCEPT, Unit=A.UNIT)
 _ERA = _span("Era") | _GENDER
 
+# What a count of distinct values can be of.
+COUNTED = {
+    "DOMAIN_CONCEPT": A.CONCEPT_ID,
+    "START_DATE": A.START_DAY,
+    "END_DATE": A.END_DAY,
+    "DURATION": A.DURATION,
+    "VISIT_ID": A.VISIT_ID,
+    "domain_concept_id": A.CONCEPT_ID,
+    "visit_occurrence_id": A.VISIT_ID,
+}
+# The same, for the values that only some kinds of record have.
+COUNTED_IF_STORED = {
+    "DAYS_SUPPLY": A.DAYS_SUPPLY,
+    "GAP_DAYS": A.GAP_DAYS,
+    "QUANTITY": A.QUANTITY,
+    "RANGE_HIGH": A.RANGE_HIGH,
+    "RANGE_LOW": A.RANGE_LOW,
+    "REFILLS": A.REFILLS,
+    "VALUE_AS_NUMBER": A.VALUE_NUMBER,
+    "VISIT_DETAIL_ID": A.RECORD_ID,
+    "occurrence_count": A.ERA_RECORDS,
+    "unit_concept_id": A.UNIT,
+}
 DEMOGRAPHICS = _RECORD | _concepts(Race=A.RACE, Ethnicity=A.ETHNICITY)
 KINDS = {
     "ConditionOccurrence": Kind(
@@ -69,9 +112,10 @@ KINDS = {
         "drug",
         "DrugSourceConcept",
         _IN_A_VISIT
-        | _concepts(DrugType=A.RECORD_TYPE, RouteConcept=A.ROUTE)
+        | _concepts(DrugType=A.RECORD_TYPE, RouteConcept=A.ROUTE, DoseUnit=A.DOSE_UNIT)
         | _numbers(Refills=A.REFILLS, Quantity=A.QUANTITY, DaysSupply=A.DAYS_SUPPLY)
         | _keys(Form.TEXT, StopReason=A.STOP_REASON, LotNumber=A.IDENTIFIER),
+        unapplied=("EffectiveDrugDose",),
     ),
     "ProcedureOccurrence": Kind(
         "procedure",
@@ -102,8 +146,14 @@ KINDS = {
         | _concepts(MeasurementType=A.RECORD_TYPE, Operator=A.VALUE_OPERATOR)
         | _numbers(RangeLow=A.RANGE_LOW, RangeHigh=A.RANGE_HIGH)
         | _numbers(RangeLowRatio=A.LOW_RATIO, RangeHighRatio=A.HIGH_RATIO),
+        unapplied=("ValueAsString", "Visits"),
     ),
-    "Death": Kind("death", "DeathSourceConcept", _RECORD | _concepts(DeathType=A.RECORD_TYPE)),
+    "Death": Kind(
+        "death",
+        "DeathSourceConcept",
+        _RECORD | _concepts(DeathType=A.RECORD_TYPE),
+        unapplied=("CauseSourceConcept", "CauseSourceConceptCS"),
+    ),
     "VisitOccurrence": Kind(
         "visit",
         "VisitSourceConcept",
@@ -117,14 +167,23 @@ KINDS = {
         | _A_VISIT
         | _concepts(VisitDetailType=A.RECORD_TYPE)
         | _numbers(Age=A.AGE, VisitDetailLength=A.DURATION),
+        unapplied=("DischargeTo", "DischargeToCS"),
     ),
     "Specimen": Kind(
         "specimen",
-        None,
+        "SpecimenSourceConcept",
         _RECORD
         | _concepts(SpecimenType=A.RECORD_TYPE, Unit=A.UNIT, AnatomicSite=A.BODY_SITE, DiseaseStatus=A.RECORD_STATUS)
         | _numbers(Quantity=A.QUANTITY)
         | _keys(Form.TEXT, SourceId=A.IDENTIFIER),
+    ),
+    "Episode": Kind(
+        "episode",
+        None,
+        _dates("Episode")
+        | _GENDER
+        | _concepts(EpisodeType=A.RECORD_TYPE, EpisodeObjectConcept=A.EPISODE_OBJECT)
+        | _numbers(Age=A.AGE, EpisodeNumber=A.EPISODE_NUMBER),
     ),
     "ConditionEra": Kind("condition_era", None, _ERA | _numbers(OccurrenceCount=A.ERA_RECORDS)),
     "DrugEra": Kind("drug_era", None, _ERA | _numbers(OccurrenceCount=A.ERA_RECORDS, GapDays=A.GAP_DAYS)),

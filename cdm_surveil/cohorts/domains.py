@@ -33,6 +33,7 @@ class Attribute(StrEnum):
     QUANTITY = auto()
     DAYS_SUPPLY = auto()
     ROUTE = auto()
+    DOSE_UNIT = auto()
     IDENTIFIER = auto()
     MODIFIER = auto()
     VALUE_OPERATOR = auto()
@@ -51,6 +52,8 @@ class Attribute(StrEnum):
     SPONSOR_SOURCE = auto()
     STOP_CONCEPT = auto()
     STOP_SOURCE = auto()
+    EPISODE_NUMBER = auto()
+    EPISODE_OBJECT = auto()
     # In another table: see LOOKED_UP.
     GENDER = auto()
     RACE = auto()
@@ -150,7 +153,7 @@ DOMAINS = {
         "drug_exposure", "drug", "drug", "drug_exposure_start_date", 1, end_day="drug_exposure_end_date?",
         stop_reason="stop_reason", refills="refills", quantity="quantity", days_supply="days_supply",
         route="route_concept_id", identifier="lot_number", stated_end="drug_exposure_end_date?",
-        stated_supply="days_supply?", **_IN_A_VISIT),
+        stated_supply="days_supply?", dose_unit="dose_unit_concept_id", **_IN_A_VISIT),
     "procedure": _domain(
         "procedure_occurrence", "procedure", "procedure", "procedure_date", 1, modifier="modifier_concept_id",
         quantity="quantity", **_IN_A_VISIT),
@@ -175,6 +178,9 @@ DOMAINS = {
         "specimen", "specimen", "specimen", "specimen_date", quantity="quantity", unit="unit_concept_id",
         body_site="anatomic_site_concept_id", record_status="disease_status_concept_id",
         identifier="specimen_source_id"),
+    "episode": _domain(
+        "episode", None, "episode", "episode_start_date", end_day="episode_end_date?", episode_number="episode_number",
+        episode_object="episode_object_concept_id"),
     "condition_era": _domain(
         "condition_era", "condition", "condition", "condition_era_start_date", end_day="condition_era_end_date",
         era_records="condition_occurrence_count"),

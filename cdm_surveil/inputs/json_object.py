@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date
 from functools import cache
 from typing import TypeVar
@@ -17,23 +17,34 @@ class JsonError(ValueError):
     """A mistake at a place in a JSON document."""
 
 
+# The spellings that follow no rule.
+_SYNONYMS = {"CONCEPT_ID": ("ConceptID",), "PrimaryCriteriaLimit": ("PrimaryLimit", "primaryLimit", "primary_limit")}
+
+
 @cache
 def _spellings(key: str) -> tuple[str, ...]:
     """`CodesetId` is also written `codeset_id` and `codesetId`, by tools in other languages."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", key).lower().split("_")
-    return key, "_".join(words), words[0] + "".join(map(str.capitalize, words[1:])), key[0].lower() + key[1:]
+    capitalised = "".join(map(str.capitalize, words))
+    lower_first = (name[0].lower() + name[1:] for name in (capitalised, key))
+    return key, "_".join(words), *lower_first, capitalised, key.upper(), *_SYNONYMS.get(key, ())
 
 
 class JsonObject:
-    """An object and its place in the document. A null is the same as a key that is absent."""
+    """An object and its place in the document. A null is the same as a key that is absent.
 
-    def __init__(self, value: object, place: str = "") -> None:
+    `is_idle` says which keys and values mean nothing, wherever they stand.
+    """
+
+    def __init__(self, value: object, place: str = "", is_idle: Callable[[str, object], bool] | None = None) -> None:
         if not isinstance(value, dict):
             raise JsonError(f"{place or 'the file'} should be an object in braces")
         self.place = place
         self._values = {key: item for key, item in value.items() if item is not None}
         self._asked: dict[str, None] = {}
         self._children: list[JsonObject] = []
+        self._is_idle = is_idle
+        self._notes: list[str] = []
 
     def __bool__(self) -> bool:
         return bool(self._values)
@@ -43,6 +54,16 @@ class JsonObject:
 
     def error(self, key: str, problem: str) -> JsonError:
         return JsonError(f"{self._at(key)} {problem}")
+
+    def note(self, key: str, remark: str) -> None:
+        """Keep a remark on how a key was read, for `notes`."""
+        self._notes.append(f"{self._at(key)} {remark}")
+
+    def notes(self) -> Iterator[str]:
+        """The remarks, at any depth."""
+        yield from self._notes
+        for child in self._children:
+            yield from child.notes()
 
     def _wrong(self, key: str, wanted: str) -> JsonError:
         return self.error(key, f"should be {wanted}, not {json.dumps(self.get(key))[:80]}")
@@ -65,7 +86,10 @@ class JsonObject:
         return value
 
     def flag(self, key: str, default: bool = False) -> bool:
-        if (value := self.get(key)) not in (None, True, False):
+        value = self.get(key)
+        if isinstance(value, str) and value.lower() in ("true", "false"):
+            return value.lower() == "true"
+        if value not in (None, True, False):
             raise self._wrong(key, "true or false")
         return default if value is None else bool(value)
 
@@ -117,7 +141,7 @@ class JsonObject:
     def child(self, key: str) -> "JsonObject":
         """The object at a key; an empty one if there is none."""
         value = self.get(key)
-        self._children.append(JsonObject({} if value is None else value, self._at(key)))
+        self._children.append(JsonObject({} if value is None else value, self._at(key), self._is_idle))
         return self._children[-1]
 
     def children(self, key: str) -> list["JsonObject"]:
@@ -125,7 +149,7 @@ class JsonObject:
         values = self.get(key)
         if not isinstance(values, list | None):
             raise self._wrong(key, "a list")
-        found = [JsonObject(value, f"{self._at(key)}[{i}]") for i, value in enumerate(values or [])]
+        found = [JsonObject(value, f"{self._at(key)}[{i}]", self._is_idle) for i, value in enumerate(values or [])]
         self._children += found
         return found
 
@@ -133,7 +157,7 @@ class JsonObject:
         """A complaint for each key, at any depth, that holds something and that nothing asked for."""
         known = {name for key in self._asked for name in _spellings(key)}
         for key, value in self._values.items():
-            if key not in known and value not in ([], {}):
+            if key not in known and value not in ([], {}) and not (self._is_idle and self._is_idle(key, value)):
                 hint = did_you_mean(key, list(self._asked))
                 yield f"{self._at(key)} is not a key or criterion that is understood{hint}"
         for child in self._children:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from ..cohorts.atlas import assumptions
 from ..cohorts.foresight import forward_rules
 from ..cohorts.model import Cohort
 from ..cohorts.native import define_records
@@ -10,14 +11,21 @@ from .model import Protocol
 
 # Under this age, being a year out is a large part of a life so far.
 _YOUNG = 10
+_MOST_NAMED = 5
 
 
-def foresight_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
+def cohort_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
     for cohort in cohorts:
         if not cohort.cohort_table and (rules := list(forward_rules(define_records(cohort)))):
             yield (
                 f"The cohort {cohort.id} looks forward in time ({'; '.join(rules)}), so a look in hindsight can differ "
                 "from the same look taken live. Use only days up to the entry's, or let `lag_days` cover those ahead."
+            )
+        if cohort.atlas is not None and (assumed := assumptions(cohort.atlas)):
+            more = f"; and {len(assumed) - _MOST_NAMED} more" * (len(assumed) > _MOST_NAMED)
+            yield (
+                f"The cohort {cohort.id} may not have the entries that were meant: {'; '.join(assumed[:_MOST_NAMED])}"
+                f"{more}. Correct its ATLAS definition, or build the cohort there and name it with `cohort_table`."
             )
 
 
@@ -41,7 +49,7 @@ def later_dose_cautions(protocol: Protocol) -> Iterator[str]:
 
 
 def protocol_cautions(protocol: Protocol) -> Iterator[str]:
-    yield from foresight_cautions(protocol.cohorts)
+    yield from cohort_cautions(protocol.cohorts)
     yield from dose_cautions(protocol)
     yield from later_dose_cautions(protocol)
     if not protocol.primary.spec.sequential:

@@ -10,10 +10,11 @@ from pydantic import TypeAdapter, ValidationError
 
 from .. import shipped
 from ..cohorts.atlas import holds_atlas, read_atlas
+from ..cohorts.concept_sets import cohort_keys, holds_concept_set
 from ..cohorts.model import Cohort, Exposure, Outcome
 from ..errors import InputError, InputWarning
 from ..inputs.yaml_document import Document
-from .cautions import foresight_cautions, protocol_cautions
+from .cautions import cohort_cautions, protocol_cautions
 from .conflicts import conflicts
 from .mistakes import explained, refusal
 from .model import Protocol
@@ -102,13 +103,27 @@ def _yaml_cohort(path: Path) -> Cohort:
     return cohort
 
 
+def _set_cohort(path: Path) -> Cohort:
+    data = {"id": path.stem[:100]} | cohort_keys(path)
+    try:
+        return Cohort.model_validate(data)
+    except ValidationError as invalid:
+        problem = next(iter(explained(invalid, data, Cohort)))[1]
+        raise InputError(f"The concept set in {path} cannot be a cohort: {problem}. Correct it.") from None
+
+
 def load_cohort(source: str | os.PathLike[str]) -> Cohort:
-    """Read an ATLAS file, a cohort's YAML file or a shipped cohort. It is an outcome or an exposure only if it has
-    their keys."""
+    """Read an ATLAS definition or concept set, a cohort's YAML file or a shipped cohort. It is an outcome or an
+    exposure only if it has their keys."""
     try:
         path = find(os.fspath(source), Path(), shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
     except InputError as error:
         raise InputError(f"Cannot read the cohort: {error}") from None
-    cohort = Cohort(id=path.stem[:100], atlas=read_atlas(path)) if holds_atlas(path) else _yaml_cohort(path)
-    _warn(foresight_cautions([cohort]))
+    if holds_concept_set(path):
+        cohort = _set_cohort(path)
+    elif holds_atlas(path):
+        cohort = Cohort(id=path.stem[:100], atlas=read_atlas(path))
+    else:
+        cohort = _yaml_cohort(path)
+    _warn(cohort_cautions([cohort]))
     return cohort

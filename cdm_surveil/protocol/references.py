@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .. import shipped
 from ..cohorts.atlas import holds_atlas, read_atlas
+from ..cohorts.concept_sets import SET_KEYS, cohort_keys, holds_concept_set
 from ..cohorts.controls import read_controls
 from ..cohorts.model import Cohort, Exposure, Outcome
 from ..errors import InputError
@@ -64,30 +65,51 @@ def _cohort_places(data: _Entry) -> Iterator[tuple[Place, _Entry, type[Cohort]]]
         yield from ((*found, Cohort) for found in _entries(data.get("population"), key, ("population",)))
 
 
+def _take_yaml(entry: _Entry, path: Path, kind: type[Cohort] | None) -> None:
+    named = Document(path)
+    if named.repeated:
+        raise refusal(path, named, [], "cohort")
+    foreign = {*Outcome.model_fields, *Exposure.model_fields} - set(kind.model_fields) if kind else set()
+    # Some of the file's keys only qualify ones that the entry replaces.
+    foreign |= {"clean_days"} if entry.get("occurrence") == "first" else set()
+    foreign |= {"exact"} if "concepts" in entry else set()
+    entry.update({"id": path.stem} | {k: v for k, v in named.data.items() if k not in foreign} | entry)
+
+
+def _take_export(entry: _Entry, path: Path) -> None:
+    """Put in place what ATLAS exported: a cohort definition, or a concept set."""
+    if not holds_concept_set(path):
+        entry["atlas"] = read_atlas(path)
+        return
+    if given := [key for key in SET_KEYS if key in entry]:
+        raise InputError(f"{path} is a concept set, which gives the concepts; change it there, and remove `{given[0]}`")
+    entry.pop("atlas", None)
+    entry.update(cohort_keys(path) | entry)
+
+
+def _name_series(entry: _Entry) -> None:
+    if isinstance(entry.get("series"), str):
+        entry["series"] = {"cohort": entry["series"]}
+
+
 def resolve_cohort(entry: _Entry, folder: Path, kind: type[Cohort] | None = None) -> None:
     """Put the entry's files in place. A named cohort's keys for another `kind` of cohort are passed over."""
     beside = folder
     # It need not exist yet, as `cases` may be about to write it.
     if isinstance(entry.get("review"), str):
         entry["review"] = str((folder / Path(entry["review"].replace("\\", "/")).expanduser()).absolute())
+    _name_series(entry)
     if isinstance(entry.get("cohort"), str):
         path = find(entry.pop("cohort"), folder, shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")
-        if holds_atlas(path):
-            entry.update({"id": path.stem} | entry | {"atlas": read_atlas(path)})
+        if holds_concept_set(path) or holds_atlas(path):
+            entry.setdefault("id", path.stem)
+            _take_export(entry, path)
             return
         beside = folder if "atlas" in entry else path.parent
-        named = Document(path)
-        if named.repeated:
-            raise refusal(path, named, [], "cohort")
-        foreign = {*Outcome.model_fields, *Exposure.model_fields} - set(kind.model_fields) if kind else set()
-        # Some of the file's keys only qualify ones that the entry replaces.
-        foreign |= {"clean_days"} if entry.get("occurrence") == "first" else set()
-        foreign |= {"exact"} if "concepts" in entry else set()
-        entry.update({"id": path.stem} | {k: v for k, v in named.data.items() if k not in foreign} | entry)
-    if isinstance(entry.get("series"), str):
-        entry["series"] = {"cohort": entry["series"]}
+        _take_yaml(entry, path, kind)
+        _name_series(entry)
     if isinstance(entry.get("atlas"), str):
-        entry["atlas"] = read_atlas(find(entry["atlas"], beside, {}, "ATLAS definition"))
+        _take_export(entry, find(entry["atlas"], beside, {}, "ATLAS definition"))
     elif entry.get("atlas") is not None:
         raise InputError("atlas should be the path of a JSON file")
 

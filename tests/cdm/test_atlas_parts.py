@@ -20,6 +20,22 @@ def counted(criterion, count):
     return {"Type": "ALL", "CriteriaList": [related]}
 
 
+def distinct(column, count, kind="DrugExposure"):
+    group = counted({kind: {}}, count)
+    group["CriteriaList"][0]["Occurrence"] |= {"IsDistinct": True, "CountColumn": column}
+    return {"AdditionalCriteria": group}
+
+
+def chain(levels):
+    """Observations that end a chain of so many earlier ones, each within 10 days of the next."""
+    window = {"Start": {"Days": 10, "Coeff": -1}, "End": {"Days": 1, "Coeff": -1}}
+    criterion = {"Observation": {}}
+    for _ in range(levels):
+        related = {"Criteria": criterion, "StartWindow": window, "Occurrence": {"Type": 2, "Count": 1}}
+        criterion = {"Observation": {"CorrelatedCriteria": {"Type": "ALL", "CriteriaList": [related]}}}
+    return entering("Observation", **criterion["Observation"])
+
+
 def table():
     rows = Rows(3, (0, 100))
     # Person 3's periods repeat and overlap, and two of their records are the same in every way.
@@ -30,7 +46,12 @@ def table():
     for person, day, lot in ((1, 10, LOT), (1, 20, "ab"), (2, 30, None), (3, 10, None), (3, 10, None)):
         rows.record("drug", person, DRUG, day, drug_exposure_end_date=day + 2, lot_number=lot)
     rows.concept(7, "Drug", parent=DRUG, invalid_reason="D")
-    rows.record("drug", 2, 7, 60)
+    rows.record("drug", 2, 7, 60, dose_unit_concept_id=8576)
+    for number in (1, 2):
+        dates = {"episode_start_date": 10 * number, "episode_end_date": 50}
+        rows.add("episode", person_id=1, episode_concept_id=DRUG, episode_number=number, **dates)
+    for day in range(0, 88, 4):
+        rows.record("observation", 1, 9, day)
     for day, (value, concept) in enumerate([(0.5, 0), (1, 0), (2, 0), (2.5, 0), (None, 4155142)]):
         result = {"value_as_number": value, "value_as_concept_id": concept, "range_low": 1, "range_high": 2}
         rows.record("measurement", 1, 5, day, **result)
@@ -75,9 +96,19 @@ PARTS = {
         [(1, 10, 10), (1, 20, 20), (3, 10, 10)],
     ),
 }
+RARE_PARTS = {
+    "a dose's unit": (entering("DrugExposure", DoseUnit=[{"CONCEPT_ID": 8576}]), [(2, 60, 60)]),
+    "an episode": (entering("Episode", CodesetId=0, EpisodeNumber={"Op": "gt", "Value": 1}), [(1, 20, 20)]),
+    "equal text": (entering("DrugExposure", LotNumber={"Text": "ab", "Op": "eq"}), [(1, 20, 20)]),
+    "distinct durations": (distinct("DURATION", 2), [(2, 30, 30)]),
+    "distinct end dates": (distinct("END_DATE", 1), [(3, 10, 10)]),
+    "distinct values": (distinct("VALUE_AS_NUMBER", 4, "Measurement"), [(1, 10, 10), (1, 20, 20)]),
+    "the deepest nesting": (chain(20), [(1, 80, 80), (1, 84, 84)]),
+}
 
 
-def test_each_part(load, tmp_path):
+@pytest.mark.parametrize("parts", [PARTS, pytest.param(RARE_PARTS, marks=pytest.mark.slow)], ids=["usual", "rare"])
+def test_each_part(parts, load, tmp_path):
     db = load(table())
-    found = {name: as_days(cohort_entries(saved(tmp_path, FLUZONE | keys), **db)) for name, (keys, _) in PARTS.items()}
-    assert found == {name: entries for name, (_, entries) in PARTS.items()}
+    found = {name: as_days(cohort_entries(saved(tmp_path, FLUZONE | keys), **db)) for name, (keys, _) in parts.items()}
+    assert found == {name: entries for name, (_, entries) in parts.items()}

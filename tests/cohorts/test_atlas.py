@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import warnings
 
 import pytest
@@ -53,9 +54,10 @@ def group(**related):
         ),
         (changed(CRITERION, {"DrugExposure": {"LotNumber": {"Text": "x\0", "Op": "contains"}}}), "one line of text"),
         (changed(CRITERION, {"LocationRegion": {"CodesetId": 0}}), r"CriteriaList\[0\].LocationRegion is not a key"),
-        (changed(CRITERION, {"DrugExposure": {"DoseUnit": [{"CONCEPT_ID": 1}]}}), "DrugExposure.DoseUnit is not"),
         (changed(CRITERION, {"VisitOccurrence": {"PlaceOfServiceLocation": 0}}), "PlaceOfServiceLocation is not"),
-        (changed(CRITERION, {"DrugExposure": {"Age": {"Value": 1, "Op": "bt"}}}), "Age.Extent is missing"),
+        (changed(CRITERION, {"DrugExposure": {"OccurrenceEndDate": {"Value": "2010-1-1", "Op": "bt"}}}), "Extent is"),
+        (changed(CRITERION, {"DrugExposure": {"GenderExclude": True}}), "GenderExclude is not a key"),
+        (changed(CRITERION, {"DrugExposure": {"LotNumber": {"Text": "a_b", "Op": "eq"}}}), "cannot hold % or _"),
         (changed(CRITERION, {"DrugExposure": {"First": "no"}}), "First should be true or false"),
         (changed(CRITERION, {"DrugExposure": {}, "Death": {}}), "exactly one criterion"),
         (group(Occurrence={"Type": 2, "Count": 1, "IsDistinct": True, "CountColumn": "UNIT"}), "CountColumn.*UNIT"),
@@ -105,6 +107,61 @@ def test_looking_forward_is_a_warning(definition, forward, tmp_path):
         warnings.simplefilter("always", InputWarning)
         load_cohort(saved(tmp_path, definition))
     assert ["looks forward" in str(warning.message) for warning in caught] == [True] * forward
+
+
+def drug(**keys):
+    return changed(CRITERION, {"DrugExposure": {"CodesetId": 0} | keys})
+
+
+def without(key):
+    related = {name: value for name, value in RELATED.items() if name != key}
+    return changed(["AdditionalCriteria"], {"Type": "ALL", "CriteriaList": [related]})
+
+
+def of_kind(kind, **keys):
+    return changed(CRITERION, {kind: keys}), changed(CRITERION, {kind: {}})
+
+
+# What version 0.1 ran; the definition whose entries it gave; and the warning that is due.
+RUN_BY_THE_FIRST_RELEASE = [
+    (drug(EffectiveDrugDose={"Op": "gt", "Value": 2}), FLUZONE, r"\[0\].DrugExposure.EffectiveDrugDose is not applied"),
+    (*of_kind("Measurement", ValueAsString={"Op": "contains", "Text": "pos"}), "ValueAsString is not applied"),
+    (*of_kind("Measurement", Visits=[{"CONCEPT_ID": 1}]), "Visits is not applied"),
+    (*of_kind("Death", CauseSourceConcept=0), "CauseSourceConcept is not applied"),
+    (*of_kind("VisitDetail", DischargeToCS={"CodesetId": 0}), "DischargeToCS is not applied"),
+    (drug(Age={"Op": "bt", "Value": 1}), FLUZONE, "Age.Extent is missing, so that test is not applied"),
+    (drug(OccurrenceStartDate={"Op": "gt"}), FLUZONE, "OccurrenceStartDate.Value is missing"),
+    (drug(LotNumber={"Op": "contains"}), FLUZONE, "LotNumber.Text is missing"),
+    (changed(["CollapseSettings", "CollapseType"], "no_collapse"), FLUZONE, "CollapseType is not applied"),
+    (changed(["ConceptSets", 0, "expression", "isExcluded"], True), FLUZONE, "isExcluded is not applied"),
+    (without("Occurrence"), group(), "Occurrence is missing, so it is taken as at least 1"),
+    (without("StartWindow"), group(StartWindow={"Start": {"Coeff": -1}, "End": {"Coeff": 1}}), "on any day"),
+    (drug(GenderExclude=False, Include="x", cdmVersionRange=">=5"), FLUZONE, None),
+    (drug(First="false"), FLUZONE, None),
+    (drug(GenderCs={"CodesetId": 0}), drug(GenderCS={"CodesetId": 0}), None),
+    (changed(["ConceptSets", 0, "createdBy"], "x"), FLUZONE, None),
+    (changed(["ConceptSets", 0, "expression", "items", 0, "concept"], {"ConceptID": 1593354}), FLUZONE, None),
+    (json.loads(json.dumps(FLUZONE).replace("PrimaryCriteriaLimit", "PrimaryLimit")), FLUZONE, None),
+]
+
+
+@pytest.mark.parametrize(("definition", "same", "warning"), RUN_BY_THE_FIRST_RELEASE)
+def test_what_the_first_release_ran_means_the_same(definition, same, warning, tmp_path):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        cohort = load_cohort(saved(tmp_path, definition))
+    assert from_atlas(cohort.atlas, "") == from_atlas(same, "")
+    said = [str(each.message) for each in caught if "looks forward" not in str(each.message)]
+    assert [bool(re.search(warning, text)) for text in said] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("levels", [21, 300])
+def test_nesting_has_a_limit(levels, tmp_path):
+    groups = {"Type": "ALL", "CriteriaList": [RELATED]}
+    for _ in range(levels - 1):
+        groups = {"Type": "ALL", "Groups": [groups]}
+    with pytest.raises(InputError, match="nested more than 20 deep, the limit"):
+        read_atlas(saved(tmp_path, FLUZONE | {"AdditionalCriteria": groups}))
 
 
 def test_other_tools_forms_mean_the_same(tmp_path):
