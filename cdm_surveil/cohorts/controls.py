@@ -1,25 +1,19 @@
 """Lists of negative controls: a table of concept ids, or a concept set exported from ATLAS."""
 
-import io
-import json
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from ..errors import InputError, InputWarning
-from ..inputs.archives import open_zip
-from ..inputs.tables import MOST_MEGABYTES, Table, parse_table
-from ..inputs.text import decode, read_bytes
+from ..inputs.tables import MOST_MEGABYTES, Table
+from ..inputs.text import read_bytes
+from .concept_sets import Listed, Members, concept_table, json_items, table_items
+from .model import Control
 
 EVERY_TARGET = "all"
-_IDS = ("concept_id", "outcome_id", "outcome_concept_id", "condition_concept_id", "cohort_id", "id", "concept")
 _OWNERS = ("target", "exposure", "drug", "vaccine", "ingredient")
-_OPTIONAL = {
-    "name": ("concept_name", "outcome_name", "cohort_name", "name"),
-    "Exclude": ("exclude", "is_excluded", "excluded"),
-    "Descendants": ("descendants", "include_descendants"),
+_COLUMNS = {
     "target": (
         *(owner + kind for kind in ("id", "concept id", "cohort id", "name", "") for owner in _OWNERS),
         "concept set id",
@@ -27,39 +21,7 @@ _OPTIONAL = {
     "type": ("type", "control_type"),
     "effect": ("true_effect_size", "target_effect_size"),
 }
-_YES, _NO = {"true", "1", "yes", "y", "t", "x"}, {"false", "0", "no", "n", "f", ""}
-
-
-class _Item(NamedTuple):
-    concept: int
-    name: str
-    descendants: bool
-    excluded: bool
-
-
-def _concept_set(text: str, name: str) -> list[_Item]:
-    try:
-        document = json.loads(text)
-        return [
-            _Item(
-                int(str(item["concept"]["CONCEPT_ID"])),
-                item["concept"].get("CONCEPT_NAME") or "",
-                bool(item.get("includeDescendants")),
-                bool(item.get("isExcluded")),
-            )
-            for item in document.get("expression", document)["items"]
-        ]
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{name} is not an ATLAS concept set: it needs 'items', each with a CONCEPT_ID.") from error
-
-
-def _flags(table: Table, column: str, default: bool) -> list[bool]:
-    if column not in table.columns:
-        return [default] * len(table.lines)
-    for row, cell in enumerate(table.columns[column]):
-        if cell.lower() not in _YES | _NO:
-            raise table.error(row, f"{column} should be true or false, but is '{cell}'.")
-    return [cell.lower() in _YES for cell in table.columns[column]]
+_Written = dict[str, object]
 
 
 def _outcome_controls(table: Table) -> list[int]:
@@ -78,9 +40,9 @@ def _outcome_controls(table: Table) -> list[int]:
     return [row for row in rows if row not in others]
 
 
-def _of_target(table: Table, items: Sequence[_Item], target: str | None) -> list[_Item]:
+def _of_target(table: Table, items: Sequence[Listed], target: str | None) -> list[Listed]:
     """The one list that is meant. A negative control for one drug may be a known harm of another."""
-    lists: dict[str, list[_Item]] = {}
+    lists: dict[str, list[Listed]] = {}
     for row in _outcome_controls(table):
         owner = table.columns["target"][row] if "target" in table.columns else ""
         lists.setdefault(re.sub(r"^(\d+)[.,]0+$", r"\1", owner), []).append(items[row])
@@ -90,7 +52,10 @@ def _of_target(table: Table, items: Sequence[_Item], target: str | None) -> list
         if target not in named:
             raise InputError(f"{table.name} has no list for the target {target}. It has {listing or 'no such column'}.")
         return [*lists[target], *lists.get("", ())]
-    if target is None and len({frozenset(item._replace(name="") for item in lists[owner]) for owner in named}) > 1:
+    if (
+        target is None
+        and len({frozenset(item._replace(name="", codelist="") for item in lists[owner]) for owner in named}) > 1
+    ):
         raise InputError(
             f"{table.name} holds different lists for {listing}. Choose one with `negative_controls: {{file: "
             f"{Path(table.name).name}, target: {named[0]}}}`, or merge them with `target: {EVERY_TARGET}`."
@@ -98,53 +63,97 @@ def _of_target(table: Table, items: Sequence[_Item], target: str | None) -> list
     return [item for items in lists.values() for item in items]
 
 
-def _table_items(data: bytes, name: str, target: str | None) -> list[_Item]:
-    table = parse_table(data, name, {"concept id": _IDS}, _OPTIONAL, bare_list=True)
-    names = (" ".join(cell.split()) for cell in table.columns.get("name", [""] * len(table.lines)))
-    descendants, excluded = _flags(table, "Descendants", True), _flags(table, "Exclude", False)
-    concepts = (concept or 0 for concept in table.whole_numbers("concept id"))
-    items = _of_target(table, list(map(_Item, concepts, names, descendants, excluded)), target)
+def _table_items(path: Path, target: str | None) -> list[Listed]:
+    table = concept_table(path, _COLUMNS)
+    items = _of_target(table, table_items(table), target)
+    named = [bool(name) for name in table.columns.get("codelist", ())]
+    if any(named) and not all(named):
+        problem = f"a row with no codelist_name is a control of its own ({named.count(False)} such rows)."
+        warnings.warn(str(table.error(named.index(False), problem)), InputWarning, stacklevel=2)
     if "Descendants" in table.columns:
         return items
-    # This is a list and no concept set, so Exclude only strikes a control off it.
-    struck = {item.concept for item in items if item.excluded}
-    return [item for item in items if item.concept not in struck]
+    # This is a list and no concept set, so Exclude only strikes a concept off it.
+    struck = {(item.codelist.casefold(), item.concept) for item in items if item.excluded}
+    return [item for item in items if (item.codelist.casefold(), item.concept) not in struck]
 
 
-def _unzipped(data: bytes, name: str) -> bytes:
-    with open_zip(io.BytesIO(data), name, MOST_MEGABYTES) as (archive, names):
-        exports = [entry for entry in names if entry.lower().endswith("conceptsetexpression.csv")]
-        if len(exports) != 1:
-            raise InputError(
-                f"{name} is not an ATLAS export of one concept set: it needs one conceptSetExpression.csv."
-            )
-        return archive.read(exports[0])
+def _control(concept: int, name: str, members: Members) -> _Written:
+    descendants = concept in members.with_descendants
+    return {
+        "concept": concept,
+        "name": name,
+        "descendants": descendants,
+        "exclude_concepts": members.excluded_with_descendants,
+        "exclude_exact": members.excluded_alone if descendants else [],
+    }
 
 
-def read_controls(path: Path, target: str | None = None) -> list[dict[str, object]]:
-    """The controls, as a protocol would write them out: one for each concept that is included.
+def _one_for_each_concept(items: Sequence[Listed]) -> list[_Written]:
+    members = Members.of(items)
+    included = set(members.included)
+    kept = (item for item in items if item.concept in included and not item.excluded)
+    return [_control(item.concept, item.name, members) for item in kept]
 
-    As in ATLAS, a concept has its descendants only if so marked, and an excluded one is taken out of every control.
-    A table that does not say has descendants. `target` picks one of several lists.
-    """
-    data, name, suffix = read_bytes(path, MOST_MEGABYTES), str(path), path.suffix.lower()
-    if suffix == ".json" and target not in (None, EVERY_TARGET):
-        raise InputError(f"{name} is one concept set, so it has no list for the target {target}. Remove `target`.")
-    if suffix == ".json":
-        items = _concept_set(decode(data, name), name)
-    else:
-        items = _table_items(_unzipped(data, name) if suffix == ".zip" else data, name, target)
-    whole = sorted({item.concept for item in items if item.excluded and item.descendants})
-    alone = sorted({item.concept for item in items if item.excluded}.difference(whole))
-    descending = {item.concept for item in items if item.descendants and not item.excluded}
-    return [
-        {
-            "concept": item.concept,
-            "name": item.name,
-            "descendants": item.concept in descending,
-            "exclude_concepts": whole,
-            "exclude_exact": alone if item.concept in descending else [],
+
+def _one_for_each_name(codelists: Sequence[Sequence[Listed]], taken: set[int], file: Path) -> Iterator[_Written]:
+    """A control's id is the lowest of its concepts that is not `taken` by another. Short lists choose first."""
+    lists = [(Members.of(items), items) for items in codelists]
+    lists.sort(key=lambda pair: (len(pair[0].included), pair[0], pair[1][0].codelist))
+    seen: list[Members] = []
+    for members, items in lists:
+        name = min(item.codelist for item in items)
+        concept = next((concept for concept in members.included if concept not in taken), None)
+        if concept is None or members in seen:
+            warnings.warn(f"In {file}, {name} has no concept of its own, and is left out.", InputWarning, stacklevel=2)
+            continue
+        taken.add(concept)
+        seen.append(members)
+        if len(members.included) == 1:
+            yield from _one_for_each_concept(items)
+            continue
+        yield _control(concept, name, members) | {
+            "include_concepts": [other for other in members.with_descendants if other != concept],
+            "include_exact": [other for other in members.alone if other != concept],
+            "exclude_exact": members.excluded_alone,
         }
-        for item in items
-        if not (item.excluded or item.concept in whole or (item.concept in alone and item.concept not in descending))
-    ]
+
+
+def read_controls(path: Path, target: str | None = None) -> list[_Written]:
+    """The controls, as a protocol would write them out: one for each `codelist_name`, or else for each concept.
+
+    As in ATLAS, a concept has its descendants only if so marked, and an excluded one is taken out of every control of
+    its codelist or set. A table that does not say has descendants. `target` picks one of several lists.
+    """
+    if path.suffix.lower() != ".json":
+        items = _table_items(path, target)
+    elif target in (None, EVERY_TARGET):
+        items = json_items(read_bytes(path, MOST_MEGABYTES), str(path))
+    else:
+        raise InputError(f"{path} is one concept set, so it has no list for the target {target}. Remove `target`.")
+    codelists: dict[str, list[Listed]] = {}
+    for item in items:
+        codelists.setdefault(item.codelist.casefold(), []).append(item)
+    unnamed = codelists.pop("", [])
+    controls = _one_for_each_concept(unnamed)
+    controls += _one_for_each_name(list(codelists.values()), set(Members.of(unnamed).included), path)
+    if len(codelists) == 1 < len(items) and not unnamed:
+        warnings.warn(
+            f"Every row of {path} has the same codelist_name, so they are one control. If each is an outcome of its "
+            "own, remove that column.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return controls
+
+
+def ungrouped(controls: Sequence[Control]) -> list[Control]:
+    """The controls that version 0.2 made of the same file: one for each concept, with the exclusions of all."""
+    items: list[Listed] = []
+    for control in controls:
+        items.append(Listed(control.concept, descendants=control.descendants))
+        items += [Listed(concept) for concept in control.include_concepts]
+        items += [Listed(concept, descendants=False) for concept in control.include_exact]
+        items += [Listed(concept, excluded=True) for concept in control.exclude_concepts]
+        items += [Listed(concept, descendants=False, excluded=True) for concept in control.exclude_exact]
+    by_concept = {control.concept: control for control in map(Control.model_validate, _one_for_each_concept(items))}
+    return [by_concept[concept] for concept in sorted(by_concept)]

@@ -228,6 +228,10 @@ class Control(Model):
     """The tables to search. By default, conditions and wherever the vocabulary puts it and its descendants."""
     descendants: bool = True
     """`false` matches the concept alone."""
+    include_concepts: Concepts = ()
+    """Further concepts of the same outcome, with their descendants. The control keeps `concept` as its id."""
+    include_exact: Concepts = ()
+    """Further concepts of the same outcome, without their descendants."""
     exclude_concepts: Concepts = ()
     """Concepts to leave out, with their descendants."""
     exclude_exact: Concepts = ()
@@ -237,6 +241,15 @@ class Control(Model):
     @classmethod
     def _bare(cls, data: Any) -> Any:
         return {"concept": data} if isinstance(data, str | int) else data
+
+    @property
+    def concepts(self) -> tuple[int, ...]:
+        """Its own concept, and the further ones."""
+        return tuple(dict.fromkeys((self.concept, *self.include_concepts, *self.include_exact)))
+
+    @property
+    def is_group(self) -> bool:
+        return len(self.concepts) > 1
 
     def outcome(self) -> Outcome:
         return Outcome(

@@ -148,7 +148,10 @@ def define_control(control: Control, homes: Homes) -> Definition:
     """With no domain given, conditions are searched too: a database may predate a concept's move to another domain."""
     excluded = [Item(concept, True, excluded=True) for concept in control.exclude_concepts]
     excluded += [Item(concept, False, excluded=True) for concept in control.exclude_exact]
-    concepts = ConceptSet((Item(control.concept, control.descendants), *excluded))
+    included = [Item(control.concept, control.descendants)]
+    included += [Item(concept, descendants=True) for concept in control.include_concepts]
+    included += [Item(concept, descendants=False) for concept in control.include_exact]
+    concepts = ConceptSet((*included, *excluded))
     placed = homes.get(concepts, ()) if control.domain is None else ()
     domains = dict.fromkeys([*control.outcome().domains, *placed])
     return Definition(tuple(Criterion(domain, concepts, reversals=domain != "drug") for domain in domains))

@@ -181,7 +181,10 @@ RULES: dict[type[Model], dict[str, Rule]] = {
     },
     PredictiveValue: _each("confirmed reviewed", HARMLESS),
     # The controls set the bias, so a choice among them moves every boundary.
-    Control: {"name": HARMLESS, **_each("concept domain descendants exclude_concepts exclude_exact", CAUTIONED)},
+    Control: {
+        "name": HARMLESS,
+        **_each("concept domain descendants include_concepts include_exact exclude_concepts exclude_exact", CAUTIONED),
+    },
     Subgroup: {"id": HARMLESS, **_each("sex age", Refused("a subgroup of {} cannot have other people", _NEW_SUBGROUP))},
     designs.Analysis: {
         "design": Refused("the analysis {} cannot change its design", NEW_ANALYSIS),

@@ -56,8 +56,9 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
                 yield (key, i, "id"), f"the id '{name}' is used twice; give each its own{hint}"
             seen.add(name)
     concepts = {control.concept for control in controls.values()}
+    within_controls = {str(concept) for control in controls.values() for concept in control.concepts}
     for i, outcome in outcomes.items():
-        if outcome.id in set(map(str, concepts)):
+        if outcome.id in within_controls:
             yield ("outcomes", i, "id"), f"'{outcome.id}' is also a negative control; remove it from one list"
     if ("outcomes" not in parts and "negative_controls" not in parts) or parts.get("outcomes") == {} == controls:
         yield (), "there is nothing to watch: give outcomes, negative_controls or both"

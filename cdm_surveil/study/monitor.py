@@ -1,5 +1,6 @@
 """Live surveillance: one look at a time, each recorded for good before anything else is written."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -16,11 +17,11 @@ from ..results.manifest import Kind
 from ..results.model import Results
 from ..results.store import claim, load_results, read_manifest
 from .aftermath.review import Reviews
-from .workflow.amendments import changes_to_record, with_ledgers_bias
+from .workflow.amendments import changes_to_record, with_ledgers_bias, with_ledgers_controls
 from .workflow.live import Deliver, Outlets, PublishedReview, Reach, amend_ledger, conclude
 from .workflow.live import MonitorOutcome as MonitorOutcome
 from .workflow.options import Options, Render
-from .workflow.refresh import check_refresh
+from .workflow.refresh import Recount, check_refresh
 from .workflow.site_results import analyse, review
 from .workflow.tasks import workers_for
 
@@ -65,6 +66,22 @@ def _held_back(protocol: Protocol, waiting: list[date], covered: Coverage, optio
     return None
 
 
+def _recount(session: Session, last: Results, protocol: Protocol) -> Recount | None:
+    """What the last look would count today. None if its protocol fails, and has been amended."""
+    cutoff = last.facts.looks[-1].cutoff
+    amended = last.protocol.digest() != protocol.digest()
+    with dispensable("The last look could not be counted again under its own protocol.") if amended else nullcontext():
+        return Recount(session.recount(last.protocol, cutoff))
+    return None
+
+
+def _recount_as_amended(last: Results, protocol: Protocol, source: Source, options: Options) -> Recount:
+    """The same, for the cohorts that the amendment left alone. It has its own session, as a failed query spoils one."""
+    with open_session(protocol, source, options.progress) as session:
+        attrition = session.recount(protocol, last.facts.looks[-1].cutoff)
+    return Recount.under_amendment(attrition, last.protocol, protocol)
+
+
 def _look(protocol: Protocol, extraction: Extraction, ledger: Ledger, due: list[date], options: Options) -> Results:
     """The ledger's next entry: one look, at the last of the cutoffs that are `due`."""
     taken = [look.facts.looks[-1].cutoff for look in ledger.looks]
@@ -106,7 +123,7 @@ def monitor(
     with claim(out, Kind.MONITOR):
         ledger = Ledger.open(out)
         options = replace(options, database_id=_database_id(ledger, options.database_id))
-        protocol = with_ledgers_bias(ledger, protocol)
+        protocol = with_ledgers_controls(ledger, with_ledgers_bias(ledger, protocol))
         changes = changes_to_record(ledger, protocol, amend)
         last = ledger.looks[-1] if ledger.looks else None
         taken = last.facts.looks[-1].cutoff if last else date.min
@@ -122,8 +139,10 @@ def monitor(
                 if due := _due(protocol, waiting, data_end, options):
                     extraction = _extract(session, due[-1], options)
                     # After the extraction, so that a refresh which began in the middle of that is seen too.
-                    recounted = session.recount(last.protocol, taken) if last else None
+                    recounted = _recount(session, last, protocol) if last else None
             if extraction:
+                if last and not recounted:
+                    recounted = _recount_as_amended(last, protocol, source, options)
                 look = _look(protocol, extraction, ledger, due, options)
                 look = check_refresh(look, extraction.survey.about, last, recounted, accept_refresh)
 

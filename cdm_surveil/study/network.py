@@ -12,11 +12,13 @@ from ..results.masking import blind
 from ..results.model import Results
 from ..results.store import claim, publish
 from .pooling import looks
-from .pooling.exports import common_protocol, read_exports
+from .pooling.exports import common_protocol, read_exports, rereads_controls
 from .pooling.pool import Settings, pool_looks
 from .workflow.amendments import changes_to_record
 from .workflow.live import Deliver, MonitorOutcome, Outlets, Reach, amend_ledger, conclude
 from .workflow.options import Render
+
+_REREAD = "The controls now follow a later release's reading of their file."
 
 
 def pool_network(paths: Sequence[Path], out: Path | None, settings: Settings, render: Render) -> Results:
@@ -58,8 +60,9 @@ def monitor_network(
         protocol = common_protocol(exports, earlier[-1] if earlier else None)
         if taken:
             _refuse_other_settings(ledger, settings)
-        changes = changes_to_record(ledger, protocol, amend)
+        reread = bool(earlier) and rereads_controls(exports, earlier[-1], protocol)
+        changes = changes_to_record(ledger, protocol, amend, controls_reread=reread)
         due = looks.next_live(exports, taken, protocol.period)
         look = pool_looks(protocol, exports, [due], settings, ledger) if due else None
-        amend_ledger(ledger, protocol, changes, amend)
+        amend_ledger(ledger, protocol, changes, amend or (_REREAD if reread else None))
         return conclude(ledger, protocol, look, Outlets(render, deliver), Reach((due or taken[-1]).covered))

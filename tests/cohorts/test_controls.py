@@ -63,3 +63,63 @@ def test_lists_are_merged_unasked_only_where_they_agree(tmp_path):
         (tmp_path / "lists.csv").write_text(differing)
         with pytest.raises(InputError, match="different lists for a, b"):
             with_controls(tmp_path, "lists.csv")
+
+
+CODELISTS = "codelist_name,concept_id,concept_name\nSprain,12,a\nWart,20,b\nsprain ,10,c\nCyst,30,d\nCyst,10,e\n"
+
+
+def test_a_codelist_is_one_outcome_whose_first_record_counts(load_into, tmp_path):
+    (tmp_path / "lists.csv").write_text(CODELISTS)
+    records = [
+        [(10, 25)],
+        [(12, 25), (13, 26)],
+        [(13, 25)],
+        # The first sprain is under another concept, before the study.
+        [(12, -500), (10, 25)],
+        [(20, 25)],
+        [(30, 25)],
+    ]
+    people = [Person([20], records=[("condition", *record) for record in own]) for own in records]
+    results = run_study(
+        with_controls(tmp_path, "lists.csv"), **load_into("duckdb", tables(people, ancestors=[(12, 13)]))
+    )
+    found = results.estimates.filter("is_control").select("outcome", "observed").rows()
+    assert [(outcome, results.label(outcome), events) for outcome, events in found] == [
+        ("10", "Sprain", 3),
+        ("20", "b", 1),
+        ("30", "Cyst", 3),
+    ]
+
+
+def test_flags_stay_within_their_codelist_in_any_order(tmp_path):
+    rows = ["a,1,true,false", "a,2,false,false", "a,5,true,true", "b,5,false,false", "b,6,true,false", "b,7,false,true"]
+    for order in (rows, rows[::-1]):
+        (tmp_path / "sets.csv").write_text("\n".join(["codelist_name,concept_id,descendants,excluded", *order]))
+        controls = with_controls(tmp_path, "sets.csv").negative_controls
+        assert [control.model_dump(exclude_defaults=True) for control in controls] == [
+            {"concept": 1, "name": "a", "include_exact": (2,), "exclude_concepts": (5,)},
+            {"concept": 5, "name": "b", "descendants": False, "include_concepts": (6,), "exclude_exact": (7,)},
+        ]
+
+
+@pytest.mark.parametrize(
+    ("rows", "controls", "message"),
+    [
+        ("all,1\nall,2\n", [(1, 2)], "the same codelist_name"),
+        ("a,1\n,2\nb,3\n", [(1,), (2,), (3,)], "line 3: a row with no codelist_name"),
+        ("a,1\na,2\nb,2\nb,1\n", [(1, 2)], "b has no concept of its own"),
+    ],
+)
+def test_doubtful_codelists_are_a_warning(rows, controls, message, tmp_path):
+    (tmp_path / "lists.csv").write_text(f"codelist_name,concept_id\n{rows}")
+    with pytest.warns(InputWarning, match=message):
+        assert [control.concepts for control in with_controls(tmp_path, "lists.csv").negative_controls] == controls
+
+
+def test_an_outcome_cannot_be_within_a_control():
+    with pytest.raises(ValueError, match="'200' is also a negative control"):
+        study(
+            {"design": "sccs", "risk": [1, 10]},
+            outcome={"id": "200"},
+            negative_controls=[{"concept": 1, "include_concepts": [200]}],
+        )

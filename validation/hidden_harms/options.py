@@ -181,6 +181,8 @@ _COHORTS = [
     _option(Outcome, "ppv", high={"confirmed": 35, "reviewed": 50}),
     _option(Control, "domain"),
     _option(Control, "descendants"),
+    _option(Control, "include_concepts", wider=[descendant(CONTROLS[2])]),
+    _option(Control, "include_exact", wider=[descendant(CONTROLS[3])]),
     _option(Control, "exclude_concepts", narrower=[descendant(CONTROLS[0])]),
     _option(Control, "exclude_exact", narrower=[descendant(CONTROLS[1])]),
 ]

@@ -5,12 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from ...cohorts.model import Control
 from ...errors import InputError
 from ...protocol import Protocol
 from ...protocol.compare import LOCAL, Difference, differences
 from ...protocol.settings import HEAVY_DF
 from ...results.exchange import read_export
 from ...results.model import Results
+from .control_lists import ControlList
 
 
 class Export(NamedTuple):
@@ -22,6 +24,10 @@ class Export(NamedTuple):
     @property
     def site(self) -> str:
         return self.results.facts.site.id
+
+    @property
+    def controls(self) -> ControlList:
+        return ControlList.in_results(self.results)
 
 
 def _versions(export: Export) -> set[str | None]:
@@ -72,12 +78,41 @@ def _clashes(one: Protocol, other: Protocol) -> list[Difference]:
     return differences(one, other, LOCAL | {"bias_df"} if both_default else LOCAL)
 
 
+def _between(one: Export, other: Export) -> list[Difference]:
+    """The differences between two sites, other than in how their releases read one list of controls."""
+    clashes = _clashes(one.results.protocol, other.results.protocol)
+    if not clashes:
+        return []
+    ours = one.controls
+    theirs = other.controls
+    if ours.is_earlier_reading_of(theirs) or theirs.is_earlier_reading_of(ours):
+        return [clash for clash in clashes if clash.path[0] != "negative_controls"]
+    # What one of them lacks comes first. The rest may be a long list that comes only from their releases.
+    return sorted(clashes, key=lambda clash: not (clash.added or clash.removed))
+
+
+def _pools_controls(exports: Sequence[Export], earlier: Protocol | None) -> tuple[Control, ...]:
+    """The latest reading of the sites' controls. A live network does not go back to an earlier one."""
+    latest = exports[0]
+    for export in exports[1:]:
+        if latest.controls.is_earlier_reading_of(export.controls):
+            latest = export
+    if earlier and latest.controls.is_earlier_reading_of(ControlList.of(earlier.negative_controls)):
+        return earlier.negative_controls
+    return latest.results.protocol.negative_controls
+
+
+def rereads_controls(exports: Sequence[Export], earlier: Protocol, common: Protocol) -> bool:
+    """Whether a live network's controls change only because a site now has a later reading of them."""
+    then = ControlList.of(earlier.negative_controls)
+    # The ledger does not say which release read its list, but a site that still has that list does.
+    readings = [then, *(export.controls for export in exports if export.controls.controls == then.controls)]
+    return any(each.is_earlier_reading_of(ControlList.of(common.negative_controls)) for each in readings)
+
+
 def _refuse_the_odd_one(exports: Sequence[Export], earlier: Protocol | None) -> None:
     """Name the zip that differs from most others; of two, the one that differs from the ledger, or else the last."""
-    against = [
-        [(other, found) for other in exports if (found := _clashes(other.results.protocol, export.results.protocol))]
-        for export in exports
-    ]
+    against = [[(other, found) for other in exports if (found := _between(other, export))] for export in exports]
     if not any(against):
         return
     amended = [bool(earlier and _clashes(earlier, export.results.protocol)) for export in exports]
@@ -98,7 +133,9 @@ def common_protocol(exports: Sequence[Export], earlier: Protocol | None = None) 
     testing = first.facts.protocol["testing"] | {"bias_df": _pools_bias_df(protocols, earlier)}
     least = max(protocol.min_cell_count for protocol in known)
     common = Protocol.model_validate(
-        first.facts.protocol | {"outcomes": list(outcomes.values()), "min_cell_count": least, "testing": testing}
+        first.facts.protocol
+        | {"outcomes": list(outcomes.values()), "min_cell_count": least, "testing": testing}
+        | {"negative_controls": _pools_controls(exports, earlier)}
     )
     # No site is left out of an alert because its release did not take the doses together.
     if any(protocol.primary.dose for protocol in protocols):

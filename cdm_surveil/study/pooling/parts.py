@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
@@ -44,11 +44,15 @@ Parts = dict[str, dict[str, Part]]
 
 
 class SiteTables(NamedTuple):
-    """One site's rows of one exposure and analysis. It has withheld those with a count from 1 to `least_shown` - 1."""
+    """One site's rows of one exposure and analysis. It has withheld those with a count from 1 to `least_shown` - 1.
+
+    Where its controls are not the pool's, `control_parts` has those of them that make up each of the pool's.
+    """
 
     estimates: pl.DataFrame
     profiles: pl.DataFrame
     least_shown: int
+    control_parts: Mapping[str, Sequence[str]] | None = None
 
 
 def _latest(rows: Sequence[Estimate], cutoff: date) -> list[Estimate]:
@@ -65,6 +69,28 @@ def _given_shown(profile: Profile, row: Estimate, least: int) -> tuple[Profile, 
     if allowed is of_count:
         return profile, row
     return discounted(allowed, effect) if effect > 1 and allowed.informative else allowed, row._replace(expected=None)
+
+
+def _joined(control: str, parts: Sequence[Part]) -> Part:
+    """The part of a control that a site counted in several pieces. The profiles give back its counts."""
+    row = parts[0].row._replace(outcome=control)
+    if len(parts) == 1:
+        return parts[0]._replace(row=row)
+    return Part(
+        row._replace(observed=None, expected=None, comparison_events=None, reason=None, alert=None),
+        pool_profiles(part.profile for part in parts),
+        pool_profiles(part.for_bias for part in parts),
+    )
+
+
+def _with_pools_controls(own: dict[str, Part], control_parts: Mapping[str, Sequence[str]] | None) -> dict[str, Part]:
+    if control_parts is None:
+        return own
+    parts = {outcome: part for outcome, part in own.items() if not part.row.is_control}
+    for control, ids in control_parts.items():
+        if pieces := [own[each] for each in ids if each in own]:
+            parts[control] = _joined(control, pieces)
+    return parts
 
 
 def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str, Part] | None]:
@@ -86,7 +112,10 @@ def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str,
         screened = row.calibrates is False
         return Part(row, flat if row.status == "not_estimable" else stored, flat if screened else stored)
 
-    return [{row.outcome: part(row) for row in chosen[cutoff]} if cutoff else None for cutoff in cutoffs]
+    def parts_at(cutoff: date) -> dict[str, Part]:
+        return _with_pools_controls({row.outcome: part(row) for row in chosen[cutoff]}, tables.control_parts)
+
+    return [parts_at(cutoff) if cutoff else None for cutoff in cutoffs]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A network's looks cut into tasks, and the tasks' tables joined into its results."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from ...results.schema import ESTIMATE, FIRST_WITH_ALERTS, SERIES, TABLES, Frame
 from ...stats import NetworkPriors
 from ..workflow.parallel import Progress, each, gather
 from .alert import AlertTask, Recorded, pool_and_decide
+from .control_lists import ControlList, reading_cautions
 from .exports import Export
 from .hierarchy import HierarchyTask, describe_sites
 from .looks import membership_cautions
@@ -67,16 +68,20 @@ def _alone(protocol: Protocol, exports: Sequence[Export], ledger: Ledger | None)
     return only and not planned and not ended
 
 
-def _site_tables(site: Results, exposure: str, analysis: str) -> SiteTables:
+def _site_tables(
+    site: Results, exposure: str, analysis: str, control_parts: Mapping[str, Sequence[str]] | None
+) -> SiteTables:
     estimates, profiles = (
         site[name].filter(exposure=exposure, analysis=analysis) for name in ("estimates", "profiles")
     )
-    return SiteTables(estimates, profiles, site.protocol.min_cell_count if site.facts.withheld else 0)
+    return SiteTables(estimates, profiles, site.protocol.min_cell_count if site.facts.withheld else 0, control_parts)
 
 
 def _tasks(
     protocol: Protocol, exports: Sequence[Export], looks: Sequence[LookFacts], settings: Settings, ledger: Ledger | None
 ) -> Iterator[_Task]:
+    pooled = ControlList.of(protocol.negative_controls)
+    control_parts = {export.site: export.controls.parts_of(pooled) for export in exports}
     for exposure in protocol.exposures:
         past = None
         if ledger:
@@ -84,7 +89,10 @@ def _tasks(
             past = Recorded(ledger.table("estimates").filter(exposure=exposure.id), shares)
         for variant in protocol.variants:
             primary = variant in protocol.primaries
-            sites = {export.site: _site_tables(export.results, exposure.id, variant.id) for export in exports}
+            sites = {
+                export.site: _site_tables(export.results, exposure.id, variant.id, control_parts[export.site])
+                for export in exports
+            }
             analysis = Analysis(protocol, exposure.id, variant, sites, looks)
             listed = settings.controls == "all" or (settings.controls == "primary" and primary)
             alert = AlertTask(analysis, primary or listed, _alone(protocol, exports, ledger), past)
@@ -129,6 +137,7 @@ def _cautions(protocol: Protocol, exports: Sequence[Export]) -> Iterator[str]:
         yield "With one site, heterogeneity cannot be learnt. It is set to 0, so the overall effect is that site's."
     for export in exports:
         site = export.results
+        yield from reading_cautions(export.site, export.controls, ControlList.of(protocol.negative_controls))
         if site.facts.withheld:
             yield (
                 f"{export.site} withheld small counts. The pool allows for that roughly, so it loses power and its "
@@ -164,6 +173,13 @@ def pool_looks(
 
     sites, earlier = [export.results.facts for export in exports], ledger.looks if ledger else []
     names = [facts.outcome_names for facts in (*(look.facts for look in earlier[-1:]), *sites)]
+    names.append(
+        {
+            str(control.concept): control.name
+            for control in protocol.negative_controls
+            if control.is_group and control.name
+        }
+    )
     inherited = inherited_cautions(sites)
     membership = membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier])
     manifest = replace(

@@ -20,7 +20,7 @@ def choose_leaves(events: pl.DataFrame, ancestors: pl.DataFrame, concepts: Ints,
     `events` should have the codes outside `scan.include` too, so that a branch is not its own null. A leaf under a
     negative control is left out, since its events are in the null already.
     """
-    controls = [control.concept for control in protocol.negative_controls]
+    controls = [concept for control in protocol.negative_controls for concept in control.concepts]
     parents = ancestors.filter(pl.col("ancestor") != pl.col("concept")).select(node="ancestor")
     in_controls = ancestors.filter(pl.col("ancestor").is_in(controls)).select(node="concept")
     sizes = events.group_by("node").len().join(pl.concat([parents, in_controls]), on="node", how="anti")

@@ -1,12 +1,14 @@
 """Whether a live surveillance takes a changed protocol. `protocol.amendable` sorts each key's changes."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from ...cohorts.controls import ungrouped
 from ...cohorts.model import Outcome
-from ...errors import InputError
+from ...errors import InputError, InputWarning
 from ...protocol import Protocol
 from ...protocol.amendable import HARMLESS, NEW_WINDOW, Refused, SortedChange, sort_changes
 from ...protocol.compare import Difference
@@ -26,6 +28,23 @@ def counts_same_events(old: Protocol, new: Protocol, outcome: Outcome) -> bool:
         return own, protocol.period.start, protocol.washout_days, protocol.population, protocol.age_from
 
     return definition(old) == definition(new)
+
+
+def counted_alike(old: Protocol, new: Protocol) -> set[tuple[str, str]]:
+    """The role and id of each cohort whose records both protocols count in the same way, as in the attrition."""
+
+    def cohorts(protocol: Protocol) -> dict[tuple[str, str], object]:
+        found: dict[tuple[str, str], object] = {
+            ("population", "population"): (protocol.washout_days, protocol.population, protocol.age_from)
+        }
+        for role, exposures in (("exposure", protocol.exposures), ("comparator", protocol.comparators)):
+            found |= {(role, each.id): each.model_dump(exclude={"name"}) for each in exposures}
+        found |= {("outcome", each.id): each.model_dump(exclude=_OF_ITS_TEST) for each in protocol.outcomes}
+        found |= {("outcome", str(c.concept)): c.model_dump(exclude={"name"}) for c in protocol.negative_controls}
+        return found
+
+    before = cohorts(old)
+    return {key for key, definition in cohorts(new).items() if before.get(key) == definition}
 
 
 def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:
@@ -85,7 +104,9 @@ def _hidden_alerts(ledger: Ledger, new: Protocol) -> Iterator[Refused]:
         yield Refused(f"a blind cannot hide the alert of {outcome} after {exposure}", "Leave `blind` off.")
 
 
-def _needs_no_reason(difference: Difference, ledger: Ledger) -> bool:
+def _needs_no_reason(difference: Difference, ledger: Ledger, controls_reread: bool) -> bool:
+    if controls_reread and difference.path[0] == "negative_controls":
+        return True
     is_new_outcome = difference.added and difference.path[:-1] == ("outcomes",)
     return is_new_outcome or is_reread(difference, ledger.entries[-1].facts)
 
@@ -97,8 +118,32 @@ def with_ledgers_bias(ledger: Ledger, protocol: Protocol) -> Protocol:
     return protocol
 
 
-def changes_to_record(ledger: Ledger, new: Protocol, reason: str | None) -> list[str]:
-    """The differences from the protocol in force, in words. Raises InputError unless the ledger can take them."""
+def with_ledgers_controls(ledger: Ledger, protocol: Protocol) -> Protocol:
+    """The protocol as the ledger runs it. One with a control for each concept of a codelist keeps them apart, for as
+    long as it has the same concepts: other controls would move every boundary."""
+    given = protocol.negative_controls
+    if not ledger.looks or not any(control.is_group for control in given) or any(c.domain for c in given):
+        return protocol
+    in_force = ledger.entries[-1].protocol.negative_controls
+    names = {control.concept: control.name for control in in_force}
+    apart = ungrouped(given)
+    if any(control.is_group for control in in_force) or names.keys() != {control.concept for control in apart}:
+        return protocol
+    warnings.warn(
+        f"This live study began with a control for each of {len(apart)} concepts, and keeps them. They make only "
+        f"{len(given)} outcomes, so its bias is less well known than it seems. `run` has a control for each outcome.",
+        InputWarning,
+        stacklevel=2,
+    )
+    kept = tuple(control.model_copy(update={"name": names[control.concept]}) for control in apart)
+    return protocol.model_copy(update={"negative_controls": kept}).afresh()
+
+
+def changes_to_record(ledger: Ledger, new: Protocol, reason: str | None, *, controls_reread: bool = False) -> list[str]:
+    """The differences from the protocol in force, in words. Raises InputError unless the ledger can take them.
+
+    With `controls_reread`, those in the controls come from a new release and not from a choice, so need no reason.
+    """
     if not ledger.looks:
         return []
     # Each is read as this release reads it, whatever analyses an earlier one made of it.
@@ -121,9 +166,8 @@ def changes_to_record(ledger: Ledger, new: Protocol, reason: str | None) -> list
             f"{'; '.join(refusal.what for refusal in refusals)}, since that could reset alpha already spent or hide a "
             f"harm. Restore the protocol.{fixes}"
         )
-    if not all(_needs_no_reason(change.difference, ledger) for change in changes) and not re.search(
-        r"\w", reason or ""
-    ):
+    needs_reason = not all(_needs_no_reason(change.difference, ledger, controls_reread) for change in changes)
+    if needs_reason and not re.search(r"\w", reason or ""):
         harmless = all(change.ruling is HARMLESS for change in changes)
         cost = "" if harmless else " Every later result will then say that the false alert rate is not guaranteed."
         raise InputError(

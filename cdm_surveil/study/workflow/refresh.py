@@ -12,15 +12,32 @@ import polars as pl
 from ...cdm.attrition import Attrition, ExposureStep, OutcomeStep, PopulationStep, Step
 from ...cdm.flow import in_words
 from ...cdm.survey import About
+from ...cdm.vocabulary import some
 from ...errors import InputError
+from ...protocol import Protocol
 from ...results.manifest import AcceptedRefresh
 from ...results.model import Results
 from ...results.schema import SERIES
+from .amendments import counted_alike
 
 # A count has collapsed below this share of what it was. It has jumped above a multiple that is higher for what
 # arrives late. Either change must also be this many Poisson standard errors.
 _COLLAPSED, _STANDARD_ERRORS = 0.75, 3
 _JUMPED, _DOSES_JUMPED, _RECENT_EVENTS_JUMPED = 1.5, 1.8, 3.0
+
+
+class Recount(NamedTuple):
+    """What the last look would count today. The `unchecked` cohorts are left out, as they could not be counted."""
+
+    attrition: Attrition
+    unchecked: tuple[str, ...] = ()
+
+    @classmethod
+    def under_amendment(cls, attrition: Attrition, old: Protocol, new: Protocol) -> "Recount":
+        """From the counts under a `new` protocol, which stand for the `old` one's where the two are alike."""
+        alike = counted_alike(old, new)
+        kept = [count for count in attrition.counts if (count.role, count.cohort) in alike]
+        return cls(attrition._replace(counts=kept), tuple(sorted(name for _, name in counted_alike(old, old) - alike)))
 
 
 class _Change(NamedTuple):
@@ -62,12 +79,13 @@ def _counts(last: Results, now: Attrition) -> Iterator[_Count]:
         return {c.cohort: _Change(then[c[:3]][place], (c.people, c.records)[place]) for c in counts}
 
     def of_controls(changes: dict[str, _Change]) -> _Change:
-        return _Change(sum(changes[c].then for c in controls), sum(changes[c].now for c in controls))
+        own = [change for name, change in changes.items() if name in controls]
+        return _Change(sum(change.then for change in own), sum(change.now for change in own))
 
     ever = at(OutcomeStep.RECORDED)
     total, recent = of_controls(ever), of_controls(at(OutcomeStep.IN_STUDY))
     earlier = _Change(total.then - recent.then, total.now - recent.now)
-    yield _Count("people with eligible time", at(PopulationStep.ELIGIBLE)["population"], _JUMPED)
+    yield from (_Count("people with eligible time", each, _JUMPED) for each in at(PopulationStep.ELIGIBLE).values())
     yield from (_Count(f"doses of {name}", change, _DOSES_JUMPED) for name, change in at(ExposureStep.IN_STUDY).items())
     yield _Count("the negative controls' events in the study", recent, _RECENT_EVENTS_JUMPED / _share_recorded(last))
     yield _Count("the negative controls' events before the study", earlier, _JUMPED)
@@ -81,6 +99,8 @@ def _background(last: Results, look: Results) -> Iterator[_Count]:
     if last.protocol.model_dump(include=keys) != look.protocol.model_dump(include=keys):
         return
     both = last.estimates.join(look.estimates, on=SERIES).filter(pl.col("is_control") == pl.col("is_control").any())
+    alike = counted_alike(last.protocol, look.protocol)
+    both = both.filter(pl.col("outcome").is_in([name for role, name in alike if role == "outcome"]))
     for variant in last.protocol.variants:
         # With an estimated baseline, a stratum's history counts only once it has risk days.
         if variant.spec.against_history:
@@ -92,7 +112,7 @@ def _background(last: Results, look: Results) -> Iterator[_Count]:
 
 
 def check_refresh(
-    look: Results, about: About, last: Results | None, now: Attrition | None, reason: str | None
+    look: Results, about: About, last: Results | None, now: Recount | None, reason: str | None
 ) -> Results:
     """The new look, unless its data lack records or have collapsed or jumped since the `last` look.
 
@@ -100,7 +120,7 @@ def check_refresh(
     """
     facts = look.facts.looks[-1]
     thin, known = about.thin_by(facts.cutoff), (last and last.facts.looks[-1].thin_months) or ()
-    counts = [*_counts(last, now), *_background(last, look)] if last and now else []
+    counts = [*_counts(last, now.attrition), *_background(last, look)] if last and now else []
     changes = [f"{c.what}: {c.change.then:,} then, {c.change.now:,} now" for c in counts if c.suspect]
     changes += in_words([month for month in thin if " ".join(month) not in known])
     changes += [f"{table} has no records at all" for table in about.empty]
@@ -117,4 +137,9 @@ def check_refresh(
     if changes and reason:
         facts = replace(facts, accepted_refresh=AcceptedRefresh(" ".join(reason.split()), tuple(changes)))
         cautions += (f"Data that did not look whole were accepted: {' '.join(reason.split())}",)
+    if now and now.unchecked:
+        cautions += (
+            "The last look's protocol can no longer be counted, so a collapse or jump in the data would not have been "
+            f"noticed for: {some(now.unchecked)}.",
+        )
     return Results.of(replace(look.facts, looks=(facts,), cautions=cautions), look.tables)
