@@ -32,8 +32,8 @@ _SNOWFLAKE_PROFILE = (
 _ADVICE = {
     "bigquery": "Write bigquery://project/dataset. Run `gcloud auth application-default login`, or name a service "
     "account's key file in GOOGLE_APPLICATION_CREDENTIALS.",
-    "databricks": "Write databricks://token:TOKEN@host?http_path=PATH, with the warehouse's connection details.",
-    "snowflake": f"Write snowflake://user:password@account/database?warehouse=NAME. {_SNOWFLAKE_PROFILE}",
+    "databricks": "Check the host and the option http_path. The user is `token`, and the password an access token.",
+    "snowflake": f"Check the account, database, user and password. {_SNOWFLAKE_PROFILE}",
 }
 
 
