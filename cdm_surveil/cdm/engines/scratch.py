@@ -1,17 +1,22 @@
 """A private folder for a run's working files, which can hold patient rows."""
 
+import json
 import os
-import shutil
+import subprocess
+import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from filelock import FileLock
 
-from ...errors import InputError
+from ...errors import InputError, InputWarning
+from . import sweeper
 
-_PREFIX, _LOCK, _CLAIMED = "cdm-surveil-private-", ".lock", ".claimed"
+_PREFIX, _LOCK = "cdm-surveil-private-", ".lock"
 
 
 def _remove_abandoned(parent: Path) -> None:
@@ -20,25 +25,38 @@ def _remove_abandoned(parent: Path) -> None:
         # A live run's lock times out, which is an OSError too.
         with suppress(OSError):
             ours = not hasattr(os, "getuid") or folder.lstat().st_uid == os.getuid()
-            if ours and not folder.is_symlink() and (folder / _CLAIMED).exists():
+            if ours and not folder.is_symlink() and (folder / sweeper.CLAIMED).exists():
                 with FileLock(folder / _LOCK, timeout=0):
                     pass
-                _remove(folder)
+                sweeper.remove(folder)
 
 
-def _remove(folder: Path) -> None:
-    # The mark goes last, so that a removal that is itself killed is finished by the next run.
+@cache
+def _sweeper() -> "subprocess.Popen[bytes]":
+    """One for the life of this process. In a session of its own, it is spared by a kill of the process group."""
+    return subprocess.Popen(
+        [sys.executable, "-I", "-S", sweeper.__file__],
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        cwd=Path(sys.executable).anchor or None,
+        start_new_session=True,
+    )
+
+
+def _sweep_after_a_kill(folder: Path) -> None:
+    # Without a sweeper, the next run removes it.
     with suppress(OSError):
-        for path in sorted(folder.iterdir(), key=lambda path: path.name == _CLAIMED):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
-    shutil.rmtree(folder, ignore_errors=True)
+        if names := _sweeper().stdin:
+            names.write(f"{json.dumps(str(folder))}\n".encode())
 
 
 @contextmanager
 def private_folder(parent: Path | None) -> Iterator[Path]:
     """A new folder that only its owner can enter, in `parent` or the temp folder.
 
-    It is removed on leaving, or after a kill by the next run that uses the same place.
+    It is removed on leaving; after a kill, by the sweeper; and after a power cut, by the next run in the same place.
     """
     usual = Path(tempfile.gettempdir())
     parent = parent.expanduser().absolute() if parent else usual
@@ -52,8 +70,11 @@ def private_folder(parent: Path | None) -> Iterator[Path]:
             f"Cannot make a working folder in {parent}: {error.strerror}. Choose another with --copy-dir."
         ) from None
     try:
+        _sweep_after_a_kill(folder)
         with FileLock(folder / _LOCK):
-            (folder / _CLAIMED).touch()
+            (folder / sweeper.CLAIMED).touch()
             yield folder
     finally:
-        _remove(folder)
+        sweeper.remove(folder)
+        if folder.exists():
+            warnings.warn(f"{folder} may hold patient rows, and could not be removed. Delete it.", InputWarning, 3)

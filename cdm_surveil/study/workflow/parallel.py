@@ -8,7 +8,8 @@ import signal
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from functools import cache
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any, TypeVar
@@ -25,7 +26,7 @@ _Task = TypeVar("_Task")
 # Below about this many seconds of work, starting other processes costs more than it saves.
 _WORTH_SHARING = 4.0
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
-# A helper that is left idle, or whose study was killed, ends after this many seconds. Another starts if needed.
+# A helper that is left idle ends after this many seconds. Another starts if needed.
 _IDLE_SECONDS = 30
 # A process with its libraries and kernels loaded.
 PROCESS_BYTES = 400_000_000
@@ -61,7 +62,24 @@ def _unpacked(work: Callable[[Any], Frames], number: int, packed: bytes) -> tupl
     return _alone(work, number, unpack(packed))
 
 
-def _start_helper() -> None:
+@cache
+def _lifeline(pid: int) -> tuple[Any, Any]:
+    """The two ends of a pipe that is never written to. The system closes it when this process ends, however it does.
+
+    A process that is forked from this one has another `pid`, and so a pipe of its own.
+    """
+    return multiprocessing.Pipe(duplex=False)
+
+
+def _end_with_parent(lifeline: Any) -> None:
+    with suppress(EOFError, OSError):
+        lifeline.recv_bytes()
+    os._exit(1)
+
+
+def _start_helper(lifeline: Any) -> None:
+    # It would otherwise wait for ever to hand in a result, with the cases in its memory.
+    Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
     # Ctrl-C is for the main process, which ends its helpers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -86,8 +104,9 @@ class Workers(AbstractContextManager["Workers"]):
         if self._pool is None:
             warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
             one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+            lifeline, _ = _lifeline(os.getpid())
             self._pool = ProcessPoolExecutor(
-                self.count - 1, timeout=_IDLE_SECONDS, initializer=_start_helper, env=one_thread
+                self.count - 1, timeout=_IDLE_SECONDS, initializer=_start_helper, initargs=(lifeline,), env=one_thread
             )
         return self._pool
 

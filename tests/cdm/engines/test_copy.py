@@ -16,6 +16,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 import polars as pl
+import psutil
 import pytest
 import sqlalchemy as sa
 from pytest import approx
@@ -309,6 +310,9 @@ def test_a_killed_runs_copy_goes_with_the_next_run_and_a_live_one_stays(load_int
         assert other.stdout.readline()
         (theirs,) = place.iterdir()
         assert counts(SCCS, {"db": db, "copy_dir": place}) == RIGHT and list(place.iterdir()) == [theirs]
+        # As in a power cut, the process that would remove the copy ends too.
+        for child in psutil.Process(other.pid).children():
+            child.kill()
         other.kill()
     assert theirs.exists()
     assert counts(SCCS, {"db": db, "copy_dir": place}) == RIGHT and not list(place.iterdir())
