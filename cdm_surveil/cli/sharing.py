@@ -1,5 +1,6 @@
 """The commands that start from stored results."""
 
+import glob
 from pathlib import Path
 from typing import Annotated
 
@@ -61,6 +62,12 @@ def export(
     print(f"This is what leaves the site, in {out}:\n\n{summary}")
 
 
+def _matching(given: Path) -> list[Path]:
+    """The files that a name such as sites/*.zip stands for. Windows' shells leave that to the program."""
+    matches = [] if given.exists() else sorted(glob.glob(str(given)))  # noqa: PTH207
+    return list(map(Path, matches)) or [given]
+
+
 def network(
     exports: Annotated[list[Path], Argument(metavar="FILE.zip...", help="The sites' exports.")],
     out: Out,
@@ -94,6 +101,7 @@ def network(
     except ValueError as error:
         raise InputError(f"The priors cannot be used: {error}.") from None
     above = above or [1.5, 2.0]
+    exports = [path for given in exports for path in _matching(given)]
     if monitor:
         with live.scheduled(as_json, alert_exit_code) as job:
             pool_network(

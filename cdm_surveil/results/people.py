@@ -1,13 +1,17 @@
 """Files with rows about people, which are written only when a user asks, and for that user alone."""
 
 import io
+import stat
+import warnings
+import zipfile
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from .exchange import to_csv
 from .store import LEDGER, read_manifest, write_file
 
@@ -27,6 +31,25 @@ def check_place(path: Path, suffixes: Collection[str]) -> None:
         raise InputError(f"Cannot write {path}. Name a file that ends in {' or '.join(suffixes)}.")
     for folder in filter(_holds_results, path.resolve().parents):
         raise InputError(f"{folder} is a results folder, which is made to be shared. Keep rows about people elsewhere.")
+
+
+def _saved_in_memory(book: Any) -> bytes:
+    """`Workbook.save` writes each sheet in the temp folder first, where a kill or a failure would leave it."""
+    from openpyxl.worksheet._writer import WorksheetWriter
+    from openpyxl.writer.excel import ExcelWriter
+
+    buffer = io.BytesIO()
+    archive = zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED)
+
+    class Writer(ExcelWriter):  # type: ignore[misc]
+        def write_worksheet(self, sheet: Any) -> None:
+            writer = WorksheetWriter(sheet, io.BytesIO())
+            writer.write()
+            archive.writestr(sheet.path.removeprefix("/"), writer.read())
+            self.manifest.append(sheet)
+
+    Writer(book, archive).save()
+    return buffer.getvalue()
 
 
 def _workbook(rows: pl.DataFrame) -> bytes:
@@ -54,8 +77,7 @@ def _workbook(rows: pl.DataFrame) -> bytes:
         sheet.column_dimensions[get_column_letter(number)].width = min(longest, 40) + 2
     for row in (rows.columns, *rows.rows()):
         sheet.append(list(map(cell, row)))
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
+    return _saved_in_memory(book)
 
 
 def write_people(rows: pl.DataFrame, path: Path) -> None:
@@ -65,3 +87,11 @@ def write_people(rows: pl.DataFrame, path: Path) -> None:
     else:
         data = _workbook(rows) if path.suffix.lower() == ".xlsx" else to_csv(rows)
     write_file(path, data, private=True)
+    # Windows ignores the mode, as do many shares and memory sticks.
+    if path.stat().st_mode & (stat.S_IRGRP | stat.S_IROTH):
+        warnings.warn(
+            f"{path} could not be made private: whoever may read its folder may read it. Keep it in a folder that is "
+            "restricted to those who may see patient rows.",
+            InputWarning,
+            stacklevel=3,
+        )

@@ -6,7 +6,8 @@ import io
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,8 @@ from .schema import FORMAT_VERSION, TABLES
 
 MANIFEST, REPORT, LEDGER, WORK = "manifest.json", "report.html", "ledger", ".work"
 _LOCK, _READY = ".lock", ".ready"
+# On Windows, a virus scanner or an indexer holds a new file for a moment, and it cannot be renamed meanwhile.
+_PAUSES_FOR_A_HELD_FILE = (0.02, 0.1, 0.4, 1.0)
 
 
 def digest(data: bytes) -> str:
@@ -39,9 +42,25 @@ def writing(path: Path) -> Iterator[None]:
             else SurveilError
         )
         raise kind(
-            f"Cannot write {path}: {error.strerror}. Free some space or choose another place, then run again; "
-            "nothing that was stored is lost."
+            f"Cannot write {path}: {error.strerror}. {_remedy(error)}, then run again; nothing that was stored is lost."
         ) from error
+
+
+def _remedy(error: OSError) -> str:
+    if isinstance(error, PermissionError) or error.errno == errno.EBUSY:
+        return "Close any program that has it open, such as Excel, or check its permissions"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "Free some space or choose another place"
+    return "Choose another place"
+
+
+def _patiently(move: Callable[[Path], object], target: Path) -> None:
+    for pause in _PAUSES_FOR_A_HELD_FILE:
+        with suppress(PermissionError):
+            move(target)
+            return
+        time.sleep(pause)
+    move(target)
 
 
 def _write(path: Path, data: bytes, private: bool = False) -> None:
@@ -75,7 +94,7 @@ def write_file(path: Path, data: bytes, private: bool = False) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             _write(partial, data, private)
-            partial.replace(path)
+            _patiently(partial.replace, path)
         finally:
             with suppress(OSError):
                 partial.unlink()
@@ -91,7 +110,7 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
             for name, data in files.items():
                 _write(partial / name, data)
             _sync(partial)
-            partial.rename(folder)
+            _patiently(partial.rename, folder)
             _sync(folder.parent)
         finally:
             shutil.rmtree(partial, ignore_errors=True)
@@ -179,8 +198,10 @@ def _finish(folder: Path) -> None:
     if not ready.is_dir():
         return
     with writing(folder):
-        for path in sorted(ready.iterdir(), key=lambda path: path.name == MANIFEST):
-            path.replace(folder / path.name)
+        # The report goes first, or a table that is held open would leave an old one that says "No alert".
+        for path in sorted(ready.iterdir(), key=lambda path: (path.name != REPORT, path.name == MANIFEST)):
+            with writing(folder / path.name):
+                _patiently(path.replace, folder / path.name)
         listed = parse_manifest((folder / MANIFEST).read_bytes(), str(folder)).files or {}
         for name in (f"{table}.parquet" for table in TABLES):
             if name not in listed:
