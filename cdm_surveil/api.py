@@ -26,7 +26,7 @@ from .stats import NetworkPriors
 from .study import cases, evaluate, monitor, network, run, scan
 from .study.pooling.pool import Settings
 from .study.workflow.live import Deliver, MonitorOutcome, delivering_despite_failure
-from .study.workflow.options import Options
+from .study.workflow.options import Options, chosen_id
 from .study.workflow.parallel import Progress, quiet
 
 PathLike = str | os.PathLike[str]
@@ -90,7 +90,7 @@ def run_study(
         ['planted']
     """
     source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
-    options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
+    options = Options(chosen_id(database_id), as_date(as_of), jobs, progress, source.memory)
     return run.run(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
 
 
@@ -136,7 +136,7 @@ def scan_study(
         'Myocarditis or pericarditis'
     """
     source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
-    options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
+    options = Options(chosen_id(database_id), as_date(as_of), jobs, progress, source.memory)
     return scan.scan(_protocol(protocol), source, None if out is None else Path(out), options, render, overwrite)
 
 
@@ -201,7 +201,7 @@ def list_cases(
         protocol: A protocol file, a shipped protocol's name, or what `load_protocol` returned.
         db: A SQLAlchemy URL, a DuckDB or SQLite file, or a folder or zip of CSV or Parquet tables.
         outcome: The id of an outcome of interest.
-        out: A .csv or .xlsx file, outside any results folder, which only its owner will be able to read.
+        out: A .csv or .xlsx file, outside any results folder, for its owner alone where file modes apply.
         analysis: The analysis that places the events; by default the outcome's primary one.
         exposure: One exposure's id; by default each has its own rows.
         as_of: List the events of the last look by this date.
@@ -291,7 +291,7 @@ def monitor_study(
     """
     with delivering_despite_failure(Path(out), Kind.MONITOR, render, deliver) as watched:
         source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
-        options = Options(database_id, as_date(as_of), jobs, progress, source.memory)
+        options = Options(chosen_id(database_id), as_date(as_of), jobs, progress, source.memory)
         return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend, accept_refresh, watched)
 
 

@@ -11,12 +11,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import redirect_stderr
+from contextlib import redirect_stderr, redirect_stdout
 from typing import Annotated, Any
 
 import typer
 
-from ..errors import InputWarning, SurveilError, redact
+from ..errors import InputWarning, SurveilError, redact, traceback_without_words, unexpected
 from . import cohorts, sharing, streams, studies, tools
 from .live import FailedAfterNews
 
@@ -78,9 +78,7 @@ def _explain(error: BaseException) -> int:
         )
     if os.environ.get("CDM_SURVEIL_DEBUG"):
         raise error
-    return _fail(
-        f"Error: an unexpected {type(error).__name__}: {error}. Set CDM_SURVEIL_DEBUG=1 for a traceback to report.", 1
-    )
+    return _fail(f"Error: {unexpected(error)}. Set CDM_SURVEIL_DEBUG=1 for a traceback to report.", 1)
 
 
 def _command(arguments: Sequence[str]) -> int:
@@ -98,9 +96,13 @@ def _command(arguments: Sequence[str]) -> int:
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Run one command and return its exit code. Every message passes through `redact`."""
+    """Run one command and return its exit code. Every message passes through `redact`, and all text is escaped."""
     log.handlers[:] = [logging.NullHandler()]
-    with redirect_stderr(streams.unfailing(sys.stderr)), warnings.catch_warnings():
+    with (
+        redirect_stdout(streams.escaping(sys.stdout)),
+        redirect_stderr(streams.escaping(streams.unfailing(sys.stderr))),
+        warnings.catch_warnings(),
+    ):
         warnings.showwarning = _warn
         warnings.simplefilter("default", InputWarning)
         try:
@@ -111,7 +113,12 @@ def run(arguments: Sequence[str]) -> int:
             log.handlers[:] = [logging.NullHandler()]
 
 
+def _print_traceback(_: object, error: BaseException, __: object) -> None:
+    print(traceback_without_words(error), file=streams.escaping(sys.stderr))
+
+
 def main() -> None:
+    sys.excepthook = _print_traceback
     # Imports and reports make many objects and little garbage, and each full collection would walk them all.
     gc.set_threshold(100_000)
     # A scheduler stops a job with SIGTERM, which should cancel its query as Ctrl-C does.
@@ -119,10 +126,13 @@ def main() -> None:
     # So should a closed terminal, or a copy of patient rows would stay; but not under nohup.
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.default_int_handler)
+    # And Ctrl-Break, on Windows.
+    if hasattr(signal, "SIGBREAK"):
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
     streams.prepare()
     code = run(sys.argv[1:])
     # The work is done, and a signal now would only replace its exit code, which may be an alert's.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     if not streams.drain():

@@ -7,9 +7,12 @@ import logging
 import math
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from . import streams
+from .escaping import one_line
 
 if TYPE_CHECKING:
     from ..report.summary import Headline
@@ -23,16 +26,20 @@ _MOST_ROWS = 20
 def progress() -> Iterator[Callable[[str, int, int], None]]:
     """Bars on a terminal; elsewhere, a line for each step, and one for the rows of each table that is copied."""
     from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-    console, steps = Console(stderr=True), {}
+    console, steps = Console(file=streams.unescaped(sys.stderr)), {}
     open_ended = set()
-    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as bars:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with (
+        Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as bars,
+        # The bars put a stream of their own in its place.
+        redirect_stderr(streams.escaping(sys.stderr)),
+    ):
 
         def update(step: str, done: int, total: int) -> None:
             if step not in steps:
-                steps[step] = bars.add_task(step, total=None)
+                steps[step] = bars.add_task(one_line(step), total=None)
                 logging.getLogger("cdm_surveil").info(step)
                 if not console.is_terminal:
                     print(f"{step}...", file=sys.stderr)
@@ -53,8 +60,8 @@ def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
     shown = Table(*(Column(name, overflow="fold") for name in head), box=box.SIMPLE_HEAD, pad_edge=False)
     for row in rows:
-        shown.add_row(*(Text(str(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 160).print(shown)
+        shown.add_row(*(Text(one_line(str(cell))) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160, color_system=None).print(shown)
 
 
 def _plain(value: Any) -> Any:
@@ -72,7 +79,7 @@ def print_json(value: dict[str, Any]) -> None:
 
 def cautions(notes: Iterable[str]) -> None:
     for note in notes:
-        print(f"Warning: {note}", file=sys.stderr)
+        print(f"Warning: {one_line(note)}", file=sys.stderr)
         logging.getLogger("cdm_surveil").warning(note)
 
 
@@ -92,7 +99,7 @@ def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
     from ..report.verdicts import labels
 
     failed = labels(alert["failed_diagnostics"])
-    return f"{word}: {alert['name']} after {alert['exposure']}, on {alert['cutoff']}. " + (
+    return f"{word}: {one_line(alert['name'])} after {alert['exposure']}, on {alert['cutoff']}. " + (
         f"Failed diagnostics: {failed}." if failed else "No diagnostic failed."
     )
 
@@ -156,7 +163,7 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
         trust = summary.overall_trust(view, exposure)
         print(f"{exposure}: {trust.label}. {trust.detail}")
         if far := summary.far_controls(view, exposure):
-            print(far)
+            print(one_line(far))
     if folder:
         print(f"Report: {report_in(folder)}")
 

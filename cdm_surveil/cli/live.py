@@ -15,6 +15,7 @@ import typer
 
 from ..errors import InputWarning, dispensable
 from . import console, streams
+from .escaping import escaped
 
 if TYPE_CHECKING:
     from ..study.workflow.live import MonitorOutcome
@@ -30,6 +31,10 @@ def _warn_of_log(path: Path | str, error: BaseException | None) -> None:
 
 class _Log(logging.FileHandler):
     """A log file whose failure is a warning."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        # Only an entry starts at the margin, so no text in one can pass for another.
+        return escaped(super().format(record)).replace("\n", "\n  ")
 
     def handleError(self, record: logging.LogRecord) -> None:
         _warn_of_log(self.baseFilename, sys.exception())
@@ -47,7 +52,7 @@ def log_to(path: Path | None) -> None:
         return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        handler = _Log(path, encoding="utf-8", errors="replace")
+        handler = _Log(path, encoding="utf-8", errors="backslashreplace")
     except OSError as error:
         _warn_of_log(path, error)
         return

@@ -10,6 +10,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any, TextIO, cast
 
 from ..errors import SurveilError
+from .escaping import escaped
 
 
 class _Unfailing:
@@ -33,6 +34,29 @@ class _Unfailing:
 
 def unfailing(stream: TextIO) -> TextIO:
     return cast(TextIO, _Unfailing(stream))
+
+
+class _Escaping:
+    """A stream that escapes control characters."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.unescaped = stream
+
+    def write(self, text: str) -> int:
+        self.unescaped.write(escaped(text))
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.unescaped, name)
+
+
+def escaping(stream: TextIO) -> TextIO:
+    return cast(TextIO, _Escaping(stream))
+
+
+def unescaped(stream: TextIO) -> TextIO:
+    """The stream behind an `escaping` one, for drawing progress bars."""
+    return cast(TextIO, getattr(stream, "unescaped", stream))
 
 
 class _Draft(io.StringIO):
@@ -101,7 +125,10 @@ def prepare() -> None:
         if getattr(sys, name) is None:
             _point_at_nothing(descriptor, flags)
             setattr(sys, name, os.fdopen(descriptor, "w", closefd=False))
-        getattr(sys, name).reconfigure(errors="replace")
+        stream = getattr(sys, name)
+        # On Windows, a file or pipe would get the system's code page, which lacks most characters.
+        as_it_is = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+        stream.reconfigure(encoding=None if as_it_is else "utf-8", errors="backslashreplace")
 
 
 def drain() -> bool:

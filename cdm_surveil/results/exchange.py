@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import warnings
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 import polars as pl
 from pydantic import ValidationError
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..inputs.archives import open_zip
 from ..inputs.text import MEGABYTE
 from .manifest import Kind, as_json
@@ -25,14 +26,39 @@ _SHARED = ("estimates", "profiles", "diagnostics", "attrition")
 _KNOTS = TABLES["profiles"].named("derived")
 # A spreadsheet runs a cell that starts with one of these; a leading apostrophe keeps it text.
 _FORMULA = r"^(['=+\-@\t\r])"
+_LONGEST_ID = 200
+_SITE_ID = re.compile(rf"[^\x00-\x1f]{{1,{_LONGEST_ID}}}")
 
 
 def to_csv(frame: pl.DataFrame) -> bytes:
     return frame.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1")).write_csv().encode()
 
 
+def _with_usable_id(results: Results) -> Results:
+    """The results under an id that `network` accepts. One from `cdm_source` or a file's name can be any text.
+
+    An id that it accepts already is never changed, since a live network knows the site by that.
+    """
+    site = results.facts.site
+    if _SITE_ID.fullmatch(site.id):
+        return results
+    name = re.sub(r"[\x00-\x20]+", " ", site.id).strip() or "unnamed"
+    if len(name) > _LONGEST_ID:
+        ending = f" {digest(name.encode())[:8]}"
+        name = name[: _LONGEST_ID - len(ending)] + ending
+    warnings.warn(
+        f"The database's id is empty, too long or not on one line, so it is exported as '{name}'. A new study can "
+        "choose its own with --database-id.",
+        InputWarning,
+        stacklevel=4,
+    )
+    renamed = pl.col("^database_id$").replace(site.id, name)
+    tables = {table: frame.with_columns(renamed) for table, frame in results.tables.items()}
+    return Results.of(replace(results.facts, database=replace(site, id=name)), tables)
+
+
 def export_files(results: Results, withhold_small: bool) -> dict[str, bytes]:
-    shared = mask(results, withhold_small)
+    shared = _with_usable_id(mask(results, withhold_small))
     tables = {name: shared[name] for name in _SHARED}
     tables["profiles"] = tables["profiles"].explode(_KNOTS)
     database = as_json(shared.facts.site)
@@ -114,7 +140,7 @@ def _table(data: bytes, name: str, version: int) -> pl.DataFrame:
 def _check(results: Results) -> None:
     """Raise ValueError where an export's contents cannot be those of a study."""
     protocol, estimates = results.protocol, results.estimates
-    if not re.fullmatch(r"[^\x00-\x1f]{1,200}", results.facts.site.id):
+    if not _SITE_ID.fullmatch(results.facts.site.id):
         raise ValueError("its database id is not a name")
     if estimates.is_empty() or estimates.select(*ESTIMATE, "cutoff", "status").null_count().sum_horizontal().item():
         raise ValueError("its estimates are incomplete")

@@ -23,9 +23,12 @@ class Options:
     progress: Progress = quiet
     memory: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.database_id is not None and not (self.database_id.isprintable() and 0 < len(self.database_id) <= 200):
-            raise InputError("--database-id must be a name of 1 to 200 characters, on one line.")
+
+def chosen_id(database_id: str | None) -> str | None:
+    """An id that a user gives. One that a ledger took from `cdm_source` is not held to this, or it could not go on."""
+    if database_id is not None and not (database_id.isprintable() and 0 < len(database_id) <= 200):
+        raise InputError("--database-id must be a name of 1 to 200 characters, on one line.")
+    return database_id
 
 
 def cutoffs_up_to(protocol: Protocol, as_of: date | None) -> list[date]:
