@@ -16,7 +16,7 @@
       ON a.ancestor_concept_id = listed.concept_id
   {% set checks = items | selectattr("current_only") | first is defined and cdm.has_column("concept", "invalid_reason") %}
   {% if checks %}
-    LEFT JOIN {{ cdm.table("concept", "concept_id invalid_reason", matching=("concept_id", plan.sets())) }} retired
+    LEFT JOIN {{ cdm.table("concept", "concept_id invalid_reason", matching=("concept_id", [plan.reached_by(items | selectattr("current_only"))])) }} retired
       ON retired.concept_id = a.descendant_concept_id AND TRIM(retired.invalid_reason) <> ''
   {% endif %}
     WHERE listed.descend = 1{{ " AND (listed.current_only = 0 OR retired.concept_id IS NULL)" if checks }}
@@ -29,7 +29,7 @@
     SELECT named.concept_set, r.concept_id_1, named.excluded, 0
     FROM (
 {{ named }}    ) named
-    JOIN {{ cdm.table("concept_relationship", "concept_id_1 concept_id_2 relationship_id invalid_reason?", matching=("concept_id_2", plan.sets())) }} r
+    JOIN {{ cdm.table("concept_relationship", "concept_id_1 concept_id_2 relationship_id invalid_reason?", matching=("concept_id_2", [plan.reached_by(items | selectattr("mapped"))])) }} r
       ON r.concept_id_2 = named.concept_id
     WHERE named.mapped = 1 AND r.relationship_id = 'Maps to' AND COALESCE(TRIM(r.invalid_reason), '') = ''
 {% endif %}
@@ -77,8 +77,13 @@ COALESCE({% if attribute in domain.columns %}{{ domain.columns.end_day.rstrip("?
 {# Put all this ahead of the CTEs and the SELECT in the call's body, which is rendered first to learn what it needs. #}
 {% macro ahead() -%}
 {% set body = caller() %}
+{% set members = cdm.members.rows(plan.sets()) %}
 WITH concept_sets AS {{ dialect.shared() }}(
+{% if members is none %}
 {{ concept_sets() }}
+{% else %}
+  SELECT concept_set, CAST(concept_id AS BIGINT) AS concept_id FROM ({{ m.numbers("concept_set, concept_id", members or [(-1, 0)]) }}) listed
+{% endif %}
 ),
 {% for scan in plan.scans %}
 {{ scan.name }} AS {{ dialect.shared() }}(

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from ..cohorts.definition import ConceptSet, Criterion, Definition, Either, Filter, Related, asked
+from ..cohorts.definition import ConceptSet, Criterion, Definition, Either, Filter, Item, Related, asked
 from ..cohorts.domains import DOMAINS, LONGEST_SUPPLY, LOOKED_UP, OF_PERIOD, Attribute, ingredients, own_attributes
 from ..cohorts.model import CohortTable
 from .tables import Tables
@@ -150,6 +150,11 @@ class Plan:
         """The concept sets with these numbers, or all of them."""
         every = list(self._sets)
         return every if numbers is None else [every[number] for number in numbers]
+
+    @staticmethod
+    def reached_by(items: Iterable[ItemRow]) -> ConceptSet:
+        """These items' concepts and descendants, before any is mapped, excluded or dropped as retired."""
+        return ConceptSet(tuple(sorted({Item(item.concept_id, item.descend) for item in items})))
 
     def codes(self) -> dict[tuple[int, bool], list[tuple[int, str, str]]]:
         """Rows of (set, vocabulary, code), by how many of a concept's characters they must equal and if dots count."""

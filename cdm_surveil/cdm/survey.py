@@ -58,7 +58,8 @@ def _thin_days(completeness: Mapping[int, float]) -> int:
 
 
 def about(database: Database, queries: Queries) -> About:
-    days = database.frame(queries.coverage(), dict.fromkeys(("part", "on_day", "records"), pl.Int64)).sort("on_day")
+    days = database.frame(queries.coverage(), dict.fromkeys(("part", "on_day", "records"), pl.Int64))
+    days = days.drop_nulls("on_day").sort("on_day")
     tables = [table for table, _ in queries.dated_tables]
     parts = (days.filter(part=part) for part in range(2 + len(tables)))
     starts, ends, *clinical = (Tally(part["on_day"].to_numpy(), part["records"].to_numpy()) for part in parts)

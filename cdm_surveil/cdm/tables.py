@@ -15,12 +15,15 @@ from ..protocol.periods import day_number, from_day_number
 from .conversions import Conversions, kind_of
 from .engines.base import BadValue, Database, TableInfo, describe
 from .engines.uses import Days, Ids, Use
+from .members import Members
 from .slices import EVERYONE, Slice
 
 VOCABULARY = {"concept", "concept_ancestor", "concept_relationship", "vocabulary"}
 _COHORT_COLUMNS = "cohort_definition_id subject_id cohort_start_date"
 _PERSON_IDS = {"person_id", "subject_id"}
 _FIRST_DAY = day_number(date.min)
+# The types that compare with a number as they are stored, each with the size that its values stay under.
+_ID_LIMITS = {"integer": 2**31, "bigint": 2**63}
 
 
 class Tables:
@@ -39,6 +42,7 @@ class Tables:
         self._vocabulary_named = vocabulary_schema is not None
         self._looked_up: dict[tuple[str | None, str], TableInfo | None] = {}
         self.uses: dict[Use, None] = {}
+        self.members = Members(database.longest_list if database else 0)
         self.zoned = False
         self._slice = EVERYONE
 
@@ -129,13 +133,41 @@ class Tables:
         use = replace(use, columns=use.columns | ({name.rstrip("?") for name in wanted} & info.columns.keys()))
         self.uses[use] = None
         copy = self._database and self._database.stand_in(use)
-        items += ["records" if copy else "1 AS records"] * use.tally
-        kept = self._within(info, use.days)
+        grouped = self._by_day(info, use) if use.tally and not copy else None
+        if use.tally:
+            items.append("records" if copy else "COUNT(*) AS records" if grouped else "1 AS records")
+        kept = self._matching(info, use) + self._within(info, use.days)
         for column in _PERSON_IDS.intersection(wanted):
-            kept += self._slice.conditions(self._typed(info, column))
-        return (
-            f"(SELECT {', '.join(items)} FROM {copy or self._name(info)}{' WHERE ' * bool(kept)}{' AND '.join(kept)})"
-        )
+            kept += self._slice.conditions(self._stored_id(info, column) or self._typed(info, column))
+        where = f" WHERE {' AND '.join(kept)}" if kept else ""
+        group_by = f" GROUP BY {grouped}" if grouped else ""
+        return f"(SELECT {', '.join(items)} FROM {copy or self._name(info)} cdm_rows{where}{group_by})"
+
+    def _by_day(self, info: TableInfo, use: Use) -> str | None:
+        """What to group a tally of dates by, so that each day is converted once and not for every record."""
+        columns = [info.columns[column] for column in sorted(use.columns)]
+        if not columns or any(stored != "date" for _, stored in columns):
+            return None
+        return ", ".join(f"cdm_rows.{self._dialect.quote(name)}" for name, _ in columns)
+
+    def _stored_id(self, info: TableInfo, column: str) -> str | None:
+        """The column itself, if it holds whole numbers. A cast would hide its index and its statistics."""
+        name, stored = info.columns.get(column, ("", ""))
+        return str(self._dialect.quote(name)) if stored in _ID_LIMITS else None
+
+    def _matching(self, info: TableInfo, use: Use) -> list[str]:
+        """A condition on the stored ids, by which an index can find the rows. It is left out unless they are known."""
+        columns = {column for column, _ in use.matching or ()}
+        if not use.matching or len(columns) > 1:
+            return []
+        column = columns.pop()
+        stored_id = self._stored_id(info, column)
+        ids = self.members.ids(each for _, each in use.matching) if stored_id else None
+        if ids is None:
+            return []
+        # One id of a wider type would have PostgreSQL search the list for every row, instead of hashing it.
+        possible = [str(each) for each in ids if abs(each) < _ID_LIMITS[info.columns[column][1]]]
+        return [f"{stored_id} IN ({', '.join(possible)})" if possible else "1 = 0"]
 
     def _within(self, info: TableInfo, days: Days | None) -> list[str]:
         """Conditions on the stored date itself, by which an engine can pass over rows, blocks and partitions."""

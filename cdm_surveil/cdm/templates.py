@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import jinja2
+import polars as pl
 
 from .. import shipped
 from ..cohorts.definition import ConceptSet
@@ -16,6 +17,7 @@ from ..errors import InputError
 from ..protocol.periods import day_number
 from .connect import Source, connect
 from .engines.base import BadValue, Database, Place, Progress, unreported
+from .members import SCHEMA as MEMBERS_SCHEMA
 from .plan import Plan
 from .tables import VOCABULARY, Tables
 
@@ -49,12 +51,23 @@ class Templates:
         if dialect not in known:
             raise InputError(f"There is no dialect '{dialect}'. Use one of: {', '.join(known)}.")
         self._dialect = _environment().get_template(f"dialects/{dialect}.sql").module
+        self._database = database
         self.tables = Tables(database, self._dialect, cdm_schema, vocabulary_schema)
 
     def render(self, template: str, concept_sets: Iterable[ConceptSet] = (), **values: Any) -> str:
         """One query. Its `concept_sets`, which must differ, are numbered from 0."""
-        given = {"cdm": self.tables, "dialect": self._dialect, "plan": Plan(self.tables, concept_sets)}
-        return _environment().get_template(template).render(given | values).strip()
+        sets = list(concept_sets)
+        while True:
+            given = {"cdm": self.tables, "dialect": self._dialect, "plan": Plan(self.tables, sets)}
+            sql = _environment().get_template(template).render(given | values).strip()
+            # Only by rendering a query do we learn which sets it uses.
+            if not self.tables.members.pending:
+                return sql
+            self.tables.members.look_up(self._fetch_members)
+
+    def _fetch_members(self, sets: list[ConceptSet]) -> pl.DataFrame:
+        assert self._database
+        return self._database.frame(self.render("members.sql", sets), MEMBERS_SCHEMA)
 
 
 def _places(source: Source, cohorts: Iterable[Cohort]) -> list[Place]:

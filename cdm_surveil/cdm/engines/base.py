@@ -109,10 +109,14 @@ class Interruptible(ABC):
 
 
 class Database(Interruptible):
-    """One read-only session. `dialect` names its macro file in `sql/dialects/`."""
+    """One read-only session. `dialect` names its macro file in `sql/dialects/`.
+
+    `longest_list` is the most ids that a filter should list. With 0, each query joins the vocabulary for itself.
+    """
 
     dialect: str
     name: str
+    longest_list = 0
 
     @abstractmethod
     def table(self, schema: str | None, name: str) -> TableInfo | None:

@@ -46,6 +46,10 @@ _SETTINGS = (
     "SELECT set_config('work_mem', GREATEST(262144, setting::int)::text, true) FROM pg_settings WHERE name = 'work_mem'"
 )
 _MOST_CONNECTIONS, _WORTH_SHARING = 4, 200_000
+# From version 14 a list of ids is hashed. Before, a table with no index has it searched for every row.
+_HASHES_LISTS = 140_000
+_LONGEST_HASHED = 20_000
+_LONGEST_SEARCHED = 16
 Connect = Callable[[], AbstractContextManager[Any]]
 
 
@@ -70,6 +74,7 @@ class Postgres(CataloguedDatabase):
         self._holds: dict[str, str] = {}
         self._team: list[Postgres] = []
         self._connect: Connect | None = None
+        self.longest_list = _LONGEST_HASHED if connection.server_version >= _HASHES_LISTS else _LONGEST_SEARCHED
         connection.rollback()
         # One snapshot serves every query, so a refresh in mid-run cannot mix two versions of the data.
         connection.set_session(isolation_level="REPEATABLE READ", readonly=True)
