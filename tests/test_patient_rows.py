@@ -66,6 +66,12 @@ def test_a_bad_value_is_named_by_its_table_and_column(column, load):
         run_study(SCCS, **db)
 
 
+def test_a_table_that_was_loaded_with_a_row_for_its_header(load_into):
+    headless = EVENTS.rename(dict(zip(EVENTS.columns, map(str, EVENTS.row(0)), strict=True)))
+    with refused("condition_occurrence has no column"):
+        run_study(SCCS, **load_into("duckdb", FRAMES | {"condition_occurrence": headless}))
+
+
 TEXT = EVENTS.write_csv()
 UNCLOSED = TEXT.replace(WORD, f'"{WORD}', 1)
 BAD_FILES = {

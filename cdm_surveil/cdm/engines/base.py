@@ -1,6 +1,7 @@
 """What extraction needs of a database, and how its failures reach the user."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
@@ -49,8 +50,17 @@ class TableInfo:
     lacking: dict[str, str] = field(default_factory=dict)
 
 
+def column_names(header: Iterable[str]) -> tuple[str, ...]:
+    """The names in lower case. A table that lost its header has a person's row for one, which errors must not quote."""
+    names = tuple(name.strip().lower() for name in header)
+    if any(re.match(r"-?\d", name) for name in names) and not any(name.endswith("_id") for name in names):
+        names = ("",) * len(names)
+    return tuple(name or f"unnamed_{place}" for place, name in enumerate(names))
+
+
 def describe(path: tuple[str, ...], columns: Iterable[tuple[str, str]]) -> TableInfo:
-    return TableInfo(path, {name.strip().lower(): (name, kind.lower()) for name, kind in columns})
+    typed = [(name, kind.lower()) for name, kind in columns]
+    return TableInfo(path, dict(zip(column_names(name for name, _ in typed), typed, strict=True)))
 
 
 def choose(wanted: str, names: Iterable[str]) -> str | None:

@@ -21,7 +21,7 @@ from ...errors import InputError, InputWarning, SurveilError
 from ...inputs.archives import open_zip
 from ...inputs.code_pages import guess_code_page
 from ...inputs.text import MEGABYTE, marked_encoding
-from .base import ZONED, Schema, TableInfo, describe
+from .base import ZONED, Schema, TableInfo, column_names, describe
 from .duckdb import DuckDb, literal
 from .folders import list_folder, table_files
 from .messages import without_values
@@ -83,13 +83,9 @@ def _layout(path: Path) -> _Layout | None:
         return None
     separator = max(",\t;|", key=line.count)
     header = next(csv.reader([line], delimiter=separator))
-    columns = tuple(name.strip().lower() or f"unnamed_{i}" for i, name in enumerate(header))
+    columns = column_names(header)
     # Athena's vocabularies are tab-separated, and a quotation mark in them is just a character.
     return _Layout(columns, separator, "" if separator == "\t" and '"' not in line else '"', blank_lines)
-
-
-def _is_a_row(header: Sequence[str]) -> bool:
-    return any(re.match(r"-?\d", name) for name in header) and not any(name.endswith("_id") for name in header)
 
 
 def _csv_layouts(paths: Sequence[Path]) -> dict[Path, _Layout]:
@@ -99,9 +95,6 @@ def _csv_layouts(paths: Sequence[Path]) -> dict[Path, _Layout]:
         own, before = _layout(path), next(reversed(layouts.values()), None)
         if own and before and not set(own.columns) & {c for c in before.columns if not c.startswith("unnamed_")}:
             own = before._replace(blank_lines=own.blank_lines, has_header=False)
-        elif own and _is_a_row(own.columns):
-            # Its first row would become the columns' names, which errors quote.
-            own = own._replace(columns=tuple(f"unnamed_{i}" for i in range(len(own.columns))))
         if own:
             layouts[path] = own
     if layouts and (empty := [path.name for path in paths if path not in layouts]):
