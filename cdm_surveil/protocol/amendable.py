@@ -12,9 +12,11 @@ from collections.abc import Callable, Collection, Iterator
 from enum import Enum
 from typing import Any, NamedTuple
 
+from ..cohorts.atlas import from_atlas
 from ..cohorts.model import Cohort, CohortTable, Control, Exposure, Outcome, PredictiveValue
 from ..cohorts.selection import Neighbour, Selection
 from ..cohorts.subgroups import Subgroup
+from ..errors import InputError
 from ..inputs.fields import Model
 from . import analyses as designs
 from .compare import PRIMARY, Difference, differences
@@ -118,6 +120,18 @@ def _outcome_windows(change: Change) -> Ruling:
     return _cautioned_if(_is_joint(now.spec))
 
 
+def _atlas(change: Change) -> Ruling:
+    """An edit that leaves the definitions' meaning as it was, as when an attribute that is not applied is removed."""
+
+    def meanings(protocol: Protocol) -> list[object]:
+        return [(each.id, each.atlas and from_atlas(each.atlas, each.id)) for each in protocol.cohorts]
+
+    try:
+        return _cautioned_if(meanings(change.old) != meanings(change.new))
+    except InputError:
+        return CAUTIONED
+
+
 def _each(keys: str, rule: Rule) -> dict[str, Rule]:
     return dict.fromkeys(keys.split(), rule)
 
@@ -165,7 +179,7 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         CAUTIONED,
     ),
     Neighbour: {"days": CAUTIONED},
-    Cohort: _each("id name", HARMLESS) | _each("inpatient with without atlas cohort_table", CAUTIONED),
+    Cohort: _each("id name", HARMLESS) | _each("inpatient with without cohort_table", CAUTIONED) | {"atlas": _atlas},
     CohortTable: _each("schema table cohort_id", CAUTIONED),
     Membership: {"days": CAUTIONED},
     Exposure: {

@@ -83,6 +83,9 @@ def test_an_attribute_that_is_not_applied_is_a_caution_and_can_be_removed(load_i
     assert any("EffectiveDrugDose is not applied" in caution for caution in first.cautions)
     done = look(protocol(), db, tmp_path, "2010-02-28", amend="It did nothing")
     assert done.results.estimates["doses"].to_list() == [160, 160]
+    assert not done.results.manifest["lasting_cautions"]
+    later = look(protocol(Age={"Op": "gt", "Value": 2}), db, tmp_path, "2010-02-28", amend="Adults")
+    assert "exposures.v.atlas" in later.results.manifest["lasting_cautions"][0]
 
 
 def as_first_release(path):
