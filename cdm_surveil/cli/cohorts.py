@@ -39,7 +39,7 @@ def concepts(
 
 def cohort(
     definition: Annotated[
-        str, Argument(metavar="DEFINITION", help="An ATLAS JSON file, a cohort's YAML file, or a shipped cohort.")
+        str, Argument(metavar="DEFINITION", help="An ATLAS export, a cohort's YAML file, or a shipped cohort.")
     ],
     db: Db,
     out: Annotated[

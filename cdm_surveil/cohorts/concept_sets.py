@@ -2,6 +2,7 @@
 
 import io
 import json
+import unicodedata
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError, InputWarning
 from ..inputs.archives import open_zip
 from ..inputs.json_object import JsonObject
-from ..inputs.tables import MOST_MEGABYTES, Table, parse_table
+from ..inputs.tables import MOST_MEGABYTES, Table, parse_table, plain
 from ..inputs.text import decode, read_bytes
 from .atlas_criteria import concept_id
 from .selection import DOMAIN_NAMES
@@ -170,9 +171,32 @@ def _of_one_set(path: Path) -> list[Listed]:
             f"{path} does not say which concepts have their descendants, as an ATLAS concept set does. Add a column "
             "Descendants of true and false, or list the ids under `concepts`."
         )
+    items = table_items(table)
     if any(len(set(table.columns.get(column, ()))) > 1 for column in ("set", "codelist")):
         raise InputError(f"{path} holds several concept sets, and a cohort takes one. Give each a file of its own.")
-    return table_items(table)
+    return items
+
+
+def _homes(item: Listed) -> set[str]:
+    """The domains that a concept's records can be sought in. Old vocabularies have such ones as "Condition/Obs"."""
+    parts = (plain(part) for part in unicodedata.normalize("NFKC", item.domain).split("/"))
+    starts = tuple(filter(None, parts))
+    return {name for name in DOMAIN_NAMES if name.startswith(starts)}
+
+
+def _domains(items: Sequence[Listed], path: Path) -> list[str]:
+    """The domains of a set's concepts; none if the file does not give them."""
+    included = [item for item in items if not item.excluded]
+    unplaced = [item.concept for item in included if not _homes(item)]
+    if unplaced and any(item.domain for item in included):
+        warnings.warn(
+            f"In {path}, the concept {unplaced[0]} has no domain that can be searched, so its records may be missed. "
+            "Correct its domain there, or check that the cohort's `domain` covers it.",
+            InputWarning,
+            stacklevel=2,
+        )
+    placed = {home for item in included for home in _homes(item)}
+    return [name for name in DOMAIN_NAMES if name in placed]
 
 
 def cohort_keys(path: Path) -> dict[str, Any]:
@@ -198,8 +222,6 @@ def cohort_keys(path: Path) -> dict[str, Any]:
         "exclude_concepts": sorted([*members.excluded_with_descendants, *members.excluded_alone]),
         "exact": sorted([*members.alone, *members.excluded_alone]),
     }
-    # Old vocabularies have such domains as "Condition/Obs".
-    placed = {part.lower() for item in items if not item.excluded for part in item.domain.split("/") if part}
-    if domains := [name for name in DOMAIN_NAMES if name.startswith(tuple(placed))]:
+    if domains := _domains(items, path):
         keys["domain"] = domains
     return keys

@@ -43,7 +43,7 @@ class Cohort(Selection):
     without: Neighbours = ()
     """Rules. A record is kept only if none of them finds a record near it."""
     atlas: dict[str, Any] | None = None
-    """The path of an ATLAS cohort definition (JSON)."""
+    """The path of an ATLAS cohort definition (JSON); or of a concept set, which stands for its concepts."""
     cohort_table: CohortTable | None = None
     """An existing cohort."""
 

@@ -84,6 +84,13 @@ def test_what_cannot_be_followed_is_refused(name, text, message, tmp_path):
         with_outcome(tmp_path, cohort=name)
 
 
+def test_a_concept_with_no_table_is_a_warning(tmp_path):
+    items = [(10, " Condition/Meas", True, False), (20, "Spec Anatomic Site", True, False)]
+    (tmp_path / "set.json").write_text(as_json(items))
+    with pytest.warns(InputWarning, match="concept 20 has no domain that can be searched"):
+        assert with_outcome(tmp_path, cohort="set.json").outcomes[0].domains == ("condition", "measurement")
+
+
 @pytest.mark.parametrize(("key", "message"), [("includeMapped", "mapped source"), ("isExclude", "did you mean")])
 def test_what_is_passed_over_is_a_warning(key, message, tmp_path):
     (tmp_path / "set.json").write_text(as_json(ITEMS, **{key: True}))
