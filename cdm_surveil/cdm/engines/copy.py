@@ -1,7 +1,8 @@
 """Any database that SQLAlchemy reaches, read by copying what the queries use into a private DuckDB file."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import duckdb
 import polars as pl
@@ -16,6 +17,8 @@ from .values import SQL_TYPES, as_array, unix_time_as_text, with_infinities
 
 # DuckDB would otherwise keep all that it is given in memory, as far as there is any.
 _MEMORY_WHILE_COPYING = "512MB"
+# DuckDB writes a small insert twice, first to its log.
+_BYTES_AN_INSERT = 32_000_000
 
 
 @dataclass
@@ -89,18 +92,35 @@ class Copy(DuckDb):
             raise bad_value(error).at(table, column) from None
         return with_infinities(array) if self._remote.backend == "postgresql" and array.type == pa.date32() else array
 
+    def _batch(self, table: str, stored: Mapping[str, Stored], rows: Sequence[Sequence[object]]) -> pa.Table:
+        arrays = [
+            self._array(table, column, kind, list(map(itemgetter(place), rows)))
+            for place, (column, kind) in enumerate(stored.items())
+        ]
+        return pa.table(arrays, names=list(stored))
+
     def _fill(self, copied: _Copied) -> None:
         source, tally = copied.source, copied.uses[0].tally
         stored = {column: source.columns[column][1] for column in columns_of(copied.uses)}
         if tally or not stored:
             stored["records"] = Stored.INTEGER
         step, done = f"Copying rows of {source.name}", 0
+        waiting: list[pa.Table] = []
+        waiting_bytes = 0
 
-        def insert(rows: Sequence[Sequence[object]]) -> None:
-            nonlocal done
-            columns = zip(stored.items(), zip(*rows, strict=True), strict=True)
-            batch = pa.table({name: self._array(source.name, name, kind, values) for (name, kind), values in columns})
-            self._run(lambda: self._connection.from_arrow(batch).insert_into(copied.name))
+        def insert() -> None:
+            nonlocal waiting_bytes
+            if waiting:
+                self._run(lambda: self._connection.from_arrow(pa.concat_tables(waiting)).insert_into(copied.name))
+            waiting.clear()
+            waiting_bytes = 0
+
+        def take(rows: Sequence[Sequence[object]]) -> None:
+            nonlocal done, waiting_bytes
+            waiting.append(self._batch(source.name, stored, rows))
+            waiting_bytes += waiting[-1].nbytes
+            if waiting_bytes >= _BYTES_AN_INSERT:
+                insert()
             done += len(rows)
             report(0)
 
@@ -113,7 +133,8 @@ class Copy(DuckDb):
             f"SET memory_limit = '{_MEMORY_WHILE_COPYING}'; CREATE OR REPLACE TABLE {copied.name} ({declared})"
         )
         report(0)
-        self._remote.stream(self._selects.select(source, copied.uses), insert)
+        self._remote.stream(self._selects.select(source, copied.uses), take)
+        insert()
         self.execute(f"CHECKPOINT; SET memory_limit = '{self._memory_limit}B'")
         report(done)
         copied.filled_for = list(copied.uses)

@@ -20,7 +20,8 @@ from .messages import first_line, without_values
 from .postgresql import Postgres, explain_postgres
 from .selects import RemoteTable
 
-_BATCH_ROWS = 50_000
+# Larger batches are slower, as they outgrow the processor's cache.
+_BATCH_ROWS = 10_000
 # The most that a cluster of one node lets a cursor fetch.
 _REDSHIFT_FETCH = 1_000
 Take = Callable[[Sequence[Sequence[object]]], None]
@@ -116,10 +117,11 @@ class Remote(Interruptible):
             take(rows)
         return bool(rows)
 
-    def _fetch_batch(self, result: sa.CursorResult[Any]) -> list[sa.Row[Any]]:
+    def _fetch_batch(self, result: sa.CursorResult[Any]) -> list[Sequence[object]]:
         size = _REDSHIFT_FETCH if self.backend == "redshift" else _BATCH_ROWS
-        rows: list[sa.Row[Any]] = []
-        while len(rows) < _BATCH_ROWS and (more := result.fetchmany(size)):
+        rows: list[Sequence[object]] = []
+        # These are the driver's own rows. `fetchmany` would wrap each one, at two fifths of the driver's cost again.
+        while len(rows) < _BATCH_ROWS and (more := result.cursor_strategy.fetchmany(result, result.cursor, size)):
             rows += more
         return rows
 

@@ -55,6 +55,14 @@ def _whole(value: object) -> int | None:
     return int(number)
 
 
+def _whole_numbers(values: Sequence[object]) -> pa.Array:
+    # Arrow is left to find the type: if it were told, it would cut 1.5 to 1.
+    with suppress(pa.ArrowException):
+        if (array := pa.array(values)).type == pa.int64():
+            return array
+    return pa.array(list(map(_whole, values)), pa.int64())
+
+
 def _day(value: object) -> date | int | None:
     # pandas' NaT is a datetime that does not equal itself.
     if isinstance(value, datetime) and value == value:
@@ -93,9 +101,9 @@ def as_array(values: Sequence[object], stored: Stored) -> pa.Array:
 
     Raises ValueError, TypeError or ArithmeticError for a value that is not what its column declares.
     """
-    kinds = set(map(type, values)) - {type(None)}
     if stored is Stored.INTEGER:
-        return pa.array(values if kinds <= {int} else list(map(_whole, values)), pa.int64())
+        return _whole_numbers(values)
+    kinds = set(map(type, values)) - {type(None)}
     if stored in (Stored.DATE, Stored.INSTANT):
         return pa.array(values if kinds <= {date} else list(map(_day, values)), pa.date32())
     if kinds == {int}:

@@ -23,6 +23,7 @@ from pytest import approx
 from sqlalchemy.dialects import mssql, oracle
 
 from cdm_surveil import InputError, run_study
+from cdm_surveil.cdm.connect import Source
 from cdm_surveil.cdm.engines import remote
 from cdm_surveil.cdm.engines.base import unreported
 from cdm_surveil.cdm.engines.copy import Copy
@@ -31,7 +32,7 @@ from cdm_surveil.cdm.engines.duckdb import open_duckdb
 from cdm_surveil.cdm.engines.selects import RemoteTable, Selects, Stored
 from cdm_surveil.cdm.engines.uses import Days, Use
 from cdm_surveil.cdm.engines.values import as_array
-from cdm_surveil.cdm.templates import Templates
+from cdm_surveil.cdm.templates import Templates, open_cdm
 from cdm_surveil.cohorts.definition import Code, ConceptSet, Item
 from tests.support.cdm import EVENT, Person, counts, study, tables
 from tests.support.remote import execute
@@ -234,6 +235,16 @@ def test_the_collector_rests_during_a_batch_and_is_left_as_it_was(running, fails
         finally:
             gc.enable()
     assert batches == [(size, False) for size in ([3] if fails else [3, 3, 2])]
+
+
+@pytest.mark.parametrize("bytes_an_insert", [1, 100, 10**6])
+def test_every_row_is_copied_once_however_the_batches_fall(bytes_an_insert, load_into, monkeypatch):
+    monkeypatch.setattr(remote, "_BATCH_ROWS", 7)
+    monkeypatch.setattr("cdm_surveil.cdm.engines.copy._BYTES_AN_INSERT", bytes_an_insert)
+    db = load_into("postgresql --copy", {"person": pl.DataFrame({"person_id": range(30)})})
+    with open_cdm(Source(**db)) as (database, templates):
+        found = database.frame(f"SELECT * FROM {templates.tables.table('person', 'person_id')} p", {"id": pl.Int64})
+    assert sorted(found["id"]) == list(range(30))
 
 
 def test_lists_too_long_for_one_query_are_left_out_and_the_days_stay():
