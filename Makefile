@@ -13,7 +13,7 @@ UNCOMPILED := tests/stats/likelihood tests/stats/scan/test_temporal.py tests/des
 # With TURN=1 to 6, or TURN=commit, only one turn of the long tests runs.
 IN_TURN := $(if $(TURN),--turn=$(TURN))
 
-.PHONY: demo test test-slow test-long test-mariadb test-spark test-spark-cluster test-uncompiled test-lowest lint docs
+.PHONY: demo test test-slow test-long test-mariadb test-spark test-spark-cluster test-warehouses test-uncompiled test-lowest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/cdm-surveil demo
@@ -35,6 +35,9 @@ test-spark: $(VENV)/installed-test $(VENV)/installed-spark
 
 test-spark-cluster: $(VENV)/installed-test $(VENV)/installed-spark
 	CDM_SURVEIL_TEST_SPARK=cluster $(BIN)/pytest -m spark
+
+test-warehouses: $(VENV)-warehouses/installed
+	CDM_SURVEIL_TEST_WAREHOUSES=1 $(VENV)-warehouses/bin/pytest tests/cdm/engines/test_warehouses.py
 
 test-uncompiled: $(VENV)/installed-test
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -m "not slow" $(UNCOMPILED)
@@ -60,6 +63,12 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	touch $@
+
+# The warehouses' drivers hold back packages that the other tests should have at their latest.
+$(VENV)-warehouses/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile -e ".[test,warehouses]"
 	touch $@
 
 $(VENV)-lowest/installed: pyproject.toml .ci/lower_bounds.py
