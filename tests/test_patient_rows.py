@@ -78,7 +78,11 @@ BAD_FILES = {
     "an unclosed quote": (UNCLOSED.encode(), r"occurrence\.csv, line 2: a quotation mark"),
     "in UTF-16": (UNCLOSED.encode("utf-16"), r"/condition_occurrence\.csv, line 2: a quotation mark"),
     "a cell too many": (f'{TEXT}{ID},200,2010-01-01,"a\n{WORD}",{WORD}\n'.encode(), "line 6: the row has more"),
-    "no header": (EVENTS.with_columns(twice="person_id").write_csv(include_header=False).encode(), "has no column"),
+    "no header": (EVENTS.with_columns(twice="person_id").write_csv(include_header=False).encode(), "no header"),
+    "a header with no line end": (
+        EVENTS[:1].select(pl.exclude(pl.Date), pl.col(pl.Date)).write_csv().replace("\n", "", 1).encode(),
+        "no column condition_start_date.* include person_id",
+    ),
 }
 
 

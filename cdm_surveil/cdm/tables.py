@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
+from itertools import takewhile
 from typing import Any
 
 import polars as pl
@@ -24,6 +25,13 @@ _PERSON_IDS = {"person_id", "subject_id"}
 _FIRST_DAY = day_number(date.min)
 # The types that compare with a number as they are stored, each with the size that its values stay under.
 _ID_LIMITS = {"integer": 2**31, "bigint": 2**63}
+
+
+def _header(info: TableInfo) -> str:
+    """Its columns in words, up to any number: a header with no line end runs on into a person's row."""
+    plain = takewhile(lambda name: not re.search(r"(?<![_\d])\d", name), info.columns)
+    names = [name for name in plain if not name.startswith("unnamed_")]
+    return f"Its columns include {', '.join(names)[:400]}" if names else "It seems to have no header"
 
 
 class Tables:
@@ -113,8 +121,8 @@ class Tables:
     def _require(info: TableInfo, table: str, wanted: list[str]) -> None:
         if absent := [column for column in wanted if column not in info.columns and not column.endswith("?")]:
             raise InputError(
-                f"The table {table} has no column {', '.join(absent)}, which the protocol needs. Its columns are "
-                f"{', '.join(info.columns)[:400]}. Add or rename it as in CDM 5.3 or 5.4."
+                f"The table {table} has no column {', '.join(absent)}, which the protocol needs. {_header(info)}. "
+                "Add or rename it as in CDM 5.3 or 5.4."
             )
         for column in info.lacking.keys() & wanted:
             raise InputError(

@@ -62,7 +62,7 @@ def _delta_files(folder: Path, holder: PurePosixPath) -> list[str]:
         from deltalake import DeltaTable
     except ImportError:
         raise InputError(
-            f"{folder / holder} is a Delta table, which needs the `delta` extra: pip install '.[delta]' in the "
+            f'{folder / holder} is a Delta table, which needs the `delta` extra: pip install ".[delta]" in the '
             "project's folder."
         ) from None
     try:

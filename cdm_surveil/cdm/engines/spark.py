@@ -124,7 +124,7 @@ def open_spark(url: str, copy_dir: Path | None = None) -> Iterator[Spark]:
         from pyspark.logger import PySparkLogger
         from pyspark.sql import SparkSession
     except ImportError:
-        raise InputError("Spark needs the `spark` extra: pip install '.[spark]' in the project's folder.") from None
+        raise InputError('Spark needs the `spark` extra: pip install ".[spark]" in the project folder.') from None
     parts = urlsplit(url)
     folder = Path(url2pathname(parts.path)) if parts.scheme == "spark" and parts.path.strip("/") else None
     if parts.scheme == "spark" and (parts.netloc or (folder and not folder.is_dir())):
