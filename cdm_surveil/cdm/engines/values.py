@@ -57,7 +57,7 @@ def _whole(value: object) -> int | None:
 
 def _whole_numbers(values: Sequence[object]) -> pa.Array:
     # Arrow is left to find the type: if it were told, it would cut 1.5 to 1.
-    with suppress(pa.ArrowException):
+    with suppress(ValueError, TypeError, pa.ArrowException):
         if (array := pa.array(values)).type == pa.int64():
             return array
     return pa.array(list(map(_whole, values)), pa.int64())
