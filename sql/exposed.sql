@@ -20,7 +20,7 @@ years AS (
       GREATEST(o.first_day + {{ washout_days }}, COALESCE({{ born }}, o.first_day)) AS first_day,
       LEAST(o.last_day, COALESCE(d.died, o.last_day), {{ last_observed }}) AS last_day
     FROM merged_periods o
-    JOIN ({{ m.people() }}) p ON p.person_id = o.person_id
+    JOIN ({{ dialect.one_a_person(m.people()) }}) p ON p.person_id = o.person_id
     LEFT JOIN years y ON y.year_number = p.birth_year
     LEFT JOIN (
       SELECT person_id, MIN(death_date) AS died

@@ -56,7 +56,7 @@ CASE {{ month }}{% for start in (0, 31, 60, 91, 121, 152, 182, 213, 244, 274, 30
 {%- endmacro %}
 
 {# One row a person. Sex is 1 for female, 2 for male and 0 for unknown. `birthday` is the day of the year on which age
-   goes up. As a CTE this would hide from PostgreSQL that a person has one row, and its plans would be for billions. #}
+   goes up. #}
 {% macro people() -%}
   SELECT person_id, MIN(year_of_birth) AS birth_year, MIN(month_of_birth) AS birth_month, MIN(day_of_birth) AS birth_day,
 {% if by_birth_date %}

@@ -251,7 +251,7 @@ class Queries:
             "exposed_spans": parts(of("history", "visit", exposed=True)),
             "gap_spans": parts(of("gaps")),
             "any_dose_spans": [
-                (i, *_window(span.window), self.spans.index((None, span.whole)))
+                (i, *_window(span.window), self.spans.index((None, span.whole)), max(periods[span.kind])[1])
                 for i, (_, span) in enumerate(self.spans)
                 if span.after_any_dose
             ],

@@ -4,6 +4,9 @@
 {% macro text_to_id(x) %}CAST(CAST({{ x }} AS NUMERIC) AS BIGINT){% endmacro %}
 {% macro day_number(date) %}({{ date }} - DATE '1970-01-01'){% endmacro %}
 {% macro shared() %}MATERIALIZED {% endmacro %}
+{# The planner learns that a key is unique from DISTINCT, but not from GROUP BY. It would otherwise expect billions of rows
+   of a join on it, and spend most of its time clearing hash tables of that size. #}
+{% macro one_a_person(source) %}SELECT DISTINCT ON (person_id) * FROM ({{ source }}) grouped{% endmacro %}
 {% macro real(x) %}CAST({{ x }} AS DOUBLE PRECISION){% endmacro %}
 {% macro year(day) %}CAST(EXTRACT(YEAR FROM DATE '1970-01-01' + CAST({{ day }} AS INT)) AS INT){% endmacro %}
 {# The E form means the same whatever standard_conforming_strings is. #}

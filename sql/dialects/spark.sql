@@ -4,6 +4,7 @@
 {% macro text_to_id(x) %}CAST(CAST({{ x }} AS DECIMAL(38, 0)) AS BIGINT){% endmacro %}
 {% macro day_number(date) %}UNIX_DATE({{ date }}){% endmacro %}
 {% macro shared() %}{% endmacro %}
+{% macro one_a_person(source) %}{{ source }}{% endmacro %}
 {% macro real(x) %}CAST({{ x }} AS DOUBLE){% endmacro %}
 {% macro year(day) %}YEAR(DATE_FROM_UNIX_DATE(CAST({{ day }} AS INT))){% endmacro %}
 {% macro literal(text) %}'{{ text | replace("\\", "\\\\") | replace("'", "\\'") }}'{% endmacro %}

@@ -108,7 +108,8 @@ parts AS {{ dialect.shared() }}(
           CASE WHEN w.from_end = 1 THEN d.era_end + GREATEST(w.to_day, r.era_gap) ELSE d.on_day + w.to_day END AS last_day
         FROM dose_dates d
         JOIN dose_rules r ON r.exposure = d.exposure
-        CROSS JOIN ({{ m.numbers("span, " ~ window ~ ", whole", any_dose_spans) }}) w
+        CROSS JOIN ({{ m.numbers("span, " ~ window ~ ", whole, whole_ends", any_dose_spans) }}) w
+        WHERE d.on_day <= w.whole_ends
       ) x
     ) x
   {% endif %}
@@ -119,21 +120,27 @@ parts AS {{ dialect.shared() }}(
 {% endif %}
 intervals AS (
 {% for spans in ["spans", "parts"][:2 if has_parts else 1] %}
-{{ "  UNION ALL\n" if not loop.first }}  SELECT span, daily, known, -1 AS outcome, sex, birth_year, birthday, first_day, last_day, 0 AS is_event FROM {{ spans }}
+{{ "  UNION ALL\n" if not loop.first }}  SELECT span, daily, known, -1 AS outcome, sex, birth_year, birthday, first_day, last_day, 0 AS is_event,
+  {% if by_birth_date %}
+    CAST(1 AS BIGINT) AS copies FROM {{ spans }}
+  {% else %}
+    -- Where age goes by the year of birth, most people's intervals are alike.
+    COUNT(*) AS copies FROM {{ spans }} GROUP BY span, daily, known, sex, birth_year, birthday, first_day, last_day
+  {% endif %}
   UNION ALL
   -- Where is_event is 1, the event was on the day before first_day.
   SELECT s.span, s.daily, s.known, k.outcome, s.sex, s.birth_year, s.birthday, GREATEST(s.first_day, k.on_day + 1), LEAST(s.last_day, k.blocked_to),
-    CASE WHEN k.on_day >= s.first_day THEN k.is_event ELSE 0 END
+    CASE WHEN k.on_day >= s.first_day THEN k.is_event ELSE 0 END, 1
   FROM {{ spans }} s
   JOIN outcome_records k ON k.person_id = s.person_id AND k.on_day <= s.last_day AND k.blocked_to >= s.first_day
 {% endfor %}
 )
 {% set opens, closes = (m.birthday_in("y", "p.birthday"), m.birthday_in("y", "p.birthday", next=true) ~ " - 1") if by_birth_date else ("y.first_day", "y.last_day") %}
 SELECT span, outcome, sex, age, first_day * daily AS first_day, last_day * daily AS last_day, known,
-  COUNT(*) AS intervals, SUM(last_day - first_day + 1) AS days, SUM(is_event) AS events
+  SUM(copies) AS intervals, SUM(copies * (last_day - first_day + 1)) AS days, SUM(is_event) AS events
 FROM (
   -- Intervals are cut wherever age goes up.
-  SELECT p.span, p.daily, p.known, p.outcome, p.sex, {{ m.age_group("y.year_number - p.birth_year", age_cuts) }} AS age,
+  SELECT p.span, p.daily, p.known, p.outcome, p.sex, p.copies, {{ m.age_group("y.year_number - p.birth_year", age_cuts) }} AS age,
     GREATEST(p.first_day, {{ opens }}) AS first_day, LEAST(p.last_day, {{ closes }}) AS last_day,
     CASE WHEN p.first_day > {{ opens }} THEN p.is_event ELSE 0 END AS is_event
   FROM intervals p

@@ -9,6 +9,7 @@ from cdm_surveil.cdm.connect import Source
 from cdm_surveil.cdm.engines import postgresql
 from cdm_surveil.cdm.engines.base import unreported
 from cdm_surveil.cdm.extract import Session
+from cdm_surveil.cdm.queries import Queries
 from cdm_surveil.cdm.templates import open_cdm
 from cdm_surveil.cohorts.definition import Code, ConceptSet, Item
 from tests.support.atlas import FLUZONE
@@ -72,6 +73,18 @@ def test_with_no_indexes_or_statistics_the_ancestors_are_read_once(load_into, sq
             f"DROP TABLE IF EXISTS {bare}; CREATE TABLE {bare} WITH (autovacuum_enabled = off) AS TABLE {schema}.{name}"
         )
     assert whole_readings(db) == {"concept": 2, "concept_ancestor": 1, "condition_occurrence": 2, "drug_exposure": 2}
+
+
+def test_the_planner_expects_no_more_eligible_people_than_there_are(load_into, sql):
+    """It sizes its hash tables by that, and an estimate in the square of the people makes the time so too."""
+    frames = tables([Person([20], [25], died=500)])
+    for name, people in {"person": 50_000, "observation_period": 50_000, "death": 10_000}.items():
+        frames[name] = frames[name].drop("person_id").join(pl.DataFrame({"person_id": range(people)}), how="cross")
+    with open_cdm(Source(**load_into("postgresql", frames))) as (_, templates):
+        queries = Queries(SCCS, SCCS.period.end, templates)
+        plan = sql(f"EXPLAIN (FORMAT JSON) {queries.study(queries.results)}")[0][0][0]["Plan"]
+    (eligible,) = [node for node in plan["Plans"] if node.get("Subplan Name") == "CTE eligible"]
+    assert eligible["Plan Rows"] <= 50_000
 
 
 @pytest.fixture(params=["listed", "too long to list", "too many to keep"])
