@@ -79,7 +79,7 @@ def _exit(root: JsonObject, criteria: Criteria) -> Exit:
 
 
 def _definition(root: JsonObject) -> Definition:
-    root.ignore("Title")
+    root.ignore("Title", "cdmVersionRange")
     criteria, primary = Criteria(_concept_sets(root)), root.child("PrimaryCriteria")
     entry = tuple(map(criteria.criterion, primary.children("CriteriaList")))
     definition = Definition(entry, tuple(_steps(root, primary, criteria)), _exit(root, criteria))
