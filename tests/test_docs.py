@@ -40,9 +40,9 @@ def test_generated_pages_are_current():
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text(
-            encoding="utf-8"
-        ).lower().replace("'", "")
+        if anchor:
+            text = re.sub("['`]", "", (page.parent / target).read_text(encoding="utf-8").lower())
+            assert f"# {anchor.replace('-', ' ')}\n" in text
 
 
 def test_the_files_that_the_architecture_names_exist():
