@@ -133,8 +133,9 @@ class _Databricks(_Warehouse):
     """The dialect knows only the URL's catalog, and fails on a table with a column of type VOID."""
 
     @cached_property
-    def _current(self) -> sa.Row[Any]:
-        return self._connection.exec_driver_sql("SELECT current_catalog(), current_schema()").one()
+    def _current(self) -> tuple[str, str]:
+        catalog, schema = self._connection.exec_driver_sql("SELECT current_catalog(), current_schema()").one()
+        return catalog, schema
 
     def _in_full(self, schema: str | None) -> tuple[str, str]:
         """The catalog and the schema, in lower case as they are stored."""

@@ -62,7 +62,8 @@ def _written(value: object) -> sa.BindParameter[Any]:
 class _Day(sa.BindParameter[date]):
     """A day, to compare with a date or with any kind of timestamp."""
 
-    inherit_cache = True
+    # Where the day is written into the SQL, a cached statement would keep an earlier one.
+    inherit_cache = False
 
     def __init__(self, number: int) -> None:
         super().__init__("day", from_day_number(number), sa.Date(), unique=True)
