@@ -28,7 +28,10 @@ def write_through_sqlalchemy(frames, url):
         for name, frame in frames.items():
             table = sa.Table(name, sa.MetaData(), *(column(*each) for each in frame.schema.items()))
             table.create(connection)
-            for part in frame.fill_nan(None).iter_slices(50_000):
+            # Neither holds a NaN, and MariaDB holds no infinity.
+            numbers = pl.col(pl.Float32, pl.Float64)
+            held = numbers.is_not_nan() if connection.dialect.name == "sqlite" else numbers.is_finite()
+            for part in frame.with_columns(pl.when(held).then(numbers)).iter_slices(50_000):
                 connection.execute(table.insert(), part.to_dicts())
 
 
