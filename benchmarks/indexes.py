@@ -6,7 +6,7 @@
 
 import argparse
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from statistics import median
@@ -21,7 +21,7 @@ from cdm_surveil.simulate import Scenario, simulate
 from tests.support.postgres import postgres_server
 
 from .dense import Density, build
-from .release import LATEST_RELEASE, ROOT, differences, unpack
+from .release import LATEST_RELEASE, ROOT, WARM_UP, differences, unpack
 from .study import measure
 
 _ONE_SCCS = """
@@ -58,6 +58,12 @@ class Server:
             return cursor.fetchall() if cursor.description else []
 
     def provide(self, schema: str) -> None:
+        """Have the database built, and in memory, so that the side that goes first does not wait for the disk."""
+        self._build(schema)
+        for (table,) in self._execute("SELECT tablename FROM pg_tables WHERE schemaname = %s", schema):
+            self._execute(f"SET enable_indexonlyscan = off; SELECT COUNT(*) FROM {schema}.{table}")
+
+    def _build(self, schema: str) -> None:
         if self._execute("SELECT 1 FROM pg_namespace WHERE nspname = %s", schema):
             # An earlier run may have been killed while they were hidden.
             self._show_indexes(schema, True)
@@ -96,6 +102,16 @@ def run(server: Server, work: Work, source: Path, out: Path) -> Cost:
     return Cost(usage.seconds, server.cpu_seconds() - before)
 
 
+def compile_kernels(sources: Iterable[Path]) -> None:
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "small.yaml").write_text(WARM_UP)
+        simulate(Scenario(100_000), folder / "cdm")
+        for number, source in enumerate(sources):
+            arguments = folder / "small.yaml", "--db", folder / "cdm", "--out", folder / f"results{number}"
+            measure("run", *arguments, PYTHONPATH=str(source))
+
+
 def compare(name: str, work: Work, server: Server, release: Path, folder: Path, rounds: int) -> None:
     """Time each side in turn, and print the medians."""
     outs = {release: folder / f"{name}-release", ROOT: folder / f"{name}-now"}
@@ -116,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", metavar="WORK", help="indexed, unindexed, h1n1 or thin; all by default")
     parser.add_argument("--against", default=LATEST_RELEASE)
-    parser.add_argument("--keep", type=Path, help="a folder in which the databases, 12 GB, are kept for another time")
+    parser.add_argument("--keep", type=Path, help="a folder in which the databases, 15 GB, are kept for another time")
     parser.add_argument("--rounds", type=int, default=1, help="time each side so often, in turn, and take the median")
     options = parser.parse_args()
     with ExitStack() as stack:
@@ -137,11 +153,7 @@ def main() -> None:
             parser.error(f"there is no work {unknown.pop()}")
         server = Server(stack.enter_context(postgres_server(folder / "postgresql")), folder / "postgresql")
         release = unpack(options.against, folder)
-        server.provide("dense")
-        print("Compiling the kernels, and reading the tables into memory", flush=True)
-        for source in (release, ROOT):
-            measure("demo", "--out", stack.enter_context(TemporaryDirectory()), PYTHONPATH=str(source))
-            run(server, works["indexed"], source, folder / "warm")
+        compile_kernels([release, ROOT])
         for name in options.works or works:
             server.provide(works[name].schema)
             compare(name, works[name], server, release, folder, options.rounds)

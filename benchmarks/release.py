@@ -22,7 +22,7 @@ WORKS = ("duckdb", "postgresql", "weekly", "evaluate", "large", "compiling")
 _ESTIMATES = "log_rr", "log_ci_low", "log_ci_high", "llr", "null_mean", "null_sd", "calibrated_log_rr", "p1"
 _DECISIONS = "signal", "calibrated_signal", "bayes_signal", "alert", "would_alert"
 # Enough to compile every kernel that is timed.
-_SMALL = """
+WARM_UP = """
 name: small
 period: {start: 2009-09-01, end: 2010-05-31}
 history: {start: 2008-09-01, end: 2009-05-31}
@@ -80,7 +80,7 @@ class Bench:
         return path
 
     def warm(self, source: Path) -> None:
-        self._run(source, "small", self._protocol("small", _SMALL), self._database(1))
+        self._run(source, "small", self._protocol("small", WARM_UP), self._database(1))
         measure("evaluate", self.results(source, "small"), PYTHONPATH=str(source))
 
     def time(self, source: Path, work: str) -> Usage:

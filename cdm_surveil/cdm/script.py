@@ -15,6 +15,10 @@ from .templates import Templates
 
 _STORED = {"BIGINT": Stored.INTEGER, "REAL": Stored.NUMBER, "DATE": Stored.DATE, "TEXT": Stored.TEXT}
 _LOOKED_UP = "concept_id concept_code vocabulary_id ancestor_concept_id descendant_concept_id concept_id_1 concept_id_2"
+_ON_POSTGRESQL = (
+    "-- A run sends the SELECT inside `concept_sets` on its own. It then puts the ids that were found in its place,\n"
+    "-- and adds a filter by those ids to each table that is joined to them.\n\n"
+)
 
 
 def _standard(schema: str | None, table: str, columns: list[str]) -> RemoteTable:
@@ -27,7 +31,7 @@ def script(protocol: Protocol, dialect: str, cdm_schema: str | None, vocabulary_
     templates = Templates(dialect if own else "duckdb", None, cdm_schema, vocabulary_schema)
     queries = Queries(protocol, protocol.period.end, templates).script()
     if own:
-        return queries
+        return _ON_POSTGRESQL + queries if dialect == "postgresql" else queries
     target, written = dialect_named(dialect), []
     vocabulary = schema_in(target, vocabulary_schema or cdm_schema)
     selects = Selects(lambda name: _standard(vocabulary, name, _LOOKED_UP.split()))
