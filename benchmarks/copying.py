@@ -97,7 +97,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--persons", type=int, default=50_000)
     parser.add_argument("--against", default=LATEST_RELEASE)
-    parser.add_argument("--rounds", type=int, default=3, help="time each side so often, in turn, and take the median")
+    parser.add_argument("--rounds", type=int, default=2, help="time each side so often, in turn, and take the median")
     options = parser.parse_args()
     with TemporaryDirectory() as name, postgres_server() as url:
         folder = Path(name)

@@ -69,6 +69,14 @@ def choose(wanted: str, names: Iterable[str]) -> str | None:
     return wanted if wanted in matches else next(iter(matches), None)
 
 
+def _error_of(step: Callable[[], None]) -> BaseException | None:
+    try:
+        step()
+    except (Exception, SystemExit) as error:
+        return error
+    return None
+
+
 class Interruptible(ABC):
     """A connection whose work Ctrl-C can stop. It stays `busy` if the driver had no way to cancel."""
 
@@ -81,7 +89,8 @@ class Interruptible(ABC):
     def _explain(self, error: Exception) -> SurveilError | None:
         """The user's version of a driver's error; None for an error that is not the driver's."""
 
-    def _run(self, work: Callable[[], _T]) -> _T:
+    def _run(self, work: Callable[[], _T], meanwhile: Callable[[], None] = lambda: None) -> _T:
+        """The result of the driver's `work`. An error from `meanwhile` is raised as it is, once the work has ended."""
         # Drivers block in C, where Ctrl-C cannot reach. This thread stays free to cancel the query on the server.
         future: Future[_T] = Future()
 
@@ -93,9 +102,11 @@ class Interruptible(ABC):
 
         try:
             Thread(target=attempt, daemon=True).start()
+            own_error = _error_of(meanwhile)
             while not wait([future], 0.2).done:
                 pass
-            return future.result()
+            if own_error is None:
+                return future.result()
         except KeyboardInterrupt:
             self.busy = True
             # A query that is still being planned has nothing to cancel yet.
@@ -116,6 +127,7 @@ class Interruptible(ABC):
             if explained is None:
                 raise
             raise explained from None
+        raise own_error
 
 
 class Database(Interruptible):

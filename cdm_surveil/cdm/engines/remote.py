@@ -5,7 +5,7 @@ import os
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path, PurePath
 from typing import Any
 from urllib.parse import quote
@@ -106,16 +106,11 @@ class Remote(Interruptible):
         """Give the query's rows to `take`, a batch at a time."""
         streamed = query.execution_options(stream_results=True, max_row_buffer=_BATCH_ROWS)
         result = self._run(lambda: self._connection.execute(streamed))
-        while self._pass_batch(result, take):
-            pass
-
-    @_collector_paused()
-    def _pass_batch(self, result: sa.CursorResult[Any], take: Take) -> bool:
-        """Whether there were more rows. They are freed on return, before the collector can see them."""
         rows = self._run(lambda: self._fetch_batch(result))
-        if rows:
-            take(rows)
-        return bool(rows)
+        while rows:
+            with _collector_paused():
+                # The server works on the next batch while this one is taken.
+                rows = self._run(lambda: self._fetch_batch(result), meanwhile=partial(take, rows))
 
     def _fetch_batch(self, result: sa.CursorResult[Any]) -> list[Sequence[object]]:
         size = _REDSHIFT_FETCH if self.backend == "redshift" else _BATCH_ROWS

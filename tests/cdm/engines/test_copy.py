@@ -8,6 +8,7 @@ import sqlite3
 import stat
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
@@ -245,6 +246,27 @@ def test_every_row_is_copied_once_however_the_batches_fall(bytes_an_insert, load
     with open_cdm(Source(**db)) as (database, templates):
         found = database.frame(f"SELECT * FROM {templates.tables.table('person', 'person_id')} p", {"id": pl.Int64})
     assert sorted(found["id"]) == list(range(30))
+
+
+def test_a_callers_error_waits_for_the_fetch_under_way_and_is_not_put_down_to_the_database(load_into, monkeypatch):
+    steps, failed = [], threading.Event()
+
+    def fetch(result):
+        if steps:
+            failed.wait()
+        steps.append("fetched")
+        return [(1,)]
+
+    def take(rows):
+        steps.append("failed")
+        failed.set()
+        raise LookupError
+
+    with remote.open_remote(sa.make_url(load_into("sqlite", FRAMES)["db"])) as source:
+        monkeypatch.setattr(source, "_fetch_batch", fetch)
+        with pytest.raises(LookupError):
+            source.stream(sa.select(1), take)
+        assert steps == ["fetched", "failed", "fetched"]
 
 
 def test_lists_too_long_for_one_query_are_left_out_and_the_days_stay():
