@@ -6,7 +6,7 @@
 dose_rules AS (
   {{ m.numbers("exposure, min_gap, from_dose, new_user_days, era_gap, ever, any_number, until_next", dose_rules) }}
 ),
-dose_records AS {{ dialect.shared() if uses_ends or from_dose }}(
+dose_records AS {{ dialect.shared() if from_dose }}(
   -- A day with a record: the exposure's `own`, or only its series'. A series is numbered {{ exposures | length }} above its exposure.
   SELECT cohort % {{ exposures | length }} AS exposure, person_id, on_day, MAX(CASE WHEN cohort < {{ exposures | length }} THEN 1 ELSE 0 END) AS own
 {% if uses_ends %}
@@ -18,16 +18,54 @@ WHEN cohort < {{ exposures | length }} THEN end_day END) AS end_day
 {{ d.records(exposures_and_series, uses_ends, held=true) }}
   ) records GROUP BY cohort % {{ exposures | length }}, person_id, on_day
 ),
+folded AS {{ dialect.shared() if rules_of_doses }}(
+  -- A record soon after another belongs to the same dose. That is dated by its first record, is the exposure's own
+  -- if any of its records is, and lasts until the last of them ends. `previous` is the record before the dose.
+{% if folds %}
+  SELECT exposure, person_id, MIN(on_day) AS on_day, MAX(own) AS own,{{ " MAX(end_day) AS end_day," if uses_ends }}
+    MAX(on_day) AS last_record, MAX(CASE WHEN opens = 1 THEN previous END) AS previous
+  FROM (
+    SELECT r.*, SUM(opens) OVER ({{ by_day }}) AS dose FROM (
+      SELECT r.*, CASE {{ "WHEN s.on_day IS NOT NULL THEN 1 " if from_dose }}WHEN r.on_day - r.previous < x.min_gap THEN 0 ELSE 1 END AS opens
+      FROM (SELECT r.*, LAG(on_day) OVER ({{ by_day }}) AS previous FROM dose_records r) r
+      JOIN dose_rules x ON x.exposure = r.exposure
+  {% if from_dose %}
+    {% set spaced %}SELECT r.exposure AS series, r.person_id, r.on_day, x.min_gap AS gap
+        FROM dose_records r JOIN dose_rules x ON x.exposure = r.exposure WHERE x.from_dose = 1{% endset %}
+      LEFT JOIN ({{ dialect.spaced(spaced) }}) s ON s.series = r.exposure AND s.person_id = r.person_id AND s.on_day = r.on_day
+  {% endif %}
+    ) r
+  ) r GROUP BY exposure, person_id, dose
+{% else %}
+  SELECT r.*, on_day AS last_record, LAG(on_day) OVER ({{ by_day }}) AS previous FROM dose_records r
+{% endif %}
+),
+judged AS {{ dialect.shared() if uses_ends }}(
+{% if rules_of_doses %}
+  -- Where records fold, `with` and `without` are asked of the dose's own date: a repeat record must not decide them.
+  SELECT f.exposure, f.person_id, f.on_day, f.last_record, f.previous{{ ", f.end_day" if uses_ends }},
+    CASE WHEN f.exposure IN ({{ rules_of_doses | join(", ") }}) AND k.person_id IS NULL THEN 0 ELSE f.own END AS own
+  FROM folded f
+  LEFT JOIN (
+  {% for number, rules in rules_of_doses.items() %}
+    {% set dated = "SELECT person_id, on_day AS start_day, 1 AS copies FROM folded WHERE own = 1 AND exposure = %d" % number %}
+    {{ "UNION ALL " if not loop.first }}SELECT {{ number }} AS exposure, person_id, start_day FROM ({{ d.passing(dated, ["start_day"], rules) }}) r
+  {% endfor %}
+  ) k ON k.exposure = f.exposure AND k.person_id = f.person_id AND k.start_day = f.on_day
+{% else %}
+  SELECT * FROM folded
+{% endif %}
+),
 {% if uses_ends %}
 era_records AS {{ dialect.shared() }}(
-  -- Each record with the end of its era, as it is known at the last cutoff and as it was when the study began.
+  -- Each dose with the end of its era, as it is known at the last cutoff and as it was when the study began.
   SELECT exposure, person_id, on_day, covered_to, opens,
     MAX(end_day) OVER (PARTITION BY exposure, person_id, era) AS era_end,
     MAX(CASE WHEN on_day < {{ first_day }} THEN end_day END) OVER (PARTITION BY exposure, person_id, era) AS era_end_before
   FROM (
     SELECT r.*, SUM(opens) OVER ({{ by_day }}) AS era FROM (
       SELECT r.*, CASE WHEN r.on_day - r.covered_to - 1 <= x.era_gap THEN 0 ELSE 1 END AS opens
-      FROM (SELECT r.*, MAX(end_day) OVER ({{ before }}) AS covered_to FROM dose_records r WHERE own = 1) r
+      FROM (SELECT r.*, MAX(end_day) OVER ({{ before }}) AS covered_to FROM judged r WHERE own = 1) r
       JOIN dose_rules x ON x.exposure = r.exposure
     ) r
   ) r
@@ -38,39 +76,16 @@ era_gaps AS (
   WHERE opens = 0 AND on_day > covered_to + 1 AND on_day > {{ first_day }}
 ),
 {% endif %}
-folded AS (
-  -- A record soon after another belongs to the same dose. That is dated by its first record, and is the exposure's own
-  -- if any of its records is. `previous` is the record before the dose.
-{% if folds %}
-  SELECT exposure, person_id, MIN(on_day) AS on_day, MAX(own) AS own, MIN(CASE WHEN own = 1 THEN on_day END) AS first_own,
-    MAX(on_day) AS last_record, MAX(CASE WHEN opens = 1 THEN previous END) AS previous
-  FROM (
-    SELECT r.*, SUM(opens) OVER ({{ by_day }}) AS dose FROM (
-      SELECT r.*, CASE {{ "WHEN s.on_day IS NOT NULL THEN 1 " if from_dose }}WHEN r.on_day - r.previous < x.min_gap THEN 0 ELSE 1 END AS opens
-      FROM (SELECT exposure, person_id, on_day, own, LAG(on_day) OVER ({{ by_day }}) AS previous FROM dose_records) r
-      JOIN dose_rules x ON x.exposure = r.exposure
-  {% if from_dose %}
-    {% set spaced %}SELECT r.exposure AS series, r.person_id, r.on_day, x.min_gap AS gap
-        FROM dose_records r JOIN dose_rules x ON x.exposure = r.exposure WHERE x.from_dose = 1{% endset %}
-      LEFT JOIN ({{ dialect.spaced(spaced) }}) s ON s.series = r.exposure AND s.person_id = r.person_id AND s.on_day = r.on_day
-  {% endif %}
-    ) r
-  ) r GROUP BY exposure, person_id, dose
-{% else %}
-  SELECT exposure, person_id, on_day, own, on_day AS first_own, on_day AS last_record, LAG(on_day) OVER ({{ by_day }}) AS previous
-  FROM dose_records
-{% endif %}
-),
 dose_dates AS {{ dialect.shared() }}(
   SELECT r.exposure, r.person_id, r.on_day, r.own, r.last_record, x.any_number, x.until_next, x.ever, r.previous,
     CASE WHEN r.on_day - r.previous <= x.new_user_days THEN 0 ELSE 1 END AS is_new,
     CAST(SUM(CASE WHEN x.ever = 1 OR r.on_day >= {{ first_day }} THEN 1 ELSE 0 END)
       OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS INT) AS dose_number,
     {{ "COALESCE(e.era_end, r.on_day) AS era_end, COALESCE(e.era_end_before, r.on_day)" if uses_ends else "r.on_day AS era_end, r.on_day" }} AS era_end_before
-  FROM folded r
+  FROM judged r
   JOIN dose_rules x ON x.exposure = r.exposure
 {% if uses_ends %}
-  LEFT JOIN era_records e ON e.exposure = r.exposure AND e.person_id = r.person_id AND e.on_day = r.first_own
+  LEFT JOIN era_records e ON e.exposure = r.exposure AND e.person_id = r.person_id AND e.on_day = r.on_day
 {% endif %}
 ),
 earlier_doses AS (

@@ -10,7 +10,7 @@ from typing import Any
 from ..cohorts.definition import ConceptSet, Definition
 from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.model import Cohort, CohortTable, Exposure
-from ..cohorts.native import Homes, define, define_control, visits_of, with_descendants
+from ..cohorts.native import Homes, define, define_control, split_rules, visits_of, with_descendants
 from ..cohorts.windows import days_after_end
 from ..frames import Sex
 from ..protocol import Protocol
@@ -106,9 +106,12 @@ class Queries:
         """What sql/doses.sql needs."""
         exposures = dict(enumerate(self.exposures))
         series = {len(exposures) + i: wider for i, exposure in exposures.items() if (wider := exposure.numbered_by)}
+        split = {i: split_rules(exposure, self._homes) for i, exposure in exposures.items()}
+        own = {i: records for i, (records, _) in split.items()}
         return {
             "exposures": exposures,
-            "exposures_and_series": {i: self._define(cohort) for i, cohort in (*exposures.items(), *series.items())},
+            "exposures_and_series": own | {i: self._define(cohort) for i, cohort in series.items()},
+            "rules_of_doses": {i: rules for i, (_, rules) in split.items() if rules},
             "folds": any(exposure.min_gap_days > 1 for exposure in self.exposures),
             "from_dose": any(exposure.spaced_from_dose for exposure in self.exposures),
             "uses_ends": any(variant.spec.on_treatment for variant in self.protocol.variants),

@@ -13,13 +13,10 @@ import polars as pl
 from ..cohorts.definition import Definition
 from ..cohorts.domains import LONGEST_SUPPLY
 from ..cohorts.model import Exposure
-from ..protocol import Protocol
 from .record_questions import CLOSE_DAYS, KINDS, Kind, Questions, ResultRule
 from .vocabulary import some
 
 _WARN_ABOVE = 0.01
-# OMOP's conventions let an infant's observation start nine months before birth.
-_PREGNANCY_DAYS = 275
 
 
 class _Wording(NamedTuple):
@@ -39,7 +36,7 @@ _TOTALS = {
 }
 _WORDING = {
     Kind.BEFORE_BIRTH: _Wording(Kind.BIRTHS, "are observed before birth"),
-    Kind.VAGUE_BIRTH: _Wording(Kind.BIRTHS, "are observed before a birth whose month or day is missing"),
+    Kind.VAGUE_BIRTH: _Wording(Kind.BIRTHS, "may be counted before a birth whose month or day is missing"),
     Kind.REPEAT_RECORDS: _Wording(Kind.DOSES, "are recorded on several days"),
     Kind.CLOSE_DOSES: _Wording(Kind.DOSES, f"are followed by another within {CLOSE_DAYS - 1} days"),
     Kind.CHAINED_DOSES: _Wording(Kind.DOSES, "take in a record that is `min_gap_days` or more after them"),
@@ -64,8 +61,17 @@ class _Handling(NamedTuple):
     settled: bool = False
 
 
+_REVERSED = _Handling(
+    "Each is taken as a reversal and left out, but the record that it undoes still counts. At loading, leave out "
+    "both; or blank the supply, if it only means unknown."
+)
+
+
 class RecordCheck(NamedTuple):
-    """So many `records` of those `checked` are of one kind. `concept` tells apart a cohort's tests."""
+    """So many `records` of those `checked` are of one kind. `concept` tells apart a cohort's tests.
+
+    A count under `least_shown` is masked where it is shared.
+    """
 
     role: str
     cohort: str
@@ -75,6 +81,7 @@ class RecordCheck(NamedTuple):
     checked: int
     handling: str
     settled: bool
+    least_shown: int
 
     @property
     def description(self) -> str:
@@ -87,24 +94,24 @@ class RecordCheck(NamedTuple):
 
     @property
     def warns(self) -> bool:
-        return not self.settled and self.records > _WARN_ABOVE * self.checked
+        """A masked count is taken at its most, or the warning would give it away."""
+        at_most = max(self.records, self.least_shown - 1) if self.records else 0
+        return not self.settled and at_most > _WARN_ABOVE * self.checked
 
     @property
     def finding(self) -> str:
         total, fault = _WORDING[self.kind]
-        return f"over {_WARN_ABOVE:.0%} of the {_TOTALS[total]}{self._of_concept} {fault}"
+        amount = "some" if self.records < self.least_shown else f"over {_WARN_ABOVE:.0%}"
+        return f"{amount} of the {_TOTALS[total]}{self._of_concept} {fault}"
 
 
-def _of_population(protocol: Protocol) -> Iterator[tuple[Kind, _Handling]]:
+def _of_population() -> Iterator[tuple[Kind, _Handling]]:
     yield Kind.BEFORE_BIRTH, _Handling("Days before birth are not eligible.", settled=True)
-    if protocol.washout_days >= _PREGNANCY_DAYS:
-        yield Kind.VAGUE_BIRTH, _Handling("The washout covers the months before birth.", settled=True)
-    else:
-        advice = (
-            "Their time counts from the earliest possible birthday, and days before the real one make the risk days "
-            f"look worse. Load `month_of_birth` and `day_of_birth`, or set `washout_days` to {_PREGNANCY_DAYS} or more."
-        )
-        yield Kind.VAGUE_BIRTH, _Handling(advice)
+    advice = (
+        "Their time counts from the earliest possible birthday, and days before the real one make the risk days look "
+        "worse. Load `month_of_birth` and `day_of_birth`, or leave out age 0 with `population`."
+    )
+    yield Kind.VAGUE_BIRTH, _Handling(advice)
 
 
 def _of_doses(exposure: Exposure) -> Iterator[tuple[Kind, _Handling]]:
@@ -121,7 +128,7 @@ def _of_doses(exposure: Exposure) -> Iterator[tuple[Kind, _Handling]]:
     yield Kind.CHAINED_DOSES, _Handling(advice)
     advice = (
         "They count for both, which shares one brand's effect with the other. Correct the records, or name the other "
-        "brands under `without`."
+        "brands under `without`, with `days` that reach as far as `min_gap_days`."
     )
     yield Kind.TWO_BRANDS, _Handling(advice)
 
@@ -147,8 +154,7 @@ def _of_lengths(exposure: Exposure) -> Iterator[tuple[Kind, _Handling]]:
 
 def _of_dispensings(exposure: Exposure, definition: Definition) -> Iterator[tuple[Kind, _Handling]]:
     if not definition.exit:
-        advice = "Such a reversal is no dose, but the record that it undoes still counts. Leave both out at loading."
-        yield Kind.REVERSALS, _Handling(advice)
+        yield Kind.REVERSALS, _REVERSED
         yield from _of_lengths(exposure)
     else:
         as_in_atlas = "An ATLAS definition takes them as they are. Correct them, or list the concepts in the protocol."
@@ -188,14 +194,18 @@ def record_checks(rows: pl.DataFrame, questions: Questions) -> list[RecordCheck]
     def add(role: str, cohort: str, subject: int, kind: Kind, handling: _Handling, concept: int | None = None) -> None:
         checked = counts[subject, _WORDING[kind].total].total()
         if checked and counts[subject, kind]:
-            checks.append(RecordCheck(role, cohort, kind, concept, counts[subject, kind].total(), checked, *handling))
+            records = counts[subject, kind].total()
+            least_shown = questions.protocol.min_cell_count
+            checks.append(RecordCheck(role, cohort, kind, concept, records, checked, *handling, least_shown))
 
-    for kind, handling in _of_population(questions.protocol):
+    for kind, handling in _of_population():
         add("population", "population", 0, kind, handling)
     for number, (exposure, definition) in enumerate(questions.exposures):
         of_drugs = _of_dispensings(exposure, definition) if isinstance(definition, Definition) else ()
         for kind, handling in (*_of_doses(exposure), *of_drugs):
             add(questions.role(exposure), exposure.id, number, kind, handling)
+    for number, (role, cohort, _) in enumerate(questions.others, len(questions.exposures)):
+        add(role, cohort, number, Kind.REVERSALS, _REVERSED)
     for number, rule in enumerate(questions.tests):
         unmet = "They cannot meet the rule, so their events are missed. If the result is in"
         handlings = {

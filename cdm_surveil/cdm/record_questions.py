@@ -128,6 +128,13 @@ class Questions:
         """`definitions` are those of `protocol.cohorts`."""
         self.protocol = protocol
         self.exposures = exposures
+        others = (
+            (self.role(cohort), cohort.id, definition)
+            for cohort, definition in zip(protocol.cohorts, definitions, strict=True)
+            if isinstance(definition, Definition) and not isinstance(cohort, Exposure)
+        )
+        # The roles, ids and definitions of the other cohorts, which as subjects are numbered after the exposures.
+        self.others = list(dict.fromkeys(others))
         rules = (
             rule
             for cohort, definition in zip(protocol.cohorts, definitions, strict=True)
@@ -161,8 +168,15 @@ class Questions:
 
     @property
     def dispensings(self) -> list[tuple[int, Criterion]]:
-        """Each exposure's number, with all the drug records of its concepts."""
-        found = ((number, replace(c.bare, reversals=True)) for number, c in self._entries() if c.domain == "drug")
+        """Each subject's number, with all the drug records of its concepts. Of the others, only reversals are asked."""
+        of_others = (
+            (number, criterion)
+            for number, (_, _, definition) in enumerate(self.others, len(self.exposures))
+            for criterion in definition.criteria()
+            if not criterion.reversals
+        )
+        criteria = (*self._entries(), *of_others)
+        found = ((number, replace(c.bare, reversals=True)) for number, c in criteria if c.domain == "drug")
         return list(dict.fromkeys(found))
 
     @property

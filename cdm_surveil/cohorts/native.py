@@ -139,6 +139,17 @@ def define_records(cohort: Cohort, homes: Homes | None = None) -> Definition:
     )
 
 
+def split_rules(exposure: Exposure, homes: Homes) -> tuple[Definition | CohortTable, Group | None]:
+    """The model of an exposure's records; and, where those fold into doses, the `with` and `without` that a dose's
+    date must meet in their place."""
+    count = len(exposure.with_) + len(exposure.without)
+    if not count or exposure.min_gap_days <= 1:
+        return define(exposure, homes), None
+    whole = define_records(exposure, homes)
+    rules = tuple(step.group for step in whole.steps[-count:] if isinstance(step, Rule))
+    return replace(whole, steps=whole.steps[:-count]), Group(groups=rules)
+
+
 def define(cohort: Cohort, homes: Homes | None = None) -> Definition | CohortTable:
     """The model of a cohort's records, or the table that holds them already."""
     return cohort.cohort_table or define_records(cohort, homes)

@@ -184,7 +184,9 @@ RULES: dict[type[Model], dict[str, Rule]] = {
     Membership: {"days": CAUTIONED},
     Exposure: {
         "doses": Refused("{} cannot count other `doses`", NEW_EXPOSURE),
-        **_each("number_from series min_gap_days min_gap_from new_user_days until_next_dose", CAUTIONED),
+        # No two dates are less than a day apart, so a gap of 1 folds no records.
+        "min_gap_days": lambda change: _cautioned_if(max(change.difference.old, change.difference.new) > 1),
+        **_each("number_from series min_gap_from new_user_days until_next_dose", CAUTIONED),
         **_each("era_gap_days ends_by max_record_days", CAUTIONED),
     },
     Outcome: {

@@ -150,7 +150,7 @@ def withhold(results: Results, least: int) -> Results:
     # Excess events and diagnostics also rest on events that no column shows.
     tables["estimates"] = tables["estimates"].with_columns(_blank([*_EXCESS, "failed_diagnostics"], pl.lit(True)))
     looks = tuple(replace(look, data_version=None) for look in results.facts.looks)
-    cautions = results.facts.lasting_cautions or ()
+    cautions = (*(results.facts.lasting_cautions or ()), *(results.facts.record_cautions or ()))
     return Results.of(replace(results.facts, withheld=True, looks=looks, cautions=cautions, ledger_head=None), tables)
 
 

@@ -1,5 +1,5 @@
 -- Records that break the CDM's rules or common sense, by kind. Only counts are returned.
-{# `questions` is a cdm.record_questions.Questions. A `subject` is an exposure's number, or the place of a test in it. #}
+{# `questions` is a cdm.record_questions.Questions. A `subject` is a cohort's number in it, or the place of a test. #}
 {% import "macros.sql" as m with context %}
 {% import "definitions.sql" as d with context %}
 {# For each of these kinds, the rows of `source` that meet its condition. #}
@@ -14,9 +14,12 @@ FROM (
 CROSS JOIN ({{ m.numbers("kind", questions.numbers(conditions)) }}) k
 {%- endmacro %}
 {% set born %}
-SELECT 0 AS subject, MAX(before_birth) AS before_birth FROM eligible WHERE birth_year >= {{ years[0][0] }} GROUP BY person_id
+SELECT 0 AS subject, MAX(e.before_birth) AS before_birth,
+    -- Whether eligible time starts before the latest day on which the person can have been born.
+    MAX(CASE WHEN e.before_birth = 2 AND e.first_day < y.first_day + {{ m.month_start("e.birth_month", 335) }} + 29 THEN 1 ELSE 0 END) AS in_doubt
+  FROM eligible e JOIN years y ON y.year_number = e.birth_year GROUP BY e.person_id
 {%- endset %}
-{{ tally(born, {"births": "1 = 1", "before_birth": "before_birth > 0", "vague_birth": "before_birth = 2"}) }}
+{{ tally(born, {"births": "1 = 1", "before_birth": "before_birth > 0", "vague_birth": "in_doubt = 1"}) }}
 UNION ALL
 {% set dosed %}
 SELECT d.exposure AS subject, d.on_day, d.next_dose, d.last_record, x.min_gap
@@ -55,8 +58,8 @@ SELECT a.exposure AS subject, MAX(CASE WHEN b.person_id IS NULL THEN 0 ELSE 1 EN
 {% if questions.dispensings %}
 UNION ALL
 {% set dispensed %}
-  {% for exposure, criterion in questions.dispensings %}
-{{ "UNION ALL " if not loop.first }}SELECT {{ exposure }} AS subject, r.stated_supply AS supply{{ ", r.stated_end - r.start_day + 1 AS dated" if uses_ends }}
+  {% for subject, criterion in questions.dispensings %}
+{{ "UNION ALL " if not loop.first }}SELECT {{ subject }} AS subject, r.stated_supply AS supply{{ ", r.stated_end - r.start_day + 1 AS dated" if uses_ends }}
   FROM ({{ d.filtered(criterion, ["start_day", "stated_supply"] + ["stated_end"] * uses_ends, last_day) }}) r
   WHERE r.start_day BETWEEN {{ first_day }} AND {{ last_day }}
   {% endfor %}

@@ -6,10 +6,12 @@ import polars as pl
 import pytest
 from pytest import approx
 
-from cdm_surveil import load_protocol, run_study
+from cdm_surveil import export_study, load_protocol, pool_network, run_study
+from cdm_surveil.cdm.record_checks import RecordCheck, record_cautions
+from cdm_surveil.cdm.record_questions import Kind
 from cdm_surveil.report import render
 from cdm_surveil.simulate import Effect, Scenario, simulate
-from tests.support.cdm import EVENT, VACCINE, Person, study, tables
+from tests.support.cdm import EVENT, VACCINE, Person, counts, study, tables
 from tests.support.records import Rows, days_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
@@ -71,8 +73,8 @@ def test_a_vaccination_that_is_recorded_twice(load):
     assert found(results, "chained")["chained_doses"] == (1, 2, True)
     assert found(results, "unfolded")["close_doses"] == (3, 5, True)
     assert found(results, "as_meant")["close_doses"] == (3, 5, False)
-    assert "In chained, over 1% of the doses take in" in warnings_of(results)
-    assert "In unfolded, over 1% of the doses are followed by another" in warnings_of(results)
+    assert "In chained, some of the doses take in" in warnings_of(results)
+    assert "In unfolded, some of the doses are followed by another" in warnings_of(results)
 
 
 # A record on day 10: its end date, its supply, and then the days that it covers by end date, by supply, and cut to 20.
@@ -208,8 +210,55 @@ def test_check_and_the_report_show_the_checks_and_the_report_masks_them(load_int
 
 
 def test_a_kind_in_one_percent_of_records_is_counted_with_no_warning(load_into):
-    results = run_study(study(SCCS), **load_into("duckdb", tables([Person([10, 11], [15])] + [Person([10])] * 98)))
-    assert found(results, "v") == {"close_doses": (1, 100, False)} and "min_gap" not in warnings_of(results)
+    results = run_study(study(SCCS), **load_into("duckdb", tables([Person([10, 11], [15])] * 5 + [Person([10])] * 490)))
+    assert found(results, "v") == {"close_doses": (5, 500, False)} and "min_gap" not in warnings_of(results)
+
+
+def test_a_warning_does_not_give_away_a_masked_count():
+    def said(records, checked):
+        return record_cautions([RecordCheck("exposure", "v", Kind.CLOSE_DOSES, None, records, checked, "", False, 5)])
+
+    for checked in (50, 150, 350, 450):
+        assert said(1, checked) == said(2, checked) == said(3, checked) == said(4, checked)
+    assert said(4, 350) and not said(0, 50) and "over 1%" in said(5, 450)[0]
+
+
+def test_rules_and_ends_are_those_of_the_dose_and_not_of_a_repeat_record(load):
+    supplies = {(VACCINE, 10): 5, (VACCINE, 20): 30}
+    given_with_another = Person([10, 13], [15], records=[("drug", RIVAL, 10)])
+    ill_before_the_brand_is_recorded = Person([13], [11], records=[("procedure", UNBRANDED, 10)])
+    refilled = Person([10, 20], [40], supplies=supplies)
+    rules = [{"concepts": [RIVAL]}, {"concepts": [EVENT], "days": [-30, -1]}]
+    series = SERIES | {"concepts": [VACCINE, UNBRANDED]}
+    protocol = study(ON_TREATMENT, exposure={"min_gap_days": 14, "without": rules, "series": series})
+    db = load(tables([given_with_another, ill_before_the_brand_is_recorded, refilled]))
+    assert counts(protocol, db) == [(2, approx(4 / 100 + 40 / 100))]
+
+
+def test_a_washout_settles_a_vague_birth_only_if_it_outlasts_the_latest_birthday(load_into):
+    db = load_into("duckdb", tables([Person([80], [85], born=2010, birthday=(2, None), periods=[(-400, 99)])]))
+    assert "vague_birth" in found(run_study(study(SCCS, washout_days=365), **db), "population")
+    assert "vague_birth" not in found(run_study(study(SCCS, washout_days=460), **db), "population")
+
+
+def test_reversals_are_counted_in_a_series_and_an_outcome(load_into):
+    person = Person([20], records=[("drug", UNBRANDED, 1), ("drug", RIVAL, 25)])
+    person.supplies = {(UNBRANDED, 1): -1, (RIVAL, 25): -1}
+    series = {"concepts": [VACCINE, UNBRANDED]}
+    protocol = study(SCCS, exposure={"series": series}, outcome={"domain": "drug", "concepts": [RIVAL]})
+    results = run_study(protocol, **load_into("duckdb", tables([person])))
+    assert found(results, "series") == {"reversals": (1, 2, True)}
+    assert found(results, "e") == {"reversals": (1, 1, True)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("withhold_small", [False, True])
+def test_a_network_repeats_its_sites_warnings(withhold_small, load_into, tmp_path):
+    db = load_into("duckdb", tables([Person([10, 11], [15])] * 8 + [Person([10], [50])] * 8))
+    run_study(study(SCCS), **db, out=tmp_path / "site", database_id="north")
+    export_study(tmp_path / "site", tmp_path / "north.zip", withhold_small=withhold_small)
+    pooled = pool_network([tmp_path / "north.zip"])
+    assert "north: In v, over 1% of the doses are followed by another" in warnings_of(pooled)
 
 
 @pytest.mark.slow
@@ -224,6 +273,7 @@ def test_the_advice_on_an_untidy_database_gives_back_the_tidy_ones_results(tmp_p
         exposures = [second | (vaccine or {}), {"id": "drug", "concepts": [1118084]} | (drug or {})]
         myocarditis = next(o for o in load_protocol("covid-19").outcomes if o.id == "myocarditis")
         protocol = study(
+            {"design": "sccs", "risk": [1, 7]},
             {"design": "sccs", "risk": [1, "end+7"]},
             period={"start": "2020-12-14", "end": "2021-12-31"},
             exposures=exposures,
@@ -231,10 +281,15 @@ def test_the_advice_on_an_untidy_database_gives_back_the_tidy_ones_results(tmp_p
         )
         return run_study(protocol, tmp_path / database, jobs=1)
 
+    def counted(results):
+        """(observed, expected) for the vaccine in its fixed window, and for the drug on treatment."""
+        rows = (results.estimates.filter(exposure=e, analysis=a) for e, a in (("pfizer", "a0"), ("drug", "a1")))
+        return [each.select("observed", "expected").row(0) for each in rows]
+
     tidy, untidy = run("tidy"), run("untidy")
     assert not tidy["record_checks"].filter(cohort="drug")["records"].sum()
-    assert by_exposure(untidy)["pfizer"][0] < 0.9 * by_exposure(tidy)["pfizer"][0]
+    assert counted(untidy)[0][0] < 0.9 * counted(tidy)[0][0]
     assert "`min_gap_days: 14` and `min_gap_from: dose`" in warnings_of(untidy)
     assert "`ends_by: supply`" in warnings_of(untidy) and found(untidy, "population")["before_birth"][0]
     mended = run("untidy", {"min_gap_days": 14, "min_gap_from": "dose"}, {"ends_by": "supply"})
-    assert by_exposure(mended) == by_exposure(tidy)
+    assert counted(mended) == counted(tidy)

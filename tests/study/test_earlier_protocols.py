@@ -106,10 +106,12 @@ def as_first_release(path):
 def site(load_into, tmp_path):
     """Makes a zip of the site with this many people, run with these controls."""
 
-    def export(size, controls, first_release=False, **keys):
+    def export(size, controls, first_release=False, nested=False, **keys):
         path = tmp_path / f"{len(list(tmp_path.glob('*.zip')))}.zip"
         protocol = study(SCCS, negative_controls=controls, **keys)
-        db = load_into("duckdb", tables(people(size)))
+        # As in a codelist that names a concept's descendants too, each second concept is a kind of the first.
+        ancestors = [(first, first + 1) for first in APART[::2]] if nested else [(EVENT, EVENT)]
+        db = load_into("duckdb", tables(people(size), ancestors=ancestors))
         export_study(run_study(protocol, database_id=f"site{size}", jobs=1, **db), path)
         if first_release:
             as_first_release(path)
@@ -152,10 +154,14 @@ def test_zips_of_the_first_release_pool_without_their_exposure_controls(site):
 
 
 @pytest.mark.slow
-def test_a_control_for_each_concept_is_added_up_into_codelists(site, tmp_path):
-    old, today = site(120, APART), site(240, GROUPED)
+def test_a_control_for_each_concept_stands_for_its_codelist_and_no_event_counts_twice(site, tmp_path):
+    old, today = site(120, APART, nested=True), site(240, GROUPED)
     mixed = pool(old, today)
     assert_pooled_alike(mixed, pool(site(120, GROUPED), today))
+    # Where a codelist's concepts share no event, some events are lost, and with them only some power.
+    apart = pool(site(120, APART), today)
+    assert apart.alerts()["outcome"].to_list() == ["e"]
+    assert apart.estimates.filter(outcome="e")["bias_sd"].item() > mixed.estimates.filter(outcome="e")["bias_sd"].item()
     assert mixed.label("300") == "List 300"
     assert any("site120 has a control for each concept" in caution for caution in mixed.manifest["cautions"])
 

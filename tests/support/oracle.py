@@ -118,27 +118,29 @@ class Life:
         return {day for day in kept if all(day <= first for c in population.censor for first in self.records_of(c))}
 
     def doses_of(self, exposure):
-        # In hindsight a dose has the brand that any of its records gives it, even one from after the look.
+        # In hindsight a dose has the brand and the end that any of its records gives it, even one after the look.
         last_cutoff = (self.protocol.period.end - self.protocol.period.start).days
         own = self.records_of(exposure, last_cutoff)
         every = sorted({*own, *(self.records_of(exposure.series, last_cutoff) if exposure.series else ())})
 
+        records = {dates[0]: dates for dates in folded(every, exposure)}
+        lasts = {day: max(own.get(d, day) for d in dates) for day, dates in records.items() if own.keys() & dates}
+
         def era_end(day, known_by):
-            end = own[day]
-            for start in sorted(own):
+            end = lasts[day]
+            for start in sorted(lasts):
                 if start <= known_by and start - end - 1 <= exposure.era_gap_days:
-                    end = max(end, own[start])
+                    end = max(end, lasts[start])
             return end
 
-        first_own = {dates[0]: min(own.keys() & dates, default=None) for dates in folded(every, exposure)}
         doses = []
-        for day, branded in first_own.items():
-            number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in first_own)
+        for day in records:
+            number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in records)
             new = not any(day - exposure.new_user_days <= other < day for other in every)
             selected = number in SELECTED.get(exposure.doses, exposure.doses)
-            is_own = branded is not None
+            is_own = day in lasts
             counted = day >= 0 and is_own and new and selected and bool(self.period_of(day))
-            ends = (era_end(branded, self.end), era_end(branded, -1)) if is_own else (day, day)
+            ends = (era_end(day, self.end), era_end(day, -1)) if is_own else (day, day)
             doses.append(Dose(day, number, is_own, counted, *ends))
         return [dose for dose in doses if dose.day <= self.end]
 

@@ -26,7 +26,7 @@ class CheckedRecords(NamedTuple):
     check: Annotated[str, key("The check's name.")]
     description: Annotated[str, key("What it counts.")]
     handling: Annotated[str, key("What becomes of such records, and what to do about them.")]
-    warned: Annotated[bool, key("Whether no rule settles them, and they are over 1% of those checked.")]
+    warned: Annotated[bool, key("Whether they gave a warning.")]
     records: Annotated[int, count("The records, doses or people of this kind.")]
     checked: Annotated[int, count("All that were looked at.")]
 

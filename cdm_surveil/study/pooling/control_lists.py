@@ -63,6 +63,6 @@ def reading_cautions(site: str, own: ControlList, pooled: ControlList) -> Iterat
         )
     if any(control.is_group for control in pooled.controls):
         yield (
-            f"{site} has a control for each concept of a codelist, and the pool adds them up. A person with several "
-            f"of those concepts counts for each, so the bias is fitted only roughly. {again}"
+            f"{site} has a control for each concept of a codelist, and the pool takes only the largest of "
+            f"each codelist's. So the bias is less well known, which costs power. {again}"
         )

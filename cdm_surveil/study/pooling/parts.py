@@ -71,16 +71,11 @@ def _given_shown(profile: Profile, row: Estimate, least: int) -> tuple[Profile, 
     return discounted(allowed, effect) if effect > 1 and allowed.informative else allowed, row._replace(expected=None)
 
 
-def _joined(control: str, parts: Sequence[Part]) -> Part:
-    """The part of a control that a site counted in several pieces. The profiles give back its counts."""
-    row = parts[0].row._replace(outcome=control)
-    if len(parts) == 1:
-        return parts[0]._replace(row=row)
-    return Part(
-        row._replace(observed=None, expected=None, comparison_events=None, reason=None, alert=None),
-        pool_profiles(part.profile for part in parts),
-        pool_profiles(part.for_bias for part in parts),
-    )
+def _largest_piece(control: str, parts: Sequence[Part]) -> Part:
+    """What stands for a control that a site counted in pieces. They may share their events, so they are not added."""
+    # Masking blanks `information` by the observed count, so a choice by that would favour pieces with no events.
+    largest = max(parts, key=lambda part: part.row.expected or 0)
+    return largest._replace(row=largest.row._replace(outcome=control))
 
 
 def _with_pools_controls(own: dict[str, Part], control_parts: Mapping[str, Sequence[str]] | None) -> dict[str, Part]:
@@ -89,7 +84,7 @@ def _with_pools_controls(own: dict[str, Part], control_parts: Mapping[str, Seque
     parts = {outcome: part for outcome, part in own.items() if not part.row.is_control}
     for control, ids in control_parts.items():
         if pieces := [own[each] for each in ids if each in own]:
-            parts[control] = _joined(control, pieces)
+            parts[control] = _largest_piece(control, pieces)
     return parts
 
 

@@ -138,6 +138,7 @@ def _cautions(protocol: Protocol, exports: Sequence[Export]) -> Iterator[str]:
     for export in exports:
         site = export.results
         yield from reading_cautions(export.site, export.controls, ControlList.of(protocol.negative_controls))
+        yield from (f"{export.site}: {caution}" for caution in site.facts.record_cautions or ())
         if site.facts.withheld:
             yield (
                 f"{export.site} withheld small counts. The pool allows for that roughly, so it loses power and its "

@@ -9,7 +9,7 @@ import polars as pl
 
 from ...cdm.attrition import Attrition
 from ...cdm.extract import Extraction
-from ...cdm.record_checks import RecordCheck
+from ...cdm.record_checks import RecordCheck, record_cautions
 from ...cdm.survey import About
 from ...designs.case_series.timing import events_by_day
 from ...errors import InputError, dispensable
@@ -151,7 +151,9 @@ def analyse(
         undescribed.clear()
     cautions = *extraction.survey.cautions, *_sparse_null_cautions(protocol, tables["estimates"])
     cautions += tuple(undescribed)
-    return Results.of(replace(manifest, cautions=cautions), {name: tables[name] for name in TABLES if name in tables})
+    of_records = tuple(record_cautions(extraction.survey.record_checks))
+    manifest = replace(manifest, cautions=cautions, record_cautions=of_records or None)
+    return Results.of(manifest, {name: tables[name] for name in TABLES if name in tables})
 
 
 def review(extraction: Extraction, results: Results, reviews: Reviews) -> pl.DataFrame:
