@@ -53,6 +53,12 @@ def test_a_missing_date_and_an_open_end(load):
     assert read(db, "death_date cohort_end_date") == [(None, None)] * len(missing) + open_ends + [(30, 30)]
 
 
+def test_an_event_on_an_infinite_date_has_no_date(load_into, sql):
+    db = load_into("postgresql", table_of(["death_date"], ["infinity", "-infinity", "1970-01-31"]))
+    sql(f"ALTER TABLE {db['cdm_schema']}.records ALTER death_date TYPE date USING CAST(death_date AS date)")
+    assert read(db, "death_date") == [(None,), (None,), (30,)]
+
+
 def test_a_missing_reason_does_not_retire_a_concept(load):
     found = read(load(table_of(["invalid_reason"], [*WORDS, "D"])), "invalid_reason", pl.String)
     assert found == [(None,)] * len(WORDS) + [("D",)]

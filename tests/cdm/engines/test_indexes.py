@@ -54,6 +54,7 @@ def test_with_indexes_only_the_tally_reads_a_table_whole(id_type, load_into, as_
     assert whole_readings(db) == {"concept": 0, "concept_ancestor": 0, "condition_occurrence": 1, "drug_exposure": 1}
 
 
+@pytest.mark.slow
 def test_an_atlas_set_finds_its_retired_concepts_by_index(load_into):
     frames = dense(pl.Int32)
     frames["concept"] = frames["concept"].with_columns(invalid_reason=pl.lit(None, pl.String))
@@ -64,6 +65,7 @@ def test_an_atlas_set_finds_its_retired_concepts_by_index(load_into):
     assert (read["concept"], read["concept_ancestor"], read["drug_exposure"]) == (0, 0, 1)
 
 
+@pytest.mark.slow
 def test_with_no_indexes_or_statistics_the_ancestors_are_read_once(load_into, sql):
     schema = load_into("postgresql", dense(pl.Int32))["cdm_schema"]
     db = load_into("postgresql", tables([Person()]))
@@ -75,6 +77,7 @@ def test_with_no_indexes_or_statistics_the_ancestors_are_read_once(load_into, sq
     assert whole_readings(db) == {"concept": 2, "concept_ancestor": 1, "condition_occurrence": 2, "drug_exposure": 2}
 
 
+@pytest.mark.slow
 def test_the_planner_expects_no_more_eligible_people_than_there_are(load_into, sql):
     """It sizes its hash tables by that, and an estimate in the square of the people makes the time so too."""
     frames = tables([Person([20], [25], died=500)])
