@@ -1,7 +1,7 @@
 """This checkout beside the release on dense data in PostgreSQL: python -m benchmarks.indexes [--keep FOLDER] [WORK...]
 
 `indexed` and `unindexed` are one SCCS on the database of `benchmarks.dense`, and `h1n1` is that protocol on it.
-`thin` is `h1n1` on a million simulated people, most of whose diagnoses it needs, so that an index cannot help.
+`thin` is `h1n1` on a million simulated people, a quarter of whose diagnoses it needs, so that an index saves little.
 """
 
 import argparse
@@ -132,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", metavar="WORK", help="indexed, unindexed, h1n1 or thin; all by default")
     parser.add_argument("--against", default=LATEST_RELEASE)
-    parser.add_argument("--keep", type=Path, help="a folder in which the databases, 15 GB, are kept for another time")
+    parser.add_argument("--keep", type=Path, help="a folder in which the databases, 16 GB, are kept for another time")
     parser.add_argument("--rounds", type=int, default=1, help="time each side so often, in turn, and take the median")
     options = parser.parse_args()
     with ExitStack() as stack:
