@@ -73,6 +73,12 @@ spans AS {{ dialect.shared() }}(
   ) unclipped WHERE first_day <= last_day
 ),
 {% set has_parts = exposed_spans or gap_spans or any_dose_spans %}
+{% if any_dose_spans %}
+any_dose_spans AS {{ dialect.shared() }}(
+  -- Held, as PostgreSQL would otherwise evaluate the values again for every dose.
+  {{ m.numbers("span, " ~ window ~ ", whole, whole_ends", any_dose_spans) }}
+),
+{% endif %}
 {% if has_parts %}
 parts AS {{ dialect.shared() }}(
   -- The days of a whole span that lie in other intervals.
@@ -108,7 +114,7 @@ parts AS {{ dialect.shared() }}(
           CASE WHEN w.from_end = 1 THEN d.era_end + GREATEST(w.to_day, r.era_gap) ELSE d.on_day + w.to_day END AS last_day
         FROM dose_dates d
         JOIN dose_rules r ON r.exposure = d.exposure
-        CROSS JOIN ({{ m.numbers("span, " ~ window ~ ", whole, whole_ends", any_dose_spans) }}) w
+        CROSS JOIN any_dose_spans w
         WHERE d.on_day <= w.whole_ends
       ) x
     ) x
