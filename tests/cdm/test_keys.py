@@ -4,10 +4,11 @@ import math
 
 import polars as pl
 import pytest
+from sqlalchemy import make_url
 
 from cdm_surveil import InputError, InputWarning, cohort_entries, run_study
 from cdm_surveil.report import render
-from tests.support.cdm import EVENT, VACCINE, study
+from tests.support.cdm import EVENT, VACCINE, study, write
 from tests.support.records import Rows, days_of, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
@@ -173,9 +174,17 @@ def test_a_control_is_sought_where_the_vocabulary_puts_it(control, people, load_
 
 
 @pytest.mark.parametrize("engine", ["duckdb", "postgresql"])
-def test_no_concept_ancestor_is_an_empty_one(engine, load_into):
+def test_no_concept_ancestor_is_an_empty_one(engine, load_into, request):
     frames = {name: frame for name, frame in controls_table().items() if name != "concept_ancestor"}
-    results = run_study(study(SCCS, negative_controls=[301]), **load_into(engine, frames))
+    if engine == "postgresql":
+        # In the shared database, another test's schema could pass for this one's vocabulary.
+        request.getfixturevalue("sql")("CREATE DATABASE no_vocabulary")
+        url = make_url(request.getfixturevalue("postgres")).set(database="no_vocabulary").render_as_string(False)
+        write(frames, url, "cdm")
+        db = {"db": url, "cdm_schema": "cdm"}
+    else:
+        db = load_into(engine, frames)
+    results = run_study(study(SCCS, negative_controls=[301]), **db)
     assert results["attrition"].filter(cohort="301", step=3)["records"].item() == 2
     assert "concept_ancestor is empty or missing" in results.manifest["cautions"][0]
 
