@@ -6,7 +6,7 @@
 dose_rules AS (
   {{ m.numbers("exposure, min_gap, from_dose, new_user_days, era_gap, ever, any_number, until_next", dose_rules) }}
 ),
-dose_records AS {{ dialect.shared() if from_dose }}(
+dose_records AS {{ dialect.shared() if from_dose or rivals.pairs }}(
   -- A day with a record: the exposure's `own`, or only its series'. A series is numbered {{ exposures | length }} above its exposure.
   SELECT cohort % {{ exposures | length }} AS exposure, person_id, on_day, MAX(CASE WHEN cohort < {{ exposures | length }} THEN 1 ELSE 0 END) AS own
 {% if uses_ends %}
@@ -18,32 +18,70 @@ WHEN cohort < {{ exposures | length }} THEN end_day END) AS end_day
 {{ d.records(exposures_and_series, uses_ends, held=true) }}
   ) records GROUP BY cohort % {{ exposures | length }}, person_id, on_day
 ),
+{% if rivals.pairs %}
+  {% set sets = rivals.concept_sets(plan) or [(-1, -1)] %}
+sharing AS (
+  -- The cohorts that have a concept in common.
+  SELECT DISTINCT x.cohort, y.cohort AS other
+  FROM ({{ m.numbers("cohort, concept_set", sets) }}) x JOIN concept_sets xs ON xs.concept_set = x.concept_set
+  JOIN concept_sets ys ON ys.concept_id = xs.concept_id
+  JOIN ({{ m.numbers("cohort, concept_set", sets) }}) y ON y.concept_set = ys.concept_set
+),
+rival_days AS (
+  -- Days with a record of a rival: another exposure within the series, that no record of this one's can be of.
+  SELECT DISTINCT p.exposure, r.person_id, r.on_day
+  FROM ({{ m.numbers("exposure, rival, same_series", rivals.pairs) }}) p
+  LEFT JOIN sharing nested ON nested.cohort = p.exposure AND nested.other = p.rival
+  LEFT JOIN sharing in_series ON in_series.cohort = p.exposure + {{ exposures | length }} AND in_series.other = p.rival
+  JOIN dose_records r ON r.exposure = p.rival AND r.own = 1
+  WHERE nested.cohort IS NULL AND (p.same_series = 1 OR in_series.cohort IS NOT NULL)
+),
+{% endif %}
+ordered_records AS (
+  SELECT r.*, LAG(r.on_day) OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS previous,
+{% if rivals.pairs %}
+    CASE WHEN v.person_id IS NULL THEN 0 ELSE 1 END AS contested
+  FROM dose_records r LEFT JOIN rival_days v ON v.exposure = r.exposure AND v.person_id = r.person_id AND v.on_day = r.on_day
+{% else %}
+    0 AS contested
+  FROM dose_records r
+{% endif %}
+),
 folded AS {{ dialect.shared() if rules_of_doses }}(
   -- A record soon after another belongs to the same dose. That is dated by its first record, is the exposure's own
   -- if any of its records is, and lasts until the last of them ends. `previous` is the record before the dose.
+  -- A dose that is `switched` from a rival keeps the rival's number but its own date: an event may have led to the switch.
 {% if folds %}
-  SELECT exposure, person_id, MIN(on_day) AS on_day, MAX(own) AS own,{{ " MAX(end_day) AS end_day," if uses_ends }}
-    MAX(on_day) AS last_record, MAX(CASE WHEN opens = 1 THEN previous END) AS previous
+  {% set of_dose = "OVER (PARTITION BY exposure, person_id, dose)" %}
+  SELECT exposure, person_id, MIN(on_day) AS on_day, MAX(own) AS own,{{ " MAX(end_day) AS end_day," if uses_ends }} switched,
+    GREATEST(MAX(contested), switched) AS contested, MAX(on_day) AS last_record,
+    MAX(CASE WHEN opens = 1 OR (switched = 1 AND on_day = first_own) THEN previous END) AS previous
   FROM (
-    SELECT r.*, SUM(opens) OVER ({{ by_day }}) AS dose FROM (
-      SELECT r.*, CASE {{ "WHEN s.on_day IS NOT NULL THEN 1 " if from_dose }}WHEN r.on_day - r.previous < x.min_gap THEN 0 ELSE 1 END AS opens
-      FROM (SELECT r.*, LAG(on_day) OVER ({{ by_day }}) AS previous FROM dose_records r) r
-      JOIN dose_rules x ON x.exposure = r.exposure
+    SELECT r.*, CASE WHEN first_rival < first_own AND on_day >= first_own THEN 1 ELSE 0 END AS switched FROM (
+      SELECT r.*, {% for name, flag in (("first_own", "own"), ("first_rival", "contested")) %}
+{{ "MIN(CASE WHEN %s = 1 THEN on_day END) %s" % (flag, of_dose) if rivals.pairs else "on_day" }} AS {{ name }}{{ ", " if loop.first }}{% endfor %}
+
+      FROM (
+        SELECT r.*, SUM(opens) OVER ({{ by_day }}) AS dose FROM (
+          SELECT r.*, CASE {{ "WHEN s.on_day IS NOT NULL THEN 1 " if from_dose }}WHEN r.on_day - r.previous < x.min_gap THEN 0 ELSE 1 END AS opens
+          FROM ordered_records r JOIN dose_rules x ON x.exposure = r.exposure
   {% if from_dose %}
     {% set spaced %}SELECT r.exposure AS series, r.person_id, r.on_day, x.min_gap AS gap
-        FROM dose_records r JOIN dose_rules x ON x.exposure = r.exposure WHERE x.from_dose = 1{% endset %}
-      LEFT JOIN ({{ dialect.spaced(spaced) }}) s ON s.series = r.exposure AND s.person_id = r.person_id AND s.on_day = r.on_day
+            FROM dose_records r JOIN dose_rules x ON x.exposure = r.exposure WHERE x.from_dose = 1{% endset %}
+          LEFT JOIN ({{ dialect.spaced(spaced) }}) s ON s.series = r.exposure AND s.person_id = r.person_id AND s.on_day = r.on_day
   {% endif %}
+        ) r
+      ) r
     ) r
-  ) r GROUP BY exposure, person_id, dose
+  ) r GROUP BY exposure, person_id, dose, switched
 {% else %}
-  SELECT r.*, on_day AS last_record, LAG(on_day) OVER ({{ by_day }}) AS previous FROM dose_records r
+  SELECT r.*, on_day AS last_record, 0 AS switched FROM ordered_records r
 {% endif %}
 ),
 judged AS {{ dialect.shared() if uses_ends }}(
 {% if rules_of_doses %}
   -- Where records fold, `with` and `without` are asked of the dose's own date: a repeat record must not decide them.
-  SELECT f.exposure, f.person_id, f.on_day, f.last_record, f.previous{{ ", f.end_day" if uses_ends }},
+  SELECT f.exposure, f.person_id, f.on_day, f.last_record, f.switched, f.contested, f.previous{{ ", f.end_day" if uses_ends }},
     CASE WHEN f.exposure IN ({{ rules_of_doses | join(", ") }}) AND k.person_id IS NULL THEN 0 ELSE f.own END AS own
   FROM folded f
   LEFT JOIN (
@@ -77,9 +115,9 @@ era_gaps AS (
 ),
 {% endif %}
 dose_dates AS {{ dialect.shared() }}(
-  SELECT r.exposure, r.person_id, r.on_day, r.own, r.last_record, x.any_number, x.until_next, x.ever, r.previous,
+  SELECT r.exposure, r.person_id, r.on_day, r.own, r.last_record, r.switched, r.contested, x.any_number, x.until_next, x.ever, r.previous,
     CASE WHEN r.on_day - r.previous <= x.new_user_days THEN 0 ELSE 1 END AS is_new,
-    CAST(SUM(CASE WHEN x.ever = 1 OR r.on_day >= {{ first_day }} THEN 1 ELSE 0 END)
+    CAST(SUM(CASE WHEN x.ever = 1 OR r.on_day >= {{ first_day }} THEN 1 - r.switched ELSE 0 END)
       OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS INT) AS dose_number,
     {{ "COALESCE(e.era_end, r.on_day) AS era_end, COALESCE(e.era_end_before, r.on_day)" if uses_ends else "r.on_day AS era_end, r.on_day" }} AS era_end_before
   FROM judged r
@@ -97,7 +135,7 @@ doses AS {{ dialect.shared() }}(
   SELECT d.*, CASE WHEN d.until_next = 1 AND d.next_dose <= e.last_day THEN d.next_dose - 1 ELSE e.last_day END AS last_day,
     e.sex, e.birth_year, e.birthday, CASE WHEN e.person_id IS NULL THEN 0 ELSE d.selected END AS counted
   FROM (
-    SELECT d.exposure, d.person_id, d.on_day, d.own, d.previous, d.last_record, d.dose_number, d.era_end, d.until_next,
+    SELECT d.exposure, d.person_id, d.on_day, d.own, d.previous, d.last_record, d.switched, d.contested, d.dose_number, d.era_end, d.until_next,
       LEAD(d.on_day) OVER (PARTITION BY d.exposure, d.person_id ORDER BY d.on_day) AS next_dose,
       CASE WHEN d.dose_number > 0 AND (d.any_number = 1 OR n.exposure IS NOT NULL) THEN d.own * d.is_new ELSE 0 END AS selected
     FROM dose_dates d

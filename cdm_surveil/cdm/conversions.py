@@ -87,10 +87,14 @@ class Conversions:
         return f"CASE WHEN ABS({real(value)}) < {real(repr('Infinity'))} THEN {converted} END"
 
     def _date(self, value: str, stored: str) -> str:
+        """An event's date. Tools write the calendar's first or last day for none, and drivers for an infinity."""
         if not stored.startswith(("date", "timestamp")):
-            return self._unless(value, NOT_FINITE + ZERO_DATES, _parsed_date(self._trimmed(value)))
+            return f"NULLIF(NULLIF({self._written_date(value)}, DATE '{_EARLIEST}'), DATE '{_LATEST}')"
         day = value if stored == "date" else f"CAST({value} AS DATE)"
-        return f"CASE WHEN {day} BETWEEN DATE '{_EARLIEST}' AND DATE '{_LATEST}' THEN {day} END"
+        return f"CASE WHEN {day} > DATE '{_EARLIEST}' AND {day} < DATE '{_LATEST}' THEN {day} END"
+
+    def _written_date(self, value: str) -> str:
+        return self._unless(value, NOT_FINITE + ZERO_DATES, _parsed_date(self._trimmed(value)))
 
     def _bound(self, value: str, stored: str) -> str:
         """A date, with the infinities as the calendar's first and last days."""
@@ -99,7 +103,7 @@ class Conversions:
             late = f"{day} > DATE '{_LATEST}'"
             early = f"{day} < DATE '{_EARLIEST}'"
         else:
-            day = self._date(value, stored)
+            day = self._written_date(value)
             late = self._among(value, PLUS_INFINITY)
             early = self._among(value, MINUS_INFINITY)
         return f"CASE WHEN {late} THEN DATE '{_LATEST}' WHEN {early} THEN DATE '{_EARLIEST}' ELSE {day} END"

@@ -19,6 +19,7 @@ from ..protocol.periods import add_months, day_number
 from ..protocol.scan import CLOSE_DOSE_DAYS
 from ..protocol.spans import Span
 from .record_questions import Questions
+from .rivals import Rivals
 from .slices import EVERYONE, Slice
 from .stacking import Stack
 from .templates import Templates
@@ -107,10 +108,12 @@ class Queries:
         exposures = dict(enumerate(self.exposures))
         series = {len(exposures) + i: wider for i, exposure in exposures.items() if (wider := exposure.numbered_by)}
         split = {i: split_rules(exposure, self._homes) for i, exposure in exposures.items()}
-        own = {i: records for i, (records, _) in split.items()}
+        cohorts = {i: records for i, (records, _) in split.items()}
+        cohorts |= {i: self._define(cohort) for i, cohort in series.items()}
         return {
             "exposures": exposures,
-            "exposures_and_series": own | {i: self._define(cohort) for i, cohort in series.items()},
+            "exposures_and_series": cohorts,
+            "rivals": Rivals(self.exposures, cohorts),
             "rules_of_doses": {i: rules for i, (_, rules) in split.items() if rules},
             "folds": any(exposure.min_gap_days > 1 for exposure in self.exposures),
             "from_dose": any(exposure.spaced_from_dose for exposure in self.exposures),

@@ -40,7 +40,7 @@ _WORDING = {
     Kind.REPEAT_RECORDS: _Wording(Kind.DOSES, "are recorded on several days"),
     Kind.CLOSE_DOSES: _Wording(Kind.DOSES, f"are followed by another within {CLOSE_DAYS - 1} days"),
     Kind.CHAINED_DOSES: _Wording(Kind.DOSES, "take in a record that is `min_gap_days` or more after them"),
-    Kind.TWO_BRANDS: _Wording(Kind.OWN_DOSES, "are also recorded as another exposure of the same series"),
+    Kind.TWO_BRANDS: _Wording(Kind.OWN_DOSES, "are also recorded as another exposure within the series"),
     Kind.REVERSALS: _Wording(Kind.DISPENSINGS, "have a negative `days_supply`"),
     Kind.END_BEFORE_START: _Wording(Kind.DISPENSINGS, "end before they start"),
     Kind.ABSURD_SUPPLY: _Wording(Kind.DISPENSINGS, f"have a `days_supply` of over {LONGEST_SUPPLY:,}"),
@@ -121,7 +121,8 @@ def _of_doses(exposure: Exposure) -> Iterator[tuple[Kind, _Handling]]:
     else:
         advice = (
             "Each counts as a dose, so a repeat record can pass for the next dose and hide the real one. Set "
-            f"`min_gap_days: {CLOSE_DAYS}` and `min_gap_from: dose`; or `min_gap_days: 1` if the doses are real."
+            f"`min_gap_days: {CLOSE_DAYS}` and `min_gap_from: dose`; or `min_gap_days: 1` if they are real doses or "
+            "refills."
         )
         yield Kind.CLOSE_DOSES, _Handling(advice)
     advice = "A repeat record between them has joined the two, which can hide a real dose. Set `min_gap_from: dose`."

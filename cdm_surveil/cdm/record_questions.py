@@ -9,7 +9,6 @@ from ..cohorts.definition import Among, Compare, Criterion, Definition
 from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.model import CohortTable, Exposure
 from ..protocol import Protocol
-from .plan import Plan
 from .tables import Tables
 
 # No common schedule of vaccines has doses under two weeks apart.
@@ -178,23 +177,3 @@ class Questions:
         criteria = (*self._entries(), *of_others)
         found = ((number, replace(c.bare, reversals=True)) for number, c in criteria if c.domain == "drug")
         return list(dict.fromkeys(found))
-
-    @property
-    def brands(self) -> list[tuple[int, int]]:
-        """The numbers of any two exposures that select different records within one series."""
-        in_series = [(number, each, each.series) for number, (each, _) in enumerate(self.exposures) if each.series]
-        return [
-            (number, other)
-            for number, one, series in in_series
-            for other, rival, rivals_series in in_series
-            if series.source == rivals_series.source and one.source != rival.source
-        ]
-
-    def brand_sets(self, plan: Plan) -> list[tuple[int, int]]:
-        """Rows of (exposure, concept set) for the exposures in `brands`."""
-        branded = {number for number, _ in self.brands}
-        return [
-            (number, plan.number(concepts))
-            for number, criterion in self._entries()
-            if number in branded and (concepts := criterion.concepts or criterion.source_concepts)
-        ]

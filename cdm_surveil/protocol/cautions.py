@@ -73,7 +73,8 @@ def protocol_cautions(protocol: Protocol) -> Iterator[str]:
         if short:
             yield (
                 f"In {', '.join(short)}, a gap between refills of {exposure.id} is at risk only if a refill follows, "
-                "so an event that stops the drug can be lost. End `risk` at `end+N`, with N of at least era_gap_days."
+                "so an event that stops the drug can be lost. End `risk` at `end+N`, with N of at least "
+                + ("era_gap_days." if exposure.min_gap_days <= 2 else "era_gap_days, and of min_gap_days less 2.")
             )
     for cohort in (*protocol.population.within, *protocol.population.without):
         if not cohort.imported and not cohort.days:

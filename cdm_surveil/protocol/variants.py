@@ -62,7 +62,7 @@ class Variant:
     def days_that_need_a_refill(self, exposure: Exposure) -> int | None:
         """The most days of a gap in treatment that are risk days only if it goes on; None where eras bridge no gap."""
         comparator = self.spec.comparator if isinstance(self.spec, Cox) else None
-        gap = max(exposure.era_gap_days, comparator.era_gap_days if isinstance(comparator, Exposure) else 0)
+        gap = max(exposure.longest_gap_days, comparator.longest_gap_days if isinstance(comparator, Exposure) else 0)
         after_end = days_after_end(self.risk)
         return None if after_end is None or gap == 0 else max(gap - after_end, 0)
 

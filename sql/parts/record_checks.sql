@@ -22,39 +22,22 @@ SELECT 0 AS subject, MAX(e.before_birth) AS before_birth,
 {{ tally(born, {"births": "1 = 1", "before_birth": "before_birth > 0", "vague_birth": "in_doubt = 1"}) }}
 UNION ALL
 {% set dosed %}
-SELECT d.exposure AS subject, d.on_day, d.next_dose, d.last_record, x.min_gap
-  FROM (SELECT d.*, MAX(own) OVER (PARTITION BY exposure, person_id) AS is_user FROM doses d) d
+SELECT d.exposure AS subject, d.on_day, d.own, d.contested, d.next_dose, d.next_switched, d.last_record, x.min_gap
+  FROM (
+    SELECT d.*, MAX(own) OVER (PARTITION BY exposure, person_id) AS is_user,
+      LEAD(switched) OVER (PARTITION BY exposure, person_id ORDER BY on_day) AS next_switched
+    FROM doses d
+  ) d
   JOIN dose_rules x ON x.exposure = d.exposure WHERE d.is_user = 1
 {%- endset %}
 {{ tally(dosed, {
   "doses": "1 = 1",
   "repeat_records": "last_record > on_day",
-  "close_doses": "next_dose - on_day < %d" % questions.close_days,
+  "close_doses": "next_switched = 0 AND next_dose - on_day < %d" % questions.close_days,
   "chained_doses": "last_record > on_day AND last_record - on_day >= min_gap",
+  "own_doses": "own = 1",
+  "two_brands": "own = 1 AND contested = 1",
 }) }}
-{% if questions.brands %}
-UNION ALL
-{% set branded %}
-SELECT a.exposure AS subject, MAX(CASE WHEN b.person_id IS NULL THEN 0 ELSE 1 END) AS has_rival
-  FROM doses a
-  LEFT JOIN (
-    SELECT p.exposure, b.person_id, b.on_day FROM ({{ m.numbers("exposure, rival", questions.brands) }}) p
-    JOIN doses b ON b.exposure = p.rival AND b.own = 1
-  {% set sets = questions.brand_sets(plan) %}
-  {% if sets %}
-    -- Where two exposures share a concept, one record can be of both.
-    LEFT JOIN (
-      SELECT DISTINCT x.exposure, y.exposure AS rival
-      FROM ({{ m.numbers("exposure, concept_set", sets) }}) x JOIN concept_sets xs ON xs.concept_set = x.concept_set
-      JOIN concept_sets ys ON ys.concept_id = xs.concept_id JOIN ({{ m.numbers("exposure, concept_set", sets) }}) y ON y.concept_set = ys.concept_set
-    ) nested ON nested.exposure = p.exposure AND nested.rival = p.rival
-    WHERE nested.exposure IS NULL
-  {% endif %}
-  ) b ON b.exposure = a.exposure AND b.person_id = a.person_id AND b.on_day = a.on_day
-  WHERE a.own = 1 GROUP BY a.exposure, a.person_id, a.on_day
-{%- endset %}
-{{ tally(branded, {"own_doses": "1 = 1", "two_brands": "has_rival = 1"}) }}
-{% endif %}
 {% if questions.dispensings %}
 UNION ALL
 {% set dispensed %}

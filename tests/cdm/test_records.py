@@ -1,6 +1,7 @@
 """What real records do, on tables small enough to count by eye, on every engine. The study is days 0 to 99."""
 
 import math
+from datetime import date
 
 import polars as pl
 import pytest
@@ -11,7 +12,7 @@ from cdm_surveil.cdm.record_checks import RecordCheck, record_cautions
 from cdm_surveil.cdm.record_questions import Kind
 from cdm_surveil.report import render
 from cdm_surveil.simulate import Effect, Scenario, simulate
-from tests.support.cdm import EVENT, VACCINE, Person, counts, study, tables
+from tests.support.cdm import EVENT, START, VACCINE, Person, counts, study, tables
 from tests.support.records import Rows, days_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
@@ -233,6 +234,31 @@ def test_rules_and_ends_are_those_of_the_dose_and_not_of_a_repeat_record(load):
     protocol = study(ON_TREATMENT, exposure={"min_gap_days": 14, "without": rules, "series": series})
     db = load(tables([given_with_another, ill_before_the_brand_is_recorded, refilled]))
     assert counts(protocol, db) == [(2, approx(4 / 100 + 40 / 100))]
+
+
+def test_a_switch_that_an_event_led_to_keeps_its_own_date(load):
+    switched = Person([10], [13], records=[("drug", RIVAL, 15)])
+    spaced = {"series": SERIES, "min_gap_days": 14, "min_gap_from": "dose", "doses": [1]}
+    exposures = [spaced | {"id": "harmful", "concepts": [VACCINE]}, spaced | {"id": "harmless", "concepts": [RIVAL]}]
+    results = run_study(study(SCCS, exposures=exposures), **load(tables([switched])))
+    # For the second drug, day 13 is neither a risk day nor a control day.
+    assert by_exposure(results) == {"harmful": (1, approx(10 / 100)), "harmless": (0, 0)}
+    assert results.estimates["doses"].to_list() == [1, 1]
+    assert found(results, "harmless") == {"two_brands": (1, 1, True)}
+
+
+@pytest.mark.parametrize(("last_day", "passes"), [("end+11", False), ("end+12", True)])
+def test_a_gap_between_folded_records_is_a_gap_between_refills(last_day, passes, load_into):
+    protocol = study(SCCS | {"risk": [0, last_day]}, exposure={"min_gap_days": 14})
+    results = run_study(protocol, **load_into("duckdb", tables([Person([10, 23], [15])])))
+    assert ("refill_gaps" in results.failed_diagnostics("v", "a0", "e")) != passes
+    assert ("and of min_gap_days less 2" in warnings_of(results)) != passes
+
+
+@pytest.mark.parametrize("engine", ["duckdb", "postgresql", "postgresql --copy", "sqlite"])
+def test_the_calendars_first_day_is_no_date_of_an_event(engine, load_into):
+    frames = tables([Person([10], [(date.min - START).days, 15])])
+    assert counts(study(SCCS), load_into(engine, frames)) == [(1, approx(10 / 100))]
 
 
 def test_a_washout_settles_a_vague_birth_only_if_it_outlasts_the_latest_birthday(load_into):

@@ -117,13 +117,29 @@ class Life:
         kept = kept.intersection(*map(inside, population.within)).difference(*map(inside, population.without))
         return {day for day in kept if all(day <= first for c in population.censor for first in self.records_of(c))}
 
+    def rivals_of(self, exposure):
+        if not exposure.series:
+            return []
+        others = [e for e in (*self.protocol.exposures, *self.protocol.comparators) if e.concepts != exposure.concepts]
+        return [e for e in others if e.series == exposure.series or set(e.concepts) & set(exposure.series.concepts)]
+
     def doses_of(self, exposure):
         # In hindsight a dose has the brand and the end that any of its records gives it, even one after the look.
         last_cutoff = (self.protocol.period.end - self.protocol.period.start).days
         own = self.records_of(exposure, last_cutoff)
         every = sorted({*own, *(self.records_of(exposure.series, last_cutoff) if exposure.series else ())})
 
-        records = {dates[0]: dates for dates in folded(every, exposure)}
+        records, switched = {}, set()
+        of_rivals = {day for rival in self.rivals_of(exposure) for day in self.records_of(rival, last_cutoff)}
+        for dates in folded(every, exposure):
+            first_own = min(own.keys() & dates, default=dates[0])
+            if any(day < first_own for day in of_rivals.intersection(dates)):
+                switched.add(first_own)
+                records[dates[0]] = [day for day in dates if day < first_own]
+                records[first_own] = [day for day in dates if day >= first_own]
+            else:
+                records[dates[0]] = dates
+        numbered = records.keys() - switched
         lasts = {day: max(own.get(d, day) for d in dates) for day, dates in records.items() if own.keys() & dates}
 
         def era_end(day, known_by):
@@ -135,7 +151,7 @@ class Life:
 
         doses = []
         for day in records:
-            number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in records)
+            number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in numbered)
             new = not any(day - exposure.new_user_days <= other < day for other in every)
             selected = number in SELECTED.get(exposure.doses, exposure.doses)
             is_own = day in lasts
