@@ -49,6 +49,7 @@ def test_eligible_time_starts_at_the_earliest_possible_birth(load):
     assert "Load `month_of_birth`" in warnings_of(results)
 
 
+@pytest.mark.slow
 def test_a_vaccination_that_is_recorded_twice(load):
     # The doses are on days 10 and 31. A claim with no brand comes first, and a repeat follows on day 20.
     twice = Person([12, 20, 31], [11, 21, 32], records=[("procedure", UNBRANDED, 10)])
@@ -100,6 +101,7 @@ def dispensings():
     return rows.frames()
 
 
+@pytest.mark.slow
 def test_end_dates_and_supplies(load):
     drug = {"concepts": [VACCINE]}
     exposures = [
@@ -140,6 +142,7 @@ def test_an_atlas_exposure_keeps_its_records_as_atlas_does_and_is_warned_of_them
 PLATELETS, TEST, POSITIVE, NEGATIVE = 400, 401, 9191, 9189
 
 
+@pytest.mark.slow
 def test_values_units_and_results(load):
     rows = Rows(6)
     values = [(90, 8848), (90, 8848), (300, 8848), (90_000, 8647), (90, None), (math.nan, 8848)]
@@ -224,6 +227,7 @@ def test_a_warning_does_not_give_away_a_masked_count():
     assert said(4, 350) and not said(0, 50) and "over 1%" in said(5, 450)[0]
 
 
+@pytest.mark.slow
 def test_rules_and_ends_are_those_of_the_dose_and_not_of_a_repeat_record(load):
     supplies = {(VACCINE, 10): 5, (VACCINE, 20): 30}
     given_with_another = Person([10, 13], [15], records=[("drug", RIVAL, 10)])
@@ -255,6 +259,7 @@ def test_a_gap_between_folded_records_is_a_gap_between_refills(last_day, passes,
     assert ("and of min_gap_days less 2" in warnings_of(results)) != passes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["duckdb", "postgresql", "postgresql --copy", "sqlite"])
 def test_the_calendars_first_day_is_no_date_of_an_event(engine, load_into):
     frames = tables([Person([10], [(date.min - START).days, 15])])

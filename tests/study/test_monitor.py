@@ -297,7 +297,7 @@ while step := sys.stdin.readline():
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_kill_before_any_change_to_the_disk(look, before_the_second_look):
     command = [sys.executable, "-c", KILLED, study(SCRI, **LOOKS).model_dump_json(), look.db, look.out, str(day(49))]
