@@ -267,6 +267,22 @@ def running(process):
         return False
 
 
+ENDING = """
+import psutil
+from cdm_surveil.cdm.engines.scratch import private_folder
+
+with private_folder(None):
+    print(*(child.pid for child in psutil.Process().children()))
+"""
+
+
+@pytest.mark.slow
+def test_a_run_that_ends_well_leaves_no_process_and_no_warning():
+    with python(ENDING, environment={"PYTHONWARNINGS": "always::ResourceWarning"}, stderr=subprocess.PIPE) as run:
+        sweeper, errors = run.communicate()
+    assert not errors and not psutil.pid_exists(int(sweeper))
+
+
 PAUSED = """
 import sys, time
 from cdm_surveil import run_study

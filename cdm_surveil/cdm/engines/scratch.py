@@ -1,5 +1,6 @@
 """A private folder for a run's working files, which can hold patient rows."""
 
+import atexit
 import json
 import os
 import subprocess
@@ -34,7 +35,7 @@ def _remove_abandoned(parent: Path) -> None:
 @cache
 def _sweeper() -> "subprocess.Popen[bytes]":
     """One for the life of this process. In a session of its own, it is spared by a kill of the process group."""
-    return subprocess.Popen(
+    process = subprocess.Popen(
         [sys.executable, "-I", "-S", sweeper.__file__],
         bufsize=0,
         stdin=subprocess.PIPE,
@@ -43,6 +44,14 @@ def _sweeper() -> "subprocess.Popen[bytes]":
         cwd=Path(sys.executable).anchor or None,
         start_new_session=True,
     )
+    atexit.register(_dismiss, process)
+    return process
+
+
+def _dismiss(process: "subprocess.Popen[bytes]") -> None:
+    """End the sweeper's input and wait for it, or Python warns at exit of a process that still runs."""
+    with suppress(OSError, subprocess.TimeoutExpired):
+        process.communicate(timeout=1)
 
 
 def _sweep_after_a_kill(folder: Path) -> None:
