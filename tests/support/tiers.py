@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-TURNS = 6
+TURNS = 8
 
 
 def turn_of_commit(folder):
