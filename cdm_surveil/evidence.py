@@ -121,7 +121,7 @@ class Evidence:
     kind: CountModel
     cutoff: date
     elapsed: float
-    """The share of the study period that the data cover."""
+    """The time that the data cover: as a share of the study period, or under open spending in horizons."""
     observed: Ints
     """Informative events on risk days."""
     expected: Floats

@@ -19,7 +19,7 @@ from cdm_surveil.results.schema import FORMAT_VERSION, TABLES
 _NOTE = "<!-- Written by docs/generate.py; edit the source, then run `make docs`. -->"
 _SECTIONS = (
     ("The top level", Protocol, None),
-    ("`period` and `history`", periods.Period, None),
+    ("`period` and `history`", periods.StudyPeriod, None),
     ("`looks`", periods.Looks, None),
     ("`population`", population.Population, None),
     ("Every cohort", cohorts.Cohort, selection.Selection),

@@ -123,7 +123,7 @@ class Session:
 
     def __init__(self, database: Database, protocol: Protocol, templates: Templates) -> None:
         self._database, self._protocol, self._templates = database, protocol, templates
-        unplaced = Queries(protocol, protocol.period.end, self._templates)
+        unplaced = Queries(protocol, protocol.period.last_day, self._templates)
         self.about = survey.about(database, unplaced)
         self._definitions = [definition for _, definition in unplaced.definitions]
 

@@ -267,6 +267,8 @@ class Queries:
     def _blocks(self) -> Iterator[tuple[int, int, int, int]]:
         start, number = self.protocol.period.start, 0
         for cutoff in self.protocol.cutoffs:
+            if start > self.last_cutoff:
+                return
             while start <= min(cutoff, self.last_cutoff):
                 end = min(add_months(start.replace(day=1), 1) - timedelta(1), cutoff)
                 yield number, start.year, day_number(start), day_number(end)

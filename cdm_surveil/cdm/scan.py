@@ -48,9 +48,9 @@ class ScanSession:
 
     def __init__(self, database: Database, templates: Templates, protocol: Protocol, as_of: date | None) -> None:
         self._database, self._templates = database, templates
-        unplaced = Queries(protocol, protocol.period.end, templates)
+        unplaced = Queries(protocol, protocol.period.last_day, templates)
         self.about = survey.about(database, unplaced)
-        self.cutoff = min(protocol.period.end, self.about.data_end, as_of or date.max)
+        self.cutoff = min(protocol.period.last_day, self.about.data_end, as_of or date.max)
         if self.cutoff < protocol.period.start:
             raise InputError(
                 f"The study starts on {protocol.period.start}, after the last day to scan ({self.cutoff})."

@@ -29,7 +29,7 @@ def script(protocol: Protocol, dialect: str, cdm_schema: str | None, vocabulary_
     """Our queries, in a dialect that we have; in any other, or with `copy`, the selects that make the copy."""
     own = dialect in shipped.files(shipped.SQL / "dialects", ".sql") and not (copy and dialect == "postgresql")
     templates = Templates(dialect if own else "duckdb", None, cdm_schema, vocabulary_schema)
-    queries = Queries(protocol, protocol.period.end, templates).script()
+    queries = Queries(protocol, protocol.period.last_day, templates).script()
     if own:
         return _ON_POSTGRESQL + queries if dialect == "postgresql" else queries
     target, written = dialect_named(dialect), []

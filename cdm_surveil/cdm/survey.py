@@ -76,7 +76,7 @@ def about(database: Database, queries: Queries) -> About:
     synthetic = any(word in f"{source} {description}".lower() for word in _MADE_UP)
     protocol, complete_to = queries.protocol, day_number(covered.end) - thin_days
     used = [protocol.period, *(protocol.histories if any(spec.against_history for spec in protocol.analyses) else ())]
-    periods = [(day_number(period.start), day_number(period.end)) for period in used]
+    periods = [(day_number(period.start), day_number(period.last_day)) for period in used]
     thin = (
         month for table in tables for month in thin_months(table, records[table], starts, ends, periods, complete_to)
     )

@@ -58,6 +58,7 @@ def check(
 ) -> None:
     """Validate a protocol; with a database, count what each cohort finds."""
     from ..protocol import load_protocol
+    from ..study.check import control_cautions, feasibility
 
     study = load_protocol(protocol)
     sizes = {
@@ -65,19 +66,20 @@ def check(
         "outcomes of interest": study.outcomes,
         "negative controls": study.negative_controls,
         "analyses": study.variants,
-        "looks": study.cutoffs,
+        **({"looks": study.cutoffs} if study.period.end else {}),
     }
     print(
         f"The protocol {study.name} is valid. "
         + "; ".join(f"{name}: {len(items)}" for name, items in sizes.items()).capitalize()
         + "."
     )
-    print(f"Looks run from {study.cutoffs[0]} to {study.cutoffs[-1]}.")
+    until = f" to {study.period.end}" if study.period.end else f", every {study.looks.every or '1 month'}, with no end"
+    print(f"Looks run from {study.cutoffs[0]}{until}.")
+    console.cautions(control_cautions(study))
     if db is None:
         return
     from ..cdm.connect import Source
     from ..memory import bytes_of
-    from ..study.check import feasibility
 
     with console.progress() as progress:
         source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))

@@ -1,4 +1,4 @@
-"""The alert: an exact alpha-spending test of the count, under the predictive distribution of the bias."""
+"""The alert: an exact alpha-spending test of the count, under the predictive distribution of the bias or none."""
 
 import math
 from collections.abc import Sequence
@@ -54,8 +54,8 @@ def decide_alerts(
     too_likely = (1.01 * looks.alert_alpha[-1] + _LEAST_TAIL).tolist()
     for outcome in np.flatnonzero(due & (in_full | ~before.would_alert)).tolist():
         count = counts[outcome]
-        bias = calibrations[outcome].predictive
-        assert count and bias
+        assert count
+        bias = calibrations[outcome].predictive if rules.calibrated else None
         if not in_full[outcome] and count.is_likelier_than(too_likely[outcome], bias):
             continue
         threshold = spending.threshold(outcome, count, bias, above_expected=False).events

@@ -91,7 +91,8 @@ def decide_look(
     the same controls may pass the `calibrations` that were fitted to them.
     """
     calibrations = calibrations or fit_calibrations(evidence.controls, rules.bias_df)
-    calibrated = np.array([each.predictive is not None for each in calibrations.each], dtype=bool)
+    has_bias = np.array([each.predictive is not None for each in calibrations.each], dtype=bool)
+    calibrated = has_bias | (not rules.calibrated)
     estimates = Estimates.none(len(evidence))
     if not rules.crossings_only:
         estimates = estimate(evidence, calibrations.each, rules.margins, rules.prior_sd)
@@ -126,7 +127,7 @@ def decide_look(
     bayes_signal = Flags.after(
         before.bayes_signal,
         crosses=probable & may_signal if rules.live else probable,
-        applies=tested & calibrated,
+        applies=tested & has_bias,
     )
 
     decisions = Decisions(

@@ -1,5 +1,6 @@
 """What a study has fixed in advance about how it decides."""
 
+import math
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal
@@ -7,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from ..evidence import Evidence
-from ..stats import maxsprt_spending
 from ..stats.kernels import Floats, Mask
+from ..stats.sequential.allowance import SpendingRule, allowance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,16 +27,16 @@ class Rules:
     margins: Floats
     """The rate ratio under the null."""
     planned_events: Floats
-    """The progress at which all alpha is spent; NaN where it is spent by time."""
+    """The progress at which all alpha is spent, or half under open spending; NaN where it is spent by time."""
     alpha: float
     family_size: int
     """The number of alerts that share alpha."""
     min_events: int
-    spending: Literal["power", "maxsprt"]
+    spending: SpendingRule
     rho: float
     start_testing: date | None
-    calibration: Literal["predictive", "fitted"]
-    """The bias that calibrated MaxSPRT allows for. The alert always takes the predictive one."""
+    calibration: Literal["predictive", "fitted", "none"]
+    """The bias that calibrated MaxSPRT allows for. The alert takes the predictive one; or under `none`, no bias."""
     bias_df: float | None
     prior_sd: float
     threshold: float
@@ -45,18 +46,25 @@ class Rules:
     crossings_only: bool = False
     """Whether to find only when the alert and calibrated MaxSPRT cross, with no estimate or critical value."""
 
-    def alpha_allowed(self, evidence: Evidence) -> Floats:
-        """The alpha that each outcome may have spent by this look: alpha * t^rho, or as a flat MaxSPRT spends it.
+    @property
+    def calibrated(self) -> bool:
+        """Whether the alert allows for bias."""
+        return self.calibration != "none"
 
-        t is the share of the planned events reached, or else of the study gone by. What is left goes at its end.
+    def alpha_allowed(self, evidence: Evidence) -> Floats:
+        """The alpha that each outcome may have spent by this look.
+
+        Its time is the share of the planned events reached, or else the time gone by. At a fixed end, all that is left
+        is spent.
         """
-        if evidence.elapsed >= 1:
+        if evidence.elapsed >= 1 and self.spending != "open":
             return np.full(len(evidence), self.alpha)
-        share = evidence.progress / self.planned_events
-        share = np.minimum(np.where(np.isnan(share), evidence.elapsed, share), 1.0)
-        alpha = self.alpha * share**self.rho
-        if self.spending == "maxsprt":
-            for outcome in np.flatnonzero((share < 1) & ~np.isnan(self.planned_events)):
-                planned = float(self.planned_events[outcome])
-                alpha[outcome] = maxsprt_spending(float(share[outcome]), planned, self.alpha, self.min_events)
-        return np.asarray(alpha)
+        shares = evidence.progress / self.planned_events
+        times = np.where(np.isnan(shares), evidence.elapsed, shares)
+        lengths = (None if math.isnan(planned) else planned for planned in self.planned_events.tolist())
+        return np.array(
+            [
+                allowance(self.spending, t, alpha=self.alpha, rho=self.rho, length=length, min_events=self.min_events)
+                for t, length in zip(times.tolist(), lengths, strict=True)
+            ]
+        )

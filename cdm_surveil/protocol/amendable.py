@@ -21,7 +21,7 @@ from ..inputs.fields import Model
 from . import analyses as designs
 from .compare import PRIMARY, Difference, differences
 from .model import Protocol
-from .periods import Looks, Period
+from .periods import Looks, StudyPeriod
 from .population import Membership, Population
 from .scan import Scan
 from .settings import Diagnostics, Testing
@@ -101,6 +101,13 @@ def _start(change: Change) -> Ruling:
     return Refused("the study's start cannot move", _NEW_STUDY) if change.difference.path[0] == "period" else CAUTIONED
 
 
+def _end(change: Change) -> Ruling:
+    """The end can stop the testing. It also sets the pace at which alpha is spent, except under open spending."""
+    old, new = change.old, change.new
+    is_open = change.difference.path[0] == "period" and old.testing.open_ended and new.testing.open_ended
+    return _cautioned_if(not is_open or new.period.last_day < old.period.last_day)
+
+
 def _is_joint(spec: designs.Analysis) -> bool:
     return isinstance(spec, designs.SelfControlled) and spec.joint
 
@@ -150,8 +157,7 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         # Waiting longer only moves looks. Waiting less tests days whose records the protocol had called too few.
         "lag_days": lambda change: _cautioned_if(change.difference.new < change.difference.old),
     },
-    # The end sets the pace at which alpha is spent, and can stop the testing.
-    Period: {"start": _start, "end": CAUTIONED},
+    StudyPeriod: {"start": _start, "end": _end},
     # Alpha spending is made for looks at any times.
     Looks: _each("every dates", HARMLESS),
     Population: _each("sex age within without censor", CAUTIONED),
@@ -159,8 +165,10 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         "alpha": _alpha,
         "family": _family,
         # A stricter test can hide a harm, and its boundary spends again the alpha that the laxer one had spent.
-        **_each("min_events bias_df null_rr spending rho planned_events start_testing", CAUTIONED),
-        **_each("calibration prior_sd threshold", HARMLESS),
+        **_each("min_events bias_df null_rr spending horizon rho planned_events start_testing", CAUTIONED),
+        # The alert takes the predictive bias under `fitted` too.
+        "calibration": lambda change: _cautioned_if(change.old.testing.calibrated != change.new.testing.calibrated),
+        **_each("prior_sd threshold", HARMLESS),
     },
     Diagnostics: {
         # A blind hides alerts, and lifting it shows only what was tested all along.

@@ -11,6 +11,7 @@ from ..cohorts.windows import written
 from ..inputs.yaml_document import Place
 from .analyses import CaseCrossover, Cox, Design, SelfControlled
 from .periods import MOST_LOOKS, Looks, each_period
+from .settings import Testing
 from .variants import variants
 
 MOST_ESTIMATES = 2_000_000
@@ -27,6 +28,22 @@ def _unsuited_windows(outcomes: Mapping[int, Outcome], spec: Design) -> Iterator
         except ValidationError as invalid:
             reason = invalid.errors()[0]["msg"].removeprefix("Value error, ")
             yield ("outcomes", i, "risk"), f"it does not suit the analysis {spec.id}: {reason}"
+
+
+def _of_no_end(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
+    testing = parts.get("testing", Testing())
+    if testing and not testing.open_ended:
+        yield ("period",), "give it an `end`; or for no end, set `testing: {spending: open, horizon: 12 months}`"
+    if (looks := parts.get("looks")) and looks.dates:
+        yield ("looks", "dates"), "a list of dates runs out, so a period with no end needs `every` in its place"
+
+
+def beyond_limits(looks: int, estimates_a_look: int) -> Iterator[tuple[Place, str]]:
+    """The limit that so many looks are beyond, if any."""
+    if looks > MOST_LOOKS:
+        yield ("looks",), f"there are more than {MOST_LOOKS:,} looks, the limit; look less often"
+    elif looks * estimates_a_look > MOST_ESTIMATES:
+        yield (), f"the study has more than {MOST_ESTIMATES:,} estimates, the limit; split it into several protocols"
 
 
 def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
@@ -89,11 +106,11 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
         yield ("history",), f"history must end before the study starts ({period.start})"
     if any(one.end >= following.start for one, following in pairwise(history)):
         yield ("history",), "its periods overlap, so some days would count twice; join or shorten them"
+    if period.end is None:
+        yield from _of_no_end(parts)
+        return
     looks = parts.get("looks") or Looks(dates=() if "looks" not in parts else (period.end,))
     if any(not period.start <= day <= period.end for day in looks.dates):
         yield ("looks", "dates"), f"every look must fall in the period, {period.start} to {period.end}"
-    count = len(looks.cutoffs(period))
-    if count > MOST_LOOKS:
-        yield ("looks",), f"there are more than {MOST_LOOKS:,} looks, the limit; look less often"
-    elif count * len(exposures) * len(names["analyses"]) * (len(outcomes) + len(concepts)) > MOST_ESTIMATES:
-        yield (), f"the study has more than {MOST_ESTIMATES:,} estimates, the limit; split it into several protocols"
+    at_each_look = len(exposures) * len(names["analyses"]) * (len(outcomes) + len(concepts))
+    yield from beyond_limits(len(looks.cutoffs(period)), at_each_look)

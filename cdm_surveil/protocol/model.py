@@ -16,7 +16,7 @@ from ..cohorts.subgroups import AgeBands
 from ..inputs.fields import Completeness, Days, Id, Model
 from .analyses import Analysis, Cox, Design, Stratified
 from .conflicts import conflicts
-from .periods import Looks, Period, Periods, each_period
+from .periods import Looks, Period, Periods, StudyPeriod, add_intervals, each_period
 from .population import Population
 from .scan import Scan
 from .settings import Diagnostics, Testing
@@ -25,6 +25,7 @@ from .variants import Variant, variants
 
 MOST_OUTCOMES, MOST_CONTROLS = 1_000, 5_000
 AnyDesign = Annotated[Design, Field(discriminator="design")]
+_USUAL_HORIZON = "12 months"
 _DECADES = tuple(range(10, 160, 10))
 
 
@@ -33,7 +34,7 @@ class Protocol(Model):
 
     name: Id
     """The study's name."""
-    period: Period
+    period: StudyPeriod
     """The surveillance period."""
     history: Periods | None = None
     """The earlier period that gives a historical comparator its background rates, or a list of them."""
@@ -96,7 +97,20 @@ class Protocol(Model):
 
     @cached_property
     def cutoffs(self) -> list[date]:
+        """The planned looks. With no end they run on for a century, and each command stops where its data do."""
         return self.looks.cutoffs(self.period)
+
+    @property
+    def horizon(self) -> str | None:
+        """Under open spending, the interval by which time is measured."""
+        return (self.testing.horizon or _USUAL_HORIZON) if self.testing.open_ended else None
+
+    def elapsed_by(self, day: date) -> float:
+        """The time gone by at the end of this day: as a share of the period, or under open spending in horizons."""
+        period = self.period
+        if self.horizon:
+            return period.days_by(day) / (add_intervals(period.start, self.horizon) - period.start).days
+        return period.days_by(day) / period.days_by(period.last_day)
 
     @cached_property
     def variants(self) -> list[Variant]:
@@ -223,7 +237,7 @@ class Protocol(Model):
             entry |= {"review": outcome.review, "ppv": outcome.ppv}
         if not self.testing.bias_is_given:
             del stored["testing"]["bias_df"]
-        return Protocol.model_validate(stored)
+        return type(self).model_validate(stored)
 
     def with_bias_df(self, bias_df: float | None) -> "Protocol":
         return self.model_copy(update={"testing": self.testing.model_copy(update={"bias_df": bias_df})}).afresh()

@@ -6,28 +6,44 @@ from datetime import date, timedelta
 from itertools import count, islice, takewhile
 from typing import Annotated, Self
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from ..inputs.fields import Date, Model
+from ..inputs.fields import LONGEST_DAYS, Date, Model
 
 MOST_LOOKS = 1_000
 _EPOCH = date(1970, 1, 1)
 _EVERY = re.compile(r"(\d{1,4})? ?(day|week|month|year)s?")
 
 
-class Period(Model):
+class StudyPeriod(Model):
     """Both ends count."""
 
     start: Date
     """The first day."""
-    end: Date
-    """The last day."""
+    end: Date | None = None
+    """The last day. A `history` needs one, and so does the `period`, except under `spending: open`."""
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if self.end < self.start:
+        if self.last_day < self.start:
             raise ValueError(f"it ends ({self.end}) before it starts ({self.start})")
         return self
+
+    @property
+    def last_day(self) -> date:
+        """The end; or with none, a day that no data reach."""
+        return self.end or self.start + timedelta(LONGEST_DAYS)
+
+    def days_by(self, day: date) -> int:
+        """How many of its days have gone by at the end of this one."""
+        return max((min(day, self.last_day) - self.start).days + 1, 0)
+
+
+class Period(StudyPeriod):
+    """A period with an end."""
+
+    end: Date
+    """The last day."""
 
 
 # One period, or a list of them.
@@ -41,11 +57,6 @@ Periods = Annotated[
 def each_period(periods: Period | tuple[Period, ...] | None) -> list[Period]:
     """The periods, in order."""
     return sorted([periods] if isinstance(periods, Period) else periods or [], key=lambda period: period.start)
-
-
-def share_by(period: Period, day: date) -> float:
-    """The share of the period that has gone by at the end of this day."""
-    return min(max((day - period.start).days + 1, 0) / ((period.end - period.start).days + 1), 1.0)
 
 
 def day_number(day: date) -> int:
@@ -64,24 +75,32 @@ def add_months(day: date, months: int) -> date:
     return date(year, month + 1, min(day.day, calendar.monthrange(year, month + 1)[1]))
 
 
-class Looks(Model):
-    """Cutoff k is the study's start plus k intervals, less one day. The last is the study's end."""
+def _interval(text: str) -> str:
+    match = _EVERY.fullmatch(text.lower())
+    if not match or int(match[1] or 1) == 0:
+        raise ValueError(f"'{text}' is not an interval; write, say, '1 month' or '2 weeks'")
+    number = int(match[1] or 1)
+    return f"{number} {match[2]}{'s' * (number > 1)}"
 
-    every: str | None = None
+
+Interval = Annotated[str, AfterValidator(_interval)]
+
+
+def add_intervals(day: date, interval: str, times: int = 1) -> date:
+    """The day so many of these intervals later."""
+    number, unit = interval.rstrip("s").split()
+    if unit in ("day", "week"):
+        return day + timedelta(times * int(number) * (7 if unit == "week" else 1))
+    return add_months(day, times * int(number) * (12 if unit == "year" else 1))
+
+
+class Looks(Model):
+    """Cutoff k is the study's start plus k intervals, less one day. The last is the study's end, if it has one."""
+
+    every: Interval | None = None
     """A number of days, weeks, months or years; `1 month` by default."""
     dates: tuple[Date, ...] = ()
     """The cutoffs themselves, in place of `every`."""
-
-    @field_validator("every")
-    @classmethod
-    def _interval(cls, text: str | None) -> str | None:
-        if text is None:
-            return None
-        match = _EVERY.fullmatch(text.lower())
-        if not match or int(match[1] or 1) == 0:
-            raise ValueError(f"'{text}' is not an interval; write, say, '1 month' or '2 weeks'")
-        number = int(match[1] or 1)
-        return f"{number} {match[2]}{'s' * (number > 1)}"
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -89,16 +108,10 @@ class Looks(Model):
             raise ValueError("give either every or dates, not both")
         return self
 
-    def cutoffs(self, period: Period) -> list[date]:
-        """Stops one past the limit on looks."""
+    def cutoffs(self, period: StudyPeriod) -> list[date]:
+        """Those of a period with an end stop one past the limit on looks."""
         if self.dates:
-            return sorted({*self.dates, period.end})
-        number, unit = (self.every or "1 month").rstrip("s").split()
-
-        def start_of(k: int) -> date:
-            if unit in ("day", "week"):
-                return period.start + timedelta(k * int(number) * (7 if unit == "week" else 1))
-            return add_months(period.start, k * int(number) * (12 if unit == "year" else 1))
-
-        starts = takewhile(lambda day: day <= period.end, map(start_of, count(1)))
-        return [*(day - timedelta(1) for day in islice(starts, MOST_LOOKS)), period.end]
+            return sorted({*self.dates, period.last_day})
+        every_start = (add_intervals(period.start, self.every or "1 month", times) for times in count(1))
+        starts = takewhile(lambda day: day <= period.last_day, every_start)
+        return [*(day - timedelta(1) for day in islice(starts, MOST_LOOKS if period.end else None)), period.last_day]

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..inputs.fields import Date, Margin, Model, Positive, Probability
+from .periods import Interval
 
 # The degrees of freedom of a t bias whose far tail is about that of real negative controls.
 HEAVY_DF = 4.0
@@ -24,9 +25,10 @@ class Testing(Model):
     exposures and outcomes of interest."""
     min_events: Annotated[int, Field(ge=1, le=100_000)] = 1
     """The fewest exposed events that can raise an alert or a signal."""
-    calibration: Literal["predictive", "fitted"] = "predictive"
+    calibration: Literal["predictive", "fitted", "none"] = "predictive"
     """For calibrated MaxSPRT: `fitted` plugs in the best-fitting null, as published. `predictive` also allows for the
-    uncertainty of that fit, as the alert always does."""
+    uncertainty of that fit, as the alert does under both. `none` gives the classical alert, which allows for no bias,
+    needs no controls, and is marked "not calibrated" wherever it is shown."""
     prior_sd: Annotated[float, Field(ge=0.01, le=100)] = 2.0
     """The SD of the normal prior on the log rate ratio."""
     threshold: Probability = 0.95
@@ -36,14 +38,18 @@ class Testing(Model):
     in the tail, and otherwise `normal`. A live study that began with a normal bias keeps it unless this is given."""
     null_rr: Margin = 1.0
     """The test margin: a signal means a rate ratio above this."""
-    spending: Literal["power", "maxsprt"] = "power"
-    """How alerts, and the signals of `monitor`, spend alpha: alpha * t^rho, or as a flat continuous MaxSPRT boundary
-    does, which needs `planned_events`."""
+    spending: Literal["power", "maxsprt", "open"] = "power"
+    """How alerts, and the signals of `monitor`, spend alpha: alpha * t^rho; as a flat continuous MaxSPRT boundary
+    does, which needs `planned_events`; or with no end, alpha * t / (t + 1), which needs `horizon` or
+    `planned_events`."""
+    horizon: Interval | None = None
+    """For `spending: open`: the time in which half of alpha is spent, such as `12 months`. Where `planned_events` are
+    given in its place but cannot serve, as in a network's pool, it is 12 months."""
     rho: Annotated[float, Field(ge=0.05, le=10)] = 1.0
     """Under 1 spends alpha early, over 1 late."""
     planned_events: Positive | None = None
     """t is the share of this reached (expected events in a historical comparator, informative events otherwise). By
-    default t is the share of the study period gone by."""
+    default t is the share of the study period, or of the `horizon`, gone by."""
     start_testing: Date | None = None
     """A delayed start. Looks before this date are estimated, but raise no alert and no signal of `monitor`."""
 
@@ -53,6 +59,26 @@ class Testing(Model):
             # Past pydantic, which would count the key as given.
             vars(self)["bias_df"] = HEAVY_DF
         return self
+
+    @model_validator(mode="after")
+    def _suits_the_spending(self) -> Self:
+        if self.horizon and not self.open_ended:
+            raise ValueError("a horizon goes only with `spending: open`")
+        if self.open_ended and not (self.horizon or self.planned_events):
+            raise ValueError("`spending: open` needs a horizon, such as `horizon: 12 months`, or planned_events")
+        if self.open_ended and self.rho != 1:
+            raise ValueError("`spending: open` takes no rho; a shorter horizon spends alpha earlier")
+        return self
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether alpha is spent so that it never runs out."""
+        return self.spending == "open"
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the alert allows for bias."""
+        return self.calibration != "none"
 
     @property
     def bias_is_given(self) -> bool:

@@ -146,7 +146,7 @@ def _check(results: Results) -> None:
         raise ValueError("its estimates are incomplete")
     if estimates.select(ESTIMATE).is_duplicated().any():
         raise ValueError("it has an estimate twice")
-    if not estimates["cutoff"].is_between(protocol.period.start, protocol.period.end).all():
+    if not estimates["cutoff"].is_between(protocol.period.start, protocol.period.last_day).all():
         raise ValueError("it has a look outside the study period")
     sound = [pl.col(c).list.eval(pl.element().abs().lt(1e30).fill_null(False)).list.all() for c in _KNOTS]
     ordered = pl.col("point").list.diff(null_behavior="drop").list.min().gt(1e-12).fill_null(False)

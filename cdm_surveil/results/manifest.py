@@ -77,7 +77,7 @@ class AcceptedRefresh:
 class LookFacts:
     """One look, and the data that it was taken on. `merged_cutoffs` are the missed ones that a live look covers.
 
-    A network's look has its `sites`, and the share of the study that has `elapsed`, by which alpha is spent.
+    A network's look has its `sites`, and the time that has `elapsed`, by which alpha is spent.
     """
 
     look: int
@@ -96,6 +96,12 @@ class LookFacts:
     def covered(self) -> date:
         """The day that all of the look's data reach, which in a network is that of the site furthest behind."""
         return min((site.covered for site in self.sites or ()), default=self.cutoff)
+
+    def ends(self, protocol: Protocol) -> bool:
+        """Whether a network's look is the last of its study."""
+        if protocol.testing.open_ended:
+            return self.covered >= protocol.period.last_day
+        return (self.elapsed or 0) >= 1
 
 
 @dataclass(frozen=True)

@@ -194,7 +194,7 @@ class Scenario:
         seasons = {}
         for name, (study, exposure, slope, doses) in _SEASONS.items() if self.era == "pre-covid" else ():
             protocol = load_shipped(study)
-            first, last = day_number(protocol.period.start), day_number(protocol.period.end)
+            first, last = day_number(protocol.period.start), day_number(protocol.period.last_day)
             seasons[name] = Season(first, last, protocol.exposures[exposure].concepts, slope, doses)
         return seasons
 

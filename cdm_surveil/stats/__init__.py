@@ -8,7 +8,8 @@ from .likelihood.profile import Profile
 from .network.fixed_effect import pool_profiles
 from .network.hierarchical import NetworkPriors, fit_network
 from .sequential.boundary import Boundary, binomial_boundary, poisson_boundary
-from .sequential.planning import maxsprt_spending, plan
+from .sequential.continuous import maxsprt_spending
+from .sequential.planning import plan
 from .sequential.spending import spending_boundary
 from .sequential.wald import WaldSprt
 

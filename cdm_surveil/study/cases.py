@@ -86,8 +86,9 @@ def line_list(
     variants = {variant.id: variant for variant in protocol.variants if outcome in variant.outcomes}
     variant = variants[_one_of(analysis, list(variants), "analysis")] if analysis else protocol.primary_for(outcome)
     chosen = exposure and _one_of(exposure, [each.id for each in protocol.exposures], "exposure")
-    narrow, cutoffs = _narrowed(protocol, variant, chosen), cutoffs_up_to(protocol, options.as_of)
+    narrow = _narrowed(protocol, variant, chosen)
     with open_session(narrow, source, options.progress) as session:
+        cutoffs = cutoffs_up_to(protocol, options.as_of, session.about.data_end)
         extraction = session.extract(cutoffs[-1], options.progress)
         details = session.case_details(number, cutoffs[-1])
     tasks = [task for task in make_tasks(narrow, extraction, cutoffs, "", None) if task.variant.id == variant.id]

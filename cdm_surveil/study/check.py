@@ -47,25 +47,42 @@ def _cohorts(protocol: Protocol, survey: Survey) -> Iterator[CohortCounts]:
             yield CohortCounts("control" if is_control else role, key, name, ever.people, people, records)
 
 
+def control_cautions(protocol: Protocol) -> Iterator[str]:
+    """What the alerts of a protocol with too few controls, or with no calibration, can mean."""
+    if not protocol.alerts_watched:
+        return
+    controls = len(protocol.negative_controls)
+    if not protocol.testing.calibrated:
+        yield "Under `calibration: none`, alerts are not calibrated: bias alone can raise one, or hide a harm."
+    elif controls < FEWEST_CONTROLS:
+        has = f"only {controls} of the {FEWEST_CONTROLS} negative controls that calibration needs"
+        yield (
+            f"There are {has if controls else 'no negative controls'}, so no alert can be raised and every outcome is "
+            "unwatched. Add controls, or declare `testing: {calibration: none}` for the classical alert, which is not "
+            "calibrated."
+        )
+
+
 def feasibility(protocol: Protocol, source: Source, progress: Progress, say: Callable[[str], None]) -> Feasibility:
     """Where the database is read by copying, `say` is told how many rows that takes before any about people is."""
     with open_session(protocol, source, progress) as session:
-        if (rows := session.rows_to_copy(protocol.period.end)) is not None:
+        end = protocol.period.end or max(session.about.data_end, protocol.period.start)
+        if (rows := session.rows_to_copy(end)) is not None:
             tables = "; ".join(f"{table} {count:,}" for table, count in sorted(rows.items()))
             say(f"A run copies {sum(rows.values()):,} rows into a private temporary file: {tables}.")
-        survey = session.take_survey(protocol.period.end)
+        survey = session.take_survey(end)
     about, cohorts = survey.about, list(_cohorts(protocol, survey))
     with_events = sum(cohort.role == "control" and cohort.records > 0 for cohort in cohorts)
     people = survey.attrition.population.people
     start = min(period.start for period in (protocol.period, *protocol.histories))
-    covered = (start - about.data_start).days >= protocol.washout_days and about.data_end >= protocol.period.end
+    covered = (start - about.data_start).days >= protocol.washout_days and about.data_end >= end
     findings = [
         f"The database {about.name} has {people:,} people with eligible time in the study period.",
         f"Its data run from {about.data_start} to {about.data_end}, which "
-        f"{'covers' if covered else 'does not cover all of'} {start} to {protocol.period.end} and the washout before. "
+        f"{'covers' if covered else 'does not cover all of'} {start} to {end} and the washout before. "
         f"Vocabulary: {about.vocabulary_version or 'unknown'}.",
         f"{with_events} of {len(protocol.negative_controls)} negative controls have events in the study period; "
         f"calibration needs {FEWEST_CONTROLS} that are informative, and is better with 50.",
     ]
-    obstacle = survey.empty_population or survey.missing_exposures(protocol.period.end)
+    obstacle = survey.empty_population or survey.missing_exposures(end)
     return Feasibility(cohorts, survey.record_checks, findings, survey.cautions, obstacle)

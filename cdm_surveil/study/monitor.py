@@ -127,7 +127,7 @@ def monitor(
         changes = changes_to_record(ledger, protocol, amend)
         last = ledger.looks[-1] if ledger.looks else None
         taken = last.facts.looks[-1].cutoff if last else date.min
-        if protocol.period.end < taken:
+        if protocol.period.last_day < taken:
             raise InputError(f"The study cannot end before its last look, {taken}. Correct period.end.")
 
         waiting = [cutoff for cutoff in protocol.cutoffs if cutoff > taken]

@@ -26,7 +26,7 @@ def pool_network(paths: Sequence[Path], out: Path | None, settings: Settings, re
     exports = read_exports(paths)
     protocol = common_protocol(exports)
     with claim(out, Kind.NETWORK) if out else nullcontext():
-        results = blind(pool_looks(protocol, exports, looks.in_hindsight(exports, protocol.period), settings))
+        results = blind(pool_looks(protocol, exports, looks.in_hindsight(exports, protocol), settings))
         if out:
             publish(out, results, render(results))
     return results
@@ -62,7 +62,7 @@ def monitor_network(
             _refuse_other_settings(ledger, settings)
         reread = bool(earlier) and rereads_controls(exports, earlier[-1], protocol)
         changes = changes_to_record(ledger, protocol, amend, controls_reread=reread)
-        due = looks.next_live(exports, taken, protocol.period)
+        due = looks.next_live(exports, taken, protocol)
         look = pool_looks(protocol, exports, [due], settings, ledger) if due else None
         amend_ledger(ledger, protocol, changes, amend or (_REREAD if reread else None))
         return conclude(ledger, protocol, look, Outlets(render, deliver), Reach((due or taken[-1]).covered))

@@ -33,6 +33,7 @@ def run(
             database_id = options.database_id or session.about.name
             if out and not overwrite:
                 refuse_other_study(out, protocol, database_id)
+            cutoffs = cutoffs_up_to(protocol, options.as_of, session.about.data_end)
             extraction = session.extract(cutoffs[-1], options.progress)
         if problem := extraction.survey.empty_population or extraction.survey.missing_exposures(cutoffs[-1]):
             raise InputError(problem)

@@ -237,7 +237,12 @@ _SETTINGS = [
     _option(Testing, "threshold", 0.99),
     _option(Testing, "bias_df", 4),
     _option(Testing, "null_rr", 1.25),
-    _option(Testing, "spending", suggests={"maxsprt": {"Testing.planned_events": "200"}}),
+    _option(
+        Testing,
+        "spending",
+        suggests={"maxsprt": {"Testing.planned_events": "200"}, "open": {"Testing.horizon": "year"}},
+    ),
+    _option(Testing, "horizon", year="12 months", suggests={"year": {"Testing.spending": "open"}}),
     _option(Testing, "rho", 0.5, 3),
     _option(Testing, "planned_events", 200),
     _option(Testing, "start_testing", midyear=day(200)),

@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 from ...evidence import Controls, CountModel, Evidence, OutcomeEvidence
 from ...frames import Arm
 from ...protocol.analyses import Design, HistoricalComparator
-from ...protocol.periods import from_day_number, share_by
+from ...protocol.periods import from_day_number
 from ...stats import Profile
 from ...stats.kernels import Ints
 from .data import Data, Stratum
@@ -146,7 +146,7 @@ def evidence_by_look(
             kind=count_model_of(spec),
             cutoff=from_day_number(cutoff),
             # Days after the data's end bring no alpha, as `monitor` would wait for them.
-            elapsed=share_by(protocol.period, from_day_number(min(cutoff, data.data_end))),
+            elapsed=protocol.elapsed_by(from_day_number(min(cutoff, data.data_end))),
             controls=Controls.last_of(
                 len(rows), [row.for_bias or row.profile for row in rows[len(protocol.outcomes) :]]
             ),

@@ -255,7 +255,7 @@ class ExposedCount:
         table = bias_table(bias)
         return table if self._exact or bias is None else rescaled(table, *self._tilt(table))
 
-    def is_likelier_than(self, chance: float, bias: PredictiveBias) -> bool:
+    def is_likelier_than(self, chance: float, bias: PredictiveBias | None) -> bool:
         """Whether so high a count has more than this chance at this look alone, with this bias and no effect."""
         observed = min(self.stand_in(self.observed), self._events)
         if observed == 0:
@@ -263,7 +263,8 @@ class ExposedCount:
         # A whole mean is the median too. So the count is reached at least half the time under any bias from that which
         # makes it the mean, and most counts need no more work.
         intercept, slope = self._tilt(bias_table(bias))
-        if bias.probability_above((self._log_rr_of(observed) - intercept) / slope) > 2 * chance + 0.01:
+        centring = (self._log_rr_of(observed) - intercept) / slope
+        if (bias.probability_above(centring) if bias else centring <= 0) > 2 * chance + 0.01:
             return True
         if self._chances is None:
             alone = Schedule(self.as_look[None])
@@ -271,14 +272,15 @@ class ExposedCount:
             alone = Schedule.of_events(self._null_chances(), np.array([len(self._chances)]))
         return 1 - float(alone.masses(0, self.null_table(bias), int(observed)).sum()) > chance
 
-    def detectable_rr(self, threshold: int | None, bias: Bias) -> float:
+    def detectable_rr(self, threshold: int | None, bias: Bias | None) -> float:
         """The true rate ratio at which the count reaches `threshold` with chance 0.8, by a normal approximation."""
         if threshold is None or threshold > self.size.events:
             return math.inf
         log_rr = self._log_rr_of(min(max(self.stand_in(threshold), 1), self._events) - 0.5)
         variance = 1 / count_model.at(self._null, log_rr)[2]
         intercept, slope = self._tilt(bias_table(bias))
-        needed = (log_rr - intercept) / slope - bias.mean + _Z_POWER * math.sqrt(variance / slope**2 + bias.sd**2)
+        mean, sd = (bias.mean, bias.sd) if bias else (0.0, 0.0)
+        needed = (log_rr - intercept) / slope - mean + _Z_POWER * math.sqrt(variance / slope**2 + sd**2)
         return self._margin * math.exp(min(needed, 700))
 
 

@@ -1,8 +1,7 @@
 """The operating characteristics of MaxSPRT designs, and the length that gives a power.
 
 Poisson and binomial: Kulldorff et al. 2011, with minimum events as in Kulldorff and Silva 2017. Conditional Poisson:
-Li and Kulldorff 2010. A continuous Poisson design is a group-sequential one that looks at each moment after which one
-more event is needed, so one exact recursion serves all of them.
+Li and Kulldorff 2010.
 """
 
 import math
@@ -11,16 +10,17 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import lambertw
 
 from ..bias.bayes import Bias, bias_table
-from ..bias.distribution import difference, normal_table, rescaled
-from ..kernels import Floats, Ints, require
+from ..bias.distribution import normal_table, rescaled
+from ..kernels import Ints, require
 from .boundary import BoundarySearch, check_test
-from .schedule import Schedule, baseline_error
+from .continuous import LONGEST_CONTINUOUS, continuous_schedule, continuous_value
+from .schedule import Schedule
 
 MODELS = ("poisson", "binomial", "conditional")
-_LONGEST_CONTINUOUS, _LONGEST, _MOST_LOOKS = 2_000, 1_000_000, 1_000
+_LONGEST = 1_000_000
+_MOST_LOOKS = 1_000
 
 
 @dataclass(frozen=True)
@@ -43,81 +43,6 @@ class Plan:
     power: float
     time_to_signal: float | None
     expected_length: float
-
-
-def _latest_times(counts: Floats, value: float, historical: float | None) -> Floats:
-    """The expected count at which `counts` events have an LLR of `value`."""
-    times = -counts * lambertw(-np.exp(-1 - value / counts)).real
-    if historical is not None:
-        low, high = np.full(len(counts), -700.0), np.log(times)
-        for _ in range(62):
-            middle = (low + high) / 2
-            times = np.exp(middle)
-            llr = counts * (np.log(counts) - middle)
-            llr -= (counts + historical) * np.log((counts + historical) / (times + historical))
-            low, high = np.where(llr > value, middle, low), np.where(llr > value, high, middle)
-    return np.asarray(times)
-
-
-def _continuous(value: float, length: float, min_events: int, historical: float | None) -> tuple[Schedule, Ints]:
-    """The looks and signal counts that are equivalent to watching without a break."""
-    most = length if historical is not None else length + 2 * math.sqrt(2 * length * value) + 2 * value + 2
-    counts = np.arange(min_events, max(int(most), min_events) + 1)
-    times = _latest_times(counts.astype(float), value, historical)
-    if historical is None:
-        times = np.append(times[times < length], length)
-    return Schedule.poisson(np.diff(times, prepend=0.0), historical), counts[: len(times)]
-
-
-def _continuous_value(length: float, alpha: float, min_events: int, historical: float | None) -> tuple[float, float]:
-    from scipy.optimize import brentq
-
-    def attained(value: float) -> float:
-        schedule, counts = _continuous(value, length, min_events, historical)
-        null = schedule.null(bias_table(None))
-        if historical is None or len(counts) == 1:
-            return schedule.signal_chance(counts, null)
-        # R's Sequential counts a signal at the very last event as if the history had ended on an event. Following it
-        # gives its published critical values, and moves alpha by 0.0002 at 10 events against 20 historical ones.
-        ended = difference(bias_table(None), baseline_error(historical, overshoot=False))
-        last = schedule.signal_chance(counts, ended) - schedule.signal_chance(counts[:-1], ended)
-        return schedule.signal_chance(counts[:-1], null) + last
-
-    smallest = 1e-6
-    low, high = -math.log(alpha) / 2, 3 - math.log(alpha)
-    if attained(low) <= alpha:
-        low, high = smallest, low
-        if attained(low) <= alpha:
-            return smallest, attained(smallest)
-    while attained(high) > alpha:
-        low, high = high, 2 * high
-    return float(brentq(lambda value: math.log(max(attained(value), 1e-300) / alpha), low, high, xtol=1e-9)), alpha
-
-
-@lru_cache(maxsize=1024)
-def maxsprt_spending(fraction: float, length: float, alpha: float = 0.05, min_events: int = 1) -> float:
-    """The alpha that a continuous Poisson MaxSPRT has spent part of the way through.
-
-    Args:
-        fraction: The share of the length gone by.
-        length: The design's length, in expected events.
-        alpha: The chance of a false signal over all looks.
-        min_events: The fewest events that can signal.
-
-    Returns:
-        The chance of a false signal so far.
-
-    Example:
-        >>> round(maxsprt_spending(1, 10), 3)
-        0.05
-    """
-    check_test(alpha, min_events)
-    require(0 < length <= _LONGEST_CONTINUOUS, f"length must be between 0 and {_LONGEST_CONTINUOUS:,}; got {length}")
-    if fraction <= 0:
-        return 0.0
-    value, _ = _continuous_value(length, alpha, min_events, None)
-    schedule, counts = _continuous(value, length * min(fraction, 1.0), min_events, None)
-    return min(schedule.signal_chance(counts, bias_table(None)), alpha)
 
 
 def _unreachable(power: float, best: float) -> str:
@@ -191,14 +116,14 @@ def plan(
     require(looks is None or 1 <= looks <= _MOST_LOOKS, f"looks must be between 1 and {_MOST_LOOKS:,}; got {looks}")
     require(bias is None or looks is not None, "a bias needs a group-sequential design: give a number of looks")
     integral = model == "binomial" or (model == "conditional" and looks is None)
-    longest = _LONGEST_CONTINUOUS if looks is None else _LONGEST
+    longest = LONGEST_CONTINUOUS if looks is None else _LONGEST
     advice = ". Longer designs need a number of looks" if looks is None else ""
     effect = normal_table(math.log(rr), 0.0) if bias is None else rescaled(bias_table(bias), math.log(rr), 1.0)
 
     def design(size: float) -> tuple[float, float, Schedule, Ints]:
         if z is None and looks is None:
-            value, attained = _continuous_value(size, alpha, min_events, historical)
-            return value, attained, *_continuous(value, size, min_events, historical)
+            value, attained = continuous_value(size, alpha, min_events, historical)
+            return value, attained, *continuous_schedule(value, size, min_events, historical)
         if z is None:
             schedule = Schedule.poisson(np.full(looks or 1, size / (looks or 1)), historical)
         else:

@@ -22,7 +22,6 @@ from ...designs import count_model_of
 from ...evidence import Controls, CountModel, Evidence
 from ...protocol import Protocol
 from ...protocol.analyses import HistoricalComparator
-from ...protocol.periods import share_by
 from ...protocol.variants import Variant
 from ...results.model import stored_profiles
 from ...results.records import Estimate
@@ -184,7 +183,7 @@ class Replay:
         return Evidence(
             kind=self._kind,
             cutoff=self._cutoffs[look],
-            elapsed=share_by(self._protocol.period, cutoff),
+            elapsed=self._protocol.elapsed_by(cutoff),
             observed=observed,
             expected=expected,
             comparison_events=compared,

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from datetime import date
 
 from ...errors import InputError
-from ...protocol.periods import Period, share_by
+from ...protocol import Protocol
 from ...results.manifest import LookFacts, SiteLook, now
 from ...results.store import digest
 from .exports import Export
@@ -23,13 +23,13 @@ def _site_looks(export: Export) -> list[SiteLook]:
     return looks
 
 
-def in_hindsight(exports: Sequence[Export], period: Period) -> list[LookFacts]:
+def in_hindsight(exports: Sequence[Export], protocol: Protocol) -> list[LookFacts]:
     """A look at every cutoff that any site has, with each site's latest look on or before it."""
     by_site, looks = [_site_looks(export) for export in exports], []
     for number, cutoff in enumerate(sorted({look.cutoff for own in by_site for look in own}), 1):
         so_far = ([look for look in own if look.cutoff <= cutoff] for own in by_site)
         sites = tuple(own[-1] for own in so_far if own)
-        looks.append(LookFacts(number, cutoff, sites=sites, elapsed=max(share_by(period, s.covered) for s in sites)))
+        looks.append(LookFacts(number, cutoff, sites=sites, elapsed=max(protocol.elapsed_by(s.covered) for s in sites)))
     return looks
 
 
@@ -58,18 +58,23 @@ def _weights(exports: Sequence[Export]) -> list[int]:
     return people if min(people) > 0 else [1] * len(people)
 
 
-def _elapsed(sites: Sequence[SiteLook], weights: Sequence[int], taken: Sequence[LookFacts], period: Period) -> float:
+def _elapsed(
+    sites: Sequence[SiteLook], weights: Sequence[int], taken: Sequence[LookFacts], protocol: Protocol
+) -> float:
     """The share of the study gone by: new person-time takes its share of what is left.
 
     With the same sites throughout, this is their mean share of the period, weighted by people. So a small site that is
-    ahead spends little, and one that joins late still finds alpha to be tested with.
+    ahead spends little, and one that joins late still finds alpha to be tested with. Under open spending it is in
+    horizons, and each site adds its share of the people times its own new time.
     """
     new = to_come = 0.0
     for site, weight in zip(sites, weights, strict=True):
-        before = max((share_by(period, held.covered) for held in _seen(site.id, taken)), default=0.0)
-        new += weight * max(share_by(period, site.covered) - before, 0.0)
-        to_come += weight * (1 - share_by(period, site.covered))
+        before = max((protocol.elapsed_by(held.covered) for held in _seen(site.id, taken)), default=0.0)
+        new += weight * max(protocol.elapsed_by(site.covered) - before, 0.0)
+        to_come += weight * (1 - protocol.elapsed_by(site.covered))
     last = (taken[-1].elapsed or 0.0) if taken else 0.0
+    if protocol.testing.open_ended:
+        return last + new / sum(weights)
     # With no new person-time nothing is spent, so a zip that is left out by mistake cannot end the surveillance.
     return last if not new else last + (1 - last) * new / (new + to_come) if to_come else 1.0
 
@@ -79,7 +84,7 @@ def _with_latest_data(looks: Sequence[SiteLook]) -> SiteLook:
     return next(look for look in looks if look.covered >= looks[-1].covered)
 
 
-def next_live(exports: Sequence[Export], taken: Sequence[LookFacts], period: Period) -> LookFacts | None:
+def next_live(exports: Sequence[Export], taken: Sequence[LookFacts], protocol: Protocol) -> LookFacts | None:
     """The look that these exports call for after those `taken`; None if they hold what the last one did."""
     sites = tuple(_with_latest_data(_site_looks(export)) for export in exports)
     for export, site in zip(exports, sites, strict=True):
@@ -87,11 +92,11 @@ def next_live(exports: Sequence[Export], taken: Sequence[LookFacts], period: Per
     if taken and {(s.id, s.checksum) for s in sites} == {(s.id, s.checksum) for s in taken[-1].sites or ()}:
         return None
     cutoff = max(*(site.cutoff for site in sites), taken[-1].cutoff if taken else date.min)
-    elapsed = _elapsed(sites, _weights(exports), taken, period)
+    elapsed = _elapsed(sites, _weights(exports), taken, protocol)
     return LookFacts(len(taken) + 1, cutoff, now(), sites=sites, elapsed=elapsed)
 
 
-def membership_cautions(look: LookFacts, taken: Sequence[LookFacts]) -> Iterator[str]:
+def membership_cautions(protocol: Protocol, look: LookFacts, taken: Sequence[LookFacts]) -> Iterator[str]:
     """What a reader should know of the sites in a look, which follows those `taken` live."""
     for site in look.sites or ():
         if any(site.covered < other.covered for other in look.sites or ()):
@@ -103,7 +108,7 @@ def membership_cautions(look: LookFacts, taken: Sequence[LookFacts]) -> Iterator
             f"{name} is no longer in the pool, as its zip was not given. Past decisions stand, and the alpha that was "
             "spent on its data does not come back."
         )
-    if (taken[-1].elapsed or 0) >= 1:
+    if taken[-1].ends(protocol) and not protocol.testing.open_ended:
         yield (
             "Surveillance had ended, so this look makes no test. For a one-off test of these data, pool the zips into "
             "another folder without --monitor."

@@ -182,10 +182,10 @@ def pool_looks(
         }
     )
     inherited = inherited_cautions(sites)
-    membership = membership_cautions(looks[-1], [look.facts.looks[-1] for look in earlier])
+    membership = membership_cautions(protocol, looks[-1], [look.facts.looks[-1] for look in earlier])
     manifest = replace(
         Manifest.new(Kind.NETWORK_MONITOR if ledger else Kind.NETWORK, protocol),
-        status=("ended" if (looks[-1].elapsed or 0) >= 1 else "ongoing") if ledger else None,
+        status=("ended" if looks[-1].ends(protocol) else "ongoing") if ledger else None,
         sites=tuple(replace(site.site, package_version=site.package_version) for site in sites),
         looks=tuple(looks),
         priors=asdict(settings.priors),

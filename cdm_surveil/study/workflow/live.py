@@ -123,7 +123,7 @@ def _next_cutoff(ledger: Ledger, protocol: Protocol) -> date | None:
     latest = ledger.looks[-1].facts.looks[-1]
     if not latest.sites:
         return next((cutoff for cutoff in protocol.cutoffs if cutoff > latest.cutoff), None)
-    if (latest.elapsed or 0) >= 1:
+    if latest.ends(protocol):
         return None
     # With every site here at the end, one that was left out may still return.
     return next((cutoff for cutoff in protocol.cutoffs if cutoff > latest.covered), protocol.cutoffs[-1])

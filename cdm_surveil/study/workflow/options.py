@@ -6,6 +6,7 @@ from datetime import date
 
 from ...errors import InputError
 from ...protocol import Protocol
+from ...protocol.conflicts import beyond_limits
 from ...results.model import Results
 from .parallel import Progress, quiet
 
@@ -31,8 +32,16 @@ def chosen_id(database_id: str | None) -> str | None:
     return database_id
 
 
-def cutoffs_up_to(protocol: Protocol, as_of: date | None) -> list[date]:
-    cutoffs = [cutoff for cutoff in protocol.cutoffs if cutoff <= (as_of or date.max)]
+def cutoffs_up_to(protocol: Protocol, as_of: date | None, data_end: date | None = None) -> list[date]:
+    """The looks to take in hindsight. A study with no end has its last where the data end, once that is known."""
+    planned = protocol.cutoffs
+    ends_with_data = protocol.period.end is None and data_end is not None
+    if data_end and ends_with_data:
+        planned = [*(cutoff for cutoff in planned if cutoff < data_end), max(data_end, protocol.period.start)]
+    cutoffs = [cutoff for cutoff in planned if cutoff <= (as_of or date.max)]
     if not cutoffs:
-        raise InputError(f"The first look is on {protocol.cutoffs[0]}, after --as-of {as_of}. Give a later date.")
+        raise InputError(f"The first look is on {planned[0]}, after --as-of {as_of}. Give a later date.")
+    estimates_a_look = len(protocol.exposures) * len(protocol.variants) * len(protocol.all_outcomes)
+    for _, problem in beyond_limits(len(cutoffs), estimates_a_look) if ends_with_data else ():
+        raise InputError(f"Up to {cutoffs[-1]}, {problem}. `monitor` has no such limit.")
     return cutoffs

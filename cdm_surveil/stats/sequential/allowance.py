@@ -1,0 +1,25 @@
+"""Alpha-spending functions: how much of its alpha a test may have spent so far."""
+
+from typing import Literal
+
+from .continuous import maxsprt_spending
+
+SpendingRule = Literal["power", "maxsprt", "open"]
+
+
+def allowance(
+    rule: SpendingRule, t: float, *, alpha: float, rho: float = 1.0, length: float | None = None, min_events: int = 1
+) -> float:
+    """The alpha that may have been spent at time t, which is 1 at the planned end, or after one horizon.
+
+    - `power`: alpha * t^rho (Kim and DeMets 1987).
+    - `maxsprt`: what a flat continuous MaxSPRT of this `length` has spent; with no length, as `power`.
+    - `open`: alpha * t / (t + 1), which never reaches alpha, and so needs no end.
+    """
+    if rule == "open":
+        return alpha * t / (t + 1)
+    if t >= 1:
+        return alpha
+    if rule == "maxsprt" and length is not None:
+        return maxsprt_spending(t, length, alpha, min_events)
+    return float(alpha * t**rho)
