@@ -2,19 +2,21 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 import polars as pl
 
 from .cdm.cohort import build_cohort
 from .cdm.connect import Source
 from .errors import InputError, InputWarning
+from .inputs.counts import read_counts
 from .inputs.text import parse_date
 from .memory import bytes_of
 from .protocol import Protocol, load_protocol
+from .protocol.counts import CountsProtocol, count_settings
 from .protocol.reader import load_cohort
 from .report import render
 from .results.exchange import export_files, zipped
@@ -23,9 +25,9 @@ from .results.model import Results
 from .results.people import LONGEST_NUMBER, check_place, write_people
 from .results.store import REPORT, load_results, write_file
 from .stats import NetworkPriors
-from .study import cases, evaluate, monitor, network, run, scan
+from .study import cases, counts, evaluate, monitor, network, run, scan
 from .study.pooling.pool import Settings
-from .study.workflow.live import Deliver, MonitorOutcome, delivering_despite_failure
+from .study.workflow.live import Deliver, MonitorOutcome, Outlets, delivering_despite_failure
 from .study.workflow.options import Options, chosen_id
 from .study.workflow.parallel import Progress, quiet
 
@@ -295,6 +297,84 @@ def monitor_study(
         return monitor.monitor(_protocol(protocol), source, Path(out), options, render, amend, accept_refresh, watched)
 
 
+@overload
+def run_counts(
+    table: Any,
+    out: PathLike | None = ...,
+    *,
+    testing: Mapping[str, Any] | None = ...,
+    period: Mapping[str, Any] | None = ...,
+    monitor: Literal[False] = ...,
+    accept_refresh: str | None = ...,
+    progress: Progress = ...,
+) -> Results: ...
+
+
+@overload
+def run_counts(
+    table: Any,
+    out: PathLike,
+    *,
+    testing: Mapping[str, Any] | None = ...,
+    period: Mapping[str, Any] | None = ...,
+    monitor: bool,
+    amend: str | None = ...,
+    accept_refresh: str | None = ...,
+    progress: Progress = ...,
+    deliver: Deliver | None = ...,
+) -> Results | MonitorOutcome: ...
+
+
+def run_counts(
+    table: Any,
+    out: PathLike | None = None,
+    *,
+    testing: Mapping[str, Any] | None = None,
+    period: Mapping[str, Any] | None = None,
+    monitor: bool = False,
+    amend: str | None = None,
+    accept_refresh: str | None = None,
+    progress: Progress = quiet,
+    deliver: Deliver | None = None,
+) -> Results | MonitorOutcome:
+    """Test a table of cumulative counts for alerts, with no database.
+
+    Args:
+        table: A CSV, TSV or xlsx file, or a polars or pandas frame. Its columns are `exposure`, `outcome`, `date`,
+            `observed`, and either `expected` or both `comparison_events` and `z`; and optionally `is_control`.
+        out: A folder for the results and the report; without it nothing is stored.
+        testing: A protocol's `testing` block. With no controls, an alert needs `{"calibration": "none"}`.
+        period: A protocol's `period`; by default from the table's dates.
+        monitor: Take one live look, if the table has a later date than the last, and record it in the ledger in `out`.
+        amend: With `monitor`, the reason for a change to the settings, which is otherwise refused.
+        accept_refresh: The reason to use counts that do not look cumulative, which is otherwise refused.
+        progress: Called with a step's name, the parts done and the parts in all.
+        deliver: With `monitor`, as for `monitor_study`.
+
+    Returns:
+        Results, as from `run_study`. With `monitor`, what `monitor_study` returns.
+
+    Example:
+        >>> import polars as pl
+        >>> weeks = {"date": ["2024-09-07", "2024-09-14"], "observed": [2, 9], "expected": [1.1, 2.4]}
+        >>> table = pl.DataFrame({"exposure": "rsv", "outcome": "gbs", **weeks})
+        >>> run_counts(table, testing={"calibration": "none"}).alerts()["calibration"].to_list()
+        ['not calibrated']
+    """
+    if not monitor:
+        if amend is not None or deliver is not None:
+            raise InputError("--amend and `deliver` are for a live study. Add --monitor, or leave them out.")
+        settings = count_settings(testing, period)
+        folder = None if out is None else Path(out)
+        return counts.run_counts(read_counts(table), settings, folder, render, progress, accept_refresh)
+    if out is None:
+        raise InputError("Give `out`, the folder of the ledger: the same on every run.")
+    with delivering_despite_failure(Path(out), Kind.MONITOR, render, deliver) as watched:
+        settings = count_settings(testing, period)
+        outlets = Outlets(render, watched)
+        return counts.monitor_counts(read_counts(table), settings, Path(out), outlets, progress, amend, accept_refresh)
+
+
 def evaluate_study(results: Results | PathLike, *, jobs: int | None = None, progress: Progress = quiet) -> Results:
     """Measure each analysis's false alerts and power on its negative controls.
 
@@ -367,6 +447,8 @@ def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: 
     if loaded.facts.kind.pooled or loaded.facts.kind == Kind.SCAN:
         whose = "network" if loaded.facts.kind.pooled else "scan"
         raise InputError(f"These are a {whose}'s results. Export a folder that `run` or `monitor` wrote.")
+    if isinstance(loaded.protocol, CountsProtocol):
+        raise InputError("These results are of a table of counts. To pool such tables, add them up and run `counts`.")
     if Path(out).suffix.lower() != ".zip":
         raise InputError(f"--out must be a .zip file, not {out}.")
     files = export_files(loaded, withhold_small)

@@ -97,8 +97,10 @@ def sites_held(results: Results | None) -> dict[str, Any]:
 def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
     """A row of `Results.alerts()` as a line, with its failed diagnostics."""
     from ..report.verdicts import labels
+    from ..results.records.estimates import NOT_CALIBRATED
 
     failed = labels(alert["failed_diagnostics"])
+    word += f", {NOT_CALIBRATED}" * (alert["calibration"] == NOT_CALIBRATED)
     return f"{word}: {one_line(alert['name'])} after {alert['exposure']}, on {alert['cutoff']}. " + (
         f"Failed diagnostics: {failed}." if failed else "No diagnostic failed."
     )
@@ -141,7 +143,7 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
             results.label(line.outcome),
             line.verdict.label
             + (f": {line.verdict.detail}" if line.verdict.finding is verdicts.Finding.SIGNAL else ""),
-            wording.corrected(line.last),
+            wording.headline(line.last, classical=view.classical),
             *(cell(view, line) for cell in of_network.values()),
             verdicts.labels(line.failed) or wording.NONE,
             f"{line.others} of {line.supporting}",
@@ -149,12 +151,13 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
         for line in (lines if len(lines) <= _MOST_ROWS else summary.leading(lines))
     ]
     if rows:
-        head = "Exposure", "Outcome", "Finding", "Corrected rate ratio", *of_network, "Failed diagnostics"
+        estimate = "Rate ratio, not corrected" if view.classical else "Corrected rate ratio"
+        head = "Exposure", "Outcome", "Finding", estimate, *of_network, "Failed diagnostics"
         table((*head, "Other analyses that signal"), rows)
     if len(lines) > len(rows):
         print(f"{len(lines) - len(rows)} more are in the report.")
     for line in lines:
-        if line.raised:
+        if line.raised or summary.crossed_unwatched(line):
             print(f"{results.label(line.outcome)} after {line.exposure}: {line.verdict.detail}")
     reviews(view, lines)
     for text in summary.remedies(view, lines):

@@ -18,6 +18,7 @@ from . import console, streams
 from .escaping import escaped
 
 if TYPE_CHECKING:
+    from ..results.model import Results
     from ..study.workflow.live import MonitorOutcome
 
 _LOG = logging.getLogger("cdm_surveil")
@@ -113,6 +114,28 @@ def _announce(done: MonitorOutcome, as_json: bool) -> None:
         _print_findings(done)
     if signals:
         print("Supporting evidence, which is more often chance than an alert is:", *signals, sep="\n")
+
+
+def announce_once(results: Results, folder: Path, as_json: bool, alert_exit_code: int | None) -> None:
+    """Print what a run with no ledger found. Every alert is new to it, and any one gives the exit code."""
+    from ..results.advice import false_alerts_range
+
+    alerts = results.alerts().to_dicts()
+    if as_json:
+        console.cautions(results.facts.cautions)
+        expected = false_alerts_range(results)
+        fields = {
+            "alerts": alerts,
+            "false_alerts_expected": expected[0],
+            "false_alerts_range": expected,
+            "unwatched": [pair.as_json() for pair in results.unwatched()],
+            "cautions": results.facts.cautions,
+        }
+        console.print_json(fields | console.sites_held(results) | {"report": console.report_in(folder)})
+    else:
+        console.findings(results, folder)
+    if alerts and alert_exit_code:
+        raise typer.Exit(alert_exit_code)
 
 
 class FailedAfterNews(Exception):

@@ -4,7 +4,7 @@ import glob
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 from ..errors import InputError
 from . import console, live
@@ -93,7 +93,6 @@ def network(
     """Check and pool the sites' exports, and test the pool for alerts."""
     live.log_to(log_file)
     from ..api import pool_network
-    from ..results.advice import false_alerts_range
     from ..stats import NetworkPriors
 
     try:
@@ -113,20 +112,4 @@ def network(
         results = pool_network(
             exports, out, priors=priors, above=above, controls=controls, jobs=jobs, amend=amend, progress=progress
         )
-    alerts = results.alerts().to_dicts()
-    if as_json:
-        console.cautions(results.facts.cautions)
-        unwatched = [pair.as_json() for pair in results.unwatched()]
-        expected = false_alerts_range(results)
-        fields = {
-            "alerts": alerts,
-            "false_alerts_expected": expected[0],
-            "false_alerts_range": expected,
-            "unwatched": unwatched,
-            "cautions": results.facts.cautions,
-        }
-        console.print_json(fields | console.sites_held(results) | {"report": console.report_in(out)})
-    else:
-        console.findings(results, out)
-    if alerts and alert_exit_code:
-        raise Exit(alert_exit_code)
+    live.announce_once(results, out, as_json, alert_exit_code)

@@ -12,8 +12,8 @@ class Looks(NamedTuple):
     """Looks as later tests need to know them, in arrays of shape (looks, outcomes).
 
     `events` and `information` are a look's size. `alpha` and `alert_alpha` could have been spent by then, by a signal
-    and by the alert. A look that was `tested` could raise an alert only if it was also `calibrated`. In a network, a
-    share of the information of the look before may have been `withdrawn`.
+    and by the alert. A look that was `tested` could raise an alert only if it was also `calibrated`, which includes
+    one that declared no bias. In a network, a share of the information of the look before may have been `withdrawn`.
 
     A row of zeros is no look at all, so an outcome that joined the study late has those at the start.
     """
@@ -69,6 +69,8 @@ class History:
     crossed: Crossed
     observed: Ints
     """The counts at the last look, only to notice one that falls."""
+    classical: Mask
+    """Whether the alert's test allowed for no bias: where it crossed, or else at the last look."""
 
     @classmethod
     def start(cls, outcomes: int) -> Self:
@@ -77,6 +79,7 @@ class History:
             looks=Looks.empty(1, outcomes),
             crossed=Crossed._make(np.zeros(outcomes, dtype=bool) for _ in Crossed._fields),
             observed=np.zeros(outcomes, dtype=np.int64),
+            classical=np.zeros(outcomes, dtype=bool),
         )
 
 

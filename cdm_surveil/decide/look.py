@@ -40,6 +40,8 @@ class Decisions:
     calibrations: Calibrations
     estimates: Estimates
     alerts: Alerts
+    classical: Mask
+    """Whether the alert's test allows for no bias. One that has crossed stays as it was then, whatever is amended."""
     signals: Signals
     bayes_signal: Flags
     tested: Mask
@@ -119,6 +121,8 @@ def decide_look(
         in_full=rules.has_alert & ~evidence.is_control,
     )
 
+    classical = np.where(history.crossed.alert | before.would_alert, history.classical, not rules.calibrated)
+
     tests = spending_tests(counts, calibrations.each, looks, rules) if rules.live else [LlrTests()] * len(evidence)
     signals = Signals.after(before.signal, before.calibrated_signal, tests, tested & rules.live)
 
@@ -135,6 +139,7 @@ def decide_look(
         calibrations=calibrations,
         estimates=estimates,
         alerts=alerts,
+        classical=classical,
         signals=signals,
         bayes_signal=bayes_signal,
         tested=tested,
@@ -150,7 +155,7 @@ def decide_look(
         calibrated_signal=signals.calibrated_signal.raised,
         bayes_signal=bayes_signal.raised,
     )
-    return decisions, History(looks=looks, crossed=crossed, observed=evidence.observed)
+    return decisions, History(looks=looks, crossed=crossed, observed=evidence.observed, classical=classical)
 
 
 def with_flat_maxsprt(looks: Sequence[Decisions], rules: Rules) -> list[Decisions]:

@@ -1,6 +1,6 @@
 """What follows an alert, in words: the excess, the cluster, the review, and what remains unknown."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..results.diagnostics import DIAGNOSTICS
@@ -50,7 +50,10 @@ class AlertPage(NamedTuple):
 
 
 def _excess(view: View, last: Estimate) -> str:
-    for row in view.rows(CorrectedExcess, exposure=last.exposure, outcome=last.outcome):
+    corrected = view.rows(CorrectedExcess, exposure=last.exposure, outcome=last.outcome)
+    has_crude = view.classical and last.doses and last.status == "ok"
+    rows: Sequence[Estimate | CorrectedExcess] = [last] if has_crude else corrected
+    for row in rows:
         if row.excess_per_million is None:
             return "masked, as it rests on a small count"
         return "{} ({} to {})".format(
@@ -134,7 +137,10 @@ def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterato
     reviews = view.rows(ReviewedEstimate, exposure=last.exposure, analysis=last.analysis, outcome=last.outcome)
     if not reviews or reviews[0].basis != "confirmed":
         yield "Whether all the events are true cases, and began when they were recorded."
-    yield "Whether this outcome has a bias that the negative controls lack, such as closer attention after a dose."
+    if view.alert_mark(last.exposure, last.outcome):
+        yield "Whether bias explains it, such as confounding or closer attention after a dose. It is not calibrated."
+    else:
+        yield "Whether this outcome has a bias that the negative controls lack, such as closer attention after a dose."
     if not any(other.last.status == "ok" for other in others):
         yield "Whether another design would agree: none has an estimate."
     yield "Whether other databases find the same, and how severe or lasting the events are."

@@ -91,16 +91,27 @@ def _people(protocol: Protocol) -> str:
     )
 
 
+def _spending(view: View) -> str:
+    testing = view.protocol.testing
+    if testing.open_ended:
+        planned = None if view.is_network else testing.planned_events
+        unit = f"{planned:g} events" if planned else view.protocol.horizon
+        return f"with no end: a share t / (t + 1) of it by time t, counted in horizons of {unit}"
+    if testing.spending == "maxsprt":
+        return "as a flat MaxSPRT boundary would"
+    return "in step with its progress" if testing.rho == 1 else f"as its progress to the power {testing.rho:g}"
+
+
 def _alert(view: View) -> str:
     testing = view.protocol.testing
-    power = "in step with its progress" if testing.rho == 1 else f"as its progress to the power {testing.rho:g}"
-    shape = power if testing.spending == "power" else "as a flat MaxSPRT boundary would"
     family = "divided equally among the" if testing.family == "study" else "for each of the"
+    bias = f"under the posterior predictive distribution of the controls' bias, whose model was {testing.bias_in_words}"
+    if view.classical:
+        bias = "with no allowance for bias. So alerts are not calibrated, as the protocol declares"
     return (
         "An alert was raised when the events on risk days in the primary analysis reached an exact boundary, computed "
-        "at each look from the data so far under the posterior predictive distribution of the controls' bias, whose "
-        f"model was {testing.bias_in_words}. The study spent a one-sided alpha of {testing.alpha:g}, {family} "
-        f"exposures and outcomes of interest, {shape}. The other rules and analyses are supporting evidence."
+        f"at each look from the data so far {bias}. The study spent a one-sided alpha of {testing.alpha:g}, {family} "
+        f"exposures and outcomes of interest, {_spending(view)}. The other rules and analyses are supporting evidence."
     )
 
 
@@ -108,10 +119,12 @@ def _pooling(view: View) -> str:
     timing = "each contributed its latest look at or before each cutoff"
     if view.facts.kind.live:
         timing = "each refresh made a look, which spent alpha in proportion to the person-time that it added"
+    controls = ", as were each negative control's over the same sites, to which the bias was fitted" * bool(
+        view.controls
+    )
     return (
-        f"Sites shared likelihood profiles, and {timing}. An outcome's log likelihoods were added, as were each "
-        "negative control's over the same sites. The bias was fitted to the pooled controls, and the pool was tested "
-        "as one database."
+        f"Sites shared likelihood profiles, and {timing}. An outcome's log likelihoods were added{controls}. The pool "
+        "was tested as one database."
     )
 
 
@@ -144,25 +157,53 @@ def _testing(view: View) -> str:
         if testing.calibration == "fitted"
         else "the posterior predictive distribution of the bias"
     )
-    return (
+    uncalibrated = (
         f"{timing} Their alpha was {testing.alpha:g}, one-sided, for each exposure, outcome and analysis, with no "
-        f"allowance for their number. Every rule needed at least {plural(testing.min_events, 'event')}. MaxSPRT was "
+        f"allowance for their number. Every rule needed at least {plural(testing.min_events, 'event')}."
+    )
+    if not view.controls:
+        return uncalibrated
+    return (
+        f"{uncalibrated} MaxSPRT was "
         f"calibrated with {null} (Schuemie et al. 2023), each control being judged against the others. The Bayesian "
         f"rule (Bu et al. 2024), with a normal prior of SD {testing.prior_sd:g} on the log rate ratio, {bayes} after "
         "bias correction; it does not hold alpha."
     )
 
 
-def methods(view: View) -> list[str]:
+def _controls(view: View, of: str) -> str:
+    if not view.controls:
+        return "No negative controls measured systematic error."
+    return f"The {of} of {plural(len(view.controls), 'negative control')} measured systematic error."
+
+
+def _study(view: View) -> str:
     protocol = view.protocol
     outcomes = "; ".join(map(_outcome, protocol.outcomes)) or "none"
-    return [
+    return (
         f"We followed people from {protocol.period.start} to {view.facts.looks[-1].cutoff}, with "
         f"{plural(len(view.facts.looks), 'look')}, once they had {protocol.washout_days} days of "
         f"observation.{_people(protocol)} Exposures: {'; '.join(map(_exposure, protocol.exposures))}. "
-        f"Outcomes of interest: {outcomes}. "
-        f"The first occurrences of {plural(len(protocol.negative_controls), 'negative control')} measured "
-        f"systematic error. The primary analysis was: {primary_words(view)}.",
+        f"Outcomes of interest: {outcomes}. {_controls(view, 'first occurrences')} "
+        f"The primary analysis was: {primary_words(view)}."
+    )
+
+
+def _table_of_counts(view: View) -> str:
+    protocol = view.protocol
+    known = "The expected counts" if protocol.primary.spec.poisson else "The ratios of comparison time to risk time"
+    return (
+        f"We analysed a table of cumulative counts from {protocol.period.start} to {view.facts.looks[-1].cutoff}, with "
+        f"{plural(len(view.facts.looks), 'look')}. Exposures: {'; '.join(view.exposures)}. Outcomes of interest: "
+        f"{'; '.join(view.interest) or 'none'}. {_controls(view, 'counts')} The analysis was: {primary_words(view)}. "
+        f"{known} were taken as known, and the events as independent. No record was seen, so the design behind the "
+        "counts was not checked."
+    )
+
+
+def methods(view: View) -> list[str]:
+    return [
+        _table_of_counts(view) if view.from_counts else _study(view),
         *([_pooling(view)] if view.is_network and view.results.has_alerts else []),
         *([_alert(view)] if view.results.has_alerts else []),
         *([_testing(view)] if len(view.results.estimates) else []),

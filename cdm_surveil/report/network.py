@@ -27,7 +27,7 @@ def _sites_table(view: View, exposure: str, analysis: str, outcome: str) -> Item
             w.count(row.observed),
             w.crude(row),
             w.interval(row.own_median, row.own_low, row.own_high),
-            _ALERTS[row.alert],
+            _ALERTS[row.alert] + view.alert_mark(exposure, outcome) * bool(row.alert),
             ", ".join(
                 DIAGNOSTICS[c.diagnostic].label if c.diagnostic in DIAGNOSTICS else str(c.diagnostic)
                 for c in failed

@@ -22,9 +22,10 @@ def pool_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figur
         "Before correction": [*crude, (pool.log_rr, pool.log_ci_low, pool.log_ci_high)],
         "Corrected for bias": [*corrected, (pool.posterior_median, pool.posterior_low, pool.posterior_high)],
     }
-    labels = [row.database_id + " (alert)" * bool(row.alert) for row in sites]
+    alert = f" (alert{view.alert_mark(exposure, outcome)})"
+    labels = [row.database_id + alert * bool(row.alert) for row in sites]
     title = f"{charts.text(view.results.label(outcome))}: each site, and the pool"
-    plot = charts.forest(view, title, [*labels, "Pool" + " (alert)" * bool(pool.alert)], dict(sets))
+    plot = charts.forest(view, title, [*labels, "Pool" + alert * bool(pool.alert)], dict(sets))
     # It must fit on the report's first screen.
     plot["layout"]["height"] = 180 + 30 * len(sites)
     return plot

@@ -53,7 +53,8 @@ def llr_path(view: View, exposure: str, analysis: str, outcome: str) -> Figure |
             ("Uncalibrated boundary", "critical_value", ORANGE, "dot", "diamond-open"),
         )
     ]
-    for name, column, symbol in (("First signal", "calibrated_signal", "triangle-up-open"), ("Alert", "alert", "star")):
+    alert = f"Alert{view.alert_mark(exposure, outcome)}"
+    for name, column, symbol in (("First signal", "calibrated_signal", "triangle-up-open"), (alert, "alert", "star")):
         if first := first_signal(series, column):
             marker = {"mode": "markers", "marker": {"symbol": symbol, "size": 16, "color": RED}}
             traces.append(line(name, [str(first.cutoff)], numbers([first.llr]), RED) | marker)

@@ -46,7 +46,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
         sentences.append(
             "Before bias correction, {} ({} to {}) excess events so far for each million doses.".format(*excess)
         )
-    yield paragraph(" ".join(sentences))
+    yield paragraph(" ".join(sentences).replace("`", ""))
     yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(view, [(exposure, analysis, outcome)]))
     review = aftermath.review_words(*keys)
     yield from (
@@ -102,7 +102,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
 
 def _controls_page(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
     verdict, null = summary.trust(view, exposure, analysis), view.nulls(exposure, analysis)[-1]
-    yield paragraph(f"{verdict.label}. {verdict.detail}")
+    yield paragraph(f"{verdict.label}. {verdict.detail}".replace("`", ""))
     if far := far_control_words(view, exposure, [analysis]):
         yield paragraph(far)
     if null.null_mean is not None:
@@ -212,7 +212,8 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
 
 def _alert_figures(view: View, page: aftermath.AlertPage) -> Iterator[Figure]:
     """An alert's two figures, small enough to share a printed page with the rest."""
-    for draw in (outcome_figures.events_by_day, outcome_figures.subgroups):
+    over_time = outcome_figures.llr_path, outcome_figures.estimate_path
+    for draw in over_time if view.from_counts else (outcome_figures.events_by_day, outcome_figures.subgroups):
         if figure := draw(view, page.exposure, page.analysis, page.outcome):
             layout = figure["layout"]
             layout |= {

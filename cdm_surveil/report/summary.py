@@ -8,6 +8,7 @@ from ..results.advice import false_alerts_range, holds_error_rate
 from ..results.manifest import LookFacts
 from ..results.model import DECISIONS
 from ..results.records import Estimate, PooledEstimate, SiteEstimate
+from ..results.records.estimates import NOT_CALIBRATED
 from ..results.unwatched import Reason, count_in_words
 from . import wording
 from .far_controls import far_control_words
@@ -98,6 +99,9 @@ def title(view: View, lines: list[Headline]) -> str:
         reasons
     )
     found = f"{wording.plural(alerts, 'alert')} to review" if alerts else "no alert"
+    classical = sum(bool(view.alert_mark(*pair)) for pair in view.alerts)
+    if classical or (view.classical and not alerts):
+        found += f" ({f'{classical:,} ' * (classical < alerts)}{NOT_CALIBRATED})"
     return found + f", with {' and '.join(besides)}" * bool(besides)
 
 
@@ -111,12 +115,23 @@ def unwatched(view: View) -> str:
     return count_in_words(list(view.unwatched.values()))
 
 
+def crossed_unwatched(line: Headline) -> bool:
+    """Whether an outcome has crossed the uncalibrated boundary, with no calibration to say if that is an alert."""
+    uncalibrated = line.verdict.finding is Finding.UNCALIBRATED
+    return uncalibrated and isinstance(line.last, Estimate) and bool(line.last.signal)
+
+
 def false_alerts(view: View) -> str:
     """The number of false alerts to expect, in words."""
     watched, alpha = view.protocol.alerts_watched, view.protocol.testing.alpha
     low, high = (f"{number:.2g}" for number in false_alerts_range(view.results))
     number = f"up to {low}" if low == high else f"from {low} up to {high}"
     real = " The higher number is what real negative controls show at so strict a level." * (low != high)
+    if view.classical:
+        real = (
+            " Alerts are not calibrated, so the lower number holds only with no bias at all. The higher is what real "
+            "negative controls show without calibration, and a database can do worse."
+        )
     amended = " That is not guaranteed, as the protocol was amended." * bool(view.facts.lasting_cautions)
     return (
         f"With no real effect, expect {number} false alerts over the whole study: "
@@ -141,6 +156,7 @@ def own_alerts(view: View, line: Headline) -> str:
     keys = {"exposure": line.exposure, "analysis": line.last.analysis, "outcome": line.outcome}
     rows = view.rows(SiteEstimate, **keys, look=len(view.facts.looks))
     alerted = ", ".join(row.database_id for row in rows if row.alert)
+    alerted += view.alert_mark(line.exposure, line.outcome) * bool(alerted)
     unknown = sum(row.alert is None for row in rows)
     if unknown == len(rows):
         return "unwatched or not known"
@@ -170,6 +186,9 @@ def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
         why = "The controls were not pooled for this analysis."
     elif any(row.bias_mean is not None for row in view.rows(Estimate, exposure=exposure, analysis=analysis)):
         why = "There are enough informative controls to calibrate, but too few to judge each against the others."
+    elif view.classical:
+        why = "The protocol declares `calibration: none`, and no controls show how large the bias is."
+        return Verdict(Finding.UNCALIBRATED, "Not calibrated", why)
     else:
         why = "Too few negative controls are informative, so the results are not calibrated."
         return Verdict(Finding.UNCALIBRATED, "Not calibrated", why)
@@ -199,7 +218,10 @@ def trust(view: View, exposure: str, analysis: str) -> Verdict:
         detail = f"False alerts {among}: {wording.share_of(flagged, tested)}. {aim}. Supporting rules: {listing}."
     if not holds_error_rate(flagged, tested, alpha):
         return Verdict(Finding.UNTRUSTED, f"Too many false {'alerts' if decides else 'signals'}", detail)
-    if "systematic_error" in failed_checks(view, exposure, analysis, ""):
+    biased = "systematic_error" in failed_checks(view, exposure, analysis, "")
+    if biased and decides and view.classical:
+        return Verdict(Finding.UNTRUSTED, "Large bias, for which the alert is not calibrated", detail)
+    if biased:
         return Verdict(Finding.CAUTION, "Large bias, which calibration absorbs", detail)
     if tested < 20:
         return Verdict(Finding.CAUTION, "Few controls to judge by", detail)
@@ -215,6 +237,21 @@ def overall_trust(view: View, exposure: str) -> Verdict:
         return verdicts[0]
     which = f"Of {len(primaries)} risk windows, none does worse than {in_words(primaries[worst].risk)}. "
     return replace(verdicts[worst], detail=which + verdicts[worst].detail)
+
+
+def estimate_words(view: View) -> str:
+    """What the estimate beside an alert is."""
+    return f"{'not ' * view.classical}corrected for bias"
+
+
+def alert_meaning(*, classical: bool) -> str:
+    """What an alert means, as the end of a sentence."""
+    if classical:
+        return (
+            "there were more events than chance and repeated testing readily explain. It is not calibrated, so bias "
+            "alone may have raised it"
+        )
+    return "there were more events than chance, repeated testing and the bias seen in the controls readily explain"
 
 
 def primary_words(view: View) -> str:

@@ -9,7 +9,7 @@ from enum import Enum
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import Estimate, PooledEstimate
-from ..results.records.estimates import APPROXIMATE, BEFORE_START, DESCRIBED_ONLY
+from ..results.records.estimates import APPROXIMATE, BEFORE_START, DESCRIBED_ONLY, NOT_CALIBRATED
 from ..results.remedies import Subject, in_words, remedies_for
 from ..results.unwatched import Reason, testing_ended
 from . import wording
@@ -85,7 +85,8 @@ def _reach(view: View, last: Estimate, detectable: float) -> str:
     # Rounded up, since with many events the power falls steeply just below it.
     digits = int(detectable < 10)
     enough = wording.number(math.ceil(detectable * 10**digits) / 10**digits, digits)
-    return f"A rate ratio of about {enough} or more would probably have been detected."
+    unbiased = ", if there is no bias" * view.classical
+    return f"A rate ratio of about {enough} or more would probably have been detected{unbiased}."
 
 
 def _margin(view: View, row: Estimate) -> float:
@@ -93,16 +94,22 @@ def _margin(view: View, row: Estimate) -> float:
     return view.protocol.null_rr(view.variants[row.analysis], outcome)
 
 
+def _is_uncorrected(view: View, row: Estimate) -> bool:
+    """Whether a row is judged by its crude interval. Without calibration it is, unless the corrected one is higher."""
+    return view.classical and (row.posterior_low is None or row.posterior_low <= (row.log_ci_low or 0))
+
+
 def interval_lies_above(view: View, row: Estimate | PooledEstimate) -> float | None:
-    """The higher of the margin and 1 that the whole corrected interval lies above; None if it lies above neither."""
-    if not isinstance(row, Estimate) or row.posterior_low is None:
+    """The higher of the margin and 1 that the whole interval lies above; None if it lies above neither."""
+    if not isinstance(row, Estimate):
         return None
-    return max((rr for rr in (1.0, _margin(view, row)) if row.posterior_low > math.log(rr)), default=None)
+    low = row.log_ci_low if _is_uncorrected(view, row) else row.posterior_low
+    return max((rr for rr in (1.0, _margin(view, row)) if low is not None and low > math.log(rr)), default=None)
 
 
 def _interval_words(view: View, row: Estimate) -> str | None:
     above = interval_lies_above(view, row)
-    return f"The corrected interval lies above {above:g}." if above else None
+    return f"The {'un' * _is_uncorrected(view, row)}corrected interval lies above {above:g}." if above else None
 
 
 def _why_no_alert(view: View, last: Estimate, above: float) -> str:
@@ -113,6 +120,8 @@ def _why_no_alert(view: View, last: Estimate, above: float) -> str:
         return f"The alert tests for a rate ratio above the margin of {margin:g}, which the interval does not clear."
     if protocol.testing.min_events > 1 and last.alert_threshold == protocol.testing.min_events:
         return f"An alert needs {protocol.testing.min_events:,} events on risk days, which is the protocol's minimum."
+    if view.classical and not _is_uncorrected(view, last):
+        return "The controls show a downward bias, which an alert that is not calibrated does not allow for."
     allowances = ["repeated looks"] * (len(protocol.cutoffs) > 1 or len(view.facts.looks) > 1)
     allowances += [f"an alpha that {protocol.family_size:,} tests share"] * (protocol.family_size > 1)
     if allowances:
@@ -156,7 +165,11 @@ def _no_alert(view: View, series: Sequence[Estimate]) -> Verdict:
     detectable = last.alert_detectable_rr or last.detectable_rr
     # The power of a control's alert is not worked out.
     reach = _reach(view, last, detectable) if detectable and not last.is_control else None
-    return Verdict(Finding.QUIET, "No alert", _sentences(reach, _plain_crossing(series, calibrated=True)))
+    crossing = _plain_crossing(series, calibrated=True)
+    if view.classical and (plain := first_signal(series, "signal")):
+        crossing = f"Uncalibrated MaxSPRT, a supporting rule with another boundary, crossed on {plain.cutoff}."
+        return Verdict(Finding.WEAK, "No alert", crossing)
+    return Verdict(Finding.QUIET, "No alert", _sentences(reach, crossing))
 
 
 def _primary_verdict(view: View, exposure: str, analysis: str, outcome: str) -> Verdict:
@@ -164,20 +177,22 @@ def _primary_verdict(view: View, exposure: str, analysis: str, outcome: str) -> 
     series = view.series(exposure, analysis, outcome)
     if alert := view.alerts.get((exposure, outcome)):
         elsewhere = f", when {alert['analysis']} was the primary analysis" * (alert["analysis"] != analysis)
-        return Verdict(Finding.ALERT, "Alert", f"Raised on {alert['cutoff']}{elsewhere}.")
+        return Verdict(
+            Finding.ALERT, f"Alert{view.alert_mark(exposure, outcome)}", f"Raised on {alert['cutoff']}{elsewhere}."
+        )
     if not (unwatched := view.unwatched.get((exposure, outcome))):
         return _no_alert(view, series)
     finding, label = _UNWATCHED[unwatched.reason]
-    crossing = _plain_crossing(series, calibrated=False) if unwatched.reason is Reason.UNCALIBRATED else None
     interval = _interval_words(view, series[-1]) if series else None
-    return Verdict(finding, label, _sentences(unwatched.detail, crossing, interval))
+    return Verdict(finding, label, _sentences(unwatched.detail, interval))
 
 
 def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
     """The verdict on a negative control, or on an outcome of interest in an analysis that raises no alerts."""
     last = series[-1]
     if alert := first_signal(series, "alert"):
-        return Verdict(Finding.ALERT, "Alert", f"Raised on {alert.cutoff}.")
+        mark = f", {NOT_CALIBRATED}" * (alert.alert_calibration == NOT_CALIBRATED)
+        return Verdict(Finding.ALERT, f"Alert{mark}", f"Raised on {alert.cutoff}.")
     if last.note == DESCRIBED_ONLY:
         return Verdict(Finding.DESCRIBED, "Described only", "The protocol asks for no test.")
     if last.note == APPROXIMATE and last.status == "ok":
@@ -189,6 +204,10 @@ def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
         if "calibrated_signal" in crossings:
             return Verdict(Finding.SIGNAL, "Signal", when)
         return Verdict(Finding.WEAK, "Bayesian signal only", when)
+    # Where controls show the bias, a supporting analysis is judged by them even so.
+    unaided = view.classical and not tests_alert and last.calibrated_signal is None
+    if unaided and (plain := first_signal(series, "signal")):
+        return Verdict(Finding.SIGNAL, f"Signal, {NOT_CALIBRATED}", f"{RULES['signal']} on {plain.cutoff}")
     # In hindsight, MaxSPRT has the flat boundary, which has no delayed start and goes on.
     spends_alpha = tests_alert or last.alpha_target is not None
     if spends_alpha and (ended := testing_ended(series)):
@@ -201,6 +220,8 @@ def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
         return _no_alert(view, series)
     if last.controls is None:
         return Verdict(Finding.NO_RESULT, "Tests withheld", "They rest on small counts.")
+    if unaided:
+        return Verdict(Finding.QUIET, f"No signal, {NOT_CALIBRATED}", _interval_words(view, last) or "")
     if last.calibrated_signal is None:
         detail = _plain_crossing(series, calibrated=False) or "The controls do not yet show the bias."
         return Verdict(Finding.UNCALIBRATED, "Not calibrated", detail)

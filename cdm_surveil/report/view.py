@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 import polars as pl
 
 from ..errors import InputError
+from ..protocol.counts import CountsProtocol
 from ..protocol.variants import Variant
 from ..results.manifest import Json
 from ..results.masking import declared
 from ..results.model import Results, latest_bias, stored_profiles
 from ..results.records import DiagnosticResult, Estimate, PooledEstimate
+from ..results.records.estimates import NOT_CALIBRATED
 from ..results.schema import Record, table_name, to_records
 from ..results.unwatched import Unwatched
 from ..stats import Profile
@@ -29,6 +31,8 @@ class View:
         self.protocol = results.protocol
         self.facts = results.facts
         self.is_network = self.facts.kind.pooled
+        self.from_counts = isinstance(self.protocol, CountsProtocol)
+        self.classical = not self.protocol.testing.calibrated
         self.exposures = {exposure.id: exposure.label for exposure in self.protocol.exposures}
         self.variants: dict[str, Variant] = {variant.id: variant for variant in self.protocol.variants}
         self.interest = [outcome.id for outcome in self.protocol.outcomes]
@@ -55,6 +59,12 @@ class View:
     def alerts(self) -> dict[tuple[str, str], Json]:
         """The rows of `Results.alerts()`, by exposure and outcome."""
         return {(row["exposure"], row["outcome"]): row for row in self.results.alerts().to_dicts()}
+
+    def alert_mark(self, exposure: str, outcome: str) -> str:
+        """What follows the word "alert" wherever this pair's is named: that it is not calibrated, or nothing."""
+        alert = self.alerts.get((exposure, outcome))
+        classical = alert["calibration"] == NOT_CALIBRATED if alert else self.classical
+        return f", {NOT_CALIBRATED}" * classical
 
     @cached_property
     def unwatched(self) -> dict[tuple[str, str], Unwatched]:

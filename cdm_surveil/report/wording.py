@@ -58,6 +58,16 @@ def corrected(row: Estimate | PooledEstimate) -> str:
     return interval(row.posterior_median, row.posterior_low, row.posterior_high)
 
 
+def headline(row: Estimate | PooledEstimate, *, classical: bool) -> str:
+    """The estimate that goes with the alert: corrected for bias, unless the alert is not."""
+    return crude(row) if classical and isinstance(row, Estimate) else corrected(row)
+
+
+def headline_ratio(row: Estimate | PooledEstimate, *, classical: bool) -> str:
+    """The same without its interval."""
+    return ratio(row.log_rr) if classical and isinstance(row, Estimate) else corrected_ratio(row)
+
+
 def count(value: int | None) -> str:
     """A masked count is stored as the negative of the threshold."""
     return NONE if value is None else f"<{-value}" if value < 0 else f"{value:,}"

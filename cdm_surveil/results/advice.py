@@ -41,8 +41,9 @@ def false_alerts_expected(results: Results) -> float:
 
 def false_alerts_range(results: Results) -> tuple[float, float]:
     """From `false_alerts_expected` up to the number that real negative controls would give at the same levels."""
-    bias_df = results.protocol.testing.bias_df
-    as_real = math.fsum(real_rate(level, bias_df) for level in _alert_levels(results))
+    testing = results.protocol.testing
+    levels = _alert_levels(results)
+    as_real = math.fsum(real_rate(level, testing.bias_df, calibrated=testing.calibrated) for level in levels)
     return false_alerts_expected(results), round(as_real, 12)
 
 

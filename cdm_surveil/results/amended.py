@@ -7,9 +7,9 @@ ledger of any release has them, and a change that was undone before any look use
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from ..protocol import Protocol
 from ..protocol.amendable import HARMLESS, sort_changes
 from ..protocol.compare import LOCAL, UNRECORDED, Difference
+from ..protocol.counts import stored_protocol
 from .manifest import Manifest
 
 _MOST_NAMED = 6
@@ -31,7 +31,7 @@ def _cautioned_places(look: Manifest, following: Manifest) -> list[str]:
     """Where the protocol changed in a way that is not harmless. An earlier release accepted some that are refused."""
     if look.protocol_hash == following.protocol_hash:
         return []
-    old, new = (Protocol.model_validate(facts.protocol) for facts in (look, following))
+    old, new = (stored_protocol(facts.protocol) for facts in (look, following))
     changes = sort_changes(old, new, unrecorded_keys(look))
     return [each.place for each, ruling in changes if ruling is not HARMLESS and not is_reread(each, look)]
 

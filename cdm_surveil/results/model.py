@@ -14,9 +14,10 @@ import polars as pl
 
 from ..errors import InputError, InputWarning
 from ..protocol import Protocol
+from ..protocol.counts import stored_protocol
 from ..stats import PredictiveBias, Profile, fit_bias
 from .manifest import Json, Manifest
-from .records.estimates import POOL
+from .records.estimates import CALIBRATED, POOL
 from .schema import ESTIMATE, SERIES, TABLES
 from .unwatched import Unwatched, find_unwatched
 
@@ -66,7 +67,7 @@ class Results:
     @cached_property
     def protocol(self) -> Protocol:
         latest = self.estimates.filter(pl.col("look") == pl.col("look").max())
-        return Protocol.model_validate(self.facts.protocol).as_analysed(set(latest["analysis"].unique()))
+        return stored_protocol(self.facts.protocol).as_analysed(set(latest["analysis"].unique()))
 
     def label(self, outcome: str) -> str:
         """An outcome's name."""
@@ -96,6 +97,7 @@ class Results:
 
         The columns are those of the estimates, with the outcome's `name`. `failed_diagnostics` lists those that fail
         at the latest look. `id` names the alert, and is the same in every run of this study on this database.
+        `calibration` is `calibrated`, or `not calibrated` for an alert that was raised under `calibration: none`.
         """
         if not self.has_alerts:
             warnings.warn("No alert was tested in these results, so none is listed.", InputWarning, stacklevel=2)
@@ -105,7 +107,14 @@ class Results:
         name = pl.col("outcome").replace(self.facts.outcome_names).alias("name")
         ids = pl.Series([self._alert_id(*pair) for pair in first.select("exposure", "outcome").rows()], dtype=pl.String)
         return first.select(
-            *SERIES, name, *_AT_CROSSING, "posterior_low", "posterior_high", failed_diagnostics=failed, id=ids
+            *SERIES,
+            name,
+            *_AT_CROSSING,
+            "posterior_low",
+            "posterior_high",
+            failed_diagnostics=failed,
+            id=ids,
+            calibration=pl.col("alert_calibration").fill_null(CALIBRATED),
         )
 
     def _alert_id(self, exposure: str, outcome: str) -> str:

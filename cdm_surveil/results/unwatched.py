@@ -15,6 +15,7 @@ import polars as pl
 
 from ..cohorts.model import Outcome
 from ..protocol import Protocol
+from ..protocol.counts import CountsProtocol
 from .manifest import Json, Manifest
 from .records.estimates import ALPHA_SPENT, BEFORE_START, Estimate
 from .schema import to_records
@@ -107,6 +108,15 @@ def testing_ended(series: Sequence[Estimate]) -> str | None:
     return f"All its alpha was spent before the look of {ended[-1].cutoff}. Later events are not tested."
 
 
+def _uncalibrated(protocol: Protocol, series: Sequence[Estimate]) -> str:
+    """Why there is no bias to test against; and any uncalibrated crossing, which must not go unmentioned."""
+    why = "Too few negative controls are informative to show the bias."
+    if not protocol.negative_controls:
+        why = "There are no negative controls. Add some, or declare `calibration: none` for an uncalibrated alert."
+    crossed = next((row.cutoff for row in series if row.signal), None)
+    return why + f" The uncalibrated test crossed on {crossed}, which bias may or may not explain." * bool(crossed)
+
+
 def _untested(protocol: Protocol, series: Sequence[Estimate]) -> _Why | None:
     """The reasons for which the latest look made no test."""
     last = series[-1]
@@ -117,7 +127,7 @@ def _untested(protocol: Protocol, series: Sequence[Estimate]) -> _Why | None:
     if last.status != "ok":
         return _Why(Reason.NOT_ESTIMABLE, last.reason or "The data say nothing of its effect.")
     if last.alert is None:
-        return _Why(Reason.UNCALIBRATED, "Too few negative controls are informative to show the bias.")
+        return _Why(Reason.UNCALIBRATED, _uncalibrated(protocol, series))
     return None
 
 
@@ -143,7 +153,11 @@ def _out_of_reach(protocol: Protocol, outcome: Outcome, series: Sequence[Estimat
 
 def _by_data(facts: Manifest, protocol: Protocol, outcome: Outcome, series: Sequence[Estimate]) -> _Why | None:
     """The reasons that the primary analysis's rows give."""
-    if not series or (facts.looks and series[-1].look < facts.looks[-1].look):
+    behind = bool(series and facts.looks) and series[-1].look < facts.looks[-1].look
+    if behind and isinstance(protocol, CountsProtocol):
+        stale = _Why(Reason.NOT_ANALYSED, f"It had no alert by {series[-1].cutoff}, and has no counts since.")
+        return _hidden(facts, series[-1]) or _untested(protocol, series) or stale
+    if behind or not series:
         return _Why(Reason.NOT_ANALYSED, "The latest look has no result for it.")
     return _hidden(facts, series[-1]) or _untested(protocol, series) or _out_of_reach(protocol, outcome, series)
 

@@ -18,7 +18,15 @@ from ..protocol import Protocol
 from ..protocol.variants import Variant
 from ..results.masking import unblinded
 from ..results.records import DiagnosticResult
-from ..results.records.estimates import ALPHA_SPENT, APPROXIMATE, BEFORE_START, COUNT_FELL, DESCRIBED_ONLY
+from ..results.records.estimates import (
+    ALPHA_SPENT,
+    APPROXIMATE,
+    BEFORE_START,
+    CALIBRATED,
+    COUNT_FELL,
+    DESCRIBED_ONLY,
+    NOT_CALIBRATED,
+)
 from ..results.schema import TABLES, number_lists, to_frame
 from ..stats import Profile
 
@@ -80,20 +88,27 @@ def recorded_history(recorded: pl.DataFrame, protocol: Protocol, variant: Varian
         values[-looks_ago, place] = rows.select(column.cast(pl.Float64).fill_null(0)).to_series().to_numpy()
         return values
 
+    classical = by_look(pl.col("alert_calibration") == NOT_CALIBRATED, bool)
     looks = Looks(
         events=by_look(pl.sum_horizontal("observed", "comparison_events")),
         information=by_look(pl.col("information")),
         alpha=by_look(pl.col("alpha_target")),
         alert_alpha=by_look(pl.col("alert_alpha")),
         tested=by_look(pl.col("alpha_spent").is_not_null(), bool),
-        calibrated=by_look(pl.col("bias_mean").is_not_null(), bool),
+        calibrated=by_look(pl.col("bias_mean").is_not_null(), bool) | classical,
         withdrawn=by_look(pl.col("withdrawn")),
     )
     crossed = Crossed._make(by_look(pl.col(rule), bool)[-1] for rule in Crossed._fields)
     # An alert on view stands when another analysis becomes primary. One under a blind stays with its own analysis.
-    on_view = set(unblinded(recorded, protocol).filter("alert", ~pl.col("is_control"))["outcome"])
+    shown = unblinded(recorded, protocol).filter("alert", ~pl.col("is_control"))
+    on_view = dict(shown.select("outcome", pl.col("alert_calibration").eq_missing(NOT_CALIBRATED)).rows())
     alert = by_look(pl.col("alert"), bool).any(axis=0) | np.array([each in on_view for each in outcomes], dtype=bool)
-    return History(looks=looks, crossed=crossed._replace(alert=alert), observed=by_look(pl.col("observed"), int)[-1])
+    return History(
+        looks=looks,
+        crossed=crossed._replace(alert=alert),
+        observed=by_look(pl.col("observed"), int)[-1],
+        classical=np.array([on_view.get(*each) for each in zip(outcomes, classical[-1], strict=True)], dtype=bool),
+    )
 
 
 def failures(checks: Iterable[Check]) -> dict[int | None, list[str]]:
@@ -131,6 +146,14 @@ def _notes(decisions: Decisions) -> list[str | None]:
     return [
         f"{COUNT_FELL if fell else ''} {_NOTES[untested]}".strip() or None
         for fell, untested in zip(decisions.count_fell.tolist(), decisions.why_untested.tolist(), strict=True)
+    ]
+
+
+def _alert_calibrations(decisions: Decisions) -> list[str | None]:
+    tested = decisions.alerts.would_alert.known | decisions.alerts.alert.known
+    return [
+        (NOT_CALIBRATED if classical else CALIBRATED) if known else None
+        for classical, known in zip(decisions.classical.tolist(), tested.tolist(), strict=True)
     ]
 
 
@@ -190,6 +213,7 @@ class Rows:
                     "bayes_signal": decisions.bayes_signal,
                     "alpha_target": decisions.alpha_target,
                     "note": _notes(decisions),
+                    "alert_calibration": _alert_calibrations(decisions),
                 }
             )
         columns = {name: [values[name] for values in by_look] for name in by_look[0]} | own_columns

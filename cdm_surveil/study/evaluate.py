@@ -115,7 +115,8 @@ def _evaluate(task: _Task) -> Frames:
 
     tested = replace(controls, looks=list(compress(controls.looks, estimable)))
     replay = Replay(tested, task.protocol, task.variant, task.data_end)
-    if any(look.calibration.predictive for control in tested.looks for look in control):
+    has_bias = any(look.calibration.predictive for control in tested.looks for look in control)
+    if has_bias or not task.testing.calibrated:
         rules.append((_Rule("alert", true_rr=1.0), _null_alerts(tested, replay)))
         rules += [(_Rule("alert", true_rr=rr), _alerts(replay.shifted(rr))) for rr in TRUE_RRS[1:]]
     real = _real_crossings(replay)

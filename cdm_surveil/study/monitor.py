@@ -12,6 +12,7 @@ from ..cdm.coverage import Coverage
 from ..cdm.extract import Extraction, Session, open_session
 from ..errors import InputError, dispensable
 from ..protocol import Protocol
+from ..protocol.counts import CountsProtocol
 from ..results.ledger import Ledger
 from ..results.manifest import Kind
 from ..results.model import Results
@@ -122,6 +123,8 @@ def monitor(
 ) -> MonitorOutcome:
     with claim(out, Kind.MONITOR):
         ledger = Ledger.open(out)
+        if ledger.entries and isinstance(ledger.entries[-1].protocol, CountsProtocol):
+            raise InputError(f"{out} monitors a table of counts, and goes on with `counts`. Choose another folder.")
         options = replace(options, database_id=_database_id(ledger, options.database_id))
         protocol = with_ledgers_controls(ledger, with_ledgers_bias(ledger, protocol))
         changes = changes_to_record(ledger, protocol, amend)

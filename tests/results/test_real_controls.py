@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 from cdm_surveil.decide.calibration import leave_one_out
-from cdm_surveil.results.real_controls import CONTROLS, LEVELS, PASSED, real_rate
+from cdm_surveil.results.real_controls import CONTROLS, LEVELS, PASSED, PASSED_UNCALIBRATED, real_rate
 from cdm_surveil.stats import Profile
 from tests.support.cdm import study
 
@@ -39,6 +39,12 @@ def test_the_real_rate_rises_with_the_level_and_is_never_below_it():
     assert (np.diff(normal) >= 0).all() and (normal >= heavy).all() and (heavy >= levels).all()
     assert (real_rate(0.0005, None), real_rate(0.0005, 4)) == approx((0.0035, 0.0015), abs=5e-5)
     assert real_rate(0.05, None) == 0.05 and real_rate(0.001, 30) == real_rate(0.001, None)
+
+
+def test_the_uncalibrated_counts_are_those_of_the_real_controls(reference):
+    estimates = pl.read_csv(reference("real_controls/estimates.csv"), schema_overrides={"outcome": pl.String})
+    z = estimates.filter(pl.col("log_rr").abs() <= math.log(100)).select(pl.col("log_rr") / pl.col("se")).to_series()
+    assert tuple((z > stats.norm.isf(level)).sum() for level in LEVELS) == PASSED_UNCALIBRATED
 
 
 @pytest.mark.long

@@ -6,6 +6,9 @@ from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look
 
 # The `database_id` of a network's pool.
 POOL = "(network)"
+# What `alert_calibration` can say.
+CALIBRATED = "calibrated"
+NOT_CALIBRATED = "not calibrated"
 # What a `note` can say.
 COUNT_FELL = "The count fell since the last look."
 BEFORE_START = "Not tested: before the delayed start."
@@ -16,8 +19,9 @@ ALPHA_SPENT = "Not tested: surveillance has ended, as all its alpha is spent."
 
 class Estimate(NamedTuple):
     """One row for every exposure, analysis, outcome and look. `alert` and each signal column are true from their first
-    crossing on. The alert, calibrated and Bayesian columns are empty with fewer than 5 informative controls. In a
-    network the rows are those of the pool, whose `database_id` is `(network)`."""
+    crossing on. The alert, calibrated and Bayesian columns are empty with fewer than 5 informative controls,
+    except for the alert under `calibration: none`. In a network the rows are those of the pool, whose `database_id` is
+    `(network)`."""
 
     database_id: DatabaseId
     exposure: ExposureId
@@ -142,6 +146,14 @@ class Estimate(NamedTuple):
         float | None,
         derived(
             "How many times more `observed` varies because people have repeat events. The profile is divided by it.",
+            since=3,
+        ),
+    ] = None
+    alert_calibration: Annotated[
+        str | None,
+        pooled(
+            "Of `would_alert` and `alert`: `calibrated`, or under `calibration: none`, `not calibrated`. It stays as "
+            "it was at the crossing. Formats 1 and 2 leave it empty, and had only calibrated alerts.",
             since=3,
         ),
     ] = None

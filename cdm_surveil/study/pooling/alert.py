@@ -26,7 +26,7 @@ from ..decisions import AnalysisKeys, Rows, recorded_history, rules_for
 from .parts import Analysis, Part, Parts, informative, pooled_evidence, with_no_history
 
 # The columns in which a network of one site takes that site's word.
-_OWN_ALERT = "alert", "would_alert", "alert_threshold", "alert_detectable_rr", "note"
+_OWN_ALERT = "alert", "would_alert", "alert_threshold", "alert_detectable_rr", "alert_calibration", "note"
 
 
 class Recorded(NamedTuple):

@@ -15,6 +15,7 @@ import polars as pl
 
 from ...errors import SurveilError, dispensable
 from ...protocol import Protocol
+from ...protocol.counts import CountsProtocol
 from ...results.advice import false_alerts_range
 from ...results.announced import Announced, announced_by_publishing, read_announced, write_announced
 from ...results.ledger import Ledger
@@ -73,7 +74,11 @@ class MonitorOutcome:
             "recovered": f"Finished look {self.look}, which an earlier run had left unfinished.",
             "nothing_due": "Nothing is due." + (f" The data run to {self.data_end}." if self.data_end else ""),
         }
-        following = f"The next cutoff is {self.next_cutoff}." if self.next_cutoff else "Surveillance has ended."
+        following = (
+            "Surveillance has ended." if self.status == "ended" else "The next look needs a later date's counts."
+        )
+        if self.next_cutoff:
+            following = f"The next cutoff is {self.next_cutoff}."
         return " ".join(filter(None, (done[self.action], following, self.waiting_for_records)))
 
 
@@ -117,7 +122,9 @@ def amend_ledger(ledger: Ledger, protocol: Protocol, changes: Sequence[str], rea
 
 
 def _next_cutoff(ledger: Ledger, protocol: Protocol) -> date | None:
-    """The cutoff that the surveillance waits for; None once it has ended."""
+    """The cutoff that the surveillance waits for; None once it has ended, or where a table's dates are its looks."""
+    if isinstance(protocol, CountsProtocol):
+        return None
     if not ledger.looks:
         return protocol.cutoffs[0]
     latest = ledger.looks[-1].facts.looks[-1]
@@ -127,6 +134,10 @@ def _next_cutoff(ledger: Ledger, protocol: Protocol) -> date | None:
         return None
     # With every site here at the end, one that was left out may still return.
     return next((cutoff for cutoff in protocol.cutoffs if cutoff > latest.covered), protocol.cutoffs[-1])
+
+
+def _awaits_counts(ledger: Ledger, protocol: Protocol) -> bool:
+    return isinstance(protocol, CountsProtocol) and ledger.looks[-1].facts.looks[-1].cutoff < protocol.period.last_day
 
 
 def _record(ledger: Ledger, announced: Announced) -> None:
@@ -218,7 +229,7 @@ def conclude(
     done = replace(
         done,
         action="look" if look else "recovered" if interrupted else "nothing_due",
-        status="ongoing" if next_cutoff else "ended",
+        status="ongoing" if next_cutoff or _awaits_counts(ledger, protocol) else "ended",
         look=len(ledger.looks),
         cutoff=results.facts.looks[-1].cutoff,
         results=results,

@@ -40,6 +40,15 @@ class Recount(NamedTuple):
         return cls(attrition._replace(counts=kept), tuple(sorted(name for _, name in counted_alike(old, old) - alike)))
 
 
+def _beyond_chance(then: float, now: float) -> bool:
+    return abs(now - then) > _STANDARD_ERRORS * math.sqrt(max(now, then))
+
+
+def has_collapsed(then: float, now: float) -> bool:
+    """Whether a count has fallen by more than a revision would explain."""
+    return _beyond_chance(then, now) and now < _COLLAPSED * then
+
+
 class _Change(NamedTuple):
     then: int
     now: int
@@ -53,8 +62,7 @@ class _Count(NamedTuple):
     @property
     def suspect(self) -> bool:
         then, now = self.change
-        beyond_chance = abs(now - then) > _STANDARD_ERRORS * math.sqrt(max(now, then))
-        return beyond_chance and (now < _COLLAPSED * then or now / self.jumped > then)
+        return has_collapsed(then, now) or (_beyond_chance(then, now) and now / self.jumped > then)
 
 
 def _share_recorded(last: Results) -> float:

@@ -1,0 +1,1 @@
+"""The parts of `counts`: a table's protocol, its evidence, and what is doubtful in it."""
