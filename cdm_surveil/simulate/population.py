@@ -69,7 +69,8 @@ class Records:
 
 
 def draw_people(count: int, era: Era, rng: np.random.Generator) -> People:
-    born = era.first_day - rng.integers(1, int(78 * _YEAR), count)
+    youngest, oldest = (int(age * _YEAR) for age in era.ages)
+    born = era.first_day - rng.integers(youngest + 1, oldest, count)
     first = np.where(rng.random(count) < 0.82, era.first_day, rng.integers(era.first_day, era.last_day, count))
     decades = ((era.middle - born) / _YEAR - 45) / 10
     leaves = first + (rng.exponential(45 * _YEAR, count)).astype(np.int64)
@@ -159,7 +160,7 @@ def draw_events(
         person, day = _poisson_process(everyone, people.first, people.last, weights, cumulative, era, rng)
         changes = [effect for effect in scenario.effects if effect.outcome == outcome["outcome"]]
         if scenario.has("healthy_vaccinee"):
-            changes += [Effect(name, "", _POSTPONED_RR, -_POSTPONED_DAYS, -1) for name in scenario.seasons or ["covid"]]
+            changes += [Effect(name, "", _POSTPONED_RR, -_POSTPONED_DAYS, -1) for name in era.vaccines]
         for effect in changes:
             given, rr = with_effect(effect, doses[effect.vaccine], people), effect.rr
             first_day, last_day = effect.first_day, effect.last_day

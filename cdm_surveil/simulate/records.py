@@ -5,11 +5,15 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
+from .. import shipped
 from ..cdm.survey import SYNTHETIC_SOURCE
 from ..protocol.periods import from_day_number
+from ..protocol.reader import load_cohort
+from .communities import ETHNICITIES, RACES, Communities, community_tables, draw_communities, with_local_illnesses
 from .covid import CELECOXIB, INFECTION, SUPPLY_DAYS, draw_covid_doses, draw_infections
 from .hierarchy import draw_diagnoses, hierarchy
-from .population import Ints, People, draw_doses, draw_events, draw_people
+from .population import Ints, People, Records, draw_doses, draw_events, draw_people
+from .rsv import CVX, draw_rsv_doses
 from .scenario import ERAS, Scenario, load_shipped
 from .untidy import KILOGRAM, POUND, untidied
 
@@ -21,10 +25,11 @@ _ILLNESSES = {
     255573: "Chronic obstructive lung disease",
 }
 _WEIGHT = 3025315
+_TD, _TD_CVX = 40213227, "113"
 # Records that arrive at a steady yearly rate. The last two let the `eunomia` protocol run here too.
 _ROUTINE = {
     _LOCAL + 99_999_999: ("Simulated procedure", "Procedure", "procedure_occurrence", 0.1),
-    40213227: ("Td vaccine", "Drug", "drug_exposure", 0.03),
+    _TD: ("Td vaccine", "Drug", "drug_exposure", 0.03),
     260139: ("Acute bronchitis", "Condition", "condition_occurrence", 0.005),
 }
 _RECORDED_EVERY = 300
@@ -60,13 +65,25 @@ def _at_random(people: People, counts: Ints, rng: np.random.Generator) -> tuple[
     )
 
 
+def _doses(
+    people: People, communities: Communities | None, scenario: Scenario, rng: np.random.Generator
+) -> dict[str, Records]:
+    if communities:
+        return draw_rsv_doses(people, communities, rng)
+    return (draw_covid_doses if scenario.era == "covid" else draw_doses)(people, scenario, rng)
+
+
 def _clinical_rows(
-    people: People, scenario: Scenario, rng: np.random.Generator, late: np.random.Generator, coding: np.random.Generator
+    people: People,
+    doses: dict[str, Records],
+    scenario: Scenario,
+    rng: np.random.Generator,
+    late: np.random.Generator,
+    coding: np.random.Generator,
 ) -> dict[str, list[_Rows]]:
     rows: dict[str, list[_Rows]] = {table: [] for table in _CLINICAL}
-    covid = scenario.era == "covid"
-    doses = (draw_covid_doses if covid else draw_doses)(people, scenario, rng)
-    for given in (doses[name] for name in (("covid", "celecoxib") if covid else scenario.seasons)):
+    era = ERAS[scenario.era]
+    for given in (doses[name] for name in (*era.vaccines, *era.drugs)):
         rows["drug_exposure"].append((given.person, given.day, given.concept))
         rows["visit_occurrence"].append((given.person, given.day, _OUTPATIENT))
     delayed: list[_Rows] = []
@@ -79,7 +96,7 @@ def _clinical_rows(
         if outcome["inpatient"]:
             rows["visit_occurrence"].append((person, day, _INPATIENT))
     events = len(delayed)
-    if covid:
+    if scenario.era == "covid":
         infections = draw_infections(people, rng)
         rows["condition_occurrence"].append((infections.person, infections.day, infections.concept))
     observed = people.last - people.first + 1
@@ -126,6 +143,9 @@ def _clinical_table(table: str, parts: list[_Rows], first_id: int, last_day: int
 
 def _repeat_concepts(scenario: Scenario) -> dict[int, int]:
     """Each vaccine's concept, with the descendant under which it is recorded a second time."""
+    if scenario.era == "rsv":
+        # An id that is already local has no room for `_LOCAL` in 32 bits.
+        return {concept: concept + (_LOCAL if concept < _LOCAL else 1000) for concept in CVX}
     seasonal = [concept for season in scenario.seasons.values() for concept in season.concepts]
     return {concept: concept + _LOCAL for concept in (*seasonal, *scenario.brands.values())}
 
@@ -134,6 +154,10 @@ def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
     """The rows of one chunk of people."""
     rng, late, coding = (np.random.default_rng([scenario.seed, stream, number]) for stream in (1, 2, 4))
     people = draw_people(min(CHUNK, scenario.persons - number * CHUNK), ERAS[scenario.era], rng)
+    communities = draw_communities(len(people.born), rng) if scenario.era == "rsv" else None
+    if communities:
+        people = with_local_illnesses(people, communities, rng)
+    doses = _doses(people, communities, scenario, rng)
     first_id, last_day = number * CHUNK + 1, scenario.last_day
     ids, born, enrolled = (
         np.arange(len(people.born)) + first_id,
@@ -154,19 +178,33 @@ def chunk(scenario: Scenario, number: int) -> dict[str, pl.DataFrame]:
         "observation_period_start_date": _dates(people.first),
         "observation_period_end_date": _dates(np.minimum(people.last, last_day)),
     }
+    described = communities.person_columns() if communities else {"race_concept_id": zero, "ethnicity_concept_id": zero}
     tables = {
-        "person": pl.DataFrame(person).filter(enrolled).with_columns(race_concept_id=zero, ethnicity_concept_id=zero),
+        "person": pl.DataFrame(person).with_columns(**described).filter(enrolled),
         "observation_period": pl.DataFrame(periods).filter(enrolled).with_columns(period_type_concept_id=zero + _EHR),
         "death": pl.DataFrame({"person_id": ids[dead], "death_date": _dates(people.last[dead])}),
         **{
             table: _clinical_table(table, parts, first_id, last_day)
-            for table, parts in _clinical_rows(people, scenario, rng, late, coding).items()
+            for table, parts in _clinical_rows(people, doses, scenario, rng, late, coding).items()
         },
     }
+    if scenario.era == "rsv":
+        # The source gave CVX codes, which is how the shipped RSV cohorts find their doses.
+        tables["drug_exposure"] = tables["drug_exposure"].with_columns(drug_source_concept_id="drug_concept_id")
     if not scenario.untidy:
         return tables
     faults = np.random.default_rng([scenario.seed, 5, number])
     return untidied(tables, scenario.untidy, _repeat_concepts(scenario), first_id * 1000, last_day, faults)
+
+
+def _with_cvx_codes(concepts: pl.DataFrame) -> pl.DataFrame:
+    """The table `concept`, with the vaccines in the vocabulary CVX. Other concepts have their ids for codes."""
+    codes = {concept: code for concept, (code, _) in CVX.items()} | {_TD: _TD_CVX}
+    concept = pl.col("concept_id")
+    return concepts.with_columns(
+        vocabulary_id=pl.when(concept.is_in(list(codes))).then(pl.lit("CVX")).otherwise("vocabulary_id"),
+        concept_code=concept.replace_strict(codes, default=concept.cast(pl.String)),
+    )
 
 
 def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
@@ -185,6 +223,13 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
         for cohort in load_shipped("covid-19").cohorts:
             named = (*cohort.concepts, *cohort.exclude_concepts)
             concepts = dict.fromkeys(named, (f"Named by {cohort.label}", cohort.domains[0].title())) | concepts
+    elif scenario.era == "rsv":
+        # The other influenza vaccines, which no record here has.
+        flu = load_cohort(shipped.COHORTS / "flu-vaccine.yaml")
+        concepts |= dict.fromkeys(flu.concepts, (f"Named by {flu.label}", "Drug"))
+        concepts |= {concept: (name, "Drug") for concept, (_, name) in CVX.items()}
+        concepts |= {concept: (name, "Race") for concept, (name, _) in RACES.items() if concept}
+        concepts |= {concept: (name, "Ethnicity") for concept, (name, _) in ETHNICITIES.items() if concept}
     else:
         links = [(scenario.seasons["flu"].concepts[2], concept) for concept in scenario.brands.values()]
     for name, concept_ids in scenario.outcomes.select("name", "concepts").rows():
@@ -217,7 +262,7 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
     planted = [asdict(e) | {"ages": e.ages and "{}-{}".format(*e.ages)} for e in scenario.effects]
     narrowed = any(effect.dose or effect.sex or effect.ages for effect in scenario.effects)
     columns = [name for name in effects if narrowed or name not in ("dose", "sex", "ages")]
-    return {
+    tables = {
         "concept": pl.DataFrame(
             [(concept, *about) for concept, about in concepts.items()],
             ["concept_id", "concept_name", "domain_id"],
@@ -242,3 +287,6 @@ def shared_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
         ),
         "simulation_effects": pl.DataFrame(planted, effects).select(columns),
     }
+    if scenario.era == "rsv":
+        tables |= community_tables() | {"concept": _with_cvx_codes(tables["concept"])}
+    return tables

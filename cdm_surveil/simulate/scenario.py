@@ -18,6 +18,7 @@ from ..protocol.reader import load_cohort
 
 MECHANISMS = ("age", "season", "drift", "frailty", "healthy_vaccinee")
 COVID_BRANDS = ("pfizer", "moderna", "janssen")
+RSV_BRANDS = {"arexvy": 2_100_000_303, "abrysvo": 2_100_000_305}
 MOST_PERSONS, _MOST_DIAGNOSES = 50_000_000, 100_000
 # The outcome that stands for the first family of a hierarchy's codes.
 SIBLINGS = "siblings"
@@ -30,6 +31,7 @@ _SEASONS = {
 }
 # Events for each 10,000 person-years; higher than in life, so that a small database has some.
 _INTEREST = {"gbs": 2.0, "myocarditis": 20.0}
+_INTEREST_WITH_RSV = {"gbs": 40.0}
 
 
 @cache
@@ -45,7 +47,8 @@ class Effect:
 
     `vaccine` is h1n1, flu, fluzone, fluvirin, zoster or hpv, and `outcome` is gbs, myocarditis or a control's concept
     id. In the era `covid` they are covid, pfizer, moderna, janssen or the refilled drug celecoxib, and the ids of the
-    protocol `covid-19`. With `dose`, `sex` or `ages` (youngest and oldest), only those doses have the effect.
+    protocol `covid-19`. In the era `rsv` they are rsv, arexvy, abrysvo or flu, and gbs. With `dose`, `sex` or `ages`
+    (youngest and oldest), only those doses have the effect.
     """
 
     vaccine: str
@@ -81,12 +84,25 @@ COVID_EFFECTS = tuple(Effect(brand, "myocarditis", 20.0, 1, 14, 2, "male", (12, 
 
 
 class Era(NamedTuple):
-    """The days that are simulated, the shipped protocol whose outcomes they have, and what can have an effect."""
+    """The days that are simulated, and the shipped protocol whose outcomes they have."""
 
     first_day: int
     last_day: int
     protocol: str
-    products: tuple[str, ...]
+    vaccines: tuple[str, ...]
+    """The vaccines, which people put off while they are ill."""
+    brands: tuple[str, ...]
+    """Parts of those vaccines' doses, which can have effects of their own."""
+    effects: tuple[Effect, ...]
+    """Those that are planted by default."""
+    drugs: tuple[str, ...] = ()
+    ages: tuple[int, int] = (0, 78)
+    """The range of people's ages on the first day."""
+
+    @property
+    def products(self) -> tuple[str, ...]:
+        """What can have an effect."""
+        return (*self.vaccines, *self.brands, *self.drugs)
 
     @property
     def middle(self) -> int:
@@ -95,13 +111,30 @@ class Era(NamedTuple):
 
 ERAS = {
     "pre-covid": Era(
-        day_number(date(2007, 1, 1)), day_number(date(2019, 6, 30)), "flu-cohort", (*_SEASONS, "fluzone", "fluvirin")
+        first_day=day_number(date(2007, 1, 1)),
+        last_day=day_number(date(2019, 6, 30)),
+        protocol="flu-cohort",
+        vaccines=tuple(_SEASONS),
+        brands=("fluzone", "fluvirin"),
+        effects=DEFAULT_EFFECTS,
     ),
     "covid": Era(
-        day_number(date(2017, 1, 1)),
-        day_number(date(2022, 12, 31)),
-        "covid-19",
-        ("covid", *COVID_BRANDS, "celecoxib"),
+        first_day=day_number(date(2017, 1, 1)),
+        last_day=day_number(date(2022, 12, 31)),
+        protocol="covid-19",
+        vaccines=("covid",),
+        brands=COVID_BRANDS,
+        effects=COVID_EFFECTS,
+        drugs=("celecoxib",),
+    ),
+    "rsv": Era(
+        first_day=day_number(date(2020, 1, 1)),
+        last_day=day_number(date(2025, 6, 30)),
+        protocol="rsv-gbs",
+        vaccines=("rsv", "flu"),
+        brands=tuple(RSV_BRANDS),
+        effects=(Effect("rsv", "gbs", 3.0, 1, 42),),
+        ages=(55, 88),
     ),
 }
 
@@ -123,7 +156,8 @@ class Scenario:
     `drift` is the mean yearly change in log rates. With `snapshot`, the database is as it stood on that day, and each
     outcome record arrives after an exponential delay of mean `delay_days`; the truth is the same for any snapshot.
 
-    The `era` is `pre-covid` (2007 to mid-2019) or `covid` (2017 to 2022), which has default effects of its own.
+    The `era` is `pre-covid` (2007 to mid-2019), `covid` (2017 to 2022) or `rsv` (2020 to mid-2025), each with default
+    effects of its own. The people of `rsv` are older adults, who have a race, an ethnicity, a state and a care site.
 
     `diagnoses` adds a hierarchy of that many codes, with several parents. An effect on `siblings` raises eight of them.
 
@@ -144,9 +178,9 @@ class Scenario:
     def __post_init__(self) -> None:
         if self.era not in ERAS:
             raise InputError(f"Cannot simulate: --era must be {' or '.join(ERAS)}.")
-        if self.era == "covid" and self.effects is DEFAULT_EFFECTS:
-            object.__setattr__(self, "effects", COVID_EFFECTS)
         era = ERAS[self.era]
+        if self.effects is DEFAULT_EFFECTS:
+            object.__setattr__(self, "effects", era.effects)
         vaccines, interest = era.products, [outcome.id for outcome in load_shipped(era.protocol).outcomes]
         problems = [
             (not 1 <= self.persons <= MOST_PERSONS, f"--persons must be from 1 to {MOST_PERSONS:,}"),
@@ -200,6 +234,8 @@ class Scenario:
 
     @cached_property
     def brands(self) -> dict[str, int]:
+        if self.era == "rsv":
+            return RSV_BRANDS
         if self.era == "covid":
             return {
                 brand: load_cohort(shipped.COHORTS / f"covid-19-{brand}.yaml").concepts[0] for brand in COVID_BRANDS
@@ -213,6 +249,7 @@ class Scenario:
         outcomes, rng = protocol.all_outcomes, np.random.default_rng([self.seed, 0])
         count = len(outcomes)
         rates = 10 * np.exp(rng.normal(0, 1.4, count))
+        interest = _INTEREST_WITH_RSV if self.era == "rsv" else _INTEREST
         return pl.DataFrame(
             {
                 "outcome": [outcome.id for outcome in outcomes],
@@ -220,7 +257,7 @@ class Scenario:
                 "concepts": [list(outcome.concepts) for outcome in outcomes],
                 "inpatient": [outcome.inpatient or "inpatient" in outcome.visits for outcome in outcomes],
                 "rate": [
-                    _INTEREST.get(outcome.id, rate) for outcome, rate in zip(outcomes, rates.tolist(), strict=True)
+                    interest.get(outcome.id, rate) for outcome, rate in zip(outcomes, rates.tolist(), strict=True)
                 ],
                 "age": rng.normal(0.2, 0.15, count) * self.has("age"),
                 "season": rng.uniform(0, 0.4, count) * self.has("season"),
