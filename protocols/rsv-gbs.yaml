@@ -1,7 +1,7 @@
-# A weekly rapid-cycle study of Guillain-Barre syndrome after RSV vaccine in older adults.
+# A weekly rapid-cycle study of Guillain-Barre syndrome after RSV vaccine in older adults, with no planned end.
 # `cdm-surveil simulate --era rsv` writes a database for it.
 name: rsv-gbs
-period: {start: 2023-08-01, end: 2024-09-28}
+period: {start: 2023-08-01}
 looks: {every: 1 week}
 washout_days: 365
 age_from: birth_date
@@ -18,3 +18,4 @@ analyses:
   - {id: concurrent, design: concurrent_comparator, risk: [1, 42], control: [43, 84]}
   # The windows of the FDA's self-controlled study of these vaccines in Medicare.
   - {id: scri, design: scri, risk: [1, 42], control: [43, 90]}
+testing: {spending: open, horizon: 12 months}
