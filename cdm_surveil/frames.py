@@ -4,7 +4,7 @@ Days are numbered from 1970-01-01. Exposures and outcomes are numbered by their 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -22,6 +22,18 @@ class Arm(IntEnum):
     """The arm of a cohort study, as the queries number it."""
 
     COMPARATOR, EXPOSED = range(2)
+
+
+STRATUM_PREFIX = "stratum_"
+
+
+def stratum_column(factor: int) -> str:
+    """The column that holds the values of the factor with this number: 0 for unknown, or for outside a cohort."""
+    return f"{STRATUM_PREFIX}{factor}"
+
+
+def stratum_columns(frame: pl.DataFrame) -> list[str]:
+    return [column for column in frame.columns if column.startswith(STRATUM_PREFIX)]
 
 
 def ints(frame: pl.DataFrame, *columns: str) -> list[NDArray[np.int64]]:
@@ -54,6 +66,8 @@ class CaseFrames:
     - `gaps`: within an era of an `exposure`, the day that it was `covered_to`, and the later one on which it `resumed`.
     - `earlier`: only for a concurrent background, the `day` and `era_end` of the last dose of an `exposure` before the
       study, and whether doses are numbered from `ever`.
+    - `co_doses`: the `day` of each dose of a `co_exposure`, in order.
+    - `strata`: only where the protocol has factors, the `stratum_column` of each from `first_day` to the next row's.
     """
 
     events: pl.DataFrame
@@ -61,6 +75,8 @@ class CaseFrames:
     doses: pl.DataFrame
     gaps: pl.DataFrame
     earlier: pl.DataFrame
+    co_doses: pl.DataFrame
+    strata: pl.DataFrame
 
     @classmethod
     def of_all(cls, slices: Sequence["CaseFrames"]) -> "CaseFrames":
@@ -70,7 +86,7 @@ class CaseFrames:
     def of_events(self, events: pl.DataFrame) -> "CaseFrames":
         """These events, with the rest of their cases' rows."""
         people = events["person_id"].unique().sort().to_numpy()
-        others = self.periods, self.doses, self.gaps, self.earlier
+        others = self.periods, self.doses, self.gaps, self.earlier, self.co_doses, self.strata
         return CaseFrames(events, *(_rows_of(people, frame) for frame in others))
 
     def with_doses(self) -> "CaseFrames":
@@ -79,8 +95,12 @@ class CaseFrames:
 
     def for_exposure(self, exposure: int, unexposed_below: int) -> "CaseFrames":
         """The cases with this exposure's doses alone. Outcomes below `unexposed_below` keep cases with none."""
-        own = (frame.filter(exposure=exposure) for frame in (self.doses, self.gaps, self.earlier))
-        cases = CaseFrames(self.events, self.periods, *own)
+        cases = replace(
+            self,
+            doses=self.doses.filter(exposure=exposure),
+            gaps=self.gaps.filter(exposure=exposure),
+            earlier=self.earlier.filter(exposure=exposure),
+        )
         exposed = pl.col("person_id").is_in(cases.doses.filter("counted")["person_id"].implode())
         return cases.of_events(self.events.filter(exposed | (pl.col("outcome") < unexposed_below)))
 
@@ -90,7 +110,7 @@ class CohortFrames:
     """The members of a cohort study. Each frame has the `person_id` and `entry_day` of an entry.
 
     - `entries`: `arm`, the `last_day` of follow-up, the matching `block`, `sex`, `age`, a random `draw` and the
-      `era_end`. `gaps` are those of its era, as for cases.
+      `era_end`, and the `stratum_column` of each of the analysis's factors. `gaps` are those of its era, as for cases.
     - `outcome_records`: `outcome`, `day`, the last day that it leaves the person not at risk (`blocked_to`), and
       whether it `is_event`.
     - `covariates`: each `covariate` recorded in the year before, as a concept id or a place in the protocol's list.

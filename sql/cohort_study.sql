@@ -5,8 +5,11 @@
 {% set arm_concepts, arm_sources = defining_concepts %}
 {% import "definitions.sql" as d with context %}
 {% import "sources.sql" as sources with context %}
+{% macro by_stratum(of="") %}{% for column in strata.columns %}, {{ of }}{{ column }}{% endfor %}{% endmacro %}
+{% set no_strata = ", 0" * strata.columns | length %}
 {% call sources.ahead() %}
 {% include "cohorts.sql" %}
+{% include "strata.sql" %}
 ,
 blocks AS (
   -- Calendar months, cut at each look so that a later look cannot change an earlier match.
@@ -52,10 +55,13 @@ treated AS (
 candidates AS {{ dialect.shared() }}(
   SELECT t.arm, t.person_id, t.on_day, t.era_end, LEAST(e.last_day, t.last_day, COALESCE(t.switch_day - 1, e.last_day)) AS last_day,
     b.block, e.sex, {{ age }} AS age, {{ m.age_group(age, age_bands) }} AS band,
-    {{ m.draw("t.person_id", "t.on_day", 4) }} AS draw
+    {{ m.draw("t.person_id", "t.on_day", 4) }} AS draw{{ by_stratum("s.") }}
   FROM treated t
   JOIN eligible e ON e.person_id = t.person_id AND t.on_day BETWEEN e.first_day AND e.last_day
   JOIN blocks b ON t.on_day BETWEEN b.first_day AND b.last_day
+{% if strata.columns %}
+  JOIN stratified s ON s.person_id = t.person_id AND t.on_day BETWEEN s.first_day AND s.last_day
+{% endif %}
 {% if by_birth_date %}
   JOIN years y ON y.year_number = b.year_number
 {% endif %}
@@ -72,32 +78,33 @@ members AS {{ dialect.shared() }}(
 {% if active is none %}
   SELECT * FROM (
     SELECT c.*, q.exposed,
-      ROW_NUMBER() OVER (PARTITION BY c.arm, c.block, c.sex, c.band ORDER BY c.draw, c.person_id) AS place
+      ROW_NUMBER() OVER (PARTITION BY c.arm, c.block, c.sex, c.band{{ by_stratum("c.") }} ORDER BY c.draw, c.person_id) AS place
     FROM candidates c
-    JOIN (SELECT block, sex, band, COUNT(*) AS exposed FROM candidates WHERE arm = 1 GROUP BY block, sex, band) q
-      ON q.block = c.block AND q.sex = c.sex AND q.band = c.band
+    JOIN (SELECT block, sex, band{{ by_stratum() }}, COUNT(*) AS exposed FROM candidates WHERE arm = 1 GROUP BY block, sex, band{{ by_stratum() }}) q
+      ON q.block = c.block AND q.sex = c.sex AND q.band = c.band{% for column in strata.columns %} AND q.{{ column }} = c.{{ column }}{% endfor %}
+
   ) ranked WHERE place <= {{ ratio }} * exposed
 {% else %}
   SELECT * FROM candidates
 {% endif %}
 )
 SELECT 0 AS part, person_id, on_day AS entry_day, CAST(arm AS BIGINT) AS item, on_day AS first_day, last_day,
-  0 AS is_event, block, sex, age, draw, era_end
+  0 AS is_event, block, sex, age, draw, era_end{{ by_stratum() }}
 FROM members
 UNION ALL
-SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0, 0
+SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0, 0{{ no_strata }}
 FROM members c
 JOIN outcome_records k ON k.person_id = c.person_id AND k.on_day <= c.on_day + {{ longest }} AND k.blocked_to >= c.on_day
 {% if uses_ends %}
 UNION ALL
-SELECT 3, c.person_id, c.on_day, 0, g.covered_to, g.resumed, 0, 0, 0, 0, 0, 0
+SELECT 3, c.person_id, c.on_day, 0, g.covered_to, g.resumed, 0, 0, 0, 0, 0, 0{{ no_strata }}
 FROM members c
 JOIN era_gaps g ON g.person_id = c.person_id AND g.covered_to BETWEEN c.on_day AND c.era_end
   AND g.exposure = CASE WHEN c.arm = 1 THEN {{ target }} ELSE {{ -1 if active is none else active }} END
 {% endif %}
 {% if covariates or propensity %}
 UNION ALL
-SELECT DISTINCT 2, c.person_id, c.on_day, r.cohort, 0, 0, 0, 0, 0, 0, 0, 0
+SELECT DISTINCT 2, c.person_id, c.on_day, r.cohort, 0, 0, 0, 0, 0, 0, 0, 0{{ no_strata }}
 FROM members c
 JOIN (
   {% if propensity %}

@@ -248,6 +248,16 @@ SELECT * FROM (
   ) found WHERE on_day <= {{ last_day }}
 {%- endmacro %}
 
+{# A cohort's stays (person_id, first_day, last_day), none of which touch. Each record lasts at least so many days. #}
+{% macro stays(cohort, days) -%}
+{% set lasting %}
+SELECT person_id, on_day AS first_day, GREATEST(end_day, on_day + {{ days }}) AS last_day FROM (
+{{ records({0: cohort}, with_end=true) }}
+) records
+{%- endset %}
+{{ m.merged(lasting, 1) }}
+{%- endmacro %}
+
 {# Visits of these kinds, as (person_id, first_day), for a query that keeps those within some `days`. #}
 {% macro visit_days(kinds, days) -%}
 SELECT v.person_id, v.start_day AS first_day FROM ({{ sources.read("visit", ["concept_id", "start_day"], "concept_id", [plan.number(kinds)], days) }}) v

@@ -1,6 +1,7 @@
 {# From exposures' records to numbered doses. #}
 {% import "macros.sql" as m with context %}
 {% import "definitions.sql" as d with context %}
+{% set watched = exposures | length - others %}
 {% set by_day = "PARTITION BY exposure, person_id ORDER BY on_day" %}
 {% set before = by_day ~ " ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING" %}
 dose_rules AS (
@@ -78,7 +79,7 @@ folded AS {{ dialect.shared() if rules_of_doses }}(
   SELECT r.*, on_day AS last_record, 0 AS switched FROM ordered_records r
 {% endif %}
 ),
-judged AS {{ dialect.shared() if uses_ends }}(
+judged AS {{ dialect.shared() if uses_ends or others }}(
 {% if rules_of_doses %}
   -- Where records fold, `with` and `without` are asked of the dose's own date: a repeat record must not decide them.
   SELECT f.exposure, f.person_id, f.on_day, f.last_record, f.switched, f.contested, f.previous{{ ", f.end_day" if uses_ends }},
@@ -94,6 +95,12 @@ judged AS {{ dialect.shared() if uses_ends }}(
   SELECT * FROM folded
 {% endif %}
 ),
+{% if others %}
+other_doses AS {{ dialect.shared() }}(
+  -- Those of the co-exposures and anchors, which are numbered last and go no further.
+  SELECT exposure - {{ watched }} AS vaccine, person_id, on_day FROM judged WHERE own = 1 AND exposure >= {{ watched }}
+),
+{% endif %}
 {% if uses_ends %}
 era_records AS {{ dialect.shared() }}(
   -- Each dose with the end of its era, as it is known at the last cutoff and as it was when the study began.
@@ -124,6 +131,9 @@ dose_dates AS {{ dialect.shared() }}(
   JOIN dose_rules x ON x.exposure = r.exposure
 {% if uses_ends %}
   LEFT JOIN era_records e ON e.exposure = r.exposure AND e.person_id = r.person_id AND e.on_day = r.on_day
+{% endif %}
+{% if others %}
+  WHERE r.exposure < {{ watched }}
 {% endif %}
 ),
 earlier_doses AS (

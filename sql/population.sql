@@ -3,15 +3,6 @@
 {% import "definitions.sql" as d with context %}
 {% set forever = 10000000 %}
 
-{# A cohort's stays (person_id, first_day, last_day), none of which touch. Each record lasts at least so many days. #}
-{% macro stays(cohort, days) -%}
-{% set records %}
-SELECT person_id, on_day AS first_day, GREATEST(end_day, on_day + {{ days }}) AS last_day FROM (
-{{ d.records({0: cohort}, with_end=true) }}
-) records
-{%- endset %}
-{{ m.merged(records, 1) }}
-{%- endmacro %}
 {% for restriction, cohort in restrictions %}
 population_{{ loop.index }} AS {{ dialect.shared() }}(
   SELECT * FROM (
@@ -38,7 +29,7 @@ population_{{ loop.index }} AS {{ dialect.shared() }}(
       GREATEST(e.first_day, COALESCE(c.first_day, e.first_day)) AS first_day, LEAST(e.last_day, COALESCE(c.last_day, e.last_day)) AS last_day
     FROM population_{{ loop.index0 }} e
   {% if restriction.kind == "within" %}
-    JOIN ({{ stays(cohort, restriction.cohort.days) }}) c ON c.person_id = e.person_id
+    JOIN ({{ d.stays(cohort, restriction.cohort.days) }}) c ON c.person_id = e.person_id
   {% else %}
     LEFT JOIN (
       -- The time before a person's first stay, and that after each.
@@ -47,7 +38,7 @@ population_{{ loop.index }} AS {{ dialect.shared() }}(
       FROM (
         SELECT s.*, LEAD(first_day) OVER (PARTITION BY person_id ORDER BY first_day) AS next_day,
           ROW_NUMBER() OVER (PARTITION BY person_id ORDER BY first_day) AS place
-        FROM ({{ stays(cohort, restriction.cohort.days) }}) s
+        FROM ({{ d.stays(cohort, restriction.cohort.days) }}) s
       ) s
       CROSS JOIN ({{ m.numbers("side", [(0,), (1,)]) }}) k WHERE k.side = 1 OR s.place = 1
     ) c ON c.person_id = e.person_id

@@ -2,6 +2,7 @@
 {% import "sources.sql" as sources with context %}
 {% call sources.ahead() %}
 {% include "cohorts.sql" %}
+{% include "strata.sql" %}
 
 {% for result in results %}
 {{ "UNION ALL\n" if not loop.first }}SELECT {{ loop.index0 }} AS result

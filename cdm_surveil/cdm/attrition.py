@@ -33,11 +33,19 @@ class OutcomeStep(StrEnum):
     ELIGIBLE = "In eligible time"
 
 
-Step = PopulationStep | ExposureStep | OutcomeStep
+class OtherVaccineStep(StrEnum):
+    """The steps from the doses of a co-exposure or an anchor to those in the time that it serves."""
+
+    RECORDED = "Doses by the last cutoff"
+    IN_PERIOD = "In the study period, or for an anchor in the history"
+    ELIGIBLE = "In eligible time"
+
+
+Step = PopulationStep | ExposureStep | OutcomeStep | OtherVaccineStep
 
 
 class StepCount(NamedTuple):
-    """What one cohort keeps at one step. `role` is `population`, `exposure`, `comparator` or `outcome`.
+    """What one cohort keeps at one step. `role` is as in the table `attrition`.
 
     `number` is from 1. The steps that narrow the population have only their words.
     """
@@ -73,7 +81,9 @@ def attrition_of(frame: pl.DataFrame, queries: Queries) -> Attrition:
     """The attrition, from the rows of sql/parts/counts.sql."""
     counts, protocol = {row[:3]: row[3:] for row in frame.rows()}, queries.protocol
     exposures = ["exposure"] * len(protocol.exposures) + ["comparator"] * len(queries.exposures)
-    # In the order in which the query numbers the roles.
+    others = [("co_exposure", cohort.id) for cohort in protocol.co_exposures]
+    others += [("anchor", cohort.id) for cohort in protocol.anchors]
+    # In the order in which the query numbers the roles. The fourth is `used_before`.
     roles: list[tuple[list[Step | str], list[tuple[str, str]]]] = [
         (
             [*PopulationStep, *(step.label for step in protocol.population.restrictions())],
@@ -81,6 +91,8 @@ def attrition_of(frame: pl.DataFrame, queries: Queries) -> Attrition:
         ),
         (list(ExposureStep), [(role, cohort.id) for role, cohort in zip(exposures, queries.exposures, strict=False)]),
         (list(OutcomeStep), [("outcome", cohort.id) for cohort in protocol.all_outcomes]),
+        ([], []),
+        (list(OtherVaccineStep), others),
     ]
     return Attrition(
         [

@@ -16,7 +16,7 @@ _TEXT_IDS = {
 _AMOUNTS = ("days_supply", "refills", "_count", "gap_days", "episode_number")
 _DECIMALS = ("quantity", "value_as_number", "range_low", "range_high", "dose_value")
 # Text in which any value but a missing one has a meaning.
-_FLAGS = ("invalid_reason",)
+_FLAGS = ("invalid_reason", "state")
 # Dates for which an infinity leaves a stretch of time open. An event cannot happen on one.
 _BOUNDS = ("_end_date", "period_start_date", "cohort_start_date")
 _EARLIEST, _LATEST = "0001-01-01", "9999-12-31"

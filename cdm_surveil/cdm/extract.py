@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 import polars as pl
 
-from ..frames import CaseFrames, CohortFrames
+from ..frames import CaseFrames, CohortFrames, stratum_column, stratum_columns
 from ..protocol import Protocol
 from ..protocol.spans import Span
 from . import survey
@@ -18,10 +18,12 @@ from .attrition import Attrition, ExposureStep, PopulationStep, attrition_of
 from .case_details import read_details
 from .connect import Source
 from .engines.base import Database, Progress, unreported
+from .other_vaccines import OtherVaccineCount, OtherVaccines
 from .queries import Queries
 from .record_checks import RecordCheck, record_cautions, record_checks
 from .slices import EVERYONE, Slice, slices_from
 from .stacking import Stack, added, in_order, schema_of
+from .strata import StratumCount, listed_strata, strata_cautions, stratum_counts
 from .templates import Templates, open_cdm
 from .vocabulary import Vocabulary, concept_names, read_vocabulary
 
@@ -32,13 +34,19 @@ CohortKey = tuple[int, str, tuple[tuple[int, int], ...]]
 
 @dataclass(frozen=True)
 class Survey:
-    """What a database holds for a protocol, from counts alone."""
+    """What a database holds for a protocol, from counts alone.
+
+    The `record_cautions` are among the `cautions`. They hold at any size of count, and a network repeats them.
+    """
 
     about: survey.About
     concept_names: dict[int, str]
     attrition: Attrition
     record_checks: list[RecordCheck]
+    strata: list[StratumCount]
+    other_vaccines: list[OtherVaccineCount]
     cautions: list[str]
+    record_cautions: list[str]
 
     @property
     def empty_population(self) -> str | None:
@@ -79,6 +87,9 @@ class Extraction:
         digest = hashlib.sha256(repr((self.survey.about, counts)).encode())
         frames = list(self.person_time.values())
         frames += [frame for group in (self.cases, *self.cohorts.values()) for frame in vars(group).values()]
+        # A study that uses neither keeps the version that its ledger has recorded.
+        unused = [frame for frame in (self.cases.co_doses, self.cases.strata) if frame.is_empty()]
+        frames = [frame for frame in frames if not any(frame is each for each in unused)]
         for frame in frames:
             for column in frame:
                 digest.update(np.ascontiguousarray(column.to_numpy()).data)
@@ -88,7 +99,7 @@ class Extraction:
 
 def _case_frames(rows: pl.DataFrame) -> CaseFrames:
     """The parts of sql/parts/cases.sql."""
-    events, periods, doses, gaps, earlier = (rows.filter(part=part) for part in range(5))
+    events, periods, doses, gaps, earlier, co_doses, strata = (rows.filter(part=part) for part in range(7))
     return CaseFrames(
         events.select("person_id", outcome="cohort", day="first_day"),
         periods.select("person_id", "first_day", "last_day", "sex", "birth_year", "birth_month", "birth_day", "died"),
@@ -103,6 +114,8 @@ def _case_frames(rows: pl.DataFrame) -> CaseFrames:
         ),
         gaps.select("person_id", exposure="cohort", covered_to="first_day", resumed="last_day"),
         earlier.select("person_id", "era_end", exposure="cohort", day="first_day", ever="counted"),
+        co_doses.select("person_id", co_exposure="cohort", day="first_day"),
+        strata.select("person_id", "first_day", *stratum_columns(rows)),
     )
 
 
@@ -111,7 +124,9 @@ def _cohort_frames(rows: pl.DataFrame) -> CohortFrames:
     entries, records, covariates, gaps = (rows.filter(part=part) for part in range(4))
     entry = "person_id", "entry_day"
     return CohortFrames(
-        entries.select(*entry, "last_day", "block", "sex", "age", "draw", "era_end", arm="item"),
+        entries.select(
+            *entry, "last_day", "block", "sex", "age", "draw", "era_end", *stratum_columns(rows), arm="item"
+        ),
         records.select(*entry, "is_event", outcome="item", day="first_day", blocked_to="last_day"),
         covariates.select(*entry, covariate="item"),
         gaps.select(*entry, covered_to="first_day", resumed="last_day"),
@@ -179,13 +194,26 @@ class Session:
         names = {concept: facts.name for concept, facts in self._vocabulary.known.items() if facts.name}
         attrition = attrition_of(sums["counts"], queries)
         checks = record_checks(sums["record_checks"], queries.record_questions)
-        cautions = survey.cautions(queries, self.about, self._vocabulary, attrition) + record_cautions(checks)
-        return Survey(self.about, names, attrition, checks, cautions)
+        strata = stratum_counts(sums["strata"], queries.strata, attrition.population.people) if "strata" in sums else []
+        counted = [count.records for count in attrition.at(ExposureStep.ELIGIBLE)]
+        others = OtherVaccines(sums["other_vaccines"], queries.vaccine_questions, counted)
+        other_names = concept_names(self._database, self._templates, others.concepts) if others.concepts else {}
+        of_records = [*record_cautions(checks), *strata_cautions(self._protocol, strata), *others.cautions()]
+        return Survey(
+            about=self.about,
+            concept_names=names,
+            attrition=attrition,
+            record_checks=checks,
+            strata=strata,
+            other_vaccines=others.counts(other_names),
+            cautions=survey.cautions(queries, self.about, self._vocabulary, attrition) + of_records,
+            record_cautions=of_records,
+        )
 
     def take_survey(self, last_cutoff: date) -> Survey:
-        """The coverage, concepts, attrition and record checks alone."""
+        """The survey alone, for which only counts leave the database."""
         queries = self._prepared(last_cutoff)
-        return self._survey(queries, self._count(queries, ["counts", "record_checks"]))
+        return self._survey(queries, self._count(queries, queries.surveyed))
 
     def extract(self, last_cutoff: date, progress: Progress) -> Extraction:
         """The survey, and the frames that the protocol's analyses need."""
@@ -209,7 +237,8 @@ class Session:
         for done, (exposure, spec) in enumerate(studies, 2 + len(slices)):
             sql = queries.cohort_study(exposure, spec)
             if sql not in by_query:
-                by_query[sql] = _cohort_frames(in_order(self._database.frame(sql, schema_of(_MEMBERS))))
+                schema = schema_of([*_MEMBERS.split(), *map(stratum_column, range(len(spec.strata)))])
+                by_query[sql] = _cohort_frames(in_order(self._database.frame(sql, schema)))
             cohorts[exposure, spec.id, spec.risk] = by_query[sql]
             if spec.adjust == "propensity":
                 features.update(by_query[sql].covariates["covariate"].unique())
@@ -222,5 +251,6 @@ class Session:
 
 @contextmanager
 def open_session(protocol: Protocol, source: Source, progress: Progress = unreported) -> Iterator[Session]:
-    with open_cdm(source, protocol.cohorts, progress) as (database, templates):
+    tables = ["location"] if "state" in listed_strata(protocol) else []
+    with open_cdm(source, protocol.cohorts, progress, tables) as (database, templates):
         yield Session(database, protocol, templates)

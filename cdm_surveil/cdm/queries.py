@@ -2,26 +2,28 @@
 outcomes."""
 
 from calendar import isleap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
 from functools import cached_property
 from typing import Any
 
 from ..cohorts.definition import ConceptSet, Definition
 from ..cohorts.domains import DOMAINS, Attribute
-from ..cohorts.model import Cohort, CohortTable, Exposure
+from ..cohorts.model import Cohort, CohortTable, Exposure, OtherVaccine
 from ..cohorts.native import Homes, define, define_control, split_rules, visits_of, with_descendants
 from ..cohorts.windows import days_after_end
 from ..frames import Sex
 from ..protocol import Protocol
-from ..protocol.analyses import Cox
+from ..protocol.analyses import Cox, SelfControlled
 from ..protocol.periods import add_months, day_number
 from ..protocol.scan import CLOSE_DOSE_DAYS
 from ..protocol.spans import Span
+from .other_vaccines import VaccineQuestions
 from .record_questions import Questions
 from .rivals import Rivals
 from .slices import EVERYONE, Slice
 from .stacking import Stack
+from .strata import StrataQuestions, listed_strata
 from .templates import Templates
 from .vocabulary import vocabulary_queries
 
@@ -61,6 +63,7 @@ class Queries:
         self.cox = list({(spec.id, spec.risk): spec for spec in specs}.values())
         # Active comparators have doses like any exposure, and are numbered after them.
         self.exposures = [*protocol.exposures, *protocol.comparators]
+        self.other_vaccines = [*protocol.co_exposures, *protocol.anchors]
         controls = [define_control(control, self._homes) for control in protocol.negative_controls]
         self._outcomes = [*map(self._define, protocol.outcomes), *controls]
         models = [(cohort.id, self._define(cohort)) for cohort in protocol.cohorts]
@@ -103,20 +106,21 @@ class Queries:
             "ages": population.age,
         }
 
-    def _doses(self) -> dict[str, Any]:
-        """What sql/doses.sql needs."""
-        exposures = dict(enumerate(self.exposures))
+    def _doses(self, others: Sequence[OtherVaccine]) -> dict[str, Any]:
+        """What sql/doses.sql needs. The `others` have their records folded into doses as the exposures do."""
+        exposures = dict(enumerate([*self.exposures, *(other.as_exposure() for other in others)]))
         series = {len(exposures) + i: wider for i, exposure in exposures.items() if (wider := exposure.numbered_by)}
         split = {i: split_rules(exposure, self._homes) for i, exposure in exposures.items()}
         cohorts = {i: records for i, (records, _) in split.items()}
         cohorts |= {i: self._define(cohort) for i, cohort in series.items()}
         return {
             "exposures": exposures,
+            "others": len(others),
             "exposures_and_series": cohorts,
             "rivals": Rivals(self.exposures, cohorts),
             "rules_of_doses": {i: rules for i, (_, rules) in split.items() if rules},
-            "folds": any(exposure.min_gap_days > 1 for exposure in self.exposures),
-            "from_dose": any(exposure.spaced_from_dose for exposure in self.exposures),
+            "folds": any(exposure.min_gap_days > 1 for exposure in exposures.values()),
+            "from_dose": any(exposure.spaced_from_dose for exposure in exposures.values()),
             "uses_ends": any(variant.spec.on_treatment for variant in self.protocol.variants),
             "dose_rules": [
                 (
@@ -134,7 +138,7 @@ class Queries:
             "dose_numbers": [(i, number) for i, exposure in exposures.items() for number in exposure.dose_numbers],
         }
 
-    def _extraction(self, template: str, **values: Any) -> str:
+    def _extraction(self, template: str, others: Sequence[OtherVaccine] = (), **values: Any) -> str:
         protocol = self.protocol
         outcomes = dict(enumerate(protocol.all_outcomes))
         episodes = {i: outcome for i, outcome in outcomes.items() if outcome.occurrence == "episodes"}
@@ -147,7 +151,7 @@ class Queries:
             episode_outcomes={i: self._outcomes[i] for i in episodes},
             outpatient=visits_of(["outpatient"]),
             clean_days=[(i, outcome.clean_days) for i, outcome in episodes.items()],
-            **self._people() | self._doses() | values,
+            **self._people() | self._doses(others) | values,
         )
 
     def about(self) -> str:
@@ -178,16 +182,47 @@ class Queries:
     def slices(self, count: int) -> str:
         return self._templates.render("slices.sql", count=count)
 
+    @property
+    def surveyed(self) -> list[str]:
+        """The results that describe a database. They are counts alone."""
+        return ["counts", "record_checks", "other_vaccines", *(["strata"] if listed_strata(self.protocol) else [])]
+
     @cached_property
     def results(self) -> Stack:
         """The results that a study reads."""
-        return Stack(["counts", "record_checks", "person_time", "cases"])
+        return Stack([*self.surveyed, "person_time", "cases"], self.strata.columns)
 
     def study(self, stack: Stack, people: Slice = EVERYONE) -> str:
         """The one query for these results."""
         with self.tables.of_slice(people):
-            parts = self._person_time() | self._cases() | {"questions": self.record_questions}
-            return self._extraction("study.sql", results=stack.results, **parts)
+            return self._extraction(
+                "study.sql",
+                self.other_vaccines,
+                results=stack.results,
+                questions=self.record_questions,
+                vaccines=self.vaccine_questions,
+                strata=self.strata,
+                other_periods=list(self._other_periods()),
+                **self._person_time() | self._cases(),
+            )
+
+    def _other_periods(self) -> Iterator[tuple[int, int, int]]:
+        """Each other vaccine's number, with the days on which its doses are used: an anchor's are the history's."""
+        protocol = self.protocol
+        for number in range(len(protocol.co_exposures)):
+            yield number, day_number(protocol.period.start), day_number(self.last_cutoff)
+        for number in range(len(protocol.co_exposures), len(self.other_vaccines)):
+            yield from ((number, day_number(period.start), day_number(period.end)) for period in protocol.histories)
+
+    @cached_property
+    def strata(self) -> StrataQuestions:
+        """What sql/strata.sql needs in the study's query."""
+        return StrataQuestions(listed_strata(self.protocol), self.protocol.factors, self._homes)
+
+    @cached_property
+    def vaccine_questions(self) -> VaccineQuestions:
+        """What sql/parts/other_vaccines.sql needs."""
+        return VaccineQuestions(self.protocol, self._homes, self.tables)
 
     @cached_property
     def record_questions(self) -> Questions:
@@ -198,7 +233,10 @@ class Queries:
     def _cases(self) -> dict[str, Any]:
         """What sql/parts/cases.sql needs."""
         specs = [variant.spec for variant in self.protocol.variants]
+        with_co_exposures = [spec for spec in specs if isinstance(spec, SelfControlled) and spec.co_exposures]
         return {
+            "co_exposures": len(self.protocol.co_exposures),
+            "co_exposure_reach": max((spec.co_exposure_reach for spec in with_co_exposures), default=0),
             "unexposed_cases": any(spec.needs_unexposed_cases for spec in specs),
             "reach": max(spec.reach for spec in specs),
             "of_interest": len(self.protocol.outcomes),
@@ -244,6 +282,7 @@ class Queries:
                 for i, e, s in spans
             ]
 
+        anchors = {anchor.id: number for number, anchor in enumerate(protocol.anchors, len(protocol.co_exposures))}
         return {
             "histories": periods["history"],
             "dose_spans": [
@@ -252,9 +291,12 @@ class Queries:
             ],
             "period_spans": [(i, s.daily, *days) for i, _, s in of(*periods) for days in periods[s.kind]],
             "visit_spans": [(i, span.daily, *_window(span.window)) for i, _, span in of("visit")],
+            "anchor_spans": [
+                (i, s.daily, anchors[s.anchor], *_window(s.window)) for i, _, s in of("anchor") if s.anchor
+            ],
             "dosed_spans": [(i, exposure) for i, exposure, _ in of("dosed")],
             "lingering_spans": [(i, exposure, *_window(span.window)) for i, exposure, span in of("lingering")],
-            "exposed_spans": parts(of("history", "visit", exposed=True)),
+            "exposed_spans": parts(of("history", "visit", "anchor", exposed=True)),
             "gap_spans": parts(of("gaps")),
             "any_dose_spans": [
                 (i, *_window(span.window), self.spans.index((None, span.whole)), max(periods[span.kind])[1])
@@ -282,6 +324,7 @@ class Queries:
         features = [DOMAINS[domain] for domain in ("condition", "drug", "procedure")]
         return self._extraction(
             "cohort_study.sql",
+            strata=StrataQuestions(spec.strata, spec.factors_at_entry, self._homes),
             target=exposure,
             active=active,
             comparator=spec.comparator,

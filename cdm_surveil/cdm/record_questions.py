@@ -149,6 +149,9 @@ class Questions:
             "outcome": self.protocol.outcomes,
             "covariate": self.protocol.covariates,
             "population": self.protocol.population.cohorts,
+            "stratum": self.protocol.strata_cohorts,
+            "anchor": self.protocol.anchors,
+            "co_exposure": self.protocol.co_exposures,
         }
         return next((role for role, cohorts in roles.items() if cohort in cohorts), "series")
 

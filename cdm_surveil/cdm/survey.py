@@ -10,7 +10,7 @@ import polars as pl
 from ..errors import InputError
 from ..protocol.cautions import protocol_cautions
 from ..protocol.periods import day_number
-from .attrition import Attrition, OutcomeStep, PopulationStep
+from .attrition import Attrition, OtherVaccineStep, OutcomeStep, PopulationStep
 from .coverage import Coverage, Tally, coverage
 from .engines.base import Database
 from .flow import ThinMonth, in_words, thin_months
@@ -126,6 +126,20 @@ def _prevalent_users(queries: Queries, attrition: Attrition) -> Iterator[str]:
             )
 
 
+def _other_vaccines_not_found(attrition: Attrition) -> Iterator[str]:
+    for count in attrition.at(OtherVaccineStep.ELIGIBLE):
+        if count.role == "anchor" and not count.records:
+            yield (
+                f"The anchor {count.cohort} has no dose in eligible time in the history, so its analyses have no "
+                "background and can raise no alert. Check its concepts, its domain and `history`."
+            )
+        elif not count.records:
+            yield (
+                f"The co-exposure {count.cohort} has no dose in eligible time in the study period, so it adjusts for "
+                "nothing. Check its concepts and its domain."
+            )
+
+
 def cautions(queries: Queries, facts: About, vocabulary: Vocabulary, attrition: Attrition) -> list[str]:
     """What a reader should know before trusting the estimates. No counts of people, so that they can be shared."""
     protocol, notes = queries.protocol, list(vocabulary_cautions(queries.definitions, vocabulary))
@@ -133,7 +147,11 @@ def cautions(queries: Queries, facts: About, vocabulary: Vocabulary, attrition: 
         notes.append("There is no death table, so eligible time does not end at death.")
     if protocol.age_from == "birth_date" and not queries.tables.has_column("person", "month_of_birth"):
         notes.append("The person table has no month_of_birth, so every birthday is taken to be 1 July.")
-    notes += [*protocol_cautions(protocol), *_prevalent_users(queries, attrition)]
+    notes += [
+        *protocol_cautions(protocol),
+        *_prevalent_users(queries, attrition),
+        *_other_vaccines_not_found(attrition),
+    ]
     starts = [("study period", protocol.period.start), *(("history", past.start) for past in protocol.histories[:1])]
     for name, start in starts:
         if (start - facts.data_start).days < protocol.washout_days:

@@ -70,12 +70,12 @@ class Templates:
         return self._database.frame(self.render("members.sql", sets), MEMBERS_SCHEMA)
 
 
-def _places(source: Source, cohorts: Iterable[Cohort]) -> list[Place]:
+def _places(source: Source, cohorts: Iterable[Cohort], tables: Iterable[str]) -> list[Place]:
     """Every table that may be read. Which are depends on the vocabulary, which is itself among them."""
     clinical = {"cdm_source", *(d.table for d in DOMAINS.values()), *(lookup.table for lookup in LOOKED_UP.values())}
     imported = [cohort.cohort_table for cohort in cohorts if cohort.cohort_table]
     return [
-        *((source.cdm_schema, table) for table in sorted(clinical)),
+        *((source.cdm_schema, table) for table in sorted(clinical.union(tables))),
         *((source.vocabulary_schema or source.cdm_schema, table) for table in sorted(VOCABULARY)),
         *((table.schema_name or source.cdm_schema, table.table) for table in imported),
     ]
@@ -83,10 +83,10 @@ def _places(source: Source, cohorts: Iterable[Cohort]) -> list[Place]:
 
 @contextmanager
 def open_cdm(
-    source: Source, cohorts: Iterable[Cohort] = (), progress: Progress = unreported
+    source: Source, cohorts: Iterable[Cohort] = (), progress: Progress = unreported, tables: Iterable[str] = ()
 ) -> Iterator[tuple[Database, Templates]]:
-    """A database with the templates for it, ready for queries about these cohorts."""
-    with connect(source, _places(source, cohorts), progress) as database:
+    """A database with the templates for it, ready for queries about these cohorts and any further `tables`."""
+    with connect(source, _places(source, cohorts, tables), progress) as database:
         templates = Templates(database.dialect, database, source.cdm_schema, source.vocabulary_schema)
         try:
             yield database, templates

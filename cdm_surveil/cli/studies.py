@@ -96,6 +96,19 @@ def check(
         console.table(("Cohort", "Record check", "Found", "Of", "How it is settled"), found)
     else:
         print("The record checks found nothing.")
+    if checked.other_vaccines:
+        shares = (
+            (
+                c.exposure,
+                c.name,
+                "" if c.kind == "any" else c.vaccine,
+                f"{c.doses:,}",
+                f"{c.share:.1%}",
+                f"{c.same_day:,}",
+            )
+            for c in checked.other_vaccines
+        )
+        console.table(("Exposure", "Within the risk window", "Id", "Doses", "Share", "On the same day"), shares)
     print("\n".join(checked.findings))
     console.cautions(checked.cautions)
     if checked.obstacle:

@@ -49,6 +49,16 @@ def _window(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def _co_exposures(texts: list[str]) -> dict[str, list[tuple[int, int]]]:
+    windows: dict[str, list[tuple[int, int]]] = {}
+    for text in texts:
+        column, _, window = text.rpartition("=")
+        if not column.strip():
+            raise InputError(f"'{text}' is not a co-exposure. Write COLUMN=FIRST:LAST, such as mmr=8:14.")
+        windows.setdefault(column.strip(), []).append(_window(window))
+    return windows
+
+
 def case_series(
     file: Annotated[
         Path, Argument(help="A CSV, TSV or xlsx table: case, start, end, event and exposure, as ages in days.")
@@ -71,6 +81,10 @@ def case_series(
     event_dependent: Annotated[
         bool, Option("--event-dependent", help="Allow for events that stop later doses, or kill.")
     ] = False,
+    co_exposure: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN=FIRST:LAST", help="Another vaccine's column, with a risk window; repeatable."),
+    ] = None,
 ) -> None:
     """Fit a self-controlled case series to a plain table, and print CSV."""
     from ..study.case_series import fit_case_series
@@ -79,6 +93,7 @@ def case_series(
         file, [_window(text) for text in risk], event=event, exposure=exposure or "exposure",
         exclude=_window(exclude) if exclude else None, age_cuts=age_cut or (), age_spline=age_spline, season=season,
         by_dose=by_dose, post_exposure_only=post_exposure_only, event_dependent=event_dependent,
+        co_exposures=_co_exposures(co_exposure or []),
     )  # fmt: skip
     print(result.write_csv(float_precision=6), end="")
 

@@ -1,6 +1,7 @@
 """Exposures, outcomes and negative controls."""
 
 import json
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
@@ -9,7 +10,7 @@ from ..inputs.fields import Completeness, Concept, Concepts, Days, Id, Margin, M
 from ..inputs.text import did_you_mean
 from .selection import Domains, Neighbours, Selection
 from .subgroups import Subgroups
-from .windows import RiskWindows
+from .windows import RiskWindows, days_after_end
 
 
 class CohortTable(Model):
@@ -158,6 +159,36 @@ class Exposure(Cohort):
     def dose_numbers(self) -> tuple[int, ...]:
         """The numbers of the doses that count; none for all."""
         return _DOSE_WORDS[self.doses] if isinstance(self.doses, str) else self.doses
+
+
+class OtherVaccine(Cohort):
+    """A vaccine or drug that is not watched itself. Each of its doses counts, whatever its number."""
+
+    domain: Domains = "drug"
+    """The tables to search."""
+    min_gap_days: Days = 0
+    """A record fewer than this many days after the record before it belongs to the same dose, as for an exposure."""
+    min_gap_from: Literal["record", "dose"] = "record"
+    """`dose` counts `min_gap_days` from the dose's own date."""
+
+    def as_exposure(self) -> Exposure:
+        """The exposure that has the same doses."""
+        return Exposure.model_validate(self.model_dump(include=set(OtherVaccine.model_fields)))
+
+
+class CoExposure(OtherVaccine):
+    """Another vaccine or drug with terms of its own in a case series, so that its effect is not the exposure's."""
+
+    risk: Annotated[RiskWindows, Field(min_length=1, max_length=4)]
+    """A risk window after each of its doses, or a list of them. Each has an estimate."""
+
+    @model_validator(mode="after")
+    def _windows_are_fixed_and_apart(self) -> Self:
+        if any(days_after_end(window) is not None for window in self.risk):
+            raise ValueError("a co-exposure's risk window cannot run to `end`; give its last day")
+        if any(one[1] >= following[0] for one, following in pairwise(sorted(self.risk))):
+            raise ValueError("a co-exposure's risk windows are fitted jointly, so they must not overlap")
+        return self
 
 
 class PredictiveValue(Model):

@@ -27,7 +27,7 @@ _HAZARDS_ALPHA = 0.05
 _EQUIPOISE = (0.3, 0.7)
 
 
-def _stratify(data: Data, members: Members, spec: Cox) -> Stratified:
+def _as_adjusted(data: Data, members: Members, spec: Cox) -> Stratified:
     """A sampled comparator is matched, so its strata always include what it was matched on."""
     sampled = isinstance(spec.comparator, str)
     if spec.adjust == "propensity":
@@ -35,10 +35,19 @@ def _stratify(data: Data, members: Members, spec: Cox) -> Stratified:
         codes = strata * (members.block.max(initial=0) + 1) + members.block if sampled else strata
         _, numbers = np.unique(codes, return_inverse=True)
         return Stratified(np.where(strata == LEFT_OUT, LEFT_OUT, numbers), preference)
-    age_and_sex = data.strata.numbers(members.sex, members.age)
+    age_and_sex = data.strata.by_sex_and_age(members.sex, members.age)
     if sampled:
         return Stratified(members.block * len(data.strata) + age_and_sex)
     return Stratified(age_and_sex if spec.adjust == "age_sex" else np.zeros_like(age_and_sex))
+
+
+def _stratify(data: Data, members: Members, spec: Cox) -> Stratified:
+    """The strata that `adjust` gives, each divided by the levels of the analysis's `strata`."""
+    strata, preference = _as_adjusted(data, members, spec)
+    if not spec.strata:
+        return Stratified(strata, preference)
+    _, numbers = np.unique(strata * (members.level.max(initial=0) + 1) + members.level, return_inverse=True)
+    return Stratified(np.where(strata == LEFT_OUT, LEFT_OUT, numbers), preference)
 
 
 def proportional_hazards(exposed: Mask, chances: Floats, time: Ints, beta: float) -> float | None:

@@ -12,12 +12,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..cohorts.model import OtherVaccine
 from ..evidence import NO_HISTORY, NullChances, OutcomeEvidence
 from ..protocol.analyses import HistoricalComparator
 from ..protocol.settings import Diagnostics
 from ..protocol.variants import Variant
 from ..stats import Profile
-from ..stats.kernels import Floats, Mask
+from ..stats.kernels import Floats, Ints, Mask
 from ..stats.likelihood.repeats import DesignEffects
 from .cohorts.drift import Drift
 from .cohorts.risk_time import CaseEvents, RiskTime
@@ -25,9 +26,11 @@ from .cohorts.same_days import compare_on_the_same_days
 from .shared.data import Data
 from .shared.findings import Background, Check, Findings, evidence_by_look
 from .shared.person_time import AtRisk, PersonTime, doses_by_look
+from .shared.strata import summed
 
 _NO_TIME = "There is no time at risk yet, or no background to compare it with."
 _NO_EVENTS = "There is no such event on risk days or in the history."
+_NO_ANCHOR = "The anchor has no risk days in the history, so there is no background. Check its concepts and `history`."
 _MOST_BORROWED = 0.05
 
 
@@ -54,10 +57,29 @@ def _with_estimated_baseline(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
     )
 
 
-def _with_known_baseline(risk: AtRisk, past: AtRisk) -> OutcomeEvidence:
-    """The evidence with the background rate taken as known. A stratum with no history borrows the crude rate."""
+def _rates(past: AtRisk, otherwise: Floats | float) -> Floats:
+    return np.where(past.days > 0, past.events / np.maximum(past.days, 1), otherwise)
+
+
+def _known_rates(data: Data, spec: HistoricalComparator, table: AtRisk, past: AtRisk) -> Floats:
+    """Each cell's rate. One with no history borrows the rate that it would have without `strata`, or else the crude.
+
+    The crude rate alone would hide a harm at a new site whose people are younger than the rest.
+    """
     crude_rate = past.events.sum() / max(past.days.sum(), 1)
-    rates = np.where(past.days > 0, past.events / np.maximum(past.days, 1), crude_rate)
+    if not spec.strata:
+        return _rates(past, crude_rate)
+    if spec.adjust == "age_sex":
+        group = data.strata.sex_and_age
+        borrowed = _rates(_added_up(table, group), crude_rate)[group]
+    else:
+        by_month = _rates(AtRisk(*(values.sum(axis=0) for values in table)), crude_rate)
+        borrowed = np.tile(by_month, data.strata.level.max() + 1)
+    return _rates(past, borrowed.ravel())
+
+
+def _with_known_baseline(risk: AtRisk, past: AtRisk, rates: Floats) -> OutcomeEvidence:
+    """The evidence with the background `rates` taken as known."""
     observed = int(risk.events.sum())
     expected = float(risk.days @ rates)
     evidence = OutcomeEvidence(
@@ -121,10 +143,21 @@ def _risk_by_look(data: Data, risk_time: RiskTime, outcome: int, by_month: bool)
             yield AtRisk(days=so_far[0], events=so_far[1])
 
 
-def _as_adjusted(table: AtRisk, spec: HistoricalComparator) -> AtRisk:
+def _cells(data: Data, spec: HistoricalComparator) -> Ints:
+    """Each stratum's number among the groups of people that have a background rate of their own."""
+    return np.arange(len(data.strata)) if spec.adjust == "age_sex" else data.strata.level
+
+
+def _added_up(table: AtRisk, group: Ints) -> AtRisk:
+    return AtRisk(*(summed(values, group, group.max() + 1) for values in table))
+
+
+def _as_adjusted(data: Data, spec: HistoricalComparator, table: AtRisk) -> AtRisk:
     """A table by stratum and month, as one row of the cells that each have a background rate of their own."""
     if spec.adjust == "age_sex":
         return AtRisk(*(values.ravel() for values in table))
+    if spec.strata:
+        return AtRisk(*(values.ravel() for values in _added_up(table, data.strata.level)))
     return AtRisk(*(values.sum(axis=0) for values in table))
 
 
@@ -132,17 +165,20 @@ def _counts_where(data: Data, spec: HistoricalComparator, risk_time: RiskTime, r
     """Whether an event on a risk day counts, by stratum and day. An estimated baseline needs history in its cell."""
     counts = ((risk.days > 0) & (past.days > 0)) | (spec.baseline == "known")
     months = 12 if spec.match_month else 1
-    by_stratum_and_month = np.broadcast_to(counts.reshape(-1, months), (len(data.strata), months))
+    by_stratum_and_month = counts.reshape(-1, months)[_cells(data, spec)]
     month_of_day = risk_time.at_last_look.months.argmax(axis=1) % months
     return np.asarray(by_stratum_and_month[:, month_of_day])
 
 
 def _backgrounds(data: Data, outcome: int, table: AtRisk) -> list[Background]:
-    days = table.days.sum(axis=1)
-    events = table.events.sum(axis=1)
+    """By sex and age band alone. A further stratum's time can be one person's, and no masked count would hide that."""
+    days, events = (values.sum(axis=1) for values in _added_up(table, data.strata.sex_and_age))
     return [
         Background(
-            outcome=outcome, stratum=data.strata[stratum], days=float(days[stratum]), events=int(events[stratum])
+            outcome=outcome,
+            stratum=data.strata.sexes_and_ages[stratum],
+            days=float(days[stratum]),
+            events=int(events[stratum]),
         )
         for stratum in np.flatnonzero(days).tolist()
     ]
@@ -153,7 +189,7 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
     background, exposed = (PersonTime(data, span, variant.subgroup) for span in spec.background_spans(variant.risk))
     drift = Drift(data, variant, spec)
     risk_time = RiskTime(data, variant)
-    evidence_from = _with_known_baseline if spec.baseline == "known" else _with_estimated_baseline
+    unanchored = isinstance(spec.anchor, OtherVaccine) and background.days == 0
 
     by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
     exposed_background = _exposed_background(spec, background, exposed, limits.exposed_background)
@@ -164,16 +200,20 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
         table = background.table(outcome, spec.match_month)
         if spec.background == "unexposed":
             table = table.less(exposed.table(outcome, spec.match_month))
-        past = _as_adjusted(table, spec)
-        risks = [_as_adjusted(risk, spec) for risk in _risk_by_look(data, risk_time, outcome, spec.match_month)]
+        past = _as_adjusted(data, spec, table)
+        rates = _known_rates(data, spec, table, past)
+        risks = [_as_adjusted(data, spec, risk) for risk in _risk_by_look(data, risk_time, outcome, spec.match_month)]
         for at_look, risk, end in zip(by_look, risks, data.ends, strict=True):
             # The history's events name nobody, and are taken to repeat as the study's do.
             effects = risk_time.case_events.design_effects(outcome, end) if data.recurs(outcome) else DesignEffects()
-            at_look.append(evidence_from(risk, past).with_repeats(effects))
+            evidence = _with_known_baseline(risk, past, rates) if spec.poisson else _with_estimated_baseline(risk, past)
+            if unanchored:
+                evidence = replace(evidence, reason=_NO_ANCHOR)
+            at_look.append(evidence.with_repeats(effects))
 
         for look, of_drift in zip(data.diagnosed_looks, drift.checks(outcome), strict=True):
             checks[look] += of_drift
-            if spec.adjust == "age_sex" or spec.match_month:
+            if spec.adjust == "age_sex" or spec.match_month or spec.strata:
                 checks[look].append(_background_strata(outcome, risks[look], past))
             if spec.baseline == "known":
                 checks[look].append(_background_events(outcome, risks[look], past, limits))

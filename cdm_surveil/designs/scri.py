@@ -24,7 +24,7 @@ def analyse(data: Data, variant: Variant, spec: Scri) -> Findings:
             anchors = anchors.where(anchors.day + spec.control[1] <= end)
             doses = anchors if each_dose_anchors else doses.where(np.isin(doses.person, anchors.person))
         control = windows(anchors, spec.control, end + 1, clipped=each_dose_anchors)
-        if spec.needs_unexposed_cases:
+        if spec.adjusts_for_time:
             # Cases with no dose in the study inform the other terms, which windows alone hardly tell from the effect.
             unexposed = np.setdiff1d(np.arange(people), known.person[known.day >= 0])
             control |= Days.onwards(unexposed, np.zeros_like(unexposed), end + 1)

@@ -13,7 +13,7 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from ..cohorts.atlas import from_atlas
-from ..cohorts.model import Cohort, CohortTable, Control, Exposure, Outcome, PredictiveValue
+from ..cohorts.model import CoExposure, Cohort, CohortTable, Control, Exposure, OtherVaccine, Outcome, PredictiveValue
 from ..cohorts.selection import Neighbour, Selection
 from ..cohorts.subgroups import Subgroup
 from ..errors import InputError
@@ -197,6 +197,9 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         **_each("number_from series min_gap_from new_user_days until_next_dose", CAUTIONED),
         **_each("era_gap_days ends_by max_record_days", CAUTIONED),
     },
+    OtherVaccine: _each("min_gap_days min_gap_from", CAUTIONED),
+    # The exposure's own days stay as they were, so the question does too.
+    CoExposure: {"risk": CAUTIONED},
     Outcome: {
         "risk": _outcome_windows,
         "test": Refused("`test` cannot change for the outcome {}", _NEW_STUDY),
@@ -217,9 +220,9 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         # Which analysis is primary also depends on their order, so `sort_changes` judges that itself.
         **_each("id primary subgroups", HARMLESS),
     },
-    designs.Stratified: {"age_bands": CAUTIONED},
+    designs.Stratified: _each("age_bands strata", CAUTIONED),
     designs.HistoricalComparator: _each("adjust match_month anchor baseline background", CAUTIONED),
-    designs.SelfControlled: _each("adjust age_bands exclude joint by_dose follow_up", CAUTIONED),
+    designs.SelfControlled: _each("adjust age_bands exclude joint by_dose follow_up co_exposures", CAUTIONED),
     designs.Sccs: _each("post_exposure_only event_dependent", CAUTIONED),
     designs.Scri: {"control": _MOVED_CONTROL, **_each("anchor complete_windows", CAUTIONED)},
     designs.ConcurrentComparator: {"control": _MOVED_CONTROL},

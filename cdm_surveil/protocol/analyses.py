@@ -5,11 +5,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..cohorts.model import Cohort, Exposure
+from ..cohorts.model import CoExposure, Cohort, Exposure, OtherVaccine
 from ..cohorts.subgroups import AgeBands, Subgroups
-from ..cohorts.windows import RiskWindows, days_after_end
-from ..inputs.fields import Id, Margin, Model, Positive, Window
+from ..cohorts.windows import RiskWindows, days_after_end, in_words
+from ..inputs.fields import Id, Margin, Model, Positive, Window, as_list
 from .spans import FOR_GOOD, Span
+from .strata import Factor, StratifiedBy, factors_of, strata_in_words
 
 
 def _overlap(a: tuple[int, int], b: tuple[int, int]) -> bool:
@@ -56,6 +57,15 @@ class Analysis(Model):
         return []
 
     @property
+    def cohorts(self) -> list[Cohort]:
+        """Its anchor, its co-exposures and the cohorts of its strata."""
+        return []
+
+    def factors(self, risk: tuple[int, int]) -> list[Factor]:
+        """What its population time is stratified by, beside age and sex."""
+        return []
+
+    @property
     def reach(self) -> int:
         """The last day after a dose on which that dose matters to a later day's class."""
         return max(last for _, last in self.risk)
@@ -74,6 +84,16 @@ class Stratified(Analysis):
 
     age_bands: AgeBands = ()
     """Overrides the protocol's `age_bands`."""
+    strata: StratifiedBy = ()
+    """Further strata, with any `adjust`: `race`, `ethnicity`, `care_site`, `state`, or a cohort written like the
+    population's. An unknown value is a stratum of its own. Membership is judged before the dose."""
+
+    @property
+    def cohorts(self) -> list[Cohort]:
+        return [item for item in self.strata if isinstance(item, Cohort)]
+
+    def _strata_words(self) -> str:
+        return f", {strata_in_words(self.strata)}" if self.strata else ""
 
 
 class HistoricalComparator(Stratified):
@@ -84,8 +104,9 @@ class HistoricalComparator(Stratified):
     """Stratify the background rate by sex and age band."""
     match_month: bool = False
     """Stratify it by the month of the year too, which removes season from the bias."""
-    anchor: Literal["none", "visit"] = "none"
-    """`visit` takes the background from the risk window after one random outpatient visit a person."""
+    anchor: Literal["none", "visit"] | OtherVaccine = "none"
+    """`visit` takes the background from the risk window after one random outpatient visit a person. Another vaccine,
+    written out or named with `cohort:`, takes it from the risk window after each of its doses in `history`."""
     baseline: Literal["known", "estimated"] = "known"
     """`estimated` allows for the background rate's own sampling error, by conditioning on both counts in each
     stratum. Use it for rare outcomes."""
@@ -96,11 +117,25 @@ class HistoricalComparator(Stratified):
 
     @model_validator(mode="after")
     def _settings_suit_the_background(self) -> Self:
-        if self.background == "concurrent" and (self.anchor == "visit" or self.match_month):
+        if self.background == "concurrent" and (self.anchor != "none" or self.match_month):
             raise ValueError("`background: concurrent` compares the same days, so it takes no anchor or match_month")
         if self.anchor == "visit" and self.on_treatment:
             raise ValueError("a visit has no end of treatment, so `anchor: visit` needs a risk window of fixed length")
+        if isinstance(self.anchor, OtherVaccine) and self.on_treatment:
+            raise ValueError("an anchor's doses have no end of treatment, so it needs a risk window of fixed length")
+        if self.on_treatment and not all(isinstance(item, str) for item in self.strata):
+            raise ValueError(
+                "a cohort in `strata` is judged a whole risk window before each day, so that a harm cannot change it; "
+                "use a risk window of fixed length, or `design: cox`"
+            )
         return self
+
+    @property
+    def cohorts(self) -> list[Cohort]:
+        return super().cohorts + ([self.anchor] if isinstance(self.anchor, OtherVaccine) else [])
+
+    def factors(self, risk: tuple[int, int]) -> list[Factor]:
+        return factors_of(self.strata, lag=risk[1] + 1)
 
     @property
     def against_history(self) -> bool:
@@ -120,6 +155,8 @@ class HistoricalComparator(Stratified):
         if self.background == "concurrent":
             return [Span("study"), Span("dosed"), Span("lingering", risk)]
         exposed = Span("visit" if self.anchor == "visit" else "history", risk, exposed=True, by_date=self.match_month)
+        if isinstance(self.anchor, OtherVaccine):
+            exposed = exposed._replace(kind="anchor", anchor=self.anchor.id)
         return [exposed.whole, exposed]
 
     def spans(self, risk: tuple[int, int]) -> list[Span]:
@@ -133,9 +170,12 @@ class HistoricalComparator(Stratified):
 
     def describe(self) -> str:
         if self.background == "concurrent":
-            return "Against people not yet exposed on the same days, by age and sex"
+            return "Against people not yet exposed on the same days, by age and sex" + self._strata_words()
         strata = ["age and sex"] * (self.adjust == "age_sex") + ["month of the year"] * self.match_month
-        words = ["Historical comparator", f"by {' and by '.join(strata)}" if strata else "crude"]
+        words = ["Historical comparator"]
+        words += [f"by {' and by '.join(strata)}"] if strata else ["crude"] * (not self.strata)
+        words += [strata_in_words(self.strata)] if self.strata else []
+        words += [f"anchored on {self.anchor.label}"] if isinstance(self.anchor, OtherVaccine) else []
         words += ["anchored on a visit"] * (self.anchor == "visit")
         words += ["unexposed background"] * (self.background == "unexposed")
         return ", ".join(words + ["estimated baseline"] * (self.baseline == "estimated"))
@@ -164,6 +204,9 @@ class SelfControlled(Analysis):
     """`planned` keeps a case who dies on or after the event under observation to the cutoff. Use it for outcomes that
     can kill, with one dose and control time after it. With no control day before the dose, an outcome gets it anyway
     at a look where most of its events on risk days were fatal."""
+    co_exposures: Annotated[tuple[CoExposure, ...], BeforeValidator(as_list), Field(max_length=5)] = ()
+    """Other vaccines or drugs, written out or named with `cohort:`, each with its own `risk`. Their effects are fitted
+    in the same model. One that selects the same records as an exposure is left out of that exposure's."""
 
     @property
     def control_after_dose(self) -> bool:
@@ -175,8 +218,23 @@ class SelfControlled(Analysis):
         return max(super().reach, self.exclude[1] if self.exclude else 0)
 
     @property
-    def needs_unexposed_cases(self) -> bool:
+    def cohorts(self) -> list[Cohort]:
+        return list(self.co_exposures)
+
+    @property
+    def co_exposure_reach(self) -> int:
+        """As `reach`, for a dose of a co-exposure."""
+        lasts = [last for each in self.co_exposures for _, last in each.risk]
+        return max(0, *lasts, self.exclude[1] if self.exclude else 0)
+
+    @property
+    def adjusts_for_time(self) -> bool:
+        """Whether it has terms for age, season or calendar time."""
         return self.adjust != "none" or bool(self.age_bands)
+
+    @property
+    def needs_unexposed_cases(self) -> bool:
+        return self.adjusts_for_time
 
     def spans(self, risk: tuple[int, int]) -> list[Span]:
         return [Span("first")]
@@ -184,6 +242,7 @@ class SelfControlled(Analysis):
     def _adjustment_words(self) -> list[str]:
         terms = ["age bands"] if self.age_bands else ["age"] * ("age" in self.adjust)
         terms += ["season"] * ("season" in self.adjust) + ["calendar time"] * ("calendar" in self.adjust)
+        terms += [f"{each.label} ({', '.join(map(in_words, each.risk))})" for each in self.co_exposures]
         return [f"adjusted for {' and '.join(terms)}"] if terms else []
 
     def _follow_up_words(self) -> str:
@@ -193,6 +252,14 @@ class SelfControlled(Analysis):
     def _joint_windows_apart(self) -> Self:
         if self.joint and any(_overlap(a, b) for a, b in pairwise(sorted(self.risk))):
             raise ValueError("risk windows that are fitted jointly must not overlap")
+        return self
+
+    @model_validator(mode="after")
+    def _co_exposures_differ(self) -> Self:
+        ids = {each.id for each in self.co_exposures}
+        sources = {each.source for each in self.co_exposures}
+        if min(len(ids), len(sources)) < len(self.co_exposures):
+            raise ValueError("a co-exposure is listed twice; list it once, with all its windows under `risk`")
         return self
 
 
@@ -213,11 +280,21 @@ class Sccs(SelfControlled):
                 "event_dependent already allows for an event's effect on later doses, so it takes no `exclude` or "
                 "post_exposure_only; and it needs a risk window of fixed length"
             )
+        if self.event_dependent and self.co_exposures:
+            raise ValueError(
+                "event_dependent allows for an event's effect on one vaccine's doses alone, so it takes no "
+                "co_exposures; put them in another analysis"
+            )
         return self
 
     @property
     def sequential(self) -> bool:
         return not self.event_dependent
+
+    @property
+    def needs_unexposed_cases(self) -> bool:
+        # A case who has had a co-exposure alone tells its effect from the exposure's.
+        return self.adjusts_for_time or (bool(self.co_exposures) and not self.post_exposure_only)
 
     @property
     def control_after_dose(self) -> bool:
@@ -287,8 +364,11 @@ class ConcurrentComparator(_LaterControl, Stratified):
     def spans(self, risk: tuple[int, int]) -> list[Span]:
         return [Span("risk", risk), Span("later", self.control)]
 
+    def factors(self, risk: tuple[int, int]) -> list[Factor]:
+        return factors_of(self.strata, lag=self.control[1] + 1)
+
     def describe(self) -> str:
-        return f"Vaccinated concurrent comparator, days {self.control[0]} to {self.control[1]}"
+        return f"Vaccinated concurrent comparator, days {self.control[0]} to {self.control[1]}{self._strata_words()}"
 
 
 class CaseCrossover(_LaterControl):
@@ -348,16 +428,20 @@ class Cox(Stratified):
             raise ValueError("ratio applies only to a sampled comparator")
         return self
 
+    @property
+    def factors_at_entry(self) -> list[Factor]:
+        return factors_of(self.strata, lag=1)
+
     def describe(self) -> str:
         sampled = {"visit": "unexposed people at a visit", "random_day": "unexposed people on a random day"}
         against = self.comparator.label if isinstance(self.comparator, Exposure) else sampled[self.comparator]
         adjustment = {
-            "none": "unadjusted",
+            "none": "with no other adjustment" if self.strata else "unadjusted",
             "age_sex": "by age and sex",
             "covariates": "adjusted for chosen covariates",
             "propensity": f"propensity score {self.propensity.method}",
         }
-        return f"Cox cohort against {against}, {adjustment[self.adjust]}"
+        return f"Cox cohort against {against}{self._strata_words()}, {adjustment[self.adjust]}"
 
 
 Design = HistoricalComparator | Sccs | Scri | Cox | ConcurrentComparator | CaseCrossover

@@ -46,6 +46,19 @@ def beyond_limits(looks: int, estimates_a_look: int) -> Iterator[tuple[Place, st
         yield (), f"the study has more than {MOST_ESTIMATES:,} estimates, the limit; split it into several protocols"
 
 
+def _ambiguous_ids(analyses: Mapping[int, Design]) -> Iterator[tuple[Place, str]]:
+    """An anchor, a co-exposure or a stratum's cohort is read once for all the analyses, and is known by its id."""
+    known: dict[tuple[type, str], object] = {}
+    for i, spec in analyses.items():
+        for cohort in spec.cohorts:
+            definition = cohort.model_dump(exclude={"name", "risk"})
+            if known.setdefault((type(cohort), cohort.id), definition) != definition:
+                yield (
+                    ("analyses", i),
+                    f"an earlier analysis defines the cohort '{cohort.id}' otherwise; give it another id",
+                )
+
+
 def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
     """Disagreements among the parts that could be read. Lists come as {position: item}; an unreadable part is None."""
     period, history, testing = parts.get("period"), each_period(parts.get("history")), parts.get("testing")
@@ -81,6 +94,7 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
         yield (), "there is nothing to watch: give outcomes, negative_controls or both"
     for i in [i for i, spec in analyses.items() if spec.primary][1:]:
         yield ("analyses", i, "primary"), "only one analysis can be primary"
+    yield from _ambiguous_ids(analyses)
     for i, spec in analyses.items():
         yield from _unsuited_windows(outcomes, spec)
         if spec.against_history and "history" not in parts:

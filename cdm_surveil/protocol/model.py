@@ -11,16 +11,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ..cohorts.model import Cohort, Control, Exposure, Outcome
+from ..cohorts.model import CoExposure, Cohort, Control, Exposure, OtherVaccine, Outcome
 from ..cohorts.subgroups import AgeBands
 from ..inputs.fields import Completeness, Days, Id, Model
 from .analyses import Analysis, Cox, Design, Stratified
 from .conflicts import conflicts
 from .periods import Looks, Period, Periods, StudyPeriod, add_intervals, each_period
-from .population import Population
+from .population import Membership, Population
 from .scan import Scan
 from .settings import Diagnostics, Testing
 from .spans import Span
+from .strata import Factor
 from .variants import Variant, variants
 
 MOST_OUTCOMES, MOST_CONTROLS = 1_000, 5_000
@@ -153,12 +154,43 @@ class Protocol(Model):
         """The covariates that are cohorts."""
         return [item for s in self.analyses if isinstance(s, Cox) for item in s.covariates if isinstance(item, Cohort)]
 
+    @cached_property
+    def _analyses_cohorts(self) -> list[Cohort]:
+        """The anchors, co-exposures and cohorts of strata. Those of one kind that share an id are the same."""
+        return list({(type(each), each.id): each for spec in self.analyses for each in spec.cohorts}.values())
+
+    @property
+    def co_exposures(self) -> list[CoExposure]:
+        """Frames number them in this order. Their windows are for each analysis to give."""
+        return [each for each in self._analyses_cohorts if isinstance(each, CoExposure)]
+
+    @property
+    def anchors(self) -> list[OtherVaccine]:
+        """The anchors that are cohorts."""
+        return [each for each in self._analyses_cohorts if type(each) is OtherVaccine]
+
+    @property
+    def strata_cohorts(self) -> list[Membership]:
+        return [each for each in self._analyses_cohorts if isinstance(each, Membership)]
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """All that the population's time is stratified by, beside age and sex. Frames number them in this order."""
+        return list(dict.fromkeys(factor for variant in self.variants for factor in variant.factors))
+
     @property
     def cohorts(self) -> list[Cohort]:
         """Every cohort that it defines, other than the controls."""
         exposures = [*self.exposures, *self.comparators]
         series = [exposure.series for exposure in exposures if exposure.series]
-        return [*exposures, *series, *self.outcomes, *self.covariates, *self.population.cohorts]
+        return [
+            *exposures,
+            *series,
+            *self.outcomes,
+            *self.covariates,
+            *self.population.cohorts,
+            *self._analyses_cohorts,
+        ]
 
     @property
     def histories(self) -> list[Period]:

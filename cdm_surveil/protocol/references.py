@@ -9,7 +9,7 @@ from .. import shipped
 from ..cohorts.atlas import holds_atlas, read_atlas
 from ..cohorts.concept_sets import SET_KEYS, cohort_keys, holds_concept_set
 from ..cohorts.controls import read_controls
-from ..cohorts.model import Cohort, Exposure, Outcome
+from ..cohorts.model import CoExposure, Cohort, Exposure, OtherVaccine, Outcome
 from ..errors import InputError
 from ..inputs.text import did_you_mean
 from ..inputs.yaml_document import Document, Place
@@ -17,6 +17,12 @@ from .mistakes import Problems, refusal
 
 _Entry = dict[str, Any]
 _DEFINING = {"cohort", "concepts", "source_concepts", "codes", "domain", "atlas", "cohort_table"}
+_IN_AN_ANALYSIS: dict[str, type[Cohort]] = {
+    "covariates": Cohort,
+    "strata": Cohort,
+    "anchor": OtherVaccine,
+    "co_exposures": CoExposure,
+}
 
 
 class Resolved(NamedTuple):
@@ -60,7 +66,8 @@ def _cohort_places(data: _Entry) -> Iterator[tuple[Place, _Entry, type[Cohort]]]
         yield from ((*found, Cohort) for found in _entries(exposure, "series", place))
     yield from ((*found, Outcome) for found in _entries(data, "outcomes", ()))
     for place, analysis in analyses:
-        yield from ((*found, Cohort) for found in _entries(analysis, "covariates", place))
+        for key, kind in _IN_AN_ANALYSIS.items():
+            yield from ((*found, kind) for found in _entries(analysis, key, place))
     for key in ("within", "without", "censor"):
         yield from ((*found, Cohort) for found in _entries(data.get("population"), key, ("population",)))
 

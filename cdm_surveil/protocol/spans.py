@@ -11,6 +11,7 @@ class Span(NamedTuple):
 
     - `history` and `study`: everyone's eligible days in those periods.
     - `visit`: `window` after one random outpatient visit a person in `history`.
+    - `anchor`: `window` after the doses in `history` of the vaccine whose id is `anchor`.
     - `risk`: `window` after counted doses. `later`: the same, ended by the next dose. With `dose`, only doses of that
       number.
     - `first`: the day of each person's first counted dose.
@@ -19,22 +20,23 @@ class Span(NamedTuple):
     - `dosed`: the study's days from a person's first dose in it. `lingering`: those before, while an earlier dose's
       `window` lasts.
 
-    With `exposed`, only the days of `history` or `visit` that lie in `window` after a dose from before the study. With
-    `after_any_dose`, only those of `history` or `study` that lie in `window` after a dose of any exposure, counted or
-    not; a gap in treatment lies in it for as long as a refill could still close it. With `by_date`, the history's dates
-    are kept, as those of the other kinds always are.
+    With `exposed`, only the days of `history`, `visit` or `anchor` that lie in `window` after a dose from before the
+    study. With `after_any_dose`, only those of `history` or `study` that lie in `window` after a dose of any exposure,
+    counted or not; a gap in treatment lies in it for as long as a refill could still close it. With `by_date`, the
+    history's dates are kept, as those of the other kinds always are.
     """
 
-    kind: Literal["history", "study", "visit", "risk", "later", "first", "gaps", "dosed", "lingering"]
+    kind: Literal["history", "study", "visit", "anchor", "risk", "later", "first", "gaps", "dosed", "lingering"]
     window: tuple[int, int] = (0, 0)
     dose: int | None = None
     exposed: bool = False
     by_date: bool = False
     after_any_dose: bool = False
+    anchor: str | None = None
 
     @property
     def in_history(self) -> bool:
-        return self.kind in ("history", "visit")
+        return self.kind in ("history", "visit", "anchor")
 
     @property
     def daily(self) -> bool:
@@ -49,7 +51,7 @@ class Span(NamedTuple):
         """The span of which an `exposed` one, one `after_any_dose`, or `gaps`, is a part."""
         if self.kind == "gaps":
             return self._replace(kind="risk")
-        window = self.window if self.kind == "visit" else (0, 0)
+        window = self.window if self.kind in ("visit", "anchor") else (0, 0)
         return self._replace(exposed=False, after_any_dose=False, window=window)
 
     def after_doses(self, last_day: int) -> "Span":

@@ -9,6 +9,7 @@ from ..cohorts.subgroups import Subgroup
 from ..cohorts.windows import days_after_end, in_words, written
 from .analyses import Cox, Design, SelfControlled
 from .spans import Span
+from .strata import Factor
 
 _Windows = tuple[tuple[int, int], ...]
 
@@ -42,6 +43,10 @@ class Variant:
     def joins_doses(self) -> bool:
         """Whether it takes together the doses that `by_dose` also takes one by one."""
         return self.dose is None and isinstance(self.spec, SelfControlled) and bool(self.spec.by_dose)
+
+    @property
+    def factors(self) -> list[Factor]:
+        return self.spec.factors(self.risk)
 
     @property
     def spans(self) -> list[Span]:

@@ -40,7 +40,7 @@ DIAGNOSTICS = {
     # The next four are about the background, not the outcome's data: they must not hide a harm.
     "background_strata": Diagnostic(
         "Strata with no background",
-        "Some ages or sexes have no time in the history.",
+        "Some ages, sexes or other strata have no time in the history.",
         blinds=False,
     ),
     "background_events": Diagnostic(
@@ -56,6 +56,19 @@ DIAGNOSTICS = {
     "unmatched_days": Diagnostic(
         "Risk days with no comparator",
         "On many risk days everyone of that age and sex had been exposed, so their events are not used.",
+        blinds=False,
+    ),
+    # A harm's own events can be the ones that fail the next two.
+    "uncompared_events": Diagnostic(
+        "Events with no comparison",
+        "Over a tenth of the events on risk days had no comparison time in their stratum. They are not used, so a harm "
+        "among those people would be missed.",
+        blinds=False,
+    ),
+    "given_together": Diagnostic(
+        "Told apart from co-exposures (share of information)",
+        "The exposure's risk days are mostly a co-exposure's too, so a harm of either can go to the other.",
+        threatens_validity=False,
         blinds=False,
     ),
     "pre_exposure": Diagnostic(

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-from ..cohorts.model import Exposure, Outcome
+from ..cohorts.model import Exposure, OtherVaccine, Outcome
 from ..cohorts.windows import END, days_after_end, written
 from ..protocol import Protocol
 from ..protocol.amendable import fix_for_live_study
-from ..protocol.analyses import Analysis, Cox, HistoricalComparator, Sccs, Scri, SelfControlled
+from ..protocol.analyses import Analysis, Cox, HistoricalComparator, Sccs, Scri, SelfControlled, Stratified
 from ..protocol.variants import Variant
 
 _BEFORE_DOSE = (-30, -1)
@@ -131,6 +131,7 @@ _PLANNED = Setting("analysis", "follow_up", "planned")
 _AFTER_DOSE_ONLY = Setting("analysis", "post_exposure_only", value=True)
 _FIRST_DOSE = Setting("exposure", "doses", "first")
 
+_FEWER_STRATA = Remedy("Try fewer {}.", (Setting("analysis", "strata"),), Stratified, lambda s: s.spec.strata)
 _CONCURRENT_COMPARATOR = Remedy(
     "An analysis with {} does not rest on this.",
     (Setting("new analysis", "design", "concurrent_comparator"),),
@@ -186,9 +187,32 @@ REMEDIES: dict[str, list[Remedy]] = {
     "background_strata": [
         Remedy("Lengthen {}.", (_HISTORY,), HistoricalComparator),
         Remedy("Or leave those people out of the {}.", (Setting("protocol", "population"),), HistoricalComparator),
+        _FEWER_STRATA,
     ],
     "background_events": [Remedy("Set {}.", (Setting("analysis", "baseline", "estimated"),), HistoricalComparator)],
-    "exposed_background": [Remedy("Set {}.", (Setting("analysis", "background", "unexposed"),), HistoricalComparator)],
+    "exposed_background": [
+        Remedy(
+            "Set {}.",
+            (Setting("analysis", "background", "unexposed"),),
+            HistoricalComparator,
+            lambda s: not isinstance(s.spec.anchor, OtherVaccine),
+        ),
+        Remedy(
+            "Only a harm that is new since the history can show. To see any other, choose another vaccine as {}.",
+            (Setting("analysis", "anchor"),),
+            HistoricalComparator,
+            lambda s: isinstance(s.spec.anchor, OtherVaccine),
+        ),
+    ],
+    "uncompared_events": [_FEWER_STRATA],
+    "given_together": [
+        Remedy(
+            "An analysis without {} tests the vaccines together.",
+            (Setting("analysis", "co_exposures"),),
+            SelfControlled,
+            lambda s: s.spec.co_exposures,
+        )
+    ],
     "unmatched_days": [
         Remedy(
             "Compare with the past instead, by {}.",

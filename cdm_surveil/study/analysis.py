@@ -10,9 +10,12 @@ import polars as pl
 from .. import designs
 from ..cohorts.model import Outcome
 from ..decide import decide_study
+from ..decide.look import Decisions
+from ..designs.case_series.co_exposures import fitted_co_exposures, information_kept
 from ..designs.shared.data import Data
 from ..designs.shared.findings import Check, Findings
 from ..evidence import Evidence
+from ..protocol.analyses import SelfControlled, Stratified
 from ..protocol.variants import Variant
 from ..results import records
 from ..results.diagnostics import SCREENING
@@ -22,6 +25,8 @@ from .decisions import AnalysisKeys, Rows, failures, recorded_history, rules_for
 
 _DAYS_A_YEAR = 365.25
 _MOST_DESIGN_EFFECT = 1.5
+_MOST_UNCOMPARED = 0.1
+_LEAST_INFORMATION_KEPT = 0.2
 
 
 @dataclass(frozen=True)
@@ -69,12 +74,52 @@ def _repeat_events(task: Task, evidence: Evidence) -> Iterator[Check]:
             yield Check("repeat_events", outcome)
 
 
+def _uncompared_events(task: Task, evidence: Evidence) -> Iterator[Check]:
+    """Whether thin strata lose events. The check has no value, which would give away how few were lost."""
+    spec = task.variant.spec
+    if not isinstance(spec, Stratified) or not spec.strata or spec.poisson:
+        return
+    for outcome in task.data.outcomes_of_interest:
+        events = int(evidence.risk_events[outcome])
+        lost = events - int(evidence.observed[outcome])
+        yield Check("uncompared_events", outcome, passed=lost <= _MOST_UNCOMPARED * events if events else None)
+
+
+def _has_co_exposures(task: Task) -> bool:
+    spec = task.variant.spec
+    return isinstance(spec, SelfControlled) and bool(fitted_co_exposures(task.data, spec))
+
+
+def _given_together(task: Task, evidence: Evidence) -> Iterator[Check]:
+    if not _has_co_exposures(task):
+        return
+    for outcome in task.data.outcomes_of_interest:
+        kept = float(information_kept(evidence)[outcome])
+        if math.isnan(kept):
+            yield Check("given_together", outcome)
+        else:
+            yield Check("given_together", outcome, passed=kept >= _LEAST_INFORMATION_KEPT, value=kept)
+
+
+def _allowing_for_co_exposures(decisions: Decisions) -> Decisions:
+    """The decisions, with the minimum detectable rate ratios of the information that the co-exposures leave.
+
+    The usual formula counts events, and would promise power where two vaccines can hardly be told apart.
+    """
+    kept = information_kept(decisions.evidence)
+    with np.errstate(divide="ignore", over="ignore"):
+        mdrr = decisions.estimates.mdrr ** (1 / np.sqrt(kept))
+    return replace(decisions, estimates=replace(decisions.estimates, mdrr=mdrr))
+
+
 def _design_checks(task: Task, findings: Findings, look: int) -> list[Check]:
     """The diagnostics that need no estimate, and so can screen the controls."""
     checks = [
         *findings.checks.get(look, []),
         *_refill_gaps(task),
         *_repeat_events(task, findings.evidence[look]),
+        *_uncompared_events(task, findings.evidence[look]),
+        *_given_together(task, findings.evidence[look]),
         *task.ledger_checks,
     ]
     outcomes = task.outcomes
@@ -123,6 +168,8 @@ def _decided(task: Task, findings: Findings) -> Frames:
         history = recorded_history(task.past, protocol, task.variant, [outcome.id for outcome in outcomes.values()])
     rules = rules_for(protocol, task.variant, list(outcomes.values()), live=live)
     decided = decide_study([evidence.select(list(outcomes)) for evidence in new.values()], history, rules)
+    if _has_co_exposures(task):
+        decided = [_allowing_for_co_exposures(decisions) for decisions in decided]
 
     rows = Rows(task.keys, protocol, outcomes)
     for look, decisions in zip(new, decided, strict=True):
@@ -165,8 +212,30 @@ def _revisions(task: Task, findings: Findings) -> Iterator[records.Revision]:
                 yield revision
 
 
+def _co_exposures(task: Task, findings: Findings) -> Iterator[records.CoExposureEstimate]:
+    outcomes = task.outcomes
+    for effect in findings.co_exposures:
+        if effect.outcome not in outcomes:
+            continue
+        profile = effect.evidence.profile
+        row = records.CoExposureEstimate(
+            *task.keys,
+            outcome=outcomes[effect.outcome].id,
+            co_exposure=effect.co_exposure,
+            first_day=effect.window[0],
+            last_day=effect.window[1],
+            status="not_estimable",
+            reason=effect.evidence.reason,
+            observed=effect.evidence.risk_events,
+        )
+        if profile.informative:
+            low, high = profile.interval()
+            row = row._replace(status="ok", reason=None, log_rr=profile.mle, log_ci_low=low, log_ci_high=high)
+        yield row
+
+
 def _described(task: Task, findings: Findings) -> Frames:
-    """The backgrounds of a historical comparator, or the arms of a cohort study."""
+    """The backgrounds of a historical comparator, the co-exposures of a case series, or the arms of a cohort study."""
     keys = task.keys
     outcomes = task.outcomes
     rates = (
@@ -202,6 +271,7 @@ def _described(task: Task, findings: Findings) -> Frames:
     )
     return {
         "background_rates": to_frame(records.BackgroundRate, rates),
+        "co_exposures": to_frame(records.CoExposureEstimate, _co_exposures(task, findings)),
         "cohort_sizes": to_frame(records.CohortSize, arms),
         "survival": to_frame(records.SurvivalPoint, survival),
         "balance": to_frame(records.Balance, (records.Balance(*keys, **row._asdict()) for row in findings.balance)),

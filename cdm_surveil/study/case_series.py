@@ -3,19 +3,22 @@
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 from pydantic import ValidationError
 
+from ..cohorts.model import CoExposure
 from ..designs.case_series.cases import Doses, Window, risk_classes, windows
+from ..designs.case_series.co_exposures import CoDoses, terms_of
 from ..designs.case_series.covariates import NO_ADJUSTMENT, Adjustment
 from ..designs.case_series.days import Days
 from ..designs.case_series.event_dependent import Effects, FirstEvents, event_dependent_evidence
 from ..designs.case_series.likelihood import CaseSeries
 from ..errors import InputError, InputWarning
+from ..evidence import OutcomeEvidence
 from ..inputs.tables import Table, parse_table, read_table
 from ..inputs.text import parse_date
 from ..protocol.analyses import Sccs
@@ -124,6 +127,31 @@ def _first_events(events: Ints, start: Ints, end: Ints) -> FirstEvents:
     return FirstEvents(person=case, day=events[1, first], first=start[case], last=end[case])
 
 
+def _co_exposure_windows(
+    co_exposures: Mapping[str, Window | Sequence[Window]], exposures: Sequence[str]
+) -> dict[str, Sequence[Window]]:
+    """Each co-exposure's windows, held to the rules of a protocol's."""
+    checked: dict[str, Sequence[Window]] = {}
+    for name, risk in co_exposures.items():
+        if name in exposures:
+            raise InputError(f"The column {name} is both the exposure and a co-exposure. Give it as one of them.")
+        try:
+            checked[name] = CoExposure.model_validate({"id": "table", "concepts": 1, "risk": risk}).risk
+        except ValidationError as error:
+            problem = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise InputError(f"The windows of the co-exposure {name} cannot be used: {problem}.") from None
+    return checked
+
+
+def _fitted(evidence: OutcomeEvidence, *, has_llr: bool) -> tuple[object, ...]:
+    """The columns of a result from its status on."""
+    profile = evidence.profile
+    if not profile.informative:
+        return "not_estimable", evidence.reason, evidence.observed, evidence.expected, None, None, None, None
+    llr = profile.llr if has_llr else None
+    return "ok", None, evidence.observed, evidence.expected, profile.mle, *profile.interval(), llr
+
+
 def fit_case_series(
     table: str | os.PathLike[str] | pl.DataFrame,
     risk: Window | Sequence[Window],
@@ -137,6 +165,7 @@ def fit_case_series(
     by_dose: bool = False,
     post_exposure_only: bool = False,
     event_dependent: bool = False,
+    co_exposures: Mapping[str, Window | Sequence[Window]] | None = None,
 ) -> pl.DataFrame:
     """Fit a self-controlled case series to a plain table. Times are ages in days, and both ends count.
 
@@ -154,6 +183,8 @@ def fit_case_series(
         post_exposure_only: Use no time before the first dose.
         event_dependent: Allow for an event that stops later doses, or kills; `end` is then the planned end. The
             interval is a normal one, as the added column `note` says, and there is no LLR.
+        co_exposures: The columns of other vaccines, each with its risk window or several, such as `{"mmr": (8, 14)}`.
+            They are fitted in the same model, and their rows are named in the added column `co_exposure`.
 
     Returns:
         A row for each risk window and dose, with its status, counts, log rate ratio, interval and LLR.
@@ -165,6 +196,8 @@ def fit_case_series(
     """
     if event_dependent and (exclude or post_exposure_only):
         raise InputError("An event-dependent case series takes no days to exclude, and uses the time before a dose.")
+    if event_dependent and co_exposures:
+        raise InputError("An event-dependent case series takes no co-exposures. Leave out one of the two.")
     try:
         spec = Sccs.model_validate({"id": "table", "design": "sccs", "risk": risk, "exclude": exclude, "joint": True})
     except ValidationError as error:
@@ -173,11 +206,12 @@ def fit_case_series(
     if age_cuts and age_spline:
         raise InputError("Give age cuts or an age spline, not both.")
     names = [exposure] if isinstance(exposure, str) else list(exposure)
-    read = _read(table, event, names, season)
+    co_windows = _co_exposure_windows(co_exposures or {}, names)
+    read = _read(table, event, [*names, *co_windows], season)
     ids = _case_ids(read)
     _, first_row, person = np.unique(ids, return_index=True, return_inverse=True)
     start, end, day = (_ages(read, column, required=column != "event") for column in ("start", "end", "event"))
-    doses = np.array([_ages(read, f"exposure {name}", required=False) for name in names])
+    doses = np.array([_ages(read, f"exposure {name}", required=False) for name in (*names, *co_windows)])
     born = _birth_days(read) if season else np.zeros(len(day), dtype=np.int64)
     if (wrong := (start < 0) | (end < start)).any():
         raise read.error(int(wrong.argmax()), "start and end are ages in days, so 0 <= start <= end. Correct the row.")
@@ -186,7 +220,13 @@ def fit_case_series(
 
     days, people = int(end.max()) + 1, np.arange(len(first_row))
     start, end, born = start[first_row], end[first_row], born[first_row]
-    dosed, on, number = _doses(person, doses if stacked else doses[:, first_row[person]])
+    doses = doses if stacked else doses[:, first_row[person]]
+    dosed, on, number = _doses(person, doses[: len(names)])
+    co_doses = []
+    for (name, co_risk), column in zip(co_windows.items(), doses[len(names) :], strict=True):
+        co_dosed, co_day, _ = _doses(person, column[None])
+        co_doses.append(CoDoses.on(name, co_risk, person=co_dosed, day=co_day))
+    terms = terms_of(co_doses, spec.exclude, days - 1)
     given = Doses(dosed, on, number, np.ones(len(dosed), bool), start[dosed], end[dosed], on)
     control = Days.of(people, start, end, days)
     if post_exposure_only:
@@ -216,7 +256,9 @@ def fit_case_series(
             age_cuts=cuts,
         )
 
-    rows, first_events = [], _first_events(events, start, end) if event_dependent else None
+    rows = []
+    series = None
+    first_events = _first_events(events, start, end) if event_dependent else None
     for (window, dose), risk_days in classes.items():
         if by_dose and dose is None:
             continue
@@ -232,13 +274,17 @@ def fit_case_series(
                 adjustment=adjustment,
                 event_person=events[0],
                 event_day=events[1],
+                terms=[term.days for term in terms],
             )
             evidence = series.evidence(slice(None)).evidence
-        profile, llr = evidence.profile, None if event_dependent else evidence.profile.llr
-        values = (profile.mle, *profile.interval(), llr) if profile.informative else (None,) * 4
-        status = ("ok", None) if profile.informative else ("not_estimable", evidence.reason)
-        rows.append((*window, dose, *status, evidence.observed, evidence.expected, *values))
+        rows.append((*window, dose, *_fitted(evidence, has_llr=not event_dependent), None))
+    for place, term in enumerate(terms):
+        if series and term.window:
+            rows.append((*term.window, None, *_fitted(series.of_term(place, slice(None)), has_llr=True), term.name))
     schema = dict.fromkeys(("first_day", "last_day", "dose"), pl.Int64) | {"status": pl.String, "reason": pl.String}
     measures = dict.fromkeys(("expected", "log_rr", "log_ci_low", "log_ci_high", "llr"), pl.Float64)
-    fitted = pl.DataFrame(rows, schema={**schema, "observed": pl.Int64, **measures}, orient="row")
+    fitted = pl.DataFrame(
+        rows, schema={**schema, "observed": pl.Int64, **measures, "co_exposure": pl.String}, orient="row"
+    )
+    fitted = fitted if co_windows else fitted.drop("co_exposure")
     return fitted.with_columns(note=pl.lit("Normal approximation")) if event_dependent else fitted

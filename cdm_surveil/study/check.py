@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..cdm.attrition import ExposureStep, OutcomeStep
+from ..cdm.attrition import ExposureStep, OtherVaccineStep, OutcomeStep
 from ..cdm.connect import Source
 from ..cdm.extract import Survey, open_session
+from ..cdm.other_vaccines import OtherVaccineCount
 from ..cdm.record_checks import RecordCheck
+from ..cdm.strata import StratumCount
 from ..decide.calibration import FEWEST_CONTROLS
 from ..protocol import Protocol
 from .workflow.parallel import Progress
@@ -30,6 +32,7 @@ class Feasibility:
 
     cohorts: list[CohortCounts]
     record_checks: list[RecordCheck]
+    other_vaccines: list[OtherVaccineCount]
     findings: list[str]
     cautions: list[str]
     obstacle: str | None
@@ -40,11 +43,26 @@ def _cohorts(protocol: Protocol, survey: Survey) -> Iterator[CohortCounts]:
     names = {("exposure", e.id): e.name for e in protocol.exposures} | {
         ("outcome", o.id): o.name for o in protocol.outcomes
     }
-    for first, last in ((ExposureStep.IN_STUDY, ExposureStep.ELIGIBLE), (OutcomeStep.RECORDED, OutcomeStep.ELIGIBLE)):
+    names |= {("co_exposure", each.id): each.name for each in protocol.co_exposures}
+    names |= {("anchor", each.id): each.name for each in protocol.anchors}
+    for first, last in (
+        (ExposureStep.IN_STUDY, ExposureStep.ELIGIBLE),
+        (OtherVaccineStep.RECORDED, OtherVaccineStep.ELIGIBLE),
+        (OutcomeStep.RECORDED, OutcomeStep.ELIGIBLE),
+    ):
         for ever, (role, key, _, _, people, records) in zip(*map(survey.attrition.at, (first, last)), strict=True):
             is_control = role == "outcome" and key in controls
             name = controls[key] if is_control else names.get((role, key), "")
             yield CohortCounts("control" if is_control else role, key, name, ever.people, people, records)
+
+
+def _stratum_in_words(count: StratumCount) -> str:
+    if count.members is not None:
+        return f"Strata of {count.name}: {count.members:,} of {count.people:,} people are in that cohort at some time."
+    return (
+        f"Strata of {count.name}: {count.values:,} known; it is unknown for {count.unknown:,} of {count.people:,} "
+        "people, who are a stratum of their own."
+    )
 
 
 def control_cautions(protocol: Protocol) -> Iterator[str]:
@@ -83,6 +101,7 @@ def feasibility(protocol: Protocol, source: Source, progress: Progress, say: Cal
         f"Vocabulary: {about.vocabulary_version or 'unknown'}.",
         f"{with_events} of {len(protocol.negative_controls)} negative controls have events in the study period; "
         f"calibration needs {FEWEST_CONTROLS} that are informative, and is better with 50.",
+        *map(_stratum_in_words, survey.strata),
     ]
     obstacle = survey.empty_population or survey.missing_exposures(end)
-    return Feasibility(cohorts, survey.record_checks, findings, survey.cautions, obstacle)
+    return Feasibility(cohorts, survey.record_checks, survey.other_vaccines, findings, survey.cautions, obstacle)

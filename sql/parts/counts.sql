@@ -10,7 +10,7 @@ placed AS (
   FROM outcome_records k
   LEFT JOIN eligible e ON e.person_id = k.person_id AND k.on_day BETWEEN e.first_day AND e.last_day
 ),
--- Role 0 is the population, 1 an exposure and 2 an outcome.
+-- Role 0 is the population, 1 an exposure, 2 an outcome, and 4 a co-exposure or an anchor.
 by_person AS (
   SELECT 0 AS role, 0 AS cohort, CASE WHEN p.person_id IS NULL THEN 0 WHEN o.in_order > 0 THEN 2 ELSE 1 END AS last_step,
     o.records AS records_0, o.records AS records_1, o.in_order AS records_2
@@ -25,6 +25,13 @@ by_person AS (
   FROM (
     SELECT 1 AS role, exposure AS cohort, person_id, selected + counted AS last_step FROM doses WHERE own = 1
     UNION ALL SELECT 2, outcome, person_id, last_step FROM placed
+{% if others %}
+    UNION ALL
+    SELECT 4, d.vaccine, d.person_id, CASE WHEN p.vaccine IS NULL THEN 0 WHEN e.person_id IS NULL THEN 1 ELSE 2 END
+    FROM other_doses d
+    LEFT JOIN ({{ m.numbers("vaccine, first_day, last_day", other_periods) }}) p ON p.vaccine = d.vaccine AND d.on_day BETWEEN p.first_day AND p.last_day
+    LEFT JOIN eligible e ON e.person_id = d.person_id AND d.on_day BETWEEN e.first_day AND e.last_day
+{% endif %}
   ) by_record
   GROUP BY role, cohort, person_id
 )

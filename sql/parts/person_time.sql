@@ -1,13 +1,16 @@
--- Person-time and events by span, outcome, sex and age. Only aggregates are returned.
+-- Person-time and events by span, outcome, sex, age and any other strata. Only aggregates are returned.
 -- Outcome -1 is all time in the span. An outcome's rows are the time in it when people were not at risk.
 {% import "macros.sql" as m with context %}
 {% import "definitions.sql" as d with context %}
 WITH
 {% set window = "from_day, to_day, from_end" %}
-{% if visit_spans %}
+{% macro by_stratum(of="") %}{% for column in strata.columns %}, {{ of }}{{ column }}{% endfor %}{% endmacro %}
+{% if visit_spans or anchor_spans %}
 histories AS (
   {{ m.numbers("first_day, last_day", histories) }}
 ),
+{% endif %}
+{% if visit_spans %}
 anchors AS (
   -- One random outpatient visit a person, among their eligible visit dates in the history.
   SELECT v.person_id,
@@ -51,6 +54,20 @@ spans AS {{ dialect.shared() }}(
     JOIN eligible e ON e.person_id = a.person_id AND a.on_day BETWEEN e.first_day AND e.last_day
     JOIN histories h ON a.on_day BETWEEN h.first_day AND h.last_day
     CROSS JOIN ({{ m.numbers("span, daily, " ~ window, visit_spans) }}) w
+{% endif %}
+{% if anchor_spans %}
+    UNION ALL
+    -- An anchor's window too stops where the next one starts.
+    SELECT w.span, w.daily, 0, a.person_id, a.sex, a.birth_year, a.birthday, a.on_day + w.from_day,
+      LEAST(a.on_day + w.to_day, a.last_day, COALESCE(a.next_dose + w.from_day - 1, a.last_day))
+    FROM (
+      SELECT d.vaccine, d.person_id, d.on_day, e.sex, e.birth_year, e.birthday, LEAST(e.last_day, h.last_day) AS last_day,
+        LEAD(d.on_day) OVER (PARTITION BY d.vaccine, d.person_id ORDER BY d.on_day) AS next_dose
+      FROM other_doses d
+      JOIN eligible e ON e.person_id = d.person_id AND d.on_day BETWEEN e.first_day AND e.last_day
+      JOIN histories h ON d.on_day BETWEEN h.first_day AND h.last_day
+    ) a
+    JOIN ({{ m.numbers("span, daily, vaccine, " ~ window, anchor_spans) }}) w ON w.vaccine = a.vaccine
 {% endif %}
 {% if dosed_spans %}
     UNION ALL
@@ -124,29 +141,38 @@ parts AS {{ dialect.shared() }}(
   WHERE w.first_day <= w.last_day
 ),
 {% endif %}
+{% set sources = ["spans", "parts"][:2 if has_parts else 1] %}
+{% for spans in sources if strata.columns %}
+stratified_{{ spans }} AS {{ dialect.shared() }}(
+  SELECT s.span, s.daily, s.known, s.person_id, s.sex, s.birth_year, s.birthday,
+    GREATEST(s.first_day, t.first_day) AS first_day, LEAST(s.last_day, t.last_day) AS last_day{{ by_stratum("t.") }}
+  FROM {{ spans }} s JOIN stratified t ON t.person_id = s.person_id AND t.first_day <= s.last_day AND t.last_day >= s.first_day
+),
+{% endfor %}
 intervals AS (
-{% for spans in ["spans", "parts"][:2 if has_parts else 1] %}
-{{ "  UNION ALL\n" if not loop.first }}  SELECT span, daily, known, -1 AS outcome, sex, birth_year, birthday, first_day, last_day, 0 AS is_event,
+{% for source in sources %}
+  {% set spans = "stratified_" ~ source if strata.columns else source %}
+{{ "  UNION ALL\n" if not loop.first }}  SELECT span, daily, known, -1 AS outcome, sex{{ by_stratum() }}, birth_year, birthday, first_day, last_day, 0 AS is_event,
   {% if by_birth_date %}
     CAST(1 AS BIGINT) AS copies FROM {{ spans }}
   {% else %}
     -- Where age goes by the year of birth, most people's intervals are alike.
-    COUNT(*) AS copies FROM {{ spans }} GROUP BY span, daily, known, sex, birth_year, birthday, first_day, last_day
+    COUNT(*) AS copies FROM {{ spans }} GROUP BY span, daily, known, sex{{ by_stratum() }}, birth_year, birthday, first_day, last_day
   {% endif %}
   UNION ALL
   -- Where is_event is 1, the event was on the day before first_day.
-  SELECT s.span, s.daily, s.known, k.outcome, s.sex, s.birth_year, s.birthday, GREATEST(s.first_day, k.on_day + 1), LEAST(s.last_day, k.blocked_to),
+  SELECT s.span, s.daily, s.known, k.outcome, s.sex{{ by_stratum("s.") }}, s.birth_year, s.birthday, GREATEST(s.first_day, k.on_day + 1), LEAST(s.last_day, k.blocked_to),
     CASE WHEN k.on_day >= s.first_day THEN k.is_event ELSE 0 END, 1
   FROM {{ spans }} s
   JOIN outcome_records k ON k.person_id = s.person_id AND k.on_day <= s.last_day AND k.blocked_to >= s.first_day
 {% endfor %}
 )
 {% set opens, closes = (m.birthday_in("y", "p.birthday"), m.birthday_in("y", "p.birthday", next=true) ~ " - 1") if by_birth_date else ("y.first_day", "y.last_day") %}
-SELECT span, outcome, sex, age, first_day * daily AS first_day, last_day * daily AS last_day, known,
+SELECT span, outcome, sex, age, first_day * daily AS first_day, last_day * daily AS last_day, known{{ by_stratum() }},
   SUM(copies) AS intervals, SUM(copies * (last_day - first_day + 1)) AS days, SUM(is_event) AS events
 FROM (
   -- Intervals are cut wherever age goes up.
-  SELECT p.span, p.daily, p.known, p.outcome, p.sex, p.copies, {{ m.age_group("y.year_number - p.birth_year", age_cuts) }} AS age,
+  SELECT p.span, p.daily, p.known, p.outcome, p.sex{{ by_stratum("p.") }}, p.copies, {{ m.age_group("y.year_number - p.birth_year", age_cuts) }} AS age,
     GREATEST(p.first_day, {{ opens }}) AS first_day, LEAST(p.last_day, {{ closes }}) AS last_day,
     CASE WHEN p.first_day > {{ opens }} THEN p.is_event ELSE 0 END AS is_event
   FROM intervals p
@@ -157,4 +183,4 @@ FROM (
   JOIN years y ON p.first_day - p.is_event <= y.last_day AND p.last_day >= y.first_day
 {% endif %}
 ) yearly
-GROUP BY span, outcome, sex, age, first_day * daily, last_day * daily, known
+GROUP BY span, outcome, sex, age, first_day * daily, last_day * daily, known{{ by_stratum() }}

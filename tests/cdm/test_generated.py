@@ -11,6 +11,7 @@ from pytest import approx
 from cdm_surveil import run_study
 from tests.support import oracle
 from tests.support.cdm import EVENT, FEMALE, MALE, OTHER_VACCINE, VACCINE, Person, study, tables
+from tests.support.strata import DANGLING, Resident, tables_with_traits
 
 SUBGROUPS = {"subgroups": [{"id": "part", "sex": "female", "age": [25, 39]}]}
 ACTIVE = {"design": "cox", "comparator": {"id": "other", "concepts": [OTHER_VACCINE]}}
@@ -80,7 +81,7 @@ def test_every_count_equals_the_day_by_day_count(load, seed, start):
 DAY_BY_DAY = {}
 
 
-def compared(protocol, people, load):
+def compared(protocol, people, load, tables=tables):
     """The estimates, once each has been found equal to the count of a database cut off at its look."""
     start = protocol.period.start
     estimates = run_study(protocol, **load(tables(people, start))).estimates
@@ -208,3 +209,60 @@ def test_births_repeat_records_and_supplies_equal_the_day_by_day_count(load):
         outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
     )
     compared(protocol, people, load)
+
+
+ILL = {"id": "ill", "concepts": [ADMISSION], "days": 20}
+# The outcome itself, for a while after each record, is the cohort most likely to move its own events.
+AFTER_EVENT = {"id": "after_event", "concepts": [EVENT], "days": 15}
+ANCHOR = {"id": "anchor", "concepts": [OTHER_VACCINE], "min_gap_days": 6}
+CO_EXPOSURES = [
+    {"id": "other", "concepts": [OTHER_VACCINE], "risk": [[0, 6], [7, 20]], "min_gap_days": 6, "min_gap_from": "dose"},
+    {"id": "brand", "concepts": [BRAND], "risk": [1, 25]},
+]
+BY_PROTOCOL = [
+    HISTORICAL | {"strata": ["race", "state"]} | SUBGROUPS,
+    HISTORICAL | {"strata": [ILL, "care_site"], "adjust": "age_sex", "match_month": True, "background": "unexposed"},
+    HISTORICAL | {"strata": [AFTER_EVENT, ILL], "baseline": "estimated", "anchor": "visit"},
+    HISTORICAL | {"strata": ["ethnicity", ILL], "background": "concurrent", "age_bands": [99]},
+    HISTORICAL | {"anchor": ANCHOR},
+    HISTORICAL | {"anchor": ANCHOR, "strata": "state", "match_month": True, "background": "unexposed"},
+    HISTORICAL | {"anchor": {"id": "itself", "concepts": [VACCINE]}, "baseline": "estimated", "adjust": "age_sex"},
+    {"design": "concurrent_comparator", "control": [16, 40], "strata": [AFTER_EVENT, "ethnicity"], "age_bands": [99]},
+    ACTIVE | {"strata": ["race", ILL]},
+    ACTIVE | {"strata": [AFTER_EVENT], "adjust": "age_sex"},
+    {"design": "sccs", "co_exposures": CO_EXPOSURES, "exclude": [-7, -1]},
+    {"design": "sccs", "co_exposures": CO_EXPOSURES[1], "post_exposure_only": True, "follow_up": "planned"} | SUBGROUPS,
+    {"design": "scri", "co_exposures": CO_EXPOSURES[0], "control": [20, 45]},
+]
+
+
+def resident_history(rng, number, year):
+    """As `drug_history`, with traits that are unknown in every way, and other vaccines before and beside the dose."""
+    person = Resident(**vars(drug_history(rng, number, year)))
+    person.race = [8527, 8516, 0, None][rng.integers(4)]
+    person.ethnicity = [38003563, 38003564, 0][rng.integers(3)]
+    person.care_site = [1, 2**40, None][rng.integers(3)]
+    person.state = ["CA", " ca", "NY", "", None, DANGLING][rng.integers(6)]
+    person.records += [("drug", OTHER_VACCINE, day) for day in rng.integers(-140, 60, rng.poisson(3)).tolist()]
+    person.records += [("drug", BRAND, day) for day in person.doses if rng.random() < 0.3]
+    person.records += [("condition", ADMISSION, day) for day in person.events if rng.random() < 0.5]
+    return person
+
+
+@pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
+@pytest.mark.slow
+def test_strata_anchors_and_co_exposures_equal_the_day_by_day_count(load):
+    rng, start = np.random.default_rng(4), date(2011, 11, 10)
+    people = [resident_history(rng, number, start.year) for number in range(1, 221)]
+    protocol = study(
+        *(analysis | {"risk": [1, 13]} for analysis in BY_PROTOCOL),
+        HISTORICAL | {"strata": ["race"], "risk": [2, "end+3"]},
+        start=start,
+        days=130,
+        history=[{"start": "2011-07-01", "end": "2011-08-20"}, {"start": "2011-09-10", "end": "2011-11-05"}],
+        looks={"every": "10 weeks"},
+        washout_days=12,
+        exposure={"era_gap_days": 25},
+        outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
+    )
+    compared(protocol, people, load, tables_with_traits)

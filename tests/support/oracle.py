@@ -4,7 +4,11 @@ from collections import Counter
 from datetime import date, timedelta
 from typing import NamedTuple
 
+import numpy as np
+from scipy import optimize
+
 from .cdm import FEMALE, MALE
+from .strata import DANGLING
 
 SELECTED = {"all": range(1, 10_000), "first": [1], "second": [2], "first_two": [1, 2]}
 END = 1_000_000
@@ -108,13 +112,13 @@ class Life:
                 found[day] = max(found.get(day, day), last)
         return found
 
-    def in_population(self, some_days):
-        def inside(cohort):
-            return set().union(*(days(d, max(e, d + cohort.days)) for d, e in self.records_of(cohort).items()))
+    def inside(self, cohort):
+        return set().union(*(days(d, max(e, d + cohort.days)) for d, e in self.records_of(cohort).items()))
 
+    def in_population(self, some_days):
         population = self.protocol.population
         kept = {day for day in some_days if self.belongs(population, day)}
-        kept = kept.intersection(*map(inside, population.within)).difference(*map(inside, population.without))
+        kept = kept.intersection(*map(self.inside, population.within)).difference(*map(self.inside, population.without))
         return {day for day in kept if all(day <= first for c in population.censor for first in self.records_of(c))}
 
     def rivals_of(self, exposure):
@@ -180,6 +184,25 @@ class Life:
     def stratum(self, day):
         return self.person.sex, sum(self.age(day) >= first for first in self.bands)
 
+    def level(self, spec, day):
+        """The person's value of each of the analysis's `strata`, as they were on this day. None is unknown."""
+
+        def value(item):
+            if not isinstance(item, str):
+                return any(
+                    first <= day <= max(last, first + item.days) for first, last in self.records_of(item).items()
+                )
+            known = getattr(self.person, item)
+            if item == "state" and known:
+                return None if known == DANGLING else known.strip().upper() or None
+            return known or None
+
+        return tuple(map(value, spec.strata))
+
+    def dates_of(self, vaccine):
+        """The doses of an anchor or a co-exposure."""
+        return [dates[0] for dates in folded(sorted(self.records_of(vaccine)), vaccine)]
+
     def period_of(self, day):
         return next((period for period in self.periods if day in period), set())
 
@@ -207,7 +230,15 @@ def historical(lives, spec, risk):
     time, events, exposed, observed = Counter(), Counter(), Counter(), 0
 
     def stratum(life, day):
-        return spec.adjust == "age_sex" and life.stratum(day), spec.match_month and life.date(day).month
+        adjusted = spec.adjust == "age_sex" and life.stratum(day), spec.match_month and life.date(day).month
+        return adjusted, life.level(spec, day - risk[1] - 1)
+
+    def rate(of):
+        """The stratum's own; or else that of all its levels together; or else the crude one."""
+        for alike in ([of], [other for other in time if other[0] == of[0]], list(time)):
+            if at_risk := sum(time[each] for each in alike):
+                return sum(events[each] for each in alike) / at_risk
+        return 0
 
     for life in lives:
         background = history & life.eligible
@@ -216,6 +247,9 @@ def historical(lives, spec, risk):
                 first for c, first, _ in life.person.visits if c == 9202 and first in history and life.period_of(first)
             ]
             chosen = sorted(visits, key=lambda day: (draw(protocol.seed, 1, life.person.id, day + epoch), day))[:1]
+        elif spec.anchor != "none":
+            chosen = life.dates_of(spec.anchor)
+        if spec.anchor != "none":
             after = (days(v + risk[0], v + risk[1]) & life.period_of(v) & p for v in chosen for p in periods if v in p)
             background &= set().union(*after)
         if spec.background == "unexposed":
@@ -223,11 +257,14 @@ def historical(lives, spec, risk):
         for day in filter(life.at_risk, background):
             time[stratum(life, day)] += 1
             events[stratum(life, day)] += day in life.events
+    with_history = set(time)
+    for life in lives:
         for day in filter(life.at_risk, life.window(risk)):
             exposed[stratum(life, day)] += 1
-            observed += day in life.events
-    crude = events.total() / max(time.total(), 1)
-    return observed, sum(exposed[s] * (events[s] / time[s] if time[s] else crude) for s in exposed)
+            observed += day in life.events and (spec.baseline == "known" or stratum(life, day) in with_history)
+    if spec.baseline == "estimated":
+        return observed, sum(exposed[s] * rate(s) for s in exposed if time[s])
+    return observed, sum(exposed[s] * rate(s) for s in exposed)
 
 
 def tally(pairs):
@@ -248,8 +285,43 @@ def compared_doses(life, spec, risk):
     return [dose for dose in ended if any(anchor.day + spec.control[1] <= life.end for anchor in anchors[dose])]
 
 
+def co_exposure_terms(life, spec, day):
+    """Whether the day is in each window of each co-exposure, and then whether it is one of its days to `exclude`."""
+    terms = []
+    for other in spec.co_exposures:
+        since = [day - dose for dose in life.dates_of(other)]
+        # The latest dose whose window holds the day takes it.
+        holding = [window for days in sorted(since) for window in other.risk if window[0] <= days <= window[1]][:1]
+        terms += [window in holding for window in other.risk]
+        terms.append(bool(spec.exclude) and not holding and any(spec.exclude[0] <= n <= spec.exclude[1] for n in since))
+    return terms
+
+
+def with_terms_fitted(cases):
+    """Each event's (exposed, null chance), from each case's rows of (exposed, events, terms...) for their days."""
+    cases = [np.array(rows, dtype=float) for rows in cases]
+
+    def shares(rows, effects):
+        rates = np.exp(rows[:, 2:] @ effects)
+        return rates / rates.sum()
+
+    def score(effects):
+        return sum((rows[:, 1] - rows[:, 1].sum() * shares(rows, effects)) @ rows[:, 2:] for rows in cases)
+
+    def minus_log_likelihood(effects):
+        return -sum(rows[:, 1] @ np.log(shares(rows, effects)) for rows in cases), -score(effects)
+
+    start = np.zeros(cases[0].shape[1] - 2)
+    effects = optimize.minimize(minus_log_likelihood, start, jac=True, options={"gtol": 1e-9}).x
+    return [
+        (bool(row[0]), 1.0 if rows[:, 0].all() else shares(rows, effects) @ rows[:, 0])
+        for rows in cases
+        for row in rows[rows[:, 1] > 0]
+    ]
+
+
 def self_controlled(lives, spec, risk):
-    pairs = []
+    pairs, cases = [], []
     for life in lives:
         doses, control = compared_doses(life, spec, risk), {day for day in life.eligible if day >= 0}
         if spec.design == "scri":
@@ -263,11 +335,16 @@ def self_controlled(lives, spec, risk):
         pairs += [
             (day in exposed, len(exposed) / len(exposed | control)) for day in life.events if day in exposed | control
         ]
-    return tally(pairs)
+        if spec.co_exposures and (exposed | control).intersection(life.events):
+            cases.append(
+                [(d in exposed, d in life.events, *co_exposure_terms(life, spec, d)) for d in exposed | control]
+            )
+    return tally(with_terms_fitted(cases) if cases else pairs)
 
 
 def concurrent(lives, spec, risk):
     people, events = Counter(), []
+    lag = (spec.control if spec.design == "concurrent_comparator" else risk)[1] + 1
     for life in lives:
         if spec.design == "concurrent_comparator":
             later = {
@@ -282,8 +359,9 @@ def concurrent(lives, spec, risk):
             later = {day for day in life.eligible if max(barred, -1) < day < first}
         for exposed, window in ((True, life.window(risk)), (False, later)):
             for day in filter(life.at_risk, window):
-                people[day, life.stratum(day), exposed] += 1
-                events += [(day, life.stratum(day), exposed)] * (day in life.events)
+                stratum = life.stratum(day), life.level(spec, day - lag)
+                people[day, stratum, exposed] += 1
+                events += [(day, stratum, exposed)] * (day in life.events)
     return tally((x, people[d, s, True] / (people[d, s, True] + people[d, s, False])) for d, s, x in events)
 
 
@@ -311,7 +389,7 @@ def cox(lives, spec, risk, subgroup):
             switch = min((dose.day for dose in other if dose.day >= 0), default=END)
             for entry in (dose.day for dose in counted):
                 if life.barred_to(other, arms[not exposed], risk) < entry < switch and life.belongs(subgroup, entry):
-                    stratum = life.stratum(entry) if spec.adjust == "age_sex" else None
+                    stratum = spec.adjust == "age_sex" and life.stratum(entry), life.level(spec, entry - 1)
                     for day in life.window(risk, counted, exposure):
                         if day < switch and life.at_risk(day):
                             people[day - entry, stratum, exposed] += 1

@@ -108,11 +108,14 @@ class Adjustment:
         age = codes // (self.months * classes)
         return codes - age * (self.months * classes), age
 
-    def of_patterns(self, patterns: Ints, classes: int) -> tuple[Floats, Floats]:
-        """The design matrix without the age spline, with the risk days of interest first; and each column's ridge."""
-        band_and_month, day_class = np.divmod(patterns, classes)
+    def of_patterns(self, patterns: Ints, terms: Mask) -> tuple[Floats, Floats]:
+        """The design matrix without the age spline, with the risk days of interest first; and each column's ridge.
+
+        `terms`, of shape (classes, terms), says which windows each class of days lies in.
+        """
+        band_and_month, day_class = np.divmod(patterns, len(terms))
         band, month = np.divmod(band_and_month, self.months)
-        blocks: list[tuple[Floats | Mask, float]] = [(day_class[:, None] == np.arange(1, classes), UNPENALISED)]
+        blocks: list[tuple[Floats | Mask, float]] = [(terms[day_class], UNPENALISED)]
         if self.age_cuts is not None:
             blocks.append((band[:, None] == np.arange(1, len(self.age_cuts) + 1), UNPENALISED))
         if self.month:
@@ -126,7 +129,7 @@ class Adjustment:
         """The whole design matrix for these codes, and each column's ridge."""
         patterns, age = self.split(codes, classes)
         _, event_ages = self.split(event_codes, classes)
-        matrix, ridge = self.of_patterns(patterns, classes)
+        matrix, ridge = self.of_patterns(patterns, np.eye(classes, dtype=bool)[:, 1:])
         if age is None or event_ages is None:
             return matrix, ridge
         basis = age_basis(age.min(), age.max(), event_ages)
@@ -138,7 +141,7 @@ NO_ADJUSTMENT = Adjustment(edges=np.zeros(1, dtype=np.int64))
 
 def adjustment_of(data: Data, cases: Cases, spec: Sccs | Scri) -> Adjustment:
     """The adjustment for age, season and calendar time, which change with each calendar month."""
-    if not spec.needs_unexposed_cases:
+    if not spec.adjusts_for_time:
         return NO_ADJUSTMENT
     period = np.array([data.start, data.cutoffs[-1]], dtype="datetime64[D]")
     first_month, last_month = period.astype("datetime64[M]").astype(np.int64)

@@ -1,7 +1,7 @@
 """The self-controlled case series likelihood (Farrington 1995), for a CDM's cases and a plain table's alike.
 
-Given a case's number of events, each falls on a day in proportion to exp(beta * exposed + other windows + age +
-season or calendar time).
+Given a case's number of events, each falls on a day in proportion to exp(beta * exposed + other windows +
+co-exposures + age + season or calendar time).
 """
 
 from collections.abc import Sequence
@@ -29,8 +29,23 @@ def _hash(values: np.ndarray) -> np.ndarray:
     return np.asarray(values ^ (values >> np.uint64(31)))
 
 
+def _crossed(classes: Sequence[Days], terms: Sequence[Days]) -> tuple[list[Days], Mask]:
+    """The classes, each cut by which of the further `terms` hold. The matrix has a row for each part.
+
+    Its columns say whether the part is in each class other than the control days, and then in each term.
+    """
+    parts = [(days, [number == other for other in range(1, len(classes))]) for number, days in enumerate(classes)]
+    for term in terms:
+        outside = [(days - term, [*row, False]) for days, row in parts]
+        inside = [(days & term, [*row, True]) for days, row in parts]
+        parts = outside + [(days, row) for days, row in inside if len(days.starts)]
+    return [days for days, _ in parts], np.array([row for _, row in parts], dtype=bool)
+
+
 class CaseSeries:
     """People's time in disjoint classes: control days, then the risk days of interest, then any other risk days.
+
+    The days of each of the `terms`, such as a co-exposure's window, may lie in any class, and multiply its rate.
 
     A person's time is the same for every outcome, so it is cut into cells once for a look. Each outcome then picks
     out the cells of its own cases.
@@ -45,6 +60,7 @@ class CaseSeries:
         adjustment: Adjustment,
         event_person: Ints,
         event_day: Ints,
+        terms: Sequence[Days] = (),
     ) -> None:
         self._adjustment = adjustment
         self._event_person = event_person
@@ -54,11 +70,15 @@ class CaseSeries:
         self._classes = max([2] + [number + 1 for number, days in enumerate(classes) if len(days.starts)])
         control, risk, *others = (days.totals(people, recorded) for days in classes)
         self._risk_share = risk / np.maximum(risk + control + sum(others), 1e-300)
-        self._has_nuisance = self._classes > 2 or adjustment.age is not None or adjustment.month is not None
+        parts, self._terms = _crossed(classes[: self._classes], terms)
+        self._has_nuisance = len(parts) > 2 or adjustment.age is not None or adjustment.month is not None
+        self._event_part = self._event_class.copy()
+        for number, days in enumerate(parts[self._classes :], self._classes):
+            self._event_part[days.holds(event_person, event_day)] = number
         if self._has_nuisance:
-            self._cut_into_cells(classes, people, recorded)
+            self._cut_into_cells(parts, people, recorded)
             segment = adjustment.segment(event_day)
-            self._event_code = adjustment.encode(event_person, segment, self._event_class, self._classes)
+            self._event_code = adjustment.encode(event_person, segment, self._event_part, len(parts))
 
     def _cut_into_cells(self, classes: Sequence[Days], people: int, recorded: Floats) -> None:
         by_class = [days.cut(self._adjustment.edges, recorded) for days in classes]
@@ -67,7 +87,7 @@ class CaseSeries:
         order = np.argsort(cells.person, kind="stable")
         person = cells.person[order]
         self._weight = cells.weight[order]
-        self._code = self._adjustment.encode(person, cells.segment[order], day_class[order], self._classes)
+        self._code = self._adjustment.encode(person, cells.segment[order], day_class[order], len(classes))
         self._starts = np.append(0, np.cumsum(np.bincount(person, minlength=people)))
         # Cases with the same cells share a signature, and are fitted as one.
         hashes = _hash(_hash(self._code.astype(np.uint64) + np.uint64(1)) ^ self._weight.view(np.uint64))
@@ -105,26 +125,51 @@ class CaseSeries:
         if not self._has_nuisance or not ((share > 0) & (share < 1)).any():
             return Fitted(conditional_evidence(exposed, share))
 
+        cells, stratum = self._model(chosen)
+        same_model = start is not None and len(start) == len(cells.ridge)
+        return adjusted_evidence(cells, stratum, exposed, start if same_model else None)
+
+    def of_term(self, number: int, chosen: slice, *, recurs: bool = False) -> OutcomeEvidence:
+        """The evidence on one of the `terms`, in the same model. The exposure is then among what is adjusted for."""
+        column = self._classes - 1 + number
+        has_class = self._event_class[chosen] != NO_CLASS
+        exposed = self._terms[self._event_part[chosen][has_class], column]
+        if not has_class.any() or not self._terms[:, column].any():
+            return conditional_evidence(exposed, np.zeros(len(exposed)))
+        cells, stratum = self._model(chosen)
+        if not cells.covariates[column].any():
+            return conditional_evidence(exposed, np.zeros(len(exposed)))
+        order = np.arange(len(cells.ridge))
+        order[[0, column]] = column, 0
+        cells = cells._replace(
+            covariates=cells.covariates[order[: len(cells.covariates)]], observed=cells.observed[order]
+        )
+        evidence = adjusted_evidence(cells, stratum, exposed).evidence
+        return allowing_for_repeats(evidence, self._event_person[chosen][has_class]) if recurs else evidence
+
+    def _model(self, chosen: slice) -> tuple[Cells, Ints]:
+        """The cells of these events' cases, and the stratum of each event that has a class."""
+        has_class = self._event_class[chosen] != NO_CLASS
+        person = self._event_person[chosen][has_class]
         _, first, stratum = np.unique(self._signature[person], return_index=True, return_inverse=True)
         cells = self._cells(
             cases=person[first],
             events=np.bincount(stratum),
             event_codes=self._event_code[chosen][has_class],
         )
-        same_model = start is not None and len(start) == len(cells.ridge)
-        return adjusted_evidence(cells, stratum, exposed, start if same_model else None)
+        return cells, stratum
 
     def _cells(self, cases: Ints, events: Ints, event_codes: Ints) -> Cells:
         """The cells of these cases, who each stand for so many `events`."""
         lengths = self._starts[cases + 1] - self._starts[cases]
         rows = ranges(self._starts[cases], lengths)
-        pattern, age = self._adjustment.split(self._code[rows], self._classes)
-        event_pattern, event_ages = self._adjustment.split(event_codes, self._classes)
+        pattern, age = self._adjustment.split(self._code[rows], len(self._terms))
+        event_pattern, event_ages = self._adjustment.split(event_codes, len(self._terms))
         used = np.bincount(pattern) > 0
         column_of = np.cumsum(used) - 1
         key = used.tobytes()
         if key not in self._matrices:
-            matrix, ridge = self._adjustment.of_patterns(np.flatnonzero(used), self._classes)
+            matrix, ridge = self._adjustment.of_patterns(np.flatnonzero(used), self._terms)
             self._matrices[key] = np.ascontiguousarray(matrix.T), ridge
         covariates, ridge = self._matrices[key]
         cells = Cells(

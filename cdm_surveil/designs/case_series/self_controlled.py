@@ -13,10 +13,11 @@ from ...protocol.analyses import Sccs, Scri
 from ...protocol.variants import Variant
 from ...stats.kernels import Floats
 from ..shared.data import Data
-from ..shared.findings import Check, Counted, Findings, evidence_by_look
+from ..shared.findings import Check, CoExposureEffect, Counted, Findings, evidence_by_look
 from ..shared.person_time import doses_by_look
 from .assumptions import checks_by_look
 from .cases import Cases, Doses, risk_classes, windows
+from .co_exposures import Term, co_doses, terms_of
 from .covariates import adjustment_of
 from .days import Days
 from .likelihood import CaseSeries
@@ -87,6 +88,15 @@ def _fatal_share(cases: Cases, series: CaseSeries, chosen: slice, end: int) -> f
     return len(died) / len(np.unique(person[on_risk_days])) if len(died) else 0.0
 
 
+def _co_exposure_effects(
+    data: Data, series: CaseSeries, terms: list[Term], outcome: int, chosen: slice
+) -> Iterator[CoExposureEffect]:
+    for number, term in enumerate(terms):
+        if term.window:
+            evidence = series.of_term(number, chosen, recurs=data.recurs(outcome))
+            yield CoExposureEffect(outcome=outcome, co_exposure=term.name, window=term.window, evidence=evidence)
+
+
 def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Compare) -> Findings:
     """Where control days only follow the dose, a case who dies on a risk day says nothing, so a harm that kills would
     hide itself. An outcome whose events on risk days are mostly fatal therefore gets planned follow-up."""
@@ -94,11 +104,14 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Comp
     by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
     checks = checks_by_look(data, variant, spec)
     counted: list[Counted] = []
+    effects: list[CoExposureEffect] = []
     for outcomes, batch in _batches(data, spec):
         cases = Cases(batch, variant.subgroup)
         adjustment = adjustment_of(data, cases, spec)
+        co_exposures = co_doses(batch, cases, spec)
         starts: dict[int, Floats | None] = dict.fromkeys(outcomes)
         for look, end in enumerate(data.ends):
+            terms = terms_of(co_exposures, spec.exclude, end)
             series_of = partial(
                 CaseSeries,
                 people=cases.count,
@@ -106,6 +119,7 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Comp
                 adjustment=adjustment,
                 event_person=cases.person,
                 event_day=np.minimum(cases.day, end),
+                terms=[term.days for term in terms],
             )
             as_asked = series_of(_classes(cases, variant, spec, compare, end, planned))
             as_planned = None
@@ -121,7 +135,9 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Comp
                 fitted = series.evidence(chosen, starts[outcome], recurs=data.recurs(outcome))
                 starts[outcome] = fitted.start
                 by_look[look].append(fitted.evidence)
+                if look in data.diagnosed_looks[-1:] and outcome in data.outcomes_of_interest:
+                    effects += _co_exposure_effects(data, series, terms, outcome, chosen)
                 if data.by_event:
                     counted.append(cases.counted(chosen, series.sides(chosen, fitted.evidence)))
     evidence = evidence_by_look(data, spec, by_look, doses_by_look(data, variant))
-    return Findings(evidence=evidence, checks=checks, counted=counted)
+    return Findings(evidence=evidence, checks=checks, counted=counted, co_exposures=effects)

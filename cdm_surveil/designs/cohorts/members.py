@@ -8,12 +8,13 @@ import polars as pl
 from scipy import sparse
 
 from ...cohorts.windows import days_after_end
-from ...frames import Arm, Sex, ints
+from ...frames import Arm, Sex, ints, stratum_columns
 from ...protocol.analyses import Cox
 from ...protocol.periods import day_number
 from ...protocol.variants import Variant
 from ...stats.kernels import Floats, Ints
 from ..shared.data import Data, Gaps, in_subgroup, years_of
+from ..shared.strata import level_numbers
 
 _OLDEST_BAND = 20
 
@@ -55,6 +56,7 @@ class Members:
     order that is random, but the same on every engine.
 
     `last` is the last day of follow-up, counted from entry. `look` is the scheduled look at which the entry came in.
+    `level` numbers the values that it had of the analysis's `strata`.
     """
 
     def __init__(self, data: Data, variant: Variant, spec: Cox) -> None:
@@ -65,6 +67,7 @@ class Members:
         entries = _entries(frames.entries, variant)
         self.ids, self.arm, self.last, self.block = ints(entries, "person_id", "arm", "last", "block")
         self.sex, self.age = ints(entries, "sex", "age")
+        self.level = level_numbers(entries, stratum_columns(entries))
         entry_day, era_end = ints(entries, "entry_day", "era_end")
         self.day = entry_day - data.start
         self.year = years_of(entry_day)

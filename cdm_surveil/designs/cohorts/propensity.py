@@ -85,6 +85,15 @@ def match(logits: Floats, arm: Ints, caliper: float) -> Mask:
     return matched
 
 
+def _match_within(level: Ints, logits: Floats, arm: Ints, caliper: float) -> Mask:
+    """As `match`, with both of a pair in one level of the analysis's strata."""
+    matched = np.zeros(len(arm), dtype=bool)
+    order = np.argsort(level, kind="stable")
+    for entries in np.split(order, np.flatnonzero(np.diff(level[order])) + 1):
+        matched[entries] = match(logits[entries], arm[entries], caliper)
+    return matched
+
+
 def adjust(members: Members, settings: Propensity) -> Stratified:
     """Match or stratify each look's new entries on their propensity scores."""
     features, _ = members.features()
@@ -100,7 +109,7 @@ def adjust(members: Members, settings: Propensity) -> Stratified:
         share_exposed = members.arm[known].mean()
         preference[new] = expit(logits - logit(share_exposed)) if np.ptp(logits) > 0 else 0.5
         if settings.method == "matching":
-            matched = match(logits, arm, caliper=settings.caliper * logits.std() + 1e-12)
+            matched = _match_within(members.level[new], logits, arm, caliper=settings.caliper * logits.std() + 1e-12)
             strata[new] = np.where(matched, look, LEFT_OUT)
         else:
             cuts = np.quantile(logits[arm == Arm.EXPOSED], np.arange(1, settings.strata) / settings.strata)

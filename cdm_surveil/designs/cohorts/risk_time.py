@@ -4,20 +4,32 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from ...cohorts.windows import days_after_end
-from ...frames import ints
+from ...frames import ints, stratum_columns
 from ...protocol.spans import Span
 from ...protocol.variants import Variant
-from ...stats.kernels import Floats, Mask
+from ...stats.kernels import Floats, Ints, Mask
 from ...stats.likelihood import repeats
 from ...stats.likelihood.repeats import DesignEffects
 from ..case_series.cases import Cases, Doses, Window, windows
-from ..case_series.days import Days
+from ..case_series.days import Days, points_up_to
 from ..shared.conditional import Side
 from ..shared.data import Data
 from ..shared.findings import Counted
 from ..shared.person_time import AtRisk, PersonTime
+
+
+def _strata_of_events(data: Data, cases: Cases) -> Ints:
+    events = pl.DataFrame({"sex": cases.sex[cases.person], "age": cases.age_on(cases.person, cases.day)})
+    stretches = data.cases.strata
+    if columns := stratum_columns(stretches):
+        person_id, first_day = ints(stretches, "person_id", "first_day")
+        days = max(data.ends[-1], (first_day - data.start).max(initial=0)) + 1
+        starts = np.searchsorted(cases.ids, person_id) * days + first_day - data.start
+        events = events.hstack(stretches.select(columns)[points_up_to(starts, cases.person, cases.day, days) - 1])
+    return data.strata.of_rows(events)
 
 
 class CaseEvents:
@@ -36,7 +48,7 @@ class CaseEvents:
         self._dose = variant.dose
         self._days = data.ends[-1] + 1
         self._doses = cases.follow_up(data.ends[-1], planned=False).doses
-        self._stratum = data.strata.numbers(cases.sex[cases.person], cases.age_on(cases.person, cases.day))
+        self._stratum = _strata_of_events(data, cases)
         self._at_risk: dict[int, Mask] = {}
         self.at_risk = self._at_risk_on(data.ends[-1])
 

@@ -1,4 +1,4 @@
-"""What a design is given: one exposure's frames, the strata of sex and age, and the gaps within eras of treatment."""
+"""What a design is given: one exposure's frames, and the gaps within eras of treatment."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,31 +14,7 @@ from ...protocol import Protocol
 from ...protocol.periods import day_number
 from ...protocol.spans import Span
 from ...stats.kernels import Floats, Ints, Mask
-
-
-class Stratum(NamedTuple):
-    """One sex in one age band."""
-
-    sex: Sex
-    first_age: int
-
-
-@dataclass(frozen=True)
-class Strata:
-    """Each sex in each of the bands that start at these ages. Ages beyond the first and last bands are in them."""
-
-    first_ages: tuple[int, ...]
-
-    def __len__(self) -> int:
-        return len(Sex) * len(self.first_ages)
-
-    def __getitem__(self, number: int) -> Stratum:
-        sex, band = divmod(number, len(self.first_ages))
-        return Stratum(Sex(sex), self.first_ages[band])
-
-    def numbers(self, sex: Ints, age: Ints) -> Ints:
-        """Each person's stratum."""
-        return sex * len(self.first_ages) + np.searchsorted(self.first_ages[1:], age, "right")
+from .strata import Strata
 
 
 def share_recorded(completeness: dict[int, float], delays: Ints) -> Floats:

@@ -13,7 +13,8 @@ from ...protocol.analyses import Design, HistoricalComparator
 from ...protocol.periods import from_day_number
 from ...stats import Profile
 from ...stats.kernels import Ints
-from .data import Data, Stratum
+from .data import Data
+from .strata import SexAndAge
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,10 @@ def only_after_doses(checks: Sequence[tuple[Check, Check]]) -> list[Check]:
 
 
 class Background(NamedTuple):
-    """An outcome's at-risk days and events in one stratum of the history."""
+    """An outcome's at-risk days and events in the history, for one sex and age band."""
 
     outcome: int
-    stratum: Stratum
+    stratum: SexAndAge
     days: float
     events: int
 
@@ -118,6 +119,15 @@ class ArmSize(NamedTuple):
     arm: Arm
     entered: int
     compared: int
+
+
+class CoExposureEffect(NamedTuple):
+    """The evidence on one risk `window` of a co-exposure, with the exposure among what is adjusted for."""
+
+    outcome: int
+    co_exposure: str
+    window: tuple[int, int]
+    evidence: OutcomeEvidence
 
 
 class Counted(NamedTuple):
@@ -170,6 +180,7 @@ class Findings:
     checks: dict[int, list[Check]] = field(default_factory=dict)
     counted: list[Counted] = field(default_factory=list)
     backgrounds: list[Background] = field(default_factory=list)
+    co_exposures: list[CoExposureEffect] = field(default_factory=list)
     survival: list[CumulativeRisk] = field(default_factory=list)
     balance: list[CovariateBalance] = field(default_factory=list)
     overlap: list[PreferenceBin] = field(default_factory=list)

@@ -55,7 +55,7 @@ class PersonTime:
         outcome, first, last = ints(frame, "outcome", "first_day", "last_day")
         self._intervals, self._days, self._events = ints(frame, "intervals", "days", "events")
         self._strata = len(data.strata)
-        self._stratum = data.strata.numbers(*ints(frame, "sex", "age"))
+        self._stratum = data.strata.of_rows(frame)
         self._first = first - self._origin
         self._stop = last + 1 - self._origin
         self._outcome_starts = np.searchsorted(outcome, np.arange(_EVERYONE, len(data.outcomes) + 1))

@@ -9,7 +9,7 @@ class AttritionStep(NamedTuple):
     """What each cohort keeps at each step."""
 
     database_id: DatabaseId
-    role: Annotated[str, key("`population`, `exposure`, `comparator` or `outcome`.")]
+    role: Annotated[str, key("`population`, `exposure`, `comparator`, `outcome`, `co_exposure` or `anchor`.")]
     cohort: Annotated[str, key("The cohort's id.")]
     step: Annotated[int, key("From 1.")]
     description: Annotated[str, key("What the step keeps.")]
@@ -21,7 +21,7 @@ class CheckedRecords(NamedTuple):
     """The [record checks](records.md) that had any records to look at."""
 
     database_id: DatabaseId
-    role: Annotated[str, key("`population`, `exposure`, `comparator`, `series`, `outcome` or `covariate`.")]
+    role: Annotated[str, key("As in `attrition`; or `series`, `covariate` or `stratum`.")]
     cohort: Annotated[str, key("The cohort's id.")]
     check: Annotated[str, key("The check's name.")]
     description: Annotated[str, key("What it counts.")]
@@ -29,6 +29,51 @@ class CheckedRecords(NamedTuple):
     warned: Annotated[bool, key("Whether they gave a warning.")]
     records: Annotated[int, count("The records, doses or people of this kind.")]
     checked: Annotated[int, count("All that were looked at.")]
+
+
+class StratumSize(NamedTuple):
+    """The people with eligible time in the study period, by each trait or cohort under any analysis's `strata`."""
+
+    database_id: DatabaseId
+    stratum: Annotated[str, key("`race`, `ethnicity`, `care_site`, `state`, or a cohort's id.")]
+    values: Annotated[int | None, key("A trait's distinct known values.")]
+    people: Annotated[int, count("All the people.")]
+    unknown: Annotated[int | None, count("Those whose value of a trait is unknown. They are a stratum of their own.")]
+    members: Annotated[int | None, count("Those who are in a cohort on any of their eligible days.")]
+
+
+class OtherVaccineShare(NamedTuple):
+    """The counted doses with [another vaccine](records.md#other-vaccines) from their own day to the last risk day."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    kind: Annotated[
+        str, key("`any`; the protocol's `exposure` or `co_exposure`; or one of the ten commonest `concept`s.")
+    ]
+    vaccine: Annotated[str, key("`any`, or the cohort's id, or the concept's.")]
+    name: Annotated[str, key("Its name.")]
+    doses: Annotated[int, count("The counted doses that have it.")]
+    same_day: Annotated[int, count("Those that have it on their own day.")]
+    counted: Annotated[int, count("All the exposure's counted doses.")]
+    share: Annotated[float | None, derived("`doses` over `counted`.")]
+
+
+class CoExposureEstimate(NamedTuple):
+    """Each co-exposure's own effect on the outcomes of interest at the last look, neither calibrated nor tested."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    analysis: AnalysisId
+    outcome: OutcomeId
+    co_exposure: Annotated[str, key("The co-exposure's id.")]
+    first_day: Annotated[int, key("Its window's first day since its dose.")]
+    last_day: Annotated[int, key("Its last.")]
+    status: Annotated[str, key("`ok` or `not_estimable`.")]
+    reason: Annotated[str | None, key("Why there is no estimate.")]
+    observed: Annotated[int, count("Events in that window, on days that the analysis uses.")]
+    log_rr: Annotated[float | None, derived("The log rate ratio, with the exposure in the model.")] = None
+    log_ci_low: Annotated[float | None, derived("Its 95% profile likelihood interval.")] = None
+    log_ci_high: Annotated[float | None, derived("Its 95% profile likelihood interval.")] = None
 
 
 class EventsByDay(NamedTuple):
@@ -43,7 +88,7 @@ class EventsByDay(NamedTuple):
 
 
 class BackgroundRate(NamedTuple):
-    """Historical comparators' backgrounds for the outcomes of interest."""
+    """Historical comparators' backgrounds for the outcomes of interest, with any further `strata` added together."""
 
     database_id: DatabaseId
     exposure: ExposureId

@@ -8,8 +8,8 @@ from pathlib import Path
 import polars as pl
 
 from ...cdm.attrition import Attrition
-from ...cdm.extract import Extraction
-from ...cdm.record_checks import RecordCheck, record_cautions
+from ...cdm.extract import Extraction, Survey
+from ...cdm.record_checks import RecordCheck
 from ...cdm.survey import About
 from ...designs.case_series.timing import events_by_day
 from ...errors import InputError, dispensable
@@ -17,8 +17,8 @@ from ...protocol import Protocol
 from ...results.ledger import Ledger
 from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ...results.model import Results
-from ...results.records import AttritionStep, CheckedRecords, EventsByDay
-from ...results.schema import TABLES, to_frame
+from ...results.records import AttritionStep, CheckedRecords, EventsByDay, OtherVaccineShare, StratumSize
+from ...results.schema import TABLES, Frames, to_frame
 from ...results.store import read_manifest
 from ..aftermath.explore import explore
 from ..aftermath.review import Reviews, reviewed_estimates
@@ -56,6 +56,26 @@ def _record_checks(checks: list[RecordCheck], database_id: str) -> pl.DataFrame:
         for check in checks
     )
     return to_frame(CheckedRecords, rows)
+
+
+def _strata_and_other_vaccines(survey: Survey, database_id: str) -> Frames:
+    strata = (
+        StratumSize(
+            database_id=database_id,
+            stratum=count.name,
+            values=count.values,
+            people=count.people,
+            unknown=count.unknown,
+            members=count.members,
+        )
+        for count in survey.strata
+    )
+    shares = (
+        OtherVaccineShare(database_id=database_id, share=count.share, **count._asdict())
+        for count in survey.other_vaccines
+    )
+    tables = {"strata": to_frame(StratumSize, strata), "other_vaccines": to_frame(OtherVaccineShare, shares)}
+    return {name: frame for name, frame in tables.items() if len(frame)}
 
 
 def _timing(task: Task) -> pl.DataFrame:
@@ -142,6 +162,7 @@ def analyse(
     workers.dismiss()
     tables["attrition"] = _attrition(extraction.survey.attrition, database_id)
     tables["record_checks"] = _record_checks(extraction.survey.record_checks, database_id)
+    tables |= _strata_and_other_vaccines(extraction.survey, database_id)
     manifest = _manifest(Kind.MONITOR if ledger else Kind.RUN, protocol, extraction, cutoffs, database_id)
     undescribed = [_UNDESCRIBED]
     # These only describe what has been decided, so they must not hold up a live look.
@@ -151,7 +172,7 @@ def analyse(
         undescribed.clear()
     cautions = *extraction.survey.cautions, *_sparse_null_cautions(protocol, tables["estimates"])
     cautions += tuple(undescribed)
-    of_records = tuple(record_cautions(extraction.survey.record_checks))
+    of_records = tuple(extraction.survey.record_cautions)
     manifest = replace(manifest, cautions=cautions, record_cautions=of_records or None)
     return Results.of(manifest, {name: tables[name] for name in TABLES if name in tables})
 

@@ -8,9 +8,13 @@ import polars as pl
 
 from ...cdm.extract import Extraction
 from ...designs.case_series.self_controlled import EVENTS_A_BATCH
-from ...designs.shared.data import Data, Strata
+from ...designs.shared.data import Data
+from ...designs.shared.strata import Strata
+from ...errors import InputError
+from ...frames import stratum_column
 from ...protocol import Protocol
 from ...protocol.periods import day_number
+from ...protocol.variants import Variant
 from ...results.ledger import Ledger
 from ...results.manifest import Kind, Manifest
 from ...results.model import Results
@@ -23,6 +27,28 @@ from .parallel import Workers, gather
 
 _SECONDS_AN_ESTIMATE = 0.001
 _BYTES_A_CASE, _BYTES_AN_EVENT_A_LOOK, _BYTES_AN_ESTIMATE = 1_000, 10, 20_000
+_BYTES_A_STRATUM_DAY = 100
+_MOST_STRATUM_DAYS = 100_000_000
+
+
+def _days_in_tables(protocol: Protocol, variant: Variant, last_cutoff: date) -> int:
+    """The length of the longest table by stratum and day that an analysis of population time makes."""
+    days = (last_cutoff - protocol.period.start).days + 1
+    if any(span.in_history and span.daily for span in variant.spans):
+        return max(days, (protocol.histories[-1].end - protocol.histories[0].start).days + 1)
+    return days
+
+
+def _strata(protocol: Protocol, variant: Variant, person_time: Iterable[pl.DataFrame], last_cutoff: date) -> Strata:
+    columns = [stratum_column(protocol.factors.index(factor)) for factor in variant.factors]
+    strata = Strata(protocol.age_bands_of(variant.spec)).divided_by(columns, person_time)
+    most = _MOST_STRATUM_DAYS // _days_in_tables(protocol, variant, last_cutoff)
+    if columns and len(strata) > most:
+        raise InputError(
+            f"The analysis {variant.id} has {len(strata) - 1:,} strata with people in them, and over so many days "
+            f"only {most:,} fit in memory. List fewer under `strata`, or give it wider `age_bands`."
+        )
+    return strata
 
 
 def make_tasks(
@@ -41,20 +67,21 @@ def make_tasks(
         wanted = {variant.spec.needs_unexposed_cases for variant in protocol.variants}
         cases = {unexposed: extraction.cases.for_exposure(number, kept[unexposed]) for unexposed in wanted}
         for variant in protocol.variants:
+            person_time = {
+                span: extraction.person_time[number if span.by_exposure else None, span]
+                for span in protocol.spans_of(variant, exposure)
+            }
             data = Data(
                 protocol=protocol,
                 exposure=number,
                 cutoffs=[day_number(cutoff) for cutoff in cutoffs],
                 data_end=day_number(extraction.survey.about.data_end),
-                person_time={
-                    span: extraction.person_time[number if span.by_exposure else None, span]
-                    for span in protocol.spans_of(variant, exposure)
-                },
+                person_time=person_time,
                 cases=cases[variant.spec.needs_unexposed_cases],
                 cohort=extraction.cohorts.get((number, variant.spec.id, variant.spec.risk)),
                 concept_names=extraction.survey.concept_names,
                 diagnosed_looks=diagnosed_looks,
-                strata=Strata(protocol.age_bands_of(variant.spec)),
+                strata=_strata(protocol, variant, person_time.values(), cutoffs[-1]),
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
             tasks.append(Task(data, variant, database_id, earlier, late))
@@ -87,7 +114,8 @@ def _working_bytes(task: Task) -> int:
     )
     members = _bytes(vars(data.cohort).values()) if data.cohort else 0
     by_look = _BYTES_AN_ESTIMATE * len(data.outcomes) + _BYTES_AN_EVENT_A_LOOK * events
-    return _BYTES_A_CASE * at_once + 4 * members + len(data.cutoffs) * by_look
+    stratum_days = len(data.strata) * (data.ends[-1] + 1) if task.variant.factors else 0
+    return _BYTES_A_CASE * at_once + 4 * members + len(data.cutoffs) * by_look + _BYTES_A_STRATUM_DAY * stratum_days
 
 
 def run_tasks(tasks: list[Task], options: Options, workers: Workers, work: Path | None) -> Frames:

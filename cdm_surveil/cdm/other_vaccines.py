@@ -1,0 +1,208 @@
+"""Other vaccines within the risk window. One can cause what the exposure is blamed for, and no control shows that.
+
+`sql/parts/other_vaccines.sql` counts them: the protocol's own exposures and co-exposures, and every drug record that
+the vocabulary calls a vaccine.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import polars as pl
+
+from ..cohorts.definition import Code, ConceptSet, Definition, Item
+from ..cohorts.domains import DOMAINS
+from ..cohorts.model import Cohort, CohortTable
+from ..cohorts.native import Homes, define
+from ..cohorts.windows import days_after_end
+from ..protocol import Protocol
+from ..protocol.analyses import SelfControlled
+from .plan import Plan
+from .tables import Tables
+
+# ATC's class J07. Its descendants need not include the CVX concepts, under which many databases keep their vaccines.
+_UNDER_ATC = Item(21601278, descendants=True)
+_IN_CVX = Code("CVX", "*")
+_MOST_CONCEPTS = 10
+_LARGE_SHARE = 0.1
+_NEARLY_ALL = 0.9
+
+
+class Kind(IntEnum):
+    """What a row of sql/parts/other_vaccines.sql counts."""
+
+    ANY = 0
+    COHORT = 1
+    CONCEPT = 2
+    UNMODELLED = 3
+    """Doses with any that is not a co-exposure of the primary analysis."""
+    SHARES_CONCEPTS = 4
+    """No count: the row says that its cohort and its item can have the same record."""
+    IN_VOCABULARY = 5
+    """All the records in the study period that the vocabulary calls a vaccine."""
+
+
+def _standard_sets(definition: Definition | CohortTable) -> list[ConceptSet | None]:
+    """The standard concepts of each way into a cohort; None for one that names none."""
+    return [criterion.concepts for criterion in definition.entry] if isinstance(definition, Definition) else [None]
+
+
+def _vaccine_concepts(exposures: Sequence[Definition | CohortTable], tables: Tables) -> ConceptSet | None:
+    """The vocabulary's vaccines. None where the drug table is missing, or no exposure gives a reason to read it."""
+    in_drugs = any(
+        not isinstance(each, Definition) or any(criterion.domain == "drug" for criterion in each.entry)
+        for each in exposures
+    )
+    columns = "person_id", "drug_concept_id", "drug_exposure_start_date"
+    if not in_drugs or not all(tables.has_column(DOMAINS["drug"].table, column) for column in columns):
+        return None
+    has_codes = all(tables.has_column("concept", column) for column in ("concept_id", "vocabulary_id", "concept_code"))
+    return ConceptSet(items=(_UNDER_ATC,), codes=(_IN_CVX,) if has_codes else ())
+
+
+class VaccineQuestions:
+    """What sql/parts/other_vaccines.sql needs. `cohorts` are the exposures and co-exposures, by their numbers there."""
+
+    kinds = Kind
+
+    def __init__(self, protocol: Protocol, homes: Homes, tables: Tables) -> None:
+        self.protocol = protocol
+        self.exposures = len(protocol.exposures)
+        co_exposures = dict(enumerate(protocol.co_exposures, self.exposures + len(protocol.comparators)))
+        self.cohorts: dict[int, Cohort] = {**dict(enumerate(protocol.exposures)), **co_exposures}
+        self._homes = homes
+        definitions = [define(exposure, homes) for exposure in protocol.exposures]
+        self.in_vocabulary = _vaccine_concepts(definitions, tables)
+        self.without_concepts = [number for number, each in enumerate(definitions) if None in _standard_sets(each)]
+        primary = protocol.primary.spec
+        modelled = {each.id for each in primary.co_exposures} if isinstance(primary, SelfControlled) else set()
+        self.modelled = [number for number, each in co_exposures.items() if each.id in modelled]
+
+    @property
+    def window_ends(self) -> list[tuple[int, bool]]:
+        """The last day of each window that decides an alert, and whether that counts from the end of treatment."""
+        ends = ((variant.risk[1], days_after_end(variant.risk)) for variant in self.protocol.primaries)
+        return sorted({(last, False) if extra is None else (extra, True) for last, extra in ends})
+
+    @property
+    def same_records(self) -> list[tuple[int, int]]:
+        """The pairs of cohorts that select the same records, each with itself among them."""
+        sources = {number: cohort.source for number, cohort in self.cohorts.items()}
+        return [(one, other) for one in sources for other in sources if sources[one] == sources[other]]
+
+    def concept_sets(self, plan: Plan) -> list[tuple[int, bool, int]]:
+        """Rows of (cohort, whether the set is its own and not its series', concept set)."""
+        series = {number: each.series for number, each in enumerate(self.protocol.exposures) if each.series}
+        return [
+            (number, own, plan.number(concepts))
+            for own, cohorts in ((True, self.cohorts), (False, series))
+            for number, cohort in cohorts.items()
+            for concepts in _standard_sets(define(cohort, self._homes))
+            if concepts
+        ]
+
+
+class OtherVaccineCount(NamedTuple):
+    """So many `doses` of an exposure's `counted` ones have this vaccine in their window, some on the `same_day`.
+
+    `kind` is `any`, `exposure`, `co_exposure` or `concept`.
+    """
+
+    exposure: str
+    kind: str
+    vaccine: str
+    name: str
+    doses: int
+    same_day: int
+    counted: int
+
+    @property
+    def share(self) -> float:
+        return self.doses / self.counted
+
+
+class _Found(NamedTuple):
+    doses: int = 0
+    same_day: int = 0
+
+
+class OtherVaccines:
+    """What the rows of sql/parts/other_vaccines.sql say. `counted` are each exposure's counted doses."""
+
+    def __init__(self, rows: pl.DataFrame, questions: VaccineQuestions, counted: Sequence[int]) -> None:
+        self._questions = questions
+        self._protocol = questions.protocol
+        self._counted = {number: counted[number] for number in range(questions.exposures) if counted[number]}
+        self._found: dict[tuple[int, int], dict[int, _Found]] = {}
+        for subject, kind, item, doses, same_day in rows.rows():
+            self._found.setdefault((subject, kind), {})[item] = _Found(doses, same_day)
+
+    def _of(self, exposure: int, kind: Kind, item: int = 0) -> _Found:
+        return self._found.get((exposure, kind), {}).get(item, _Found())
+
+    def _commonest(self, exposure: int) -> list[int]:
+        """Masked counts rank alike, or their order would tell them apart."""
+        found = self._found.get((exposure, Kind.CONCEPT), {})
+        masked = self._protocol.min_cell_count - 1
+        return sorted(found, key=lambda concept: (-max(found[concept].doses, masked), concept))[:_MOST_CONCEPTS]
+
+    @property
+    def concepts(self) -> set[int]:
+        """The concepts whose names `counts` needs."""
+        return {concept for exposure in self._counted for concept in self._commonest(exposure)}
+
+    def counts(self, names: Mapping[int, str]) -> list[OtherVaccineCount]:
+        """For each exposure with counted doses: any other vaccine, the protocol's own, and the commonest concepts."""
+        every = "Any other vaccine"
+        if not self._of(0, Kind.IN_VOCABULARY).doses:
+            every += " that the protocol names (no others could be found by the vocabulary)"
+        counts = []
+        for number, counted in self._counted.items():
+            rows = [("any", "any", every, self._of(number, Kind.ANY))]
+            for other, found in sorted(self._found.get((number, Kind.COHORT), {}).items()):
+                cohort = self._questions.cohorts[other]
+                role = "exposure" if other < self._questions.exposures else "co_exposure"
+                rows.append((role, cohort.id, cohort.label, found))
+            for concept in self._commonest(number):
+                rows.append(("concept", str(concept), names.get(concept, ""), self._of(number, Kind.CONCEPT, concept)))
+            exposure = self._protocol.exposures[number].id
+            counts += [
+                OtherVaccineCount(exposure, kind, vaccine, name, found.doses, found.same_day, counted)
+                for kind, vaccine, name, found in rows
+            ]
+        return counts
+
+    def _exceeds(self, doses: int, exposure: int, share: float) -> bool:
+        """A masked count never does, or the warning would give it away."""
+        return doses >= self._protocol.min_cell_count and doses > share * self._counted[exposure]
+
+    def _co_exposure_cautions(self, number: int) -> Iterator[str]:
+        exposure = self._protocol.exposures[number]
+        for other, cohort in self._questions.cohorts.items():
+            if other < self._questions.exposures or cohort.source == exposure.source:
+                continue
+            if self._of(number, Kind.SHARES_CONCEPTS, other).doses:
+                yield (
+                    f"The co-exposure {cohort.id} has concepts of {exposure.id} or its series, so it can take a harm "
+                    "that they share, and hide it. Leave them out of the co-exposure, with `exclude_concepts`."
+                )
+            elif self._exceeds(self._of(number, Kind.COHORT, other).same_day, number, _NEARLY_ALL):
+                yield (
+                    f"Over {_NEARLY_ALL:.0%} of the doses of {exposure.id} come on the same day as {cohort.id}, so "
+                    "their effects can hardly be told apart, and a harm of the two together can go to the co-exposure. "
+                    "Make an analysis without it the primary one."
+                )
+
+    def cautions(self) -> Iterator[str]:
+        """The warnings. They hold no counts, so they can be shared."""
+        primary = self._protocol.primary.spec
+        for number in self._counted:
+            yield from self._co_exposure_cautions(number)
+            unmodelled = self._of(number, Kind.UNMODELLED).doses
+            if isinstance(primary, SelfControlled) and self._exceeds(unmodelled, number, _LARGE_SHARE):
+                yield (
+                    f"Over {_LARGE_SHARE:.0%} of the doses of {self._protocol.exposures[number].id} have another "
+                    "vaccine within the risk window. Its effect would be taken for theirs, and negative controls "
+                    f"cannot show that. List it under `co_exposures` in the analysis {primary.id}; `check --db` and "
+                    "the table other_vaccines say which it is."
+                )
