@@ -204,15 +204,6 @@ REMEDIES: dict[str, list[Remedy]] = {
             lambda s: isinstance(s.spec.anchor, OtherVaccine),
         ),
     ],
-    "uncompared_events": [_FEWER_STRATA],
-    "given_together": [
-        Remedy(
-            "An analysis without {} tests the vaccines together.",
-            (Setting("analysis", "co_exposures"),),
-            SelfControlled,
-            lambda s: s.spec.co_exposures,
-        )
-    ],
     "unmatched_days": [
         Remedy(
             "Compare with the past instead, by {}.",
@@ -221,6 +212,15 @@ REMEDIES: dict[str, list[Remedy]] = {
             lambda s: not s.spec.against_history,
         ),
         _CONCURRENT_COMPARATOR,
+    ],
+    "uncompared_events": [_FEWER_STRATA],
+    "given_together": [
+        Remedy(
+            "An analysis without {} tests the vaccines together.",
+            (Setting("analysis", "co_exposures"),),
+            SelfControlled,
+            lambda s: s.spec.co_exposures,
+        )
     ],
     "pre_exposure": [
         Remedy(

@@ -84,7 +84,8 @@ def test_check_counts_the_rows_and_a_run_shows_them(load_into, cli, protocol_fil
 def test_the_printed_selects_run_as_they_are(load_into, cli, protocol_file):
     described = {"cdm_source": "source_description cdm_source_name cdm_source_abbreviation source_release_date "
                  "vocabulary_version", "vocabulary": "vocabulary_id vocabulary_version",
-                 "concept": "concept_id concept_name domain_id standard_concept invalid_reason"}  # fmt: skip
+                 "concept": "concept_id concept_name domain_id standard_concept invalid_reason vocabulary_id "
+                 "concept_code"}  # fmt: skip
     frames = FRAMES | {name: pl.DataFrame(schema=dict.fromkeys(c.split(), pl.String)) for name, c in described.items()}
     frames["person"] = frames["person"].with_columns(month_of_birth=1, day_of_birth=1)
     frames["drug_exposure"] = frames["drug_exposure"].with_columns(days_supply=1)

@@ -1,0 +1,51 @@
+"""Worlds in which two vaccines are often given on one day, with known effects of each."""
+
+import numpy as np
+import polars as pl
+
+from cdm_surveil import run_study
+from validation.cdm import DAYS, Cdm, Records, protocol, scattered
+
+from .truth import CONTROLS, interest
+
+OTHER, PEOPLE, RISK_DAYS = 101, 20_000, 28
+CO_EXPOSURE = {"id": "other", "concepts": [OTHER], "risk": [1, RISK_DAYS]}
+ANALYSES = {
+    "sccs": {"design": "sccs", "co_exposures": [CO_EXPOSURE]},
+    "scri": {"design": "scri", "control": [43, 98], "co_exposures": [CO_EXPOSURE]},
+    "plain": {"design": "sccs"},
+}
+
+
+def write(folder, rng, *, outcomes, expected, together, alone=0.0, own_rr=1.0, other_rr=1.0):
+    """Half of the people have the exposure, and a share of those have the other vaccine `together` with it.
+
+    A share of the rest have the other `alone`. With no effect, an outcome has so many events `expected` on risk days.
+    """
+    day = rng.integers(0, 260, PEOPLE)
+    exposed = np.arange(PEOPLE) < PEOPLE // 2
+    other = rng.random(PEOPLE) < np.where(exposed, together, alone)
+    highest = max(own_rr, 1) * max(other_rr, 1)
+    offered = scattered(rng, PEOPLE, outcomes, 2 * expected * DAYS / RISK_DAYS * highest)
+    since = offered.day - day[offered.person]
+    after_dose = np.where(exposed, own_rr, 1) * np.where(other, other_rr, 1)
+    rate = np.where((since >= 1) & (since <= RISK_DAYS), after_dose[offered.person], 1)
+    kept = rng.random(len(rate)) < rate / highest
+    events = [Records(*(values[kept] for values in offered)), scattered(rng, PEOPLE, CONTROLS, 3000)]
+    Cdm(PEOPLE, Records(np.flatnonzero(exposed), day=day[exposed]), events).write(folder)
+    drugs = pl.read_parquet(folder / "drug_exposure.parquet")
+    first_day = drugs["drug_exposure_start_date"][0] - pl.duration(days=int(day[0]))
+    others = pl.DataFrame({"person_id": np.flatnonzero(other) + 1, "day": day[other]}).select(
+        "person_id", drug_concept_id=pl.lit(OTHER, pl.Int64), drug_exposure_start_date=first_day + pl.duration(days="day")
+    )
+    pl.concat([drugs, others]).write_parquet(folder / "drug_exposure.parquet")
+    return folder
+
+
+def replicates(folder, count, analyses=ANALYSES, calibrated=False, **world):
+    """The last look's rows of so many outcomes that are alike, after four looks."""
+    outcomes = range(1, count + 1)
+    write(folder, np.random.default_rng(1), outcomes=outcomes, **world)
+    keys = {"looks": {"every": "3 months"}, "testing": {} if calibrated else {"calibration": "none"}}
+    study = protocol(analyses, outcomes, CONTROLS if calibrated else [], every_record=True, **keys)
+    return interest(run_study(study, folder, jobs=1))
