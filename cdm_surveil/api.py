@@ -341,7 +341,8 @@ def run_counts(
 
     Args:
         table: A CSV, TSV or xlsx file, or a polars or pandas frame. Its columns are `exposure`, `outcome`, `date`,
-            `observed`, and either `expected` or both `comparison_events` and `z`; and optionally `is_control`.
+            `observed`, and either `expected` or both `comparison_events` and `z`; and optionally `is_control` and
+            `design_effect`.
         out: A folder for the results and the report; without it nothing is stored.
         testing: A protocol's `testing` block. With no controls, an alert needs `{"calibration": "none"}`.
         period: A protocol's `period`; by default from the table's dates.

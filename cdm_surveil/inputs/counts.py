@@ -23,7 +23,7 @@ _REQUIRED = {
     "date": ("date", "cutoff"),
     "observed": ("observed",),
 }
-_OPTIONAL = {name: (name,) for name in ("expected", "comparison_events", "z", "is_control")}
+_OPTIONAL = {name: (name,) for name in ("expected", "comparison_events", "z", "is_control", "design_effect")}
 _KINDS = "Give `expected`, for Poisson counts; or both `comparison_events` and `z`, for binomial ones"
 _YES = {"true", "t", "yes", "y", "1", "1.0", "x"}
 _NO = {"false", "f", "no", "n", "0", "0.0", ""}
@@ -31,13 +31,15 @@ _NO = {"false", "f", "no", "n", "0", "0.0", ""}
 _MOST_EVENTS = 1_000_000
 _Z_LIMITS = (1e-6, 1e6)
 _LEAST_EXPECTED = 1e-12
+_MOST_DESIGN_EFFECT = 1_000
 
 
 class Count(NamedTuple):
     """One row: all that was counted up to its date.
 
     Poisson counts have `expected`. Binomial ones have `comparison_events`, and `z`: comparison time over risk time.
-    `line` is the row's place in the file.
+    The `design_effect` is how many times more the count varies because people have repeat events. `line` is the row's
+    place in the file.
     """
 
     date: date
@@ -45,6 +47,7 @@ class Count(NamedTuple):
     expected: float = math.nan
     comparison_events: int = 0
     z: float = math.nan
+    design_effect: float = 1.0
     line: int = 0
 
     @property
@@ -153,10 +156,18 @@ def _events(table: Table, column: str) -> list[int]:
     return counts
 
 
+def _design_effects(table: Table) -> list[float]:
+    if "design_effect" not in table.columns:
+        return [1.0] * len(table.lines)
+    effects = [1.0 if math.isnan(effect) else effect for effect in table.numbers("design_effect", required=False)]
+    _within(table, "design_effect", effects, 1, _MOST_DESIGN_EFFECT)
+    return effects
+
+
 def _counts(table: Table, poisson: bool) -> list[Count]:
     dates = _validated(table, "date", Date)
-    rows = [Count(*row) for row in zip(dates, _events(table, "observed"), strict=True)]
-    rows = [row._replace(line=line) for row, line in zip(rows, table.lines, strict=True)]
+    columns = zip(dates, _events(table, "observed"), _design_effects(table), table.lines, strict=True)
+    rows = [Count(day, observed, design_effect=effect, line=line) for day, observed, effect, line in columns]
     if poisson:
         _refuse_masked(table, "expected")
         expected = table.numbers("expected")
@@ -250,9 +261,9 @@ def _falls(values: Sequence[float]) -> Iterator[float]:
 
 
 def _goes_up_and_down(values: Sequence[float], least_falls: float) -> bool:
-    """Whether the values fall so often, and by as much in all as the last of them."""
+    """Whether the values fall so often, and by as much in all as they have grown."""
     falls = list(_falls(values))
-    return len(falls) >= least_falls and sum(falls) >= values[-1]
+    return len(falls) >= least_falls and sum(falls) >= values[-1] - values[0]
 
 
 def looks_weekly(rows: Sequence[Count]) -> bool:

@@ -15,14 +15,19 @@ from .amended import lasting_cautions
 from .manifest import Kind, Manifest
 from .model import Results
 from .schema import SERIES, TABLES
-from .store import LEDGER, MANIFEST, digest, encode, load_results, read_manifest, write_folder
+from .store import LEDGER, MANIFEST, digest, encode, load_tables, read_manifest, write_folder
 
 _CUMULATIVE, _OF_NETWORK = ("estimates", "profiles"), ("network", "network_sites", "network_shares")
+# All that is read of a look once another follows it. Its revisions alone can have a row for every look before.
+_LASTING = (*_CUMULATIVE, *_OF_NETWORK, "attrition", "diagnostics")
 
 
 @dataclass
 class Ledger:
-    """A live study's entries, in order, with the checksum of each one's manifest in `heads`."""
+    """A live study's entries, in order, with the checksum of each one's manifest in `heads`.
+
+    Only the latest look has all of its tables.
+    """
 
     folder: Path
     entries: list[Results]
@@ -31,9 +36,10 @@ class Ledger:
     @classmethod
     def open(cls, folder: Path) -> "Ledger":
         ledger = cls(folder, [], [])
+        latest = max((folder / LEDGER).glob("[0-9]*-look"), default=None)
         for path in sorted((folder / LEDGER).glob("[0-9]*")):
             try:
-                entry = load_results(path)
+                entry = load_tables(path, TABLES if path == latest else _LASTING)
             except InputError as error:
                 raise InputError(
                     f"The ledger cannot be used: {str(error).split('. Restore')[0]}. Restore it from a backup."

@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -179,7 +179,11 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         >>> load_results("results").latest().height
         380
     """
-    path = Path(folder)
+    return load_tables(Path(folder), TABLES)
+
+
+def load_tables(path: Path, wanted: Container[str]) -> Results:
+    """A folder's results with only the `wanted` tables. The checksums of the others are still checked."""
     manifest = parse_manifest(_read(path, MANIFEST), str(path))
     tables = {}
     for name in TABLES:
@@ -189,7 +193,8 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
                 raise InputError(
                     f"{path / name}.parquet has changed since it was written. Restore it, or run the study again."
                 )
-            tables[name] = pl.read_parquet(data)
+            if name in wanted:
+                tables[name] = pl.read_parquet(data)
     return upgrade(Results.of(manifest, tables))
 
 

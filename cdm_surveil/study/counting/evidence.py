@@ -16,6 +16,7 @@ from ...protocol.counts import COUNTS, CountsProtocol
 from ...results.records import Estimate, Revision
 from ...results.schema import Frames, to_frame, to_records
 from ...stats import Profile
+from ...stats.likelihood.repeats import DesignEffects
 from ..decisions import AnalysisKeys, Rows, recorded_history, rules_for
 
 # An outcome's rows by their dates.
@@ -25,9 +26,7 @@ _NONE_EXPECTED = "No event is expected, so there is no rate ratio. Give an `expe
 _NO_EVENTS = "There is no event yet, on risk days or in comparison time."
 
 
-def _outcome_evidence(row: Count | None) -> OutcomeEvidence:
-    if row is None:
-        return OutcomeEvidence(profile=Profile.flat(), observed=0, expected=0.0, reason=_NO_ROW)
+def _of_independent_events(row: Count) -> OutcomeEvidence:
     if math.isnan(row.z):
         return OutcomeEvidence(
             profile=Profile.poisson(row.observed, row.expected),
@@ -46,6 +45,12 @@ def _outcome_evidence(row: Count | None) -> OutcomeEvidence:
         null_chances=NullChances(np.array([chance]), repeats=np.array([float(row.events)])),
         reason=_NO_EVENTS,
     )
+
+
+def _outcome_evidence(row: Count | None) -> OutcomeEvidence:
+    if row is None:
+        return OutcomeEvidence(profile=Profile.flat(), observed=0, expected=0.0, reason=_NO_ROW)
+    return _of_independent_events(row).with_repeats(DesignEffects(row.design_effect, row.design_effect))
 
 
 def _evidence(table: CountTable, protocol: CountsProtocol, series: Mapping[str, _ByDate], day: date) -> Evidence:
