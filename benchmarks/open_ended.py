@@ -22,19 +22,21 @@ from cdm_surveil.results.ledger import Ledger
 from cdm_surveil.results.model import Results
 from cdm_surveil.results.schema import TABLES
 from cdm_surveil.stats.sequential.allowance import allowance
-from validation.cdm import DAYS, START, VACCINE, Cdm, Records, scattered
+from validation.cdm import DAYS, VACCINE, Cdm, Records, on_day, scattered
 from validation.cdm import protocol as known_truth
 
 from .study import measure
 
 YEARS = 10
+FIRST_DAY = -YEARS * DAYS
 OUTCOMES = range(1, 6)
 CONTROLS = range(1001, 1051)
 STUDY = known_truth(
     {"scri": {"design": "scri", "control": [43, 70]}, "hc": {"design": "historical_comparator"}},
     OUTCOMES,
     CONTROLS,
-    period={"start": START},
+    period={"start": on_day(FIRST_DAY)},
+    history={"start": on_day(FIRST_DAY - DAYS), "end": on_day(FIRST_DAY - 1)},
     looks={"every": "1 week"},
     exposures=[{"id": "vaccine", "concepts": [VACCINE], "doses": "all"}],
     testing={"spending": "open", "horizon": "12 months"},
@@ -45,13 +47,13 @@ def yearly_vaccine(people: int) -> Cdm:
     """Everyone has a dose each year. An outcome has from 0.02 to 5 events on risk days each week."""
     rng = np.random.default_rng(1)
     person = np.repeat(np.arange(people), 1 + YEARS)
-    day = rng.integers(0, DAYS, people)[person] + DAYS * np.tile(np.arange(-1, YEARS), people)
-    days = range(-DAYS, YEARS * DAYS)
+    day = rng.integers(0, DAYS, people)[person] + DAYS * np.tile(np.arange(-1 - YEARS, 0), people)
+    days = range(FIRST_DAY - DAYS, 0)
     events = [
         scattered(rng, people, concepts, np.geomspace(0.02, 5, len(concepts)) * len(days) / 7 * DAYS / 28, days)
         for concepts in (OUTCOMES, CONTROLS)
     ]
-    return Cdm(people, Records(person, day=day), events, last_day=days[-1])
+    return Cdm(people, Records(person, day=day), events, first_day=days[0] - DAYS, last_day=days[-1])
 
 
 def scaled_estimates(taken: Results, protocol: Protocol, look: int, cutoff: date) -> pl.DataFrame:

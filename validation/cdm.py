@@ -46,6 +46,7 @@ class Cdm:
     female: ArrayLike = True
     last_day: ArrayLike = 2 * DAYS
     died: ArrayLike = np.nan
+    first_day: int = -3 * DAYS
 
     def write(self, folder: Path) -> Path:
         """As a folder of Parquet tables."""
@@ -58,7 +59,7 @@ class Cdm:
             ),
             "observation_period": _frame(
                 everyone,
-                observation_period_start_date=-3 * DAYS,
+                observation_period_start_date=self.first_day,
                 observation_period_end_date=np.fmin(self.last_day, died),
             ),
             "death": _frame(dead, death_date=died[dead]),
