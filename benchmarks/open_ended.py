@@ -1,8 +1,8 @@
 """A live look's time and memory after years of weekly looks: python -m benchmarks.open_ended --years 1 10
 
 Taking every earlier look would take hours. So one is taken, a week before the look that is measured, and the ledger is
-filled with copies of it whose counts are scaled to their dates. Each copy revises every count before it, which is the
-most that late records can do.
+filled with copies of it whose counts are scaled to their dates. Each copy revises every count of the 26 looks before
+it, which is the most that late records can do.
 """
 
 import argparse
@@ -88,7 +88,8 @@ def fill_ledger(folder: Path, protocol: Protocol, cutoffs: list[date]) -> None:
         # Only the count of the entries is needed for the next.
         ledger.entries[-1] = taken
         revised = tables["estimates"].with_columns(observed_now=pl.col("observed") + 1, expected_now="expected")
-        revisions = pl.concat([revisions, TABLES["revisions"].complete(revised)], rechunk=True)
+        recent = revisions.filter(pl.col("look") > look - 26)
+        revisions = pl.concat([recent, TABLES["revisions"].complete(revised)], rechunk=True)
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from .schema import SERIES, TABLES
 from .store import LEDGER, MANIFEST, digest, encode, load_tables, read_manifest, write_folder
 
 _CUMULATIVE, _OF_NETWORK = ("estimates", "profiles"), ("network", "network_sites", "network_shares")
-# All that is read of a look once another follows it. Its revisions alone can have a row for every look before.
+# All that is read of a look once another follows it. Reading the rest would take most of a long study's time.
 _LASTING = (*_CUMULATIVE, *_OF_NETWORK, "attrition", "diagnostics")
 
 

@@ -34,7 +34,7 @@ class Task:
     """One exposure in one analysis.
 
     With `past`, the ledger's estimates for this exposure, only the last cutoff is a new look. `ledger_checks` are the
-    diagnostics of that look which compare the data with the ledger.
+    diagnostics of that look which compare the data with the ledger. `first_look` is the number of the first cutoff.
     """
 
     data: Data
@@ -42,6 +42,7 @@ class Task:
     database_id: str
     past: pl.DataFrame | None = None
     ledger_checks: Sequence[Check] = ()
+    first_look: int = 1
 
     @property
     def keys(self) -> AnalysisKeys:
@@ -180,7 +181,7 @@ def _decided(task: Task, findings: Findings) -> Frames:
     }
     if live or protocol.diagnostics.decide:
         own_columns["failed_diagnostics"] = [rows.failed_diagnostics(checks[look]) for look in new]
-    numbered = {look + 1: decisions for look, decisions in zip(new, decided, strict=True)}
+    numbered = {task.first_look + look: decisions for look, decisions in zip(new, decided, strict=True)}
     return {
         "estimates": rows.estimates(numbered, **own_columns),
         "profiles": rows.profiles({look: _stored_profiles(each.evidence) for look, each in numbered.items()}),
@@ -192,12 +193,13 @@ def _revisions(task: Task, findings: Findings) -> Iterator[records.Revision]:
     """The ledger's looks whose counts the latest data would change."""
     if task.past is None:
         return
-    recorded = task.past.filter(analysis=task.variant.id).partition_by("outcome", as_dict=True)
+    recounted = task.past.filter(pl.col("look") >= task.first_look, analysis=task.variant.id)
+    recorded = recounted.partition_by("outcome", as_dict=True)
     for number, outcome in enumerate(task.data.protocol.all_outcomes):
         if (outcome.id,) not in recorded:
             continue
         for look, observed, expected in recorded[outcome.id,].select("look", "observed", "expected").rows():
-            now = findings.evidence[look - 1]
+            now = findings.evidence[look - task.first_look]
             revision = records.Revision(
                 *task.keys,
                 outcome=outcome.id,

@@ -9,12 +9,13 @@ from scipy import stats
 
 from cdm_surveil import export_study, monitor_study, pool_network, run_counts, run_study
 from cdm_surveil.protocol import Protocol
+from cdm_surveil.study.workflow import tasks
 from tests.support import counts
 from tests.support.counts import CLASSICAL, OPEN, series
 from tests.support.sites import HISTORICAL
 from tests.support.truth import after, dosed, live
 from validation import open_spending
-from validation.cdm import DAYS, START, Cdm, on_day, protocol, scattered
+from validation.cdm import DAYS, START, Cdm, Records, on_day, protocol, scattered
 
 DECIDED = "outcome", "look", "cutoff", "observed", "alert", "alert_threshold", "alert_alpha"
 CONTROLS = range(11, 23)
@@ -112,6 +113,27 @@ def test_a_harm_that_starts_after_many_horizons_is_found_live_and_in_hindsight(s
     assert hindsight.alerts().filter(outcome="1")["look"].item() >= 5
     assert hindsight.estimates["alert_alpha"].max() < 0.05
     assert (looks[-1].status, looks[-1].next_cutoff, looks[-1].unwatched) == ("ongoing", on_day(LAST_DAY + 120), [])
+
+
+@pytest.mark.slow
+def test_a_live_look_counts_only_the_latest_looks_again_and_decides_the_same(sites, tmp_path, monkeypatch):
+    monkeypatch.setattr(tasks, "_RECOUNTED_LOOKS", 2)
+    analyses = {"a": HISTORICAL, "b": {"design": "sccs"}}
+    study = protocol(analyses, [1, 2], CONTROLS, **NO_END, testing=OPEN)
+    # A later refresh has ten more events on risk days, from before the first look.
+    cdm = late_harm(0)
+    early = np.flatnonzero(cdm.doses.day >= 0)[:10]
+    cdm.events = [*cdm.events, Records(early, 2, cdm.doses.day[early] + 3)]
+    before = live(study, sites[0], tmp_path / "live", study.cutoffs[:4])[-1].results
+    refreshed = cdm.write(tmp_path / "a")
+    (done,) = live(study, refreshed, tmp_path / "live", study.cutoffs[4:5])
+    revised = done.results["revisions"].filter(analysis="a", outcome="2")
+    recorded = before.estimates.filter(pl.col("look") >= 3, analysis="a", outcome="2")
+    assert revised.select("look", "observed").rows() == recorded.select("look", "observed").rows()
+    hindsight = run_study(study, refreshed, as_of=study.cutoffs[4], jobs=1).estimates
+    assert revised["observed_now"].to_list() == hindsight.filter(analysis="a", outcome="2")["observed"].to_list()[2:4]
+    same = "analysis", "outcome", "cutoff", "observed", "expected", "log_rr"
+    assert_frame_equal(done.results.estimates.filter(look=5).select(same), hindsight.filter(look=5).select(same))
 
 
 @pytest.mark.long

@@ -188,7 +188,11 @@ class DiagnosticResult(NamedTuple):
 
 
 class Revision(NamedTuple):
-    """From `monitor`: earlier looks whose counts the latest data would change. The looks themselves stand."""
+    """From `monitor`: earlier looks whose counts the latest data would change. The looks themselves stand.
+
+    Under open spending, a database's latest 26 looks are counted again. Counts are cumulative, so a change to older
+    data shows in those too.
+    """
 
     database_id: DatabaseId
     exposure: ExposureId

@@ -25,6 +25,8 @@ from .late_records import late_records
 from .options import Options
 from .parallel import Workers, gather
 
+# A live look counts the earlier ones again, only to show their revisions. With no end, that would grow without limit.
+_RECOUNTED_LOOKS = 26
 _SECONDS_AN_ESTIMATE = 0.001
 _BYTES_A_CASE, _BYTES_AN_EVENT_A_LOOK, _BYTES_AN_ESTIMATE = 1_000, 10, 20_000
 _BYTES_A_STRATUM_DAY = 100
@@ -55,6 +57,8 @@ def make_tasks(
     protocol: Protocol, extraction: Extraction, cutoffs: list[date], database_id: str, ledger: Ledger | None
 ) -> list[Task]:
     """A task for each exposure and analysis, in the protocol's order. With a `ledger`, they are of a live look."""
+    first_look = max(len(cutoffs) - _RECOUNTED_LOOKS, 1) if ledger and protocol.testing.open_ended else 1
+    cutoffs = cutoffs[first_look - 1 :]
     past = ledger.table("estimates") if ledger else None
     late = late_records(protocol, extraction, ledger.looks) if ledger else []
     # A ledger has the diagnostics of its earlier looks, and those that decide nothing are wanted at the last alone.
@@ -84,7 +88,7 @@ def make_tasks(
                 strata=_strata(protocol, variant, person_time.values(), cutoffs[-1]),
             )
             earlier = None if past is None else past.filter(exposure=exposure.id)
-            tasks.append(Task(data, variant, database_id, earlier, late))
+            tasks.append(Task(data, variant, database_id, earlier, late, first_look))
     return tasks
 
 
