@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -203,7 +204,8 @@ def _refuse_two_spellings(table: Table, column: str, names: Sequence[str]) -> No
     """Two spellings of a name would cut its series in two, and give each half its own alpha."""
     spellings: dict[str, str] = {}
     for row, name in enumerate(names):
-        if (first := spellings.setdefault(" ".join(name.casefold().split()), name)) != name:
+        plain = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;:")
+        if (first := spellings.setdefault(plain, name)) != name:
             raise table.error(row, f"the {column} '{name}' is written '{first}' above. Write it in one way.")
 
 
@@ -234,7 +236,8 @@ def _refuse_gaps(counts: CountTable) -> None:
             before = [row for row in rows if row.date < missing[0]][-1]
             raise InputError(
                 f"{counts.name}, line {before.line}: there is a gap after this row. {outcome} after {exposure} has no "
-                f"row for {missing[0]}, as others have. Add it, with the same counts if nothing has changed."
+                f"row for {missing[0]}, as others have. Add it, with the same counts if nothing has changed, or "
+                "correct a name that is written in two ways."
             )
 
 

@@ -72,6 +72,7 @@ def test_binomial_counts_need_no_z_before_the_first_event(read):
         ([HEAD, "v,a,07/01/2024,1,1"], "line 2: date cannot be used"),
         ([HEAD, ROWS[0], ",a,2024-01-14,2,1"], "line 3: exposure is empty"),
         ([HEAD, ROWS[0], "v,A,2024-01-14,2,1"], "line 3: the outcome 'A' is written 'a' above"),
+        ([HEAD, ROWS[0], "v.,a,2024-01-14,2,1"], "line 3: the exposure 'v.' is written 'v' above"),
         ([f"{HEAD},is_control", f"{ROWS[0]},true", f"{ROWS[1]},"], "line 3: a is a control on some rows"),
         ([f"{HEAD},design_effect", f"{ROWS[0]},0.5"], "line 2: design_effect is 0.5, but must be from 1"),
         ([f"{HEAD},is_control", f"{ROWS[0]},perhaps"], "line 2: is_control should be true or false"),
