@@ -1,13 +1,64 @@
 """The command that plans a sequential design."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from ..errors import InputError
-from . import console
+from . import console, plan_output
 from .options import Json
+
+if TYPE_CHECKING:
+    from ..protocol import Protocol
+    from ..study.workflow.planning import PlannedAlert
+
+_USUAL_ALPHA = 0.05
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _refuse(options: Mapping[str, object], reason: str) -> None:
+    if options:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in options)
+        raise InputError(f"Leave out {flags}: {reason}.")
+
+
+def _wald(rr: float, alpha: float, power: float | None) -> dict[str, object]:
+    from ..stats import WaldSprt
+
+    test = WaldSprt(rr, alpha, 0.2 if power is None else 1 - power)
+    return {"model": "wald", "rr": rr, "alpha": alpha, "power": 1 - test.beta, "lower": test.lower, "upper": test.upper}
+
+
+def _check_model(model: str, planned: PlannedAlert) -> None:
+    spec = planned.variant.spec
+    if not spec.sequential:
+        raise InputError(f"The primary analysis, {spec.id}, has no sequential test. Make another one primary.")
+    suited = "poisson" if spec.against_history else "binomial"
+    if model != suited:
+        raise InputError(f"The primary analysis, {spec.id}, is planned as {suited}. Write `plan {suited}`.")
+    if suited == "binomial" and spec.design == "historical_comparator" and planned.rule.planned_events:
+        raise InputError(
+            f"The planned_events of {spec.id} are expected events, and a binomial plan counts observed ones. Leave out "
+            "--protocol, and give --looks and --spending."
+        )
+
+
+def _protocol_notes(study: Protocol, planned: PlannedAlert) -> Iterator[str]:
+    spec = planned.variant.spec
+    span = f"{study.horizon}, which is one horizon" if study.horizon else "the whole period"
+    yield (
+        f"This is the alert of {planned.outcome.id} in the analysis {spec.id} of {study.name}, up to "
+        f"{planned.cutoffs[-1]}. The length is the events of {span}."
+    )
+    if spec.against_history and not spec.poisson:
+        yield "The analysis allows for the error of its baseline. This plan does not, so it overstates the power."
 
 
 def plan(
@@ -17,52 +68,106 @@ def plan(
     ] = None,
     z: Annotated[float | None, Option("--z", metavar="Z", help="For binomial: control time over risk time.")] = None,
     historical: Annotated[float | None, Option(metavar="N", help="For conditional: the events in the history.")] = None,
-    min_events: Annotated[int, Option(metavar="M", help="The fewest events that can signal.")] = 1,
-    alpha: Annotated[float, Option(metavar="A", help="The chance of a false signal.")] = 0.05,
+    min_events: Annotated[
+        int | None, Option(metavar="M", help="The fewest events that can signal; 1 by default.")
+    ] = None,
+    alpha: Annotated[float | None, Option(metavar="A", help="The chance of a false signal; 0.05 by default.")] = None,
     rr: Annotated[float, Option("--rr", metavar="R", help="The rate ratio to detect.")] = 2.0,
     power: Annotated[
         float | None, Option(metavar="P", help="Find the length with this power, in place of --length.")
     ] = None,
-    looks: Annotated[int | None, Option(metavar="K", help="Equal looks; continuous by default.")] = None,
+    power_of: Annotated[
+        str | None,
+        Option(
+            metavar="T",
+            help="Whose --power: alert or maxsprt. By default alert with --protocol, --spending, --rho or --tests.",
+        ),
+    ] = None,
+    looks: Annotated[
+        int | None, Option(metavar="K", help="Equal looks, with which the alert is planned too; continuous by default.")
+    ] = None,
     bias_mean: Annotated[float, Option(metavar="B", help="With --looks: the mean bias, on the log scale.")] = 0.0,
     bias_sd: Annotated[float, Option(metavar="S", help="With --looks: its SD.")] = 0.0,
+    bias_df: Annotated[
+        float | None, Option(metavar="DF", help="Make the bias a Student t, whose scale is --bias-sd.")
+    ] = None,
+    spending: Annotated[
+        str | None, Option(metavar="RULE", help="How the alert spends alpha: power (the default), maxsprt or open.")
+    ] = None,
+    rho: Annotated[
+        float | None, Option("--rho", metavar="RHO", help="For power spending: under 1 spends early, over 1 late.")
+    ] = None,
+    horizons: Annotated[
+        float | None,
+        Option(
+            metavar="H", help="For open spending, where --length and --looks are one horizon's: how many to follow."
+        ),
+    ] = None,
+    tests: Annotated[int | None, Option(metavar="N", help="The alerts that share alpha, as `family: study`.")] = None,
+    null_rr: Annotated[float | None, Option(metavar="R", help="With --looks: the rate ratio under the null.")] = None,
+    protocol: Annotated[
+        str | None, Option(metavar="FILE", help="Take the looks and the testing from this protocol, or a shipped one.")
+    ] = None,
+    outcome: Annotated[
+        str | None, Option(metavar="ID", help="With --protocol: the outcome to plan for; the first by default.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Critical value, power and length of a sequential design."""
+    """Power, length and timing of a sequential design and its alert."""
     from .. import stats
 
+    for_alert = _given(spending=spending, rho=rho, tests=tests)
+    settings = for_alert | _given(looks=looks, alpha=alpha, min_events=min_events, null_rr=null_rr)
+    if protocol is None:
+        _refuse(_given(outcome=outcome), "it goes with --protocol")
+    if power is None:
+        _refuse(_given(power_of=power_of), "it goes with --power")
+    if model == "wald":
+        others = _given(protocol=protocol, horizons=horizons, null_rr=null_rr, bias_df=bias_df, power_of=power_of)
+        _refuse(for_alert | others, "Wald's test has no alert, margin or bias")
+        try:
+            result = _wald(rr, _USUAL_ALPHA if alpha is None else alpha, power)
+        except ValueError as error:
+            raise InputError(f"This design cannot be planned: {error}.") from None
+        (console.print_json if as_json else plan_output.quantities)(result)
+        return
+
+    notes = []
+    planned = None
+    if protocol is None:
+        settings |= _given(horizons=horizons)
+    else:
+        from ..protocol import load_protocol
+        from ..study.workflow.planning import planned_alert
+
+        _refuse(settings, "the protocol sets that. To try another value, edit the protocol")
+        study = load_protocol(protocol)
+        planned = planned_alert(study, outcome, horizons)
+        _check_model(model, planned)
+        settings = asdict(planned.rule) | {"looks": planned.times}
+        if bias_sd and bias_df is None:
+            bias_df = study.testing.bias_df
+        notes += _protocol_notes(study, planned)
+    settings["power_of"] = power_of or ("alert" if for_alert or planned else "maxsprt")
     try:
-        if model == "wald":
-            test = stats.WaldSprt(rr, alpha, 0.2 if power is None else 1 - power)
-            result = {
-                "model": model,
-                "rr": rr,
-                "alpha": alpha,
-                "power": 1 - test.beta,
-                "lower": test.lower,
-                "upper": test.upper,
-            }
-        else:
-            bias = stats.NormalBias(bias_mean, bias_sd) if bias_mean or bias_sd else None
-            design = stats.plan(
-                model, length, z=z, historical=historical, looks=looks, min_events=min_events, alpha=alpha, rr=rr,
-                power=power, bias=bias,
-            )  # fmt: skip
-            result = asdict(design)
+        bias = stats.NormalBias(bias_mean, bias_sd) if bias_mean or bias_sd else None
+        design = stats.plan(
+            model, length, z=z, historical=historical, rr=rr, power=power, bias=bias, bias_df=bias_df, **settings
+        )
     except ValueError as error:
         raise InputError(f"This design cannot be planned: {error}.") from None
-    if result.get("attained_alpha") == 0:
-        console.cautions(
-            [
-                "No signal is possible: even the most extreme count is too likely. Lengthen the surveillance or "
-                "raise alpha."
-            ]
-        )
+
+    if power is not None and design.alert:
+        whose = "the alert" if settings["power_of"] == "alert" else "the flat MaxSPRT"
+        notes.append(f"The length is that at which {whose} has the power asked for; --power-of chooses.")
+    if bias_df is not None:
+        notes.append(f"The bias is a Student t with {bias_df:g} degrees of freedom, and a scale of {bias_sd:g}.")
+    notes += plan_output.assumptions(design, biased=bias is not None)
+    cutoffs = planned.cutoffs if planned else ()
+    console.cautions(plan_output.cautions(design))
     if as_json:
-        console.print_json(result)
-    else:
-        shown = (
-            (key.replace("_", " "), f"{value:.6g}" if isinstance(value, float) else value)
-            for key, value in result.items()
-        )
-        console.table(("Quantity", "Value"), (row for row in shown if row[1] is not None))
+        console.print_json(asdict(design) | {"cutoffs": cutoffs or None, "notes": notes})
+        return
+    plan_output.show(design, cutoffs)
+    for note in notes:
+        print(note)

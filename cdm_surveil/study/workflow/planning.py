@@ -1,0 +1,77 @@
+"""What a protocol fixes about one outcome's alert, in the terms in which an alert is planned."""
+
+import math
+from dataclasses import dataclass
+from datetime import date
+
+from ...cohorts.model import Outcome
+from ...errors import InputError
+from ...inputs.text import did_you_mean
+from ...protocol import Protocol
+from ...protocol.variants import Variant
+from ...stats.sequential.alert_plan import AlertRule
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlannedAlert:
+    """The alert of an `outcome`, in the analysis that decides it."""
+
+    outcome: Outcome
+    variant: Variant
+    rule: AlertRule
+    cutoffs: tuple[date, ...]
+    times: tuple[float, ...]
+    """At each cutoff, the share of the period gone by; or under open spending, the horizons."""
+
+
+def _outcome(protocol: Protocol, wanted: str | None) -> Outcome:
+    tested = {outcome.id: outcome for outcome in protocol.outcomes if outcome.test}
+    if not tested:
+        raise InputError(f"{protocol.name} tests no outcome of interest, so it has no alert to plan. Add one.")
+    if wanted is None:
+        return next(iter(tested.values()))
+    if wanted not in tested:
+        hint = did_you_mean(wanted, list(tested)) or "."
+        raise InputError(f"{protocol.name} tests no outcome '{wanted}'{hint} Choose from {', '.join(tested)}.")
+    return tested[wanted]
+
+
+def _cutoffs(protocol: Protocol, horizons: float | None) -> list[date]:
+    """The looks within so many horizons. By default those to the end; or with no end, those of one horizon."""
+    if horizons is None and protocol.period.end:
+        return protocol.cutoffs
+    if not protocol.horizon:
+        raise InputError(f"{protocol.name} does not use `spending: open`, so it has no horizon. Leave out --horizons.")
+    followed = 1.0 if horizons is None else horizons
+    if not 0 < followed < math.inf:
+        raise InputError(f"--horizons must be above 0, such as 3; got {followed}.")
+    cutoffs = [cutoff for cutoff in protocol.cutoffs if protocol.elapsed_by(cutoff) <= followed]
+    if not cutoffs:
+        raise InputError(f"The first look, on {protocol.cutoffs[0]}, is later than that. Give more --horizons.")
+    return cutoffs
+
+
+def planned_alert(protocol: Protocol, outcome_id: str | None = None, horizons: float | None = None) -> PlannedAlert:
+    """The alert of this outcome, or of the first that is tested."""
+    outcome = _outcome(protocol, outcome_id)
+    variant = protocol.primary_for(outcome.id)
+    testing = protocol.testing
+    cutoffs = _cutoffs(protocol, horizons)
+    rule = AlertRule(
+        alpha=testing.alpha,
+        tests=protocol.family_size,
+        min_events=testing.min_events,
+        null_rr=protocol.null_rr(variant, outcome),
+        spending=testing.spending,
+        rho=testing.rho if testing.spending == "power" else 1.0,
+        planned_events=outcome.planned_events or testing.planned_events,
+        first_test=1 + sum(cutoff < (testing.start_testing or cutoff) for cutoff in cutoffs),
+        calibrated=testing.calibrated,
+    )
+    return PlannedAlert(
+        outcome=outcome,
+        variant=variant,
+        rule=rule,
+        cutoffs=tuple(cutoffs),
+        times=tuple(map(protocol.elapsed_by, cutoffs)),
+    )
