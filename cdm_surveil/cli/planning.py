@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from datetime import date
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from ..errors import InputError
-from . import console, plan_output
+from . import console
 from .options import Json
 
 if TYPE_CHECKING:
     from ..protocol import Protocol
+    from ..stats.sequential.alert_plan import AlertPlan
+    from ..stats.sequential.planning import Plan
     from ..study.workflow.planning import PlannedAlert
 
 _USUAL_ALPHA = 0.05
+_MOST_LOOKS_SHOWN = 15
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -52,13 +57,102 @@ def _check_model(model: str, planned: PlannedAlert) -> None:
 
 def _protocol_notes(study: Protocol, planned: PlannedAlert) -> Iterator[str]:
     spec = planned.variant.spec
-    span = f"{study.horizon}, which is one horizon" if study.horizon else "the whole period"
+    span = f"each {study.horizon}" if study.horizon else "the whole period"
     yield (
         f"This is the alert of {planned.outcome.id} in the analysis {spec.id} of {study.name}, up to "
         f"{planned.cutoffs[-1]}. The length is the events of {span}."
     )
     if spec.against_history and not spec.poisson:
         yield "The analysis allows for the error of its baseline. This plan does not, so it overstates the power."
+
+
+def _quantities(values: Mapping[str, object], head: str = "Quantity") -> None:
+    """A table of the values that there are."""
+    rows = [
+        (key.replace("_", " "), f"{value:.6g}" if isinstance(value, float) else value)
+        for key, value in values.items()
+        if value is not None
+    ]
+    console.table((head, "Value"), rows)
+
+
+def _assumptions(design: Plan, *, biased: bool) -> Iterator[str]:
+    """What the alert's figures take for granted, and so where a study will do worse."""
+    if not design.alert:
+        if design.looks and design.historical is None:
+            yield "The alert is left out, as its thresholds would be too large to compute."
+        return
+    yield "A study decides by the alert. The flat MaxSPRT supports it, with all of alpha, over the same looks."
+    if design.z is None:
+        yield "Events are taken to come at an even pace, and the expected count to be known."
+    else:
+        yield (
+            "Events are taken to come at an even pace, each with the same z. The length counts all events in risk and "
+            "control time, with those that the effect adds."
+        )
+    calibrated = design.alert.rule.calibrated
+    if calibrated and biased:
+        yield "The bias's distribution is taken as known. A study estimates it from its controls, which costs power."
+    elif calibrated:
+        yield (
+            "No bias is allowed for, as under `calibration: none`. A calibrated study has less power, even where there "
+            "is no bias: give --bias-sd to plan for it."
+        )
+    elif biased:
+        yield "The alert is not calibrated, so the bias is in its attained alpha and in its power."
+
+
+def _cautions(design: Plan) -> Iterator[str]:
+    if design.attained_alpha == 0:
+        yield (
+            "No signal is possible: even the most extreme count is too likely. Lengthen the surveillance or "
+            "raise alpha."
+        )
+    if design.alert and not any(design.alert.thresholds):
+        yield "No alert is possible at these looks. Lengthen the surveillance, or give the alert more alpha."
+
+
+def _by_look(alert: AlertPlan, unit: str, cutoffs: Sequence[date]) -> None:
+    """The last look, and evenly spaced ones before it."""
+    count = len(alert.sizes)
+    step = math.ceil(count / _MOST_LOOKS_SHOWN)
+    rows = [
+        (
+            f"{look + 1} ({cutoffs[look]})" if cutoffs else look + 1,
+            f"{alert.sizes[look]:.6g}",
+            alert.thresholds[look] or "-",
+            f"{alert.power_by_look[look]:.4f}",
+        )
+        for look in range((count - 1) % step, count, step)
+    ]
+    console.table(("Look", unit, "Threshold", "Power so far"), rows)
+    if step > 1:
+        print(f"--json has all {count} looks.")
+
+
+def _show(design: Plan, cutoffs: Sequence[date], days_to_alert: float | None) -> None:
+    flat = {key: value for key, value in asdict(design).items() if key != "alert"}
+    alert = design.alert
+    _quantities(flat, "Flat MaxSPRT" if alert else "Quantity")
+    if not alert:
+        return
+    rule = alert.rule
+    figures = {
+        "spending": rule.spending,
+        "rho": rule.rho if rule.spending == "power" else None,
+        "planned events": rule.planned_events,
+        "alerts that share alpha": rule.tests,
+        "null rr": rule.null_rr,
+        "first look tested": rule.first_test if rule.first_test > 1 else None,
+        "allowed alpha": alert.allowed_alpha,
+        "attained alpha": alert.attained_alpha,
+        "power": alert.power,
+        "time to alert": alert.time_to_alert,
+        "looks to alert": alert.looks_to_alert,
+        "days to alert": days_to_alert,
+    }
+    _quantities(figures, "The alert")
+    _by_look(alert, "Expected events" if design.z is None else "Events", cutoffs)
 
 
 def plan(
@@ -80,7 +174,8 @@ def plan(
         str | None,
         Option(
             metavar="T",
-            help="Whose --power: alert or maxsprt. By default alert with --protocol, --spending, --rho or --tests.",
+            help="Whose --power: maxsprt or alert. The alert's with --protocol, --spending, --rho, --planned-events "
+            "or --tests.",
         ),
     ] = None,
     looks: Annotated[
@@ -103,6 +198,9 @@ def plan(
             metavar="H", help="For open spending, where --length and --looks are one horizon's: how many to follow."
         ),
     ] = None,
+    planned_events: Annotated[
+        float | None, Option(metavar="N", help="Spend alpha by the share of these events reached, and not by time.")
+    ] = None,
     tests: Annotated[int | None, Option(metavar="N", help="The alerts that share alpha, as `family: study`.")] = None,
     null_rr: Annotated[float | None, Option(metavar="R", help="With --looks: the rate ratio under the null.")] = None,
     protocol: Annotated[
@@ -116,7 +214,7 @@ def plan(
     """Power, length and timing of a sequential design and its alert."""
     from .. import stats
 
-    for_alert = _given(spending=spending, rho=rho, tests=tests)
+    for_alert = _given(spending=spending, rho=rho, planned_events=planned_events, tests=tests)
     settings = for_alert | _given(looks=looks, alpha=alpha, min_events=min_events, null_rr=null_rr)
     if protocol is None:
         _refuse(_given(outcome=outcome), "it goes with --protocol")
@@ -129,7 +227,7 @@ def plan(
             result = _wald(rr, _USUAL_ALPHA if alpha is None else alpha, power)
         except ValueError as error:
             raise InputError(f"This design cannot be planned: {error}.") from None
-        (console.print_json if as_json else plan_output.quantities)(result)
+        (console.print_json if as_json else _quantities)(result)
         return
 
     notes = []
@@ -162,12 +260,17 @@ def plan(
         notes.append(f"The length is that at which {whose} has the power asked for; --power-of chooses.")
     if bias_df is not None:
         notes.append(f"The bias is a Student t with {bias_df:g} degrees of freedom, and a scale of {bias_sd:g}.")
-    notes += plan_output.assumptions(design, biased=bias is not None)
+    elif bias_sd and tests and tests > 1:
+        notes.append("The bias is normal. `family: study` takes a Student t by default: give --bias-df 4 to plan that.")
+    notes += _assumptions(design, biased=bias is not None)
     cutoffs = planned.cutoffs if planned else ()
-    console.cautions(plan_output.cautions(design))
+    days_to_alert = design.alert.mean_at_alert(planned.days) if planned and design.alert else None
+    console.cautions(_cautions(design))
     if as_json:
-        console.print_json(asdict(design) | {"cutoffs": cutoffs or None, "notes": notes})
+        console.print_json(
+            asdict(design) | {"cutoffs": cutoffs or None, "days_to_alert": days_to_alert, "notes": notes}
+        )
         return
-    plan_output.show(design, cutoffs)
+    _show(design, cutoffs, days_to_alert)
     for note in notes:
         print(note)

@@ -1,15 +1,15 @@
 """What a study has fixed in advance about how it decides."""
 
-import math
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from ..evidence import Evidence
 from ..stats.kernels import Floats, Mask
-from ..stats.sequential.allowance import SpendingRule, allowance
+from ..stats.sequential.allowance import SpendingRule, allowance_at_look
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,19 +52,14 @@ class Rules:
         return self.calibration != "none"
 
     def alpha_allowed(self, evidence: Evidence) -> Floats:
-        """The alpha that each outcome may have spent by this look.
-
-        Its time is the share of the planned events reached, or else the time gone by. At a fixed end, all that is left
-        is spent.
-        """
-        if evidence.elapsed >= 1 and self.spending != "open":
-            return np.full(len(evidence), self.alpha)
-        shares = evidence.progress / self.planned_events
-        times = np.where(np.isnan(shares), evidence.elapsed, shares)
-        lengths = (None if math.isnan(planned) else planned for planned in self.planned_events.tolist())
-        return np.array(
-            [
-                allowance(self.spending, t, alpha=self.alpha, rho=self.rho, length=length, min_events=self.min_events)
-                for t, length in zip(times.tolist(), lengths, strict=True)
-            ]
+        """The alpha that each outcome may have spent by this look."""
+        allowed = partial(
+            allowance_at_look,
+            self.spending,
+            elapsed=evidence.elapsed,
+            alpha=self.alpha,
+            rho=self.rho,
+            min_events=self.min_events,
         )
+        outcomes = zip(evidence.progress.tolist(), self.planned_events.tolist(), strict=True)
+        return np.array([allowed(progress=progress, planned=planned) for progress, planned in outcomes])

@@ -44,6 +44,19 @@ def bias_table(bias: Bias | None) -> Table:
     return normal_table(float(bias.mean), float(bias.sd)) if bias else zero()
 
 
+def _reach(scales: Floats, df: float | None) -> Floats:
+    """How far from its centre a normal or Student t bias is tabulated."""
+    return np.minimum(scales * (6.5 if df is None else 6.5 + 10 ** min(7 / df, 4)), 200.0)
+
+
+def student_bias(centre: float, scale: float, df: float) -> PredictiveBias:
+    """A bias that is given, not fitted: centre + scale * T, where T is Student's t with `df` degrees of freedom."""
+    require(1 <= df < math.inf, f"bias_df must be 1 or more, such as 4; got {df}")
+    reach = _reach(floats(scale), df).item()
+    points = cubic.spread(centre, 2 * scale, centre - reach, centre + reach, 0.04)
+    return PredictiveBias(tabulate(points, -(df + 1) / 2 * np.log1p(((points - centre) / scale) ** 2 / df)))
+
+
 def _predictives(grid: PosteriorGrid, masses: Floats) -> list[PredictiveBias]:
     """Mix the bias model's density over the lattice, for each posterior in `masses` (fits, rows, nodes)."""
     df = grid.priors.df
@@ -57,7 +70,7 @@ def _predictives(grid: PosteriorGrid, masses: Floats) -> list[PredictiveBias]:
     row_width = np.sqrt(grid.sds**2 + (pooled * (grid.means - row_mean[:, None]) ** 2).sum(axis=1) / row_mass)
     tallest = row_mass / row_width
     centre, scale = row_mean[tallest.argmax()], row_width[tallest > 1e-3 * tallest.max()].min()
-    reach = np.minimum(sds * (6.5 if df is None else 6.5 + 10 ** min(7 / df, 4)), 200.0)
+    reach = _reach(sds, df)
     points = cubic.spread(centre, 2 * scale, (means - reach).min(), (means + reach).max(), 0.08)
     z2 = ((points - means[:, None]) / sds[:, None]) ** 2
     shape = np.exp(-np.minimum(z2, 400) / 2) if df is None else np.exp(-(df + 1) / 2 * np.log1p(z2 / df))

@@ -6,16 +6,16 @@ A look that adds no events tests the same count with more alpha, which is the sa
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..bias.bayes import Bias, bias_table
 from ..bias.distribution import Table, normal_table, rescaled
-from ..kernels import Floats, floats, require
-from .allowance import SpendingRule, allowance
+from ..kernels import Floats, require
+from .allowance import SpendingRule, allowance_at_look
 from .boundary import check_test
 from .continuous import LONGEST_CONTINUOUS
 from .schedule import Schedule
@@ -23,6 +23,9 @@ from .spending import spend
 
 # A mean time given a signal that is less likely than this would be rounding error.
 LEAST_POWER = 1e-7
+# The recursion holds several arrays as long as a threshold, and its time grows with the sum of all the thresholds.
+HIGHEST_THRESHOLD = 5_000_000
+_MOST_WORK = 50_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,7 @@ class AlertRule:
 
     def __post_init__(self) -> None:
         check_test(self.alpha, self.min_events)
+        require(self.min_events <= 1_000_000, f"min_events must be at most 1,000,000; got {self.min_events}")
         rules = get_args(SpendingRule)
         require(self.spending in rules, f"spending must be one of {', '.join(rules)}; got {self.spending!r}")
         require(
@@ -52,10 +56,13 @@ class AlertRule:
             f"tests is the number of alerts that share alpha, so it must be whole and 1 or more; got {self.tests}",
         )
         require(self.alpha / self.tests >= 1e-8, "alpha over tests is under 1e-8: raise alpha, or share it among fewer")
-        require(0 < self.null_rr < math.inf, f"null_rr must be positive; got {self.null_rr}")
+        require(0.01 <= self.null_rr <= 100, f"null_rr must be from 0.01 to 100; got {self.null_rr}")
         require(0.05 <= self.rho <= 10, f"rho must be from 0.05 to 10; got {self.rho}")
         require(self.rho == 1 or self.spending == "power", f"{self.spending} spending takes no rho: leave it out")
-        require(self.first_test >= 1, f"first_test is a look's number, from 1; got {self.first_test}")
+        require(
+            self.first_test >= 1 and self.first_test % 1 == 0,
+            f"first_test is a look's number, from 1; got {self.first_test}",
+        )
         planned = self.planned_events
         require(planned is None or 0 < planned < math.inf, f"planned_events must be positive; got {planned}")
         require(
@@ -64,22 +71,21 @@ class AlertRule:
         )
 
     def _allowance(self, size: float, time: float) -> float:
-        """The alpha of all the tests together. At a fixed end, all that is left is spent."""
-        if time >= 1 and self.spending != "open":
-            return self.alpha
-        return allowance(
+        """The alpha of all the tests together."""
+        return allowance_at_look(
             self.spending,
-            size / self.planned_events if self.planned_events else time,
+            elapsed=time,
+            progress=size,
+            planned=self.planned_events or math.nan,
             alpha=self.alpha,
             rho=self.rho,
-            length=self.planned_events,
             min_events=self.min_events,
         )
 
     def allowed(self, sizes: Floats, times: Floats) -> Floats:
         """The alpha that this alert may have spent by each look, up to its last test. It is 0 before the first."""
         allowed = np.maximum.accumulate(list(map(self._allowance, sizes.tolist(), times.tolist())))
-        allowed[: self.first_test - 1] = 0.0
+        allowed[: int(self.first_test) - 1] = 0.0
         spends_all = np.flatnonzero((allowed >= self.alpha) & (sizes > 0))
         tested = spends_all[0] + 1 if len(spends_all) else len(allowed)
         return np.asarray(allowed[:tested] / self.tests)
@@ -106,15 +112,41 @@ class AlertPlan:
     power_by_look: tuple[float, ...]
     """The chance of an alert by each look."""
 
+    def mean_at_alert(self, values: Sequence[float]) -> float | None:
+        """The mean of these values, one for each look, at the look that raises the alert, given that one does."""
+        return _mean_at_alert(np.array(self.power_by_look), np.array(values))
 
-def null_schedule(added: Floats, z: ArrayLike | None, null_rr: float) -> Schedule:
+
+def _mean_at_alert(power_by_look: Floats, values: Floats) -> float | None:
+    power = float(power_by_look[-1])
+    return float(np.diff(power_by_look, prepend=0.0) @ values) / power if power > LEAST_POWER else None
+
+
+def null_schedule(added: Floats, z: float | None, null_rr: float) -> Schedule:
     """The looks that add these sizes, as they are expected at the null rate ratio."""
-    return Schedule.poisson(added * null_rr) if z is None else Schedule.binomial(added, floats(z) / null_rr)
+    return Schedule.poisson(added * null_rr) if z is None else Schedule.binomial(added, z / null_rr)
 
 
 def effect_table(rr: float, bias: Bias | None) -> Table:
     """The distribution of the log rate ratio that a count shows: the true one plus the bias."""
     return normal_table(math.log(rr), 0.0) if bias is None else rescaled(bias_table(bias), math.log(rr), 1.0)
+
+
+def inflation(bias: Bias | None, tail: float) -> float:
+    """The factor, from 1, that the bias exceeds with chance `tail`. A high threshold is about that times the mean."""
+    table = bias_table(bias)
+    node = min(int(np.searchsorted(np.cumsum(table.masses), 1 - tail)), len(table.points) - 1)
+    return math.exp(min(max(float(table.points[node]), 0.0), 100.0))
+
+
+def workload(sizes: Floats, times: Floats, rule: AlertRule, *, z: float | None, bias: Bias | None) -> float:
+    """The memory or time that `plan_alert` would need, as a share of what it may have."""
+    allowed = rule.allowed(sizes, times)
+    counts = np.where(allowed > 0, np.maximum(sizes[: len(allowed)], rule.min_events), 0.0)
+    if z is None:
+        # `spend` looks for a threshold as far out as a quarter of the alpha allowed.
+        counts *= [rule.null_rr * inflation(bias if rule.calibrated else None, alpha / 4) for alpha in allowed.tolist()]
+    return float(max(counts.max() / HIGHEST_THRESHOLD, counts.sum() / _MOST_WORK))
 
 
 def _chance_by_look(schedule: Schedule, thresholds: list[int | None], effect: Table) -> Floats:
@@ -128,26 +160,17 @@ def _chance_by_look(schedule: Schedule, thresholds: list[int | None], effect: Ta
 
 
 def plan_alert(
-    sizes: ArrayLike,
-    times: ArrayLike,
-    rule: AlertRule,
-    *,
-    rr: float,
-    z: ArrayLike | None = None,
-    bias: Bias | None = None,
+    sizes: Floats, times: Floats, rule: AlertRule, *, rr: float, z: float | None, bias: Bias | None
 ) -> AlertPlan:
     """The alert's operating characteristics at rate ratio `rr`, averaged over one `bias` for the whole surveillance.
 
     `sizes` are the cumulative expected events at each look; or with `z`, control time over risk time, the cumulative
-    events. `z` is one number, or one for each look's new events. `times` are the share of the period gone by at each
-    look, or under open spending the horizons.
+    events. `times` are the share of the period gone by at each look, or under open spending the horizons.
     """
-    sizes = floats(sizes)
-    times = floats(times)
-    require(len(sizes) == len(times), "give one time for each look")
-    require((np.diff(times, prepend=0.0) >= 0).all(), "the looks' times must start at 0 or more and never fall")
-    require(0 < rr < math.inf, f"rr must be positive; got {rr}")
-    require(rule.spending != "maxsprt" or rule.planned_events is not None, "maxsprt spending needs planned_events")
+    require(
+        workload(sizes, times, rule, z=z, bias=bias) <= 1,
+        "the alert's thresholds would be too large to compute. Give a shorter length, fewer looks or a narrower bias",
+    )
     schedule = null_schedule(np.diff(sizes, prepend=0.0), z, rule.null_rr)
     allowed = rule.allowed(sizes, times)
     boundary = spend(
@@ -162,16 +185,13 @@ def plan_alert(
     if not rule.calibrated:
         attained_alpha = float(_chance_by_look(schedule, thresholds, bias_table(bias))[-1])
     by_look = _chance_by_look(schedule, thresholds, effect_table(rr / rule.null_rr, bias))
-    power = float(by_look[-1])
-    first_at = np.diff(by_look, prepend=0.0)
-    possible = power > LEAST_POWER
     return AlertPlan(
         rule=rule,
         allowed_alpha=float(allowed[-1]),
         attained_alpha=attained_alpha,
-        power=power,
-        time_to_alert=float(first_at @ sizes) / power if possible else None,
-        looks_to_alert=float(first_at @ np.arange(1, len(sizes) + 1)) / power if possible else None,
+        power=float(by_look[-1]),
+        time_to_alert=_mean_at_alert(by_look, sizes),
+        looks_to_alert=_mean_at_alert(by_look, np.arange(1.0, len(sizes) + 1)),
         sizes=tuple(sizes.tolist()),
         thresholds=tuple(thresholds),
         power_by_look=tuple(by_look.tolist()),

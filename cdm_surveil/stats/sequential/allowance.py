@@ -1,5 +1,6 @@
 """Alpha-spending functions: how much of its alpha a test may have spent so far."""
 
+import math
 from typing import Literal
 
 from .continuous import maxsprt_spending
@@ -23,3 +24,19 @@ def allowance(
     if rule == "maxsprt" and length is not None:
         return maxsprt_spending(t, length, alpha, min_events)
     return float(alpha * t**rho)
+
+
+def allowance_at_look(
+    rule: SpendingRule, *, elapsed: float, progress: float, planned: float, alpha: float, rho: float, min_events: int
+) -> float:
+    """The alpha that may have been spent by a look, in a study and in its plan.
+
+    Its time is `progress` over the `planned` events; or where either is NaN, the time `elapsed`. At a fixed end, all
+    that is left is spent.
+    """
+    if elapsed >= 1 and rule != "open":
+        return alpha
+    share = progress / planned
+    t = elapsed if math.isnan(share) else share
+    length = None if math.isnan(planned) else planned
+    return allowance(rule, t, alpha=alpha, rho=rho, length=length, min_events=min_events)

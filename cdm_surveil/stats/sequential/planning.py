@@ -12,11 +12,20 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..bias.bayes import Bias, bias_table
+from ..bias.bayes import Bias, bias_table, student_bias
 from ..bias.null import NormalBias
-from ..bias.student import student_bias
 from ..kernels import Floats, Ints, floats, require
-from .alert_plan import LEAST_POWER, AlertPlan, AlertRule, effect_table, null_schedule, plan_alert
+from .alert_plan import (
+    HIGHEST_THRESHOLD,
+    LEAST_POWER,
+    AlertPlan,
+    AlertRule,
+    effect_table,
+    inflation,
+    null_schedule,
+    plan_alert,
+    workload,
+)
 from .allowance import SpendingRule
 from .boundary import BoundarySearch
 from .continuous import LONGEST_CONTINUOUS, continuous_schedule, continuous_value
@@ -26,6 +35,7 @@ MODELS = ("poisson", "binomial", "conditional")
 PowerOf = Literal["maxsprt", "alert"]
 _LONGEST = 1_000_000
 _MOST_LOOKS = 1_000
+_TOO_WIDE = "the bias is so wide that no count within reach could signal; check its mean and SD"
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,8 @@ class Plan:
 
     `time_to_signal` is the expected length given a signal, and None where none is possible. That, the critical value,
     the attained alpha, the power and the expected length are those of a flat MaxSPRT with all of alpha. `alert` has the
-    figures of the alert at the same looks. It is None for a continuous design, and for `conditional`.
+    figures of the alert at the same looks. It is None for a continuous design and for `conditional`; and for a design
+    that is too large to compute, unless a setting of the alert asks for it.
     """
 
     model: str
@@ -92,6 +103,11 @@ class _Design:
     def longest(self) -> int:
         return LONGEST_CONTINUOUS if self.times is None else int(_LONGEST / max(self.reach, 1.0))
 
+    def flat_workload(self, length: float) -> float:
+        """About the flat boundary's last threshold, as a share of the highest that is computed."""
+        factor = 1.0 if self.z is not None else self.rule.null_rr * inflation(self.bias, self.rule.alpha)
+        return length * self.reach * factor / HIGHEST_THRESHOLD
+
     def sizes(self, length: float) -> Floats:
         """The cumulative size of each look, where events come at an even pace."""
         assert self.times is not None
@@ -111,12 +127,13 @@ class _Design:
         added = np.ones(int(length)) if self.times is None else np.diff(self.sizes(length), prepend=0.0)
         added = added[added > 0]
         require(len(added) > 0, "no event comes by the last look: give a larger length, or more horizons")
+        require(self.flat_workload(length) <= 1, _TOO_WIDE if self.bias else "length times null_rr is too large")
         if self.historical is None:
             schedule = null_schedule(added, self.z, self.rule.null_rr)
         else:
             schedule = Schedule.poisson(added, self.historical)
         boundary = BoundarySearch(schedule, alpha, min_events).solve(bias_table(self.bias))
-        require(boundary.critical_value < math.inf, "the bias is so wide that no count could signal; check its SD")
+        require(boundary.critical_value < math.inf, _TOO_WIDE)
         return _FlatTest(boundary.critical_value, boundary.attained_alpha, schedule, np.array(boundary.counts))
 
     def flat_chances(self, test: _FlatTest) -> tuple[Floats, Floats]:
@@ -129,12 +146,18 @@ class _Design:
         effect = effect_table(self.rr / self.rule.null_rr, self.bias)
         return test.schedule.signal_chance(test.counts, test.schedule.null(effect))
 
+    def _rule_for(self, length: float) -> AlertRule:
+        """The rule, where `maxsprt` spending with no planned events takes the length for them."""
+        unplanned = self.rule.spending == "maxsprt" and self.rule.planned_events is None
+        return replace(self.rule, planned_events=length) if unplanned else self.rule
+
+    def alert_workload(self, length: float) -> float:
+        assert self.times is not None
+        return workload(self.sizes(length), self.times, self._rule_for(length), z=self.z, bias=self.bias)
+
     def alert(self, length: float) -> AlertPlan:
         assert self.times is not None
-        rule = self.rule
-        if rule.spending == "maxsprt" and rule.planned_events is None:
-            rule = replace(rule, planned_events=length)
-        return plan_alert(self.sizes(length), self.times, rule, rr=self.rr, z=self.z, bias=self.bias)
+        return plan_alert(self.sizes(length), self.times, self._rule_for(length), rr=self.rr, z=self.z, bias=self.bias)
 
 
 def _unreachable(power: float, best: float) -> str:
@@ -160,6 +183,17 @@ def _shortest(power_at: Callable[[int], float], power: float, least: int, most: 
     return high
 
 
+def _longest_searched(design: _Design, *, of_alert: bool) -> int:
+    """The greatest length that is sure to be within the limits of memory and time. Both grow in step with it."""
+    longest = min(design.longest, LONGEST_CONTINUOUS) if design.rule.spending == "maxsprt" else design.longest
+    load = design.flat_workload(longest)
+    if of_alert:
+        load = max(load, design.alert_workload(longest))
+    within = longest if load <= 1 else int(0.99 * longest / load)
+    require(within >= 1, _TOO_WIDE)
+    return within
+
+
 def _length_for(design: _Design, power: float, power_of: PowerOf) -> float:
     """The shortest length at which the flat MaxSPRT, or the alert, has this power."""
     rule = design.rule
@@ -170,7 +204,7 @@ def _length_for(design: _Design, power: float, power_of: PowerOf) -> float:
     )
     require(rule.planned_events is None, "planned_events fix the design's size: give a length in place of a power")
     of_alert = power_of == "alert"
-    longest = min(design.longest, LONGEST_CONTINUOUS) if rule.spending == "maxsprt" else design.longest
+    longest = _longest_searched(design, of_alert=of_alert)
     # One look at the very end has about the most power that any design can, and is quick to compute.
     one_look = replace(design, times=np.array([design.reach]), rule=replace(rule, min_events=1, first_test=1))
     best = one_look.alert(longest).power if of_alert else one_look.flat_power(longest)
@@ -342,7 +376,8 @@ def plan(
     )
     require(historical is None or 1 <= historical < math.inf, f"historical must be 1 or more; got {historical}")
     require(bias is None or looks is not None, "a bias needs a group-sequential design: give a number of looks")
-    if power_of == "alert" or rule != AlertRule(alpha=alpha, min_events=min_events):
+    asks_for_alert = power_of == "alert" or rule != AlertRule(alpha=alpha, min_events=min_events)
+    if asks_for_alert:
         require(looks is not None, "the alert is tested at looks: give a number of looks, such as 12")
         require(
             model != "conditional",
@@ -356,12 +391,17 @@ def plan(
         rr=rr,
         bias=_with_heavy_tails(bias, bias_df),
     )
+    require(
+        design.times is None or first_test <= len(design.times),
+        f"testing starts at look {first_test}, after the last that is planned: start it sooner, or follow for longer",
+    )
     if length is None:
         assert power is not None
         length = _length_for(design, power, power_of)
     _check_length(design, length)
-    alert = design.alert(length) if design.has_alert else None
     test = design.flat_test(length)
+    has_alert = design.has_alert and (asks_for_alert or design.alert_workload(length) <= 1)
+    alert = design.alert(length) if has_alert else None
     flat_power, time_to_signal, expected_length = _flat_timing(design, test, length)
     return Plan(
         model=model,

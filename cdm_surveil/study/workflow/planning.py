@@ -10,6 +10,7 @@ from ...inputs.text import did_you_mean
 from ...protocol import Protocol
 from ...protocol.variants import Variant
 from ...stats.sequential.alert_plan import AlertRule
+from ..decisions import rules_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +21,8 @@ class PlannedAlert:
     variant: Variant
     rule: AlertRule
     cutoffs: tuple[date, ...]
+    days: tuple[int, ...]
+    """At each cutoff, the days of the study so far."""
     times: tuple[float, ...]
     """At each cutoff, the share of the period gone by; or under open spending, the horizons."""
 
@@ -55,23 +58,25 @@ def planned_alert(protocol: Protocol, outcome_id: str | None = None, horizons: f
     """The alert of this outcome, or of the first that is tested."""
     outcome = _outcome(protocol, outcome_id)
     variant = protocol.primary_for(outcome.id)
-    testing = protocol.testing
+    rules = rules_for(protocol, variant, [outcome], live=True)
+    planned_events = rules.planned_events.item()
     cutoffs = _cutoffs(protocol, horizons)
     rule = AlertRule(
-        alpha=testing.alpha,
-        tests=protocol.family_size,
-        min_events=testing.min_events,
-        null_rr=protocol.null_rr(variant, outcome),
-        spending=testing.spending,
-        rho=testing.rho if testing.spending == "power" else 1.0,
-        planned_events=outcome.planned_events or testing.planned_events,
-        first_test=1 + sum(cutoff < (testing.start_testing or cutoff) for cutoff in cutoffs),
-        calibrated=testing.calibrated,
+        alpha=rules.alpha,
+        tests=rules.family_size,
+        min_events=rules.min_events,
+        null_rr=rules.margins.item(),
+        spending=rules.spending,
+        rho=rules.rho if rules.spending == "power" else 1.0,
+        planned_events=None if math.isnan(planned_events) else planned_events,
+        first_test=1 + sum(cutoff < (rules.start_testing or cutoff) for cutoff in protocol.cutoffs),
+        calibrated=rules.calibrated,
     )
     return PlannedAlert(
         outcome=outcome,
         variant=variant,
         rule=rule,
         cutoffs=tuple(cutoffs),
+        days=tuple(map(protocol.period.days_by, cutoffs)),
         times=tuple(map(protocol.elapsed_by, cutoffs)),
     )
