@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 _USUAL_ALPHA = 0.05
 _MOST_LOOKS_SHOWN = 15
+_BIAS_LEFT_OUT = (
+    "This protocol calibrates its alert, so a plan with no spread of bias overstates its power. Give --bias-sd, such "
+    "as the SD that an earlier study's controls showed."
+)
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -95,8 +99,8 @@ def _assumptions(design: Plan, *, biased: bool) -> Iterator[str]:
         yield "The bias's distribution is taken as known. A study estimates it from its controls, which costs power."
     elif calibrated:
         yield (
-            "No bias is allowed for, as under `calibration: none`. A calibrated study has less power, even where there "
-            "is no bias: give --bias-sd to plan for it."
+            "No bias is allowed for, as under `calibration: none`. A calibrated study has less power even where there "
+            "is no bias, and far less for a small rate ratio: give --bias-sd to plan for it."
         )
     elif biased:
         yield "The alert is not calibrated, so the bias is in its attained alpha and in its power."
@@ -266,6 +270,8 @@ def plan(
     cutoffs = planned.cutoffs if planned else ()
     days_to_alert = design.alert.mean_at_alert(planned.days) if planned and design.alert else None
     console.cautions(_cautions(design))
+    if planned and planned.rule.calibrated and not bias_sd:
+        console.cautions([_BIAS_LEFT_OUT])
     if as_json:
         console.print_json(
             asdict(design) | {"cutoffs": cutoffs or None, "days_to_alert": days_to_alert, "notes": notes}

@@ -45,6 +45,12 @@ def test_continuous_designs(reference):
             assert getattr(found, key) == approx(row[key], abs=1e-4), (key, row)
 
 
+def test_critical_values_that_the_vaccine_safety_datalink_published(reference):
+    for row in rows(reference("sequential/vsd_critical_values.csv")):
+        found = plan("binomial", row["max_events"], z=row["control_days"] / row["risk_days"], alpha=row["alpha"])
+        assert round(found.critical_value, 2) == row["critical_value"], row
+
+
 def test_conditional_poisson(reference):
     for row in rows(reference("sequential/conditional_poisson.csv")):
         found = plan(
