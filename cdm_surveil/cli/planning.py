@@ -92,7 +92,7 @@ def _assumptions(design: Plan, *, biased: bool) -> Iterator[str]:
     else:
         yield (
             "Events are taken to come at an even pace, each with the same z. The length counts all events in risk and "
-            "control time, with those that the effect adds."
+            "control time, with those that the effect adds, and is taken as sure to be reached."
         )
     calibrated = design.alert.rule.calibrated
     if calibrated and biased:
@@ -234,7 +234,7 @@ def plan(
         (console.print_json if as_json else _quantities)(result)
         return
 
-    notes = []
+    notes: list[str] = []
     planned = None
     if protocol is None:
         settings |= _given(horizons=horizons)
