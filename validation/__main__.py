@@ -12,7 +12,7 @@ from string import Template
 import numpy as np
 import polars as pl
 
-from . import bu, grid, network, network_grid, nieminen, plots, real_claims, schuemie, untidy, vignette
+from . import bu, grid, network, network_grid, nieminen, open_spending, plots, real_claims, schuemie, untidy, vignette
 from .hidden_harms.array import whole
 from .hidden_harms.judge import FINDINGS, MODES, judge, worst
 
@@ -32,10 +32,28 @@ class Size:
     persons: int
     untidy_cells: Sequence[untidy.Cell]
     harmed_studies: int | None
+    open_cells: Sequence[open_spending.Cell]
+    open_studies: int
 
 
-FULL = Size(100, grid.CELLS, 10, 400, 10, network_grid.CELLS, 3, "h1n1", 1_000_000, untidy.CELLS, None)
-SMALL = Size(3, grid.CELLS[:2], 2, 20, 1, network_grid.CELLS[:1], 1, "demo", 50_000, untidy.CELLS[:1], 1)
+FULL = Size(
+    100, grid.CELLS, 10, 400, 10, network_grid.CELLS, 3, "h1n1", 1_000_000, untidy.CELLS, None, open_spending.CELLS, 20
+)
+SMALL = Size(
+    3,
+    grid.CELLS[:2],
+    2,
+    20,
+    1,
+    network_grid.CELLS[:1],
+    1,
+    "demo",
+    50_000,
+    untidy.CELLS[:1],
+    1,
+    open_spending.CELLS[:1],
+    2,
+)
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -142,6 +160,28 @@ def thesis() -> dict[str, object]:
         for last, power in nieminen.PUBLISHED.items()
     )
     return {"thesis": table(("Risk days", "Control days", "Published", "Here"), rows), "thesis_events": events}
+
+
+def finland() -> dict[str, object]:
+    folder = os.environ.get("CDM_SURVEIL_REFERENCE")
+    if not folder:
+        return {"finland": "Not run: CDM_SURVEIL_REFERENCE is unset."}
+    rows = (
+        (each.vaccine, each.planned_events, each.published_day or "None", each.alert_day or "None")
+        for each in nieminen.surveillance(Path(folder) / "finland")
+    )
+    return {"finland": table(("Vaccine", "Planned events", "Day of the thesis's signal", "Day of the alert"), rows)}
+
+
+def no_end(size: Size) -> dict[str, object]:
+    rows: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for cell in size.open_cells:
+        found = open_spending.simulate(cell, size.open_studies, SEED)
+        kind = "Poisson" if cell.poisson else "Binomial", "Bias, calibrated" if cell.calibrated else "No bias, none"
+        rows[kind].append(f"{found.first:.1%}; {found.last:.1%} ({100 * found.se:.1f})")
+    sizes = dict.fromkeys(f"{cell.expected:g} expected in a horizon" for cell in size.open_cells)
+    body = ((*kind, *cells) for kind, cells in rows.items())
+    return {"open": table(("Counts", "Calibration", *sizes), body), "open_studies": size.open_studies}
 
 
 def claims() -> dict[str, object]:
@@ -283,6 +323,7 @@ def main() -> None:
         (claims, ()),
         (rare_harm, (size,)),
         (thesis, ()),
+        (finland, ()),
         (cox, ()),
         (examples, (size, out)),
         (scenarios, (size, out)),
@@ -293,6 +334,7 @@ def main() -> None:
         (accuracy, (size,)),
         (alerts, (size, keep)),
         (untidy_records, (size, keep)),
+        (no_end, (size,)),
         (hidden_harms, (size,)),
     ):
         kept = keep and keep / f"{part.__name__}.json"

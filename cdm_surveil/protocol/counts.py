@@ -117,6 +117,11 @@ class GivenCounts(Analysis):
     def poisson(self) -> bool:
         return self.design == "poisson_counts"
 
+    @property
+    def against_history(self) -> bool:
+        """An expected count comes from elsewhere, as a history's does, and so does not rise with an effect."""
+        return self.poisson
+
     def describe(self) -> str:
         if self.poisson:
             return "Observed against expected events (Poisson)"
