@@ -59,7 +59,7 @@ class ScanSession:
         self._queries = Queries(protocol, self.cutoff, templates, vocabulary.homes, self.about.coverage.released)
         self.cautions = [
             *vocabulary_cautions(self._queries.definitions, vocabulary),
-            *survey.data_cautions(unplaced, self.about),
+            *survey.data_cautions(unplaced if protocol.period.end else self._queries, self.about),
         ]
         if not vocabulary.has_ancestors:
             self.cautions.append("With no concept_ancestor, only single concepts were scanned, and no group of them.")

@@ -71,6 +71,7 @@ class CountTable:
     poisson: bool
     series: Mapping[Pair, Sequence[Count]]
     controls: frozenset[str]
+    unused_columns: Sequence[str] = ()
 
     @property
     def exposures(self) -> list[str]:
@@ -253,7 +254,7 @@ def read_counts(source: Any) -> CountTable:
     for exposure, outcome, row in zip(exposures, outcomes, _counts(table, poisson), strict=True):
         series[exposure, outcome].append(row)
     in_order = {pair: sorted(rows, key=lambda row: row.date) for pair, rows in series.items()}
-    counts = CountTable(table.name, poisson, in_order, _controls(table, outcomes))
+    counts = CountTable(table.name, poisson, in_order, _controls(table, outcomes), table.unused)
     _refuse_repeats(counts)
     _refuse_gaps(counts)
     return counts

@@ -31,12 +31,16 @@ def plain(name: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """The wanted columns as text, with each row's line in the file. If it is `about_people`, no cell is quoted."""
+    """The wanted columns as text, with each row's line in the file. If it is `about_people`, no cell is quoted.
+
+    `unused` has the headings of its other columns.
+    """
 
     name: str
     lines: list[int]
     columns: dict[str, list[str]]
     about_people: bool = False
+    unused: tuple[str, ...] = ()
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, line {self.lines[row]}: {problem}")
@@ -202,7 +206,8 @@ def _lacking(row: list[str], required: Mapping[str, Sequence[str]]) -> str:
 
 
 def _collect(name: str, header: list[str], places: dict[str, int], rows: _Rows) -> Table:
-    table = Table(name, [], {column: [] for column in places})
+    unused = tuple(heading for place, heading in enumerate(header) if heading and place not in places.values())
+    table = Table(name, [], {column: [] for column in places}, unused=unused)
     names = list(map(plain, header))
     for place in places.values():
         if names.count(names[place]) > 1:

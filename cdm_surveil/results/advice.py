@@ -59,8 +59,11 @@ class Recommendation:
     power: float | None = None
     shifted_power: float | None = None
     threshold: float | None = None
+    calibrated: bool = True
 
     def __str__(self) -> str:
+        if self.analysis is None and not self.calibrated:
+            return f"{self.exposure}: alerts are not calibrated, and no analysis holds its error rate on the controls."
         if self.analysis is None:
             return f"{self.exposure}: no analysis is both calibrated and holding its error rate on the controls."
         rates = f"false signals and {self.shifted_power:.0%} power on controls shifted to a rate ratio of 2"
@@ -69,13 +72,14 @@ class Recommendation:
                 f"false alerts and {self.power:.0%} power for a real rate ratio of 2 ({self.shifted_power:.0%} on "
                 "shifted controls)"
             )
+        mark = "" if self.calibrated else " These alerts are not calibrated."
         bayes = ""
         if self.threshold is not None:
             rounded_up = math.ceil(self.threshold * 1000) / 1000
             bayes = f" Its Bayesian rule would hold alpha with a threshold of {rounded_up:.3f}."
         return (
             f"{self.exposure}: {self.analysis} is the most powerful analysis that holds its error rate, with "
-            f"{self.type_1_error:.1%} {rates}.{bayes}"
+            f"{self.type_1_error:.1%} {rates}.{mark}{bayes}"
         )
 
 
@@ -83,6 +87,7 @@ def recommendations(results: Results) -> list[Recommendation]:
     """One for each exposure, from the last look of an evaluation. Empty before `evaluate`."""
     final, protocol = results["evaluation"].filter(pl.col("look") == pl.col("look").max()), results.protocol
     name, family = ("alert", protocol.family_size) if "alert" in final["rule"] else ("calibrated_maxsprt", 1)
+    calibrated = protocol.testing.calibrated
     advice = []
     for exposure in protocol.exposures if len(final) else ():
         rates = final.filter(exposure=exposure.id)
@@ -96,10 +101,10 @@ def recommendations(results: Results) -> list[Recommendation]:
             .sort(detected, -pl.col("error"), descending=True, maintain_order=True)
         )
         if ranked.is_empty():
-            advice.append(Recommendation(exposure.id))
+            advice.append(Recommendation(exposure.id, calibrated=calibrated))
             continue
         analysis, error, power, shifted = ranked.select("analysis", "error", "real_power", "signal_rate").row(0)
         bayes = rates.filter(analysis=analysis, rule="bayes_corrected", prior_variance=4.0, matched_to="alpha")
         threshold = bayes["threshold"][0] if len(bayes) else None
-        advice.append(Recommendation(exposure.id, analysis, error, power, shifted, threshold))
+        advice.append(Recommendation(exposure.id, analysis, error, power, shifted, threshold, calibrated))
     return advice

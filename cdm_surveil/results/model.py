@@ -14,11 +14,11 @@ import polars as pl
 
 from ..errors import InputError, InputWarning
 from ..protocol import Protocol
-from ..protocol.counts import stored_protocol
+from ..protocol.counts import CountsProtocol, stored_protocol
 from ..stats import PredictiveBias, Profile, fit_bias
 from .manifest import Json, Manifest
-from .records.estimates import CALIBRATED, POOL
-from .schema import ESTIMATE, SERIES, TABLES
+from .records.estimates import CALIBRATED, POOL, Estimate
+from .schema import ESTIMATE, SERIES, TABLES, to_records
 from .unwatched import Unwatched, find_unwatched
 
 RULES = {"calibrated_signal": "calibrated MaxSPRT", "bayes_signal": "Bayesian rule", "signal": "uncalibrated MaxSPRT"}
@@ -105,7 +105,7 @@ class Results:
         first = first.unique(["exposure", "outcome"], keep="first", maintain_order=True)
         failed = pl.Series([self.failed_diagnostics(*key) for key in first.select(SERIES).rows()], dtype=pl.List(str))
         name = pl.col("outcome").replace(self.facts.outcome_names).alias("name")
-        ids = pl.Series([self._alert_id(*pair) for pair in first.select("exposure", "outcome").rows()], dtype=pl.String)
+        ids = pl.Series([self._alert_id(row) for row in to_records(Estimate, first)], dtype=pl.String)
         return first.select(
             *SERIES,
             name,
@@ -117,11 +117,14 @@ class Results:
             calibration=pl.col("alert_calibration").fill_null(CALIBRATED),
         )
 
-    def _alert_id(self, exposure: str, outcome: str) -> str:
+    def _alert_id(self, raised: Estimate) -> str:
         """A digest of what no look, amendment or blind can change. Receivers store it, so the recipe must stay."""
         name = self.facts.first_name or self.protocol.name
         database = None if self.facts.kind.pooled else self.facts.site.id
-        parts = name, self.protocol.period.start.isoformat(), database, exposure, outcome
+        parts = [name, self.protocol.period.start.isoformat(), database, raised.exposure, raised.outcome]
+        if isinstance(self.protocol, CountsProtocol):
+            # All such studies have one name, so two on different people differ only in their counts.
+            parts.append(f"{raised.cutoff} {raised.observed} {raised.expected:.6g}")
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
     def unwatched(self) -> list[Unwatched]:

@@ -14,7 +14,13 @@ from ..results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ..results.model import Results
 from ..results.store import claim, digest, publish, read_manifest
 from .check import control_cautions
-from .counting.checks import accepted_doubts, table_cautions
+from .counting.checks import (
+    accepted_doubts,
+    recorded_counts,
+    refuse_unfit_for_a_look,
+    table_cautions,
+    untested_revision,
+)
 from .counting.evidence import decided_tables
 from .counting.settings import protocol_of
 from .workflow.amendments import changes_to_record
@@ -82,10 +88,10 @@ def run_counts(
     protocol = protocol_of(table, settings)
     own = {exposure: _within_period(table, protocol, exposure) for exposure in table.exposures}
     looks = _looks(table, sorted({day for days in own.values() for day in days}))
-    looks[-1] = replace(looks[-1], accepted_refresh=accepted_doubts(table, None, accept))
+    looks[-1] = replace(looks[-1], accepted_refresh=accepted_doubts(table, protocol, {}, accept))
     numbers = {look.cutoff: look.look for look in looks}
     dates = {exposure: {numbers[day]: day for day in days} for exposure, days in own.items()}
-    cautions = tuple(table_cautions(table, protocol, settings))
+    cautions = tuple(table_cautions(table, protocol, settings, {}))
     facts = replace(Manifest.new(Kind.RUN, protocol), looks=tuple(looks), cautions=cautions)
     with claim(out, Kind.RUN) if out else nullcontext():
         if out:
@@ -130,6 +136,8 @@ def monitor_counts(
         if in_force and not isinstance(in_force, CountsProtocol):
             raise InputError(f"{out} monitors the study {in_force.name}, of a database. Choose another folder.")
         protocol = protocol_of(table, settings, in_force.period.start if in_force else None)
+        recorded = recorded_counts(ledger.table("estimates"), table.poisson)
+        refuse_unfit_for_a_look(table, recorded)
         changes = changes_to_record(ledger, protocol, amend)
         last = ledger.looks[-1].facts.looks[-1].cutoff if ledger.looks else date.min
         look = None
@@ -139,11 +147,12 @@ def monitor_counts(
             latest = replace(
                 latest,
                 merged_cutoffs=max(map(len, due.values())) - 1,
-                accepted_refresh=accepted_doubts(table, ledger.table("estimates"), accept),
+                accepted_refresh=accepted_doubts(table, protocol, recorded, accept),
             )
-            cautions = tuple(table_cautions(table, protocol, settings))
+            cautions = tuple(table_cautions(table, protocol, settings, recorded))
             facts = replace(Manifest.new(Kind.MONITOR, protocol), looks=(latest,), cautions=cautions)
             dates = {exposure: {number: days[-1]} for exposure, days in due.items()}
             look = _results(table, protocol, facts, dates, progress, ledger)
         amend_ledger(ledger, protocol, changes, amend)
-        return conclude(ledger, protocol, look, outlets, Reach(table.dates()[-1]))
+        reach = Reach(table.dates()[-1], None if look else untested_revision(table, recorded))
+        return conclude(ledger, protocol, look, outlets, reach)

@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from cdm_surveil import evaluate_study, export_study, load_results, monitor_study, pool_network, run_study
+from cdm_surveil.results.advice import recommendations
 from cdm_surveil.stats import spending_boundary
 from tests.support.counts import CLASSICAL
 from tests.support.sites import CONTROLS, HISTORICAL, QUARTERS, site_cdm
@@ -60,7 +61,7 @@ def test_it_is_the_spending_boundary_with_no_bias_whatever_the_controls(sites):
     assert tuple(rows["alert_threshold"]) == boundary.counts
     assert tuple(beside_controls.estimates.filter(outcome="2")["alert_threshold"]) == boundary.counts
     assert not alone.unwatched()
-    assert len(evaluate_study(beside_controls, jobs=1)["evaluation"].filter(rule="alert")) > 0
+    assert "not calibrated" in str(*recommendations(evaluate_study(beside_controls, jobs=1)))
 
 
 @pytest.mark.parametrize("command", ["run", "monitor", "network"])

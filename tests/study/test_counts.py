@@ -228,3 +228,62 @@ def test_a_live_study_keeps_its_settings_unless_amended(tmp_path):
 def test_a_date_before_the_period_is_refused_with_its_line():
     with pytest.raises(InputError, match="line 2: the date 2024-01-07 is before the period's start"):
         run_counts(series("a", [1], expected=[1]), testing=OPEN, period={"start": date(2024, 2, 1)})
+
+
+@pytest.mark.slow
+def test_a_slip_in_a_live_table_cannot_stop_the_testing(tmp_path):
+    def look(table, **options):
+        return run_counts(table, tmp_path / "live", monitor=True, testing=CLASSICAL | {"planned_events": 50}, **options)
+
+    table = series("a", [1, 2, 20], expected=[1, 2, 3])
+    look(up_to(table, 2))
+    third = pl.col("date") == week(3)
+    with pytest.raises(InputError, match="line 4: the date 2204-01-21 is still to come"):
+        look(table.with_columns(date=pl.when(third).then(date(2204, 1, 21)).otherwise("date")))
+    with pytest.raises(InputError, match="line 4: expected of a after v leaps from 2 to 300"):
+        look(table.with_columns(expected=pl.when(third).then(300).otherwise("expected")))
+    with pytest.raises(InputError, match="ends on 2024-01-07, before the last look"):
+        look(up_to(table, 1))
+    assert "have changed since that look" in str(look(series("a", [1, 15], expected=[1, 2])))
+    assert look(up_to(table, 2)).waiting_for_records is None
+    assert [alert["observed"] for alert in look(table).alerts] == [20]
+
+
+def test_a_collapse_is_doubted_in_hindsight_too():
+    with pytest.raises(InputError, match="line 5: observed of a after v was 70 on 2024-01-21, and is now 3"):
+        run_counts(series("a", [20, 45, 70, 3], expected=[20, 40, 60, 80]), **WATCH)
+
+
+def test_two_studies_with_the_same_names_give_their_alerts_different_ids():
+    def id_of(*observed):
+        table = series("a", observed, expected=np.arange(1, len(observed) + 1))
+        return run_counts(table, **WATCH).alerts()["id"].item()
+
+    assert id_of(1, 9) == id_of(1, 9, 12) != id_of(1, 12)
+
+
+@pytest.mark.slow
+def test_a_job_that_sends_only_its_latest_row_is_told_of_a_fall(tmp_path):
+    rows = series("a", [3, 2], expected=[1, 2]).iter_slices(1)
+    first, second = (run_counts(row, tmp_path / "live", monitor=True, **WATCH) for row in rows)
+    assert ["add them up" in " ".join(done.cautions) for done in (first, second)] == [False, True]
+
+
+@pytest.mark.slow
+def test_one_exposure_cannot_drop_a_control_unseen(tmp_path):
+    rng = np.random.default_rng(4)
+    table = pl.concat(
+        rows
+        for name in "vw"
+        for rows in [drawn(rng, "a", 9, 2, exposure=name), *controls(rng, 9, 2, 1, 7, exposure=name)]
+    )
+    run_counts(up_to(table, 1), tmp_path / "live", monitor=True, testing=OPEN)
+    with pytest.raises(InputError, match="no longer has control-0 after v"):
+        run_counts(table.remove(exposure="v", outcome="control-0"), tmp_path / "live", monitor=True, testing=OPEN)
+    done = run_counts(table.remove(outcome="control-0"), tmp_path / "live", monitor=True, testing=OPEN, amend="Unfit.")
+    assert any("false alert rate is not guaranteed" in caution for caution in done.cautions)
+
+
+def test_a_misspelt_heading_is_named():
+    results = run_counts(series("a", [1], expected=[1]).with_columns(design_efect=3), **WATCH)
+    assert any("not used: design_efect" in caution for caution in results.facts.cautions)

@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 from pytest import approx
 from scipy import stats
 
-from cdm_surveil import export_study, monitor_study, pool_network, run_counts, run_study
+from cdm_surveil import InputError, export_study, monitor_study, pool_network, run_counts, run_study
 from cdm_surveil.protocol import Protocol
 from cdm_surveil.study.workflow import tasks
 from tests.support import counts
@@ -24,7 +24,7 @@ LAST_DAY = 2 * DAYS - 1
 
 
 def chance_of_crossing(thresholds, added):
-    """By each look, where `added` has the distribution of what each look adds. It follows every count, with no trick."""
+    """By each look, where `added` has the distribution of what each look adds."""
     quiet, crossed = np.ones(1), []
     for threshold, masses in zip(thresholds, added, strict=True):
         quiet = np.convolve(quiet, masses)[:threshold]
@@ -134,6 +134,19 @@ def test_a_live_look_counts_only_the_latest_looks_again_and_decides_the_same(sit
     assert revised["observed_now"].to_list() == hindsight.filter(analysis="a", outcome="2")["observed"].to_list()[2:4]
     same = "analysis", "outcome", "cutoff", "observed", "expected", "log_rr"
     assert_frame_equal(done.results.estimates.filter(look=5).select(same), hindsight.filter(look=5).select(same))
+
+
+@pytest.mark.slow
+def test_a_run_takes_only_the_looks_that_are_due(sites):
+    def cutoffs(every, **keys):
+        study = protocol({"a": HISTORICAL}, [1], CONTROLS, **NO_END | {"looks": {"every": every}}, testing=OPEN, **keys)
+        return [look.cutoff.isoformat() for look in run_study(study, sites[0], jobs=1).facts.looks]
+
+    # The data end on 2022-12-31.
+    assert cutoffs("9 months") == ["2021-09-30", "2022-06-30"]
+    assert cutoffs("1 year", lag_days=1) == ["2021-12-31"]
+    with pytest.raises(InputError, match="The first look, of 2023-12-31, is not due"):
+        cutoffs("3 years")
 
 
 @pytest.mark.long

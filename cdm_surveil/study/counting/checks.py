@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import date, timedelta
 from itertools import pairwise
 
 import polars as pl
@@ -16,58 +17,137 @@ from ...results.manifest import AcceptedRefresh
 from ..workflow.refresh import has_collapsed
 
 _MOST_LISTED = 20
+# A count leaps where it is so many times what its earlier pace would give, and has grown by so many events.
+_LEAP = 5
+_LEAST_LEAP = 10
 
 
 def _named(pair: Pair) -> str:
     return f"{pair[1]} after {pair[0]}"
 
 
-def _recorded(estimates: pl.DataFrame | None, poisson: bool) -> Mapping[Pair, Sequence[Count]]:
-    """The counts at a ledger's looks."""
+# Each pair's counts at a ledger's looks.
+Recorded = Mapping[Pair, Sequence[Count]]
+
+
+def recorded_counts(estimates: pl.DataFrame, poisson: bool) -> Recorded:
     series = defaultdict(list)
     columns = "exposure", "outcome", "cutoff", "observed", "expected", "comparison_events"
-    for exposure, outcome, day, observed, expected, compared in [] if estimates is None else estimates[columns].rows():
+    for exposure, outcome, day, observed, expected, compared in estimates[columns].rows():
         series[exposure, outcome].append(Count(day, observed, expected if poisson else math.nan, compared or 0))
-    return series
+    return dict(series)
+
+
+def _from_the_start(table: CountTable, recorded: Recorded) -> Mapping[Pair, Sequence[Count]]:
+    """Each series, after the ledger's counts from before its first row. A live table may hold only its latest rows."""
+    return {
+        pair: [*(row for row in recorded.get(pair, ()) if row.date < rows[0].date), *rows]
+        for pair, rows in table.series.items()
+    }
+
+
+def refuse_unfit_for_a_look(table: CountTable, recorded: Recorded) -> None:
+    """Refuse a live table whose dates would stop the testing unseen, or that has lost a series of one exposure."""
+    latest = max((rows[-1] for rows in table.series.values()), key=lambda row: row.date)
+    # A day's grace, for a table from another time zone.
+    if latest.date > date.today() + timedelta(1):
+        raise InputError(
+            f"{table.name}, line {latest.line}: the date {latest.date} is still to come, and no later look could be "
+            "taken before it. Correct it."
+        )
+    last_look = max((rows[-1].date for rows in recorded.values()), default=date.min)
+    if latest.date < last_look:
+        raise InputError(
+            f"{table.name} ends on {latest.date}, before the last look, of {last_look}. Give the latest table. If that "
+            "look's date was a mistake, no look can be taken before it: start again in another folder."
+        )
+    # An outcome or a control that every exposure has lost is a change of protocol, which an amendment can record.
+    kept = {outcome for _, outcome in table.series}
+    last_looks = {exposure: rows[-1].date for (exposure, _), rows in sorted(recorded.items(), key=_last_date)}
+    lost = [
+        _named((exposure, outcome))
+        for (exposure, outcome), rows in recorded.items()
+        if rows[-1].date == last_looks[exposure] and (exposure, outcome) not in table.series
+        if exposure in table.exposures and outcome in kept
+    ]
+    if lost:
+        raise InputError(
+            f"{table.name} no longer has {some(lost)}, as the last look had. Restore those rows. A control can be "
+            "dropped from every exposure together, with --amend."
+        )
+
+
+def _last_date(series: tuple[Pair, Sequence[Count]]) -> date:
+    return series[1][-1].date
+
+
+def untested_revision(table: CountTable, recorded: Recorded) -> str | None:
+    """What to say where a table with no new date has other counts than the last look tested."""
+    revised = [
+        _named(pair)
+        for pair, rows in table.series.items()
+        for tested in recorded.get(pair, [])[-1:]
+        if rows[-1].date == tested.date and (rows[-1].observed, rows[-1].events) != (tested.observed, tested.events)
+    ]
+    if not revised:
+        return None
+    return f"The counts of {some(revised)} have changed since that look. They will be tested with the next date's."
 
 
 def _first_fall(rows: Sequence[Count]) -> Count | None:
     return next((row for last, row in pairwise(rows) if row.falls_from(last) or row.expected < last.expected), None)
 
 
-def _doubts(table: CountTable, recorded: Mapping[Pair, Sequence[Count]]) -> Iterator[str]:
-    """Series that look weekly, or have collapsed since the last look. What that look accepted is not doubted again."""
-    for pair, rows in table.series.items():
+def _collapses(pair: Pair, rows: Sequence[Count]) -> Iterator[str]:
+    for earlier, row in pairwise(rows):
+        for name in ("observed", "comparison_events", "expected"):
+            then, now = getattr(earlier, name), getattr(row, name)
+            if has_collapsed(then, now):
+                yield f"line {row.line}: {name} of {_named(pair)} was {then:g} on {earlier.date}, and is now {now:g}"
+
+
+def _leaps(pair: Pair, last: Count, row: Count, protocol: CountsProtocol) -> Iterator[str]:
+    """A count that would spend much of alpha at once, and for good. `observed` is never doubted: it may be the harm."""
+    planned = protocol.testing.planned_events
+    name = "comparison_events" if math.isnan(row.expected) else "expected"
+    then, now = getattr(last, name), getattr(row, name)
+    at_the_same_pace = then * protocol.period.days_by(row.date) / protocol.period.days_by(last.date)
+    if planned and now - then > max(planned / 2, _LEAST_LEAP) and now > _LEAP * at_the_same_pace:
+        yield f"line {row.line}: {name} of {_named(pair)} leaps from {then:g} to {now:g}, of {planned:g} planned events"
+
+
+def _doubts(table: CountTable, protocol: CountsProtocol, recorded: Recorded) -> Iterator[str]:
+    """Series that look weekly, collapse or leap. What the last look accepted is not doubted again."""
+    for pair, whole in _from_the_start(table, recorded).items():
         taken = recorded.get(pair, [])
-        new = [row for row in rows if not taken or row.date > taken[-1].date]
-        # A live table may hold only its latest rows.
-        whole = [*(row for row in taken if row.date < rows[0].date), *rows]
+        new = [row for row in whole if not taken or row.date > taken[-1].date]
         fall = _first_fall(whole[-len(new) - 1 :])
         if fall and looks_weekly(whole):
             yield f"line {fall.line}: {_named(pair)} goes up and down, so it looks weekly and not cumulative"
         elif taken and new:
-            last = taken[-1]
-            for name in ("observed", "comparison_events", "expected"):
-                then, now = getattr(last, name), getattr(new[-1], name)
-                if has_collapsed(then, now):
-                    yield f"line {new[-1].line}: {name} of {_named(pair)} was {then:g} at the last look, now {now:g}"
+            yield from _collapses(pair, [taken[-1], new[-1]])
+            yield from _leaps(pair, taken[-1], new[-1], protocol)
+        else:
+            yield from _collapses(pair, new)
 
 
-def accepted_doubts(table: CountTable, estimates: pl.DataFrame | None, reason: str | None) -> AcceptedRefresh | None:
-    """The record of the doubts that a `reason` accepts; None with no doubt. `estimates` are those of a ledger.
+def accepted_doubts(
+    table: CountTable, protocol: CountsProtocol, recorded: Recorded, reason: str | None
+) -> AcceptedRefresh | None:
+    """The record of the doubts that a `reason` accepts; None with no doubt.
 
     Weekly counts that were taken as totals would hide a harm, so with no reason a doubt is an InputError.
     """
-    doubts = list(_doubts(table, _recorded(estimates, table.poisson)))
+    doubts = list(_doubts(table, protocol, recorded))
     if not doubts:
         return None
     if reason and re.search(r"\w", reason):
         return AcceptedRefresh(" ".join(reason.split()), tuple(doubts))
     listing = "".join(f"\n  {doubt}" for doubt in doubts[:_MOST_LISTED])
     raise InputError(
-        f"{table.name} does not look cumulative:{listing}\nEach row must have the totals from the study's start to its "
-        "date, so add up weekly or monthly counts. If these are totals, and were revised so much, run with "
-        '--accept-refresh "the reason", which goes on the record.'
+        f"{table.name} does not look cumulative and whole:{listing}\nEach row must have the totals from the study's "
+        "start to its date, so add up weekly or monthly counts. If these are totals, and have changed so much, run "
+        'with --accept-refresh "the reason", which goes on the record.'
     )
 
 
@@ -85,10 +165,14 @@ def _of_the_period(table: CountTable, protocol: CountsProtocol, settings: CountS
         yield f"The period ends on {period.end}. The first date from then is the last look; later rows are not used."
 
 
-def table_cautions(table: CountTable, protocol: CountsProtocol, settings: CountSettings) -> Iterator[str]:
+def table_cautions(
+    table: CountTable, protocol: CountsProtocol, settings: CountSettings, recorded: Recorded
+) -> Iterator[str]:
     """What a reader should know of a table. They name no count, so that they can be shared."""
     yield from _of_the_period(table, protocol, settings)
-    series = table.series.items()
+    if table.unused_columns:
+        yield f"These columns are not used: {some(table.unused_columns)}. Check for a misspelt heading."
+    series = _from_the_start(table, recorded).items()
     if revised := [_named(pair) for pair, rows in series if _first_fall(rows)]:
         yield (
             f"Counts fall from one date to the next for {some(revised)}. That is taken as a revision, and earlier "
@@ -96,12 +180,12 @@ def table_cautions(table: CountTable, protocol: CountsProtocol, settings: CountS
         )
     if level := [_named(pair) for pair, rows in series if _never_grows(rows)]:
         yield f"`expected` never grows for {some(level)}. If it is weekly and not cumulative, add it up."
-    if any(len({row.z for row in rows if row.events}) > 1 for _, rows in series if not table.poisson):
+    if not table.poisson and any(len({row.z for row in rows if row.events}) > 1 for rows in table.series.values()):
         yield (
             "`z` changes between dates. Each is taken as all the comparison time so far over all the risk time so far, "
             "and not as the ratio for that date's new events."
         )
-    starts = {exposure: table.dates(exposure)[0] for exposure in table.exposures}
+    starts = {name: min(rows[0].date for pair, rows in series if pair[0] == name) for name in table.exposures}
     controls = [(pair, rows) for pair, rows in series if pair[1] in table.controls]
     if late := [_named(pair) for pair, rows in controls if rows[0].date > starts[pair[0]]]:
         yield (

@@ -33,11 +33,20 @@ def chosen_id(database_id: str | None) -> str | None:
 
 
 def cutoffs_up_to(protocol: Protocol, as_of: date | None, data_end: date | None = None) -> list[date]:
-    """The looks to take in hindsight. A study with no end has its last where the data end, once that is known."""
+    """The looks to take in hindsight. A study with no end has those that are due by the `data_end`, once that is known.
+
+    It has no look at the data's end itself. That would move with every run, each a new chance of a false alert.
+    """
     planned = protocol.cutoffs
     ends_with_data = protocol.period.end is None and data_end is not None
     if data_end and ends_with_data:
-        planned = [*(cutoff for cutoff in planned if cutoff < data_end), max(data_end, protocol.period.start)]
+        first = planned[0]
+        planned = [cutoff for cutoff in planned if (data_end - cutoff).days >= protocol.lag_days]
+        if not planned:
+            raise InputError(
+                f"The first look, of {first}, is not due: the data end on {data_end}. Wait for later data, or look "
+                "more often."
+            )
     cutoffs = [cutoff for cutoff in planned if cutoff <= (as_of or date.max)]
     if not cutoffs:
         raise InputError(f"The first look is on {planned[0]}, after --as-of {as_of}. Give a later date.")
