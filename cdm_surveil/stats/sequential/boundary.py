@@ -159,7 +159,8 @@ def _next_trial(low: float, high: float, tried: list[tuple[float, float]]) -> fl
         secant = value - excess * (value - tried[-2][0]) / (excess - tried[-2][1])
         if low <= secant < high:
             return secant
-    return (low + high) / 2
+    # A trial that ties with `high` would find it again, and the search would never end.
+    return (low + high - recursion.tie(high)) / 2
 
 
 def poisson_boundary(

@@ -19,6 +19,10 @@ from cdm_surveil.stats import (
     poisson_boundary,
     spending_boundary,
 )
+from cdm_surveil.stats.bias.bayes import bias_table
+from cdm_surveil.stats.sequential import boundary as flat
+from cdm_surveil.stats.sequential import recursion
+from cdm_surveil.stats.sequential.schedule import Schedule
 
 GRID = np.linspace(-6, 6, 241)
 
@@ -187,3 +191,17 @@ def test_a_flat_boundary_spends_early_and_ends_at_alpha():
 def test_an_impossible_design_is_explained(arguments, message):
     with pytest.raises(ValueError, match=message):
         plan(**arguments)
+
+
+def test_the_search_ends_between_two_llrs_that_all_but_tie(monkeypatch):
+    """680 events at the last look have an LLR that is 1.7e-7 from that of another look's count."""
+    increments, bias = [9.670939316509228] * 40, NormalBias(0.2, 0.2)
+    schedule = Schedule.poisson(increments)
+    upper, critical_value, _ = recursion.signal_counts(schedule.looks, 89.8545, 1)
+    lower = recursion.signal_counts(schedule.looks, critical_value - 1.7e-7, 1)[0]
+    assert (upper - lower).sum() == 1
+    alpha = np.mean([schedule.signal_chance(counts, bias_table(bias)) for counts in (upper, lower)])
+
+    next_trial = flat._next_trial
+    monkeypatch.setattr(flat, "_next_trial", lambda *at: next_trial(*at) if len(at[2]) < 100 else pytest.fail())
+    assert poisson_boundary(increments, alpha, bias=bias).counts == tuple(upper)
