@@ -4,17 +4,32 @@ import numpy as np
 import polars as pl
 
 from cdm_surveil import run_study
-from validation.cdm import DAYS, Cdm, Records, protocol, scattered
+from validation.cdm import DAYS, START, Cdm, Records, protocol, scattered
 
-from .truth import CONTROLS, interest
+from .truth import CONTROLS
 
-OTHER, PEOPLE, RISK_DAYS = 101, 20_000, 28
+OTHER = 101
+PEOPLE = 20_000
+RISK_DAYS = 28
 CO_EXPOSURE = {"id": "other", "concepts": [OTHER], "risk": [1, RISK_DAYS]}
 ANALYSES = {
     "sccs": {"design": "sccs", "co_exposures": [CO_EXPOSURE]},
     "scri": {"design": "scri", "control": [43, 98], "co_exposures": [CO_EXPOSURE]},
     "plain": {"design": "sccs"},
 }
+
+
+def add_doses(folder, concept, person, day):
+    """Put another vaccine's doses into a database that `Cdm` has written."""
+    path = folder / "drug_exposure.parquet"
+    doses = pl.DataFrame(
+        {
+            "person_id": person + 1,
+            "drug_concept_id": np.full(len(person), concept),
+            "drug_exposure_start_date": np.datetime64(START) + day,
+        }
+    )
+    pl.concat([pl.read_parquet(path), doses]).write_parquet(path)
 
 
 def write(folder, rng, *, outcomes, expected, together, alone=0.0, own_rr=1.0, other_rr=1.0):
@@ -33,19 +48,13 @@ def write(folder, rng, *, outcomes, expected, together, alone=0.0, own_rr=1.0, o
     kept = rng.random(len(rate)) < rate / highest
     events = [Records(*(values[kept] for values in offered)), scattered(rng, PEOPLE, CONTROLS, 3000)]
     Cdm(PEOPLE, Records(np.flatnonzero(exposed), day=day[exposed]), events).write(folder)
-    drugs = pl.read_parquet(folder / "drug_exposure.parquet")
-    first_day = drugs["drug_exposure_start_date"][0] - pl.duration(days=int(day[0]))
-    others = pl.DataFrame({"person_id": np.flatnonzero(other) + 1, "day": day[other]}).select(
-        "person_id", drug_concept_id=pl.lit(OTHER, pl.Int64), drug_exposure_start_date=first_day + pl.duration(days="day")
-    )
-    pl.concat([drugs, others]).write_parquet(folder / "drug_exposure.parquet")
+    add_doses(folder, OTHER, np.flatnonzero(other), day[other])
     return folder
 
 
-def replicates(folder, count, analyses=ANALYSES, calibrated=False, **world):
-    """The last look's rows of so many outcomes that are alike, after four looks."""
+def replicates(folder, count, analyses=ANALYSES, keys=None, **world):
+    """The results, after four looks, of so many outcomes that are alike. The alerts are not calibrated."""
     outcomes = range(1, count + 1)
     write(folder, np.random.default_rng(1), outcomes=outcomes, **world)
-    keys = {"looks": {"every": "3 months"}, "testing": {} if calibrated else {"calibration": "none"}}
-    study = protocol(analyses, outcomes, CONTROLS if calibrated else [], every_record=True, **keys)
-    return interest(run_study(study, folder, jobs=1))
+    keys = {"looks": {"every": "3 months"}, "testing": {"calibration": "none"}} | (keys or {})
+    return run_study(protocol(analyses, outcomes, [], every_record=True, **keys), folder, jobs=1)
