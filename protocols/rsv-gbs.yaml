@@ -14,8 +14,13 @@ outcomes:
 negative_controls: eumaeus-controls
 analyses:
   # The start, the ages and days 1 to 42 are those of the Vaccine Safety Datalink's rapid cycle analysis of these
-  # vaccines. The comparison is the next 42 days.
-  - {id: concurrent, design: concurrent_comparator, risk: [1, 42], control: [43, 84]}
-  # The windows of the FDA's self-controlled study of these vaccines in Medicare.
-  - {id: scri, design: scri, risk: [1, 42], control: [43, 90]}
+  # vaccines. The comparison is the next 42 days, among people of the same age, sex, race and state.
+  - {id: concurrent, design: concurrent_comparator, risk: [1, 42], control: [43, 84], strata: [race, state]}
+  # The windows of the FDA's self-controlled study of these vaccines in Medicare. Influenza vaccine is often given
+  # on the same day, and only this analysis can tell its effect from theirs.
+  - id: scri
+    design: scri
+    risk: [1, 42]
+    control: [43, 90]
+    co_exposures: [{id: flu, cohort: flu-vaccine, risk: [1, 42]}]
 testing: {spending: open, horizon: 12 months}

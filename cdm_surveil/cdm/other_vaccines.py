@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..cohorts.definition import Code, ConceptSet, Definition, Item
+from ..cohorts.definition import Code, ConceptSet, Criterion, Definition, Item
 from ..cohorts.domains import DOMAINS
 from ..cohorts.model import Cohort, CohortTable
 from ..cohorts.native import Homes, define
@@ -35,16 +35,23 @@ class Kind(IntEnum):
     COHORT = 1
     CONCEPT = 2
     UNMODELLED = 3
-    """Doses with any that is not a co-exposure of the primary analysis."""
+    """Doses with any that is not a co-exposure: of the primary analysis, or of any where that can have none."""
     SHARES_CONCEPTS = 4
     """No count: the row says that its cohort and its item can have the same record."""
     IN_VOCABULARY = 5
     """All the records in the study period that the vocabulary calls a vaccine."""
+    SOURCE_CONCEPT = 6
+    """Never returned: it marks the concepts by which a cohort of codes knows its own records."""
 
 
-def _standard_sets(definition: Definition | CohortTable) -> list[ConceptSet | None]:
-    """The standard concepts of each way into a cohort; None for one that names none."""
-    return [criterion.concepts for criterion in definition.entry] if isinstance(definition, Definition) else [None]
+def _entries(definition: Definition | CohortTable) -> Sequence[Criterion]:
+    return definition.entry if isinstance(definition, Definition) else ()
+
+
+def _names_its_records(definition: Definition | CohortTable) -> bool:
+    """Whether every way into the cohort goes by standard or source concepts."""
+    entries = _entries(definition)
+    return bool(entries) and all(criterion.concepts or criterion.source_concepts for criterion in entries)
 
 
 def _vaccine_concepts(exposures: Sequence[Definition | CohortTable], tables: Tables) -> ConceptSet | None:
@@ -73,9 +80,10 @@ class VaccineQuestions:
         self._homes = homes
         definitions = [define(exposure, homes) for exposure in protocol.exposures]
         self.in_vocabulary = _vaccine_concepts(definitions, tables)
-        self.without_concepts = [number for number, each in enumerate(definitions) if None in _standard_sets(each)]
+        self.without_concepts = [number for number, each in enumerate(definitions) if not _names_its_records(each)]
         primary = protocol.primary.spec
-        modelled = {each.id for each in primary.co_exposures} if isinstance(primary, SelfControlled) else set()
+        fitted = primary.co_exposures if isinstance(primary, SelfControlled) else protocol.co_exposures
+        modelled = {each.id for each in fitted}
         self.modelled = [number for number, each in co_exposures.items() if each.id in modelled]
 
     @property
@@ -90,15 +98,24 @@ class VaccineQuestions:
         sources = {number: cohort.source for number, cohort in self.cohorts.items()}
         return [(one, other) for one in sources for other in sources if sources[one] == sources[other]]
 
-    def concept_sets(self, plan: Plan) -> list[tuple[int, bool, int]]:
-        """Rows of (cohort, whether the set is its own and not its series', concept set)."""
+    def _criteria(self) -> Iterator[tuple[int, bool, Criterion]]:
+        """Each way into each cohort, and whether it is the cohort's own and not its series'."""
         series = {number: each.series for number, each in enumerate(self.protocol.exposures) if each.series}
+        for own, cohorts in ((True, self.cohorts), (False, series)):
+            for number, cohort in cohorts.items():
+                yield from ((number, own, criterion) for criterion in _entries(define(cohort, self._homes)))
+
+    @property
+    def by_source(self) -> bool:
+        """Whether any cohort finds drug records by their source concepts, so that the table must have them."""
+        return any(criterion.domain == "drug" and criterion.source_concepts for _, _, criterion in self._criteria())
+
+    def concept_sets(self, plan: Plan) -> list[tuple[int, bool, int, int]]:
+        """Rows of (cohort, whether the set is its own and not its series', kind of concept, concept set)."""
         return [
-            (number, own, plan.number(concepts))
-            for own, cohorts in ((True, self.cohorts), (False, series))
-            for number, cohort in cohorts.items()
-            for concepts in _standard_sets(define(cohort, self._homes))
-            if concepts
+            (number, own, int(Kind.CONCEPT if criterion.concepts else Kind.SOURCE_CONCEPT), plan.number(concepts))
+            for number, own, criterion in self._criteria()
+            if (concepts := criterion.concepts or criterion.source_concepts)
         ]
 
 
@@ -151,14 +168,19 @@ class OtherVaccines:
         """The concepts whose names `counts` needs."""
         return {concept for exposure in self._counted for concept in self._commonest(exposure)}
 
+    def _any_in_words(self, exposure: int) -> str:
+        """What the share of any other vaccine can have found."""
+        if not self._of(0, Kind.IN_VOCABULARY).doses:
+            return "Any other vaccine that the protocol names (no others could be found by the vocabulary)"
+        if exposure in self._questions.without_concepts:
+            return "Any other vaccine (on a dose's own day, only those that the protocol names)"
+        return "Any other vaccine"
+
     def counts(self, names: Mapping[int, str]) -> list[OtherVaccineCount]:
         """For each exposure with counted doses: any other vaccine, the protocol's own, and the commonest concepts."""
-        every = "Any other vaccine"
-        if not self._of(0, Kind.IN_VOCABULARY).doses:
-            every += " that the protocol names (no others could be found by the vocabulary)"
         counts = []
         for number, counted in self._counted.items():
-            rows = [("any", "any", every, self._of(number, Kind.ANY))]
+            rows = [("any", "any", self._any_in_words(number), self._of(number, Kind.ANY))]
             for other, found in sorted(self._found.get((number, Kind.COHORT), {}).items()):
                 cohort = self._questions.cohorts[other]
                 role = "exposure" if other < self._questions.exposures else "co_exposure"
@@ -178,6 +200,7 @@ class OtherVaccines:
 
     def _co_exposure_cautions(self, number: int) -> Iterator[str]:
         exposure = self._protocol.exposures[number]
+        primary = self._protocol.primary.spec
         for other, cohort in self._questions.cohorts.items():
             if other < self._questions.exposures or cohort.source == exposure.source:
                 continue
@@ -187,10 +210,11 @@ class OtherVaccines:
                     "that they share, and hide it. Leave them out of the co-exposure, with `exclude_concepts`."
                 )
             elif self._exceeds(self._of(number, Kind.COHORT, other).same_day, number, _NEARLY_ALL):
+                decides = isinstance(primary, SelfControlled) and other in self._questions.modelled
                 yield (
                     f"Over {_NEARLY_ALL:.0%} of the doses of {exposure.id} come on the same day as {cohort.id}, so "
-                    "their effects can hardly be told apart, and a harm of the two together can go to the co-exposure. "
-                    "Make an analysis without it the primary one."
+                    "their effects can hardly be told apart, and a harm of either can go to the co-exposure."
+                    + " Make an analysis without it the primary one." * decides
                 )
 
     def cautions(self) -> Iterator[str]:
@@ -198,11 +222,15 @@ class OtherVaccines:
         primary = self._protocol.primary.spec
         for number in self._counted:
             yield from self._co_exposure_cautions(number)
-            unmodelled = self._of(number, Kind.UNMODELLED).doses
-            if isinstance(primary, SelfControlled) and self._exceeds(unmodelled, number, _LARGE_SHARE):
+            unmodelled = self._of(number, Kind.UNMODELLED)
+            if isinstance(primary, SelfControlled):
+                doses, when, where = unmodelled.doses, "within the risk window", f"the analysis {primary.id}"
+            else:
+                # The people who are compared have other vaccines too, but not on the first day of their window.
+                doses, when, where = unmodelled.same_day, "on the same day", "an SCCS or SCRI beside the primary one"
+            if self._exceeds(doses, number, _LARGE_SHARE):
                 yield (
                     f"Over {_LARGE_SHARE:.0%} of the doses of {self._protocol.exposures[number].id} have another "
-                    "vaccine within the risk window. Its effect would be taken for theirs, and negative controls "
-                    f"cannot show that. List it under `co_exposures` in the analysis {primary.id}; `check --db` and "
-                    "the table other_vaccines say which it is."
+                    f"vaccine {when}. Its effect would be taken for theirs, and negative controls cannot show that. "
+                    f"List it under `co_exposures` in {where}; `check --db` and the report say which it is."
                 )

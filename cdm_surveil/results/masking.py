@@ -68,15 +68,17 @@ def unblinded(estimates: pl.DataFrame, protocol: Protocol) -> pl.DataFrame:
 def _blinded(frame: pl.DataFrame, schema: TableSchema[Any], estimates: pl.DataFrame) -> pl.DataFrame:
     """One table under the blinding that its schema declares. `estimates` say which diagnostics fail at each look."""
     hidden = estimates.filter(_fails(estimates, BLINDING))
+    hidden_now = estimates.filter(_fails(estimates, BLINDING), pl.col("look") == pl.col("look").max())
     match schema.blinding:
         case Blinding.SHOWN:
             return frame
         case Blinding.BLANKED:
             return _hide(frame, schema, _among(frame, hidden, ESTIMATE), schema.set_when_blind, schema.kept_when_blind)
         case Blinding.DROPPED:
-            hidden_now = estimates.filter(_fails(estimates, BLINDING), pl.col("look") == pl.col("look").max())
             frame = _without(frame, hidden_now, [key for key in SERIES if key in frame.columns])
             return _without(frame, hidden, ESTIMATE) if "look" in frame.columns else frame
+        case Blinding.DROPPED_FOR_EVERY_EXPOSURE:
+            return _without(frame, hidden_now, ["analysis", "outcome"])
         case Blinding.DROPPED_IF_BIASED:
             return _without(frame, estimates.filter(_fails(estimates, BIASING)), ESTIMATE)
         case None:

@@ -79,6 +79,7 @@ class Blinding(Enum):
     SHOWN = "Blinding does not change it."
     BLANKED = "The row of a blinded estimate stays, without its results."
     DROPPED = "An outcome has no rows while it is blinded, and none for a look at which it was."
+    DROPPED_FOR_EVERY_EXPOSURE = "An outcome has no rows in an analysis while that is blinded for any exposure."
     DROPPED_IF_BIASED = "A blinded estimate has no row, unless it lacks only power."
 
 
@@ -158,7 +159,8 @@ TABLES: dict[str, TableSchema[Any]] = {
     "record_checks": TableSchema(records.CheckedRecords, Masking.COUNTS, Blinding.SHOWN),
     "strata": TableSchema(records.StratumSize, Masking.COUNTS, Blinding.SHOWN),
     "other_vaccines": TableSchema(records.OtherVaccineShare, Masking.COUNTS, Blinding.SHOWN),
-    "co_exposures": TableSchema(records.CoExposureEstimate, Masking.COUNTS, Blinding.DROPPED),
+    # One exposure's co-exposure can be another exposure, whose own estimate is blinded.
+    "co_exposures": TableSchema(records.CoExposureEstimate, Masking.COUNTS, Blinding.DROPPED_FOR_EVERY_EXPOSURE),
     "events_by_day": TableSchema(records.EventsByDay, Masking.COUNTS, Blinding.DROPPED),
     "clusters": TableSchema(records.TemporalCluster, Masking.COUNTS, Blinding.DROPPED),
     "corrected_excess": TableSchema(records.CorrectedExcess, Masking.COUNTS, Blinding.DROPPED),

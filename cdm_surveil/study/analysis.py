@@ -75,15 +75,16 @@ def _repeat_events(task: Task, evidence: Evidence) -> Iterator[Check]:
             yield Check("repeat_events", outcome)
 
 
-def _uncompared_events(task: Task, evidence: Evidence) -> Iterator[Check]:
-    """Whether thin strata lose events. The check has no value, which would give away how few were lost."""
+def _uncompared_events(task: Task, findings: Findings, look: int) -> Iterator[Check]:
+    """Whether thin strata lose events. It has no value, and passes with no events, so that it gives away no count."""
     spec = task.variant.spec
     if not isinstance(spec, Stratified) or not spec.strata or spec.poisson:
         return
+    evidence = findings.evidence[look]
     for outcome in task.data.outcomes_of_interest:
-        events = int(evidence.risk_events[outcome])
-        lost = events - int(evidence.observed[outcome])
-        yield Check("uncompared_events", outcome, passed=lost <= _MOST_UNCOMPARED * events if events else None)
+        comparable = findings.comparable_events.get((look, outcome), int(evidence.risk_events[outcome]))
+        lost = comparable - int(evidence.observed[outcome])
+        yield Check("uncompared_events", outcome, passed=lost <= _MOST_UNCOMPARED * comparable)
 
 
 def _has_co_exposures(task: Task) -> bool:
@@ -94,8 +95,9 @@ def _has_co_exposures(task: Task) -> bool:
 def _given_together(task: Task, evidence: Evidence) -> Iterator[Check]:
     if not _has_co_exposures(task):
         return
+    shares = information_kept(evidence)
     for outcome in task.data.outcomes_of_interest:
-        kept = float(information_kept(evidence)[outcome])
+        kept = float(shares[outcome])
         if math.isnan(kept):
             yield Check("given_together", outcome)
         else:
@@ -119,7 +121,7 @@ def _design_checks(task: Task, findings: Findings, look: int) -> list[Check]:
         *findings.checks.get(look, []),
         *_refill_gaps(task),
         *_repeat_events(task, findings.evidence[look]),
-        *_uncompared_events(task, findings.evidence[look]),
+        *_uncompared_events(task, findings, look),
         *_given_together(task, findings.evidence[look]),
         *task.ledger_checks,
     ]

@@ -5,20 +5,21 @@
 {% set kinds = vaccines.kinds %}
 WITH
 cohort_concepts AS {{ dialect.shared() }}(
-  SELECT DISTINCT k.cohort, k.own, s.concept_id
-  FROM ({{ m.numbers("cohort, own, concept_set", vaccines.concept_sets(plan) or [(-1, 0, -1)]) }}) k
+  SELECT DISTINCT k.cohort, k.own, k.kind, s.concept_id
+  FROM ({{ m.numbers("cohort, own, kind, concept_set", vaccines.concept_sets(plan) or [(-1, 0, 0, -1)]) }}) k
   JOIN concept_sets s ON s.concept_set = k.concept_set
 ),
 same_vaccine AS {{ dialect.shared() }}(
   -- What may be a record of the cohort itself, or of its series, and so is no other vaccine.
-  SELECT cohort, {{ kinds.CONCEPT | int }} AS kind, concept_id AS item FROM cohort_concepts
+  SELECT cohort, kind, concept_id AS item FROM cohort_concepts
   UNION
-  SELECT x.cohort, {{ kinds.COHORT | int }}, y.cohort FROM cohort_concepts x JOIN cohort_concepts y ON y.concept_id = x.concept_id AND y.own = 1
+  SELECT x.cohort, {{ kinds.COHORT | int }}, y.cohort
+  FROM cohort_concepts x JOIN cohort_concepts y ON y.kind = x.kind AND y.concept_id = x.concept_id AND y.own = 1
   UNION
   SELECT cohort, {{ kinds.COHORT | int }}, other FROM ({{ m.numbers("cohort, other", vaccines.same_records) }}) k
 ),
 vaccinations AS {{ dialect.shared() }}(
-  SELECT person_id, on_day, {{ kinds.COHORT | int }} AS kind, CAST(cohort AS BIGINT) AS item FROM (
+  SELECT person_id, on_day, {{ kinds.COHORT | int }} AS kind, CAST(cohort AS BIGINT) AS item, CAST(-1 AS BIGINT) AS source_item FROM (
     SELECT exposure AS cohort, person_id, on_day FROM doses WHERE own = 1
 {% if others %}
     UNION ALL SELECT vaccine + {{ exposures | length - others }}, person_id, on_day FROM other_doses WHERE on_day >= {{ first_day }}
@@ -26,24 +27,29 @@ vaccinations AS {{ dialect.shared() }}(
   ) named WHERE cohort IN ({{ vaccines.cohorts | join(", ") }})
 {% if vaccines.in_vocabulary %}
   {% set every = plan.number(vaccines.in_vocabulary) %}
+  {% set attributes = ["concept_id", "start_day", "stated_supply"] + ["source_concept_id"] * vaccines.by_source %}
   UNION ALL
-  SELECT r.person_id, r.start_day, {{ kinds.CONCEPT | int }}, r.concept_id
-  FROM ({{ sources.read("drug", ["concept_id", "start_day", "stated_supply"], "concept_id", [every], (first_day, last_day)) }}) r
+  SELECT r.person_id, r.start_day, {{ kinds.CONCEPT | int }}, r.concept_id, {{ "r.source_concept_id" if vaccines.by_source else -1 }}
+  FROM ({{ sources.read("drug", attributes, "concept_id", [every], (first_day, last_day)) }}) r
   JOIN concept_sets s ON s.concept_id = r.concept_id AND s.concept_set = {{ every }}
   WHERE r.start_day BETWEEN {{ first_day }} AND {{ last_day }} AND COALESCE(r.stated_supply, 0) >= 0
 {% endif %}
 ),
+modelled_vaccines AS {{ dialect.shared() }}(
+  SELECT DISTINCT kind, item FROM same_vaccine WHERE cohort IN ({{ (vaccines.modelled or [-1]) | join(", ") }})
+),
 near_doses AS {{ dialect.shared() }}(
   SELECT d.exposure, d.person_id, d.on_day, v.kind, v.item, CASE WHEN v.on_day = d.on_day THEN 1 ELSE 0 END AS same_day,
-    CASE WHEN modelled.item IS NULL THEN 0 ELSE 1 END AS modelled
+    CASE WHEN fitted.item IS NULL AND fitted_source.item IS NULL THEN 0 ELSE 1 END AS modelled
   FROM doses d
   JOIN vaccinations v ON v.person_id = d.person_id
     AND v.on_day BETWEEN d.on_day AND GREATEST(d.on_day{% for days, from_end in vaccines.window_ends %}, d.{{ "era_end" if from_end else "on_day" }} + {{ days }}{% endfor %})
   LEFT JOIN same_vaccine own ON own.cohort = d.exposure AND own.kind = v.kind AND own.item = v.item
-  LEFT JOIN (
-    SELECT DISTINCT kind, item FROM same_vaccine WHERE cohort IN ({{ (vaccines.modelled or [-1]) | join(", ") }})
-  ) modelled ON modelled.kind = v.kind AND modelled.item = v.item
-  WHERE d.counted = 1 AND d.exposure < {{ vaccines.exposures }} AND own.cohort IS NULL
+  LEFT JOIN same_vaccine own_source
+    ON own_source.cohort = d.exposure AND own_source.kind = {{ kinds.SOURCE_CONCEPT | int }} AND own_source.item = v.source_item
+  LEFT JOIN modelled_vaccines fitted ON fitted.kind = v.kind AND fitted.item = v.item
+  LEFT JOIN modelled_vaccines fitted_source ON fitted_source.kind = {{ kinds.SOURCE_CONCEPT | int }} AND fitted_source.item = v.source_item
+  WHERE d.counted = 1 AND d.exposure < {{ vaccines.exposures }} AND own.cohort IS NULL AND own_source.cohort IS NULL
 {% if vaccines.without_concepts %}
     -- Where an exposure's concepts are not known, a record on the day of one of its own may be that very dose.
     AND NOT (d.exposure IN ({{ vaccines.without_concepts | join(", ") }}) AND v.kind = {{ kinds.CONCEPT | int }}

@@ -19,6 +19,7 @@ from ..shared.data import Data
 from ..shared.findings import Band, Check, exact_interval, only_after_doses
 from ..shared.person_time import PersonTime
 from .cases import Cases, Doses, Periods, windows
+from .co_exposures import co_doses, terms_of
 from .covariates import NO_ADJUSTMENT
 from .days import Days, points_up_to
 from .likelihood import CaseSeries
@@ -199,6 +200,9 @@ def _assumptions(data: Data, cases: Cases, variant: Variant, spec: Sccs | Scri, 
 
     eligible = Days.of(*follow_up.in_subgroup.where(exposed[follow_up.in_subgroup.person]), days)
     unexposed = eligible - reduce(or_, (windows(doses, window, days, clipped=False) for window in spec.risk))
+    # The model allows for a co-exposure's harm, which would otherwise pass for a change in rate before the dose.
+    for term in terms_of(co_doses(data, cases, spec), None, end):
+        unexposed -= term.days
     pre_exposure = windows(counted, _PRE_EXPOSURE, days, clipped=True) & unexposed
     baseline = unexposed - pre_exposure
     if spec.control_after_dose:
@@ -227,5 +231,6 @@ def checks_by_look(data: Data, variant: Variant, spec: Sccs | Scri) -> dict[int,
     """A case series' checks at each diagnosed look."""
     if not data.diagnosed_looks:
         return {}
-    dosed = Cases(replace(data, cases=data.cases.with_doses()), variant.subgroup)
+    data = replace(data, cases=data.cases.with_doses())
+    dosed = Cases(data, variant.subgroup)
     return {look: _assumptions(data, dosed, variant, spec, data.ends[look]) for look in data.diagnosed_looks}

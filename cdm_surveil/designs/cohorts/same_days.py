@@ -17,6 +17,7 @@ from ..shared.conditional import conditional_evidence
 from ..shared.data import Data
 from ..shared.findings import Check, Counted, Findings, evidence_by_look
 from ..shared.person_time import AtRisk, doses_by_look
+from ..shared.strata import Strata, summed
 from .risk_time import CaseEvents, RiskTime
 
 _MOST_UNMATCHED = 0.1
@@ -29,6 +30,12 @@ def _unmatched_days(outcome: int, risk: AtRisk, compared: AtRisk, end: int) -> C
         return Check("unmatched_days", outcome)
     share = float(days[compared.days[:, : end + 1] == 0].sum() / days.sum())
     return Check("unmatched_days", outcome, passed=share <= _MOST_UNMATCHED, value=share)
+
+
+def _comparable_events(strata: Strata, risk: AtRisk, compared: AtRisk) -> Floats:
+    """The events on risk days up to each day that had someone of their sex and age to compare with."""
+    others = summed(compared.days, strata.sex_and_age, len(strata.sexes_and_ages))
+    return np.asarray((risk.events * (others > 0)[strata.sex_and_age]).sum(axis=0).cumsum())
 
 
 def _null_chances(at_risk: Floats, compared: Floats) -> Floats:
@@ -65,6 +72,7 @@ def compare_on_the_same_days(
     by_look: list[list[OutcomeEvidence]] = [[] for _ in data.ends]
     checks: dict[int, list[Check]] = {look: [] for look in data.diagnosed_looks if is_background}
     counted: list[Counted] = []
+    comparable: dict[tuple[int, int], int] = {}
     for outcome in data.outcomes:
         compared = comparison(outcome)
         if case_events:
@@ -73,6 +81,9 @@ def compare_on_the_same_days(
             if case_events:
                 informative = (risk.days > 0) & (compared.days > 0)
                 counted.append(case_events.counted(outcome, informative, in_comparison(case_events)))
+            if variant.factors and outcome in data.outcomes_of_interest:
+                so_far = _comparable_events(data.strata, risk, compared)
+                comparable |= {(look_of[end], outcome): int(so_far[end]) for end in ends}
             for end, evidence in zip(ends, _evidence_up_to(ends, risk, compared), strict=True):
                 look = look_of[end]
                 effects = DesignEffects()
@@ -87,4 +98,5 @@ def compare_on_the_same_days(
         evidence=evidence_by_look(data, variant.spec, by_look, doses_by_look(data, variant)),
         checks=checks,
         counted=counted,
+        comparable_events=comparable,
     )

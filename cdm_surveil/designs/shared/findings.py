@@ -173,12 +173,14 @@ class Findings:
 
     A design decides nothing. It reports what the data say, and every design's report is tested by the same rules.
 
-    `counted[outcome]` is there only where the data are `by_event`.
+    `counted[outcome]` is there only where the data are `by_event`. `comparable_events[look, outcome]` are those on risk
+    days that would be compared but for the analysis's `strata`, where that is not all of them.
     """
 
     evidence: list[Evidence]
     checks: dict[int, list[Check]] = field(default_factory=dict)
     counted: list[Counted] = field(default_factory=list)
+    comparable_events: dict[tuple[int, int], int] = field(default_factory=dict)
     backgrounds: list[Background] = field(default_factory=list)
     co_exposures: list[CoExposureEffect] = field(default_factory=list)
     survival: list[CumulativeRisk] = field(default_factory=list)
