@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.records import CorrectedExcess, Estimate, ReviewedEstimate, SubgroupEstimate, TemporalCluster
-from . import summary, verdicts
+from . import other_vaccines, summary, verdicts
 from . import wording as w
 from .view import View, first_signal
 
@@ -141,6 +141,8 @@ def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterato
         yield "Whether bias explains it, such as confounding or closer attention after a dose. It is not calibrated."
     else:
         yield "Whether this outcome has a bias that the negative controls lack, such as closer attention after a dose."
+    if doubt := other_vaccines.doubt_of_alert(view, last.exposure, last.analysis):
+        yield doubt
     if not any(other.last.status == "ok" for other in others):
         yield "Whether another design would agree: none has an estimate."
     yield "Whether other databases find the same, and how severe or lasting the events are."

@@ -1,11 +1,14 @@
 """The methods, written from the protocol."""
 
+from collections.abc import Iterator
 from itertools import compress
 
-from ..cohorts.model import Cohort, Exposure, Outcome
+from ..cohorts.model import Cohort, Exposure, OtherVaccine, Outcome
 from ..cohorts.selection import Selection
 from ..cohorts.windows import in_words
 from ..protocol import Protocol
+from ..protocol.analyses import Analysis, Cox, HistoricalComparator, SelfControlled, Stratified
+from ..protocol.population import Membership
 from .summary import primary_words
 from .view import View
 from .wording import plural
@@ -79,6 +82,55 @@ def _outcome(outcome: Outcome) -> str:
     words = [_source(outcome), events, *(f"risk {in_words(window)}" for window in outcome.risk)]
     words += [f"tested against a rate ratio of {outcome.null_rr:g}"] if outcome.null_rr else []
     return f"{outcome.label} ({'; '.join(words + ['not tested'] * (not outcome.test))})"
+
+
+def _other_vaccine(vaccine: OtherVaccine, *more: str) -> str:
+    words = [_source(vaccine), *more]
+    if vaccine.min_gap_days > 1:
+        words += [f"records under {vaccine.min_gap_days} days after the last {vaccine.min_gap_from} are one dose"]
+    return f"{vaccine.label} ({'; '.join(words)})"
+
+
+def _stratum(item: str | Membership) -> str:
+    if isinstance(item, str):
+        return item.replace("_", " ")
+    lasting = f"; each record lasts at least {plural(item.days, 'day')}" * bool(item.days)
+    return f"membership of {item.label} ({_source(item)}{lasting})"
+
+
+def _strata(protocol: Protocol, spec: Stratified) -> Iterator[str]:
+    yield f"The analysis {spec.id} was stratified by {' and '.join(map(_stratum, spec.strata))}."
+    if any(isinstance(item, str) for item in spec.strata):
+        yield "A person's value was the one in the database when it was read, and an unknown value was its own stratum."
+    if not any(isinstance(item, Membership) for item in spec.strata):
+        return
+    if isinstance(spec, Cox):
+        yield "Membership was judged on the day before entry."
+        return
+    own = (variant for variant in protocol.variants if variant.spec.id == spec.id)
+    lags = sorted({factor.lag for variant in own for factor in variant.factors if factor.lag})
+    yield (
+        f"On risk and comparison days alike, membership was judged {' or '.join(map(str, lags))} days earlier, which "
+        "is before the dose, so that a harm could not change it."
+    )
+
+
+def _adjustments(protocol: Protocol, spec: Analysis) -> Iterator[str]:
+    """The sentences on an analysis's strata, anchor and co-exposures."""
+    if isinstance(spec, Stratified) and spec.strata:
+        yield from _strata(protocol, spec)
+    if isinstance(spec, HistoricalComparator) and isinstance(spec.anchor, OtherVaccine):
+        yield (
+            f"The analysis {spec.id} took its background from the same days after each dose of "
+            f"{_other_vaccine(spec.anchor)} in the history. So its rate ratio is against that vaccine, and a harm that "
+            "both have does not show."
+        )
+    if isinstance(spec, SelfControlled) and spec.co_exposures:
+        fitted = (_other_vaccine(each, "risk " + ", ".join(map(in_words, each.risk))) for each in spec.co_exposures)
+        yield (
+            f"The analysis {spec.id} fitted these co-exposures in the same model: {'; '.join(fitted)}. Rate ratios "
+            "multiplied on days in two windows. A co-exposure's own estimate was neither corrected for bias nor tested."
+        )
 
 
 def _people(protocol: Protocol) -> str:
@@ -202,8 +254,11 @@ def _table_of_counts(view: View) -> str:
 
 
 def methods(view: View) -> list[str]:
+    protocol = view.protocol
+    adjustments = " ".join(sentence for spec in protocol.analyses for sentence in _adjustments(protocol, spec))
     return [
         _table_of_counts(view) if view.from_counts else _study(view),
+        *([adjustments] if adjustments else []),
         *([_pooling(view)] if view.is_network and view.results.has_alerts else []),
         *([_alert(view)] if view.results.has_alerts else []),
         *([_testing(view)] if len(view.results.estimates) else []),

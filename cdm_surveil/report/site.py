@@ -5,8 +5,17 @@ from collections.abc import Iterator
 
 from ..results.advice import recommendations
 from ..results.diagnostics import DIAGNOSTICS
-from ..results.records import Accuracy, AttritionStep, CheckedRecords, CohortSize, DiagnosticResult, SignalRate
-from . import aftermath, analysis_figures, outcome_figures, summary, verdicts
+from ..results.records import (
+    Accuracy,
+    AttritionStep,
+    CheckedRecords,
+    CohortSize,
+    DiagnosticResult,
+    OtherVaccineShare,
+    SignalRate,
+    StratumSize,
+)
+from . import aftermath, analysis_figures, other_vaccines, outcome_figures, summary, verdicts
 from . import wording as w
 from .changes import latest_changes
 from .charts import Figure
@@ -54,6 +63,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
         for text in (review and f"Chart review. {review}", aftermath.cluster_words(view, exposure, outcome))
         if text
     )
+    yield other_vaccines.co_exposures_table(view, exposure, analysis=analysis, outcome=outcome)
     yield outcome_figures.llr_path(*keys)
     yield outcome_figures.estimate_path(*keys)
     if not last.is_control:
@@ -233,6 +243,8 @@ def site_report(view: View) -> str:
     every_page = len(view.exposures) * len(view.variants) * len(outcomes) <= _MOST_PAGES
     for exposure in view.exposures:
         panels.add("comparison", (exposure,), [_comparison_table(view, exposure)])
+        beside = other_vaccines.shares_table(view, exposure), other_vaccines.co_exposures_table(view, exposure)
+        panels.add("other vaccines", (exposure,), beside if any(beside) else [paragraph("It has no counted dose.")])
         for analysis in view.variants:
             panels.add("controls", (exposure, analysis), _controls_page(view, exposure, analysis))
             panels.add("evaluation", (exposure, analysis), _evaluation_page(view, exposure, analysis))
@@ -253,6 +265,8 @@ def site_report(view: View) -> str:
         panels,
         attrition=view.rows(AttritionStep),
         record_checks=view.rows(CheckedRecords),
+        strata=view.rows(StratumSize),
+        has_other_vaccines=bool(view.rows(OtherVaccineShare)),
         methods=methods(view),
         changes=latest_changes(view),
         advice=advice,

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
+from ..cohorts.model import OtherVaccine
+from ..protocol.analyses import HistoricalComparator
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
-from ..results.records import Estimate, PooledEstimate
+from ..results.records import CoExposureEstimate, Estimate, PooledEstimate
 from ..results.records.estimates import APPROXIMATE, BEFORE_START, DESCRIBED_ONLY, NOT_CALIBRATED
 from ..results.remedies import Subject, in_words, remedies_for
 from ..results.unwatched import Reason, testing_ended
@@ -76,6 +78,8 @@ def _reach(view: View, last: Estimate, detectable: float) -> str:
     failed = failed_checks(view, last.exposure, last.analysis, last.outcome)
     if any(DIAGNOSTICS[name].threatens_validity for name in failed):
         return "This does not rule out an effect, as a failed diagnostic shows that the estimate may be biased."
+    if "given_together" in failed:
+        return "This does not rule out an effect, as one could hardly be told from a co-exposure's."
     if not math.isfinite(detectable):
         return "There are too few events so far for any effect to be detected."
     if view.facts.withheld:
@@ -86,7 +90,17 @@ def _reach(view: View, last: Estimate, detectable: float) -> str:
     digits = int(detectable < 10)
     enough = wording.number(math.ceil(detectable * 10**digits) / 10**digits, digits)
     unbiased = ", if there is no bias" * view.classical
-    return f"A rate ratio of about {enough} or more would probably have been detected{unbiased}."
+    return f"A rate ratio of about {enough} or more would probably have been detected{unbiased}." + _unseen(view, last)
+
+
+def _unseen(view: View, last: Estimate) -> str:
+    """What another vaccine in the analysis can have kept from its test, as sentences that each follow a space."""
+    spec = view.variants[last.analysis].spec
+    if isinstance(spec, HistoricalComparator) and isinstance(spec.anchor, OtherVaccine):
+        return f" A harm that {spec.anchor.label} shares would not."
+    rows = view.rows(CoExposureEstimate, exposure=last.exposure, analysis=last.analysis, outcome=last.outcome)
+    raised = dict.fromkeys(row.co_exposure for row in rows if (row.log_ci_low or 0) > 0)
+    return "".join(f" The interval of the co-exposure {name}, which is not tested, lies above 1." for name in raised)
 
 
 def _margin(view: View, row: Estimate) -> float:
