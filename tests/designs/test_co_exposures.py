@@ -144,4 +144,4 @@ def test_a_co_exposure_shows_nothing_that_is_blinded_for_it_as_an_exposure(tmp_p
     results = run_study(protocol(analyses, [1, 2], [], every_record=True, **keys), db, jobs=1)
     assert interest(results, status="blinded").select("exposure", "outcome").rows() == [("other", "1")]
     assert results["co_exposures"].select("exposure", "outcome").rows() == [("vaccine", "2")]
-    assert render(results).count('["Second",') == 1
+    assert render(results).count('["Second","Days 1 to 28"') == 1

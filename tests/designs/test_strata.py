@@ -191,7 +191,8 @@ def test_no_look_ahead_with_strata_an_anchor_or_co_exposures(rsv, whole, load_in
 
 
 @pytest.mark.long
-def test_a_line_list_has_the_events_that_were_counted(rsv, whole):
+def test_a_line_list_has_the_events_that_were_counted(rsv):
+    whole = run_study(rsv_study(completeness={0: 0.5, 600: 1}, negative_controls=[]), rsv, jobs=1)
     for row in interest(whole).to_dicts():
         listed = list_cases(whole.protocol, rsv, "gbs", analysis=row["analysis"])
         assert len(listed.filter(window="risk")) == row["observed"] > 0, row["analysis"]

@@ -51,7 +51,7 @@ def flu_study(analyses=EVERY_DESIGN, controls=12, **keys):
     )
 
 
-def rsv_study():
+def rsv_study(**keys):
     """Strata, an anchor and a co-exposure, each beside other options, for the simulated era `rsv`."""
     shipped = load_protocol("rsv-gbs").as_json()
     flu = shipped["analyses"][1]["co_exposures"][0]
@@ -72,9 +72,9 @@ def rsv_study():
             "period": {"start": "2023-08-01", "end": "2024-05-31"},
             "history": {"start": "2022-08-01", "end": "2023-05-31"},
             "looks": {"dates": ["2023-11-20", "2024-01-10"]},
-            "completeness": {0: 0.5, 20: 1},
             "negative_controls": shipped["negative_controls"][:15],
             "analyses": [{"id": name, "risk": [1, 42]} | analysis for name, analysis in analyses.items()],
             "testing": {},
         }
+        | keys
     )
