@@ -49,7 +49,7 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
     more = Protocol.model_validate(protocol.as_json() | {"exposures": [extra, *protocol.exposures]})
     alone, beside = run_study(protocol, simulated, jobs=1), run_study(more, simulated, jobs=2)
     assert_frame_equal(alone["record_checks"], beside["record_checks"].filter(pl.col("cohort") != "flu"))
-    for name in set(alone) - {"attrition", "record_checks"}:
+    for name in set(alone) - {"attrition", "record_checks", "other_vaccines"}:
         # Drift leaves out every exposure's risk days, so that a harm of one is not drift for another.
         same = pl.col("diagnostic") != "background_drift" if name == "diagnostics" else pl.lit(True)
         assert_frame_equal(alone[name].filter(same), beside[name].filter(same, exposure="fluzone"), check_exact=True)

@@ -27,7 +27,7 @@ from cdm_surveil.protocol.settings import Diagnostics, Testing
 
 from .schema import literals
 from .tables import POSITIVE, UNIT, VALUE, VOCABULARY, descendant, source
-from .worlds import CHRONIC, CONTROLS, DRUG, HARMS, ILLNESS, INFECTION, OTHER_BRAND, SUPPLY_DAYS, day
+from .worlds import CHRONIC, CONTROLS, DRUG, HARMS, ILLNESS, INFECTION, OTHER_BRAND, OTHER_VACCINE, SUPPLY_DAYS, day
 
 DESIGNS = {literals(model, "design")[0]: model for model in get_args(Design)}
 
@@ -46,6 +46,7 @@ EXEMPT = {
     **{f"Scan.{key}": "Only `scan` reads it, which raises no alert." for key in Scan.model_fields},
     "Exposure.domain=death": "Nobody is at risk after it.",
     "Series.domain=death": "Nobody is at risk after it.",
+    "OtherVaccine.domain=death": "Nobody is at risk after it.",
     "Control.domain=death": "A person dies once, so the controls would compete for the same people.",
 }
 
@@ -139,6 +140,7 @@ _PROPENSITY = {"Cox.adjust": "propensity"}
 _COVARIATES = {"Cox.adjust": "covariates"}
 _EPISODES = {"Outcome.occurrence": "episodes"}
 _EVERY_TABLE = [domain for domain in literals(Exposure, "domain") if domain != "death"]
+_BESIDE = {"id": "beside", "concepts": [OTHER_VACCINE], "domain": _EVERY_TABLE, "min_gap_days": 7}
 
 _STUDY = [
     _option(Protocol, "history", default=_period(-365, -1), two=[_period(-365, -200), _period(-150, -1)]),
@@ -200,13 +202,18 @@ _ANALYSES = [
     _option(Analysis, "subgroups", women=[{"id": "women", "sex": "female"}]),
     _option(Analysis, "null_rr", 1.25),
     _option(Stratified, "age_bands", three=[40, 60]),
-    *(_option(HistoricalComparator, key) for key in ("adjust", "match_month", "anchor", "baseline", "background")),
+    # The harm itself puts people in this cohort.
+    _option(Stratified, "strata", ill=[{"concepts": [ILLNESS], "days": 90}]),
+    *(_option(HistoricalComparator, key) for key in ("adjust", "match_month")),
+    _option(HistoricalComparator, "anchor", vaccine=_BESIDE | {"min_gap_from": "record"}),
+    *(_option(HistoricalComparator, key) for key in ("baseline", "background")),
     _option(SelfControlled, "adjust"),
     _option(SelfControlled, "age_bands", three=[40, 60]),
     _option(SelfControlled, "exclude", before=[-14, -1]),
     _option(SelfControlled, "joint"),
     _option(SelfControlled, "by_dose", one=[1], two=[1, 2]),
     _option(SelfControlled, "follow_up"),
+    _option(SelfControlled, "co_exposures", vaccine=[_BESIDE | {"min_gap_from": "dose", "risk": [[1, 14], [15, 28]]}]),
     _option(Sccs, "post_exposure_only"),
     _option(Sccs, "event_dependent"),
     _option(Scri, "control", after=[29, 56], before=[-56, -15]),
@@ -276,6 +283,7 @@ OPTIONS = {
 # These ask for no alert, so a study with one says nothing of how its other options go together.
 SILENCING = {("Outcome.test", "false"), ("Sccs.event_dependent", "true")}
 
+_ANCHORED = {"HistoricalComparator.anchor": "vaccine", "Diagnostics.blind": "true"}
 # Studies with few options, each aimed at one way in which a harm can hide. They are the first of the cut.
 AIMED = [
     {"harm": "campaign", "design": "historical_comparator", "Diagnostics.blind": "true"},
@@ -285,4 +293,5 @@ AIMED = [
     {"harm": "kills", "design": "scri", "Exposure.doses": "first"},
     {"harm": "campaign", "design": "case_crossover", "Exposure.doses": "second"},
     {"harm": "stops_the_drug", "design": "scri", "Diagnostics.blind": "true"},
+    {"harm": "recorded_twice", "design": "historical_comparator", "Stratified.strata": "ill", **_ANCHORED},
 ]

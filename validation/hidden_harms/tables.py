@@ -16,6 +16,10 @@ from .worlds import CONTROLS, DRUG, ILLNESS, OTHER_BRAND, OTHER_ILLNESS, OUTPATI
 
 VOCABULARY, UNIT, VALUE, POSITIVE = "Local", 8840, 5.0, 9191
 _PRIMARY_TYPE, _FEMALE, _MALE = 38000183, 8532, 8507
+_RACES = [8527, 8527, 8527, 8516, 8516, 8515, 0]
+_ETHNICITIES = [38003564, 38003564, 0]
+_STATES = ["CA", "CO", "MN", "WA", None]
+_CARE_SITES = 11
 _CODED = (DRUG, ILLNESS, *CONTROLS)
 
 
@@ -46,7 +50,7 @@ def _watched(protocol: Protocol) -> dict[int, Cohort]:
 
 def _homes(protocol: Protocol) -> dict[int, str]:
     homes = dict.fromkeys((OTHER_ILLNESS, worlds.CHRONIC, worlds.INFECTION), "condition")
-    homes |= {OTHER_BRAND: "drug", OUTPATIENT: "visit"}
+    homes |= {OTHER_BRAND: "drug", worlds.OTHER_VACCINE: "drug", OUTPATIENT: "visit"}
     homes |= {control.concept: control.outcome().domains[0] for control in protocol.negative_controls}
     return homes | {concept: domain_of(cohort) for concept, cohort in _watched(protocol).items()}
 
@@ -116,6 +120,11 @@ def _vocabulary(homes: dict[int, str]) -> dict[str, pl.DataFrame]:
     }
 
 
+def _in_turn(values: list[int]) -> pl.Expr:
+    """Each person's value, taken in turn."""
+    return (pl.col("person") % len(values)).replace_strict(dict(enumerate(values)))
+
+
 def write(world: World, protocol: Protocol, today: int, folder: Path) -> Path:
     """Write the database of day `today` to a new folder of Parquet files."""
     homes = _homes(protocol)
@@ -140,7 +149,12 @@ def write(world: World, protocol: Protocol, today: int, folder: Path) -> Path:
         gender_concept_id=pl.when("female").then(_FEMALE).otherwise(_MALE),
         year_of_birth="born",
         month_of_birth=pl.col("person") % 12 + 1,
+        race_concept_id=_in_turn(_RACES),
+        ethnicity_concept_id=_in_turn(_ETHNICITIES),
+        care_site_id=pl.col("person") % _CARE_SITES,
+        location_id=pl.col("person") % len(_STATES) + 1,
     )
+    tables["location"] = pl.DataFrame({"location_id": range(1, len(_STATES) + 1), "state": _STATES})
     tables["observation_period"] = world.people.select(
         person_id="person",
         observation_period_start_date=pl.lit(worlds.day(worlds.FIRST_DAY)),

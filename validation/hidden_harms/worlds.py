@@ -14,6 +14,7 @@ RATE_RATIO, HARM_DAYS = 10, (1, 28)
 DOSES, SUPPLY_DAYS, LONGEST_GAP = 3, 28, 56
 
 DRUG, OTHER_BRAND, ILLNESS, OTHER_ILLNESS, CHRONIC, INFECTION, UNRELATED = 100, 200, 300, 400, 500, 600, 700
+OTHER_VACCINE = 800
 CONTROLS = range(1000, 1120, 10)
 OUTPATIENT = 9202
 # Records a person a year. The illness is rare by the usual limit of 10%, until the harm's cases are added.
@@ -104,6 +105,16 @@ def _courses(rng: np.random.Generator, people: np.ndarray, concept: int, harm: H
     return doses.with_columns(dose=np.tile(np.arange(1, DOSES + 1), len(people)))
 
 
+def _other_vaccine(doses: pl.DataFrame) -> list[pl.DataFrame]:
+    """A harmless vaccine that most people have once a year, and that comes with two in five of the drug's doses."""
+    # Its draws are its own, so that they move nothing else in the world.
+    rng = np.random.default_rng([_SEED, OTHER_VACCINE])
+    takers = np.flatnonzero(rng.random(PEOPLE) < 0.7)
+    yearly = [_records(rng, takers, OTHER_VACCINE, first + rng.integers(0, 365, len(takers))) for first in (-365, 0)]
+    together = doses.filter(rng.random(len(doses)) < 0.4)
+    return [*yearly, _records(rng, together["person"].to_numpy(), OTHER_VACCINE, together["day"].to_numpy())]
+
+
 def _cases(rng: np.random.Generator, doses: pl.DataFrame, harm: Harm) -> pl.DataFrame:
     """The cases that the drug causes, at most one a person."""
     first, last = harm.days
@@ -140,6 +151,7 @@ def world(harm: Harm, harmed: bool, illness_is_death: bool = False) -> World:
     other_brand = _courses(rng, np.flatnonzero(choice > (1 + harm.uptake) / 2), OTHER_BRAND, harm)
     earlier_users = np.flatnonzero(rng.random(PEOPLE) < 0.03)
     records.append(_records(rng, earlier_users, DRUG, rng.integers(-365, 0, len(earlier_users))))
+    records += _other_vaccine(doses)
 
     if harmed:
         cases = _cases(rng, doses, harm)

@@ -17,7 +17,7 @@ from cdm_surveil.cdm.templates import open_cdm
 from cdm_surveil.cohorts.definition import ConceptSet, Item
 from cdm_surveil.simulate import Effect, Scenario, simulate
 from tests.support.cdm import EVENT, Person, counts, study, tables
-from tests.support.designs import EVERY_DESIGN, flu_study
+from tests.support.designs import EVERY_DESIGN, flu_study, rsv_study
 from tests.support.warehouses.offline import offline
 
 pytestmark = [
@@ -90,6 +90,26 @@ def test_a_whole_study_gives_the_results_that_duckdb_does(warehouse, serve, harm
     results = run_study(WHOLE_STUDY, **at(warehouse), jobs=1)
     assert expected.estimates.filter(status="ok")["analysis"].n_unique() == 4 and expected.estimates["alert"].any()
     assert list(results) == list(expected) and results.manifest["cautions"] == expected.manifest["cautions"]
+    for name in expected:
+        assert_frame_equal(results[name], expected[name], check_exact=True)
+
+
+@pytest.fixture(scope="module")
+def stratified(tmp_path_factory):
+    """The same for a study with strata, an anchor and a co-exposure."""
+    folder = tmp_path_factory.mktemp("stratified") / "cdm"
+    simulate(Scenario(5_000, era="rsv"), folder)
+    frames = {path.stem: pl.read_parquet(path) for path in folder.glob("*.parquet")}
+    return frames, run_study(rsv_study(negative_controls=[]), folder, jobs=1)
+
+
+@each_warehouse
+def test_strata_and_other_vaccines_are_those_that_duckdb_gives(warehouse, serve, stratified):
+    frames, expected = stratified
+    serve(warehouse, frames)
+    results = run_study(expected.protocol, **at(warehouse), jobs=1)
+    assert all(len(expected[name]) for name in ("strata", "other_vaccines", "co_exposures"))
+    assert list(results) == list(expected)
     for name in expected:
         assert_frame_equal(results[name], expected[name], check_exact=True)
 
