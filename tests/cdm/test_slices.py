@@ -14,8 +14,9 @@ from cdm_surveil.cdm.engines import base, postgresql
 from cdm_surveil.cdm.extract import open_session
 from cdm_surveil.cdm.queries import Queries
 from cdm_surveil.cdm.slices import slices_from
+from cdm_surveil.simulate import Scenario, simulate
 from tests.support.cdm import Person, study, tables
-from tests.support.designs import EVERY_DESIGN, flu_study
+from tests.support.designs import EVERY_DESIGN, flu_study, rsv_study
 from tests.support.waiting import wait_for
 
 SCCS = study({"design": "sccs", "risk": [1, 10]})
@@ -66,6 +67,17 @@ def test_slices_give_the_same_frames(engine, simulated_frames, load_into, slices
     whole, rendered = extracted(protocol, db), slices()
     sliced = extracted(protocol, db)
     assert len(set(rendered)) == 4 and len(whole.cases.events) > 200
+    assert sliced.survey == whole.survey and sliced.data_version() == whole.data_version()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["duckdb", "postgresql", "postgresql --copy"])
+def test_slices_and_a_copy_give_the_same_strata_and_other_vaccines(engine, load_into, slices, tmp_path):
+    simulate(Scenario(8_000, era="rsv"), tmp_path / "cdm")
+    frames = {path.stem: pl.read_parquet(path) for path in (tmp_path / "cdm").glob("*.parquet")}
+    whole, db, rendered = extracted(rsv_study(), {"db": tmp_path / "cdm"}), load_into(engine, frames), slices()
+    sliced = extracted(rsv_study(), db)
+    assert len(set(rendered)) == 4 and len(whole.cases.co_doses) and len(whole.survey.strata) == 5
     assert sliced.survey == whole.survey and sliced.data_version() == whole.data_version()
 
 

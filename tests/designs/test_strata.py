@@ -18,6 +18,8 @@ from cdm_surveil import (
     pool_network,
     run_study,
 )
+from cdm_surveil.protocol import Protocol
+from cdm_surveil.report import render
 from cdm_surveil.simulate import Effect, Scenario, simulate
 from tests.support.cdm import cut_off
 from tests.support.designs import rsv_study
@@ -223,7 +225,7 @@ def test_the_shipped_rsv_study_tells_the_two_vaccines_apart(vaccine, tmp_path):
     simulate(Scenario(100_000, era="rsv", effects=(Effect(vaccine, "gbs", 4, 1, 42),)), tmp_path / "cdm")
     shipped = load_protocol("rsv-gbs").as_json()
     plain = shipped["analyses"][1] | {"id": "plain", "co_exposures": []}
-    study = type(load_protocol("rsv-gbs")).model_validate(shipped | {"analyses": [*shipped["analyses"], plain]})
+    study = Protocol.model_validate(shipped | {"analyses": [*shipped["analyses"], plain]})
     results = run_study(study, tmp_path / "cdm", jobs=1)
     assert results.facts.looks[-1].cutoff > date(2025, 6, 1) and len(results.facts.looks) == 100
     assert results["strata"]["unknown"].min() > 0
@@ -236,4 +238,6 @@ def test_the_shipped_rsv_study_tells_the_two_vaccines_apart(vaccine, tmp_path):
     assert interest(results, analysis="scri")["would_alert"].item() == (vaccine == "rsv")
     # Without the co-exposure, either vaccine's harm is taken for the exposure's.
     assert interest(results, analysis="plain")["would_alert"].item()
-    assert vaccine == "flu" or results.alerts()["outcome"].to_list() == ["gbs"]
+    if vaccine == "rsv":
+        assert results.alerts()["outcome"].to_list() == ["gbs"]
+        assert "within the risk window, most often Seasonal flu vaccine (all). This analysis" in render(results)

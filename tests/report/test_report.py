@@ -1,3 +1,4 @@
+import math
 import os
 import re
 import shutil
@@ -8,9 +9,12 @@ from playwright.sync_api import sync_playwright
 from cdm_surveil import InputError, evaluate_study, export_study, load_results, pool_network, run_study, write_report
 from cdm_surveil.report import figures, render
 from cdm_surveil.results.advice import recommendations
-from tests.support.cdm import EVENT, VACCINE, Person, study, tables
+from tests.support.cdm import EVENT, OTHER_VACCINE, VACCINE, Person, study, tables
 from tests.support.designs import EVERY_DESIGN, flu_study
+from tests.support.strata import Resident, tables_with_traits
 
+THIRD = {"id": "third", "concepts": [102], "risk": [21, 30]}
+ILL = {"id": "ill", "concepts": [301], "days": 30}
 HOSTILE = "</script><img src=x onerror=alert(1)> <!-- {{7*7}} 100% 'a' \"b\": <b>c</b>"
 
 
@@ -185,3 +189,45 @@ def test_an_alert_prints_on_one_page(visit, finished):
     page.evaluate("window.print = () => {}")
     page.click("[data-print]")
     assert len(re.findall(rb"/Type /Page\b", page.pdf(prefer_css_page_size=True))) == 1
+
+
+def two_vaccines_and_strata(load_into):
+    """Of 19 doses, 10 have the other vaccine on their day and 3 have a third."""
+
+    def cases(days, doses, concept, race):
+        return [Resident(doses, [day], records=[("drug", concept, 20)], race=race) for day in days]
+
+    people = cases([25, 50] * 6, [], OTHER_VACCINE, 8527) + cases([25, 50] * 5, [20], OTHER_VACCINE, 8516)
+    people += cases([50] * 6, [20], 0, 8516) + cases([50] * 3, [20], 102, None)
+    other = {"id": "other", "name": HOSTILE, "concepts": [OTHER_VACCINE]}
+    protocol = study(
+        {"design": "sccs", "risk": [1, 10], "co_exposures": [other | {"risk": [1, 10]}, THIRD]},
+        {"design": "historical_comparator", "risk": [1, 10], "anchor": other, "strata": ["race", ILL]},
+    )
+    return run_study(protocol, **load_into("duckdb", tables_with_traits(people)))
+
+
+def test_other_vaccines_and_strata_are_shown_and_masked(visit, load_into, tmp_path):
+    results = two_vaccines_and_strata(load_into)
+    page = visit(write_report(results, tmp_path / "report.html"))
+
+    def rows(where):
+        return [row.locator("td").all_inner_texts() for row in page.locator(f"{where} tbody tr").all()]
+
+    _, fitted, third, estimate, masked = rows("#other-vaccines")
+    assert fitted == [HOSTILE, "Co-exposure", "10", "52.6%", "10"] and page.locator("img").count() == 0
+    assert third == ["third", "Co-exposure", "<5", "\u2013", "<5"]
+    log_rr = results["co_exposures"].filter(co_exposure="other")["log_rr"].item()
+    assert estimate[2:5] == [HOSTILE, "Days 1 to 10", "11"] and estimate[5].startswith(f"{math.exp(log_rr):.2f} (")
+    assert masked[4:] == ["<5", "Masked, as it rests on a small count"] and estimate[2:] in rows("#outcome")
+    assert rows("#strata") == [["Race", "31", "2", "<5", "\u2013"], ["ill", "31", "\u2013", "\u2013", "0"]]
+    methods = page.locator("#methods").inner_text()
+    for words in (
+        "a0 fitted these co-exposures in the same model",
+        "third (1 drug concept with descendants; risk days 21 to 30)",
+        "stratified by race and membership of ill",
+        "an unknown value was its own stratum",
+        "judged 11 days earlier",
+        "a harm that both have does not show",
+    ):
+        assert words in methods
