@@ -214,7 +214,8 @@ class OtherVaccines:
                 yield (
                     f"Over {_NEARLY_ALL:.0%} of the doses of {exposure.id} come on the same day as {cohort.id}, so "
                     "their effects can hardly be told apart, and a harm of either can go to the co-exposure."
-                    + " Make an analysis without it the primary one." * decides
+                    + " Make an analysis without it the primary one."
+                    * decides
                 )
 
     def cautions(self) -> Iterator[str]:

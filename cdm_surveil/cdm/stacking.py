@@ -76,4 +76,4 @@ class Stack:
 def added(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
     """One result of counts for two slices of people together."""
     keys = [column for column in second.columns if column not in _SUMS]
-    return pl.concat([first, second]).group_by(keys).sum()
+    return pl.concat([first, second]).group_by(keys).sum().select(first.columns)

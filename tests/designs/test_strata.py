@@ -141,7 +141,9 @@ def test_an_anchor_removes_a_healthy_vaccinee_effect_and_says_what_it_cannot_see
     since = offered.day - day[offered.person]
     now = (since >= 1) & (since <= 28)
     then = (since + DAYS >= 1) & (since + DAYS <= 28)
-    rate = np.where(now | then, np.where(offered.concept == 3, 3, 0.5), 1) * np.where(now & (offered.concept == 2), 2, 1)
+    rate = np.where(now | then, np.where(offered.concept == 3, 3, 0.5), 1) * np.where(
+        now & (offered.concept == 2), 2, 1
+    )
     kept = rng.random(len(rate)) < rate / 3
     db = Cdm(PEOPLE, dosed(day), [Records(*(values[kept] for values in offered))]).write(tmp_path / "cdm")
     add_doses(db, OTHER, people, day - DAYS)

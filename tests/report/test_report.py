@@ -61,7 +61,8 @@ def test_the_site_report(visit, finished, tmp_path):
     assert "1 alert to review" in page.locator("h1").inner_text() and on_screen(
         page.locator("#summary").get_by_text("0.1 false alerts")
     )
-    assert on_screen(page.locator(".trust")) and on_screen(page.get_by_text("An alert is not proof of cause"))
+    assert on_screen(page.locator(".trust"))
+    assert on_screen(page.locator("#summary").get_by_text("An alert is not proof of cause"))
 
     shown = page.locator("#results tbody tr:visible")
     assert shown.count() == 2

@@ -59,7 +59,12 @@ def rsv_study(**keys):
     ill = {"id": "ill", "concepts": [201826, 320128, 197032], "days": 200}
     analyses = {
         "concurrent": {"design": "concurrent_comparator", "control": [43, 84], "strata": ["race", "state", ill]},
-        "anchored": {"design": "historical_comparator", "anchor": anchor, "strata": ["ethnicity"], "subgroups": WOMEN_60},
+        "anchored": {
+            "design": "historical_comparator",
+            "anchor": anchor,
+            "strata": ["ethnicity"],
+            "subgroups": WOMEN_60,
+        },
         "months": {"design": "historical_comparator", "match_month": True, "adjust": "age_sex", "strata": [ill]},
         "unexposed": {"design": "historical_comparator", "background": "concurrent", "strata": ["care_site"]},
         "cox": {"design": "cox", "comparator": "random_day", "strata": ["state", ill]},
