@@ -36,6 +36,8 @@ _SECTIONS = (
         (f"`design: {get_args(d.model_fields['design'].annotation)[0]}`", d, analyses.Analysis)
         for d in get_args(analyses.Design)
     ),
+    ("An `anchor` that is a vaccine", cohorts.OtherVaccine, cohorts.Cohort),
+    ("A co-exposure", cohorts.CoExposure, cohorts.Cohort),
     ("`propensity`", analyses.Propensity, None),
     ("A subgroup", subgroups.Subgroup, None),
     ("`testing`", settings.Testing, None),

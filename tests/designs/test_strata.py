@@ -183,7 +183,6 @@ def whole(rsv):
     return run_study(rsv_study(), rsv, jobs=1)
 
 
-@pytest.mark.long
 def test_no_look_ahead_with_strata_an_anchor_or_co_exposures(rsv, whole, load_into):
     frames = {path.stem: pl.read_parquet(path) for path in rsv.glob("*.parquet")}
     for look, cutoff in enumerate(whole.protocol.cutoffs[:2], 1):
