@@ -37,8 +37,11 @@
     UNION ALL
     SELECT listed.concept_set, c.concept_id, 0, 0
     FROM (VALUES {% for number, vocabulary, code in codes %}({{ number }}, {{ dialect.literal(vocabulary) }}, {{ dialect.literal(code) }}){{ ", " if not loop.last }}{% endfor %}) AS listed (concept_set, vocabulary, code)
-    JOIN {{ cdm.table("concept", "concept_id vocabulary_id concept_code", matching=("concept_id", plan.sets())) }} c
-      ON UPPER(c.vocabulary_id) = UPPER(listed.vocabulary) AND SUBSTR({{ "c.concept_code" if padded else "REPLACE(c.concept_code, '.', '')" }}, 1, {{ length }}) = listed.code
+    JOIN {{ cdm.table("concept", "concept_id vocabulary_id" ~ (" concept_code" if length else ""), matching=("concept_id", plan.sets())) }} c
+      ON UPPER(c.vocabulary_id) = UPPER(listed.vocabulary)
+  {% if length %}
+      AND SUBSTR({{ "c.concept_code" if padded else "REPLACE(c.concept_code, '.', '')" }}, 1, {{ length }}) = listed.code
+  {% endif %}
 {% endfor %}
   ) members
   GROUP BY concept_set, concept_id HAVING MAX(excluded) = 0

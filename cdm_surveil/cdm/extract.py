@@ -141,10 +141,11 @@ class Session:
         unplaced = Queries(protocol, protocol.period.last_day, self._templates)
         self.about = survey.about(database, unplaced)
         self._definitions = [definition for _, definition in unplaced.definitions]
+        self._vaccines = unplaced.vaccine_questions.in_vocabulary
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:
-        return read_vocabulary(self._database, self._templates, self._definitions)
+        return read_vocabulary(self._database, self._templates, self._definitions, self._vaccines)
 
     def _queries(self, last_cutoff: date) -> Queries:
         return Queries(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import polars as pl
 
 from ..cohorts.definition import Code, ConceptSet, Criterion, Definition, Item
-from ..cohorts.domains import DOMAINS
+from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.model import Cohort, CohortTable
 from ..cohorts.native import Homes, define
 from ..cohorts.windows import days_after_end
@@ -63,7 +63,7 @@ def _vaccine_concepts(exposures: Sequence[Definition | CohortTable], tables: Tab
     columns = "person_id", "drug_concept_id", "drug_exposure_start_date"
     if not in_drugs or not all(tables.has_column(DOMAINS["drug"].table, column) for column in columns):
         return None
-    has_codes = all(tables.has_column("concept", column) for column in ("concept_id", "vocabulary_id", "concept_code"))
+    has_codes = all(tables.has_column("concept", column) for column in ("concept_id", "vocabulary_id"))
     return ConceptSet(items=(_UNDER_ATC,), codes=(_IN_CVX,) if has_codes else ())
 
 
@@ -109,6 +109,13 @@ class VaccineQuestions:
     def by_source(self) -> bool:
         """Whether any cohort finds drug records by their source concepts, so that the table must have them."""
         return any(criterion.domain == "drug" and criterion.source_concepts for _, _, criterion in self._criteria())
+
+    def scan(self, plan: Plan, concept_set: int, last_day: int) -> str:
+        """The name of the CTE with the vaccines' records. It is the exposures' too, so that the table is read once."""
+        attributes = {Attribute.START_DAY, Attribute.STATED_SUPPLY}
+        if self.by_source:
+            attributes.add(Attribute.SOURCE_CONCEPT_ID)
+        return plan.scan_sets("drug", Attribute.CONCEPT_ID, [concept_set], attributes, last_day)
 
     def concept_sets(self, plan: Plan) -> list[tuple[int, bool, int, int]]:
         """Rows of (cohort, whether the set is its own and not its series', kind of concept, concept set)."""

@@ -52,10 +52,17 @@ def _concept_sets(definitions: Iterable[Definition]) -> list[ConceptSet]:
     return list(dict.fromkeys([*used, *(ConceptSet(codes=(code,)) for concepts in used for code in concepts.codes)]))
 
 
-def vocabulary_queries(templates: Templates, definitions: Iterable[Definition]) -> tuple[str, str]:
-    """The queries for the named concepts' facts, and for the domains of each set."""
+def vocabulary_queries(
+    templates: Templates, definitions: Iterable[Definition], later: ConceptSet | None = None
+) -> tuple[str, str]:
+    """The queries for the named concepts' facts, and for the domains of each set.
+
+    A set that a `later` query needs is looked up with them, so that the vocabulary is read or copied once.
+    """
     sets = _concept_sets(definitions)
     named = sorted({item.concept for concepts in sets for item in concepts.items})
+    if later and later not in sets:
+        sets.append(later)
     return templates.render("concepts.sql", concepts=named), templates.render("concept_domains.sql", sets)
 
 
@@ -73,13 +80,15 @@ def _searchable(domains: Iterable[str | None], tables: Tables) -> list[str]:
     return [name for name in DOMAIN_NAMES if name in domains and tables.has(DOMAINS[name].table)]
 
 
-def read_vocabulary(database: Database, templates: Templates, definitions: Sequence[Definition]) -> Vocabulary:
+def read_vocabulary(
+    database: Database, templates: Templates, definitions: Sequence[Definition], later: ConceptSet | None = None
+) -> Vocabulary:
     templates.tables.refuse_mislaid_vocabulary()
-    sets, (facts, domains) = _concept_sets(definitions), vocabulary_queries(templates, definitions)
+    sets, (facts, domains) = _concept_sets(definitions), vocabulary_queries(templates, definitions, later)
     rows = database.frame(domains, {"concept_set": pl.Int64, "domain_id": pl.String, "concept_id": pl.Int64}).rows()
     placed: dict[ConceptSet, dict[str | None, int]] = {}
     for number, domain, concept in rows:
-        if number >= 0:
+        if 0 <= number < len(sets):
             placed.setdefault(sets[number], {})[domain] = concept
     homes = {concepts: _searchable(found, templates.tables) for concepts, found in placed.items()}
     return Vocabulary(_facts(database, facts), placed, any(number < 0 for number, _, _ in rows), homes)

@@ -1,7 +1,6 @@
 -- The counted doses that have another vaccine from their own day to the end of the risk window. Only counts are returned.
 {# `vaccines` is a cdm.other_vaccines.VaccineQuestions. A `cohort` is numbered as in `dose_records`. #}
 {% import "macros.sql" as m with context %}
-{% import "sources.sql" as sources with context %}
 {% set kinds = vaccines.kinds %}
 WITH
 cohort_concepts AS {{ dialect.shared() }}(
@@ -27,12 +26,10 @@ vaccinations AS {{ dialect.shared() }}(
   ) named WHERE cohort IN ({{ vaccines.cohorts | join(", ") }})
 {% if vaccines.in_vocabulary %}
   {% set every = plan.number(vaccines.in_vocabulary) %}
-  {% set attributes = ["concept_id", "start_day", "stated_supply"] + ["source_concept_id"] * vaccines.by_source %}
   UNION ALL
   SELECT r.person_id, r.start_day, {{ kinds.CONCEPT | int }}, r.concept_id, {{ "r.source_concept_id" if vaccines.by_source else -1 }}
-  FROM ({{ sources.read("drug", attributes, "concept_id", [every], (first_day, last_day)) }}) r
-  JOIN concept_sets s ON s.concept_id = r.concept_id AND s.concept_set = {{ every }}
-  WHERE r.start_day BETWEEN {{ first_day }} AND {{ last_day }} AND COALESCE(r.stated_supply, 0) >= 0
+  FROM {{ vaccines.scan(plan, every, last_day) }} r
+  WHERE r.concept_set = {{ every }} AND r.start_day BETWEEN {{ first_day }} AND {{ last_day }} AND COALESCE(r.stated_supply, 0) >= 0
 {% endif %}
 ),
 modelled_vaccines AS {{ dialect.shared() }}(

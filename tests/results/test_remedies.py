@@ -17,21 +17,22 @@ from tests.support.cdm import study
 
 FIXED, ON_TREATMENT = [1, 28], [2, "end+7"]
 CASE_SERIES = {"exclude": [None, [-30, -1], [-60, 0]], "follow_up": ["observed", "planned"]}
+CO_EXPOSURES = {"co_exposures": [[], [{"id": "w", "concepts": [7], "risk": FIXED}]]}
 DESIGNS = {
     "historical_comparator": {
-        "anchor": ["none", "visit"],
+        "anchor": ["none", "visit", {"id": "w", "concepts": [7]}],
         "match_month": [False, True],
         "baseline": ["known", "estimated"],
         "background": ["everyone", "unexposed", "concurrent"],
     },
-    "sccs": CASE_SERIES | {"post_exposure_only": [False, True], "event_dependent": [False, True]},
+    "sccs": CASE_SERIES | {"post_exposure_only": [False, True], "event_dependent": [False, True]} | CO_EXPOSURES,
     "scri": CASE_SERIES | {"control": [[-30, -8], [-90, -31], [43, 70]], "anchor": ["dose", "first_dose"]},
     "cox": {
         "adjust": ["none", "age_sex", "covariates", "propensity"],
         "covariates": [[], ["age"]],
         "comparator": ["visit", {"id": "w", "concepts": [7]}],
     },
-    "concurrent_comparator": {"control": [[43, 70]]},
+    "concurrent_comparator": {"control": [[43, 70]], "strata": [[], ["race"]]},
     "case_crossover": {"control": [[29, 84]]},
 }
 SURROUNDINGS = [

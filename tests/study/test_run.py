@@ -60,8 +60,8 @@ def test_another_exposure_or_more_processes_change_nothing(simulated):
     [
         pytest.param(name, marks=pytest.mark.long if name in ("flu", "h1n1", "hpv", "zoster") else pytest.mark.slow)
         for name in shipped.files(shipped.PROTOCOLS, ".yaml")
-        # These two need other databases: see test_shipped_studies.py.
-        if name not in ("covid-19", "eunomia-celecoxib")
+        # These need other databases: see test_shipped_studies.py, and tests/designs/test_strata.py.
+        if name not in ("covid-19", "eunomia-celecoxib", "rsv-gbs")
     ],
 )
 def test_every_shipped_protocol_runs_on_a_default_database(name, simulated, tmp_path):
