@@ -157,10 +157,15 @@ class Selects:
             return sa.or_(*self._in_sets(rows.id("concept_id_2"), named, ancestors))
 
         def coded(rows: _Columns) -> Condition:
-            return sa.and_(
-                _starts_with_any(rows["vocabulary_id"], (code.vocabulary for code in codes)),
-                _starts_with_any(rows.bare_code(), (code.code.replace(".", "") for code in codes)),
-            )
+            # A whole vocabulary is asked for apart, or its empty prefix would let through all of the others too.
+            whole = [code.vocabulary for code in codes if code.code == "*"]
+            some = [code for code in codes if code.code != "*"]
+            ways = [_starts_with_any(rows["vocabulary_id"], whole)] if whole else []
+            if some:
+                in_vocabulary = _starts_with_any(rows["vocabulary_id"], (code.vocabulary for code in some))
+                by_code = _starts_with_any(rows.bare_code(), (code.code.replace(".", "") for code in some))
+                ways.append(sa.and_(in_vocabulary, by_code))
+            return sa.or_(*ways)
 
         def found(rows: _Columns) -> Condition:
             name, ways = sa.func.upper(rows["concept_name"]), []
