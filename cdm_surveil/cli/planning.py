@@ -240,6 +240,7 @@ def plan(
         settings |= _given(horizons=horizons)
     else:
         from ..protocol import load_protocol
+        from ..study.decisions import control_cautions
         from ..study.workflow.planning import planned_alert
 
         _refuse(settings, "the protocol sets that. To try another value, edit the protocol")
@@ -250,6 +251,7 @@ def plan(
         if bias_sd and bias_df is None:
             bias_df = study.testing.bias_df
         notes += _protocol_notes(study, planned)
+        console.cautions(control_cautions(study))
     settings["power_of"] = power_of or ("alert" if for_alert or planned else "maxsprt")
     try:
         bias = stats.NormalBias(bias_mean, bias_sd) if bias_mean or bias_sd else None

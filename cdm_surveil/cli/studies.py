@@ -58,7 +58,8 @@ def check(
 ) -> None:
     """Validate a protocol; with a database, count what each cohort finds."""
     from ..protocol import load_protocol
-    from ..study.check import control_cautions, feasibility
+    from ..study.check import feasibility
+    from ..study.decisions import control_cautions
 
     study = load_protocol(protocol)
     sizes = {

@@ -201,8 +201,9 @@ def _testing(view: View) -> str:
     else:
         timing = (
             "The exact MaxSPRT boundaries were computed in hindsight: they use the sizes of all the looks shown, as "
-            "the published studies do, though nothing else at a look uses later data. Live surveillance needs the "
-            "monitor command, whose past decisions stand when the data are revised."
+            "the published studies do, though nothing else at a look uses later data. Live surveillance needs "
+            f"{'--monitor' if view.from_counts else 'the monitor command'}, whose past decisions stand when the data "
+            "are revised."
         )
     null = (
         "the fitted normal null"
@@ -248,8 +249,8 @@ def _table_of_counts(view: View) -> str:
         f"We analysed a table of cumulative counts from {protocol.period.start} to {view.facts.looks[-1].cutoff}, with "
         f"{plural(len(view.facts.looks), 'look')}. Exposures: {'; '.join(view.exposures)}. Outcomes of interest: "
         f"{'; '.join(view.interest) or 'none'}. {_controls(view, 'counts')} The analysis was: {primary_words(view)}. "
-        f"{known} were taken as known, and the events as independent. No record was seen, so the design behind the "
-        "counts was not checked."
+        f"{known} were taken as known, and the events as independent unless a design effect was given. No record was "
+        "seen, so the design behind the counts was not checked."
     )
 
 

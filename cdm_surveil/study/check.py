@@ -65,22 +65,6 @@ def _stratum_in_words(count: StratumCount) -> str:
     )
 
 
-def control_cautions(protocol: Protocol) -> Iterator[str]:
-    """What the alerts of a protocol with too few controls, or with no calibration, can mean."""
-    if not protocol.alerts_watched:
-        return
-    controls = len(protocol.negative_controls)
-    if not protocol.testing.calibrated:
-        yield "Under `calibration: none`, alerts are not calibrated: bias alone can raise one, or hide a harm."
-    elif controls < FEWEST_CONTROLS:
-        has = f"only {controls} of the {FEWEST_CONTROLS} negative controls that calibration needs"
-        yield (
-            f"There are {has if controls else 'no negative controls'}, so no alert can be raised and every outcome is "
-            "unwatched. Add controls, or declare `testing: {calibration: none}` for the classical alert, which is not "
-            "calibrated."
-        )
-
-
 def feasibility(protocol: Protocol, source: Source, progress: Progress, say: Callable[[str], None]) -> Feasibility:
     """Where the database is read by copying, `say` is told how many rows that takes before any about people is."""
     with open_session(protocol, source, progress) as session:

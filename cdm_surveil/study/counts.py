@@ -13,7 +13,6 @@ from ..results.ledger import Ledger
 from ..results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ..results.model import Results
 from ..results.store import claim, digest, publish, read_manifest
-from .check import control_cautions
 from .counting.checks import (
     accepted_doubts,
     recorded_counts,
@@ -23,6 +22,7 @@ from .counting.checks import (
 )
 from .counting.evidence import decided_tables
 from .counting.settings import protocol_of
+from .decisions import control_cautions
 from .workflow.amendments import changes_to_record
 from .workflow.live import MonitorOutcome, Outlets, Reach, amend_ledger, conclude
 from .workflow.options import Render

@@ -11,6 +11,7 @@ import polars as pl
 
 from ..cohorts.model import Outcome
 from ..decide import Decisions, History, Rules
+from ..decide.calibration import FEWEST_CONTROLS
 from ..decide.history import Crossed, Flags, Looks
 from ..decide.look import Untested
 from ..designs.shared.findings import Check
@@ -59,6 +60,22 @@ def rules_for(protocol: Protocol, variant: Variant, outcomes: Sequence[Outcome],
         threshold=testing.threshold,
         live=live,
     )
+
+
+def control_cautions(protocol: Protocol) -> Iterator[str]:
+    """What the alerts of a protocol with too few controls, or with no calibration, can mean."""
+    if not protocol.alerts_watched:
+        return
+    controls = len(protocol.negative_controls)
+    if not protocol.testing.calibrated:
+        yield "Under `calibration: none`, alerts are not calibrated: bias alone can raise one, or hide a harm."
+    elif controls < FEWEST_CONTROLS:
+        has = f"only {controls} of the {FEWEST_CONTROLS} negative controls that calibration needs"
+        yield (
+            f"There are {has if controls else 'no negative controls'}, so no alert can be raised and every outcome is "
+            "unwatched. Add controls, or declare `testing: {calibration: none}` for the classical alert, which is not "
+            "calibrated."
+        )
 
 
 def _own_rows(recorded: pl.DataFrame, protocol: Protocol, variant: Variant) -> pl.DataFrame:
