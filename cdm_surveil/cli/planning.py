@@ -251,7 +251,8 @@ def plan(
         if bias_sd and bias_df is None:
             bias_df = study.testing.bias_df
         notes += _protocol_notes(study, planned)
-        console.cautions(control_cautions(study))
+        if study.testing.calibrated:
+            console.cautions(control_cautions(study))
     settings["power_of"] = power_of or ("alert" if for_alert or planned else "maxsprt")
     try:
         bias = stats.NormalBias(bias_mean, bias_sd) if bias_mean or bias_sd else None

@@ -66,6 +66,7 @@ def test_the_output_says_what_it_assumes(cli, protocol_file):
     assert all(words in printed for words in ("even pace", "taken as known", "--bias-df 4")) and not warned
     _, printed, warned = cli("plan", "poisson", "--length", 20, "--protocol", protocol_file())
     assert "12 (2024-12-31)" in printed and "days to alert" in printed and "overstates its power" in warned
+    assert "no alert can be raised" in warned
     classical = protocol_file(testing={"calibration": "none"})
     assert not cli("plan", "poisson", "--length", 20, "--protocol", classical)[2]
     assert "No alert is possible" in cli("plan", "binomial", "--length", 5, "--z", 1, "--looks", 5, "--tests", 9)[2]
