@@ -35,13 +35,18 @@ class Kind(IntEnum):
     COHORT = 1
     CONCEPT = 2
     UNMODELLED = 3
-    """Doses with any that is not a co-exposure: of the primary analysis, or of any where that can have none."""
+    """Doses with any that is not a co-exposure, in the window or just before.
+
+    The co-exposures are those of the primary analysis, or of any where that can have none.
+    """
     SHARES_CONCEPTS = 4
     """No count: the row says that its cohort and its item can have the same record."""
     IN_VOCABULARY = 5
     """All the records in the study period that the vocabulary calls a vaccine."""
     SOURCE_CONCEPT = 6
     """Never returned: it marks the concepts by which a cohort of codes knows its own records."""
+    BEFORE = 7
+    """Doses with any in the `days_before`."""
 
 
 def _entries(definition: Definition | CohortTable) -> Sequence[Criterion]:
@@ -93,6 +98,12 @@ class VaccineQuestions:
         return sorted({(last, False) if extra is None else (extra, True) for last, extra in ends})
 
     @property
+    def days_before(self) -> int:
+        """How long before a dose another vaccine's window, were it the same, would overlap the dose's."""
+        fixed = (variant.risk for variant in self.protocol.primaries if days_after_end(variant.risk) is None)
+        return max((last - first for first, last in fixed), default=0)
+
+    @property
     def same_records(self) -> list[tuple[int, int]]:
         """The pairs of cohorts that select the same records, each with itself among them."""
         sources = {number: cohort.source for number, cohort in self.cohorts.items()}
@@ -129,7 +140,7 @@ class VaccineQuestions:
 class OtherVaccineCount(NamedTuple):
     """So many `doses` of an exposure's `counted` ones have this vaccine in their window, some on the `same_day`.
 
-    `kind` is `any`, `exposure`, `co_exposure` or `concept`.
+    `kind` is `any`, `exposure`, `co_exposure` or `concept`; or `before`, for any just before the window.
     """
 
     exposure: str
@@ -188,6 +199,9 @@ class OtherVaccines:
         counts = []
         for number, counted in self._counted.items():
             rows = [("any", "any", self._any_in_words(number), self._of(number, Kind.ANY))]
+            if (before := self._of(number, Kind.BEFORE)).doses:
+                words = f"Any in the {self._questions.days_before} days before, whose own window would overlap"
+                rows.append(("before", "before", words, before))
             for other, found in sorted(self._found.get((number, Kind.COHORT), {}).items()):
                 cohort = self._questions.cohorts[other]
                 role = "exposure" if other < self._questions.exposures else "co_exposure"
@@ -232,7 +246,7 @@ class OtherVaccines:
             yield from self._co_exposure_cautions(number)
             unmodelled = self._of(number, Kind.UNMODELLED)
             if isinstance(primary, SelfControlled):
-                doses, when, where = unmodelled.doses, "within the risk window", f"the analysis {primary.id}"
+                doses, when, where = unmodelled.doses, "in or just before the risk window", f"the analysis {primary.id}"
             else:
                 # The people who are compared have other vaccines too, but not on the first day of their window.
                 doses, when, where = unmodelled.same_day, "on the same day", "an SCCS or SCRI beside the primary one"

@@ -217,7 +217,7 @@ class Queries:
     @cached_property
     def strata(self) -> StrataQuestions:
         """What sql/strata.sql needs in the study's query."""
-        return StrataQuestions(listed_strata(self.protocol), self.protocol.factors, self._homes)
+        return StrataQuestions(self.protocol, listed_strata(self.protocol), self.protocol.factors, self._homes)
 
     @cached_property
     def vaccine_questions(self) -> VaccineQuestions:
@@ -324,7 +324,7 @@ class Queries:
         features = [DOMAINS[domain] for domain in ("condition", "drug", "procedure")]
         return self._extraction(
             "cohort_study.sql",
-            strata=StrataQuestions(spec.strata, spec.factors_at_entry, self._homes),
+            strata=StrataQuestions(self.protocol, spec.strata, spec.factors_at_entry, self._homes),
             target=exposure,
             active=active,
             comparator=spec.comparator,

@@ -27,10 +27,24 @@ def listed_strata(protocol: Protocol) -> list[str | Membership]:
     return [*dict.fromkeys(item for item in listed if isinstance(item, str)), *protocol.strata_cohorts]
 
 
+class _Lag(NamedTuple):
+    """A `Factor` that is a cohort, in numbers. Its `anchor` is -1 where it has none."""
+
+    factor: int
+    cohort: int
+    held_days: int
+    lag_days: int
+    anchor: int
+
+
 class StrataQuestions:
     """The traits and cohorts that one query reads, which are those `listed`, and the `factors` that cut its time."""
 
-    def __init__(self, listed: Sequence[str | Membership], factors: Sequence[Factor], homes: Homes) -> None:
+    def __init__(
+        self, protocol: Protocol, listed: Sequence[str | Membership], factors: Sequence[Factor], homes: Homes
+    ) -> None:
+        self.exposures = len(protocol.exposures)
+        self._anchors = {each.id: number for number, each in enumerate(protocol.anchors, len(protocol.co_exposures))}
         self.factors = factors
         self.columns = [stratum_column(number) for number in range(len(factors))]
         self.traits = {trait: column for trait, column in _PERSON_COLUMNS.items() if trait in listed}
@@ -38,13 +52,23 @@ class StrataQuestions:
         self.cohorts = [(define(cohort, homes), cohort.days) for cohort in self.memberships]
 
     @property
-    def lags(self) -> list[tuple[int, int, int]]:
-        """For each factor that is a cohort: its number, the cohort's, and its lag."""
+    def held_after_doses(self) -> bool:
+        """Whether doses matter. They do not where every day takes the membership of the day before."""
+        return any(lag.held_days > 1 for lag in self.lags)
+
+    @property
+    def lags(self) -> list[_Lag]:
         ids = [cohort.id for cohort in self.memberships]
         return [
-            (number, ids.index(factor.name), factor.lag)
+            _Lag(
+                factor=number,
+                cohort=ids.index(factor.name),
+                held_days=factor.held_days,
+                lag_days=factor.lag,
+                anchor=self._anchors[factor.anchor] if factor.anchor else -1,
+            )
             for number, factor in enumerate(self.factors)
-            if factor.lag is not None
+            if factor.held_days is not None
         ]
 
 

@@ -102,7 +102,7 @@ def check(
             (
                 c.exposure,
                 c.name,
-                "" if c.kind == "any" else c.vaccine,
+                "" if c.kind in ("any", "before") else c.vaccine,
                 f"{c.doses:,}",
                 f"{c.share:.1%}",
                 f"{c.same_day:,}",

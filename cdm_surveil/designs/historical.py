@@ -213,7 +213,7 @@ def _against_history(data: Data, variant: Variant, spec: HistoricalComparator) -
 
         for look, of_drift in zip(data.diagnosed_looks, drift.checks(outcome), strict=True):
             checks[look] += of_drift
-            if spec.adjust == "age_sex" or spec.match_month or spec.strata:
+            if spec.has_strata:
                 checks[look].append(_background_strata(outcome, risks[look], past))
             if spec.baseline == "known":
                 checks[look].append(_background_events(outcome, risks[look], past, limits))

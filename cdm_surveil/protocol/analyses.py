@@ -125,17 +125,23 @@ class HistoricalComparator(Stratified):
             raise ValueError("an anchor's doses have no end of treatment, so it needs a risk window of fixed length")
         if self.on_treatment and not all(isinstance(item, str) for item in self.strata):
             raise ValueError(
-                "a cohort in `strata` is judged a whole risk window before each day, so that a harm cannot change it; "
+                "a cohort in `strata` is held for the risk window after a dose, so that a harm cannot change it; "
                 "use a risk window of fixed length, or `design: cox`"
             )
         return self
+
+    @property
+    def has_strata(self) -> bool:
+        """Whether a history is divided at all."""
+        return self.adjust == "age_sex" or self.match_month or bool(self.strata)
 
     @property
     def cohorts(self) -> list[Cohort]:
         return super().cohorts + ([self.anchor] if isinstance(self.anchor, OtherVaccine) else [])
 
     def factors(self, risk: tuple[int, int]) -> list[Factor]:
-        return factors_of(self.strata, lag=risk[1] + 1)
+        anchor = self.anchor.id if isinstance(self.anchor, OtherVaccine) else None
+        return factors_of(self.strata, held_days=max(risk[1], 0) + 1, anchor=anchor)
 
     @property
     def against_history(self) -> bool:
@@ -365,7 +371,7 @@ class ConcurrentComparator(_LaterControl, Stratified):
         return [Span("risk", risk), Span("later", self.control)]
 
     def factors(self, risk: tuple[int, int]) -> list[Factor]:
-        return factors_of(self.strata, lag=self.control[1] + 1)
+        return factors_of(self.strata, held_days=self.control[1] + 1)
 
     def describe(self) -> str:
         return f"Vaccinated concurrent comparator, days {self.control[0]} to {self.control[1]}{self._strata_words()}"
@@ -430,7 +436,7 @@ class Cox(Stratified):
 
     @property
     def factors_at_entry(self) -> list[Factor]:
-        return factors_of(self.strata, lag=1)
+        return factors_of(self.strata, held_days=1)
 
     def describe(self) -> str:
         sampled = {"visit": "unexposed people at a visit", "random_day": "unexposed people on a random day"}

@@ -11,19 +11,28 @@ Trait = Literal["race", "ethnicity", "care_site", "state"]
 
 
 class Factor(NamedTuple):
-    """A trait of the person, or by its id a cohort, whose members on a day are those who were in it `lag` days before.
+    """A trait of the person, or by its id a cohort.
 
     A harm's first signs, or the outcome itself, can put a person in a cohort. Were that to move their event to a
-    stratum where such events are common, the harm would be adjusted away. So the lag reaches back to before the dose.
-    Comparison days have the same lag, or a fresh entry into the cohort would raise the rate on risk days alone.
+    stratum where such events are common, the harm would be adjusted away. So from a counted dose, or one of the
+    `anchor`, so many `held_days` keep the membership of the day before it.
     """
 
     name: str
-    lag: int | None = None
+    held_days: int | None = None
+    anchor: str | None = None
 
     @property
     def is_cohort(self) -> bool:
-        return self.lag is not None
+        return self.held_days is not None
+
+    @property
+    def lag(self) -> int:
+        """Any other day takes the membership of so many days before, which is a held day's lag on average.
+
+        With less, a fresh entry into the cohort would raise the rate of non-members on risk days alone.
+        """
+        return ((self.held_days or 0) + 1) // 2
 
 
 def _name(item: Trait | Membership) -> str:
@@ -43,8 +52,8 @@ StratifiedBy = Annotated[
 ]
 
 
-def factors_of(strata: StratifiedBy, lag: int) -> list[Factor]:
-    return [Factor(item) if isinstance(item, str) else Factor(item.id, lag) for item in strata]
+def factors_of(strata: StratifiedBy, held_days: int, anchor: str | None = None) -> list[Factor]:
+    return [Factor(item) if isinstance(item, str) else Factor(item.id, held_days, anchor) for item in strata]
 
 
 def strata_in_words(strata: StratifiedBy) -> str:

@@ -108,10 +108,10 @@ def _strata(protocol: Protocol, spec: Stratified) -> Iterator[str]:
         yield "Membership was judged on the day before entry."
         return
     own = (variant for variant in protocol.variants if variant.spec.id == spec.id)
-    lags = sorted({factor.lag for variant in own for factor in variant.factors if factor.lag})
+    lags = sorted({factor.lag for variant in own for factor in variant.factors if factor.is_cohort})
     yield (
-        f"On risk and comparison days alike, membership was judged {' or '.join(map(str, lags))} days earlier, which "
-        "is before the dose, so that a harm could not change it."
+        "In the windows after a dose, membership was that of the day before it, so that a harm could not change it. "
+        f"On any other day it was judged {' or '.join(map(str, lags))} days earlier."
     )
 
 

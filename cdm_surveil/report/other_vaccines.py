@@ -8,7 +8,7 @@ from .page import Item, table
 from .view import View
 
 _WORTH_NAMING = 0.05
-_KINDS = {"any": "", "exposure": "Exposure", "co_exposure": "Co-exposure"}
+_KINDS = {"any": "", "before": "", "exposure": "Exposure", "co_exposure": "Co-exposure"}
 
 
 def _share(row: OtherVaccineShare) -> float | None:
@@ -62,16 +62,16 @@ def co_exposures_table(view: View, exposure: str, **keys: str) -> Item | None:
 def doubt_of_alert(view: View, exposure: str, analysis: str) -> str | None:
     """What other vaccines leave unknown of an alert; None where few doses have one."""
     rows = [row for row in view.rows(OtherVaccineShare, exposure=exposure) if (_share(row) or 0) >= _WORTH_NAMING]
-    named = [row for row in rows if row.kind != "any"]
-    overall = next((row for row in rows if row.kind == "any"), None)
-    if overall is None:
-        return None
-    commonest = max(named, key=lambda row: row.doses, default=None)
+    shares = {row.kind: _share(row) for row in rows if row.kind in ("any", "before")}
+    commonest = max((row for row in rows if row.kind not in shares), key=lambda row: row.doses, default=None)
     which = f", most often {commonest.name or commonest.vaccine}" if commonest else ""
+    when = {"any": f"within the risk window{which}", "before": "just before it"}
+    if not shares:
+        return None
+    if "any" not in shares:
+        when["before"] = "just before the risk window"
+    had = "; ".join(f"{share:.0%} of doses had one {when[kind]}" for kind, share in shares.items())
     spec = view.variants[analysis].spec
     fitted = spec.co_exposures if isinstance(spec, SelfControlled) else ()
     allowed = "only for " + " and ".join(each.label for each in fitted) if fitted else "for none"
-    return (
-        f"Whether another vaccine explains it: {_share(overall):.0%} of doses had one within the risk window{which}. "
-        f"This analysis allows {allowed}."
-    )
+    return f"Whether another vaccine explains it: {had}. This analysis allows {allowed}."

@@ -213,7 +213,15 @@ REMEDIES: dict[str, list[Remedy]] = {
         ),
         _CONCURRENT_COMPARATOR,
     ],
-    "uncompared_events": [_FEWER_STRATA],
+    "uncompared_events": [
+        _FEWER_STRATA,
+        Remedy(
+            "An analysis with {} keeps every event.",
+            (Setting("analysis", "baseline", "known"),),
+            HistoricalComparator,
+            lambda s: s.spec.against_history,
+        ),
+    ],
     "given_together": [
         Remedy(
             "An analysis without {} tests the vaccines together.",

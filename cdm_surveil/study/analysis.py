@@ -15,7 +15,7 @@ from ..designs.case_series.co_exposures import fitted_co_exposures, information_
 from ..designs.shared.data import Data
 from ..designs.shared.findings import Check, Findings
 from ..evidence import Evidence
-from ..protocol.analyses import SelfControlled, Stratified
+from ..protocol.analyses import HistoricalComparator, SelfControlled, Stratified
 from ..protocol.variants import Variant
 from ..results import records
 from ..results.diagnostics import SCREENING
@@ -78,7 +78,8 @@ def _repeat_events(task: Task, evidence: Evidence) -> Iterator[Check]:
 def _uncompared_events(task: Task, findings: Findings, look: int) -> Iterator[Check]:
     """Whether thin strata lose events. It has no value, and passes with no events, so that it gives away no count."""
     spec = task.variant.spec
-    if not isinstance(spec, Stratified) or not spec.strata or spec.poisson:
+    by_age_or_month = isinstance(spec, HistoricalComparator) and spec.against_history and spec.has_strata
+    if not isinstance(spec, Stratified) or not (spec.strata or by_age_or_month) or spec.poisson:
         return
     evidence = findings.evidence[look]
     for outcome in task.data.outcomes_of_interest:

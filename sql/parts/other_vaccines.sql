@@ -1,4 +1,5 @@
--- The counted doses that have another vaccine from their own day to the end of the risk window. Only counts are returned.
+-- The counted doses that have another vaccine from their own day to the end of the risk window, or so shortly
+-- before that its own window would overlap. Only counts are returned.
 {# `vaccines` is a cdm.other_vaccines.VaccineQuestions. A `cohort` is numbered as in `dose_records`. #}
 {% import "macros.sql" as m with context %}
 {% set kinds = vaccines.kinds %}
@@ -37,10 +38,11 @@ modelled_vaccines AS {{ dialect.shared() }}(
 ),
 near_doses AS {{ dialect.shared() }}(
   SELECT d.exposure, d.person_id, d.on_day, v.kind, v.item, CASE WHEN v.on_day = d.on_day THEN 1 ELSE 0 END AS same_day,
+    CASE WHEN v.on_day < d.on_day THEN 1 ELSE 0 END AS earlier,
     CASE WHEN fitted.item IS NULL AND fitted_source.item IS NULL THEN 0 ELSE 1 END AS modelled
   FROM doses d
   JOIN vaccinations v ON v.person_id = d.person_id
-    AND v.on_day BETWEEN d.on_day AND GREATEST(d.on_day{% for days, from_end in vaccines.window_ends %}, d.{{ "era_end" if from_end else "on_day" }} + {{ days }}{% endfor %})
+    AND v.on_day BETWEEN d.on_day - {{ vaccines.days_before }} AND GREATEST(d.on_day{% for days, from_end in vaccines.window_ends %}, d.{{ "era_end" if from_end else "on_day" }} + {{ days }}{% endfor %})
   LEFT JOIN same_vaccine own ON own.cohort = d.exposure AND own.kind = v.kind AND own.item = v.item
   LEFT JOIN same_vaccine own_source
     ON own_source.cohort = d.exposure AND own_source.kind = {{ kinds.SOURCE_CONCEPT | int }} AND own_source.item = v.source_item
@@ -50,11 +52,16 @@ near_doses AS {{ dialect.shared() }}(
 {% if vaccines.without_concepts %}
     -- Where an exposure's concepts are not known, a record on the day of one of its own may be that very dose.
     AND NOT (d.exposure IN ({{ vaccines.without_concepts | join(", ") }}) AND v.kind = {{ kinds.CONCEPT | int }}
-             AND (v.on_day <= d.last_record OR v.on_day = COALESCE(d.next_dose, d.on_day)))
+             AND (v.on_day BETWEEN d.on_day AND d.last_record OR v.on_day < d.on_day AND d.dose_number > 1 OR v.on_day = COALESCE(d.next_dose, d.on_day)))
 {% endif %}
 )
 SELECT exposure AS subject, kind, item, COUNT(*) AS records, SUM(same_day) AS same_day FROM (
-{% for kind, item, condition in (("kind", "item", "1 = 1"), (kinds.ANY | int, 0, "1 = 1"), (kinds.UNMODELLED | int, 0, "modelled = 0")) %}
+{% for kind, item, condition in (
+  ("kind", "item", "earlier = 0"),
+  (kinds.ANY | int, 0, "earlier = 0"),
+  (kinds.BEFORE | int, 0, "earlier = 1"),
+  (kinds.UNMODELLED | int, 0, "modelled = 0"),
+) %}
   {{ "UNION ALL " if not loop.first }}SELECT exposure, {{ kind }} AS kind, {{ item }} AS item, MAX(same_day) AS same_day
   FROM near_doses n WHERE {{ condition }} GROUP BY exposure, person_id, on_day{{ ", n.kind, n.item" if loop.first }}
 {% endfor %}

@@ -6,6 +6,7 @@ The study is days 0 to 99 and the history is days -100 to -1.
 import math
 from dataclasses import replace
 
+import polars as pl
 import pytest
 from pytest import approx
 
@@ -67,25 +68,34 @@ def test_each_trait_on_the_same_days(load):
     assert counts(protocol, load(tables_with_traits(people))) == [approx((1, 1 / n)) for n, _ in ALIKE.values()]
 
 
+def test_a_location_in_two_states_does_not_join_them(load):
+    frames = tables_with_traits([CASE, *OTHERS])
+    first = frames["location"].sort("location_id").head(1)
+    frames["location"] = pl.concat([frames["location"], first.with_columns(state=pl.lit("NY"))])
+    results = run_study(study(HISTORICAL | {"strata": ["state"]}, outcome=EVERY_RECORD), **load(frames))
+    assert (results["strata"]["values"].item(), results.estimates["expected"].item()) == (2, approx(10 * 2 / 200))
+
+
 def test_a_cohort_is_judged_before_the_dose(load):
-    """The case falls ill the day before the event. The third person is a member from day -51, which is 11 days on."""
+    """The case falls ill the day before the event. The third person is a member from day -56, which is 6 days on."""
     people = [
         Person([20], [25], records=[("condition", ILLNESS, 24)]),
         Person([5], [-4, -3, -2, -1], records=[("condition", ILLNESS, -500)]),
-        Person([], [-52, -51], records=[("condition", ILLNESS, -62), other_dose(20)]),
-        Person([5], records=[("condition", ILLNESS, -5)]),
+        Person([], [-57, -56], records=[("condition", ILLNESS, -62), other_dose(20)]),
+        Person([5], records=[("condition", ILLNESS, 4)]),
+        Person([5], records=[("condition", ILLNESS, 5)]),
         Person([], records=[("condition", ILLNESS, 20), other_dose(20)]),
     ]
     protocol = study(*(design | {"strata": [ILL]} for design in (HISTORICAL, CONCURRENT, COX)), outcome=EVERY_RECORD)
     results = run_study(protocol, **load(tables(people)))
-    # The fourth is a member on all ten risk days. On day 25 they were not yet ill 31 days before.
-    historical = 10 * 1 / 349 + 20 * 5 / 151
+    # The fourth fell ill before their dose, and so is a member on all its days. The fifth is not.
+    historical = 20 * 1 / 444 + 20 * 5 / 156
     assert results.estimates.select("observed", "expected").rows() == [
         approx((1, historical)),
         approx((1, 1 / 2)),
-        approx((1, 1 / 2)),
+        approx((1, 2 / 3)),
     ]
-    assert results["strata"].select("stratum", "people", "unknown", "members").rows() == [("ill", 5, None, 5)]
+    assert results["strata"].select("stratum", "people", "unknown", "members").rows() == [("ill", 6, None, 6)]
 
 
 def test_an_anchor_gives_the_same_days_after_its_doses_in_the_history(load):
@@ -135,7 +145,10 @@ def test_a_co_exposure_takes_its_own_share(load):
 
 @pytest.mark.parametrize("named", [{"concepts": [VACCINE]}, {"codes": {"CVX": ["1"]}}], ids=["concepts", "codes"])
 def test_the_doses_with_another_vaccine_in_the_risk_window(named, load):
-    """Of six doses, the first three have one. No vaccine is another to itself, and a tablet is no vaccine."""
+    """Of six doses, the first three have one, and the fourth has one just before.
+
+    No vaccine is another to itself, and a tablet is no vaccine.
+    """
     under_atc, tablet = 102, 103
     rows = Rows(5)
     rows.concept(VACCINE, "Drug", vocabulary_id="CVX", concept_code="1")
@@ -147,7 +160,7 @@ def test_the_doses_with_another_vaccine_in_the_risk_window(named, load):
         2: [(OTHER_VACCINE, 30)],
         3: [(under_atc, 20)],
         4: [(OTHER_VACCINE, 19), (under_atc, 31), (tablet, 20)],
-        5: [(VACCINE, 25)],
+        5: [(VACCINE, 25), (under_atc, 10)],
     }
     for person, records in beside.items():
         for concept, day in ((VACCINE, 20), *records):
@@ -158,6 +171,7 @@ def test_the_doses_with_another_vaccine_in_the_risk_window(named, load):
     results = run_study(protocol, **load(rows.frames()))
     assert results["other_vaccines"].select("kind", "vaccine", "doses", "same_day", "counted", "share").rows() == [
         ("any", "any", 3, 2, 6, 3 / 6),
+        ("before", "before", 1, 0, 6, 1 / 6),
         ("co_exposure", "other", 2, 1, 6, 2 / 6),
         ("concept", str(OTHER_VACCINE), 2, 1, 6, 2 / 6),
         ("concept", str(under_atc), 2, 1, 6, 2 / 6),

@@ -132,6 +132,36 @@ def test_events_that_no_strata_could_have_compared_do_not_fail_them(tmp_path):
     assert results.diagnostics.filter(diagnostic="uncompared_events")["status"].item() == "PASS"
 
 
+def test_a_diagnosis_that_prompts_the_dose_is_in_the_stratum_of_all_its_days(tmp_path):
+    """A tenth of the people fall ill 14 to 50 days before their dose, and then have ten times the rate."""
+    rng = np.random.default_rng(1)
+    day = rng.integers(0, 280, PEOPLE)
+    ill = np.arange(PEOPLE) < PEOPLE // 10
+    onset = np.where(ill, day - rng.integers(14, 51, PEOPLE), 10 * DAYS)
+    offered = scattered(rng, PEOPLE, [1], 100_000)
+    kept = rng.random(len(offered.day)) < np.where(offered.day >= onset[offered.person], 1, 0.1)
+    events = [Records(*(values[kept] for values in offered)), Records(np.flatnonzero(ill), 500, onset[ill])]
+    strata = [{"id": "ill", "concepts": [500], "days": 36500}]
+    study = protocol({"a": CONCURRENT | {"strata": strata}}, [1], [], every_record=True, **CLASSICAL)
+    results = run_study(study, Cdm(PEOPLE, dosed(day), events).write(tmp_path / "cdm"), jobs=1)
+    assert interest(results)["log_rr"].exp().item() == approx(1, abs=0.1) and results.alerts().is_empty()
+
+
+def test_a_harm_at_ages_that_never_had_the_anchor_is_never_called_absent(tmp_path):
+    rng = np.random.default_rng(1)
+    people = np.arange(PEOPLE)
+    young = people < PEOPLE // 25
+    doses = dosed(rng.integers(0, 280, PEOPLE))
+    of_the_young = Records(people[young], day=doses.day[young])
+    events = [scattered(rng, PEOPLE, [1], 1_000, BOTH_YEARS), after(rng, of_the_young, [1], 25)]
+    db = Cdm(PEOPLE, doses, events, born=np.where(young, 1995, 1950)).write(tmp_path / "cdm")
+    add_doses(db, OTHER, people[~young], doses.day[~young] - DAYS)
+    anchored = DESIGNS["estimated"] | {"adjust": "age_sex", "anchor": {"id": "old", "concepts": [OTHER]}}
+    results = run_study(protocol({"a": anchored}, [1], [], every_record=True, **CLASSICAL), db, jobs=1)
+    assert "uncompared_events" in results.failed_diagnostics("vaccine", "a", "1")
+    assert "would probably have been detected" not in told(results, "a", 1)
+
+
 def test_an_anchor_removes_a_healthy_vaccinee_effect_and_says_what_it_cannot_see(tmp_path):
     """After either vaccine, outcomes 1 and 2 halve. The exposure doubles 2 from there, and both vaccines triple 3."""
     rng = np.random.default_rng(1)

@@ -199,6 +199,14 @@ class Life:
 
         return tuple(map(value, spec.strata))
 
+    def judged_on(self, spec, day, last_held):
+        """The day whose membership counts on this one: the eve of a dose up to `last_held` days ago, or a lag's."""
+        doses = [dose.day for exposure in self.protocol.exposures for dose in self.doses_of(exposure) if dose.counted]
+        if not isinstance(getattr(spec, "anchor", "none"), str):
+            doses += [earlier for earlier in self.dates_of(spec.anchor) if earlier < 0]
+        holding = [dose for dose in doses if dose <= day <= dose + last_held]
+        return max(holding) - 1 if holding else day - (last_held + 2) // 2
+
     def dates_of(self, vaccine):
         """The doses of an anchor or a co-exposure."""
         return [dates[0] for dates in folded(sorted(self.records_of(vaccine)), vaccine)]
@@ -231,7 +239,7 @@ def historical(lives, spec, risk):
 
     def stratum(life, day):
         adjusted = spec.adjust == "age_sex" and life.stratum(day), spec.match_month and life.date(day).month
-        return adjusted, life.level(spec, day - risk[1] - 1)
+        return adjusted, spec.strata and life.level(spec, life.judged_on(spec, day, max(risk[1], 0)))
 
     def rate(of):
         """The stratum's own; or else that of all its levels together; or else the crude one."""
@@ -344,7 +352,7 @@ def self_controlled(lives, spec, risk):
 
 def concurrent(lives, spec, risk):
     people, events = Counter(), []
-    lag = (spec.control if spec.design == "concurrent_comparator" else risk)[1] + 1
+    last_held = max((spec.control if spec.design == "concurrent_comparator" else risk)[1], 0)
     for life in lives:
         if spec.design == "concurrent_comparator":
             later = {
@@ -359,7 +367,7 @@ def concurrent(lives, spec, risk):
             later = {day for day in life.eligible if max(barred, -1) < day < first}
         for exposed, window in ((True, life.window(risk)), (False, later)):
             for day in filter(life.at_risk, window):
-                stratum = life.stratum(day), life.level(spec, day - lag)
+                stratum = life.stratum(day), spec.strata and life.level(spec, life.judged_on(spec, day, last_held))
                 people[day, stratum, exposed] += 1
                 events += [(day, stratum, exposed)] * (day in life.events)
     return tally((x, people[d, s, True] / (people[d, s, True] + people[d, s, False])) for d, s, x in events)

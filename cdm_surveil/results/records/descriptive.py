@@ -48,9 +48,13 @@ class OtherVaccineShare(NamedTuple):
     database_id: DatabaseId
     exposure: ExposureId
     kind: Annotated[
-        str, key("`any`; the protocol's `exposure` or `co_exposure`; or one of the ten commonest `concept`s.")
+        str,
+        key(
+            "`any`; the protocol's `exposure` or `co_exposure`; or one of the ten commonest `concept`s. `before` is "
+            "any vaccine just before the dose, and not in its window."
+        ),
     ]
-    vaccine: Annotated[str, key("`any`, or the cohort's id, or the concept's.")]
+    vaccine: Annotated[str, key("`any`, `before`, or the cohort's id, or the concept's.")]
     name: Annotated[str, key("Its name.")]
     doses: Annotated[int, count("The counted doses that have it.")]
     same_day: Annotated[int, count("Those that have it on their own day.")]
