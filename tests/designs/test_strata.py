@@ -272,4 +272,4 @@ def test_the_shipped_rsv_study_tells_the_two_vaccines_apart(vaccine, tmp_path):
     assert interest(results, analysis="plain")["would_alert"].item()
     if vaccine == "rsv":
         assert results.alerts()["outcome"].to_list() == ["gbs"]
-        assert "within the risk window, most often Seasonal flu vaccine (all). This analysis" in render(results)
+        assert "within the risk window, most often Seasonal flu vaccine (all); " in render(results)
