@@ -17,7 +17,8 @@ analyses:
   # vaccines. The comparison is the next 42 days, among people of the same age, sex, race and state.
   - {id: concurrent, design: concurrent_comparator, risk: [1, 42], control: [43, 84], strata: [race, state]}
   # The windows of the FDA's self-controlled study of these vaccines in Medicare. Influenza vaccine is often given
-  # on the same day, and only this analysis can tell its effect from theirs.
+  # on the same day, so it is fitted too. But this illness is a reason to withhold influenza vaccine, which can then take
+  # a harm of theirs. The diagnostic `co_doses_withheld` looks for that, and the analysis above does not rest on it.
   - id: scri
     design: scri
     risk: [1, 42]

@@ -129,7 +129,8 @@ def _adjustments(protocol: Protocol, spec: Analysis) -> Iterator[str]:
         fitted = (_other_vaccine(each, "risk " + ", ".join(map(in_words, each.risk))) for each in spec.co_exposures)
         yield (
             f"The analysis {spec.id} fitted these co-exposures in the same model: {'; '.join(fitted)}. Rate ratios "
-            "multiplied on days in two windows. A co-exposure's own estimate was neither corrected for bias nor tested."
+            "multiplied on days in two windows. A co-exposure's own estimate was neither corrected for bias nor "
+            "tested. The model assumes that an event does not delay or cancel a co-exposure's dose."
         )
 
 

@@ -8,6 +8,7 @@ from enum import Enum
 
 from ..cohorts.model import OtherVaccine
 from ..protocol.analyses import HistoricalComparator
+from ..results.advice import co_exposures_in
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.model import RULES
 from ..results.records import CoExposureEstimate, Estimate, PooledEstimate
@@ -98,9 +99,13 @@ def _unseen(view: View, last: Estimate) -> str:
     spec = view.variants[last.analysis].spec
     if isinstance(spec, HistoricalComparator) and isinstance(spec.anchor, OtherVaccine):
         return f" A harm that {spec.anchor.label} shares would not."
+    # With few events, `co_doses_withheld` passes whatever an event does to those doses.
+    fitted = " or ".join(each.label for each in co_exposures_in(view.protocol, last.exposure, last.analysis))
+    assumed = f" That assumes that an event does not delay or cancel a dose of {fitted}." * bool(fitted)
     rows = view.rows(CoExposureEstimate, exposure=last.exposure, analysis=last.analysis, outcome=last.outcome)
     raised = dict.fromkeys(row.co_exposure for row in rows if (row.log_ci_low or 0) > 0)
-    return "".join(f" The interval of the co-exposure {name}, which is not tested, lies above 1." for name in raised)
+    above = (f" The interval of the co-exposure {name}, which is not tested, lies above 1." for name in raised)
+    return assumed + "".join(above)
 
 
 def _margin(view: View, row: Estimate) -> float:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from ..cohorts.model import CoExposure
+from ..protocol import Protocol
+from ..protocol.analyses import SelfControlled
 from .model import Results
 from .real_controls import real_rate
 
@@ -45,6 +48,13 @@ def false_alerts_range(results: Results) -> tuple[float, float]:
     levels = _alert_levels(results)
     as_real = math.fsum(real_rate(level, testing.bias_df, calibrated=testing.calibrated) for level in levels)
     return false_alerts_expected(results), round(as_real, 12)
+
+
+def co_exposures_in(protocol: Protocol, exposure: str, analysis: str) -> list[CoExposure]:
+    """The co-exposures that an analysis fits beside this exposure, which is never one of its own."""
+    spec = next((variant.spec for variant in protocol.variants if variant.id == analysis), None)
+    own = [each.source for each in protocol.exposures if each.id == exposure]
+    return [each for each in spec.co_exposures if each.source not in own] if isinstance(spec, SelfControlled) else []
 
 
 @dataclass(frozen=True)

@@ -108,6 +108,13 @@ DIAGNOSTICS = {
         blinds=False,
         screens=True,
     ),
+    # A harm's own events can be the ones that stop the other vaccine.
+    "co_doses_withheld": Diagnostic(
+        "Rate ratio before a co-exposure",
+        "Events are lacking before a co-exposure's doses, as when an event delays or cancels that dose. The "
+        "co-exposure then looks harmful, and can take a harm of the exposure.",
+        blinds=False,
+    ),
     "rare_outcome": Diagnostic(
         "Rare outcome",
         "The outcome is too common for a case series of first events.",

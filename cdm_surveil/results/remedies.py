@@ -260,6 +260,20 @@ REMEDIES: dict[str, list[Remedy]] = {
         ),
         _CONCURRENT_COMPARATOR,
     ],
+    "co_doses_withheld": [
+        Remedy(
+            "An analysis without {} does not rest on this, and tests the vaccines together.",
+            (Setting("analysis", "co_exposures"),),
+            SelfControlled,
+            lambda s: s.spec.co_exposures,
+        ),
+        Remedy(
+            "{} answers a short delay.",
+            (Setting("analysis", "exclude", _BEFORE_DOSE),),
+            SelfControlled,
+            lambda s: s.spec.co_exposures and _can_exclude_before_dose(s),
+        ),
+    ],
     "rare_outcome": [
         Remedy("If it can recur, set {}.", (Setting("outcome", "occurrence", "episodes"),), suits=lambda s: s.outcome),
         _CONCURRENT_COMPARATOR,

@@ -92,6 +92,7 @@ def test_a_harm_of_the_co_exposure_is_named_where_there_is_no_alert(tmp_path):
     analyses = {"sccs": ANALYSES["sccs"]}
     results = replicates(tmp_path / "cdm", 1, analyses, expected=50, together=0.5, alone=0.3, other_rr=4)
     assert "The interval of the co-exposure other, which is not tested, lies above 1." in told(results, "sccs", 1)
+    assert "assumes that an event does not delay or cancel a dose of other." in told(results, "sccs", 1)
 
 
 @pytest.mark.slow
@@ -145,3 +146,43 @@ def test_a_co_exposure_shows_nothing_that_is_blinded_for_it_as_an_exposure(tmp_p
     assert interest(results, status="blinded").select("exposure", "outcome").rows() == [("other", "1")]
     assert results["co_exposures"].select("exposure", "outcome").rows() == [("vaccine", "2")]
     assert render(results).count('["Second","Days 1 to 28"') == 1
+
+
+def with_later_doses(folder, analysis_keys=None, **world):
+    """An SCRI and an SCCS under a blind, where the other vaccine often follows the exposure."""
+    db = two_vaccines.write_with_later_doses(folder, np.random.default_rng(1), **world)
+    shared = {"risk": [1, 42], "co_exposures": [CO_EXPOSURE | {"risk": [1, 42]}]} | (analysis_keys or {})
+    analyses = {"scri": {"design": "scri", "control": [43, 90]} | shared, "sccs": {"design": "sccs"} | shared}
+    keys = {"looks": {"every": "1 year"}, "testing": {"calibration": "none"}, "diagnostics": {"blind": True}}
+    return run_study(protocol(analyses, [1], [], every_record=True, **keys), db, jobs=1)
+
+
+def withheld(results):
+    return results.diagnostics.filter(diagnostic="co_doses_withheld")["status"].to_list()
+
+
+@pytest.mark.slow
+def test_a_harm_is_never_called_absent_where_its_events_cancel_the_co_exposure(tmp_path):
+    results = with_later_doses(tmp_path / "cdm", own_rr=1.3, stops_for=DAYS)
+    assert withheld(results) == ["FAIL", "FAIL"]
+    assert interest(results)["status"].to_list() == ["ok", "ok"]
+    assert "No alert. This does not rule out an effect" in told(results, "scri", 1)
+    for analysis in ("scri", "sccs"):
+        words = told(results, analysis, 1)
+        assert "would probably have been detected" not in words
+        assert "An analysis without `co_exposures` does not rest on this" in words
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "world",
+    [{"own_rr": 4}, {"own_rr": 8, "harm": (29, 42)}, {"own_rr": 4, "harm": (1, 70)}, {"own_rr": 1, "other_rr": 4}],
+)
+def test_a_harm_alone_is_not_taken_for_withheld_doses_of_the_co_exposure(world, tmp_path):
+    assert withheld(with_later_doses(tmp_path / "cdm", **world)) == ["PASS", "PASS"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("keys", "status"), [({}, "FAIL"), ({"exclude": [-30, -1]}, "PASS")])
+def test_exclude_answers_an_event_that_stops_the_co_exposure_for_a_month(keys, status, tmp_path):
+    assert withheld(with_later_doses(tmp_path / "cdm", keys, own_rr=1, stops_for=30)) == [status, status]

@@ -52,6 +52,26 @@ def write(folder, rng, *, outcomes, expected, together, alone=0.0, own_rr=1.0, o
     return folder
 
 
+def write_with_later_doses(folder, rng, *, own_rr, harm=(1, 42), other_rr=1.0, stops_for=0):
+    """Everyone has the exposure. Most have the other vaccine too: on that day, or else within the next 60.
+
+    The exposure's harm is on these days. An event cancels a dose of the other that is due within `stops_for` days.
+    """
+    day = rng.integers(45, 230, PEOPLE)
+    due = day + np.where(rng.random(PEOPLE) < 0.6, 0, rng.integers(1, 61, PEOPLE))
+    other = rng.random(PEOPLE) < 0.9
+    offered = scattered(rng, PEOPLE, [1], 3000 * own_rr * other_rr)
+    since = offered.day - day[offered.person]
+    since_other = offered.day - due[offered.person]
+    rate = np.where((since >= harm[0]) & (since <= harm[1]), own_rr, 1.0)
+    rate *= np.where(other[offered.person] & (since_other >= 1) & (since_other <= 42), other_rr, 1)
+    kept = rng.random(len(rate)) < rate / (own_rr * other_rr)
+    other[offered.person[kept & (since_other < 0) & (since_other >= -stops_for)]] = False
+    Cdm(PEOPLE, Records(np.arange(PEOPLE), day=day), [Records(*(values[kept] for values in offered))]).write(folder)
+    add_doses(folder, OTHER, np.flatnonzero(other), due[other])
+    return folder
+
+
 def replicates(folder, count, analyses=ANALYSES, keys=None, **world):
     """The results, after four looks, of so many outcomes that are alike. The alerts are not calibrated."""
     outcomes = range(1, count + 1)

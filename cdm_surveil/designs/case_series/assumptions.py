@@ -1,7 +1,7 @@
 """Diagnostics of what a case series assumes: that an event is rare, and changes neither doses nor observation."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import chain
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...cohorts.windows import days_after_end
 from ...protocol.analyses import Sccs, Scri
 from ...protocol.spans import Span
 from ...protocol.variants import Variant
@@ -18,9 +19,9 @@ from ...stats.likelihood.odds_ratio import mantel_haenszel
 from ..shared.data import Data
 from ..shared.findings import Band, Check, exact_interval, only_after_doses
 from ..shared.person_time import PersonTime
-from .cases import Cases, Doses, Periods, windows
+from .cases import Cases, Doses, Periods, Window, windows
 from .co_exposures import co_doses, terms_of
-from .covariates import NO_ADJUSTMENT
+from .covariates import NO_ADJUSTMENT, adjustment_of
 from .days import Days, points_up_to
 from .likelihood import CaseSeries
 
@@ -31,6 +32,8 @@ _SINCE_DOSE = np.array([*range(8, 86, 7), 121, 151, 181, 271])
 _BEFORE_CUTOFF = np.array([14, 28, 42, 60, 90, 180])
 _MOST_DOSES = 4
 _FEW_EARLY_DOSES = 0.05
+_WEEK = 7
+_MOST_STRETCHES = 6
 
 
 def _rate_ratio_checks(
@@ -130,6 +133,59 @@ def _doses_withheld(data: Data, cases: Cases, spec: Sccs | Scri, known: Doses, e
         stratum=np.asarray(stratum),
         happened=no_later_dose[after_a_dose],
     )
+
+
+def _stretches(window: Window) -> list[Window]:
+    """A risk window cut into weeks, or into longer stretches where the weeks would be many."""
+    if days_after_end(window) is not None:
+        return [window]
+    first, last = window
+    length = max(_WEEK, math.ceil((last - first + 1) / _MOST_STRETCHES))
+    return [(day, min(day + length - 1, last)) for day in range(first, last + 1, length)]
+
+
+def co_doses_withheld(
+    data: Data, cases: Cases, spec: Sccs | Scri, *, classes: Sequence[Days], outcomes: range, end: int
+) -> Iterator[Check]:
+    """For each of these outcomes that is of interest, a check that events are not lacking before a co-exposure's doses.
+
+    It is made on the `classes` of days that the analysis compares, since a lack on other days biases nothing. Of
+    several co-exposures, the one with the clearest lack is given.
+    """
+    of_interest = [outcome for outcome in outcomes if outcome in data.outcomes_of_interest]
+    co_exposures = co_doses(data, cases, spec) if of_interest else []
+    if not co_exposures:
+        return
+    days = end + 1
+    compared = reduce(or_, classes)
+    doses = cases.follow_up(end, planned=False).doses
+    # The days before a co-exposure's dose lie unevenly in the exposure's windows, and so can a harm. With a term for
+    # each stretch, neither that harm nor a delay of the exposure's own dose passes for a lack.
+    stretches = {_PRE_EXPOSURE, *chain.from_iterable(map(_stretches, spec.risk))}
+    terms = [windows(doses, stretch, days, clipped=False) for stretch in sorted(stretches)]
+    terms += [term.days for term in terms_of(co_exposures, spec.exclude, end)]
+    # The days in `exclude` have a term already, so those before them are judged.
+    excluded = min(spec.exclude[0], 0) if spec.exclude and spec.exclude[1] >= -1 else 0
+    window = _PRE_EXPOSURE[0] + excluded, _PRE_EXPOSURE[1] + excluded
+    band = Band(low=1 / data.protocol.diagnostics.pre_exposure, high=math.inf)
+    adjustment = adjustment_of(data, cases, spec)
+    checks: dict[int, list[Check]] = {outcome: [] for outcome in of_interest}
+    for each in co_exposures:
+        before = windows(each.doses.where(each.doses.day <= end), window, days, clipped=False) & compared
+        series = CaseSeries(
+            [compared - before, before],
+            people=cases.count,
+            recorded=data.recorded(outcomes[0]),
+            adjustment=adjustment,
+            event_person=cases.person,
+            event_day=np.minimum(cases.day, end),
+            terms=terms,
+        )
+        for outcome in of_interest:
+            fitted = series.evidence(cases.events(outcome, end), recurs=data.recurs(outcome))
+            checks[outcome].append(band.check("co_doses_withheld", outcome, fitted.evidence.profile))
+    for found in checks.values():
+        yield min(found, key=lambda check: (check.interval is None, check.interval and check.interval[1]))
 
 
 def _end_after_event(data: Data, cases: Cases, observed: Periods, events: Mask, end: int) -> list[Check]:

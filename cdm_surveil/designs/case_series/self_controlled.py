@@ -15,7 +15,7 @@ from ...stats.kernels import Floats
 from ..shared.data import Data
 from ..shared.findings import Check, CoExposureEffect, Counted, Findings, evidence_by_look
 from ..shared.person_time import doses_by_look
-from .assumptions import checks_by_look
+from .assumptions import checks_by_look, co_doses_withheld
 from .cases import Cases, Doses, risk_classes, windows
 from .co_exposures import Term, co_doses, terms_of
 from .covariates import adjustment_of
@@ -121,7 +121,10 @@ def analyse_cases(data: Data, variant: Variant, spec: Sccs | Scri, compare: Comp
                 event_day=np.minimum(cases.day, end),
                 terms=[term.days for term in terms],
             )
-            as_asked = series_of(_classes(cases, variant, spec, compare, end, planned))
+            classes = _classes(cases, variant, spec, compare, end, planned)
+            if look in checks:
+                checks[look] += co_doses_withheld(batch, cases, spec, classes=classes, outcomes=outcomes, end=end)
+            as_asked = series_of(classes)
             as_planned = None
             for outcome in outcomes:
                 chosen = cases.events(outcome, end)
