@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ..results.advice import co_exposures_in
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.records import Estimate, PriorSensitivity, SiteEstimate, SiteShare
 from . import network_figures, outcome_figures, verdicts
@@ -66,6 +67,11 @@ def _pool(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[It
     yield heading(f"{view.results.label(outcome)}: {verdict.label.lower()}")
     yield paragraph(f"{view.variants[analysis].describe()}. {verdict.detail[:1].upper()}{verdict.detail[1:]}")
     yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(view, [(exposure, analysis, outcome)]))
+    if outcome in view.interest and (fitted := co_exposures_in(view.protocol, exposure, analysis)):
+        yield paragraph(
+            f"Each site fitted {' and '.join(each.label for each in fitted)} in the same model. The co-exposures' own "
+            "estimates stay at the sites. Ask each site for them: a raised one may hold a harm of this exposure."
+        )
     yield network_figures.pool_forest(*keys)
     yield outcome_figures.estimate_path(*keys)
     yield _sites_table(*keys)

@@ -83,6 +83,11 @@ def _reach(view: View, last: Estimate, detectable: float) -> str:
         return "This does not rule out an effect, as one could hardly be told from a co-exposure's."
     if not math.isfinite(detectable):
         return "There are too few events so far for any effect to be detected."
+    if view.is_network and co_exposures_in(view.protocol, last.exposure, last.analysis):
+        return (
+            "This does not rule out an effect, as one can go to a co-exposure, and the co-exposures' own estimates "
+            "stay at the sites."
+        )
     if view.facts.withheld:
         return "Without its diagnostics, this does not rule out an effect."
     if view.pools_withheld_counts:

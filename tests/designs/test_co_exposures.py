@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
-from cdm_surveil import InputError, fit_case_series, run_study
+from cdm_surveil import InputError, export_study, fit_case_series, pool_network, run_study
 from cdm_surveil.report import render
 from tests.support import two_vaccines
 from tests.support.truth import holds_alpha, interest, told
@@ -186,3 +186,18 @@ def test_a_harm_alone_is_not_taken_for_withheld_doses_of_the_co_exposure(world, 
 @pytest.mark.parametrize(("keys", "status"), [({}, "FAIL"), ({"exclude": [-30, -1]}, "PASS")])
 def test_exclude_answers_an_event_that_stops_the_co_exposure_for_a_month(keys, status, tmp_path):
     assert withheld(with_later_doses(tmp_path / "cdm", keys, own_rr=1, stops_for=30)) == [status, status]
+
+
+@pytest.mark.slow
+def test_a_network_rules_out_no_effect_where_its_sites_fit_a_co_exposure(tmp_path):
+    analyses = {name: ANALYSES[name] for name in ("sccs", "plain")}
+    study = protocol(analyses, [1], two_vaccines.CONTROLS, every_record=True, looks={"every": "1 year"})
+    rng = np.random.default_rng(1)
+    for site in "ab":
+        db = two_vaccines.write(tmp_path / site, rng, outcomes=[1], expected=50, together=0.5, alone=0.3)
+        export_study(run_study(study, db, jobs=1, database_id=site), tmp_path / f"{site}.zip")
+    pooled = pool_network([tmp_path / "a.zip", tmp_path / "b.zip"], jobs=1)
+    words = told(pooled, "sccs", 1)
+    assert "No alert. This does not rule out an effect" in words and "estimates stay at the sites" in words
+    assert "would probably have been detected" in told(pooled, "plain", 1)
+    assert render(pooled).count("Each site fitted other in the same model") == 1
