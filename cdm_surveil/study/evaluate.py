@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..protocol import Protocol
 from ..protocol.settings import Testing
 from ..protocol.variants import Variant
+from ..results.advice import co_exposures_in
 from ..results.manifest import Kind
 from ..results.model import Results
 from ..results.records import Accuracy, SignalRate
@@ -28,7 +29,7 @@ from ..results.store import claim, load_results, publish
 from ..stats.kernels import Floats, Mask
 from .decisions import AnalysisKeys
 from .evaluation.measures import TRUE_RRS, Measure, accuracy, matched_threshold, measures, signal_rates
-from .evaluation.replay import Replay, StoredControls
+from .evaluation.replay import CoExposureReplay, Replay, StoredControls
 from .workflow.options import Render
 from .workflow.parallel import Progress, each, gather
 
@@ -114,14 +115,15 @@ def _evaluate(task: _Task) -> Frames:
     rules = list(_rules(values, estimable, task.testing.alpha))
 
     tested = replace(controls, looks=list(compress(controls.looks, estimable)))
-    replay = Replay(tested, task.protocol, task.variant, task.data_end)
+    keys = AnalysisKeys(*task.estimates.select(AnalysisKeys._fields).row(0))
+    kind = CoExposureReplay if co_exposures_in(task.protocol, keys.exposure, keys.analysis) else Replay
+    replay = kind(tested, task.protocol, task.variant, task.data_end)
     has_bias = any(look.calibration.predictive for control in tested.looks for look in control)
     if has_bias or not task.testing.calibrated:
         rules.append((_Rule("alert", true_rr=1.0), _null_alerts(tested, replay)))
         rules += [(_Rule("alert", true_rr=rr), _alerts(replay.shifted(rr))) for rr in TRUE_RRS[1:]]
     real = _real_crossings(replay)
 
-    keys = AnalysisKeys(*task.estimates.select(AnalysisKeys._fields).row(0))
     rates = []
     for rule, crossed in rules:
         power = signal_rates(real[rule.rule, rule.true_rr]) if (rule.rule, rule.true_rr) in real else None

@@ -6,9 +6,11 @@ import numpy as np
 import polars as pl
 import pytest
 from pytest import approx
+from scipy.stats import fisher_exact
 
-from cdm_surveil import InputError, export_study, fit_case_series, pool_network, run_study
+from cdm_surveil import InputError, evaluate_study, export_study, fit_case_series, pool_network, run_study
 from cdm_surveil.report import render
+from cdm_surveil.results.advice import recommendations
 from tests.support import two_vaccines
 from tests.support.truth import holds_alpha, interest, told
 from tests.support.two_vaccines import ANALYSES, CO_EXPOSURE, OTHER, add_doses, replicates
@@ -201,3 +203,35 @@ def test_a_network_rules_out_no_effect_where_its_sites_fit_a_co_exposure(tmp_pat
     assert "No alert. This does not rule out an effect" in words and "estimates stay at the sites" in words
     assert "would probably have been detected" in told(pooled, "plain", 1)
     assert render(pooled).count("Each site fitted other in the same model") == 1
+
+
+def with_controls(folder, analyses, count, **world):
+    """The results of so many outcomes, each the size of a control."""
+    outcomes = range(1, count + 1)
+    db = two_vaccines.write(folder, np.random.default_rng(1), outcomes=outcomes, expected=115, **world)
+    keys = {"every_record": True, "looks": {"every": "6 months"}}
+    return run_study(protocol(analyses, outcomes, two_vaccines.CONTROLS, **keys), db, jobs=1)
+
+
+@pytest.mark.slow
+def test_an_analysis_that_loses_most_of_its_information_to_a_co_exposure_is_not_recommended(tmp_path):
+    analyses = {name: ANALYSES[name] for name in ("sccs", "plain")}
+    evaluated = evaluate_study(with_controls(tmp_path / "cdm", analyses, 1, together=0.9), jobs=1)
+    rates = evaluated["evaluation"].filter(rule="alert", true_rr=1.5, look=2)
+    for column in ("real_power", "signal_rate"):
+        power = dict(rates.select("analysis", column).rows())
+        assert power["sccs"] < 0.6 and power["plain"] > 0.8
+    assert [each.analysis for each in recommendations(evaluated)] == ["plain"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("analysis", ["sccs", "scri"])
+@pytest.mark.parametrize(("together", "alone"), [(0.85, 0), (0.9, 0.1)])
+def test_the_evaluated_power_with_a_co_exposure_is_that_for_planted_harms(analysis, together, alone, tmp_path):
+    world = {"together": together, "alone": alone, "own_rr": 1.5}
+    results = with_controls(tmp_path / "cdm", {analysis: ANALYSES[analysis]}, 100, **world)
+    rates = evaluate_study(results, jobs=1)["evaluation"].filter(rule="alert", true_rr=1.5, look=2)
+    power, controls = rates.select("real_power", "controls").row(0)
+    found = round(power * controls)
+    alerts = len(results.alerts())
+    assert fisher_exact([[found, controls - found], [alerts, 100 - alerts]]).pvalue > 0.01

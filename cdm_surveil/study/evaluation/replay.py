@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -19,7 +19,7 @@ from ...decide import Decisions
 from ...decide.calibration import Calibration, Calibrations, leave_one_out
 from ...decide.look import decide_each_look, with_flat_maxsprt
 from ...designs import count_model_of
-from ...evidence import Controls, CountModel, Evidence
+from ...evidence import Controls, CountModel, Evidence, NullChances
 from ...protocol import Protocol
 from ...protocol.analyses import HistoricalComparator
 from ...protocol.variants import Variant
@@ -33,6 +33,9 @@ from ...stats.likelihood.profile import even_profile
 from ..decisions import rules_for
 
 _SURE = 1e-9
+# The log rate ratio, on each side of 0, at which a profile's slope is read for its variance and skewness.
+_STEP = 0.25
+_CHANCE_LIMITS = 0.02, 0.9
 
 
 @dataclass(frozen=True)
@@ -158,12 +161,16 @@ class Replay:
         means = np.array([control[look].mean_with_bias() for control, look in zip(self._controls, last, strict=True)])
         return np.asarray(means / np.where(self._arrived[last] > 0, self._arrived[last], 1.0))
 
+    def _means_to_raise(self) -> Floats:
+        """The means to which a real effect adds evidence."""
+        return self._final_means
+
     def _added(self, rr: float) -> Ints:
         """The events that a real effect has added to each control by each look."""
         rng = np.random.default_rng(self._protocol.seed)
         size = len(self._controls)
         # Evenly spread quantiles keep the noise of so few draws down.
-        totals = _poisson_quantiles((rng.permutation(size) + 0.5) / size, (rr - 1) * self._final_means)
+        totals = _poisson_quantiles((rng.permutation(size) + 0.5) / size, (rr - 1) * self._means_to_raise())
         shares = np.diff(self._arrived, prepend=0) if self._arrived[-1] else np.eye(len(self._arrived))[-1]
         # Where a control is absent so are its comparison events, and added ones alone would look like an effect.
         return np.asarray(rng.multinomial(totals, shares).cumsum(axis=1) * self._in_study)
@@ -213,3 +220,85 @@ class Replay:
         """The alerts and calibrated signals of the controls, each with the events that this rate ratio adds."""
         looks = [self._evidence(look, observed) for look, observed in enumerate((self._observed + self._added(rr)).T)]
         return with_flat_maxsprt(decide_each_look(looks, self._rules, self._calibrations), self._rules)
+
+
+class _Informing(NamedTuple):
+    """The part of an adjusted count that informs: so many `exposed` of so many `events`, each with this null `chance`.
+
+    It is the binomial that has the profile's score, variance and skewness, so its counts need not be whole.
+    """
+
+    exposed: float = 0.0
+    events: float = 0.0
+    chance: float = 0.0
+
+    @classmethod
+    def of(cls, profile: Profile) -> Self:
+        if not profile.informative:
+            return cls()
+        score = profile.score(0.0)
+        rise = score - profile.score(_STEP)
+        fall = profile.score(-_STEP) - score
+        if min(rise, fall) <= _SURE:
+            return cls()
+        ratio = math.exp(_STEP)
+        variance = (ratio + 1) / (ratio - 1) * rise * fall / (rise + fall)
+        chance = float(np.clip(variance / rise - 1 / (ratio - 1), *_CHANCE_LIMITS))
+        events = variance / (chance * (1 - chance))
+        return cls(exposed=min(max(events * chance + score, 0.0), events), events=events, chance=chance)
+
+    @property
+    def mean(self) -> float:
+        return self.events * self.chance
+
+    def with_more(self, exposed: int) -> "_Informing":
+        return self._replace(exposed=self.exposed + exposed, events=self.events + exposed) if self.events else self
+
+    def profile(self) -> Profile:
+        return Profile.binomial(self.exposed, self.events - self.exposed, z=1 / self.chance - 1)
+
+
+class CoExposureReplay(Replay):
+    """The controls of an analysis with co-exposures, whose terms take up many of the events on risk days.
+
+    A real effect adds to those events too, but the terms take up the added ones alike. So evidence is added only to
+    the part of the count that informs.
+    """
+
+    @cached_property
+    def _informing(self) -> list[list[_Informing]]:
+        return [[_Informing.of(look.profile) for look in control] for control in self._controls]
+
+    @cached_property
+    def _informing_means(self) -> Floats:
+        return np.array([[part.mean for part in control] for control in self._informing])
+
+    @cached_property
+    def _informing_shares(self) -> Floats:
+        """The share of each control's mean that informs, at the last look that has it."""
+        last = [np.flatnonzero(in_study)[-1] for in_study in self._in_study]
+        at_last = np.arange(len(last)), last
+        return np.asarray(np.minimum(self._informing_means[at_last] / np.maximum(self._means[at_last], _SURE), 1.0))
+
+    def _means_to_raise(self) -> Floats:
+        return self._final_means * self._informing_shares
+
+    def _evidence(self, look: int, observed: Ints) -> Evidence:
+        added = observed - self._observed[:, look]
+        parts = [control[look].with_more(more) for control, more in zip(self._informing, added.tolist(), strict=True)]
+        # A count with little information is tested on all its events, so those that inform of nothing are added too.
+        in_all = np.round(added / np.maximum(self._informing_shares, _SURE)).astype(np.int64)
+        plain = super()._evidence(look, self._observed[:, look] + in_all)
+        profiles = [
+            part.profile() if more and part.events else control[look].profile
+            for control, part, more in zip(self._controls, parts, added, strict=True)
+        ]
+        return replace(
+            plain,
+            information=np.array([max(part.mean * (1 - part.chance), _SURE) for part in parts]),
+            profiles=profiles,
+            null_chances=[
+                NullChances(np.array([chance]), repeats=np.array([events]), fitted=True)
+                for chance, events in zip(self._chances[:, look], plain.events, strict=True)
+            ],
+        )
