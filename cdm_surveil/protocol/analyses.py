@@ -227,6 +227,10 @@ class SelfControlled(Analysis):
     def cohorts(self) -> list[Cohort]:
         return list(self.co_exposures)
 
+    def co_exposures_beside(self, exposure: Cohort) -> list[CoExposure]:
+        """Those that are fitted beside this exposure, which is never one of its own."""
+        return [each for each in self.co_exposures if each.source != exposure.source]
+
     @property
     def co_exposure_reach(self) -> int:
         """As `reach`, for a dose of a co-exposure."""

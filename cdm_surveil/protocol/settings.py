@@ -106,7 +106,7 @@ class Diagnostics(Model):
     """The interval of the rate now over the rate in `history`, both outside risk windows, must come within this much
     of 1."""
     pre_exposure: Annotated[float, Field(ge=1)] = 1.25
-    """The interval of the rate ratio before exposure must overlap 1/x to x."""
+    """The interval of the rate ratio before exposure must overlap 1/x to x, and before a co-exposure reach 1/x."""
     event_dependent_end: Annotated[float, Field(ge=1)] = 2.0
     """The interval of the rate ratio in the last 30 observed days must overlap 1/x to x."""
     after_event: Annotated[float, Field(ge=1)] = 1.5

@@ -51,10 +51,10 @@ def false_alerts_range(results: Results) -> tuple[float, float]:
 
 
 def co_exposures_in(protocol: Protocol, exposure: str, analysis: str) -> list[CoExposure]:
-    """The co-exposures that an analysis fits beside this exposure, which is never one of its own."""
+    """The co-exposures that an analysis fits beside this exposure."""
     spec = next((variant.spec for variant in protocol.variants if variant.id == analysis), None)
-    own = [each.source for each in protocol.exposures if each.id == exposure]
-    return [each for each in spec.co_exposures if each.source not in own] if isinstance(spec, SelfControlled) else []
+    own = next((each for each in protocol.exposures if each.id == exposure), None)
+    return spec.co_exposures_beside(own) if own and isinstance(spec, SelfControlled) else []
 
 
 @dataclass(frozen=True)

@@ -69,8 +69,7 @@ def terms_of(co_exposures: Sequence[CoDoses], exclude: Window | None, end: int) 
 
 def fitted_co_exposures(data: Data, spec: SelfControlled) -> list[CoExposure]:
     """The analysis's co-exposures, less any that is the exposure itself."""
-    own = data.protocol.exposures[data.exposure].source
-    return [each for each in spec.co_exposures if each.source != own]
+    return spec.co_exposures_beside(data.protocol.exposures[data.exposure])
 
 
 def co_doses(data: Data, cases: Cases, spec: SelfControlled) -> list[CoDoses]:
