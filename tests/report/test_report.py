@@ -228,7 +228,8 @@ def test_other_vaccines_and_strata_are_shown_and_masked(visit, load_into, tmp_pa
         "third (1 drug concept with descendants; risk days 21 to 30)",
         "stratified by race and membership of ill",
         "an unknown value was its own stratum",
-        "judged 11 days earlier",
+        "membership was that of the day before it",
+        "judged 6 days earlier",
         "a harm that both have does not show",
     ):
         assert words in methods
