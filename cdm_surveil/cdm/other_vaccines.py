@@ -246,10 +246,14 @@ class OtherVaccines:
             yield from self._co_exposure_cautions(number)
             unmodelled = self._of(number, Kind.UNMODELLED)
             if isinstance(primary, SelfControlled):
-                doses, when, where = unmodelled.doses, "in or just before the risk window", f"the analysis {primary.id}"
+                doses = unmodelled.doses
+                when = "in or just before the risk window"
+                where = f"the analysis {primary.id}"
             else:
                 # The people who are compared have other vaccines too, but not on the first day of their window.
-                doses, when, where = unmodelled.same_day, "on the same day", "an SCCS or SCRI beside the primary one"
+                doses = unmodelled.same_day
+                when = "on the same day"
+                where = "an SCCS or SCRI beside the primary one"
             if self._exceeds(doses, number, _LARGE_SHARE):
                 yield (
                     f"Over {_LARGE_SHARE:.0%} of the doses of {self._protocol.exposures[number].id} have another "

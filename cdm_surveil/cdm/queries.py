@@ -282,7 +282,6 @@ class Queries:
                 for i, e, s in spans
             ]
 
-        anchors = {anchor.id: number for number, anchor in enumerate(protocol.anchors, len(protocol.co_exposures))}
         return {
             "histories": periods["history"],
             "dose_spans": [
@@ -292,7 +291,7 @@ class Queries:
             "period_spans": [(i, s.daily, *days) for i, _, s in of(*periods) for days in periods[s.kind]],
             "visit_spans": [(i, span.daily, *_window(span.window)) for i, _, span in of("visit")],
             "anchor_spans": [
-                (i, s.daily, anchors[s.anchor], *_window(s.window)) for i, _, s in of("anchor") if s.anchor
+                (i, s.daily, self.strata.anchors[s.anchor], *_window(s.window)) for i, _, s in of("anchor") if s.anchor
             ],
             "dosed_spans": [(i, exposure) for i, exposure, _ in of("dosed")],
             "lingering_spans": [(i, exposure, *_window(span.window)) for i, exposure, span in of("lingering")],

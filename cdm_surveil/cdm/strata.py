@@ -44,7 +44,7 @@ class StrataQuestions:
         self, protocol: Protocol, listed: Sequence[str | Membership], factors: Sequence[Factor], homes: Homes
     ) -> None:
         self.exposures = len(protocol.exposures)
-        self._anchors = {each.id: number for number, each in enumerate(protocol.anchors, len(protocol.co_exposures))}
+        self.anchors = {each.id: number for number, each in enumerate(protocol.anchors, len(protocol.co_exposures))}
         self.factors = factors
         self.columns = [stratum_column(number) for number in range(len(factors))]
         self.traits = {trait: column for trait, column in _PERSON_COLUMNS.items() if trait in listed}
@@ -65,7 +65,7 @@ class StrataQuestions:
                 cohort=ids.index(factor.name),
                 held_days=factor.held_days,
                 lag_days=factor.lag,
-                anchor=self._anchors[factor.anchor] if factor.anchor else -1,
+                anchor=self.anchors[factor.anchor] if factor.anchor else -1,
             )
             for number, factor in enumerate(self.factors)
             if factor.held_days is not None

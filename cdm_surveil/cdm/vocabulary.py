@@ -84,7 +84,8 @@ def read_vocabulary(
     database: Database, templates: Templates, definitions: Sequence[Definition], later: ConceptSet | None = None
 ) -> Vocabulary:
     templates.tables.refuse_mislaid_vocabulary()
-    sets, (facts, domains) = _concept_sets(definitions), vocabulary_queries(templates, definitions, later)
+    sets = _concept_sets(definitions)
+    facts, domains = vocabulary_queries(templates, definitions, later)
     rows = database.frame(domains, {"concept_set": pl.Int64, "domain_id": pl.String, "concept_id": pl.Int64}).rows()
     placed: dict[ConceptSet, dict[str | None, int]] = {}
     for number, domain, concept in rows:

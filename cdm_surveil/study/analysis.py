@@ -21,7 +21,7 @@ from ..results import records
 from ..results.diagnostics import SCREENING
 from ..results.schema import Frames, to_frame
 from ..stats import Profile, warm_up
-from .decisions import AnalysisKeys, Rows, failures, recorded_history, rules_for
+from .decisions import AnalysisKeys, Rows, failures, is_revised, recorded_history, rules_for
 
 _DAYS_A_YEAR = 365.25
 _MOST_DESIGN_EFFECT = 1.5
@@ -212,8 +212,7 @@ def _revisions(task: Task, findings: Findings) -> Iterator[records.Revision]:
                 expected=expected,
                 expected_now=float(now.expected[number]),
             )
-            same_size = math.isclose(now.expected[number], expected or 0, rel_tol=0.01)
-            if revision.observed != revision.observed_now or not same_size:
+            if is_revised(revision):
                 yield revision
 
 

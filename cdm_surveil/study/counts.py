@@ -6,6 +6,8 @@ from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
+import polars as pl
+
 from ..errors import InputError
 from ..inputs.counts import CountTable
 from ..protocol.counts import COUNTS, CountSettings, CountsProtocol, stored_protocol
@@ -15,6 +17,7 @@ from ..results.model import Results
 from ..results.store import claim, digest, publish, read_manifest
 from .counting.checks import (
     accepted_doubts,
+    last_dates,
     recorded_counts,
     refuse_unfit_for_a_look,
     table_cautions,
@@ -47,13 +50,16 @@ def _results(
     facts: Manifest,
     dates: Mapping[str, Mapping[int, date]],
     progress: Progress,
-    ledger: Ledger | None = None,
+    estimates: pl.DataFrame | None = None,
 ) -> Results:
-    """The results of the looks in `facts`. `dates` has each exposure's own, by their numbers."""
+    """The results of the looks in `facts`. `dates` has each exposure's own, by their numbers.
+
+    A live look is given its ledger's `estimates`.
+    """
     done = {}
     for number, (exposure, own) in enumerate(dates.items()):
         progress("Analysing", number, len(dates))
-        past = ledger.table("estimates").filter(exposure=exposure) if ledger else None
+        past = None if estimates is None else estimates.filter(exposure=exposure)
         done[number] = decided_tables(table, protocol, exposure, own, past)
     progress("Analysing", len(dates), len(dates))
     last = facts.looks[-1]
@@ -102,10 +108,8 @@ def run_counts(
     return results
 
 
-def _due(table: CountTable, protocol: CountsProtocol, ledger: Ledger) -> dict[str, list[date]]:
-    """The dates of each exposure that has any after its last look."""
-    recorded = ledger.table("estimates").group_by("exposure").max().select("exposure", "cutoff")
-    taken: dict[str, date] = dict(recorded.rows())
+def _due(table: CountTable, protocol: CountsProtocol, taken: Mapping[str, date]) -> dict[str, list[date]]:
+    """The dates of each exposure that has any after the last look `taken` of it."""
     waiting = {
         exposure: [day for day in _within_period(table, protocol, exposure) if day > taken.get(exposure, date.min)]
         for exposure in table.exposures
@@ -136,12 +140,13 @@ def monitor_counts(
         if in_force and not isinstance(in_force, CountsProtocol):
             raise InputError(f"{out} monitors the study {in_force.name}, of a database. Choose another folder.")
         protocol = protocol_of(table, settings, in_force.period.start if in_force else None)
-        recorded = recorded_counts(ledger.table("estimates"), table.poisson)
+        estimates = ledger.table("estimates")
+        recorded = recorded_counts(estimates, table.poisson)
         refuse_unfit_for_a_look(table, recorded)
         changes = changes_to_record(ledger, protocol, amend)
         last = ledger.looks[-1].facts.looks[-1].cutoff if ledger.looks else date.min
         look = None
-        if due := _due(table, protocol, ledger):
+        if due := _due(table, protocol, last_dates(recorded)):
             number = len(ledger.looks) + 1
             (latest,) = _looks(table, [max(last, *(days[-1] for days in due.values()))], number)
             latest = replace(
@@ -152,7 +157,7 @@ def monitor_counts(
             cautions = tuple(table_cautions(table, protocol, settings, recorded))
             facts = replace(Manifest.new(Kind.MONITOR, protocol), looks=(latest,), cautions=cautions)
             dates = {exposure: {number: days[-1]} for exposure, days in due.items()}
-            look = _results(table, protocol, facts, dates, progress, ledger)
+            look = _results(table, protocol, facts, dates, progress, estimates)
         amend_ledger(ledger, protocol, changes, amend)
         reach = Reach(table.dates()[-1], None if look else untested_revision(table, recorded))
         return conclude(ledger, protocol, look, outlets, reach)

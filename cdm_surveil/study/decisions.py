@@ -18,7 +18,7 @@ from ..designs.shared.findings import Check
 from ..protocol import Protocol
 from ..protocol.variants import Variant
 from ..results.masking import unblinded
-from ..results.records import DiagnosticResult
+from ..results.records import DiagnosticResult, Revision
 from ..results.records.estimates import (
     ALPHA_SPENT,
     APPROXIMATE,
@@ -126,6 +126,12 @@ def recorded_history(recorded: pl.DataFrame, protocol: Protocol, variant: Varian
         observed=by_look(pl.col("observed"), int)[-1],
         classical=np.array([on_view.get(*each) for each in zip(outcomes, classical[-1], strict=True)], dtype=bool),
     )
+
+
+def is_revised(revision: Revision) -> bool:
+    """Whether a look's count has changed since it was recorded, or its expected count by over 1%."""
+    same_size = math.isclose(revision.expected_now or 0, revision.expected or 0, rel_tol=0.01)
+    return revision.observed != revision.observed_now or not same_size
 
 
 def failures(checks: Iterable[Check]) -> dict[int | None, list[str]]:

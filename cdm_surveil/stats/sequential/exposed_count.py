@@ -31,7 +31,8 @@ _SURE = 1e-12
 # With less, the exact test is kept: it is then the safe side of an approximation that no longer holds.
 _LEAST_VARIANCE = 3.0
 _WORTH_TRANSLATING = 0.9
-_STEP = 0.25
+# The log rate ratio, on each side of 0, at which a count's mean is read for its variance and skewness.
+STEP = 0.25
 _CHANCE_LIMITS = (0.02, 0.9)
 # A translated count has few events to lose. Under a large downward bias, its mean stops at this share of the null's.
 _LEAST_SHARE_OF_MEAN = 0.25
@@ -57,21 +58,30 @@ class _Translated(NamedTuple):
     variance: float
 
 
+def variance_and_chance(rise: float, fall: float) -> tuple[float, float]:
+    """Those of the binomial whose mean has this rise and fall at log rate ratios of h and -h, where h is `STEP`.
+
+    A binomial of variance v and chance p rises by v (c - 1) / (1 - p + p c) and falls by v (c - 1) / (c - p c + p),
+    where c = exp(h). These are solved for v and p, so the skewness is matched too.
+    """
+    ratio = math.exp(STEP)
+    variance = (ratio + 1) / (ratio - 1) * rise * fall / (rise + fall)
+    chance = float(np.clip(variance / rise - 1 / (ratio - 1), *_CHANCE_LIMITS))
+    return variance, chance
+
+
 def _translated(below: float, mean: float, above: float) -> _Translated | None:
     """The translated binomial (Peköz et al. 2009) of a count with these means at log rate ratios of -h, 0 and h.
 
-    A binomial of variance v and chance p rises by v (c - 1) / (1 - p + p c) and falls by v (c - 1) / (c - p c + p),
-    where c = exp(h). These are solved for v and p, so the skewness is matched too. Rounding only adds to the variance.
+    Rounding only adds to the variance.
     """
     rise = above - mean
     fall = mean - below
     if min(rise, fall) <= 0:
         return None
-    ratio = math.exp(_STEP)
-    variance = (ratio + 1) / (ratio - 1) * rise * fall / (rise + fall)
+    variance, chance = variance_and_chance(rise, fall)
     if variance < _LEAST_VARIANCE:
         return None
-    chance = float(np.clip(variance / rise - 1 / (ratio - 1), *_CHANCE_LIMITS))
     offset = math.floor(mean - variance / (1 - chance))
     rest = mean - offset
     events = math.ceil(rest / chance)
@@ -130,7 +140,7 @@ class ExposedCount:
         variance = count_model.at(self._likelihood(), 0.0)[2]
         if variance < _LEAST_VARIANCE:
             return
-        translated = _translated(*map(self._whole_mean, (-_STEP, 0.0, _STEP)))
+        translated = _translated(*map(self._whole_mean, (-STEP, 0.0, STEP)))
         if translated and translated.variance < _WORTH_TRANSLATING * variance:
             self._offset = translated.offset
             self._events = translated.events

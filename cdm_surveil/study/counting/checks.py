@@ -38,6 +38,14 @@ def recorded_counts(estimates: pl.DataFrame, poisson: bool) -> Recorded:
     return dict(series)
 
 
+def last_dates(recorded: Recorded) -> dict[str, date]:
+    """The date of each exposure's last look."""
+    dates: dict[str, date] = {}
+    for (exposure, _), rows in recorded.items():
+        dates[exposure] = max(rows[-1].date, dates.get(exposure, date.min))
+    return dates
+
+
 def _from_the_start(table: CountTable, recorded: Recorded) -> Mapping[Pair, Sequence[Count]]:
     """Each series, after the ledger's counts from before its first row. A live table may hold only its latest rows."""
     return {
@@ -55,7 +63,8 @@ def refuse_unfit_for_a_look(table: CountTable, recorded: Recorded) -> None:
             f"{table.name}, line {latest.line}: the date {latest.date} is still to come, and no later look could be "
             "taken before it. Correct it."
         )
-    last_look = max((rows[-1].date for rows in recorded.values()), default=date.min)
+    last_looks = last_dates(recorded)
+    last_look = max(last_looks.values(), default=date.min)
     if latest.date < last_look:
         raise InputError(
             f"{table.name} ends on {latest.date}, before the last look, of {last_look}. Give the latest table. If that "
@@ -63,7 +72,6 @@ def refuse_unfit_for_a_look(table: CountTable, recorded: Recorded) -> None:
         )
     # An outcome or a control that every exposure has lost is a change of protocol, which an amendment can record.
     kept = {outcome for _, outcome in table.series}
-    last_looks = {exposure: rows[-1].date for (exposure, _), rows in sorted(recorded.items(), key=_last_date)}
     lost = [
         _named((exposure, outcome))
         for (exposure, outcome), rows in recorded.items()
@@ -75,10 +83,6 @@ def refuse_unfit_for_a_look(table: CountTable, recorded: Recorded) -> None:
             f"{table.name} no longer has {some(lost)}, as the last look had. Restore those rows. A control can be "
             "dropped from every exposure together, with --amend."
         )
-
-
-def _last_date(series: tuple[Pair, Sequence[Count]]) -> date:
-    return series[1][-1].date
 
 
 def untested_revision(table: CountTable, recorded: Recorded) -> str | None:
@@ -101,7 +105,8 @@ def _first_fall(rows: Sequence[Count]) -> Count | None:
 def _collapses(pair: Pair, rows: Sequence[Count]) -> Iterator[str]:
     for earlier, row in pairwise(rows):
         for name in ("observed", "comparison_events", "expected"):
-            then, now = getattr(earlier, name), getattr(row, name)
+            then = getattr(earlier, name)
+            now = getattr(row, name)
             if has_collapsed(then, now):
                 yield f"line {row.line}: {name} of {_named(pair)} was {then:g} on {earlier.date}, and is now {now:g}"
 
@@ -110,7 +115,8 @@ def _leaps(pair: Pair, last: Count, row: Count, protocol: CountsProtocol) -> Ite
     """A count that would spend much of alpha at once, and for good. `observed` is never doubted: it may be the harm."""
     planned = protocol.testing.planned_events
     name = "comparison_events" if math.isnan(row.expected) else "expected"
-    then, now = getattr(last, name), getattr(row, name)
+    then = getattr(last, name)
+    now = getattr(row, name)
     at_the_same_pace = then * protocol.period.days_by(row.date) / protocol.period.days_by(last.date)
     if planned and now - then > max(planned / 2, _LEAST_LEAP) and now > _LEAP * at_the_same_pace:
         yield f"line {row.line}: {name} of {_named(pair)} leaps from {then:g} to {now:g}, of {planned:g} planned events"

@@ -17,7 +17,7 @@ from ...results.records import Estimate, Revision
 from ...results.schema import Frames, to_frame, to_records
 from ...stats import Profile
 from ...stats.likelihood.repeats import DesignEffects
-from ..decisions import AnalysisKeys, Rows, recorded_history, rules_for
+from ..decisions import AnalysisKeys, Rows, is_revised, recorded_history, rules_for
 
 # An outcome's rows by their dates.
 _ByDate = Mapping[date, Count]
@@ -79,17 +79,17 @@ def _revisions(keys: AnalysisKeys, series: Mapping[str, _ByDate], past: pl.DataF
     for then in to_records(Estimate, past):
         if not (row := series.get(then.outcome, {}).get(then.cutoff)):
             continue
-        expected = row.expected if math.isnan(row.z) else row.events / (1 + row.z)
-        if row.observed != then.observed or not math.isclose(expected, then.expected or 0, rel_tol=0.01):
-            yield Revision(
-                *keys,
-                outcome=then.outcome,
-                look=then.look,
-                observed=then.observed or 0,
-                observed_now=row.observed,
-                expected=then.expected,
-                expected_now=expected,
-            )
+        revision = Revision(
+            *keys,
+            outcome=then.outcome,
+            look=then.look,
+            observed=then.observed or 0,
+            observed_now=row.observed,
+            expected=then.expected,
+            expected_now=row.expected if math.isnan(row.z) else row.events / (1 + row.z),
+        )
+        if is_revised(revision):
+            yield revision
 
 
 def decided_tables(

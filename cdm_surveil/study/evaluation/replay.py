@@ -30,12 +30,10 @@ from ...stats import NormalBias, Profile
 from ...stats.bias.bayes import bias_table
 from ...stats.kernels import Floats, Ints, Mask
 from ...stats.likelihood.profile import even_profile
+from ...stats.sequential.exposed_count import STEP, variance_and_chance
 from ..decisions import rules_for
 
 _SURE = 1e-9
-# The log rate ratio, on each side of 0, at which a profile's slope is read for its variance and skewness.
-_STEP = 0.25
-_CHANCE_LIMITS = 0.02, 0.9
 
 
 @dataclass(frozen=True)
@@ -237,13 +235,11 @@ class _Informing(NamedTuple):
         if not profile.informative:
             return cls()
         score = profile.score(0.0)
-        rise = score - profile.score(_STEP)
-        fall = profile.score(-_STEP) - score
+        rise = score - profile.score(STEP)
+        fall = profile.score(-STEP) - score
         if min(rise, fall) <= _SURE:
             return cls()
-        ratio = math.exp(_STEP)
-        variance = (ratio + 1) / (ratio - 1) * rise * fall / (rise + fall)
-        chance = float(np.clip(variance / rise - 1 / (ratio - 1), *_CHANCE_LIMITS))
+        variance, chance = variance_and_chance(rise, fall)
         events = variance / (chance * (1 - chance))
         return cls(exposed=min(max(events * chance + score, 0.0), events), events=events, chance=chance)
 

@@ -74,11 +74,12 @@ class MonitorOutcome:
             "recovered": f"Finished look {self.look}, which an earlier run had left unfinished.",
             "nothing_due": "Nothing is due." + (f" The data run to {self.data_end}." if self.data_end else ""),
         }
-        following = (
-            "Surveillance has ended." if self.status == "ended" else "The next look needs a later date's counts."
-        )
         if self.next_cutoff:
             following = f"The next cutoff is {self.next_cutoff}."
+        elif self.status == "ended":
+            following = "Surveillance has ended."
+        else:
+            following = "The next look needs a later date's counts."
         return " ".join(filter(None, (done[self.action], following, self.waiting_for_records)))
 
 
