@@ -108,10 +108,10 @@ def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
 
 def reviews(view: View, lines: Iterable[Headline]) -> None:
     """What chart review makes of each outcome that has one, in its primary analysis."""
-    from ..report import aftermath
+    from ..report.review import review_words
 
     for line in lines:
-        if words := aftermath.review_words(view, line.exposure, line.last.analysis, line.outcome):
+        if words := review_words(view, line.exposure, line.last.analysis, line.outcome):
             print(f"Review of {view.results.label(line.outcome)} after {line.exposure}: {words}")
 
 

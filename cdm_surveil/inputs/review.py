@@ -19,7 +19,12 @@ _REQUIRED = {
     "event_date": ("event_date",),
     "confirmed": ("confirmed", "is_confirmed"),
 }
-_OPTIONAL = {"onset_date": ("onset_date", "onset", "reviewed_onset_date", "reviewed_onset"), "outcome": ("outcome",)}
+_OPTIONAL = {
+    "onset_date": ("onset_date", "onset", "reviewed_onset_date", "reviewed_onset"),
+    "outcome": ("outcome",),
+    "exposure": ("exposure",),
+    "window": ("window",),
+}
 _ANSWERS = {
     True: "yes|y|true|t|1|x|\u2713|\u2714|confirmed|ja|j|oui|si|s\u00ed|sim|wahr|vrai|verdadero|waar",
     False: "no|n|false|f|0|rejected|not confirmed|nein|nee|non|n\u00e3o|falsch|faux|falso|onwaar",
@@ -43,6 +48,7 @@ class Matched(NamedTuple):
 
     verdicts: dict[EventKey, Verdict]
     unmatched: list[int]
+    drawn: list[tuple[EventKey, str | None, str | None]]
 
 
 def _date(cell: str, day_first: bool, near: int) -> date:
@@ -95,7 +101,7 @@ class Review:
 
     def match(self, events: Collection[EventKey], near: int) -> Matched:
         """The verdicts on these events. A two-digit year is taken to be `near` this one."""
-        found = Matched({}, [])
+        found = Matched({}, [], [])
         for row, key, verdict in self._reading(events, near):
             if key not in events:
                 found.unmatched.append(self.table.lines[row])
@@ -113,6 +119,8 @@ class Review:
             before = found.verdicts.get(key, verdict)
             confirmed = before.confirmed if verdict.confirmed is None else verdict.confirmed
             found.verdicts[key] = Verdict(confirmed, verdict.onset or before.onset)
+            said = {name: cells[row] for name, cells in self.table.columns.items()}
+            found.drawn.append((key, said.get("exposure") or None, said.get("window") or None))
         return found
 
 

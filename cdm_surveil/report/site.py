@@ -22,6 +22,7 @@ from .charts import Figure
 from .far_controls import far_control_words
 from .methods import study_methods
 from .page import Item, Panels, folded, heading, paragraph, render_page, table
+from .review import review_words
 from .view import View
 
 # Beyond this many pages, controls get one only for the primary analysis, which keeps the file small.
@@ -57,7 +58,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
         )
     yield paragraph(" ".join(sentences).replace("`", ""))
     yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(view, [(exposure, analysis, outcome)]))
-    review = aftermath.review_words(*keys)
+    review = review_words(*keys)
     yield from (
         paragraph(text)
         for text in (review and f"Chart review. {review}", aftermath.cluster_words(view, exposure, outcome))

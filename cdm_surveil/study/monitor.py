@@ -17,7 +17,7 @@ from ..results.ledger import Ledger
 from ..results.manifest import Kind
 from ..results.model import Results
 from ..results.store import claim, load_results, read_manifest
-from .aftermath.review import Reviews
+from .aftermath.verdicts import Reviews
 from .workflow.amendments import changes_to_record, with_ledgers_bias, with_ledgers_controls
 from .workflow.live import Deliver, Outlets, PublishedReview, Reach, amend_ledger, conclude
 from .workflow.live import MonitorOutcome as MonitorOutcome

@@ -14,7 +14,7 @@ from ..results.masking import blind
 from ..results.model import Results
 from ..results.schema import FORMAT_VERSION
 from ..results.store import WORK, claim, digest, publish
-from .aftermath.review import Reviews
+from .aftermath.verdicts import Reviews
 from .workflow.options import Options, Render, cutoffs_up_to
 from .workflow.site_results import analyse, refuse_other_study, review
 from .workflow.tasks import workers_for

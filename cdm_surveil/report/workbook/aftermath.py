@@ -7,7 +7,8 @@ from ...cohorts.windows import in_words
 from ...results.records import CoExposureEstimate, ReviewedEstimate, SubgroupEstimate
 from .. import summary
 from .. import wording as w
-from ..aftermath import AlertPage, alert_pages, review_words
+from ..aftermath import AlertPage, alert_pages
+from ..review import review_words
 from ..view import View
 from .model import Column, Content, Sheet, interval_columns, prose
 from .series import analysis_column, both_ratios, pair_columns, status_words

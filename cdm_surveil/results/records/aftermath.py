@@ -93,3 +93,7 @@ class ReviewedEstimate(NamedTuple):
     posterior_median: _Corrected = None
     posterior_low: _Interval = None
     posterior_high: _Interval = None
+    insufficient: Annotated[
+        int | None, count("Events that count, whose charts had too little information for a verdict.", since=3)
+    ] = None
+    disputed: Annotated[int | None, count("Events that count, on which the reviewers disagree.", since=3)] = None

@@ -19,9 +19,9 @@ def key(description: str) -> Meaning:
     return Meaning("key", description)
 
 
-def count(description: str) -> Meaning:
+def count(description: str, since: int = 1) -> Meaning:
     """A count, which is masked when it is small."""
-    return Meaning("count", description)
+    return Meaning("count", description, since)
 
 
 def derived(description: str, since: int = 1) -> Meaning:

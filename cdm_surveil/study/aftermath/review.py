@@ -1,10 +1,7 @@
 """Each analysis of an outcome again, in the light of a chart review. Only counts and estimates come out."""
 
-import hashlib
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -13,12 +10,8 @@ from ...cohorts.model import PredictiveValue
 from ...designs.shared.conditional import Side
 from ...designs.shared.data import Data
 from ...designs.shared.findings import Counted
-from ...errors import InputWarning
 from ...evidence import Evidence
 from ...frames import CaseFrames, CohortFrames
-from ...inputs.review import Matched, Review, read_review
-from ...protocol import Protocol
-from ...protocol.periods import day_number
 from ...results.model import Results, latest_bias
 from ...results.records import ReviewedEstimate
 from ...results.schema import to_frame
@@ -27,54 +20,10 @@ from ...stats.bias.misclassification import Reviewed, true_profile, undiluted, w
 from ...stats.kernels import Floats
 from ..analysis import Task
 from .recount import Estimated, at_the_end, by_event, without_controls
+from .verdicts import Reviews, Verdicts, verdicts_on
 
 _KEYS = ["person_id", "day"]
 _OTHER_AS_CONTROL = [Side.RISK, Side.OTHER, Side.CONTROL]
-_VERDICTS = {"person_id": pl.Int64, "day": pl.Int32, "confirmed": pl.Boolean, "onset": pl.Int32}
-
-
-@dataclass(frozen=True)
-class Reviews:
-    """What a protocol gives for its outcomes, by id: files of verdicts, and predictive values from elsewhere."""
-
-    files: Mapping[str, Review]
-    values: Mapping[str, PredictiveValue]
-
-    @classmethod
-    def of(cls, protocol: Protocol) -> "Reviews":
-        ids = {outcome.id for outcome in protocol.outcomes}
-        files = {o.id: read_review(Path(o.review), ids - {o.id}) for o in protocol.outcomes if o.review}
-        return cls(files, {outcome.id: outcome.ppv for outcome in protocol.outcomes if outcome.ppv})
-
-    def __bool__(self) -> bool:
-        return bool(self.files or self.values)
-
-    def version(self, look: int) -> str | None:
-        """A digest that changes with any verdict, and with the look."""
-        contents = look, [(name, file.table.columns) for name, file in self.files.items()], self.values
-        return hashlib.sha256(repr(contents).encode()).hexdigest()[:16] if self else None
-
-
-def _match(review: Review | None, cases: CaseFrames, number: int, protocol: Protocol) -> tuple[pl.DataFrame, int]:
-    """The verdicts as a frame, each with the event's `onset`; and the number of rows that match no event."""
-    matched = Matched({}, [])
-    if review:
-        events = cases.events.filter(outcome=number).select("person_id", pl.col("day").cast(pl.Date)).rows()
-        matched = review.match(set(events), protocol.period.start.year)
-    if review and (lines := matched.unmatched):
-        listing = ", ".join(map(str, lines[:50])) + f" and {len(lines) - 50} more" * (len(lines) > 50)
-        warnings.warn(
-            f"{review.table.name}: no event of {protocol.outcomes[number].id} up to the last cutoff has the person_id "
-            f"and event_date of line {listing}. Those rows are not used. A changed date belongs in onset_date.",
-            InputWarning,
-            stacklevel=2,
-        )
-    # An onset date alone says that the event was a true one.
-    rows = (
-        (person, day_number(day), confirmed is not False, day_number(day if confirmed is False else onset or day))
-        for (person, day), (confirmed, onset) in matched.verdicts.items()
-    )
-    return pl.DataFrame(list(rows), _VERDICTS, orient="row"), len(matched.unmatched)
 
 
 def _edited_cohort(cohort: CohortFrames, data: Data, number: int, changes: pl.DataFrame) -> CohortFrames:
@@ -165,8 +114,9 @@ def _moved(fates: Floats) -> int:
 
 
 def _row(
-    task: Task, data: Data, number: int, verdicts: pl.DataFrame, ppv: PredictiveValue | None, results: Results
+    task: Task, data: Data, number: int, review: Verdicts, ppv: PredictiveValue | None, results: Results
 ) -> ReviewedEstimate:
+    verdicts = review.decided
     findings, bias = by_event(data, task.variant), latest_bias(results, *task.keys[1:])
     recorded = _with_verdicts(findings.counted[number], verdicts, "day")
     sizes = np.bincount(recorded["side"].to_numpy(), minlength=len(Side)).astype(np.float64)
@@ -194,20 +144,30 @@ def _row(
         basis, row = _from_a_sample(findings.evidence[-1].profiles[number], sizes, fates, bias, task)
     keys = *task.keys, data.protocol.outcomes[number].id
     true_events = int(confirmed.observed[number]) if confirmed else None
-    return ReviewedEstimate(*keys, basis, row.status, *counts, true_events, 0, bool(ppv and not confirmed), *row)
+    undecided = review.undecided.join(recorded.filter(pl.col("side") != Side.OTHER), on=_KEYS, how="semi")
+    return ReviewedEstimate(
+        *keys,
+        basis,
+        row.status,
+        *counts,
+        true_events,
+        review.unmatched,
+        bool(ppv and not confirmed),
+        *row,
+        insufficient=len(undecided.filter(disputed=False)),
+        disputed=len(undecided.filter(disputed=True)),
+    )
 
 
 def _rows(tasks: Sequence[Task], cases: CaseFrames, reviews: Reviews, results: Results) -> Iterator[ReviewedEstimate]:
     protocol = tasks[0].data.protocol
     for number, outcome in enumerate(protocol.outcomes):
         if outcome.id in reviews.files or outcome.id in reviews.values:
-            verdicts, unmatched = _match(reviews.files.get(outcome.id), cases, number, protocol)
+            review = verdicts_on(reviews.files.get(outcome.id), cases, number, protocol)
             narrow = without_controls(protocol)
             for task in (task for task in tasks if outcome.id in task.variant.outcomes):
                 data = at_the_end(task.data, narrow)
-                yield _row(task, data, number, verdicts, reviews.values.get(outcome.id), results)._replace(
-                    unmatched=unmatched
-                )
+                yield _row(task, data, number, review, reviews.values.get(outcome.id), results)
 
 
 def reviewed_estimates(tasks: Sequence[Task], cases: CaseFrames, reviews: Reviews, results: Results) -> pl.DataFrame:

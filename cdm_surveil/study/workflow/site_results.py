@@ -21,7 +21,8 @@ from ...results.records import AttritionStep, CheckedRecords, EventsByDay, Other
 from ...results.schema import TABLES, Frames, to_frame
 from ...results.store import read_manifest
 from ..aftermath.explore import explore
-from ..aftermath.review import Reviews, reviewed_estimates
+from ..aftermath.review import reviewed_estimates
+from ..aftermath.verdicts import Reviews
 from ..analysis import Task
 from .options import Options
 from .parallel import Workers
