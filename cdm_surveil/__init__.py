@@ -24,8 +24,8 @@ if TYPE_CHECKING:
         write_report,
     )
     from .protocol import load_protocol
+    from .results.journal import load_results
     from .results.ohdsi import read_profile, read_profiles, write_profile
-    from .results.store import load_results
     from .study.case_series import fit_case_series
 
 __all__ = [
@@ -55,7 +55,7 @@ __all__ = [
 _HOMES = {
     "fit_case_series": "study.case_series",
     "load_protocol": "protocol",
-    "load_results": "results.store",
+    "load_results": "results.journal",
     **dict.fromkeys(("read_profile", "read_profiles", "write_profile"), "results.ohdsi"),
 }
 

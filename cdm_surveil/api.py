@@ -20,10 +20,11 @@ from .protocol.counts import CountsProtocol, count_settings
 from .protocol.reader import load_cohort
 from .report import render
 from .results.exchange import export_files, zipped
+from .results.journal import load_results
 from .results.manifest import Kind
 from .results.model import Results
-from .results.people import LONGEST_NUMBER, check_place, write_people
-from .results.store import REPORT, load_results, write_file
+from .results.people import LONGEST_NUMBER, check_place, keep_earlier, write_people
+from .results.store import REPORT, write_file
 from .stats import NetworkPriors
 from .study import cases, counts, evaluate, monitor, network, run, scan
 from .study.describing.assumptions import EVERY_EXPOSURE, Amount, Assumptions, whole_days
@@ -295,12 +296,14 @@ def list_cases(
         vocabulary_schema: The vocabulary's schema, if it has its own.
         copy: Read PostgreSQL or a relative by copying what is needed, as a database with no dialect is read.
         copy_dir: Where that private, temporary copy is kept; by default in the temp folder.
-        overwrite: Replace `out`, with any review that it holds.
+        overwrite: Bring an existing `out` up to date. What reviewers typed in it is carried over, and the file as it
+            was is kept beside it.
         progress: Called with a step's name, the parts done and the parts in all.
         memory: The most memory to use, which limits DuckDB.
 
     Returns:
-        A row for each event and exposure. Those whose `window` is `risk` are the analysis's `observed`.
+        A row for each event and exposure. Those whose `window` is `risk` are the analysis's `observed`. It has the
+            verdicts and the reviewers' own columns from the outcome's `review`, and `since_last_list` marks new cases.
 
     Example:
         >>> list_cases("demo", "cdm", "planted")["window"][0]
@@ -314,10 +317,15 @@ def list_cases(
     if path:
         check_place(path, (".csv", ".xlsx"))
         if path.exists() and not overwrite:
-            raise InputError(f"{path} already exists, and may hold a review. Choose another name, or add --overwrite.")
+            raise InputError(
+                f"{path} already exists, and may hold a review. Add --overwrite to bring it up to date with its "
+                "verdicts kept, or choose another name."
+            )
     source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir, bytes_of(memory))
-    rows = cases.line_list(study, source, str(outcome), analysis, exposure, Options(None, as_date(as_of), 1, progress))
+    options = Options(None, as_date(as_of), 1, progress)
+    rows = cases.line_list(study, source, str(outcome), analysis, exposure, options, path)
     if path:
+        keep_earlier(path)
         write_people(rows, path)
         if path.suffix.lower() == ".csv" and (rows["person_id"].abs() >= LONGEST_NUMBER).any():
             warnings.warn(

@@ -15,7 +15,7 @@ from ..protocol import Protocol
 from ..protocol.spans import Span
 from . import survey
 from .attrition import Attrition, ExposureStep, PopulationStep, attrition_of
-from .case_details import read_details
+from .case_details import CaseDetails, read_details
 from .connect import Source
 from .engines.base import Database, Progress, unreported
 from .other_vaccines import OtherVaccineCount, OtherVaccines
@@ -177,7 +177,7 @@ class Session:
         """The rows that a run takes of each table, if this database is read by copying."""
         return self._database.rows_to_copy(self._queries(last_cutoff).of_study())
 
-    def case_details(self, outcome: int, last_cutoff: date) -> pl.DataFrame:
+    def case_details(self, outcome: int, last_cutoff: date) -> CaseDetails:
         """The concept, visit and death that go with each record of an outcome, as `read_details` gives them."""
         return read_details(self._database, self._templates, self._queries(last_cutoff), outcome)
 

@@ -17,7 +17,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputWarning, SurveilError, redact, traceback_without_words, unexpected
-from . import cohorts, counts, describing, documents, planning, sharing, streams, studies, tools
+from . import cohorts, counts, describing, documents, planning, sharing, status, streams, studies, tools
 from .live import FailedAfterNews
 
 log = logging.getLogger("cdm_surveil")
@@ -30,8 +30,9 @@ app = typer.Typer(
 )
 for command in (
     studies.demo, tools.init, cohorts.concepts, cohorts.cohort, studies.check, describing.describe, documents.document,
-    studies.run, studies.monitor, counts.counts, studies.scan, studies.cases, tools.sql, sharing.report,
-    sharing.evaluate, sharing.export, sharing.network, planning.plan, tools.case_series, tools.simulate,
+    studies.run, studies.monitor, counts.counts, studies.scan, studies.cases, status.status, tools.sql,
+    sharing.report, sharing.evaluate, sharing.export, sharing.network, planning.plan, tools.case_series,
+    tools.simulate,
 ):  # fmt: skip
     app.command()(command)
 

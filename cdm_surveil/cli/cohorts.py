@@ -54,11 +54,12 @@ def cohort(
     from ..cdm.cohort import build_cohort
     from ..cdm.connect import Source
     from ..protocol.reader import load_cohort
-    from ..results.people import check_place, write_people
+    from ..results.people import check_place, refuse_to_replace_a_list, write_people
 
     wanted = load_cohort(definition)
     if out:
         check_place(out, (".csv", ".parquet"))
+        refuse_to_replace_a_list(out)
     with console.progress() as progress:
         source = Source(db, cdm_schema, vocabulary_schema, copy, copy_dir)
         built = build_cohort(wanted, source, entries=out is not None, progress=progress)

@@ -108,16 +108,32 @@ def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
 
 def reviews(view: View, lines: Iterable[Headline]) -> None:
     """What chart review makes of each outcome that has one, in its primary analysis."""
+    from ..report import summary
     from ..report.review import review_words
+    from ..report.wording import headline
 
     for line in lines:
         if words := review_words(view, line.exposure, line.last.analysis, line.outcome):
-            print(f"Review of {view.results.label(line.outcome)} after {line.exposure}: {words}")
+            recorded = f"As recorded, {summary.estimate_words(view)}: {headline(line.last, classical=view.classical)}."
+            print(f"Review of {view.results.label(line.outcome)} after {line.exposure}: {words} {recorded}")
+
+
+def statuses(results: Results) -> None:
+    """Where the work stands on each alert that is open or has grown, with no notes."""
+    from ..report.signals import status_words
+    from ..results.signals import signals_of
+
+    for signal in signals_of(results):
+        if signal.needs_attention and signal.history:
+            print(
+                one_line(f"Status of {results.label(signal.outcome)} after {signal.exposure}: {status_words(signal)}")
+            )
 
 
 def findings(results: Results, folder: Path | None, already_said: Collection[tuple[str, str]] = ()) -> None:
     """The report's first screen in short, less alerts `already_said` (by exposure and outcome); and its path."""
     from ..report import summary, verdicts, wording
+    from ..report.progress import alpha_so_far
     from ..report.view import View
 
     view = View(results)
@@ -128,7 +144,10 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
         for alert in results.alerts().to_dicts():
             if (alert["exposure"], alert["outcome"]) not in already_said:
                 print(alert_line(alert))
+        statuses(results)
         print(summary.false_alerts(view))
+        if view.facts.kind.live and (alpha := alpha_so_far(view)):
+            print(alpha)
     if view.unwatched:
         print(summary.unwatched(view))
     first, *more = view.protocol.primaries
@@ -146,7 +165,7 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
             wording.headline(line.last, classical=view.classical),
             *(cell(view, line) for cell in of_network.values()),
             verdicts.labels(line.failed) or wording.NONE,
-            f"{line.others} of {line.supporting}",
+            line.support,
         )
         for line in (lines if len(lines) <= _MOST_ROWS else summary.leading(lines))
     ]

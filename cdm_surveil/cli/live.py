@@ -84,6 +84,7 @@ def _print_findings(done: MonitorOutcome) -> None:
         print(unwatched)
     for caution in done.results.facts.lasting_cautions or ():
         print(caution)
+    console.statuses(done.results)
     if len(done.results["review"]):
         view = View(done.results)
         console.reviews(view, headlines(view))
@@ -99,6 +100,11 @@ def _announce(done: MonitorOutcome, as_json: bool) -> None:
     signals = [
         f"New signal: {s['outcome']} after {s['exposure']} in {s['analysis']} ({RULES[s['rule']]})."
         for s in done.new_signals
+    ]
+    lines += [
+        f"Look again at {row['outcome']} after {row['exposure']}: it is {row['status']}, but its evidence has grown."
+        for row in done.statuses or ()
+        if row["grown_on"] and done.action != "nothing_due"
     ]
     for line in filter(None, [*lines, _unwatched_in_words(done), *signals]):
         _LOG.info(line)
@@ -119,6 +125,7 @@ def _announce(done: MonitorOutcome, as_json: bool) -> None:
 def announce_once(results: Results, folder: Path, as_json: bool, alert_exit_code: int | None) -> None:
     """Print what a run with no ledger found. Every alert is new to it, and any one gives the exit code."""
     from ..results.advice import false_alerts_range
+    from ..results.signals import signals_of
 
     alerts = results.alerts().to_dicts()
     if as_json:
@@ -130,6 +137,7 @@ def announce_once(results: Results, folder: Path, as_json: bool, alert_exit_code
             "false_alerts_range": expected,
             "unwatched": [pair.as_json() for pair in results.unwatched()],
             "cautions": results.facts.cautions,
+            "statuses": [signal.as_json() for signal in signals_of(results)],
         }
         console.print_json(fields | console.sites_held(results) | {"report": console.report_in(folder)})
     else:

@@ -27,7 +27,7 @@ def report(
     from ..api import write_report
     from ..report.workbook import write_workbook
     from ..report.workbook.destination import check_destination
-    from ..results.store import load_results
+    from ..results.journal import load_results
 
     if xlsx is None:
         print(f"Report: {write_report(folder, out, unmasked=unmasked, withhold_small=withhold_small).resolve()}")

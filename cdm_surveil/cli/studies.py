@@ -203,22 +203,29 @@ def cases(
     copy: Copy = False,
     copy_dir: CopyDir = None,
     memory: Memory = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace FILE, with any review that it holds.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Bring FILE up to date. Its verdicts are kept.")] = False,
 ) -> None:
     """List an outcome's events for chart review. The file holds patient rows."""
     from ..api import list_cases
+    from ..study.aftermath.carry_over import changes_in_words
 
+    replaces = out.exists()
     with console.progress() as progress:
         rows = list_cases(
             protocol, db, outcome, out, analysis=analysis, exposure=exposure, as_of=as_of, cdm_schema=cdm_schema,
             vocabulary_schema=vocabulary_schema, copy=copy, copy_dir=copy_dir, memory=memory,
             overwrite=overwrite, progress=progress,
         )  # fmt: skip
-    counts = ", ".join(f"{len(rows.filter(window=window)):,} {window}" for window in ("risk", "control", "other"))
+    own = rows.filter(outcome=outcome)
+    counts = ", ".join(f"{len(own.filter(window=window)):,} {window}" for window in ("risk", "control", "other"))
     print(f"Wrote {len(rows):,} rows to {out}: {counts}. They are patient rows: keep the file inside the site.")
+    if changes := changes_in_words(own):
+        print(changes)
+    if replaces:
+        print(f"The file as it was is kept beside it, as {out.stem}.before-N{out.suffix}.")
     print(
-        "Fill in `confirmed` with yes or no, and `onset_date` where it differs. Then name the file as the "
-        "outcome's `review:`."
+        "Fill in `confirmed` with yes, no, insufficient information or a Brighton level, and `onset_date` where it "
+        "differs. The outcome's `review:` must name this file."
     )
 
 

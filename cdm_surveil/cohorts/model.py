@@ -2,9 +2,10 @@
 
 import json
 from itertools import pairwise
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
 from ..inputs.fields import Completeness, Concept, Concepts, Days, Id, Margin, Model, Positive, Text
 from ..inputs.text import did_you_mean
@@ -191,6 +192,15 @@ class CoExposure(OtherVaccine):
         return self
 
 
+def _most_certain_levels(levels: tuple[int, ...]) -> tuple[int, ...]:
+    if not levels or sorted(levels) != list(range(1, len(levels) + 1)) or len(levels) > 4:
+        raise ValueError("list every level that counts, from 1 up to at most 4, as in [1, 2, 3]")
+    return tuple(sorted(levels))
+
+
+BrightonLevels = Annotated[tuple[int, ...], AfterValidator(_most_certain_levels)]
+
+
 class PredictiveValue(Model):
     """A validation study's finding: the share of an outcome's records that are true, in people at large."""
 
@@ -227,11 +237,19 @@ class Outcome(Cohort):
     that none is late."""
     test: bool = True
     """`false` estimates it with no alert and no signal, and gives it no share of a study's alpha."""
-    # These two decide nothing, so they are kept out of the stored protocol: they can change at any time, and by site.
-    review: str | None = Field(default=None, exclude=True)
-    """The path of a line list that has been filled in. Results on true events then stand beside the originals."""
+    # These three decide nothing, so they are kept out of the stored protocol: they can change at any time, and by site.
+    review: str | tuple[str, ...] | None = Field(default=None, exclude=True)
+    """The path of a line list that has been filled in, or a list with each reviewer's. Results on true events then
+    stand beside the originals."""
+    review_levels: BrightonLevels | None = Field(default=None, exclude=True)
+    """The Brighton levels that count as a case in the review; by default `[1, 2, 3]`."""
     ppv: PredictiveValue | None = Field(default=None, exclude=True)
     """The positive predictive value in comparison time, as `{confirmed: 35, reviewed: 50}`."""
+
+    @property
+    def review_files(self) -> list[Path]:
+        given = [self.review] if isinstance(self.review, str) else self.review or ()
+        return list(dict.fromkeys(Path(name) for name in given if name))
 
     @property
     def reviewed(self) -> bool:

@@ -4,145 +4,270 @@ Its rows are about people, so a message about one gives its line and never its c
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ..errors import InputError
+from .answers import ANSWER_HEADINGS, USUAL_LEVELS, Answer, Cell, Reviewer, is_blank, layout_of
 from .tables import Table, read_table
 from .text import parse_date
 
-_REQUIRED = {
-    "person_id": ("person_id", "subject_id"),
-    "event_date": ("event_date",),
-    "confirmed": ("confirmed", "is_confirmed"),
-}
+PERSON = "person_id", "subject_id"
+REVIEWER = "reviewer", "reviewed_by", "reviewer_name"
+_REQUIRED = {"person_id": PERSON, "event_date": ("event_date",), "confirmed": ANSWER_HEADINGS}
 _OPTIONAL = {
-    "onset_date": ("onset_date", "onset", "reviewed_onset_date", "reviewed_onset"),
     "outcome": ("outcome",),
     "exposure": ("exposure",),
     "window": ("window",),
+    "reviewer": REVIEWER,
 }
-_ANSWERS = {
-    True: "yes|y|true|t|1|x|\u2713|\u2714|confirmed|ja|j|oui|si|s\u00ed|sim|wahr|vrai|verdadero|waar",
-    False: "no|n|false|f|0|rejected|not confirmed|nein|nee|non|n\u00e3o|falsch|faux|falso|onwaar",
-    None: "|?|-|na|n/a|nan|null|#n/a|pending|unknown|not reviewed",
-}
-_VERDICTS = {word: verdict for verdict, words in _ANSWERS.items() for word in words.split("|")}
 _NUMERIC_DATE = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d)\b.*")
-_EXCEL_DAY_0, _FURTHEST_ONSET = date(1899, 12, 30), 365
+_EXCEL_DAY_0 = date(1899, 12, 30)
+_FURTHEST_ONSET = 365
+_NOT_A_DATE = "event_date or onset_date is not a date. Write it as YYYY-MM-DD."
+
 EventKey = tuple[int, date]
+_Row = TypeVar("_Row")
 
 
-class Verdict(NamedTuple):
-    """What a review says of one event. `confirmed` is None where it gives only an onset date."""
-
-    confirmed: bool | None
-    onset: date | None
+def read_list(path: Path) -> Table:
+    """A line list with all of its columns, whether or not it has been filled in."""
+    return read_table(path, _REQUIRED, _OPTIONAL, about_people=True, whole=True)
 
 
-class Matched(NamedTuple):
-    """The verdicts on known events, and the lines of those that match none."""
-
-    verdicts: dict[EventKey, Verdict]
-    unmatched: list[int]
-    drawn: list[tuple[EventKey, str | None, str | None]]
-
-
-def _date(cell: str, day_first: bool, near: int) -> date:
-    """A date in a cell. A spreadsheet writes it in its user's order, perhaps with a short year or as a day's number."""
-    if re.fullmatch(r"\d{5}([.,]\d*)?", cell):
-        return _EXCEL_DAY_0 + timedelta(int(cell[:5]))
-    if short := re.fullmatch(r"(\d\d?[- ][^\W\d]{3,}[- ])(\d\d)", cell):
-        return parse_date(f"{short[1]}{near - 50 + (int(short[2]) - near + 50) % 100}")
-    numeric = _NUMERIC_DATE.fullmatch(cell)
-    if not numeric:
-        return parse_date(cell)
-    one, other, year = map(int, numeric.groups())
-    year = year if year > 99 else near - 50 + (year - near + 50) % 100
-    return date(year, other, one) if day_first else date(year, one, other)
+def _text_in(table: Table, column: str, row: int) -> str | None:
+    """A cell of a column that the list need not have."""
+    return table.columns[column][row] or None if column in table.columns else None
 
 
 @dataclass(frozen=True)
-class Review:
-    """The rows that say something: each one's place in the `table`, person and verdict."""
+class Dates:
+    """One way to read a list's dates. A two-digit year is taken to be `near` this one."""
 
     table: Table
-    rows: list[tuple[int, int, bool | None]]
+    day_first: bool
+    near: int
 
-    def _dated(self, day_first: bool, near: int) -> Iterator[tuple[int, EventKey, Verdict]]:
-        onsets = self.table.columns.get("onset_date")
-        for row, person, confirmed in self.rows:
-            try:
-                day = _date(self.table.columns["event_date"][row], day_first, near)
-                onset = _date(onsets[row], day_first, near) if _has_onset(self.table, row) and onsets else None
-            except ValueError:
-                raise self.table.error(row, "event_date or onset_date is not a date. Write it as YYYY-MM-DD.") from None
-            yield row, (person, day), Verdict(confirmed, onset)
+    def _year(self, written: int) -> int:
+        return written if written > 99 else self.near - 50 + (written - self.near + 50) % 100
 
-    def _reading(self, events: Collection[EventKey], near: int) -> list[tuple[int, EventKey, Verdict]]:
-        """The rows, with day and month in the order that every date allows and that matches most events."""
-        readings, errors = [], []
-        for day_first in (True, False):
-            try:
-                readings.append(list(self._dated(day_first, near)))
-            except InputError as error:
-                errors.append(error)
-        if not readings:
-            raise max(errors, key=lambda error: int(re.findall(r", line (\d+):", str(error))[-1]))
-        matches = [sum(key in events for _, key, _ in reading) for reading in readings]
-        best = [reading for reading, count in zip(readings, matches, strict=True) if count == max(matches)]
-        for one, other in zip(best[0], best[-1], strict=True):
-            if one != other and (one[1] in events or other[1] in events):
-                raise self.table.error(one[0], "the day or the month could come first. Write dates as YYYY-MM-DD.")
-        return best[0]
+    def _parsed(self, cell: str) -> date:
+        if re.fullmatch(r"\d{5}([.,]\d*)?", cell):
+            return _EXCEL_DAY_0 + timedelta(int(cell[:5]))
+        if short := re.fullmatch(r"(\d\d?[- ][^\W\d]{3,}[- ])(\d\d)", cell):
+            return parse_date(f"{short[1]}{self._year(int(short[2]))}")
+        if numeric := _NUMERIC_DATE.fullmatch(cell):
+            one, other, year = map(int, numeric.groups())
+            day, month = (one, other) if self.day_first else (other, one)
+            return date(self._year(year), month, day)
+        return parse_date(cell)
 
-    def match(self, events: Collection[EventKey], near: int) -> Matched:
-        """The verdicts on these events. A two-digit year is taken to be `near` this one."""
-        found = Matched({}, [], [])
-        for row, key, verdict in self._reading(events, near):
-            if key not in events:
-                found.unmatched.append(self.table.lines[row])
-                continue
-            if (
-                verdict.onset
-                and abs((verdict.onset - key[1]).days) > _FURTHEST_ONSET
-                and verdict.confirmed is not False
-            ):
-                raise self.table.error(row, "onset_date is over a year from event_date. Correct it, or answer no.")
-            # An event has a row for each exposure that it follows, and one of them may be filled in for all.
-            answers = list(zip(found.verdicts.get(key, verdict), verdict, strict=True))
-            if any(None not in pair and pair[0] != pair[1] for pair in answers):
-                raise self.table.error(row, "an earlier row says otherwise of this event. Make the two agree.")
-            before = found.verdicts.get(key, verdict)
-            confirmed = before.confirmed if verdict.confirmed is None else verdict.confirmed
-            found.verdicts[key] = Verdict(confirmed, verdict.onset or before.onset)
-            said = {name: cells[row] for name, cells in self.table.columns.items()}
-            found.drawn.append((key, said.get("exposure") or None, said.get("window") or None))
-        return found
+    def read(self, cell: str, row: int) -> date:
+        """A date as a spreadsheet writes it: in its user's order, perhaps with a short year or as a day's number."""
+        try:
+            return self._parsed(cell)
+        except ValueError:
+            raise self.table.error(row, _NOT_A_DATE) from None
 
+    def onset(self, heading: str | None, row: int) -> date | None:
+        cell = self.table.whole[heading][row] if heading else ""
+        return None if is_blank(cell) else self.read(cell, row)
 
-def _has_onset(table: Table, row: int) -> bool:
-    return "onset_date" in table.columns and _VERDICTS.get(table.columns["onset_date"][row].lower(), True) is not None
-
-
-def read_review(path: Path, other_outcomes: Collection[str] = ()) -> Review:
-    """Read a review. Rows of `other_outcomes` are passed over, so that one file can serve several."""
-    table, rows = read_table(path, _REQUIRED, _OPTIONAL, about_people=True), []
-    for row, answer in enumerate(table.columns["confirmed"]):
-        word = re.sub(r"(?<=\d)[.,]0*$|(?<=\w)\.$", "", answer.casefold())
-        if word not in _VERDICTS:
-            raise table.error(row, "confirmed should be yes, no or empty. Put anything else in a column of its own.")
-        foreign = "outcome" in table.columns and table.columns["outcome"][row] in other_outcomes
-        if foreign or (_VERDICTS[word] is None and not _has_onset(table, row)):
-            continue
+    def event(self, row: int) -> EventKey:
+        """The event that a row is about."""
+        table = self.table
         alone = Table(table.name, [table.lines[row]], {"id": [table.columns["person_id"][row].lstrip("'")]})
         try:
-            rows.append((row, alone.whole_numbers("id")[0] or 0, _VERDICTS[word]))
+            person = alone.whole_numbers("id")[0] or 0
         except InputError:
             raise table.error(
                 row, "person_id is not a whole number. If a spreadsheet has rounded it, list the cases as .xlsx."
             ) from None
-    return Review(table, rows)
+        return person, self.read(table.columns["event_date"][row], row)
+
+
+def in_likelier_order(
+    table: Table,
+    read: Callable[[Dates], Iterator[tuple[int, EventKey, _Row]]],
+    events: Collection[EventKey],
+    near: int,
+) -> list[tuple[int, EventKey, _Row]]:
+    """What `read` gives for each row, with day and month in the order that every date allows and most events match."""
+    readings, errors = [], []
+    for day_first in (True, False):
+        try:
+            readings.append(list(read(Dates(table, day_first, near))))
+        except InputError as error:
+            errors.append(error)
+    if not readings:
+        raise max(errors, key=lambda error: int(re.findall(r", line (\d+):", str(error))[-1]))
+    matches = [sum(key in events for _, key, _ in reading) for reading in readings]
+    best = [reading for reading, count in zip(readings, matches, strict=True) if count == max(matches)]
+    for one, other in zip(best[0], best[-1], strict=False):
+        if one != other and (one[1] in events or other[1] in events):
+            raise table.error(one[0], "the day or the month could come first. Write dates as YYYY-MM-DD.")
+    return best[0]
+
+
+class Verdict(NamedTuple):
+    """What is said of one event. One who gives only an onset date has no `answer`."""
+
+    answer: Answer | None
+    onset: date | None
+
+
+class _Author(NamedTuple):
+    """Whose a verdict is: the `file`, the `name` in its row, and the place of their columns in the file's layout."""
+
+    file: str
+    name: str | None
+    place: int
+    has_last_word: bool
+
+
+class Drawn(NamedTuple):
+    """A row that was filled in: its event, and its `exposure` and `window` where the file has them."""
+
+    event: EventKey
+    exposure: str | None
+    window: str | None
+
+
+class Matched(NamedTuple):
+    """A review's findings on the known events.
+
+    `verdicts` are settled, and the reviewers disagree on the events that are `disputed`. `unmatched` has each file's
+    lines that match no event.
+    """
+
+    verdicts: dict[EventKey, Verdict]
+    disputed: list[EventKey]
+    drawn: list[Drawn]
+    unmatched: dict[str, list[int]]
+
+
+def _together(verdicts: Collection[Verdict]) -> Verdict | None:
+    """The one verdict that these make; None where they contradict each other."""
+    answers = {verdict.answer for verdict in verdicts} - {None}
+    onsets = {verdict.onset for verdict in verdicts} - {None}
+    if answers in ({Answer.NO}, {Answer.INSUFFICIENT}):
+        return Verdict(answers.pop(), None)
+    if len(answers) > 1 or len(onsets) > 1:
+        return None
+    return Verdict(next(iter(answers), None), next(iter(onsets), None))
+
+
+def _settled(opinions: dict[_Author, Verdict]) -> Verdict | None:
+    """The verdict that stands, or None while the reviewers disagree. Each part of a last word overrides theirs."""
+    final = [(author.place, verdict) for author, verdict in opinions.items() if author.has_last_word]
+    best = min((place for place, verdict in final if verdict.answer), default=None)
+    answers = [verdict.answer for place, verdict in final if place == best and verdict.answer]
+    best = min((place for place, verdict in final if verdict.onset), default=None)
+    onsets = [verdict.onset for place, verdict in final if place == best and verdict.onset]
+    # An onset date alone says that the event was a true one.
+    others = [verdict for author, verdict in opinions.items() if not author.has_last_word]
+    answers = answers or [verdict.answer or Answer.YES for verdict in others] or [Answer.YES]
+    onsets = onsets or [verdict.onset for verdict in others if verdict.onset]
+    return _together([*(Verdict(answer, None) for answer in answers), *(Verdict(None, day) for day in onsets)])
+
+
+@dataclass(frozen=True)
+class _File:
+    """One file of a review. `answers` has those of each row of this outcome, in the order of the `reviewers`."""
+
+    table: Table
+    reviewers: list[tuple[Reviewer, bool]]
+    answers: dict[int, list[Cell | None]]
+
+    def _says_something(self, row: int) -> bool:
+        onsets = (self.table.whole[each.onset_heading][row] for each, _ in self.reviewers if each.onset_heading)
+        return any(self.answers[row]) or not all(map(is_blank, onsets))
+
+    def opinions(self, dates: Dates) -> Iterator[tuple[int, EventKey, dict[_Author, Verdict]]]:
+        for row in filter(self._says_something, self.answers):
+            name = (_text_in(self.table, "reviewer", row) or "").casefold() or None
+            opinions = {}
+            for place, ((reviewer, final), cell) in enumerate(zip(self.reviewers, self.answers[row], strict=True)):
+                verdict = Verdict(cell.answer if cell else None, dates.onset(reviewer.onset_heading, row))
+                if verdict.answer or verdict.onset:
+                    opinions[_Author(self.table.name, name, place, final)] = verdict
+            yield row, dates.event(row), opinions
+
+
+@dataclass(frozen=True)
+class Review:
+    """An outcome's review, in one file or in one for each reviewer. Brighton's `levels` count as cases."""
+
+    files: Sequence[_File] = ()
+    levels: tuple[int, ...] = USUAL_LEVELS
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether any answer is a Brighton level."""
+        return any(cell and cell.is_level for file in self.files for row in file.answers.values() for cell in row)
+
+    @property
+    def contents(self) -> str:
+        """A text that changes with any verdict."""
+        return repr([self.levels, *((file.table.whole, file.answers) for file in self.files)])
+
+    def match(self, events: Collection[EventKey], near: int) -> Matched:
+        """The findings on these events. A two-digit year is taken to be `near` this one."""
+        opinions: dict[EventKey, dict[_Author, Verdict]] = defaultdict(dict)
+        drawn = []
+        unmatched = defaultdict(list)
+        for file in self.files:
+            table = file.table
+            for row, event, said in in_likelier_order(table, file.opinions, events, near):
+                if event in events:
+                    _add(opinions[event], said, event, table, row)
+                    drawn.append(Drawn(event, _text_in(table, "exposure", row), _text_in(table, "window", row)))
+                else:
+                    unmatched[table.name].append(table.lines[row])
+        settled = {event: _settled(own) for event, own in opinions.items()}
+        return Matched(
+            verdicts={event: verdict for event, verdict in settled.items() if verdict},
+            disputed=[event for event, verdict in settled.items() if verdict is None],
+            drawn=drawn,
+            unmatched=dict(unmatched),
+        )
+
+
+def _add(known: dict[_Author, Verdict], said: dict[_Author, Verdict], event: EventKey, table: Table, row: int) -> None:
+    """Add a row's opinions to those on its event, which has a row for each exposure. One may be filled in for all."""
+    for author, verdict in said.items():
+        is_far = verdict.onset and abs((verdict.onset - event[1]).days) > _FURTHEST_ONSET
+        if is_far and verdict.answer in (Answer.YES, None):
+            raise table.error(row, "onset_date is over a year from event_date. Correct it, or answer no.")
+        joined = _together([known.get(author, verdict), verdict])
+        if joined is None:
+            raise table.error(
+                row,
+                "an earlier row says otherwise of this event. Make the two agree; or if they are two reviewers', name "
+                "each in a column `reviewer`.",
+            )
+        known[author] = joined
+
+
+def _read_file(path: Path, other_outcomes: Collection[str], levels: Collection[int] | None) -> _File:
+    table = read_list(path)
+    layout = layout_of(table, levels_expected=levels is not None)
+    reviewers = [(each, False) for each in layout.reviewers] + [(each, True) for each in layout.last_word]
+    answers = {
+        row: [reviewer.answer(row, levels or USUAL_LEVELS) for reviewer, _ in reviewers]
+        for row in range(len(table.lines))
+        if _text_in(table, "outcome", row) not in other_outcomes
+    }
+    return _File(table, reviewers, answers)
+
+
+def read_review(
+    paths: Sequence[Path], other_outcomes: Collection[str] = (), levels: Sequence[int] | None = None
+) -> Review:
+    """Read a review. Rows of `other_outcomes` are passed over, so that one file can serve several."""
+    files = [_read_file(path, other_outcomes, levels) for path in paths]
+    return Review(files, tuple(sorted(set(levels or USUAL_LEVELS))))

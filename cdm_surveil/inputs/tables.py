@@ -7,8 +7,9 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,9 @@ from .text import decode, read_bytes
 MOST_MEGABYTES, MOST_ROWS, _MOST_CELLS = 50, 1_000_000, 10_000_000
 _TITLE_ROWS = 30
 _MISSING = {"", "na", "n/a", "nan", "null", "none", ".", "#n/a"}
+# What a workbook adds to a date, and what our CSV files put before text that could be taken for a formula.
+_MIDNIGHT = re.compile(r"(?<=^\d{4}-\d\d-\d\d) 00:00:00$")
+_KEPT_AS_TEXT = re.compile(r"^'(?=['=+\-@\t\r])")
 _Rows = Iterator[tuple[int, list[str]]]
 
 
@@ -33,7 +37,7 @@ def plain(name: str) -> str:
 class Table:
     """The wanted columns as text, with each row's line in the file. If it is `about_people`, no cell is quoted.
 
-    `unused` has the headings of its other columns.
+    `unused` has the headings of its other columns. Where it was asked for, `whole` has every column by its heading.
     """
 
     name: str
@@ -41,6 +45,7 @@ class Table:
     columns: dict[str, list[str]]
     about_people: bool = False
     unused: tuple[str, ...] = ()
+    whole: dict[str, list[str]] = field(default_factory=dict)
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, line {self.lines[row]}: {problem}")
@@ -154,10 +159,12 @@ def parse_table(
     *,
     bare_list: bool = False,
     about_people: bool = False,
+    whole: bool = False,
 ) -> Table:
     """Find the header that has every `required` column, each by any of its spellings, best first.
 
-    With `bare_list`, a single column of numbers needs no header. No error quotes a file that is `about_people`.
+    With `bare_list`, a single column of numbers needs no header. No error quotes a file that is `about_people`. A
+    `whole` table keeps all its columns, and may have no rows.
     """
     data = gunzipped(data, name, MOST_MEGABYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -178,7 +185,8 @@ def parse_table(
                 tables.append(_collect(name, [""], dict.fromkeys(required, 0), iter([(line, row), *filled])))
                 break
             if all(column in places for column in required):
-                tables.append(_collect(name, row, places, filled))
+                collect = partial(_collect_whole, workbook=workbook) if whole else _collect
+                tables.append(collect(name, row, places, filled))
                 break
             # The likeliest header is the first line, under the likeliest separator, that has more than a title.
             if not seen or (sum(map(bool, seen)) == 1 < sum(map(bool, row)) and (workbook or not attempt)):
@@ -205,27 +213,58 @@ def _lacking(row: list[str], required: Mapping[str, Sequence[str]]) -> str:
     return "Its header may have been deleted" if len(absent) == len(required) else f"It lacks {', '.join(absent)}"
 
 
-def _collect(name: str, header: list[str], places: dict[str, int], rows: _Rows) -> Table:
-    unused = tuple(heading for place, heading in enumerate(header) if heading and place not in places.values())
-    table = Table(name, [], {column: [] for column in places}, unused=unused)
+def _data_rows(name: str, header: list[str], places: dict[str, int], rows: _Rows, *, ragged: bool) -> _Rows:
+    """The rows below the header. Only a `ragged` one may be longer than it."""
     names = list(map(plain, header))
     for place in places.values():
         if names.count(names[place]) > 1:
             raise InputError(f"{name} has two columns called '{header[place]}'. Remove or rename one.")
+    count = widest = 0
     for line, row in rows:
-        # A repeated header, or a comment; a spreadsheet's #N/A is neither.
-        if list(map(plain, row)) == names or row[0].startswith("# "):
+        # A spreadsheet's #N/A is no comment, and nor is a note in a first column of the user's own.
+        is_comment = row[0].startswith("# ") and (0 in places.values() or len(row) < len(header) or not any(row[1:]))
+        if is_comment or list(map(plain, row)) == names:
             continue
-        table.lines.append(line)
-        if any(row[len(header) :]):
-            raise table.error(-1, "it has more cells than the header. Put quotes round text that holds the separator.")
-        if len(table.lines) > MOST_ROWS or len(table.lines) * len(header) > _MOST_CELLS:
+        if any(row[len(header) :]) and not ragged:
+            raise InputError(
+                f"{name}, line {line}: it has more cells than the header. Put quotes round text that holds the "
+                "separator."
+            )
+        count += 1
+        widest = max(widest, len(header), len(row) * any(row[len(header) :]))
+        if count > MOST_ROWS or count * widest > _MOST_CELLS:
             raise InputError(f"{name} is over the limit of {MOST_ROWS:,} rows or {_MOST_CELLS:,} cells.")
+        yield line, row
+
+
+def _collect(name: str, header: list[str], places: dict[str, int], rows: _Rows) -> Table:
+    unused = tuple(heading for place, heading in enumerate(header) if heading and place not in places.values())
+    table = Table(name, [], {column: [] for column in places}, unused=unused)
+    for line, row in _data_rows(name, header, places, rows, ragged=False):
+        table.lines.append(line)
         for column, place in places.items():
             table.columns[column].append(row[place] if place < len(row) else "")
     if not table.lines:
         raise InputError(f"{name} has a header but no rows.")
     return table
+
+
+def _collect_whole(name: str, header: list[str], places: dict[str, int], rows: _Rows, *, workbook: bool) -> Table:
+    """Every column that has a heading or a cell. One whose heading is missing or taken is named by its place."""
+    lines: list[int] = []
+    filled: dict[int, dict[int, str]] = {place: {} for place, heading in enumerate(header) if heading}
+    for line, row in _data_rows(name, header, places, rows, ragged=workbook):
+        for place, cell in enumerate(row):
+            if cell:
+                as_typed = _MIDNIGHT.sub("", cell) if workbook else _KEPT_AS_TEXT.sub("", cell)
+                filled.setdefault(place, {})[len(lines)] = as_typed
+        lines.append(line)
+    columns = {place: [filled[place].get(row, "") for row in range(len(lines))] for place in sorted(filled)}
+    whole: dict[str, list[str]] = {}
+    for place, cells in columns.items():
+        heading = header[place] if place < len(header) else ""
+        whole[heading if heading and heading not in whole else f"{heading} (column {place + 1})".lstrip()] = cells
+    return Table(name, lines, {column: columns[place] for column, place in places.items()}, whole=whole)
 
 
 def read_table(
@@ -234,5 +273,7 @@ def read_table(
     optional: Mapping[str, Sequence[str]] | None = None,
     *,
     about_people: bool = False,
+    whole: bool = False,
 ) -> Table:
-    return parse_table(read_bytes(path, MOST_MEGABYTES), str(path), required, optional, about_people=about_people)
+    data = read_bytes(path, MOST_MEGABYTES)
+    return parse_table(data, str(path), required, optional, about_people=about_people, whole=whole)

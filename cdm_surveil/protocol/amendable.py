@@ -204,7 +204,7 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         "risk": _outcome_windows,
         "test": Refused("`test` cannot change for the outcome {}", _NEW_STUDY),
         **_each("occurrence clean_days planned_events null_rr completeness", CAUTIONED),
-        **_each("subgroups review ppv", HARMLESS),
+        **_each("subgroups review review_levels ppv", HARMLESS),
     },
     PredictiveValue: _each("confirmed reviewed", HARMLESS),
     # The controls set the bias, so a choice among them moves every boundary.

@@ -266,7 +266,7 @@ class Protocol(Model):
         """The protocol validated again, as a copy that was edited in code keeps what its original had worked out."""
         stored = self.as_json()
         for entry, outcome in zip(stored["outcomes"], self.outcomes, strict=True):
-            entry |= {"review": outcome.review, "ppv": outcome.ppv}
+            entry |= {"review": outcome.review, "review_levels": outcome.review_levels, "ppv": outcome.ppv}
         if not self.testing.bias_is_given:
             del stored["testing"]["bias_df"]
         return type(self).model_validate(stored)

@@ -99,12 +99,20 @@ def _name_series(entry: _Entry) -> None:
         entry["series"] = {"cohort": entry["series"]}
 
 
+def _review_path(name: object, folder: Path) -> object:
+    if not isinstance(name, str):
+        return name
+    return str((folder / Path(name.replace("\\", "/")).expanduser()).absolute())
+
+
 def resolve_cohort(entry: _Entry, folder: Path, kind: type[Cohort] | None = None) -> None:
     """Put the entry's files in place. A named cohort's keys for another `kind` of cohort are passed over."""
     beside = folder
     # It need not exist yet, as `cases` may be about to write it.
-    if isinstance(entry.get("review"), str):
-        entry["review"] = str((folder / Path(entry["review"].replace("\\", "/")).expanduser()).absolute())
+    if isinstance(entry.get("review"), list):
+        entry["review"] = [_review_path(name, folder) for name in entry["review"]]
+    elif "review" in entry:
+        entry["review"] = _review_path(entry["review"], folder)
     _name_series(entry)
     if isinstance(entry.get("cohort"), str):
         path = find(entry.pop("cohort"), folder, shipped.files(shipped.COHORTS, ".yaml"), "shipped cohort")

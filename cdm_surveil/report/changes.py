@@ -5,18 +5,23 @@ from typing import NamedTuple
 
 from ..results.manifest import Amendment, Json
 from ..results.records import Estimate, Revision
+from .progress import alpha_so_far, next_look
+from .review import InShort, history
 from .view import View
 
 
 class Changes(NamedTuple):
-    """What the latest live look changed. `notes` counts the tests that have each note."""
+    """What the latest live look changed, and what comes next. `notes` counts the tests that have each note."""
 
     alerts: list[Json]
-    signals: int
+    signals: list[Json]
     notes: Counter[str]
     revised: list[Revision]
     revised_controls: int
     amendments: list[Amendment]
+    next_look: str
+    alpha: str | None
+    reviews: list[InShort]
 
 
 def latest_changes(view: View) -> Changes | None:
@@ -28,9 +33,12 @@ def latest_changes(view: View) -> Changes | None:
     unblinded = any(change.startswith("diagnostics.blind") for a in amendments for change in a.changes)
     return Changes(
         [alert for alert in view.results.alerts().to_dicts() if alert["look"] == look or unblinded],
-        len(view.results.new_signals(look - 1)),
+        view.results.new_signals(look - 1),
         Counter(row.note for row in view.rows(Estimate, look=look, is_control=False) if row.note),
         [row for row in revisions if row.outcome in view.interest],
         len({row.outcome for row in revisions} - set(view.interest)),
         amendments,
+        next_look(view),
+        alpha_so_far(view),
+        history(view),
     )

@@ -8,6 +8,7 @@ from ..words import designs, setting, study, testing
 from ..words.diagnostics import diagnostics
 from ..words.phrases import ABOUT_MARKS, Passage, listed, paragraph, plural
 from ..words.scan import scan
+from .progress import alpha_so_far
 from .summary import primary_words
 from .view import View
 
@@ -77,13 +78,20 @@ def _network(view: View) -> Passage:
     return Passage("The network", [*pooling, own_settings, _hierarchy(view)])
 
 
+def _alert(view: View) -> Passage:
+    """The rule, whose alpha is for the whole study, and how much of that these looks have used."""
+    rule = testing.alert(view.protocol)
+    spent = alpha_so_far(view)
+    return rule._replace(paragraphs=[*rule.paragraphs, spent]) if spent else rule
+
+
 def study_methods(view: View) -> list[Passage]:
     """The methods of a site's, a network's or a table's results, by topic."""
     protocol = view.protocol
     passages = [Passage("These results", [paragraph(_about_results(view))])]
     passages += [_table_of_counts(view)] if view.from_counts else study.what_is_counted(protocol)
     if view.results.has_alerts:
-        passages.append(testing.alert(protocol))
+        passages.append(_alert(view))
     # A network that was stored before there were alerts has only the hierarchical model.
     if view.results.has_alerts or not view.is_network:
         passages.append(testing.supporting_rules(protocol))

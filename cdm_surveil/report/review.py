@@ -1,6 +1,9 @@
 """What a chart review found, in words."""
 
-from ..results.records import ReviewedEstimate
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..results.records import ReviewAtLook, ReviewedEstimate
 from . import wording as w
 from .view import View
 
@@ -8,47 +11,114 @@ _BASES = {
     "confirmed": "Every event that counts has been reviewed, and this uses the confirmed ones.",
     "both": "This allows for the share of true events on risk days and in comparison time, and for the error of each.",
     "risk": "This takes every comparison event as true, so it is the lowest that the review allows. If as many of "
-    "those are false, the first estimate stands.",
+    "those are false, the estimate for recorded events stands.",
     "comparison": "This takes false records to come at the same rate on risk days, where they dilute an effect. If the "
-    "same share is false there, the first estimate stands.",
-    "none": "No event that counts has a verdict yet.",
+    "same share is false there, the estimate for recorded events stands.",
 }
+_TWO_BOUNDS = (
+    "Take the two as bounds: the review and the controls may remove the same bias, so the second may correct for it "
+    "twice."
+)
+_IN_SHORT = {
+    "confirmed": "all reviewed",
+    "both": "from a sample",
+    "risk": "the lowest that a review of risk days alone allows",
+    "comparison": "from comparison time alone",
+}
+
+
+class InShort(NamedTuple):
+    """A reviewed estimate for a table's cell: its two `bounds`, or why it has none, and its `basis`."""
+
+    row: ReviewedEstimate | ReviewAtLook
+    bounds: list[str]
+    basis: str
+
+
+def _review_of(view: View, exposure: str, analysis: str, outcome: str) -> ReviewedEstimate | None:
+    return next(iter(view.rows(ReviewedEstimate, exposure=exposure, analysis=analysis, outcome=outcome)), None)
+
+
+def _why_no_estimate(row: ReviewedEstimate | ReviewAtLook) -> str | None:
+    if row.basis == "none":
+        return "No verdict bears on this estimate yet."
+    if row.log_rr is not None:
+        return None
+    if row.reviewed_risk and not (row.confirmed_risk or row.confirmed_comparison):
+        return "No reviewed event was a true case, so there is no estimate."
+    return "There are too few true events for an estimate."
+
+
+def _bounds(row: ReviewedEstimate | ReviewAtLook) -> list[str]:
+    """The rate ratio for true events, without the controls' correction and with it; or why there is none."""
+    if lacking := _why_no_estimate(row):
+        return [lacking]
+    found = [f"{w.interval(row.log_rr, row.log_ci_low, row.log_ci_high)} not corrected"]
+    if row.posterior_median is not None:
+        found.append(f"{w.interval(row.posterior_median, row.posterior_low, row.posterior_high)} corrected")
+    return found
+
+
+def _basis_in_short(row: ReviewedEstimate | ReviewAtLook) -> str:
+    """What an estimate rests on, and whether any verdict is still open."""
+    parts = [] if _why_no_estimate(row) else [_IN_SHORT[row.basis]]
+    parts += [f"{w.count(row.disputed)} disputed"] * bool(row.disputed)
+    parts += [f"{w.count(row.insufficient)} with insufficient information"] * bool(row.insufficient)
+    return "; ".join(parts)
+
+
+def in_short(view: View, exposure: str, analysis: str, outcome: str) -> InShort | None:
+    row = _review_of(view, exposure, analysis, outcome)
+    return row and InShort(row, _bounds(row), _basis_in_short(row))
+
+
+def about_bounds(view: View) -> str:
+    """What goes under a table of reviewed estimates."""
+    has_two = any(row.posterior_median is not None for row in view.rows(ReviewedEstimate))
+    return "A chart review neither raises an alert nor withdraws one." + f" {_TWO_BOUNDS}" * has_two
+
+
+def _counts(row: ReviewedEstimate) -> Iterator[str]:
+    if row.reviewed_risk or row.reviewed_comparison:
+        yield (
+            f"Of {w.count(row.observed)} events on risk days, {w.count(row.reviewed_risk)} were reviewed and "
+            f"{w.count(row.confirmed_risk)} confirmed; in comparison time, {w.count(row.reviewed_comparison)} and "
+            f"{w.count(row.confirmed_comparison)}."
+        )
+    undecided = [f"{w.count(row.insufficient)} had insufficient information"] * bool(row.insufficient)
+    undecided += [f"the reviewers disagree on {w.count(row.disputed)}"] * bool(row.disputed)
+    if undecided:
+        yield f"Besides, {' and '.join(undecided)}; those count as not reviewed."
+    if row.with_ppv:
+        yield "The predictive value that the protocol gives is used for comparison time."
+    if row.moved:
+        moved = f"Onset dates moved {w.count(row.moved)} to another kind of time"
+        if row.true_events is None:
+            yield f"{moved}, and unreviewed events are taken to move alike."
+        else:
+            yield f"{moved}, which leaves {w.count(row.true_events)} on risk days."
+    if row.unmatched:
+        yield f"Rows that match no event: {w.count(row.unmatched)}."
+
+
+def _estimate(row: ReviewedEstimate) -> str:
+    if lacking := _why_no_estimate(row):
+        return lacking
+    crude = f"The rate ratio for true events is {w.interval(row.log_rr, row.log_ci_low, row.log_ci_high)}"
+    if row.posterior_median is None:
+        return f"{crude}. {_BASES[row.basis]}"
+    corrected = w.interval(row.posterior_median, row.posterior_low, row.posterior_high)
+    return f"{crude}, or {corrected} corrected for bias. {_TWO_BOUNDS} {_BASES[row.basis]}"
 
 
 def review_words(view: View, exposure: str, analysis: str, outcome: str) -> str | None:
     """What the review makes of one analysis; None where there is none."""
-    for row in view.rows(ReviewedEstimate, exposure=exposure, analysis=analysis, outcome=outcome):
-        estimate = f"The rate ratio for true events is {w.interval(row.log_rr, row.log_ci_low, row.log_ci_high)}"
-        if row.posterior_median is not None:
-            estimate += (
-                f", or {w.interval(row.posterior_median, row.posterior_low, row.posterior_high)} corrected for bias"
-            )
-        ppv = "The predictive value that the protocol gives is used for comparison time."
-        none_true = row.reviewed_risk and not (row.confirmed_risk or row.confirmed_comparison)
-        lacking = (
-            "No reviewed event was a true case, so there is no estimate."
-            if none_true
-            else "There are too few true events for an estimate."
-        )
-        parts = [
-            (
-                f"Of {w.count(row.observed)} events on risk days, {w.count(row.reviewed_risk)} were reviewed and "
-                f"{w.count(row.confirmed_risk)} confirmed; in comparison time, {w.count(row.reviewed_comparison)} and "
-                f"{w.count(row.confirmed_comparison)}."
-            )
-            * bool(row.reviewed_risk or row.reviewed_comparison),
-            ppv * row.with_ppv,
-            (
-                f"Onset dates moved {w.count(row.moved)} to another kind of time"
-                + (
-                    ", and unreviewed events are taken to move alike."
-                    if row.true_events is None
-                    else f", which leaves {w.count(row.true_events)} on risk days."
-                )
-            )
-            * bool(row.moved),
-            f"Rows that match no event: {w.count(row.unmatched)}." * bool(row.unmatched),
-            f"{estimate}. {_BASES[row.basis]}" if row.status == "ok" else lacking,
-        ]
-        return " ".join(filter(None, parts))
-    return None
+    row = _review_of(view, exposure, analysis, outcome)
+    return row and " ".join([*_counts(row), _estimate(row)])
+
+
+def history(view: View) -> list[InShort]:
+    """The reviews that a live study has published, in each outcome's primary analysis, with the latest first."""
+    rows = (row for row in reversed(view.rows(ReviewAtLook)) if row.outcome in view.interest and row.basis != "none")
+    primary = (row for row in rows if row.analysis == view.protocol.primary_for(row.outcome).id)
+    return [InShort(row, _bounds(row), _basis_in_short(row)) for row in primary]

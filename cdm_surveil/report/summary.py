@@ -9,20 +9,27 @@ from ..results.manifest import LookFacts
 from ..results.model import DECISIONS
 from ..results.records import Estimate, PooledEstimate, SiteEstimate
 from ..results.records.estimates import NOT_CALIBRATED
+from ..results.signals import Signal, signals_of
 from ..results.unwatched import Reason, count_in_words
 from ..words.testing import alert_meaning as alert_meaning
 from . import wording
 from .far_controls import far_control_words
+from .review import InShort, in_short
+from .review import about_bounds as about_bounds
+from .signals import alerts_in_words
+from .signals import status_words as status_words
 from .verdicts import Finding, Verdict, advice, failed_checks, interval_lies_above, verdict_of
 from .view import View
 
 _MOST_LINES = 8
-_WORST_FIRST = [Finding.UNTRUSTED, Finding.UNCALIBRATED, Finding.CAUTION, Finding.TRUSTED]
+_WORST_FIRST = [Finding.UNTRUSTED, Finding.UNCALIBRATED, Finding.WITHHELD, Finding.CAUTION, Finding.TRUSTED]
 _CROSSED = Finding.ALERT, Finding.SIGNAL
 
 
 class Headline(NamedTuple):
     """One outcome of interest in the primary analysis. `others` of its `supporting` analyses signal.
+
+    The tests of `unshown` of those are withheld or blinded, so they may signal too.
 
     It is `raised` where it has no alert, although its corrected interval lies above 1 or the margin.
     """
@@ -35,6 +42,18 @@ class Headline(NamedTuple):
     supporting: int
     failed: list[str]
     raised: bool
+    unshown: int
+    signal: Signal | None
+    reviewed: InShort | None
+
+    @property
+    def support(self) -> str:
+        """How many of the other analyses signal."""
+        if not self.unshown:
+            return f"{self.others} of {self.supporting}"
+        if self.unshown == self.supporting:
+            return "not shown"
+        return f"{self.others} of {self.supporting - self.unshown}, and {self.unshown} not shown"
 
 
 class FlaggedControls(NamedTuple):
@@ -44,31 +63,61 @@ class FlaggedControls(NamedTuple):
     tested: int
 
 
+def _is_unshown(view: View, exposure: str, analysis: str, outcome: str, verdict: Verdict) -> bool:
+    is_blinded = any(row.status == "blinded" for row in view.any_series(exposure, analysis, outcome)[-1:])
+    is_hidden = verdict.finding is Finding.WITHHELD or (is_blinded and verdict.finding not in _CROSSED)
+    return is_hidden and view.variants[analysis].spec.sequential
+
+
 def _urgency(line: Headline) -> tuple[bool, ...]:
-    return line.verdict.finding in _CROSSED, line.raised, line.verdict.finding is Finding.WEAK, line.others > 0
+    is_open = line.signal is not None and line.signal.needs_attention
+    return is_open, line.verdict.finding in _CROSSED, line.raised, line.verdict.finding is Finding.WEAK, line.others > 0
+
+
+def signals(view: View) -> list[Signal]:
+    """The alerts with their statuses. A withheld report has no statuses, and so cannot call any alert new."""
+    return [] if view.facts.withheld else signals_of(view.results)
+
+
+def _headline(view: View, exposure: str, outcome: str, signal: Signal | None) -> Headline | None:
+    primary = view.protocol.primary_for(outcome).id
+    series = view.any_series(exposure, primary, outcome)
+    if not series:
+        return None
+    others = {name: verdict_of(view, exposure, name, outcome) for name in view.analyses_of(outcome)}
+    verdict = others.pop(primary)
+    return Headline(
+        exposure=exposure,
+        outcome=outcome,
+        last=series[-1],
+        verdict=verdict,
+        others=sum(other.finding in _CROSSED for other in others.values()),
+        supporting=sum(view.variants[name].spec.sequential for name in others),
+        failed=failed_checks(view, exposure, primary, outcome),
+        raised=verdict.finding not in _CROSSED and interval_lies_above(view, series[-1]) is not None,
+        unshown=sum(_is_unshown(view, exposure, name, outcome, other) for name, other in others.items()),
+        signal=signal,
+        reviewed=in_short(view, exposure, primary, outcome),
+    )
 
 
 def headlines(view: View) -> list[Headline]:
-    """A line for each outcome of interest: alerts first, then raised intervals, then what supporting evidence flags."""
-    lines = []
-    for exposure in view.exposures:
-        for outcome in view.interest:
-            primary = view.protocol.primary_for(outcome).id
-            verdicts = {name: verdict_of(view, exposure, name, outcome) for name in view.analyses_of(outcome)}
-            verdict, failed = verdicts.pop(primary), failed_checks(view, exposure, primary, outcome)
-            others = sum(other.finding in _CROSSED for other in verdicts.values())
-            if series := view.any_series(exposure, primary, outcome):
-                testing = sum(view.variants[name].spec.sequential for name in verdicts)
-                raised = verdict.finding not in _CROSSED and interval_lies_above(view, series[-1]) is not None
-                lines.append(Headline(exposure, outcome, series[-1], verdict, others, testing, failed, raised))
-    return sorted(lines, key=_urgency, reverse=True)
+    """A line for each outcome of interest: open alerts first, then closed ones, raised intervals and weaker flags."""
+    raised = {(signal.exposure, signal.outcome): signal for signal in signals(view) if signal.raised}
+    pairs = ((exposure, outcome) for exposure in view.exposures for outcome in view.interest)
+    lines = (_headline(view, *pair, raised.get(pair)) for pair in pairs)
+    return sorted(filter(None, lines), key=_urgency, reverse=True)
+
+
+def _has_verdicts(line: Headline) -> bool:
+    return line.reviewed is not None and bool(line.reviewed.row.reviewed_risk)
 
 
 def leading(lines: list[Headline]) -> list[Headline]:
-    """The lines to spell out: all of a few, or else those that have crossed or are raised. A grid has the rest."""
+    """The lines to spell out: all of a few, or else those that crossed, are raised or were reviewed."""
     if len(lines) <= _MOST_LINES:
         return lines
-    urgent = [line for line in lines if line.verdict.finding in _CROSSED or line.raised]
+    urgent = [line for line in lines if line.verdict.finding in _CROSSED or line.raised or _has_verdicts(line)]
     return urgent + [line for line in lines if line.others and line not in urgent][: max(_MOST_LINES - len(urgent), 0)]
 
 
@@ -77,6 +126,8 @@ def _title_without_alerts(view: View, lines: list[Headline]) -> str:
     findings = [line.verdict.finding for line in lines]
     if signals := findings.count(Finding.SIGNAL):
         return f"{wording.plural(signals, 'signal')} to review"
+    if Finding.WITHHELD in findings:
+        return "findings withheld"
     if Finding.QUIET not in findings and Finding.WEAK not in findings:
         return "no conclusion yet"
     return f"no {'calibrated ' * (not view.is_network)}signal in the primary analysis"
@@ -90,16 +141,27 @@ def title(view: View, lines: list[Headline]) -> str:
         return _title_without_alerts(view, lines)
     pairs = len(view.exposures) * len(view.interest)
     reasons = [pair.reason for pair in view.unwatched.values()]
+    withheld = reasons.count(Reason.WITHHELD)
+    reasons = [reason for reason in reasons if reason is not Reason.WITHHELD]
     if len(reasons) == pairs:
         by_design = set(reasons) <= {Reason.DESCRIBED_ONLY, Reason.NO_SEQUENTIAL_TEST}
         return "estimates only, with no test" if by_design else "no conclusion, as every outcome is unwatched"
     alerts = sum(line.verdict.finding is Finding.ALERT for line in lines)
     raised = sum(line.raised for line in lines)
     besides = [wording.plural(raised, "raised estimate")] * bool(raised)
-    besides += [f"{len(reasons):,} of {pairs:,} {'pairs' if len(view.exposures) > 1 else 'outcomes'} unwatched"] * bool(
-        reasons
-    )
-    found = f"{wording.plural(alerts, 'alert')} to review" if alerts else "no alert"
+    of_all = f"of {pairs:,} {'pairs' if len(view.exposures) > 1 else 'outcomes'}"
+    besides += [f"{len(reasons):,} {of_all} unwatched"] * bool(reasons)
+    found = "no alert"
+    if alerts:
+        # A withheld report has no statuses.
+        found = (
+            wording.plural(alerts, "alert")
+            if view.facts.withheld
+            else alerts_in_words([line.signal for line in lines if line.signal])
+        )
+        besides += [f"the findings of {withheld:,} more withheld"] * bool(withheld)
+    elif withheld:
+        found = "findings withheld" + f" for {withheld:,} {of_all}" * (withheld < pairs)
     classical = sum(bool(view.alert_mark(*pair)) for pair in view.alerts)
     if classical or (view.classical and not alerts):
         found += f" ({f'{classical:,} ' * (classical < alerts)}{NOT_CALIBRATED})"
@@ -183,6 +245,7 @@ def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
         why = "This design makes no sequential test, so it flags no control."
     elif view.facts.withheld:
         why = "Tests of the controls were withheld, as they rest on small counts."
+        return Verdict(Finding.WITHHELD, "Withheld", why)
     elif view.is_network and view.controls and not view.any_series(exposure, analysis, view.controls[0]):
         why = "The controls were not pooled for this analysis."
     elif any(row.bias_mean is not None for row in view.rows(Estimate, exposure=exposure, analysis=analysis)):

@@ -29,6 +29,7 @@ class Finding(Enum):
     QUIET = "quiet", "\u25cb"
     UNCALIBRATED = "uncalibrated", "?"
     NO_RESULT = "none", "\u00b7"
+    WITHHELD = "none", "\u00d7"
     ENDED = "none", "\u25a1"
     DESCRIBED = "none", "\u2013"
     TRUSTED = "good", "\u2713"
@@ -53,7 +54,7 @@ _UNWATCHED = {
     Reason.NO_SEQUENTIAL_TEST: (Finding.DESCRIBED, "Estimate only"),
     Reason.NOT_ANALYSED: (Finding.NO_RESULT, "Not analysed"),
     Reason.BLINDED: (Finding.NO_RESULT, "Blinded"),
-    Reason.WITHHELD: (Finding.NO_RESULT, "Withheld"),
+    Reason.WITHHELD: (Finding.WITHHELD, "Withheld"),
     Reason.NOT_STARTED: (Finding.NO_RESULT, "Not tested yet"),
     Reason.ENDED: (Finding.ENDED, "Testing ended"),
     Reason.NOT_ESTIMABLE: (Finding.NO_RESULT, "Could not be tested"),
@@ -217,6 +218,8 @@ def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
     if alert := first_signal(series, "alert"):
         mark = f", {NOT_CALIBRATED}" * (alert.alert_calibration == NOT_CALIBRATED)
         return Verdict(Finding.ALERT, f"Alert{mark}", f"Raised on {alert.cutoff}.")
+    if view.facts.withheld and last.controls is None and last.status != "blinded":
+        return Verdict(Finding.WITHHELD, "Withheld", "Its tests rest on small counts.")
     if last.note == DESCRIBED_ONLY:
         return Verdict(Finding.DESCRIBED, "Described only", "The protocol asks for no test.")
     if last.note == APPROXIMATE and last.status == "ok":
@@ -242,8 +245,6 @@ def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
         return Verdict(Finding.NO_RESULT, "Not tested yet", BEFORE_START)
     if tests_alert:
         return _no_alert(view, series)
-    if last.controls is None:
-        return Verdict(Finding.NO_RESULT, "Tests withheld", "They rest on small counts.")
     if unaided:
         return Verdict(Finding.QUIET, f"No signal, {NOT_CALIBRATED}", _interval_words(view, last) or "")
     if last.calibrated_signal is None:

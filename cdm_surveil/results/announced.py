@@ -12,8 +12,8 @@ from ..errors import InputError
 from .ledger import Ledger
 from .manifest import Json
 from .model import Results
-from .schema import SERIES
-from .store import load_results, read_manifest, write_file
+from .schema import SERIES, TABLES
+from .store import load_tables, read_manifest, write_file
 
 ANNOUNCED = "announced.json"
 _Keys = frozenset[tuple[str, ...]]
@@ -86,5 +86,5 @@ def announced_by_publishing(ledger: Ledger) -> News:
     published = read_manifest(ledger.folder)
     if published and not published.records_announcements:
         with suppress(InputError):
-            return News.shown_in(load_results(ledger.folder))
+            return News.shown_in(load_tables(ledger.folder, TABLES))
     return News([], [])

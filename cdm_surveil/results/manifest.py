@@ -146,6 +146,8 @@ class Manifest:
     ledger_head: str | None = None
     # A digest of the chart reviews that a live study's published results hold. The ledger holds none.
     review_version: str | None = None
+    # The cutoff that a live study waits for, under any amendment that is not yet in force.
+    next_cutoff: date | None = None
     # Whether a live study's announcements have their own record. Without one, all that is published was announced.
     records_announcements: bool | None = None
     # The name under which a live study began, if it has another now. Its alerts' ids keep to this one.
@@ -200,4 +202,4 @@ def as_json(value: Any) -> Any:
         return {part.name: as_json(item) for part, item in parts if item is not None or part.default is not None}
     if isinstance(value, tuple):
         return [as_json(item) for item in value]
-    return str(value) if isinstance(value, date | Kind) else value
+    return str(value) if isinstance(value, date | StrEnum) else value

@@ -12,6 +12,7 @@ from ..inputs.archives import is_zip_of_files, open_zip, read_entry
 from ..inputs.tables import MOST_MEGABYTES, Table, parse_table, plain
 from ..inputs.text import read_bytes
 from ..stats import Profile
+from .people import refuse_to_replace_a_list
 from .store import write_file
 
 _KEYS = (
@@ -143,4 +144,5 @@ def write_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
     """
     points, values, derivatives = profile.grid(fine=True)
     columns = {"point": points, "value": values} | ({} if derivatives is None else {"derivative": derivatives})
+    refuse_to_replace_a_list(Path(path))
     write_file(Path(path), pl.DataFrame(columns).write_csv().encode())

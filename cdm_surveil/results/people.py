@@ -5,14 +5,16 @@ import stat
 import warnings
 from collections.abc import Collection
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 import polars as pl
 
 from ..errors import InputError, InputWarning
+from ..inputs.review import read_list
 from .exchange import to_csv
 from .spreadsheet import put_text, saved_in_memory
-from .store import LEDGER, read_manifest, write_file
+from .store import LEDGER, read_manifest, write_file, writing
 
 # A spreadsheet shows a longer number with an exponent, and saves it so in a CSV file.
 LONGEST_NUMBER = 10**11
@@ -30,6 +32,30 @@ def check_place(path: Path, suffixes: Collection[str]) -> None:
         raise InputError(f"Cannot write {path}. Name a file that ends in {' or '.join(suffixes)}.")
     for folder in filter(_holds_results, path.resolve().parents):
         raise InputError(f"{folder} is a results folder, which is made to be shared. Keep rows about people elsewhere.")
+
+
+def refuse_to_replace_a_list(path: Path) -> None:
+    """Refuse to write something else over a line list, which may hold verdicts."""
+    try:
+        read_list(path)
+    except InputError:
+        return
+    raise InputError(f"{path} is a line list, and may hold a review. Choose another name.")
+
+
+def keep_earlier(path: Path) -> Path | None:
+    """Copy a file that is about to be replaced, as `NAME.before-N`. A new list cannot hold its colours or comments."""
+    if not path.is_file():
+        return None
+    with writing(path):
+        data = path.read_bytes()
+        for number in count(1):
+            copy = path.with_name(f"{path.stem}.before-{number}{path.suffix}")
+            if not copy.exists():
+                write_file(copy, data, private=True)
+            if copy.read_bytes() == data:
+                break
+    return copy
 
 
 def _workbook(rows: pl.DataFrame) -> bytes:

@@ -171,6 +171,9 @@ TABLES: dict[str, TableSchema[Any]] = {
     "corrected_excess": TableSchema(records.CorrectedExcess, Masking.COUNTS, Blinding.DROPPED),
     "subgroups": TableSchema(records.SubgroupEstimate, Masking.COUNTS, Blinding.DROPPED),
     "review": TableSchema(records.ReviewedEstimate, Masking.COUNTS, Blinding.DROPPED),
+    "review_history": TableSchema(records.ReviewAtLook, Masking.COUNTS, Blinding.DROPPED),
+    # A status can be given only to an alert that is on view.
+    "statuses": TableSchema(records.StatusChange, Masking.NO_COUNTS, Blinding.SHOWN),
     "background_rates": TableSchema(records.BackgroundRate, Masking.COUNTS, Blinding.SHOWN),
     "cohort_sizes": TableSchema(records.CohortSize, Masking.COUNTS, Blinding.SHOWN),
     "survival": TableSchema(records.SurvivalPoint, Masking.CURVE, Blinding.DROPPED),
@@ -206,6 +209,8 @@ TABLES: dict[str, TableSchema[Any]] = {
     "forecast_controls": TableSchema(records.ControlsForecast, Masking.NO_COUNTS, Blinding.SHOWN),
     "forecast_assumptions": TableSchema(records.ForecastAssumption, Masking.ROUNDED, Blinding.SHOWN),
 }
+# These are read from a folder's journal, and have no file among its results.
+JOURNAL_TABLES = "statuses", "review_history"
 _NAMES = {table.record: name for name, table in TABLES.items()}
 
 

@@ -19,10 +19,10 @@ from ..errors import InputError, SurveilError
 from .manifest import Kind, Manifest
 from .migrations import upgrade
 from .model import Results
-from .schema import FORMAT_VERSION, TABLES
+from .schema import FORMAT_VERSION, JOURNAL_TABLES, TABLES
 
 MANIFEST, REPORT, LEDGER, WORK = "manifest.json", "report.html", "ledger", ".work"
-_LOCK, _READY = ".lock", ".ready"
+_LOCK, _READY, _REPORT_OWED = ".lock", ".ready", ".report-owed"
 # On Windows, a virus scanner or an indexer holds a new file for a moment, and it cannot be renamed meanwhile.
 _PAUSES_FOR_A_HELD_FILE = (0.02, 0.1, 0.4, 1.0)
 
@@ -74,7 +74,7 @@ def _write(path: Path, data: bytes, private: bool = False) -> None:
         os.fsync(file.fileno())
 
 
-def _sync(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     # Windows cannot open a folder, and needs no such step.
     with suppress(PermissionError):
         handle = os.open(folder, os.O_RDONLY)
@@ -109,9 +109,9 @@ def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
             partial.mkdir(parents=True)
             for name, data in files.items():
                 _write(partial / name, data)
-            _sync(partial)
+            sync_folder(partial)
             _patiently(partial.rename, folder)
-            _sync(folder.parent)
+            sync_folder(folder.parent)
         finally:
             shutil.rmtree(partial, ignore_errors=True)
 
@@ -120,6 +120,8 @@ def encode(results: Results) -> dict[str, bytes]:
     """The files of a results folder. The manifest lists the others with their checksums."""
     files = {}
     for name, frame in results.tables.items():
+        if name in JOURNAL_TABLES:
+            continue
         buffer = io.BytesIO()
         frame.write_parquet(buffer)
         files[f"{name}.parquet"] = buffer.getvalue()
@@ -166,22 +168,6 @@ def read_manifest(folder: Path) -> Manifest | None:
     return parse_manifest(_read(folder, MANIFEST), str(folder)) if present else None
 
 
-def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Read the results that `run`, `monitor`, `network` or `scan` stored, in this release or an earlier one.
-
-    Args:
-        folder: The results folder.
-
-    Returns:
-        The results, whose tables docs/results.md describes.
-
-    Example:
-        >>> load_results("results").latest().height
-        380
-    """
-    return load_tables(Path(folder), TABLES)
-
-
 def load_tables(path: Path, wanted: Container[str]) -> Results:
     """A folder's results with only the `wanted` tables. The checksums of the others are still checked."""
     manifest = parse_manifest(_read(path, MANIFEST), str(path))
@@ -211,7 +197,7 @@ def _finish(folder: Path) -> None:
         for name in (f"{table}.parquet" for table in TABLES):
             if name not in listed:
                 (folder / name).unlink(missing_ok=True)
-        _sync(folder)
+        sync_folder(folder)
         ready.rmdir()
 
 
@@ -220,11 +206,28 @@ def publish(folder: Path, results: Results, report: str) -> None:
     _finish(folder)
     write_folder(folder / _READY, encode(results) | {REPORT: report.encode()})
     _finish(folder)
+    _owe_nothing(folder)
+
+
+def owe_report(folder: Path) -> None:
+    """Note that a claimed folder's report is about to be out of date, so that a run can make up for a kill."""
+    write_file(folder / _REPORT_OWED, b"")
+
+
+def _owe_nothing(folder: Path) -> None:
+    with suppress(OSError):
+        (folder / _REPORT_OWED).unlink()
+
+
+def replace_report(folder: Path, report: str) -> None:
+    """Replace a claimed folder's report, and nothing else."""
+    write_file(folder / REPORT, report.encode())
+    _owe_nothing(folder)
 
 
 def half_published(folder: Path) -> bool:
-    """Whether some of the latest results have yet to be moved into place."""
-    return (folder / _READY).is_dir()
+    """Whether some of the latest results have yet to be moved into place, or their report to be written again."""
+    return (folder / _READY).is_dir() or (folder / _REPORT_OWED).exists()
 
 
 def _kind_held(folder: Path, wanted: Kind | None) -> Kind | None:

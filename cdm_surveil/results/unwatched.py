@@ -44,7 +44,6 @@ _COUNTED_AS = {
     Reason.OLD_FORMAT: "stored before there were alerts",
     Reason.NOT_ANALYSED: "not analysed",
     Reason.BLINDED: "blinded",
-    Reason.WITHHELD: "withheld",
     Reason.NOT_STARTED: "not tested yet",
     Reason.ENDED: "no longer tested",
     Reason.NOT_ESTIMABLE: "not estimable",
@@ -91,7 +90,7 @@ def _hidden(facts: Manifest, last: Estimate) -> _Why | None:
     if last.status == "blinded":
         return _Why(Reason.BLINDED, "A diagnostic failed, and the protocol asks for blinding.")
     if facts.withheld and last.controls is None:
-        return _Why(Reason.WITHHELD, "Its tests rest on small counts, which are withheld.")
+        return _Why(Reason.WITHHELD, "Whether it has an alert is withheld, as its tests rest on small counts.")
     return None
 
 
@@ -196,14 +195,20 @@ def awaiting_a_look(protocol: Protocol, analysed: Protocol | None) -> list[Unwat
     ]
 
 
+def _pairs(count: int) -> str:
+    return f"{count:,} {'pair' if count == 1 else 'pairs'} of exposure and outcome"
+
+
 def count_in_words(unwatched: Sequence[Unwatched]) -> str:
-    """One sentence that counts these pairs by their reasons; empty where there are none."""
-    if not unwatched:
-        return ""
+    """These pairs counted by their reasons; empty where there are none."""
     counts = Counter(pair.reason for pair in unwatched)
-    reasons = ", ".join(f"{count:,} {_COUNTED_AS[reason]}" for reason, count in counts.most_common())
-    pairs = "pair" if len(unwatched) == 1 else "pairs"
-    return (
-        f"Unwatched: {len(unwatched):,} {pairs} of exposure and outcome could not have raised an alert at this look "
-        f"({reasons})."
-    )
+    withheld = counts.pop(Reason.WITHHELD, 0)
+    sentences = []
+    if counts:
+        reasons = ", ".join(f"{count:,} {_COUNTED_AS[reason]}" for reason, count in counts.most_common())
+        sentences.append(
+            f"Unwatched: {_pairs(counts.total())} could not have raised an alert at this look ({reasons})."
+        )
+    if withheld:
+        sentences.append(f"Withheld: the test of {_pairs(withheld)} is not shown, and may have raised an alert.")
+    return " ".join(sentences)

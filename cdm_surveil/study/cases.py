@@ -1,18 +1,28 @@
 """A line list: the events of one outcome, as one analysis counted them. Its rows are about people."""
 
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 
+from ..cdm.case_details import CaseDetails
 from ..cdm.connect import Source
 from ..cdm.extract import open_session
+from ..cohorts.model import Outcome
 from ..cohorts.windows import days_after_end
 from ..designs.case_series.cases import Cases, Window
 from ..designs.shared.conditional import Side
 from ..errors import InputError
 from ..frames import Sex
+from ..inputs.review import read_list
+from ..inputs.tables import Table
 from ..inputs.text import did_you_mean
 from ..protocol import Protocol
+from ..protocol.periods import day_number
 from ..protocol.variants import Variant
+from .aftermath.carry_over import Scope, carried_over
 from .aftermath.recount import at_the_end, by_event
 from .analysis import Task
 from .workflow.options import Options, cutoffs_up_to
@@ -77,10 +87,41 @@ def _listed(task: Task, number: int) -> pl.DataFrame:
     )
 
 
+def _died(details: CaseDetails, data_end: date) -> pl.Expr:
+    """Whether a case died within the days. It is null where the data could not have shown a death."""
+    last_day = pl.col("day") + _DAYS_TO_DEATH
+    followed = (pl.col("observed_to") >= last_day) & (last_day <= day_number(data_end)) & details.has_deaths
+    survived = (pl.col("died") > last_day) | followed
+    return pl.when(pl.col("died") <= last_day).then(pl.lit("yes")).when(survived).then(pl.lit("no"))
+
+
+def _earlier_lists(outcome: Outcome, out: Path | None) -> list[Table]:
+    """The lists to carry over: the outcome's review, and the one that is being replaced."""
+    reviews = [path for path in outcome.review_files if path.exists()]
+    replaced = out if out and out.exists() else None
+    if replaced and any(map(replaced.samefile, reviews)):
+        # One reviewer's file must not gain another's verdicts.
+        return [read_list(replaced)]
+    lists = [read_list(path) for path in reviews]
+    # A file that is no list has nothing to carry over, and its copy is kept.
+    with suppress(InputError):
+        lists += [read_list(replaced)] if replaced else []
+    return lists
+
+
 def line_list(
-    protocol: Protocol, source: Source, outcome: str, analysis: str | None, exposure: str | None, options: Options
+    protocol: Protocol,
+    source: Source,
+    outcome: str,
+    analysis: str | None,
+    exposure: str | None,
+    options: Options,
+    out: Path | None = None,
 ) -> pl.DataFrame:
-    """The events that an analysis counted, by default the outcome's primary one, and exposed people's others."""
+    """The events that an analysis counted, by default the outcome's primary one, and exposed people's others.
+
+    It has what reviewers have typed so far, in the outcome's review and in the file `out`.
+    """
     ids = [each.id for each in protocol.outcomes]
     number = ids.index(_one_of(outcome, ids, "outcome of interest"))
     variants = {variant.id: variant for variant in protocol.variants if outcome in variant.outcomes}
@@ -91,10 +132,11 @@ def line_list(
         cutoffs = cutoffs_up_to(protocol, options.as_of, session.about.data_end)
         extraction = session.extract(cutoffs[-1], options.progress)
         details = session.case_details(number, cutoffs[-1])
+        data_end = session.about.data_end
     tasks = [task for task in make_tasks(narrow, extraction, cutoffs, "", None) if task.variant.id == variant.id]
-    rows = pl.concat(_listed(task, number) for task in tasks).join(details, on=["person_id", "day"], how="left")
-    died = (pl.col("died") - pl.col("day")).le(_DAYS_TO_DEATH).fill_null(False)
-    return rows.sort("side", "exposure", "day", "person_id").select(
+    rows = pl.concat(_listed(task, number) for task in tasks)
+    rows = rows.join(details.rows, on=["person_id", "day"], how="left")
+    listed = rows.sort("side", "exposure", "day", "person_id").select(
         "person_id",
         pl.col("day").cast(pl.Date).alias("event_date"),
         pl.lit(outcome).alias("outcome"),
@@ -108,8 +150,18 @@ def line_list(
         "dose_number",
         "days_since_dose",
         window=pl.col("side").replace_strict({int(side): side.name.lower() for side in Side}, return_dtype=pl.String),
-        died_within_30_days=pl.when(died).then(pl.lit("yes")).otherwise(pl.lit("no")),
+        died_within_30_days=_died(details, data_end),
         confirmed=pl.lit(None, pl.String),
         onset_date=pl.lit(None, pl.Date),
         notice=pl.lit(NOTICE),
     )
+    scope = Scope(
+        outcome=outcome,
+        outcomes=ids,
+        exposures=[each.id for each in narrow.exposures],
+        cutoff=cutoffs[-1],
+        recorded=set(details.rows.select("person_id", pl.col("day").cast(pl.Date)).rows()),
+    )
+    # They are read last, as a reviewer may have saved one while the database was being read.
+    earlier = _earlier_lists(protocol.outcomes[number], out)
+    return carried_over(listed, earlier, scope, whole_file=bool(out and out.exists()))

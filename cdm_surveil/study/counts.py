@@ -11,10 +11,11 @@ import polars as pl
 from ..errors import InputError
 from ..inputs.counts import CountTable
 from ..protocol.counts import COUNTS, CountSettings, CountsProtocol, stored_protocol
+from ..results.journal import publish_with_journal
 from ..results.ledger import Ledger
 from ..results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
 from ..results.model import Results
-from ..results.store import claim, digest, publish, read_manifest
+from ..results.store import claim, digest, read_manifest
 from .counting.checks import (
     accepted_doubts,
     last_dates,
@@ -104,7 +105,7 @@ def run_counts(
             _refuse_other_study(out)
         results = _results(table, protocol, facts, dates, progress)
         if out:
-            publish(out, results, render(results))
+            results = publish_with_journal(out, results, render)
     return results
 
 

@@ -21,11 +21,12 @@ from ..protocol import Protocol
 from ..protocol.settings import Testing
 from ..protocol.variants import Variant
 from ..results.advice import co_exposures_in
+from ..results.journal import publish_with_journal
 from ..results.manifest import Kind
 from ..results.model import Results
 from ..results.records import Accuracy, SignalRate
-from ..results.schema import Frames, to_frame
-from ..results.store import claim, load_results, publish
+from ..results.schema import TABLES, Frames, to_frame
+from ..results.store import claim, load_tables
 from ..stats.kernels import Floats, Mask
 from .decisions import AnalysisKeys
 from .evaluation.measures import TRUE_RRS, Measure, accuracy, matched_threshold, measures, signal_rates
@@ -175,8 +176,7 @@ def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
 
 
 def evaluate_folder(folder: Path, jobs: int | None, progress: Progress, render: Render) -> Results:
-    load_results(folder)
+    load_tables(folder, ())
     with claim(folder, None):
-        results = evaluate(load_results(folder), jobs, progress)
-        publish(folder, results, render(results))
-    return results
+        results = evaluate(load_tables(folder, TABLES), jobs, progress)
+        return publish_with_journal(folder, results, render)

@@ -16,7 +16,7 @@ from ..protocol.counts import CountsProtocol
 from ..results.ledger import Ledger
 from ..results.manifest import Kind
 from ..results.model import Results
-from ..results.store import claim, load_results, read_manifest
+from ..results.store import claim, load_tables, read_manifest
 from .aftermath.verdicts import Reviews
 from .workflow.amendments import changes_to_record, with_ledgers_bias, with_ledgers_controls
 from .workflow.live import Deliver, Outlets, PublishedReview, Reach, amend_ledger, conclude
@@ -101,9 +101,9 @@ def _review(
         reviews, stored = Reviews.of(protocol), read_manifest(ledger.folder)
         if not reviews:
             return PublishedReview()
-        version, last = reviews.version(len(ledger.looks)), ledger.looks[-1]
+        version, last = reviews.version(len(ledger.entries)), ledger.looks[-1]
         if stored and stored.review_version == version:
-            return PublishedReview(version, load_results(ledger.folder)["review"])
+            return PublishedReview(version, load_tables(ledger.folder, ["review"])["review"])
         if extraction is None:
             with open_session(last.protocol, source, options.progress) as session:
                 extraction = _extract(session, last.facts.looks[-1].cutoff, options)

@@ -6,11 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ..errors import InputError
+from ..results.journal import publish_with_journal
 from ..results.ledger import Ledger
 from ..results.manifest import Kind
 from ..results.masking import blind
 from ..results.model import Results
-from ..results.store import claim, publish
+from ..results.store import claim
 from .pooling import looks
 from .pooling.exports import common_protocol, read_exports, rereads_controls
 from .pooling.pool import Settings, pool_looks
@@ -28,7 +29,7 @@ def pool_network(paths: Sequence[Path], out: Path | None, settings: Settings, re
     with claim(out, Kind.NETWORK) if out else nullcontext():
         results = blind(pool_looks(protocol, exports, looks.in_hindsight(exports, protocol), settings))
         if out:
-            publish(out, results, render(results))
+            results = publish_with_journal(out, results, render)
     return results
 
 

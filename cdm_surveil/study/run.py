@@ -9,11 +9,12 @@ from ..cdm.connect import Source
 from ..cdm.extract import open_session
 from ..errors import InputError
 from ..protocol import Protocol
+from ..results.journal import publish_with_journal
 from ..results.manifest import Kind
 from ..results.masking import blind
 from ..results.model import Results
 from ..results.schema import FORMAT_VERSION
-from ..results.store import WORK, claim, digest, publish
+from ..results.store import WORK, claim, digest
 from .aftermath.verdicts import Reviews
 from .workflow.options import Options, Render, cutoffs_up_to
 from .workflow.site_results import analyse, refuse_other_study, review
@@ -53,7 +54,7 @@ def run(
         results = blind(results)
         if out:
             options.progress("Writing the report", 0, 1)
-            publish(out, results, render(results))
+            results = publish_with_journal(out, results, render)
             shutil.rmtree(out / WORK, ignore_errors=True)
             options.progress("Writing the report", 1, 1)
     return results

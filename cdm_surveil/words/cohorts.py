@@ -178,9 +178,18 @@ def outcome_definition(outcome: Outcome) -> str:
     return f"{cohort_definition(outcome)} {events}"
 
 
+def brighton_cases(last_level: int) -> str:
+    """Which Brighton levels are cases, as part of a sentence."""
+    if last_level == 1:
+        return "only Brighton level 1 counts as a case"
+    return f"Brighton levels 1 to {last_level} count as cases"
+
+
 def _review(outcome: Outcome) -> Iterator[str]:
     if outcome.review:
         yield "A chart review gives results on true events, which stand beside the others and decide nothing."
+    if outcome.review_levels:
+        yield f"In a chart review, {brighton_cases(outcome.review_levels[-1])}."
     if outcome.ppv:
         yield (
             f"For results on true events, which decide nothing, {outcome.ppv.confirmed:,} of "

@@ -173,6 +173,7 @@ TRIALS = {
         "completeness": Trial({0: 0.1, 30: 1}, {0: 0.1, 31: 1}),
         "test": Trial(True, False),
         "review": Trial(None, "review.csv"),
+        "review_levels": Trial((1,), (1, 2)),
         "ppv": Trial(None, {"confirmed": 5, "reviewed": 10}),
     },
     PredictiveValue: {"confirmed": Trial(5, 6), "reviewed": Trial(10, 11)},
@@ -262,7 +263,7 @@ EXEMPT = {
     "censor.days": "A protocol that gives it is refused.",
 }
 # These change only the table `review`. Stored results do not hold them, so their Methods go by that table.
-NOT_STORED = ("outcomes.review", "outcomes.ppv")
+NOT_STORED = ("outcomes.review", "outcomes.review_levels", "outcomes.ppv")
 
 
 def inherited(table, model):

@@ -41,6 +41,7 @@ EXEMPT = {
     "Series.id": _NO_DECISION,
     "Selection.domain": _AS_A_COHORT,
     "CohortTable.schema_name": "It says where a table is, and a wrong one is an error.",
+    "Outcome.review_levels": "It only says how a review is read.",
     "Outcome.review": "A review stands beside the results, after the decision; tests of the review hold it to that.",
     "Protocol.scan": "Only `scan` reads it, which raises no alert.",
     **{f"Scan.{key}": "Only `scan` reads it, which raises no alert." for key in Scan.model_fields},

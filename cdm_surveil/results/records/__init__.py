@@ -16,6 +16,7 @@ from .descriptive import (
 )
 from .estimates import DiagnosticResult, Estimate, ProfileKnots, Revision
 from .evaluation import Accuracy, SignalRate
+from .journal import ReviewAtLook, StatusChange
 from .network import PooledEstimate, PriorSensitivity, SiteEstimate, SiteShare
 from .outset import (
     Characteristic,
@@ -59,6 +60,7 @@ __all__ = [
     "PooledEstimate",
     "PriorSensitivity",
     "ProfileKnots",
+    "ReviewAtLook",
     "ReviewedEstimate",
     "Revision",
     "ScannedConcept",
@@ -67,6 +69,7 @@ __all__ = [
     "SignalRate",
     "SiteEstimate",
     "SiteShare",
+    "StatusChange",
     "StratumSize",
     "SubgroupEstimate",
     "SurvivalPoint",

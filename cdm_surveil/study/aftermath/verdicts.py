@@ -4,7 +4,6 @@ import hashlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
@@ -12,10 +11,12 @@ import polars as pl
 from ...cohorts.model import PredictiveValue
 from ...errors import InputWarning
 from ...frames import CaseFrames
-from ...inputs.review import Matched, Review, read_review
+from ...inputs.answers import Answer
+from ...inputs.review import Review, read_review
 from ...protocol import Protocol
 from ...protocol.periods import day_number
 
+_MOST_LINES = 50
 _VERDICTS = {"person_id": pl.Int64, "day": pl.Int32, "confirmed": pl.Boolean, "onset": pl.Int32}
 _DRAWN = {"person_id": pl.Int64, "day": pl.Int32, "exposure": pl.String, "window": pl.String}
 _UNDECIDED = {"person_id": pl.Int64, "day": pl.Int32, "disputed": pl.Boolean}
@@ -45,41 +46,50 @@ class Reviews:
     @classmethod
     def of(cls, protocol: Protocol) -> "Reviews":
         ids = {outcome.id for outcome in protocol.outcomes}
-        files = {o.id: read_review(Path(o.review), ids - {o.id}) for o in protocol.outcomes if o.review}
+        files = {
+            o.id: read_review(o.review_files, ids - {o.id}, o.review_levels) for o in protocol.outcomes if o.review
+        }
         return cls(files, {outcome.id: outcome.ppv for outcome in protocol.outcomes if outcome.ppv})
 
     def __bool__(self) -> bool:
         return bool(self.files or self.values)
 
-    def version(self, look: int) -> str | None:
-        """A digest that changes with any verdict, and with the look."""
-        contents = look, [(name, file.table.columns) for name, file in self.files.items()], self.values
+    def version(self, entries: int) -> str | None:
+        """A digest that changes with any verdict, and with the ledger's `entries`: a look, or a blind that lifts."""
+        contents = entries, [(name, file.contents) for name, file in self.files.items()], self.values
         return hashlib.sha256(repr(contents).encode()).hexdigest()[:16] if self else None
+
+
+def _warn_of_unmatched(outcome: str, file: str, lines: list[int]) -> None:
+    listing = ", ".join(map(str, lines[:_MOST_LINES]))
+    more = f" and {len(lines) - _MOST_LINES} more" * (len(lines) > _MOST_LINES)
+    warnings.warn(
+        f"{file}: no event of {outcome} up to the last cutoff has the person_id and event_date of line "
+        f"{listing}{more}. Those rows are not used. `cases` marks those that a refresh has removed or moved. A date "
+        "that a reviewer has changed belongs in onset_date.",
+        InputWarning,
+        stacklevel=3,
+    )
 
 
 def verdicts_on(review: Review | None, cases: CaseFrames, number: int, protocol: Protocol) -> Verdicts:
     """The review's verdicts on the events of the outcome with this `number`."""
-    matched = Matched({}, [], [])
-    if review:
-        events = cases.events.filter(outcome=number).select("person_id", pl.col("day").cast(pl.Date)).rows()
-        matched = review.match(set(events), protocol.period.start.year)
-    if review and (lines := matched.unmatched):
-        listing = ", ".join(map(str, lines[:50])) + f" and {len(lines) - 50} more" * (len(lines) > 50)
-        warnings.warn(
-            f"{review.table.name}: no event of {protocol.outcomes[number].id} up to the last cutoff has the person_id "
-            f"and event_date of line {listing}. Those rows are not used. A changed date belongs in onset_date.",
-            InputWarning,
-            stacklevel=2,
-        )
-    # An onset date alone says that the event was a true one.
-    rows = (
-        (person, day_number(day), confirmed is not False, day_number(day if confirmed is False else onset or day))
-        for (person, day), (confirmed, onset) in matched.verdicts.items()
-    )
+    events = cases.events.filter(outcome=number).select("person_id", pl.col("day").cast(pl.Date)).rows()
+    matched = (review or Review()).match(set(events), protocol.period.start.year)
+    for file, lines in matched.unmatched.items():
+        _warn_of_unmatched(protocol.outcomes[number].id, file, lines)
+    decided = []
+    undecided = [(person, day_number(day), True) for person, day in matched.disputed]
+    for (person, day), verdict in matched.verdicts.items():
+        if verdict.answer is Answer.INSUFFICIENT:
+            undecided.append((person, day_number(day), False))
+        else:
+            decided.append((person, day_number(day), verdict.answer is Answer.YES, day_number(verdict.onset or day)))
+    is_decided = {(person, day) for person, day, *_ in decided}
     drawn = [(person, day_number(day), exposure, window) for (person, day), exposure, window in matched.drawn]
     return Verdicts(
-        decided=pl.DataFrame(list(rows), _VERDICTS, orient="row"),
-        drawn=pl.DataFrame(drawn, _DRAWN, orient="row"),
-        undecided=pl.DataFrame(schema=_UNDECIDED),
-        unmatched=len(matched.unmatched),
+        decided=pl.DataFrame(decided, _VERDICTS, orient="row"),
+        drawn=pl.DataFrame([row for row in drawn if row[:2] in is_decided], _DRAWN, orient="row"),
+        undecided=pl.DataFrame(undecided, _UNDECIDED, orient="row"),
+        unmatched=sum(map(len, matched.unmatched.values())),
     )

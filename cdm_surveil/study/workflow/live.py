@@ -18,11 +18,14 @@ from ...protocol import Protocol
 from ...protocol.counts import CountsProtocol
 from ...results.advice import false_alerts_range
 from ...results.announced import Announced, announced_by_publishing, read_announced, write_announced
+from ...results.journal import Journal, with_journal
 from ...results.ledger import Ledger
 from ...results.manifest import Amendment, Json, Kind, Manifest
 from ...results.masking import blind
 from ...results.model import Results
-from ...results.store import LEDGER, REPORT, claim, half_published, publish, read_manifest
+from ...results.progress import alpha_used, next_cutoff
+from ...results.signals import reviewed_beside_recorded, signals_of
+from ...results.store import LEDGER, REPORT, claim, half_published, load_tables, publish, read_manifest
 from ...results.unwatched import awaiting_a_look
 from .options import Render
 
@@ -50,6 +53,9 @@ class MonitorOutcome:
     `false_alerts_range` runs from that up to what real negative controls show. `cautions` are those of the results.
     `waiting_for_records` says why a cutoff that the database claims to cover was not taken, if one was not. `report` is
     None if the latest look's could not be written.
+
+    `statuses` says where the work on each alert stands, `reviews` has each reviewed estimate beside the recorded one,
+    and `alpha` what each pair has spent and has left. They are None before the first look.
     """
 
     action: str
@@ -67,6 +73,9 @@ class MonitorOutcome:
     report: Path | None = None
     false_alerts_range: tuple[float, float] | None = None
     cautions: tuple[str, ...] = ()
+    statuses: list[Json] | None = None
+    reviews: list[Json] | None = None
+    alpha: list[Json] | None = None
 
     def __str__(self) -> str:
         done = {
@@ -122,21 +131,6 @@ def amend_ledger(ledger: Ledger, protocol: Protocol, changes: Sequence[str], rea
         ledger.append(Results.of(replace(Manifest.new(Kind.AMENDMENT, protocol), amendment=amendment), {}))
 
 
-def _next_cutoff(ledger: Ledger, protocol: Protocol) -> date | None:
-    """The cutoff that the surveillance waits for; None once it has ended, or where a table's dates are its looks."""
-    if isinstance(protocol, CountsProtocol):
-        return None
-    if not ledger.looks:
-        return protocol.cutoffs[0]
-    latest = ledger.looks[-1].facts.looks[-1]
-    if not latest.sites:
-        return next((cutoff for cutoff in protocol.cutoffs if cutoff > latest.cutoff), None)
-    if latest.ends(protocol):
-        return None
-    # With every site here at the end, one that was left out may still return.
-    return next((cutoff for cutoff in protocol.cutoffs if cutoff > latest.covered), protocol.cutoffs[-1])
-
-
 def _awaits_counts(ledger: Ledger, protocol: Protocol) -> bool:
     return isinstance(protocol, CountsProtocol) and ledger.looks[-1].facts.looks[-1].cutoff < protocol.period.last_day
 
@@ -146,11 +140,24 @@ def _record(ledger: Ledger, announced: Announced) -> None:
         write_announced(ledger, announced)
 
 
-def _publish(folder: Path, results: Results, render: Render) -> bool:
-    """Publish the results, and say whether their report is in place."""
+def _with_its_review_kept(folder: Path, results: Results) -> Results:
+    """The results with their folder's journal, to which their review has been added."""
+    with dispensable("This look's chart review could not be added to the journal."):
+        journal, published = Journal.open(folder), read_manifest(folder)
+        if published and published.review_version and not journal.reviews:
+            # A release that kept no journal published this one.
+            journal.keep_review(load_tables(folder, ["review"]), published.created)
+        journal.keep_review(results)
+    with dispensable("The statuses could not be shown, so every alert reads as new."):
+        return with_journal(results, folder)
+    return results
+
+
+def _publish(folder: Path, results: Results, shown: Results, render: Render) -> bool:
+    """Publish the results, and say whether their report, which is of those `shown`, is in place."""
     page = _NO_REPORT
     with dispensable(f"The report could not be made; `cdm-surveil report {folder}` tries again."):
-        page = render(results)
+        page = render(shown)
     with dispensable("The look is in the ledger, but the report and the tables beside it are out of date."):
         publish(folder, results, page)
         return page != _NO_REPORT
@@ -174,6 +181,13 @@ def _with_context(done: MonitorOutcome, protocol: Protocol) -> MonitorOutcome:
         with dispensable("The number of false alerts to expect could not be worked out."):
             low, high = false_alerts_range(results)
             done = replace(done, false_alerts_expected=low, false_alerts_range=(low, high))
+        with dispensable("The alerts' statuses, the reviews and the alpha spent could not be listed."):
+            done = replace(
+                done,
+                statuses=[signal.as_json() for signal in signals_of(results)],
+                reviews=reviewed_beside_recorded(results),
+                alpha=[used._asdict() for used in alpha_used(results)],
+            )
     return done
 
 
@@ -191,13 +205,13 @@ def conclude(
     """
     if look:
         ledger.append(look)
-    next_cutoff = _next_cutoff(ledger, protocol)
+    following = next_cutoff(protocol, ledger.looks[-1].facts.looks[-1] if ledger.looks else None)
     done = MonitorOutcome(
         action="nothing_due",
         status="not_started",
         look=None,
         cutoff=None,
-        next_cutoff=next_cutoff,
+        next_cutoff=following,
         data_end=reach.data_end,
         new_signals=[],
         results=None,
@@ -208,7 +222,8 @@ def conclude(
 
     reviewed = review()
     results = blind(reviewed.beside(ledger.results()))
-    results = Results.of(replace(results.facts, records_announcements=True), results.tables)
+    results = Results.of(replace(results.facts, records_announcements=True, next_cutoff=following), results.tables)
+    shown = _with_its_review_kept(ledger.folder, results)
     inherited = announced_by_publishing(ledger)
     announced = read_announced(ledger).including(inherited)
     news = announced.owed(results)
@@ -221,7 +236,7 @@ def conclude(
         if inherited:
             # The results that show it are about to be replaced.
             _record(ledger, announced)
-        has_report = _publish(ledger.folder, results, outlets.render)
+        has_report = _publish(ledger.folder, results, shown, outlets.render)
     else:
         has_report = _has_report(ledger.folder)
 
@@ -230,11 +245,11 @@ def conclude(
     done = replace(
         done,
         action="look" if look else "recovered" if interrupted else "nothing_due",
-        status="ongoing" if next_cutoff or _awaits_counts(ledger, protocol) else "ended",
+        status="ongoing" if following or _awaits_counts(ledger, protocol) else "ended",
         look=len(ledger.looks),
         cutoff=results.facts.looks[-1].cutoff,
-        results=results,
-        cautions=results.facts.cautions,
+        results=shown,
+        cautions=shown.facts.cautions,
         alerts=news.alerts,
         new_signals=news.signals,
         report=(ledger.folder / REPORT).resolve() if has_report else None,

@@ -18,8 +18,8 @@ from ...protocol.variants import Variant
 from ...results.ledger import Ledger
 from ...results.manifest import Kind, Manifest
 from ...results.model import Results
-from ...results.schema import Frames
-from ...results.store import encode, load_results, write_folder
+from ...results.schema import TABLES, Frames
+from ...results.store import encode, load_tables, write_folder
 from ..analysis import Task, get_ready, run_task
 from .late_records import late_records
 from .options import Options
@@ -127,7 +127,7 @@ def run_tasks(tasks: list[Task], options: Options, workers: Workers, work: Path 
     done: dict[int, Frames] = {}
     for number in range(len(tasks)):
         if work and (work / str(number)).is_dir():
-            done[number] = load_results(work / str(number)).tables
+            done[number] = load_tables(work / str(number), TABLES).tables
     # The slowest go first, so that no core is left with one of them at the end.
     order = sorted(
         set(range(len(tasks))) - set(done), key=lambda n: (not tasks[n].variant.spec.needs_unexposed_cases, n)

@@ -1,0 +1,36 @@
+"""Where the work on each alert stands, in words."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from ..results.signals import Signal, Status
+from . import wording
+
+
+def status_words(signal: Signal) -> str:
+    """An alert's status, who gave it and when, and anything that calls it into question. It has no note."""
+    if not signal.history:
+        return "New, with no status yet."
+    last = signal.history[-1]
+    sentences = [f"{signal.status.words.capitalize()}, by {last.by} on {last.recorded[:10]}, at look {last.look}."]
+    if signal.grown_on:
+        sentences.append(f"Its evidence has since grown much, by {signal.grown_on}: look at it again.")
+    if signal.raised is None:
+        sentences.append("The study has been run again since, and these results do not show that alert.")
+    return " ".join(sentences)
+
+
+def _stage(signal: Signal) -> str:
+    if signal.status is Status.NEW:
+        return "to review"
+    return signal.status.words + " but with much more evidence since" * bool(signal.grown_on)
+
+
+def alerts_in_words(signals: Sequence[Signal]) -> str:
+    """The alerts counted by where they stand, as in "3 alerts (1 to review, 2 closed)"."""
+    stages = Counter(_stage(signal) for signal in signals if signal.raised)
+    alerts = wording.plural(stages.total(), "alert")
+    if len(stages) > 1:
+        return f"{alerts} ({', '.join(f'{count:,} {stage}' for stage, count in stages.items())})"
+    (stage,) = stages
+    return f"{alerts} {stage}" if stage in ("to review", "under review") else f"{alerts}, {stage}"
