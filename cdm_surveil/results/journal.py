@@ -121,6 +121,7 @@ def _statuses(journal: Journal, results: Results) -> pl.DataFrame:
     protocol = results.protocol
     pairs = {(exposure.id, outcome.id) for exposure in protocol.exposures for outcome in protocol.outcomes}
     latest = {entry.status.alert_id: entry for entry in journal.entries if entry.status}
+    raised = dict(results.alerts().select("id", "cutoff").rows()) if latest and results.has_alerts else {}
     rows = []
     for entry in journal.entries:
         given = entry.status
@@ -132,6 +133,7 @@ def _statuses(journal: Journal, results: Results) -> pl.DataFrame:
                 exposure=given.exposure,
                 outcome=given.outcome,
                 alert_id=given.alert_id,
+                raised=raised.get(given.alert_id),
                 status=given.status.value,
                 by=given.by,
                 note=given.note,

@@ -168,10 +168,10 @@ def signals_of(results: Results) -> list[Signal]:
     histories = defaultdict(list)
     for change in to_records(StatusChange, results["statuses"]):
         histories[change.alert_id].append(change)
-    alerts = results.alerts().to_dicts() if results.has_alerts else []
-    signals = [
-        Signal(alert["id"], alert["exposure"], alert["outcome"], alert["cutoff"], histories.pop(alert["id"], []))
-        for alert in alerts
-    ]
-    signals += [Signal(name, own[0].exposure, own[0].outcome, None, own) for name, own in histories.items()]
+    signals = [Signal(name, own[0].exposure, own[0].outcome, own[0].raised, own) for name, own in histories.items()]
+    # By pair, since the id of a table's alert rests on a count, which may be masked here.
+    followed = {(signal.exposure, signal.outcome) for signal in signals if signal.raised}
+    for alert in results.alerts().to_dicts() if results.has_alerts else []:
+        if (alert["exposure"], alert["outcome"]) not in followed:
+            signals.append(Signal(alert["id"], alert["exposure"], alert["outcome"], alert["cutoff"], []))
     return sorted(signals, key=lambda each: (bool(each.history), each.grown_on is None, not each.status.is_open))

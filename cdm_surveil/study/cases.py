@@ -99,9 +99,9 @@ def _earlier_lists(outcome: Outcome, out: Path | None) -> list[Table]:
     """The lists to carry over: the outcome's review, and the one that is being replaced."""
     reviews = [path for path in outcome.review_files if path.exists()]
     replaced = out if out and out.exists() else None
-    if replaced and any(map(replaced.samefile, reviews)):
+    if out and any(out.resolve() == path.resolve() for path in outcome.review_files):
         # One reviewer's file must not gain another's verdicts.
-        return [read_list(replaced)]
+        return [read_list(replaced)] if replaced else []
     lists = [read_list(path) for path in reviews]
     # A file that is no list has nothing to carry over, and its copy is kept.
     with suppress(InputError):

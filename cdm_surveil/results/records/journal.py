@@ -15,6 +15,7 @@ class StatusChange(NamedTuple):
     exposure: ExposureId
     outcome: OutcomeId
     alert_id: Annotated[str, key("The alert's `id`.")]
+    raised: Annotated[date | None, key("The cutoff that raised it; empty if a rerun no longer does.")]
     status: Annotated[str, key("`under_review`, `validated`, `confirmed`, `refuted` or `closed`.")]
     by: Annotated[str, key("Who gave it.")]
     note: Annotated[str, key("Why. It is free text, which no masking can check.")]
