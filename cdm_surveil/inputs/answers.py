@@ -1,6 +1,7 @@
 """What chart reviewers write in a cell, and which columns they write it in."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from enum import Enum
@@ -71,7 +72,7 @@ ANSWER_HEADINGS = tuple(
 
 
 def _tidied(cell: str) -> str:
-    words = " ".join(cell.casefold().replace("_", " ").split())
+    words = " ".join(unicodedata.normalize("NFKC", cell).casefold().replace("_", " ").split())
     return re.sub(r"(?<=\d)[.,]0*$|(?<=\w)\.$", "", words)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 from ..errors import InputError
 from .answers import ANSWER_HEADINGS, USUAL_LEVELS, Answer, Cell, Reviewer, is_blank, layout_of
-from .tables import Table, read_table
+from .tables import Table, plain, read_table
 from .text import parse_date
 
 PERSON = "person_id", "subject_id"
@@ -225,7 +225,8 @@ class Review:
             for row, event, said in in_likelier_order(table, file.opinions, events, near):
                 if event in events:
                     _add(opinions[event], said, event, table, row)
-                    drawn.append(Drawn(event, _text_in(table, "exposure", row), _text_in(table, "window", row)))
+                    window = plain(_text_in(table, "window", row) or "") or None
+                    drawn.append(Drawn(event, _text_in(table, "exposure", row), window))
                 else:
                     unmatched[table.name].append(table.lines[row])
         settled = {event: _settled(own) for event, own in opinions.items()}

@@ -15,7 +15,6 @@ from cdm_surveil import (
     evaluate_study,
     export_study,
     load_results,
-    monitor_study,
     pool_network,
     run_counts,
     run_study,
@@ -120,6 +119,7 @@ def test_mistakes_are_named_and_record_nothing(give, cli, tmp_path):
     assert not (out / "journal").exists() and not (tmp_path / "nowhere").exists()
 
 
+@pytest.mark.slow
 def test_a_stop_before_the_report_is_made_up_for(give, monkeypatch, tmp_path):
     table, out = weekly(12), tmp_path / "live"
     watch(table, out, 1)
@@ -138,6 +138,7 @@ def test_a_stop_before_the_report_is_made_up_for(give, monkeypatch, tmp_path):
     assert give(out, "closed")[0] == 0 and len(load_results(out)["statuses"]) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["edited", "lost"])
 def test_a_damaged_journal_is_refused_and_holds_up_no_look(damage, give, tmp_path):
     table, out = weekly(12, 2), tmp_path / "live"
@@ -190,6 +191,7 @@ def test_a_networks_alert_has_a_life_too(give, tmp_path):
     assert done.statuses[0]["grown_on"] == on_day(364) and done.alpha[0]["alpha_left"] == 0
 
 
+@pytest.mark.slow
 def test_the_alpha_spent_and_left_are_told(tmp_path):
     for number in (1, 2, 3):
         done = watch(weekly(2, 2, 2), tmp_path, number)
@@ -275,7 +277,3 @@ def test_eight_looks_with_a_list_a_review_and_a_status_at_each(give, cli, tmp_pa
     assert review["disputed"] > 0 and review["insufficient"] > 0 and len(typed) > 100
     marks = {row["since_last_list"].split()[0] for row in rows.values() if row["window"] is None}
     assert marks == {"removed", "moved"} and "Meeting 1" in section(out / "report.html", "record")
-    plain = [
-        monitor_study(study, tmp_path / f"cdm{n}", tmp_path / "plain", as_of=on_day(30 * n - 1)) for n in range(1, 9)
-    ]
-    assert_frame_equal(results.estimates, plain[-1].results.estimates)

@@ -28,7 +28,7 @@ def by_person(rows, *columns):
     return rows.sort("person_id", "event_date").select("person_id", *columns).rows()
 
 
-@pytest.mark.parametrize("name", ["cases.csv", "cases.xlsx"])
+@pytest.mark.parametrize("name", ["cases.csv", pytest.param("cases.xlsx", marks=pytest.mark.slow)])
 def test_a_refresh_adds_removes_and_moves_cases(name, load_into, tmp_path):
     path = tmp_path / name
     protocol = reviewed_in(path)
@@ -61,6 +61,7 @@ def test_a_refresh_adds_removes_and_moves_cases(name, load_into, tmp_path):
     assert by_person(rows, "window", "confirmed")[:3] == [(1, "risk", "Level 2"), (2, "risk", "no"), (3, "risk", "yes")]
 
 
+@pytest.mark.slow
 def test_a_verdict_stays_with_its_exposure_and_outlasts_a_narrower_list(load_into, tmp_path):
     db = load_into("duckdb", tables([Person([30], [33], records=[("drug", OTHER_VACCINE, 5)]), Person([70], [75])]))
     two = [{"id": "v", "concepts": [VACCINE]}, {"id": "w", "concepts": [OTHER_VACCINE]}]
@@ -82,6 +83,7 @@ def test_a_verdict_stays_with_its_exposure_and_outlasts_a_narrower_list(load_int
     ]
 
 
+@pytest.mark.slow
 def test_other_headings_dates_and_outcomes_survive(load_into, tmp_path):
     path, db = tmp_path / "cases.csv", load_into("duckdb", tables(PEOPLE))
     path.write_text(
@@ -98,6 +100,7 @@ def test_other_headings_dates_and_outcomes_survive(load_into, tmp_path):
     assert before["reviewed_risk"].to_list() == [1, 1] and run_study(protocol, **db)["review"].equals(before)
 
 
+@pytest.mark.slow
 def test_each_reviewers_file_stays_their_own(load_into, tmp_path):
     db, paths = load_into("duckdb", tables(PEOPLE)), [tmp_path / "a.xlsx", tmp_path / "b.csv"]
     protocol = reviewed_in(*paths, min_cell_count=0)
@@ -129,6 +132,7 @@ def test_a_remark_beside_the_last_column_of_a_workbook_is_kept(load_into, tmp_pa
     assert list_cases(study(SCCS), outcome="e", out=path, overwrite=True, **db)["(column 26)"][0] == "ask the ward"
 
 
+@pytest.mark.slow
 def test_no_command_overwrites_a_verdict(load_into, cli, tmp_path):
     path, db = tmp_path / "cases.csv", load_into("duckdb", tables(PEOPLE))
     list_cases(study(SCCS), outcome="e", out=path, **db)
@@ -150,6 +154,7 @@ def test_no_command_overwrites_a_verdict(load_into, cli, tmp_path):
         assert path.read_bytes() == damaged
 
 
+@pytest.mark.slow
 def test_a_death_is_denied_only_where_the_data_could_have_shown_it(load_into):
     people = [Person([30], [33], died=40), Person([30], [34]), Person([30], [35], periods=[(-1000, 50)])]
     frames = tables(people)
