@@ -159,4 +159,5 @@ def forest(
     x = ratio_axis(
         f"{measure} with 95% interval", (value for estimates in sets.values() for e in estimates for value in e)
     )
-    return figure(view, title, traces, x, rows, shapes=[rule("x", 1)], height=height)
+    # Where the labels would crowd a forest plot out, the page's script puts them above their rows.
+    return figure(view, title, traces, x, rows, shapes=[rule("x", 1)], height=height, meta={"forest": True})

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
+from urllib.parse import urlencode
 
 import jinja2
 from markupsafe import Markup
@@ -16,6 +17,9 @@ from .view import View
 
 Item = dict[str, Any]
 _ASSETS = files(__package__) / "assets"
+_STYLES = ("report.css", "narrow.css", "print.css")
+# Each may use the names of those before it.
+_SCRIPTS = ("dom", "tables", "grid", "filters", "plots", "panels", "pickers", "address", "printing", "report")
 # One encoder serves the tens of thousands of parts of a page.
 _as_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
@@ -70,6 +74,11 @@ class Panels:
         return Markup(text.replace("<", "\\u003c"))
 
 
+def address(section: str, **choice: str) -> str:
+    """A link to a section, with its `outcome`, `exposure` and `analysis`. scripts/address.js reads it."""
+    return f"#{section}?{urlencode(choice)}"
+
+
 @cache
 def _environment() -> jinja2.Environment:
     loader = jinja2.PackageLoader(__package__, "assets")
@@ -77,20 +86,22 @@ def _environment() -> jinja2.Environment:
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.globals |= {"w": wording, "verdicts": verdicts, "summary": summary, "in_words": in_words}
+    environment.globals["address"] = address
     return environment
 
 
-def _asset(name: str) -> Markup:
-    return Markup((_ASSETS / name).read_text(encoding="utf-8"))
+def _joined(assets: Iterable[str]) -> Markup:
+    return Markup("\n".join((_ASSETS / name).read_text(encoding="utf-8") for name in assets))
 
 
 def render_plain(template: str, view: View, **values: Any) -> str:
     """A page with no script."""
-    return _environment().get_template(template).render(view=view, report_css=_asset("report.css"), **values)
+    return _environment().get_template(template).render(view=view, report_css=_joined(_STYLES), **values)
 
 
 def render_page(template: str, view: View, panels: Panels, **values: Any) -> str:
     from plotly.offline import get_plotlyjs
 
-    scripts = {"data": panels.as_script(), "plotly": Markup(get_plotlyjs()), "report_js": _asset("report.js")}
+    report_js = _joined(f"scripts/{name}.js" for name in _SCRIPTS)
+    scripts = {"data": panels.as_script(), "plotly": Markup(get_plotlyjs()), "report_js": report_js}
     return render_plain(template, view, **scripts, **values)
