@@ -1,10 +1,7 @@
 import math
-import os
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 from cdm_surveil import (
     InputError,
@@ -25,36 +22,6 @@ from tests.support.strata import Resident, tables_with_traits
 THIRD = {"id": "third", "concepts": [102], "risk": [21, 30]}
 ILL = {"id": "ill", "concepts": [301], "days": 30}
 HOSTILE = "</script><img src=x onerror=alert(1)> <!-- {{7*7}} 100% 'a' \"b\": <b>c</b>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome")
-    path = os.environ.get("CDM_SURVEIL_BROWSER") or next(filter(None, map(shutil.which, names)), None)
-    if not path:
-        pytest.skip("no Chromium on PATH or in CDM_SURVEIL_BROWSER")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"])
-
-
-@pytest.fixture
-def visit(browser):
-    """Open a report with no network. Any script error, dialog or request fails the test."""
-    context, problems = browser.new_context(offline=True, viewport={"width": 1280, "height": 800}), []
-
-    def open_page(path):
-        page = context.new_page()
-        page.on("pageerror", problems.append)
-        page.on("dialog", problems.append)
-        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
-        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or problems.append(request.url))
-        page.goto(path.as_uri())
-        page.wait_for_selector("body[data-ready]")
-        return page
-
-    yield open_page
-    context.close()
-    assert problems == []
 
 
 def on_screen(locator):

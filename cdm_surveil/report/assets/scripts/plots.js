@@ -88,8 +88,11 @@ function drawPlot(plot, width) {
   layout.width = width;
   // A drag or a swipe moves the page. A reader with a mouse can turn zooming on by its button.
   layout.dragmode = false;
-  if (layout.meta?.forest && labelsCrowdForest(layout)) putLabelsAboveRows(figure);
-  if (width < NARROW_PLOT && !plot.closest(".alert-page")) makeRoomForLegend(figure);
+  // An alert's figures keep their height, since they share one printed sheet.
+  if (!plot.closest(".alert-page")) {
+    if (layout.meta?.forest && labelsCrowdForest(layout)) putLabelsAboveRows(figure);
+    if (width < NARROW_PLOT) makeRoomForLegend(figure);
+  }
   wrapTitles(layout);
   const zooming = matchMedia("(pointer: coarse)").matches ? [] : ["zoom2d", "resetScale2d"];
   const config = { displaylogo: false, showAxisDragHandles: false, modeBarButtons: [["toImage", ...zooming]] };

@@ -1,8 +1,9 @@
 // Printing the whole report, or one alert on one sheet.
 
-// In pixels, between the margins of print.css: A4 is upright for an alert, and on its side for the rest.
+// In pixels, between the margins of print.css: A4 is upright for an alert, and on its side for the rest,
+// whose plots that file shrinks.
 const UPRIGHT_WIDTH = 700;
-const SIDEWAYS_WIDTH = 1028;
+const SIDEWAYS_WIDTH = 1028 / 0.85;
 const PRINTED_GAP = 16;
 
 let printing = false;
