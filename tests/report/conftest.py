@@ -37,24 +37,33 @@ def visit(browser):
 
 
 @pytest.fixture(scope="module")
-def chromium(browser):
+def open_chromium(browser):
     return browsers.ChromiumTab(browser.new_page(offline=True))
 
 
 @pytest.fixture(scope="module")
-def firefox(tmp_path_factory):
+def open_firefox(tmp_path_factory):
     program = browsers.find_browser("CDM_SURVEIL_FIREFOX", "firefox", "firefox-esr")
     with browsers.firefox_tab(program, tmp_path_factory.mktemp("firefox")) as tab:
         yield tab
 
 
-@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.slow) for name in ("chromium", "firefox")])
-def tab(request):
-    """A tab of each browser in turn. Any script error or dialog fails the test."""
-    tab = request.getfixturevalue(request.param)
+def without_problems(tab):
     tab.problems.clear()
     yield tab
     assert tab.problems == []
+
+
+@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.slow) for name in ("chromium", "firefox")])
+def tab(request):
+    """A tab of each browser in turn. Any script error or dialog fails the test."""
+    yield from without_problems(request.getfixturevalue(f"open_{request.param}"))
+
+
+@pytest.fixture
+def chromium(open_chromium):
+    """The same in Chromium alone, for what does not depend on the browser."""
+    yield from without_problems(open_chromium)
 
 
 @pytest.fixture(scope="session")

@@ -30,6 +30,16 @@ FOCUS = """() => {
     };
 }"""
 
+# The text of whatever should fit the screen's width and does not.
+CUT_OFF = """() => {
+    const width = document.documentElement.clientWidth;
+    const outside = (node) => node.getBoundingClientRect().left < 0 || node.getBoundingClientRect().right > width;
+    const mustFit = "caption, .plot :is(.gtitle, .xtitle, .annotation), .cards td, .alert-page dd, .scan td";
+    const texts = [...document.querySelectorAll(mustFit)].filter(outside).map((node) => node.textContent);
+    return document.documentElement.scrollWidth > width ? ["the page itself", ...texts] : texts;
+}"""
+UNFOLD = "() => document.querySelectorAll('details').forEach((details) => { details.open = true; })"
+
 
 def focus_on(tab, selector):
     tab.js("(selector) => document.querySelector(selector).focus()", selector)
@@ -58,38 +68,40 @@ def is_at_top(tab, selector):
 # Keyboard
 
 
-@pytest.mark.parametrize(("key", "width"), [("Tab", NARROW), ("Shift+Tab", WIDE)])
-def test_every_control_is_reached_seen_and_left(tab, site_report, key, width):
-    tab.open(site_report, width=width)
+def stops_of(tab, key):
+    """Press Tab, or Shift+Tab, from one end of the page to the other, and say where the keyboard was each time."""
+    tab.js("(id) => { window.stops = []; document.getElementById(id).focus(); }", f"start-{key}")
+    for _ in range(300):
+        tab.press(key)
+        if tab.js("() => document.activeElement.parentElement === document.body"):
+            return tab.js("() => stops.slice(0, -1)")
+    pytest.fail("the keyboard cannot leave the page")
+
+
+def test_every_control_is_reached_seen_and_left(tab, site_report):
+    tab.open(site_report)
     # Two buttons of the test's own stand for the browser's, before and after the page.
     record = f"""() => {{
-        window.stops = [];
-        document.body.insertAdjacentHTML("afterbegin", '<button id="Tab">before</button>');
-        document.body.insertAdjacentHTML("beforeend", '<button id="Shift+Tab">after</button>');
-        const controls = "a, button, select, input, summary";
-        const toReach = [...document.querySelectorAll(`:is(header, main) :is(${{controls}}):not([role=grid] *)`)];
-        window.missed = new Set(toReach.filter((node) => node.checkVisibility()));
+        const controls = ":is(a, button, select, input, summary):not([role=grid] *)";
+        window.missed = new Set([...document.querySelectorAll(controls)].filter(
+            (node) => node.checkVisibility() && !node.closest(".plot")));
+        document.body.insertAdjacentHTML("afterbegin", '<button id="start-Tab">before</button>');
+        document.body.insertAdjacentHTML("beforeend", '<button id="start-Shift+Tab">after</button>');
         addEventListener("keyup", (event) => {{
-            if (event.key !== "Tab" || window.left) return;
-            window.left = document.activeElement.parentElement === document.body;
+            if (event.key !== "Tab") return;
             missed.delete(document.activeElement);
-            if (!window.left) stops.push(({FOCUS})());
+            stops.push(({FOCUS})());
         }});
     }}"""
     tab.js(record)
-    tab.js("(id) => document.getElementById(id).focus()", key)
-    for _ in range(300):
-        tab.press(key)
-        if tab.js("() => window.left"):
-            break
-    else:
-        pytest.fail("the keyboard cannot leave the page")
-    stops = tab.js("() => stops")
-    assert tab.js("() => [...missed].map((node) => node.outerHTML)") == []
-    assert [stop["what"] for stop in stops if not stop["seen"]] == []
-    assert sorted(stop["grid"] for stop in stops if stop["grid"]) == ["overview", "results"]
-    if width == NARROW:
-        assert any('class="scroll"' in stop["what"] for stop in stops)
+    for key, width in (("Shift+Tab", WIDE), ("Tab", NARROW)):
+        tab.resize(width)
+        tab.settle()
+        stops = stops_of(tab, key)
+        assert tab.js("() => [...missed].map((node) => node.outerHTML)") == []
+        assert [stop["what"] for stop in stops if not stop["seen"]] == []
+        assert sorted(stop["grid"] for stop in stops if stop["grid"]) == ["overview", "results"]
+    assert any('aria-label="Look by look"' in stop["what"] for stop in stops)
 
 
 def test_arrow_keys_move_in_a_grid_as_it_is_sorted_and_filtered(tab, site_report):
@@ -120,14 +132,17 @@ def test_arrow_keys_move_in_a_grid_as_it_is_sorted_and_filtered(tab, site_report
 # The address
 
 
-def test_the_other_reports_keep_their_views_too(tab, network_report, description_report):
-    tab.open(network_report, "#outcome?outcome=gbs&exposure=moderna-2")
-    assert page_shown(tab)[:3] == ("moderna-2", "sccs_1_21", "Guillain-Barre syndrome: no alert")
+def test_the_other_reports_keep_their_views_too(chromium, network_report, description_report):
+    chromium.open(network_report, "#outcome?outcome=gbs&exposure=moderna-2")
+    assert page_shown(chromium)[:3] == ("moderna-2", "sccs_1_21", "Guillain-Barre syndrome: no alert")
 
-    tab.open(description_report)
-    tab.click("#headlines a[href*='outcome=pe&exposure=moderna-2']")
-    assert tab.value("#forecast [data-select=exposure]") == "moderna-2" and tab.value("#incidence select") == "pe"
-    assert tab.address.startswith("#forecast?outcome=pe") and tab.texts("#unknown") == []
+    chromium.open(description_report)
+    chromium.click("#headlines a[href*='outcome=pe&exposure=moderna-2']")
+    assert (
+        chromium.value("#forecast [data-select=exposure]") == "moderna-2"
+        and chromium.value("#incidence select") == "pe"
+    )
+    assert chromium.address.startswith("#forecast?outcome=pe") and chromium.texts("#unknown") == []
 
 
 def test_the_address_holds_the_view(tab, site_report):
@@ -251,7 +266,7 @@ def test_a_forest_plot_a_headline_and_a_rows_names_can_be_read_on_a_phone(tab, s
         "Self-controlled case series; risk days 1 to 10",
         "Self-controlled risk interval, control days 31 to 60; risk days 1 to 10",
     ]
-    assert box("#headlines .figure b")["right"] < NARROW
+    assert box("#headlines .figure b")["right"] < NARROW and tab.js(CUT_OFF) == []
 
     tab.js("() => document.querySelector('#results').parentElement.scrollTo(10000, 0)")
     outcome, exposure, last = (box(f"#results td:nth-child({column})") for column in (1, 2, 8))
@@ -276,20 +291,6 @@ def test_a_swipe_over_a_chart_scrolls_the_page(browser, site_report):
         assert plot.evaluate(ranges) == ranges_before
 
 
-# What is new
-
-
-def test_new_signals_are_marked_and_can_be_shown_alone(tab, site_report, tmp_path):
-    assert 'id="new-only"' not in site_report.read_text(encoding="utf-8")
-    view = view_to_show(load_results(site_report.parent), unmasked=False, withhold_small=False)
-    view.new_signals = frozenset({("pfizer-1", "scri", "myocarditis")})
-    (tmp_path / "report.html").write_text(site.site_report(view), encoding="utf-8")
-    tab.open(tmp_path / "report.html")
-    tab.click("#new-only")
-    assert tab.texts("#shown") == ["1 of 22 rows"] and "new=yes" in tab.address
-    assert tab.texts("#results .new") == tab.texts("#results td:nth-child(6) .new") == ["new"]
-
-
 # On paper
 
 
@@ -300,6 +301,20 @@ def sheets(tab):
 def words_on(sheet):
     """With no spaces, which a PDF does not keep faithfully."""
     return "".join(sheet.extract_text().split())
+
+
+def test_the_whole_report_prints(tab, site_report):
+    tab.go_to(site_report, "#outcome?outcome=pe&find=moderna", NARROW)
+    printed = [words_on(sheet) for sheet in sheets(tab)]
+    assert all(printed)
+    (alert,) = [words for words in printed if "Whatremainsunknown" in words]
+    assert alert.startswith("Alert,notcalibrated:") and "Allresults" not in alert
+    # What is folded away, scrolled out of sight or chosen on the screen.
+    for words in ("ThrombocytopeniaZafterModerna", "7of22rows", "Pulmonaryembolism:noalert", "Theestimateovertime"):
+        assert words in "".join(printed)
+    tab.settle()
+    widths = tab.js("() => [...document.querySelectorAll('.main-svg')].map((svg) => svg.clientWidth)")
+    assert max(widths) < NARROW
 
 
 def test_an_alert_prints_on_one_upright_sheet(tab, live_report):
@@ -314,39 +329,32 @@ def test_an_alert_prints_on_one_upright_sheet(tab, live_report):
     assert tab.texts("#grid h2") == ["All results"]
 
 
-def test_the_whole_report_prints(tab, site_report):
-    tab.open(site_report, "#outcome?outcome=pe&find=moderna", NARROW)
-    printed = [words_on(sheet) for sheet in sheets(tab)]
-    assert all(printed)
-    (alert,) = [words for words in printed if "Whatremainsunknown" in words]
-    assert alert.startswith("Alert,notcalibrated:") and "Allresults" not in alert
-    # What is folded away, scrolled out of sight or chosen on the screen.
-    for words in ("ThrombocytopeniaZafterModerna", "7of22rows", "Pulmonaryembolism:noalert", "Theestimateovertime"):
-        assert words in "".join(printed)
-    tab.settle()
-    widths = tab.js("() => [...document.querySelectorAll('.main-svg')].map((svg) => svg.clientWidth)")
-    assert max(widths) < NARROW
+# What is new
+
+
+def test_new_signals_are_marked_and_can_be_shown_alone(chromium, site_report, tmp_path):
+    assert 'id="new-only"' not in site_report.read_text(encoding="utf-8")
+    view = view_to_show(load_results(site_report.parent), unmasked=False, withhold_small=False)
+    view.new_signals = frozenset({("pfizer-1", "scri", "myocarditis")})
+    (tmp_path / "report.html").write_text(site.site_report(view), encoding="utf-8")
+    chromium.open(tmp_path / "report.html")
+    chromium.click("#new-only")
+    assert chromium.texts("#shown") == ["1 of 22 rows"] and "new=yes" in chromium.address
+    assert chromium.texts("#results .new") == chromium.texts("#results td:nth-child(6) .new") == ["new"]
 
 
 # Every kind of report
 
 
-def test_nothing_is_cut_off_on_a_phone(tab, any_report):
-    tab.go_to(any_report, width=NARROW)
-    tab.js("() => document.querySelectorAll('details').forEach((details) => { details.open = true; })")
-    cut_off = """() => {
-        const width = document.documentElement.clientWidth;
-        const outside = (node) => node.getBoundingClientRect().left < 0 || node.getBoundingClientRect().right > width;
-        const mustFit = "caption, .plot :is(.gtitle, .xtitle, .annotation), .cards td, .alert-page dd, .scan td";
-        const nodes = [...document.querySelectorAll(mustFit)].filter(outside);
-        return { sideways: document.documentElement.scrollWidth > width, texts: nodes.map((node) => node.textContent) };
-    }"""
-    assert tab.js(cut_off) == {"sideways": False, "texts": []}
+def test_nothing_is_cut_off_on_a_phone(chromium, any_report):
+    chromium.go_to(any_report, width=NARROW)
+    chromium.js(UNFOLD)
+    assert chromium.js(CUT_OFF) == []
 
 
-def test_axe_finds_nothing_serious(chromium, browser, any_report):
+def test_axe_finds_nothing_serious(chromium, any_report):
     chromium.go_to(any_report)
-    chromium.js("() => document.querySelectorAll('details').forEach((details) => { details.open = true; })")
+    chromium.js(UNFOLD)
     for width in (WIDE, NARROW):
         chromium.resize(width)
         chromium.settle()

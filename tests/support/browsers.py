@@ -116,7 +116,7 @@ class Tab(ABC):
     def click(self, selector):
         middle = """(selector) => {
             const node = document.querySelector(selector);
-            node.scrollIntoView({ block: "nearest", inline: "nearest" });
+            if (!node.closest("header")) node.scrollIntoView({ block: "nearest", inline: "nearest" });
             const box = node.getClientRects()[0];
             return [box.x + box.width / 2, box.y + box.height / 2].map(Math.round);
         }"""

@@ -36,13 +36,19 @@ function show(view) {
   for (const link of sectionLinks) link.setAttribute("href", addressOf({ ...kept, section: viewOf(link.hash).section }));
 }
 
-// An entry of the history is marked as seen, since the browser then restores its place on the page.
+// Browsers misplace the reader on a page that is drawn after it loads, so the history holds the place instead.
+function notePlace() {
+  history.replaceState({ place: scrollY }, "");
+}
+
 function go(changes, { replace = false } = {}) {
   const view = { ...carriedOver(currentView()), ...changes };
   const address = addressOf(view);
+  const isNewEntry = !replace && address !== location.hash;
+  if (isNewEntry) notePlace();
   show(view);
-  if (replace || address === location.hash) history.replaceState({ seen: true }, "", address);
-  else history.pushState({ seen: true }, "", address);
+  if (isNewEntry) history.pushState({ place: scrollY }, "", address);
+  else history.replaceState({ place: scrollY }, "", address);
 }
 
 // The browser does this for a plain anchor, but knows no element by a name with "?" in it.
@@ -56,11 +62,11 @@ function goToSection() {
 
 function arrive() {
   show(currentView());
-  if (history.state?.seen) {
+  if (history.state) {
+    scrollTo(0, history.state.place);
     linkFrom.get(location.hash)?.focus({ preventScroll: true });
   } else {
     goToSection();
-    history.replaceState({ seen: true }, "");
   }
 }
 
@@ -72,6 +78,7 @@ function followLink(event) {
   linkFrom.set(location.hash, link);
   go(viewOf(link.hash));
   goToSection();
+  notePlace();
 }
 
 // Browsers leave a control where it is if any of it is in the window, even under the header or a sticky cell.
@@ -96,6 +103,8 @@ for (const button of all("[data-print]")) {
 }
 document.addEventListener("click", followLink);
 document.addEventListener("keyup", (event) => event.key === "Tab" && revealFocus(event));
+history.scrollRestoration = "manual";
+addEventListener("scrollend", notePlace);
 addEventListener("popstate", arrive);
 addEventListener("beforeprint", prepareForPaper);
 addEventListener("resize", () => {
