@@ -14,6 +14,12 @@ from tests.support.reports import ODD_ID
 
 EXPOSURE, ANALYSIS, OUTCOME = (f"#outcome [data-select={key}]" for key in ("exposure", "analysis", "outcome"))
 THE_ALERT = "Myocarditis or pericarditis: alert, not calibrated"
+# The slowest tests run in Chromium every time, and in Firefox in their turn.
+firefox_in_turn = pytest.mark.parametrize(
+    "tab",
+    [pytest.param("chromium", marks=pytest.mark.slow), pytest.param("firefox", marks=pytest.mark.long)],
+    indirect=True,
+)
 
 # Where the keyboard is. It is `seen` if it has a ring, and nothing covers the top of it.
 FOCUS = """() => {
@@ -78,6 +84,7 @@ def stops_of(tab, key):
     pytest.fail("the keyboard cannot leave the page")
 
 
+@firefox_in_turn
 def test_every_control_is_reached_seen_and_left(tab, site_report):
     tab.open(site_report)
     # Two buttons of the test's own stand for the browser's, before and after the page.
@@ -132,6 +139,7 @@ def test_arrow_keys_move_in_a_grid_as_it_is_sorted_and_filtered(tab, site_report
 # The address
 
 
+@pytest.mark.long
 def test_the_other_reports_keep_their_views_too(chromium, network_report, description_report):
     chromium.open(network_report, "#outcome?outcome=gbs&exposure=moderna-2")
     assert page_shown(chromium)[:3] == ("moderna-2", "sccs_1_21", "Guillain-Barre syndrome: no alert")
@@ -145,6 +153,7 @@ def test_the_other_reports_keep_their_views_too(chromium, network_report, descri
     assert chromium.address.startswith("#forecast?outcome=pe") and chromium.texts("#unknown") == []
 
 
+@firefox_in_turn
 def test_the_address_holds_the_view(tab, site_report):
     tab.open(site_report)
     opening = ("pfizer-1", "sccs", THE_ALERT)
@@ -303,6 +312,7 @@ def words_on(sheet):
     return "".join(sheet.extract_text().split())
 
 
+@firefox_in_turn
 def test_the_whole_report_prints(tab, site_report):
     tab.go_to(site_report, "#outcome?outcome=pe&find=moderna", NARROW)
     printed = [words_on(sheet) for sheet in sheets(tab)]
