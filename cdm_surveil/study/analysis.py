@@ -141,6 +141,15 @@ def _screened(evidence: Evidence, checks: list[Check]) -> Evidence:
     return replace(evidence, controls=replace(evidence.controls, sets=[profiles]))
 
 
+def latest_evidence(task: Task) -> Evidence:
+    """The evidence at the task's last look, with its controls screened if the protocol asks for that."""
+    findings = designs.analyse(task.data, task.variant)
+    last = len(task.data.cutoffs) - 1
+    if not task.data.protocol.diagnostics.screen_controls:
+        return findings.evidence[last]
+    return _screened(findings.evidence[last], _design_checks(task, findings, last))
+
+
 def _calibrates(evidence: Evidence) -> list[bool | None]:
     """Whether each control is in the bias fit; None for an outcome of interest."""
     controls = evidence.controls
