@@ -72,6 +72,38 @@ def cluster_words(view: View, exposure: str, outcome: str) -> str | None:
     return None
 
 
+def shown_subgroups(view: View, **keys: str) -> list[SubgroupEstimate]:
+    """These subgroups, each with no correction but that of its own controls.
+
+    Results that were stored without `controls` were corrected by the whole population's bias, which can hide a harm.
+    """
+    return [
+        row if row.controls else row._replace(posterior_median=None, posterior_low=None, posterior_high=None)
+        for row in view.rows(SubgroupEstimate, **keys)
+    ]
+
+
+def correction_words(view: View, rows: Sequence[SubgroupEstimate]) -> str:
+    """How these subgroups, as they are stored, are corrected for bias; empty where the study has no controls."""
+    if any(row.controls is None and row.posterior_median is not None for row in rows):
+        return "They are shown uncorrected, as these results lack each subgroup's own negative controls."
+    if not view.controls:
+        return ""
+    if any(row.controls == 0 and row.status == "ok" for row in rows):
+        return "Each is corrected by its own negative controls, or shown uncorrected where it has too few."
+    return "Each is corrected by its own negative controls."
+
+
+def _subgroup_words(view: View, exposure: str, outcome: str) -> str:
+    rows = view.rows(SubgroupEstimate, exposure=exposure, outcome=outcome)
+    if not rows:
+        return "No subgroups are shown."
+    return (
+        "Subgroups, with their events in brackets unless one count is small, are exploratory: "
+        f"among so many, some differ by chance. {correction_words(view, rows)}"
+    ).rstrip()
+
+
 def _diagnostics(view: View, keys: tuple[str, str, str]) -> list[str]:
     failed, checks = (DIAGNOSTICS[name] for name in verdicts.failed_checks(view, *keys)), view.checks(*keys)
     others = {
@@ -125,7 +157,6 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
         series = view.series(*keys)
         if raised := first_signal(series, "alert"):
             others = _others(view, *keys)
-            explored = view.rows(SubgroupEstimate, exposure=line.exposure, outcome=line.outcome)
             yield AlertPage(
                 *keys,
                 raised,
@@ -134,10 +165,7 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
                 others[:_MOST_ANALYSES],
                 len(others[_MOST_ANALYSES:]),
                 cluster_words(view, line.exposure, line.outcome) or "No scan is stored or shown for this look.",
-                "Subgroups, with their events in brackets unless one count is small, are exploratory: "
-                "among so many, some differ by chance."
-                if explored
-                else "No subgroups are shown.",
+                _subgroup_words(view, line.exposure, line.outcome),
                 _diagnostics(view, keys),
                 review_words(view, *keys) or "None yet. `cdm-surveil cases` lists the events for chart review.",
                 list(_unknown(view, series[-1], others)),

@@ -4,9 +4,7 @@ from typing import Annotated, NamedTuple
 
 from .columns import AnalysisId, DatabaseId, ExposureId, OutcomeId, count, derived, key, pooled
 
-_LogRr = Annotated[float | None, pooled("The log rate ratio, before bias correction.")]
 _Interval = Annotated[float | None, pooled("Its 95% interval.")]
-_Corrected = Annotated[float | None, pooled("The posterior median, corrected by the whole analysis's bias.")]
 
 
 class TemporalCluster(NamedTuple):
@@ -53,12 +51,22 @@ class SubgroupEstimate(NamedTuple):
     level: Annotated[str, key("The subgroup, in words.")]
     status: Annotated[str, key("`ok` or `not_estimable`.")]
     observed: Annotated[int, count("Informative events on risk days.")]
-    log_rr: _LogRr = None
+    log_rr: Annotated[float | None, pooled("The log rate ratio, before bias correction.")] = None
     log_ci_low: _Interval = None
     log_ci_high: _Interval = None
-    posterior_median: _Corrected = None
+    posterior_median: Annotated[
+        float | None, pooled("The posterior median, corrected by the negative controls in this subgroup.")
+    ] = None
     posterior_low: _Interval = None
     posterior_high: _Interval = None
+    controls: Annotated[
+        int | None,
+        pooled(
+            "The controls that corrected it, in this subgroup; 0 where it is not corrected. Empty in results that "
+            "were stored without this column, whose posterior is corrected by the whole population's bias.",
+            since=3,
+        ),
+    ] = None
 
 
 class ReviewedEstimate(NamedTuple):
@@ -72,14 +80,17 @@ class ReviewedEstimate(NamedTuple):
         str,
         key(
             "`confirmed`: every event that counts was reviewed. Else where the predictive value is known: `both` kinds "
-            "of time, `risk` days alone, `comparison` time alone, or `none`."
+            "of time, `risk` days alone, `comparison` time alone, or `none`. It is known only where the reviewed "
+            "events are a sample of all that this exposure and analysis count there."
         ),
     ]
     status: Annotated[str, key("`ok` or `not_estimable`.")]
     observed: Annotated[int, count("Informative events on risk days, as recorded.")]
     reviewed_risk: Annotated[int, count("Those that were reviewed.")]
     confirmed_risk: Annotated[int, count("Those that were confirmed.")]
-    reviewed_comparison: Annotated[int, count("Reviewed events that were recorded in comparison time.")]
+    reviewed_comparison: Annotated[
+        int, count("Reviewed events that were recorded in comparison time, or that stand for a history.")
+    ]
     confirmed_comparison: Annotated[int, count("Those that were confirmed.")]
     moved: Annotated[int, count("Events whose onset date took them from one kind of time to another.")]
     true_events: Annotated[
@@ -87,10 +98,22 @@ class ReviewedEstimate(NamedTuple):
     ]
     unmatched: Annotated[int, count("Reviewed rows that match no event.")]
     with_ppv: Annotated[bool, key("Whether the outcome's `ppv` was used for comparison time too.")]
-    log_rr: _LogRr = None
+    log_rr: Annotated[
+        float | None,
+        pooled(
+            "The log rate ratio of true events, with no bias correction. It is one of two bounds, and is right if "
+            "the controls' bias is all false or misdated records, which the review has removed."
+        ),
+    ] = None
     log_ci_low: _Interval = None
     log_ci_high: _Interval = None
-    posterior_median: _Corrected = None
+    posterior_median: Annotated[
+        float | None,
+        pooled(
+            "The other bound: the posterior median, corrected by the analysis's controls. It is right if the review "
+            "has removed none of their bias, and otherwise corrects that part twice."
+        ),
+    ] = None
     posterior_low: _Interval = None
     posterior_high: _Interval = None
     insufficient: Annotated[

@@ -10,6 +10,7 @@ import polars as pl
 
 from ... import designs
 from ...cohorts.subgroups import Subgroup
+from ...decide.calibration import leave_one_out
 from ...decide.estimates import corrected_excess
 from ...designs.case_series.cases import Cases
 from ...designs.case_series.timing import likeliest_cluster
@@ -20,8 +21,8 @@ from ...results.model import DECISIONS, Results, latest_bias
 from ...results.records import CorrectedExcess, SubgroupEstimate, TemporalCluster
 from ...results.schema import Frames, to_frame
 from ...stats import PredictiveBias
-from ..analysis import Task
-from .recount import Estimated, at_the_end, without_controls
+from ..analysis import Task, latest_evidence
+from .recount import Estimated, at_the_end, with_controls_at_the_end, without_controls
 
 _MOST_BANDS = 5
 _OLDEST = 150
@@ -91,17 +92,25 @@ def _stratified(data: Data, variant: Variant) -> Iterator[_Stratified]:
         yield _Stratified("dose", f"Dose {dose}", replace(variant, spec=spec, dose=dose))
 
 
-def _subgroups(
-    task: Task, data: Data, outcomes: Mapping[int, str], bias: PredictiveBias | None
-) -> Iterator[SubgroupEstimate]:
-    """The estimates in each subgroup in which anybody was exposed, where there are at least two of a kind."""
-    found = [(part, designs.analyse(data, part.variant).evidence[-1]) for part in _stratified(data, task.variant)]
-    found = [(part, evidence) for part, evidence in found if evidence.doses or evidence.observed.any()]
+def _subgroups(task: Task, outcomes: Mapping[int, str]) -> Iterator[SubgroupEstimate]:
+    """The estimates in each subgroup in which anybody was exposed, where there are at least two of a kind.
+
+    Each is corrected by the controls in that subgroup. The whole population's bias can be confounding by age or sex,
+    which a subgroup no longer has.
+    """
+    data = with_controls_at_the_end(task.data)
+    testing = data.protocol.testing
+    found = [
+        (part, latest_evidence(replace(task, data=data, variant=part.variant)))
+        for part in _stratified(data, task.variant)
+    ]
+    found = [(part, evidence) for part, evidence in found if evidence.doses or evidence.observed[list(outcomes)].any()]
     for part, evidence in found:
         if sum(other.by == part.by for other, _ in found) == 1:
             continue
+        calibration = leave_one_out(evidence.controls.sets[0], testing.bias_df, wanted=(), with_nulls=False).overall
         for number, outcome in outcomes.items():
-            estimated = Estimated.of(evidence.profiles[number], bias, data.protocol.testing.prior_sd)
+            estimated = Estimated.of(evidence.profiles[number], calibration.predictive, testing.prior_sd)
             yield SubgroupEstimate(
                 *task.keys,
                 outcome=outcome,
@@ -110,6 +119,7 @@ def _subgroups(
                 status=estimated.status,
                 observed=int(evidence.observed[number]),
                 **estimated._asdict(),
+                controls=0 if estimated.posterior_median is None else calibration.controls,
             )
 
 
@@ -141,7 +151,7 @@ def explore(tasks: Sequence[Task], results: Results) -> Frames:
             if (exposure, analysis, outcome) in flagged or protocol.outcomes[number].reviewed
         }
         if wanted:
-            subgroups += _subgroups(task, data, wanted, bias)
+            subgroups += _subgroups(task, wanted)
     return {
         "clusters": to_frame(TemporalCluster, clusters),
         "corrected_excess": to_frame(CorrectedExcess, excess),

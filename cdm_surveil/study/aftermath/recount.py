@@ -1,4 +1,4 @@
-"""An analysis run again for the outcomes of interest alone, at the last cutoff, and what it gives as a row."""
+"""An analysis run again at the last cutoff, and what it gives as a row."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +11,9 @@ from ...designs.shared.findings import Findings
 from ...protocol import Protocol
 from ...protocol.variants import Variant
 from ...stats import PredictiveBias, Profile, correct_bias
+
+# The columns that name one event of an outcome.
+EVENT = ["person_id", "day"]
 
 
 class Estimated(NamedTuple):
@@ -40,6 +43,12 @@ class Estimated(NamedTuple):
 
 def without_controls(protocol: Protocol) -> Protocol:
     return Protocol.model_validate(protocol.as_json() | {"negative_controls": []})
+
+
+def with_controls_at_the_end(data: Data) -> Data:
+    """The data of the last look, with its diagnostics only where they screen the controls."""
+    diagnosed = range(1 if data.protocol.diagnostics.screen_controls else 0)
+    return replace(data, cutoffs=data.cutoffs[-1:], diagnosed_looks=diagnosed)
 
 
 def at_the_end(data: Data, protocol: Protocol) -> Data:
