@@ -19,6 +19,7 @@ from ..results.records import (
 )
 from ..stats import correct_bias
 from . import charts, wording
+from .aftermath import shown_subgroups
 from .charts import (
     BLACK,
     BLUE,
@@ -174,11 +175,14 @@ def _two_estimates(rows: Sequence[SubgroupEstimate | ReviewedEstimate | Estimate
 
 def subgroups(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:
     """The primary analysis by age, sex and dose, with each one's events on risk days. It is exploratory."""
-    rows = view.rows(SubgroupEstimate, exposure=exposure, analysis=analysis, outcome=outcome)
+    rows = shown_subgroups(view, exposure=exposure, analysis=analysis, outcome=outcome)
     if not rows:
         return None
     whole = view.series(exposure, analysis, outcome)[-1]
     labels = [row.level if view.subgroup_events(row) is None else f"{row.level} ({row.observed:,})" for row in rows]
+    for place, row in enumerate(rows):
+        if view.controls and row.status == "ok" and not row.controls:
+            labels[place] += ", uncorrected"
     labels.insert(0, f"All ({wording.count(whole.observed)})")
     return charts.forest(view, "Exploratory: by age, sex and dose", labels, _two_estimates([whole, *rows]))
 

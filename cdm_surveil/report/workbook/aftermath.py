@@ -7,7 +7,7 @@ from ...cohorts.windows import in_words
 from ...results.records import CoExposureEstimate, ReviewedEstimate, SubgroupEstimate
 from .. import summary
 from .. import wording as w
-from ..aftermath import AlertPage, alert_pages
+from ..aftermath import AlertPage, alert_pages, correction_words, shown_subgroups
 from ..review import review_words
 from ..view import View
 from .model import Column, Content, Sheet, interval_columns, prose
@@ -83,11 +83,15 @@ def _refitted_ratios(view: View) -> list[Column[_Refitted]]:
 
 
 def subgroups(view: View) -> Sheet[SubgroupEstimate]:
+    def status(row: SubgroupEstimate) -> str:
+        is_uncorrected = view.controls and row.status == "ok" and not row.controls
+        return "Estimated, uncorrected" if is_uncorrected else status_words(row.status)
+
     columns: list[Column[SubgroupEstimate]] = pair_columns(view)
     columns += [
         Column("By", Content.NAME, lambda row: row.by.capitalize()),
         Column("Subgroup", Content.NAME, lambda row: row.level),
-        Column("Status", Content.NAME, lambda row: status_words(row.status)),
+        Column("Status", Content.NAME, status),
         Column("Events", Content.NUMBER, lambda row: w.count(view.subgroup_events(row))),
     ]
     columns += _refitted_ratios(view)
@@ -95,8 +99,10 @@ def subgroups(view: View) -> Sheet[SubgroupEstimate]:
         "Subgroups are exploratory: among so many, some differ by chance.",
         "Where one subgroup's count is small, those of the others beside it are left out too.",
     ]
+    if correction := correction_words(view, view.rows(SubgroupEstimate)):
+        notes.append(correction)
     title = "The primary analysis by age, sex and dose, at the latest look"
-    return Sheet("Subgroups", title, columns, view.rows(SubgroupEstimate), notes)
+    return Sheet("Subgroups", title, columns, shown_subgroups(view), notes)
 
 
 def review(view: View) -> Sheet[ReviewedEstimate]:
