@@ -5,35 +5,74 @@ True events are recorded ones times their positive predictive value: p1 on risk 
     true rate ratio = recorded rate ratio * p1 / p0
 
 The reviews are binomial, and independent of the counts. Their log likelihoods are added to the profile's, and the
-predictive values are maximised out. It is assumed that the reviewed events are a random sample in each kind of time.
+predictive values are maximised out. It is assumed that the reviewed events are a random sample in each kind of time;
+`post_stratified` makes one such sample of several that were drawn at different rates.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, expit, xlog1py, xlogy
+from scipy.special import betaincinv, expit, gammaincinv, xlog1py, xlogy
 
 from ..kernels import Floats
-from ..likelihood.profile import Profile
-from .bayes import correct_bias
+from ..likelihood.profile import Profile, heights_and_scores
 from .distribution import Distribution
 
 _REACH, _GOLDEN = 20.0, (math.sqrt(5) - 1) / 2
 _SHARES = (np.arange(400) + 0.5) / 400
-_DRAWS, _VAGUE_SD = 40_000, 10.0
+_DRAWS = 40_000
+_TINY = 1e-300
+# The kinds of time, in the order in which arrays have them. The third is neither.
+_RISK, _COMPARISON = 0, 1
 
 
 class Reviewed(NamedTuple):
-    """Events that were reviewed, and those of them that were confirmed."""
+    """Events that were reviewed, and those of them that were confirmed. Weighted counts need not be whole."""
 
-    confirmed: int
-    reviewed: int
+    confirmed: float
+    reviewed: float
+
+    def plus(self, other: "Reviewed") -> "Reviewed":
+        return Reviewed(self.confirmed + other.confirmed, self.reviewed + other.reviewed)
 
     def log_likelihood(self, value: Floats) -> Floats:
         value = np.clip(value, 1e-300, 1 - 1e-15)
         return np.asarray(xlogy(self.confirmed, value) + xlog1py(self.reviewed - self.confirmed, -value))
+
+
+NOT_REVIEWED = Reviewed(0, 0)
+
+
+class Sample(NamedTuple):
+    """What a review says of the events that were recorded in one kind of time."""
+
+    events: int
+    fates: Floats
+    """The reviewed ones by where their onset lies (risk days, comparison time, neither), then the false; shape (4,)."""
+    coverage: float = 1.0
+    """The share of the `events` of which those are a random sample."""
+
+    @property
+    def found(self) -> Reviewed:
+        return Reviewed(float(self.fates[:-1].sum()), float(self.fates.sum()))
+
+    @property
+    def of_all(self) -> Reviewed:
+        """What was found, if it speaks for all the events; else nothing."""
+        return self.found if self.coverage == 1 else NOT_REVIEWED
+
+
+def post_stratified(events: Floats, fates: Floats) -> Floats:
+    """The counts of one simple random sample that would say as much as these samples of strata do.
+
+    `events` has shape (strata,), and `fates` (strata, kinds), with some in each stratum. A stratum with a share W of
+    the events and n reviewed has weight W. The counts add up to Kish's effective sample size, 1 / sum(W^2 / n).
+    """
+    weights = events / events.sum()
+    reviewed = fates.sum(axis=1)
+    return np.asarray((weights / reviewed) @ fates / (weights**2 / reviewed).sum())
 
 
 def _highest(height: Callable[[Floats], Floats], low: float, high: float, count: int) -> Floats:
@@ -113,28 +152,88 @@ def undiluted(recorded: Distribution, comparison: Reviewed) -> tuple[float, floa
     return median, low, high
 
 
+def _jeffreys_quantiles(profile: Profile) -> Floats:
+    """Equally likely values of the log rate ratio under Jeffreys's prior, which adds half an event to each side."""
+    low, high = np.clip(profile.interval(1 - 1e-7), -_REACH, _REACH)
+    points = np.linspace(low, high, 1001)
+    heights, scores = heights_and_scores(profile, points)
+    information = np.maximum(-np.gradient(scores, points), _TINY)
+    density = np.exp(heights) * np.sqrt(information)
+    below = np.cumsum(density) - density / 2
+    return np.interp(_SHARES, below / density.sum(), points)
+
+
+def _draw_share_true(generator: np.random.Generator, review: Reviewed) -> Floats:
+    """Draws of a predictive value under Jeffreys's prior; all 1 where nothing was reviewed."""
+    if not review.reviewed:
+        return np.ones(_DRAWS)
+    return generator.beta(review.confirmed + 0.5, max(review.reviewed - review.confirmed, 0) + 0.5, _DRAWS)
+
+
+def _draw_moves(generator: np.random.Generator, sample: Sample, kind: int, share_true: Floats) -> Floats:
+    """Draws of the share of one `kind` of time's events that truly belong in each other kind; shape (draws, 3)."""
+    onsets = sample.fates[:-1]
+    stays = np.arange(len(onsets)) == kind
+    weights = generator.gamma(onsets + 0.5 * ((onsets > 0) | stays), size=(_DRAWS, len(onsets)))
+    destinations = weights / weights.sum(axis=1, keepdims=True)
+    return np.where(stays, 0.0, destinations) * (sample.coverage * share_true)[:, None]
+
+
+def _draw_sizes(
+    generator: np.random.Generator, samples: Sequence[Sample], theta: Floats, against_history: bool
+) -> Floats:
+    """Draws of each kind of time's mean count, in step with the recorded log rate ratio `theta`; shape (draws, 3)."""
+    shapes = np.array([sample.events + 0.5 for sample in samples])
+    medians = gammaincinv(shapes, 0.5)
+    sizes = np.maximum(generator.gamma(shapes, size=(_DRAWS, len(samples))), _TINY)
+    baseline = 1.0 if against_history else sizes[:, _COMPARISON] / medians[_COMPARISON]
+    sizes[:, _RISK] = medians[_RISK] * baseline * np.exp(theta - np.median(theta))
+    return sizes
+
+
 def with_moves(
-    recorded: Profile, events: Floats, fates: Floats, bias: Distribution | None, against_history: bool
+    recorded: Profile,
+    samples: Sequence[Sample],
+    bias: Distribution | None,
+    *,
+    validation: Reviewed = NOT_REVIEWED,
+    against_history: bool = False,
 ) -> list[float]:
     """The true log rate ratio where onset dates move some of a sample: median and 95% interval, then less the bias.
 
-    `events` are those recorded on risk days, in comparison time and in neither, of shape (3,). `fates` counts the
-    reviewed ones of each kind by where they truly belong, with the false ones last, of shape (3, 4). Unreviewed events
-    share their fates, under Jeffreys's prior; a kind with no review is taken as in `true_profile`. A history's events
-    lie outside the study, so those of its comparison time only say how many are true. The draws are the same every run.
+    `samples` are of risk days, comparison time and neither. Unreviewed events share the fates of the sample that covers
+    them, under Jeffreys's prior. A kind of time with no sample of all of it is taken as in `true_profile`. A
+    `validation` study says how many comparison events are true, and nothing of their onsets. A history's events lie
+    outside the study, so those that stand for them only say how many are true. The draws are the same every run.
     """
-    generator, posterior = np.random.default_rng(0), correct_bias(recorded, None, _VAGUE_SD)
-    theta = generator.choice([posterior.quantile(share) for share in _SHARES], _DRAWS)
-    sizes = np.tile(events + 0.5, (_DRAWS, 1))
-    sizes[:, 0] *= np.exp(theta - posterior.median)
-    stays = np.eye(3, 4)
-    weights = fates + 0.5 * ((fates > 0) | (stays > 0) | (np.arange(4) == 3))
-    shares = generator.gamma(weights, size=(_DRAWS, 3, 4))
-    shares = np.where(fates.sum(axis=1, keepdims=True) > 0, shares / shares.sum(axis=2, keepdims=True), stays)
-    if not fates[0].any():
-        shares[:, 0, 0] = np.maximum(1 - shares[:, 1, 3] * np.exp(-theta), 1e-9)
-    true = np.einsum("dk,dkf->df", sizes, shares)
-    in_comparison = 1 - shares[:, 1, 3] if against_history else true[:, 1] / sizes[:, 1]
-    beta = theta + np.log(np.maximum(true[:, 0] / sizes[:, 0], 1e-300) / np.maximum(in_comparison, 1e-300))
-    draws = [beta] + ([beta - generator.choice([bias.quantile(share) for share in _SHARES], _DRAWS)] if bias else [])
-    return [float(value) for each in draws for value in np.quantile(each, [0.5, 0.025, 0.975])]
+    generator = np.random.default_rng(0)
+    theta = generator.choice(_jeffreys_quantiles(recorded), _DRAWS)
+    sizes = _draw_sizes(generator, samples, theta, against_history)
+
+    share_true = np.ones((_DRAWS, len(samples)))
+    moves = np.zeros((_DRAWS, len(samples), len(samples)))
+    for kind, sample in enumerate(samples):
+        known = sample.of_all.plus(validation) if kind == _COMPARISON else sample.of_all
+        share_true[:, kind] = _draw_share_true(generator, known)
+        in_sample = share_true[:, kind] if sample.of_all.reviewed else _draw_share_true(generator, sample.found)
+        moves[:, kind] = _draw_moves(generator, sample, kind, in_sample)
+    arrivals = np.einsum("dk,dkf->df", sizes, moves) / sizes
+    departures = moves.sum(axis=2)
+
+    def after_review(kind: int, share: Floats) -> Floats:
+        """The true events that belong in a kind of time, for each that was recorded there."""
+        stayed = np.maximum(share - departures[:, kind], 0)
+        return np.asarray(np.maximum(stayed + arrivals[:, kind], _TINY))
+
+    def true_log_ratio(log_ratio: Floats) -> Floats:
+        p0 = share_true[:, _COMPARISON]
+        p1 = share_true[:, _RISK] if samples[_RISK].of_all.reviewed else 1 - (1 - p0) * np.exp(-log_ratio)
+        in_comparison = p0 if against_history else after_review(_COMPARISON, p0)
+        return np.asarray(log_ratio + np.log(after_review(_RISK, p1)) - np.log(in_comparison))
+
+    draws = [true_log_ratio(theta)]
+    if bias:
+        # As in `undiluted`, bias acts on true and false records alike, and is taken out first.
+        draws.append(true_log_ratio(theta - generator.choice([bias.quantile(share) for share in _SHARES], _DRAWS)))
+    limits = np.concatenate([np.quantile(each, [0.5, 0.025, 0.975]) for each in draws])
+    return [float(limit) if limit > math.log(_TINY) / 2 else -math.inf for limit in limits]

@@ -1,173 +1,202 @@
 """Each analysis of an outcome again, in the light of a chart review. Only counts and estimates come out."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ...cohorts.model import PredictiveValue
+from ...designs.case_series.cases import Cases
 from ...designs.shared.conditional import Side
 from ...designs.shared.data import Data
-from ...designs.shared.findings import Counted
+from ...designs.shared.findings import Counted, Findings
 from ...evidence import Evidence
-from ...frames import CaseFrames, CohortFrames
+from ...frames import CaseFrames
+from ...protocol import Protocol
+from ...protocol.variants import Variant
 from ...results.model import Results, latest_bias
 from ...results.records import ReviewedEstimate
 from ...results.schema import to_frame
-from ...stats import PredictiveBias, Profile, correct_bias
-from ...stats.bias.misclassification import Reviewed, true_profile, undiluted, with_moves
-from ...stats.kernels import Floats
+from ...stats import PredictiveBias, correct_bias
+from ...stats.bias.misclassification import NOT_REVIEWED, Reviewed, Sample, true_profile, undiluted, with_moves
 from ..analysis import Task
-from .recount import Estimated, at_the_end, by_event, without_controls
+from ..decisions import AnalysisKeys
+from .edits import edited
+from .recount import EVENT, Estimated, at_the_end, by_event, without_controls
+from .sampling import FALSE, Frame, sample_of, sampling_frame, with_strata
 from .verdicts import Reviews, Verdicts, verdicts_on
 
-_KEYS = ["person_id", "day"]
-_OTHER_AS_CONTROL = [Side.RISK, Side.OTHER, Side.CONTROL]
+_COUNTS = pl.col("side") != Side.OTHER
+_IS_MOVED = (pl.col("fate") != pl.col("side")) & (pl.col("fate") != FALSE)
 
 
-def _edited_cohort(cohort: CohortFrames, data: Data, number: int, changes: pl.DataFrame) -> CohortFrames:
-    outcome, records = data.protocol.outcomes[number], cohort.outcome_records
-    blocked = pl.col("day") + outcome.clean_days if outcome.occurrence == "episodes" else pl.lit(data.cutoffs[-1])
-    moved = cohort.entries.select("person_id", "entry_day").join(changes.drop_nulls("onset"), on="person_id")
-    moved = moved.with_columns(is_event=1, outcome=number, day="onset").with_columns(blocked_to=blocked)
-    kept = records.join(changes.with_columns(outcome=pl.lit(number, pl.Int64)), on=[*_KEYS, "outcome"], how="anti")
-    return replace(cohort, outcome_records=pl.concat([kept, moved.select(records.columns).cast(records.schema)]))
+class _Series(NamedTuple):
+    """One exposure in one analysis at the last look: how it `recorded` each event, and its controls' `bias`."""
+
+    keys: AnalysisKeys
+    variant: Variant
+    data: Data
+    recorded: Findings
+    bias: PredictiveBias | None
 
 
-def _with_repeats_dropped(data: Data, number: int, changes: pl.DataFrame) -> pl.DataFrame:
-    """The changes, with no onset for an event that one of them has put in the clean days of another."""
-    events = data.cases.events.filter(outcome=number).join(changes.with_columns(changed=True), on=_KEYS, how="left")
-    onset, changed = pl.when("changed").then("onset").otherwise("day"), pl.col("onset") != pl.col("day")
-    events = events.with_columns(onset=onset).drop_nulls("onset").sort("person_id", "onset")
-    close = pl.col("onset").diff() <= data.protocol.outcomes[number].clean_days
-    repeats = events.filter((close & (changed | changed.shift())).over("person_id")).select(_KEYS)
-    return pl.concat([changes.join(repeats, on=_KEYS, how="anti"), repeats], how="diagonal")
-
-
-def _edited(data: Data, number: int, changes: pl.DataFrame) -> Data:
-    """The data with each of these events on its `onset` day. One with none, or none in eligible time, is gone."""
-    events, own = data.cases.events, pl.col("outcome") == number
-    changes = _with_repeats_dropped(data, number, changes)
-    moved = changes.select("person_id", outcome=number, day="onset").cast(events.schema)
-    eligible = moved.join(data.cases.periods, on="person_id").filter(pl.col("day").is_between("first_day", "last_day"))
-    kept = events.filter(own).join(changes, on=_KEYS, how="anti")
-    events = pl.concat([events.filter(~own), kept, eligible.select(events.columns)]).unique().sort(pl.all())
-    cohort = data.cohort and _edited_cohort(data.cohort, data, number, changes)
-    return replace(data, cases=replace(data.cases, events=events), cohort=cohort)
-
-
-def _with_verdicts(counted: Counted, verdicts: pl.DataFrame, day: str) -> pl.DataFrame:
-    events = pl.DataFrame(counted._asdict()).cast({"day": pl.Int32})
-    return events.join(verdicts.select("person_id", "confirmed", day=day).unique(_KEYS), on=_KEYS, how="left")
-
-
-def _fates(data: Data, task: Task, number: int, recorded: pl.DataFrame, verdicts: pl.DataFrame) -> Floats:
-    """Reviewed events by the `Side` on which they were recorded, and then by that of their onset, or 3 if false."""
-    reviewed = recorded.join(verdicts.select(*_KEYS, "onset"), on=_KEYS).drop_nulls("confirmed")
-    changed, moved = (
-        verdicts.filter(pl.col("onset") != pl.col("day")),
-        reviewed.select("person_id", "onset", fate="side"),
+def _series_of(task: Task, protocol: Protocol, results: Results) -> _Series:
+    data = at_the_end(task.data, protocol)
+    return _Series(
+        keys=task.keys,
+        variant=task.variant,
+        data=data,
+        recorded=by_event(data, task.variant),
+        bias=latest_bias(results, task.keys.exposure, task.keys.analysis),
     )
-    if len(changed):
-        counted = by_event(_edited(data, number, changed), task.variant).counted[number]
-        moved = _with_verdicts(counted, verdicts, "onset").select("person_id", onset="day", fate="side")
-    fate = pl.when("confirmed").then(pl.col("fate").fill_null(Side.OTHER)).otherwise(len(Side))
-    reviewed = reviewed.join(moved.unique(["person_id", "onset"]), on=["person_id", "onset"], how="left")
-    fates = np.zeros((len(Side), len(Side) + 1))
-    np.add.at(fates, tuple(reviewed.select("side", fate.alias("fate")).to_numpy().T.astype(np.int64)), 1)
-    return fates
 
 
-def _confirmed_alone(data: Data, task: Task, number: int, verdicts: pl.DataFrame) -> Evidence | None:
-    """The evidence without the false events; None unless all that it then counts are confirmed."""
-    kept = verdicts.with_columns(onset=pl.when("confirmed").then("onset"))
-    findings = by_event(_edited(data, number, kept), task.variant)
-    counted = _with_verdicts(findings.counted[number], kept, "onset").filter(pl.col("side") != Side.OTHER)
-    return None if counted["confirmed"].has_nulls() else findings.evidence[-1]
+def _sides(counted: Counted) -> pl.DataFrame:
+    return pl.DataFrame(counted._asdict()).cast({"person_id": pl.Int64, "day": pl.Int32, "side": pl.Int64})
 
 
-def _reviewed(fates: Floats) -> Reviewed:
-    return Reviewed(int(fates[:-1].sum()), int(fates.sum()))
+def _listed(series: _Series, number: int) -> pl.DataFrame:
+    """The events of its line list, with their `side`: those that count, and exposed people's others."""
+    counted = _sides(series.recorded.counted[number]).filter(_COUNTS)
+    cases = Cases(series.data, series.variant.subgroup)
+    chosen = cases.events(number, series.data.ends[-1])
+    is_exposed = np.isin(cases.person[chosen], cases.doses.person[cases.doses.counted])
+    others = _sides(cases.counted(chosen, np.full(len(is_exposed), Side.OTHER))).filter(is_exposed)
+    return pl.concat([counted, others.join(counted, on=EVENT, how="anti")])
 
 
-def _from_a_sample(
-    profile: Profile, sizes: Floats, fates: Floats, bias: PredictiveBias | None, task: Task
+def _with_fates(series: _Series, number: int, listed: pl.DataFrame, review: Verdicts) -> pl.DataFrame:
+    """The listed events with their `fate`, which is null without a verdict, and whether they are `undecided`."""
+    events = listed.join(review.decided, on=EVENT, how="left")
+    side_of_onset = pl.col("side")
+    redated = review.decided.filter(pl.col("onset") != pl.col("day"))
+    if len(redated):
+        counted = by_event(edited(series.data, number, redated), series.variant).counted[number]
+        onsets = _sides(counted).sort("side").unique(EVENT, keep="first").rename({"day": "onset", "side": "lands"})
+        events = events.join(onsets, on=["person_id", "onset"], how="left")
+        side_of_onset = pl.col("lands").fill_null(Side.OTHER)
+    fate = pl.when("confirmed").then(side_of_onset).when(~pl.col("confirmed")).then(FALSE)
+    events = events.join(review.undecided, on=EVENT, how="left")
+    return events.select(*EVENT, "side", "disputed", fate=fate, undecided=pl.col("disputed").is_not_null())
+
+
+def _standing_for_a_history(events: pl.DataFrame, frame: Frame) -> pl.DataFrame:
+    """A history's events are not listed. Those of the study that are on no list's risk days take their side."""
+    events = events.join(frame.on_risk_days().with_columns(at_risk=True), on=EVENT, how="left")
+    stands_in = ~_COUNTS & pl.col("at_risk").is_null()
+    return events.with_columns(
+        side=pl.when(stands_in).then(Side.CONTROL).otherwise("side"),
+        fate=pl.when(stands_in & (pl.col("fate") == Side.OTHER)).then(Side.CONTROL).otherwise("fate"),
+    )
+
+
+def _confirmed_alone(series: _Series, number: int, events: pl.DataFrame, review: Verdicts) -> Evidence | None:
+    """The evidence without the false events; None unless every event that counts, before or after, has a verdict."""
+    if series.variant.spec.against_history or review.decided.is_empty() or events.filter(_COUNTS)["fate"].has_nulls():
+        return None
+    kept = review.decided.with_columns(onset=pl.when("confirmed").then("onset"))
+    findings = by_event(edited(series.data, number, kept), series.variant)
+    counted = _sides(findings.counted[number]).filter(_COUNTS)
+    unreviewed = counted.join(kept.select("person_id", day="onset"), on=EVENT, how="anti")
+    return None if len(unreviewed) else findings.evidence[-1]
+
+
+def _basis(risk: Reviewed, comparison: Reviewed) -> str:
+    if risk.reviewed:
+        return "both" if comparison.reviewed else "risk"
+    return "comparison" if comparison.reviewed else "none"
+
+
+def _from_samples(
+    series: _Series, number: int, samples: Sequence[Sample], validation: Reviewed
 ) -> tuple[str, Estimated]:
-    """The basis, and the estimate for true events, from the `fates` of some of the recorded ones."""
-    risk, comparison, prior_sd = (
-        _reviewed(fates[Side.RISK]),
-        _reviewed(fates[Side.CONTROL]),
-        task.data.protocol.testing.prior_sd,
-    )
-    basis = ("none", "risk", "comparison", "both")[bool(risk.reviewed) + 2 * bool(comparison.reviewed)]
-    if _moved(fates) and profile.informative:
-        return basis, Estimated(*with_moves(profile, sizes, fates, bias, task.variant.spec.against_history))
-    row = Estimated.of(profile if basis == "none" else true_profile(profile, risk, comparison), bias, prior_sd)
-    if basis == "comparison" and bias and row.status == "ok":
-        row = Estimated(*row[:3], *undiluted(correct_bias(profile, bias, prior_sd), comparison))
-    return basis, row
+    """The basis, and the estimate for true events, from a sample of each `Side` and any validation study."""
+    profile = series.recorded.evidence[-1].profiles[number]
+    prior_sd = series.data.protocol.testing.prior_sd
+    risk = samples[Side.RISK].of_all
+    comparison = samples[Side.CONTROL].of_all.plus(validation)
+    basis = _basis(risk, comparison)
+    if basis == "none" or not profile.informative:
+        return basis, Estimated.of(profile, series.bias, prior_sd)
 
+    if any(np.delete(sample.fates, [side, FALSE]).any() for side, sample in zip(Side, samples, strict=True)):
+        against_history = series.variant.spec.against_history
+        limits = with_moves(profile, samples, series.bias, validation=validation, against_history=against_history)
+        return basis, Estimated(*limits)
 
-def _moved(fates: Floats) -> int:
-    return int(fates[:, :-1].sum() - fates.trace())
+    estimated = Estimated.of(true_profile(profile, risk, comparison), series.bias, prior_sd)
+    if basis == "comparison" and series.bias and estimated.status == "ok":
+        median, low, high = undiluted(correct_bias(profile, series.bias, prior_sd), comparison)
+        estimated = estimated._replace(posterior_median=median, posterior_low=low, posterior_high=high)
+    return basis, estimated
 
 
 def _row(
-    task: Task, data: Data, number: int, review: Verdicts, ppv: PredictiveValue | None, results: Results
+    series: _Series, number: int, listed: pl.DataFrame, review: Verdicts, frame: Frame, validation: Reviewed
 ) -> ReviewedEstimate:
-    verdicts = review.decided
-    findings, bias = by_event(data, task.variant), latest_bias(results, *task.keys[1:])
-    recorded = _with_verdicts(findings.counted[number], verdicts, "day")
-    sizes = np.bincount(recorded["side"].to_numpy(), minlength=len(Side)).astype(np.float64)
-    fates, confirmed = _fates(data, task, number, recorded, verdicts), None
-    if task.variant.spec.against_history:
-        # A history's events are not listed, so the study's own that are not on risk days stand for them.
-        sizes, fates = sizes[_OTHER_AS_CONTROL], fates[np.ix_(_OTHER_AS_CONTROL, [*_OTHER_AS_CONTROL, len(Side)])]
-    elif len(verdicts) and not recorded.filter(pl.col("side") != Side.OTHER)["confirmed"].has_nulls():
-        confirmed = _confirmed_alone(data, task, number, verdicts)
-    risk, comparison = _reviewed(fates[Side.RISK]), _reviewed(fates[Side.CONTROL])
-    counts = (
-        int(sizes[Side.RISK]),
-        risk.reviewed,
-        risk.confirmed,
-        comparison.reviewed,
-        comparison.confirmed,
-        _moved(fates),
-    )
+    events = _with_fates(series, number, listed, review)
+    undecided = events.filter(_COUNTS, "undecided").unique(EVENT)
+    confirmed = _confirmed_alone(series, number, events, review)
+    if series.variant.spec.against_history:
+        events = _standing_for_a_history(events, frame)
     if confirmed:
         basis = "confirmed"
-        row = Estimated.of(confirmed.profiles[number], bias, data.protocol.testing.prior_sd)
+        estimated = Estimated.of(confirmed.profiles[number], series.bias, series.data.protocol.testing.prior_sd)
     else:
-        if ppv:
-            fates[Side.CONTROL] += 0, ppv.confirmed, 0, ppv.reviewed - ppv.confirmed
-        basis, row = _from_a_sample(findings.evidence[-1].profiles[number], sizes, fates, bias, task)
-    keys = *task.keys, data.protocol.outcomes[number].id
-    true_events = int(confirmed.observed[number]) if confirmed else None
-    undecided = review.undecided.join(recorded.filter(pl.col("side") != Side.OTHER), on=_KEYS, how="semi")
+        events = with_strata(events, frame)
+        samples = [sample_of(events.filter(side=side)) for side in Side]
+        basis, estimated = _from_samples(series, number, samples, validation)
+
+    on_risk_days = events.filter(side=Side.RISK)["fate"]
+    in_comparison = events.filter(side=Side.CONTROL)["fate"]
     return ReviewedEstimate(
-        *keys,
-        basis,
-        row.status,
-        *counts,
-        true_events,
-        review.unmatched,
-        bool(ppv and not confirmed),
-        *row,
+        *series.keys,
+        outcome=series.data.protocol.outcomes[number].id,
+        basis=basis,
+        status=estimated.status,
+        observed=len(on_risk_days),
+        reviewed_risk=on_risk_days.count(),
+        confirmed_risk=int((on_risk_days != FALSE).sum()),
+        reviewed_comparison=in_comparison.count(),
+        confirmed_comparison=int((in_comparison != FALSE).sum()),
+        moved=len(events.filter(_IS_MOVED)),
+        true_events=int(confirmed.observed[number]) if confirmed else None,
+        unmatched=review.unmatched,
+        with_ppv=bool(validation.reviewed and not confirmed),
+        **estimated._asdict(),
         insufficient=len(undecided.filter(disputed=False)),
         disputed=len(undecided.filter(disputed=True)),
     )
 
 
+def _rows_of_outcome(
+    analysed: Sequence[_Series], number: int, review: Verdicts, validation: Reviewed
+) -> Iterator[ReviewedEstimate]:
+    protocol = analysed[0].data.protocol
+    primary = protocol.primary_for(protocol.outcomes[number].id)
+    lists = [_listed(series, number) for series in analysed]
+    candidates: dict[str, list[pl.DataFrame]] = defaultdict(list)
+    for series, listed in sorted(zip(analysed, lists, strict=True), key=lambda pair: pair[0].variant.id != primary.id):
+        candidates[series.keys.exposure].append(listed)
+    frame = sampling_frame(candidates, review.drawn)
+    for series, listed in zip(analysed, lists, strict=True):
+        yield _row(series, number, listed, review, frame, validation)
+
+
 def _rows(tasks: Sequence[Task], cases: CaseFrames, reviews: Reviews, results: Results) -> Iterator[ReviewedEstimate]:
     protocol = tasks[0].data.protocol
+    narrow = without_controls(protocol)
+    reviewed = {*reviews.files, *reviews.values}
+    analysed = [_series_of(task, narrow, results) for task in tasks if reviewed & task.variant.outcomes]
     for number, outcome in enumerate(protocol.outcomes):
-        if outcome.id in reviews.files or outcome.id in reviews.values:
-            review = verdicts_on(reviews.files.get(outcome.id), cases, number, protocol)
-            narrow = without_controls(protocol)
-            for task in (task for task in tasks if outcome.id in task.variant.outcomes):
-                data = at_the_end(task.data, narrow)
-                yield _row(task, data, number, review, reviews.values.get(outcome.id), results)
+        if outcome.id not in reviewed:
+            continue
+        review = verdicts_on(reviews.files.get(outcome.id), cases, number, protocol)
+        ppv = reviews.values.get(outcome.id)
+        validation = Reviewed(ppv.confirmed, ppv.reviewed) if ppv else NOT_REVIEWED
+        own = [series for series in analysed if outcome.id in series.variant.outcomes]
+        yield from _rows_of_outcome(own, number, review, validation)
 
 
 def reviewed_estimates(tasks: Sequence[Task], cases: CaseFrames, reviews: Reviews, results: Results) -> pl.DataFrame:

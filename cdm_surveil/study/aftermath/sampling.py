@@ -1,0 +1,126 @@
+"""Where a review was drawn from, and so which events it can speak for.
+
+Reviewers choose charts from a line list, by its `exposure` and `window`: often all of one vaccine's risk days, and few
+of the rest. Another exposure or analysis cuts the same events differently, and there the reviewed ones are no random
+sample. So events are put in strata by their window in each list that was drawn from. Within a stratum all had the same
+chance of review, whichever of an event's rows its verdict was typed on.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy.special import betaln
+
+from ...designs.shared.conditional import Side
+from ...stats.bias.misclassification import Sample, post_stratified
+from .recount import EVENT
+
+# The fate of an event that was not confirmed. A confirmed one's is the `Side` of its onset.
+FALSE = len(Side)
+_UNLISTED = -1
+_SIDES = {side.name.lower(): int(side) for side in Side}
+# The log odds that a list was of the primary analysis and not some other, and against a row whose window has changed.
+_FOR_THE_PRIMARY = math.log(20)
+_AGAINST_A_CHANGED_WINDOW = math.log(100)
+
+
+class Frame(NamedTuple):
+    """The sampling frame: what the line lists that the reviewers chose from say of an outcome's events."""
+
+    lists: Mapping[str, pl.DataFrame]
+    """For each exposure, its listed events and the `side` of each."""
+    drawn: pl.DataFrame
+    """Each reviewed event, once for each `exposure` whose list it may have been drawn from."""
+
+    def on_risk_days(self) -> pl.DataFrame:
+        """The events that any exposure's list has on risk days."""
+        return pl.concat(self.lists.values()).filter(side=Side.RISK).select(EVENT).unique()
+
+
+def _log_likelihood(listed: pl.DataFrame, rows: pl.DataFrame) -> float:
+    """Of these filled `rows`, if each window of this list was sampled at random, at a rate with a uniform prior."""
+    found = rows.join(listed, on=EVENT, how="left")
+    changed = found.filter(pl.col("side").is_null() | (pl.col("side") != pl.col("window")))
+    sizes = np.bincount(listed["side"].to_numpy(), minlength=len(Side))
+    chosen = np.bincount(found.unique(EVENT)["side"].drop_nulls().to_numpy(), minlength=len(Side))
+    return float(betaln(chosen + 1, sizes - chosen + 1).sum()) - _AGAINST_A_CHANGED_WINDOW * len(changed)
+
+
+def _likeliest_list(candidates: Sequence[pl.DataFrame], rows: pl.DataFrame) -> pl.DataFrame:
+    """The list that an exposure's filled `rows` came from, as a file does not name its analysis."""
+    lists = [listed.sort("side").unique(EVENT, keep="first") for listed in candidates]
+    # Lists are compared on the same events, so one that a list lacks is in its `other` window.
+    events = pl.concat(lists).select(EVENT).unique()
+    rows = rows.join(events, on=EVENT, how="semi")
+    if rows.is_empty():
+        return lists[0]
+    whole = (events.join(listed, on=EVENT, how="left").fill_null(int(Side.OTHER)) for listed in lists)
+    scores = [_log_likelihood(listed, rows) for listed in whole]
+    scores[0] += _FOR_THE_PRIMARY
+    return lists[int(np.argmax(scores))]
+
+
+def sampling_frame(candidates: Mapping[str, Sequence[pl.DataFrame]], drawn: pl.DataFrame) -> Frame:
+    """The frame of a review, from the `Verdicts.drawn` of its file.
+
+    `candidates` has each exposure's list under each analysis, with the primary first. A row that names none of these
+    exposures may be from the list of any that has its event.
+    """
+    is_named = pl.col("exposure").is_in(list(candidates)).fill_null(False) | (len(candidates) == 1)
+    window = pl.col("window").str.strip_chars().str.to_lowercase()
+    side = window.replace_strict(_SIDES, default=None, return_dtype=pl.Int64)
+    drawn = drawn.with_columns(is_named=is_named, window=pl.when(is_named).then(side))
+    lists = {}
+    sources = []
+    for exposure, each in candidates.items():
+        is_own = (pl.col("exposure") == exposure).fill_null(False) | (len(candidates) == 1)
+        rows = drawn.filter(is_own | ~pl.col("is_named"))
+        lists[exposure] = _likeliest_list(each, rows)
+        listed = rows.join(lists[exposure], on=EVENT, how="semi")
+        sources.append(listed.select(*EVENT, exposure=pl.lit(exposure)).unique())
+    return Frame(lists=lists, drawn=pl.concat(sources))
+
+
+def with_strata(events: pl.DataFrame, frame: Frame) -> pl.DataFrame:
+    """The events with their `stratum`, and the one list that each was surely drawn from, if any, as its `source`.
+
+    `stratum` has an event's window in each list, by the exposure's id; a list that nobody drew from says nothing.
+    """
+    used = set(frame.drawn["exposure"])
+    windows = {}
+    for exposure, listed in frame.lists.items():
+        found = events.select(EVENT).join(listed, on=EVENT, how="left", maintain_order="left")["side"]
+        windows[exposure] = found.fill_null(_UNLISTED) if exposure in used else np.full(len(events), _UNLISTED)
+    sources = frame.drawn.filter(pl.len().over(EVENT) == 1).rename({"exposure": "source"})
+    return events.with_columns(stratum=pl.DataFrame(windows).to_struct()).join(sources, on=EVENT, how="left")
+
+
+def _sampled_as_one(events: pl.DataFrame) -> bool:
+    """Whether these events all lie in one window of a list, from which one of them was surely drawn."""
+    sources = events["source"].drop_nulls().unique()
+    return any(events["stratum"].struct.field(source).n_unique() == 1 for source in sources)
+
+
+def sample_of(events: pl.DataFrame) -> Sample:
+    """What a review says of one kind of time, from its events `with_strata`, their `fate` and if they are `undecided`.
+
+    It speaks for them all unless some strata have no verdict. Even then it does if chance alone missed those strata, or
+    if they are too small to matter: their share is under 0.5 / sqrt(n), the largest standard error of n verdicts.
+    """
+    counts = ((pl.col("fate") == fate).sum().alias(str(fate)) for fate in range(FALSE + 1))
+    strata = events.group_by("stratum").agg(pl.len(), pl.col("undecided").sum(), *counts).sort("stratum")
+    table = strata.drop("stratum").to_numpy().astype(np.float64)
+    sizes, undecided, fates = table[:, 0], table[:, 1], table[:, 2:]
+    sampled = fates.any(axis=1)
+    if not sampled.any():
+        return Sample(events=len(events), fates=np.zeros(FALSE + 1), coverage=0.0)
+    missed = float((sizes - undecided)[~sampled].sum() / len(events))
+    speaks_for_all = missed < 0.5 / math.sqrt(fates.sum()) or _sampled_as_one(events)
+    return Sample(
+        events=len(events),
+        fates=post_stratified(sizes[sampled], fates[sampled]),
+        coverage=1.0 if speaks_for_all else 1 - missed,
+    )
