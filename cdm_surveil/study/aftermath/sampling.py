@@ -20,7 +20,10 @@ from .recount import EVENT
 
 # The fate of an event that was not confirmed. A confirmed one's is the `Side` of its onset.
 FALSE = len(Side)
+# In place of a window, for an event that a list lacks and for one that was drawn from another study's list.
 _UNLISTED = -1
+_ELSEWHERE = -2
+_AGREEMENT_IF_RENAMED = 0.9
 _SIDES = {side.name.lower(): int(side) for side in Side}
 # The log odds that a list was of the primary analysis and not some other, and against a row whose window has changed.
 _FOR_THE_PRIMARY = math.log(20)
@@ -34,6 +37,8 @@ class Frame(NamedTuple):
     """For each exposure, its listed events and the `side` of each."""
     drawn: pl.DataFrame
     """Each reviewed event, once for each `exposure` whose list it may have been drawn from."""
+    elsewhere: pl.DataFrame
+    """The events that were drawn from the list of an exposure that this study lacks. They speak only for themselves."""
 
     def on_risk_days(self) -> pl.DataFrame:
         """The events that any exposure's list has on risk days."""
@@ -63,25 +68,41 @@ def _likeliest_list(candidates: Sequence[pl.DataFrame], rows: pl.DataFrame) -> p
     return lists[int(np.argmax(scores))]
 
 
+def _from_elsewhere(candidates: Mapping[str, Sequence[pl.DataFrame]], drawn: pl.DataFrame) -> pl.DataFrame:
+    """The rows of exposures that this study lacks. One whose windows are those of a list here was only renamed."""
+    unknown = drawn.filter(~pl.col("exposure").is_in(list(candidates)), pl.col("window").is_not_null())
+    lists = [listed.rename({"side": "window"}) for each in candidates.values() for listed in each]
+    found = [unknown.clear()]
+    for rows in unknown.partition_by("exposure"):
+        agreeing = max(len(rows.join(listed, on=[*EVENT, "window"], how="semi")) for listed in lists)
+        if agreeing < _AGREEMENT_IF_RENAMED * len(rows):
+            found.append(rows)
+    return pl.concat(found)
+
+
 def sampling_frame(candidates: Mapping[str, Sequence[pl.DataFrame]], drawn: pl.DataFrame) -> Frame:
     """The frame of a review, from the `Verdicts.drawn` of its file.
 
     `candidates` has each exposure's list under each analysis, with the primary first. A row that names none of these
     exposures may be from the list of any that has its event.
     """
-    is_named = pl.col("exposure").is_in(list(candidates)).fill_null(False) | (len(candidates) == 1)
     window = pl.col("window").str.strip_chars().str.to_lowercase()
-    side = window.replace_strict(_SIDES, default=None, return_dtype=pl.Int64)
-    drawn = drawn.with_columns(is_named=is_named, window=pl.when(is_named).then(side))
+    drawn = drawn.with_columns(window.replace_strict(_SIDES, default=None, return_dtype=pl.Int64))
+    elsewhere = _from_elsewhere(candidates, drawn)
+    drawn = drawn.join(elsewhere, on=[*EVENT, "exposure"], how="anti")
+    if len(candidates) == 1:
+        drawn = drawn.with_columns(exposure=pl.lit(next(iter(candidates))))
+    is_named = pl.col("exposure").is_in(list(candidates)).fill_null(False)
+    unnamed = drawn.filter(~is_named).with_columns(window=pl.lit(None, pl.Int64))
+
     lists = {}
     sources = []
     for exposure, each in candidates.items():
-        is_own = (pl.col("exposure") == exposure).fill_null(False) | (len(candidates) == 1)
-        rows = drawn.filter(is_own | ~pl.col("is_named"))
+        rows = pl.concat([drawn.filter(exposure=exposure), unnamed])
         lists[exposure] = _likeliest_list(each, rows)
         listed = rows.join(lists[exposure], on=EVENT, how="semi")
         sources.append(listed.select(*EVENT, exposure=pl.lit(exposure)).unique())
-    return Frame(lists=lists, drawn=pl.concat(sources))
+    return Frame(lists=lists, drawn=pl.concat(sources), elsewhere=elsewhere.select(EVENT).unique())
 
 
 def with_strata(events: pl.DataFrame, frame: Frame) -> pl.DataFrame:
@@ -89,13 +110,19 @@ def with_strata(events: pl.DataFrame, frame: Frame) -> pl.DataFrame:
 
     `stratum` has an event's window in each list, by the exposure's id; a list that nobody drew from says nothing.
     """
+
+    def sides_in(listed: pl.DataFrame) -> pl.Series:
+        return events.select(EVENT).join(listed, on=EVENT, how="left", maintain_order="left")["side"]
+
     used = set(frame.drawn["exposure"])
-    windows = {}
-    for exposure, listed in frame.lists.items():
-        found = events.select(EVENT).join(listed, on=EVENT, how="left", maintain_order="left")["side"]
-        windows[exposure] = found.fill_null(_UNLISTED) if exposure in used else np.full(len(events), _UNLISTED)
+    apart = sides_in(frame.elsewhere.with_columns(side=pl.lit(_ELSEWHERE, pl.Int64)))
+    windows = {
+        exposure: apart.fill_null(sides_in(listed)) if exposure in used else apart
+        for exposure, listed in frame.lists.items()
+    }
+    strata = pl.DataFrame(windows).fill_null(_UNLISTED).to_struct()
     sources = frame.drawn.filter(pl.len().over(EVENT) == 1).rename({"exposure": "source"})
-    return events.with_columns(stratum=pl.DataFrame(windows).to_struct()).join(sources, on=EVENT, how="left")
+    return events.with_columns(stratum=strata).join(sources, on=EVENT, how="left")
 
 
 def _sampled_as_one(events: pl.DataFrame) -> bool:
