@@ -70,7 +70,8 @@ def test_a_validation_study_does_not_dilute_the_moves_of_a_sample():
 
 def test_with_moves_too_bias_is_taken_out_before_false_records_are():
     reviewed = samples((15_000, 0, 0, 0, 0), (100_000, 0, 49_999, 1, 50_000), (0, 0, 0, 0, 0))
-    limits = with_moves(Profile.binomial(15_000, 100_000, 10), reviewed, NormalBias(math.log(1.5), 0.01))
+    bias = correct_bias(Profile.normal(math.log(1.5), 0.01), None)
+    limits = with_moves(Profile.binomial(15_000, 100_000, 10), reviewed, bias)
     assert np.exp(limits[::3]) == approx([2, 1], abs=0.01)
 
 

@@ -1,6 +1,7 @@
 """When the events happened, in whom, and how many were in excess."""
 
 import math
+import re
 
 import numpy as np
 import polars as pl
@@ -9,10 +10,17 @@ from pytest import approx
 
 from cdm_surveil import run_study
 from cdm_surveil.report import render
+from cdm_surveil.report.aftermath import shown_subgroups
+from cdm_surveil.report.view import View
+from cdm_surveil.results.model import Results
+from cdm_surveil.results.schema import TABLES
+from tests.support import reviews
 from tests.support.cdm import FEMALE, MALE, Person, study, tables
+from validation.cdm import protocol as known_truth
 
 SCCS = {"design": "sccs", "risk": [1, 10]}
 COLUMNS = "status", "first_day", "last_day", "observed", "total"
+POSTERIOR = "posterior_median", "posterior_low", "posterior_high"
 
 
 @pytest.mark.parametrize(
@@ -132,3 +140,61 @@ def test_a_blind_hides_it_all(load_into):
     )
     assert hidden.estimates.select(pl.col("status") == "blinded").item()
     assert all(len(shown[name]) and not len(hidden[name]) for name in ("clusters", "subgroups", "review"))
+
+
+@pytest.fixture(scope="module")
+def biased_in_men(tmp_path_factory):
+    """Men's records double after a dose, whatever they are of. The young have events of only four of the controls.
+
+    One control's events also put off doses, which a screen finds.
+    """
+    rng, people, controls = np.random.default_rng(0), 45_000, range(300, 308)
+    dose, female, young = rng.integers(40, 300, people), np.arange(people) % 2 == 0, np.arange(people) < people / 3
+
+    def records(concept):
+        def rate(person, day):
+            since = day - dose[person]
+            after_dose = np.where(female[person], 1, 2) * (3 if concept == 1 else 1)
+            absent = (young[person] & (concept > 303)) | ((concept == 307) & (since >= -30) & (since < 0))
+            return np.where(reviews.within(since), after_dose, 1) * ~absent
+
+        return reviews.events(rng, people, concept, 3000, rate, 6)
+
+    rows = reviews.distinct(map(records, [1, *controls]))
+    folder = tmp_path_factory.mktemp("men") / "cdm"
+    db = reviews.write(folder, rows, dose, female=female, born=np.where(young, 2010, 1975))
+    groups = [{"id": "young", "age": [0, 19]}, {"id": "men", "sex": "male"}]
+    analyses = {"sccs": {"design": "sccs", "subgroups": groups, "exclude": [-30, -1]}}
+    keys = {"diagnostics": {"screen_controls": True}, "testing": {"bias_df": 6}, "looks": {"every": "6 months"}}
+    return run_study(known_truth(analyses, [1], controls, every_record=True, **keys), db, jobs=1)
+
+
+@pytest.mark.slow
+def test_a_subgroup_is_corrected_by_its_own_controls_as_an_analysis_of_it_is(biased_in_men):
+    found = {row["level"]: row for row in biased_in_men["subgroups"].to_dicts()}
+    own = biased_in_men.latest().filter(outcome="1", analysis="sccs_men").row(0, named=True)
+    # The whole analysis tabulates its bias on a grid that its leave-one-out fits share.
+    assert [found["Male"][column] for column in POSTERIOR] == approx([own[column] for column in POSTERIOR], abs=1e-4)
+    assert math.exp(found["Male"]["log_rr"]) > 5
+    for level in ("Female", "Male"):
+        assert found[level]["controls"] == 7
+        assert found[level]["posterior_low"] < math.log(3) < found[level]["posterior_high"]
+
+
+@pytest.mark.slow
+def test_a_subgroup_with_too_few_controls_is_shown_uncorrected_and_says_so(biased_in_men):
+    young = biased_in_men["subgroups"].filter(level="Age 0 to 19").row(0, named=True)
+    assert (young["status"], young["controls"], young["posterior_median"]) == ("ok", 0, None)
+    page = render(biased_in_men)
+    assert "shown uncorrected where it has too few" in page
+    assert re.search(r"Age 0 to 19 \(\d+\),( |<br>|\\u003cbr\\u003e)uncorrected", page)
+    assert not re.search(r"Male \(\d+\),", page)
+
+
+@pytest.mark.slow
+def test_subgroups_that_were_stored_with_the_whole_populations_correction_are_shown_without_it(biased_in_men):
+    stored = TABLES["subgroups"].complete(biased_in_men["subgroups"].drop("controls"))
+    results = Results.of(biased_in_men.facts, biased_in_men.tables | {"subgroups": stored})
+    assert [row.posterior_median for row in shown_subgroups(View(results))] == [None] * len(stored)
+    page = render(results)
+    assert "They are shown uncorrected" in page and "corrected by its own" not in page
