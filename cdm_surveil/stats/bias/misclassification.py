@@ -170,11 +170,28 @@ def _draw_share_true(generator: np.random.Generator, review: Reviewed) -> Floats
     return generator.beta(review.confirmed + 0.5, max(review.reviewed - review.confirmed, 0) + 0.5, _DRAWS)
 
 
-def _draw_moves(generator: np.random.Generator, sample: Sample, kind: int, share_true: Floats) -> Floats:
-    """Draws of the share of one `kind` of time's events that truly belong in each other kind; shape (draws, 3)."""
+def _events_that_move(samples: Sequence[Sample]) -> float:
+    """An estimate of how many recorded events belong in another kind of time."""
+    return sum(
+        sample.events * sample.coverage * (sample.found.confirmed - float(sample.fates[kind])) / sample.found.reviewed
+        for kind, sample in enumerate(samples)
+        if sample.found.reviewed
+    )
+
+
+def _draw_moves(generator: np.random.Generator, sample: Sample, kind: int, share_true: Floats, moving: float) -> Floats:
+    """Draws of the share of one `kind` of time's events that truly belong in each other kind; shape (draws, 3).
+
+    The prior is half an event for staying, and for each move that was seen. A sample of a long comparison time easily
+    misses the few that belong on risk days, and to rule those out would hide a harm. So that move has half an event
+    too, or less if the sample would hold less of as many as are `moving` in all.
+    """
     onsets = sample.fates[:-1]
     stays = np.arange(len(onsets)) == kind
-    weights = generator.gamma(onsets + 0.5 * ((onsets > 0) | stays), size=(_DRAWS, len(onsets)))
+    prior = 0.5 * ((onsets > 0) | stays)
+    if sample.found.reviewed and not prior[_RISK]:
+        prior[_RISK] = min(0.5, moving * sample.found.reviewed / (sample.events * sample.coverage))
+    weights = generator.gamma(onsets + prior, size=(_DRAWS, len(onsets)))
     destinations = weights / weights.sum(axis=1, keepdims=True)
     return np.where(stays, 0.0, destinations) * (sample.coverage * share_true)[:, None]
 
@@ -210,13 +227,14 @@ def with_moves(
     theta = generator.choice(_jeffreys_quantiles(recorded), _DRAWS)
     sizes = _draw_sizes(generator, samples, theta, against_history)
 
+    moving = _events_that_move(samples)
     share_true = np.ones((_DRAWS, len(samples)))
     moves = np.zeros((_DRAWS, len(samples), len(samples)))
     for kind, sample in enumerate(samples):
         known = sample.of_all.plus(validation) if kind == _COMPARISON else sample.of_all
         share_true[:, kind] = _draw_share_true(generator, known)
         in_sample = share_true[:, kind] if sample.of_all.reviewed else _draw_share_true(generator, sample.found)
-        moves[:, kind] = _draw_moves(generator, sample, kind, in_sample)
+        moves[:, kind] = _draw_moves(generator, sample, kind, in_sample, moving)
     arrivals = np.einsum("dk,dkf->df", sizes, moves) / sizes
     departures = moves.sum(axis=2)
 
