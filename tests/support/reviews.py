@@ -77,5 +77,7 @@ def run_reviewed(db, analyses, reviews, controls=(), **keys):
             outcome["ppv"] = review
         else:
             outcome["review"] = str(db.parent / f"{db.name}-{outcome['id']}.csv")
-            review.write_csv(outcome["review"])
+            # A file needs a row, even where there is no event to review.
+            blank = pl.DataFrame({"person_id": [0], "event_date": [START]})
+            pl.concat([review, blank], how="diagonal").write_csv(outcome["review"])
     return run_study(Protocol.model_validate(written), db, jobs=1)
