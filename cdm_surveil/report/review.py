@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..results.records import ReviewAtLook, ReviewedEstimate
+from ..words.cohorts import brighton_cases
 from . import wording as w
 from .view import View
 
@@ -19,6 +20,7 @@ _TWO_BOUNDS = (
     "Take the two as bounds: the review and the controls may remove the same bias, so the second may correct for it "
     "twice."
 )
+_BOTH_TOO_LOW = "Both are too low if false records have masked a downward bias in the controls."
 _IN_SHORT = {
     "confirmed": "all reviewed",
     "both": "from a sample",
@@ -41,7 +43,9 @@ def _review_of(view: View, exposure: str, analysis: str, outcome: str) -> Review
 
 def _why_no_estimate(row: ReviewedEstimate | ReviewAtLook) -> str | None:
     if row.basis == "none":
-        return "No verdict bears on this estimate yet."
+        if row.reviewed_risk or row.reviewed_comparison:
+            return "The reviewed events are no sample of all that this analysis counts, so there is no estimate."
+        return "No event that counts has a verdict yet."
     if row.log_rr is not None:
         return None
     if row.reviewed_risk and not (row.confirmed_risk or row.confirmed_comparison):
@@ -72,10 +76,17 @@ def in_short(view: View, exposure: str, analysis: str, outcome: str) -> InShort 
     return row and InShort(row, _bounds(row), _basis_in_short(row))
 
 
+def _about_two(row: ReviewedEstimate) -> str:
+    """How to read the two bounds. Where they could be taken to refute an alert, it says why they may not."""
+    reaches_one = any(low is not None and low <= 0 for low in (row.log_ci_low, row.posterior_low))
+    return _TWO_BOUNDS + f" {_BOTH_TOO_LOW}" * reaches_one
+
+
 def about_bounds(view: View) -> str:
     """What goes under a table of reviewed estimates."""
-    has_two = any(row.posterior_median is not None for row in view.rows(ReviewedEstimate))
-    return "A chart review neither raises an alert nor withdraws one." + f" {_TWO_BOUNDS}" * has_two
+    rows = [row for row in view.rows(ReviewedEstimate) if row.posterior_median is not None and row.basis != "none"]
+    about = max(map(_about_two, rows), key=len, default="")
+    return f"A chart review neither raises an alert nor withdraws one. {about}".rstrip()
 
 
 def _counts(row: ReviewedEstimate) -> Iterator[str]:
@@ -89,6 +100,12 @@ def _counts(row: ReviewedEstimate) -> Iterator[str]:
     undecided += [f"the reviewers disagree on {w.count(row.disputed)}"] * bool(row.disputed)
     if undecided:
         yield f"Besides, {' and '.join(undecided)}; those count as not reviewed."
+    if row.last_level:
+        yield f"In this review, {brighton_cases(row.last_level)}."
+    if row.basis == "risk" and row.reviewed_comparison:
+        yield "Those in comparison time are no sample of it, and are not used."
+    if row.basis == "comparison" and row.reviewed_risk:
+        yield "Those on risk days are no sample of them, and are not used."
     if row.with_ppv:
         yield "The predictive value that the protocol gives is used for comparison time."
     if row.moved:
@@ -108,7 +125,7 @@ def _estimate(row: ReviewedEstimate) -> str:
     if row.posterior_median is None:
         return f"{crude}. {_BASES[row.basis]}"
     corrected = w.interval(row.posterior_median, row.posterior_low, row.posterior_high)
-    return f"{crude}, or {corrected} corrected for bias. {_TWO_BOUNDS} {_BASES[row.basis]}"
+    return f"{crude}, or {corrected} corrected for bias. {_about_two(row)} {_BASES[row.basis]}"
 
 
 def review_words(view: View, exposure: str, analysis: str, outcome: str) -> str | None:
@@ -119,6 +136,6 @@ def review_words(view: View, exposure: str, analysis: str, outcome: str) -> str 
 
 def history(view: View) -> list[InShort]:
     """The reviews that a live study has published, in each outcome's primary analysis, with the latest first."""
-    rows = (row for row in reversed(view.rows(ReviewAtLook)) if row.outcome in view.interest and row.basis != "none")
+    rows = (row for row in reversed(view.rows(ReviewAtLook)) if row.outcome in view.interest)
     primary = (row for row in rows if row.analysis == view.protocol.primary_for(row.outcome).id)
     return [InShort(row, _bounds(row), _basis_in_short(row)) for row in primary]

@@ -120,3 +120,6 @@ class ReviewedEstimate(NamedTuple):
         int | None, count("Events that count, whose charts had too little information for a verdict.", since=3)
     ] = None
     disputed: Annotated[int | None, count("Events that count, on which the reviewers disagree.", since=3)] = None
+    last_level: Annotated[
+        int | None, pooled("Where the review has Brighton levels: those from 1 to this were taken as cases.", since=3)
+    ] = None

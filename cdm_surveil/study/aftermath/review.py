@@ -1,5 +1,6 @@
 """Each analysis of an outcome again, in the light of a chart review. Only counts and estimates come out."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from ...protocol.variants import Variant
 from ...results.model import Results, latest_bias
 from ...results.records import ReviewedEstimate
 from ...results.schema import to_frame
-from ...stats import PredictiveBias, correct_bias
+from ...stats import PredictiveBias, Profile, correct_bias
 from ...stats.bias.misclassification import NOT_REVIEWED, Reviewed, Sample, true_profile, undiluted, with_moves
 from ..analysis import Task
 from ..decisions import AnalysisKeys
@@ -27,6 +28,8 @@ from .recount import EVENT, Estimated, at_the_end, by_event, without_controls
 from .sampling import FALSE, Frame, sample_of, sampling_frame, with_strata
 from .verdicts import Reviews, Verdicts, verdicts_on
 
+# A likelihood interval at this level ends where the likelihood is 0.025 of its highest.
+_LEVEL_OF_EXACT_LIMIT = math.erf(math.sqrt(-math.log(0.025)))
 _COUNTS = pl.col("side") != Side.OTHER
 _IS_MOVED = (pl.col("fate") != pl.col("side")) & (pl.col("fate") != FALSE)
 
@@ -102,6 +105,19 @@ def _confirmed_alone(series: _Series, number: int, events: pl.DataFrame, review:
     return None if len(unreviewed) else findings.evidence[-1]
 
 
+def _of_true_events(profile: Profile, bias: PredictiveBias | None, prior_sd: float) -> Estimated:
+    """The estimate, with the exact limit where one kind of time has no true event.
+
+    The likelihood is then the chance of none, so the limit is where it is 0.025: 3.69 expected events. The usual one,
+    1.92, would be passed one time in seven, and a review that rejects every case would rule out too much.
+    """
+    estimated = Estimated.of(profile, bias, prior_sd)
+    if estimated.log_rr is None or math.isfinite(estimated.log_rr):
+        return estimated
+    low, high = profile.interval(_LEVEL_OF_EXACT_LIMIT)
+    return estimated._replace(log_ci_low=low, log_ci_high=high)
+
+
 def _basis(risk: Reviewed, comparison: Reviewed) -> str:
     if risk.reviewed:
         return "both" if comparison.reviewed else "risk"
@@ -125,7 +141,7 @@ def _from_samples(
         limits = with_moves(profile, samples, series.bias, validation=validation, against_history=against_history)
         return basis, Estimated(*limits)
 
-    estimated = Estimated.of(true_profile(profile, risk, comparison), series.bias, prior_sd)
+    estimated = _of_true_events(true_profile(profile, risk, comparison), series.bias, prior_sd)
     if basis == "comparison" and series.bias and estimated.status == "ok":
         median, low, high = undiluted(correct_bias(profile, series.bias, prior_sd), comparison)
         estimated = estimated._replace(posterior_median=median, posterior_low=low, posterior_high=high)
@@ -142,7 +158,7 @@ def _row(
         events = _standing_for_a_history(events, frame)
     if confirmed:
         basis = "confirmed"
-        estimated = Estimated.of(confirmed.profiles[number], series.bias, series.data.protocol.testing.prior_sd)
+        estimated = _of_true_events(confirmed.profiles[number], series.bias, series.data.protocol.testing.prior_sd)
     else:
         events = with_strata(events, frame)
         samples = [sample_of(events.filter(side=side)) for side in Side]
@@ -167,6 +183,7 @@ def _row(
         **estimated._asdict(),
         insufficient=len(undecided.filter(disputed=False)),
         disputed=len(undecided.filter(disputed=True)),
+        last_level=review.last_level,
     )
 
 

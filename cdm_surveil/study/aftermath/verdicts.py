@@ -27,13 +27,15 @@ class Verdicts(NamedTuple):
 
     `decided` has a row for each event that is `confirmed` or not, with the day of its `onset`. `drawn` says where each
     was sampled: the `exposure` and `window` of each row that was filled in for it, or null if the file does not say.
-    `undecided` has the events that are neither: `disputed`, or else with insufficient information.
+    `undecided` has the events that are neither: `disputed`, or else with insufficient information. Where there are
+    Brighton levels, those up to `last_level` were taken as cases.
     """
 
     decided: pl.DataFrame
     drawn: pl.DataFrame
     undecided: pl.DataFrame
     unmatched: int
+    last_level: int | None = None
 
 
 @dataclass(frozen=True)
@@ -92,4 +94,5 @@ def verdicts_on(review: Review | None, cases: CaseFrames, number: int, protocol:
         drawn=pl.DataFrame([row for row in drawn if row[:2] in is_decided], _DRAWN, orient="row"),
         undecided=pl.DataFrame(undecided, _UNDECIDED, orient="row"),
         unmatched=sum(map(len, matched.unmatched.values())),
+        last_level=max(review.levels) if review and review.has_levels else None,
     )

@@ -162,13 +162,9 @@ def with_two_vaccines(rng, folder, design, expected):
     return results["review"].filter(exposure="other")
 
 
-# With no event, a likelihood interval ends at 1.92 events. So it misses a mean of 2 one time in seven, review or not.
-TOO_FEW = pytest.param(SCCS, 1, marks=pytest.mark.xfail(raises=AssertionError, reason="covers 92%", strict=True))
-
-
 @pytest.mark.parametrize(
     ("design", "expected"),
-    [TOO_FEW, (SCCS, 200), (HISTORY, 200), ({"design": "concurrent_comparator", "control": [29, 84]}, 200)],
+    [(SCCS, 1), (SCCS, 200), (HISTORY, 200), ({"design": "concurrent_comparator", "control": [29, 84]}, 200)],
     ids=["sccs-1", "sccs-200", "history-200", "concurrent-200"],
 )
 def test_a_second_vaccine_whose_comparison_time_was_read_unevenly(design, expected, tmp_path):

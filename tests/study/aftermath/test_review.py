@@ -253,3 +253,18 @@ def test_a_moved_event_is_no_sample_of_where_it_lands_nor_a_new_episode(load_int
     onsets = [START + timedelta(34) if day == START + timedelta(75) else None for day in listed["event_date"]]
     filled(listed, ["yes"] * len(listed), onsets).write_csv(tmp_path / "review.csv")
     assert run_study(protocol, **db)["review"]["true_events"].item() == 41
+
+
+def test_a_review_that_rejects_every_case_on_risk_days_gives_the_exact_limit(load_into, tmp_path):
+    db = load_into("duckdb", tables(PEOPLE))
+    filled(list_cases(study(SCCS), outcome="e", **db), ["5", "4", "5", "1", "2", "3"]).write_csv(
+        tmp_path / "review.csv"
+    )
+    protocol = reviewed(tmp_path, {"review": "review.csv"}, min_cell_count=0)
+    run_study(protocol, out=tmp_path / "out", **db)
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "1 had insufficient information" in page and "Brighton levels 1 to 3 count as cases" in page
+    filled(list_cases(study(SCCS), outcome="e", **db), ["no"] * 3 + ["yes"] * 3).write_csv(tmp_path / "review.csv")
+    # Clopper and Pearson's limit for none of three, as odds, against nine control days to each risk day.
+    chance = 1 - 0.025 ** (1 / 3)
+    assert math.exp(run_study(protocol, **db)["review"]["log_ci_high"].item()) == approx(9 * chance / (1 - chance))
