@@ -1,6 +1,7 @@
 """The page and the workbook, from stored results alone."""
 
 from ..errors import InputError
+from ..results.hiding import hide_further, without_pools_of_unseen_counts
 from ..results.manifest import Kind
 from ..results.masking import mask
 from ..results.model import Results
@@ -21,7 +22,10 @@ def view_to_show(results: Results, *, unmasked: bool, withhold_small: bool) -> V
         raise InputError(
             "--withhold-small is for a site's results of `run` or `monitor`, and cannot go with --unmasked."
         )
-    return View(results if unmasked else mask(results, withhold_small))
+    if unmasked:
+        # A network has only its sites' masked counts, and has no right to unmask them.
+        return View(without_pools_of_unseen_counts(results))
+    return View(hide_further(mask(results, withhold_small), results))
 
 
 def render(results: Results, unmasked: bool = False, withhold_small: bool = False) -> str:

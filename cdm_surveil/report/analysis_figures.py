@@ -142,5 +142,9 @@ def overlap(view: View, exposure: str, analysis: str) -> Figure | None:
         total = max(sum(max(getattr(row, arm), 0) for row in rows), 1)
         shares = numbers(None if getattr(row, arm) < 0 else getattr(row, arm) / total for row in rows)
         traces.append(line(arm.title(), [row.preference for row in rows], shares, colour, dash, symbol))
-    x, y = axis("Preference score", range=[0, 1]), axis("Share of the arm", tickformat=".0%")
+    has_gaps = any(min(row.exposed, row.comparators) < 0 for row in rows)
+    x, y = (
+        axis("Preference score" + "; gaps are masked or hidden counts" * has_gaps, range=[0, 1]),
+        axis("Share of the arm", tickformat=".0%"),
+    )
     return figure(view, "Score overlap", traces, x, y, shapes=[rule("x", 0.3), rule("x", 0.7)]) if rows else None

@@ -50,7 +50,7 @@ def _pool_row(view: View, row: Estimate) -> tuple[object, ...]:
         row.look,
         row.cutoff,
         ", ".join(held) or w.NONE,
-        w.count(view.events(row)),
+        w.count(row.observed),
         w.number(row.expected),
         w.count(row.alert_threshold),
         w.crude(row),

@@ -2,6 +2,7 @@
 
 from ..cohorts.windows import in_words
 from ..protocol.analyses import SelfControlled
+from ..results.hiding.ties import HIDDEN
 from ..results.records import CoExposureEstimate, OtherVaccineShare
 from . import wording as w
 from .page import Item, table
@@ -59,18 +60,35 @@ def co_exposures_table(view: View, exposure: str, **keys: str) -> Item | None:
     return table(head, rows, "Co-exposures in the same model, neither corrected for bias nor tested")
 
 
+def _may_be_common(row: OtherVaccineShare) -> bool:
+    """A hidden count may be of nearly every dose, so hiding it must not silence the doubt."""
+    is_hidden = row.doses == HIDDEN or (row.doses > 0 and row.counted == HIDDEN)
+    return is_hidden or (_share(row) or 0) >= _WORTH_NAMING
+
+
+def _in_words(share: float | None) -> str:
+    return "a hidden share" if share is None else f"{share:.0%}"
+
+
+def _commonest(rows: list[OtherVaccineShare]) -> str:
+    """The commonest of these vaccines, as a clause. Where a count is hidden, it is not known which that is."""
+    if hidden := [row for row in rows if row.doses == HIDDEN]:
+        return f", such as {hidden[0].name or hidden[0].vaccine}"
+    commonest = max(rows, key=lambda row: row.doses, default=None)
+    return f", most often {commonest.name or commonest.vaccine}" if commonest else ""
+
+
 def doubt_of_alert(view: View, exposure: str, analysis: str) -> str | None:
     """What other vaccines leave unknown of an alert; None where few doses have one."""
-    rows = [row for row in view.rows(OtherVaccineShare, exposure=exposure) if (_share(row) or 0) >= _WORTH_NAMING]
+    rows = [row for row in view.rows(OtherVaccineShare, exposure=exposure) if _may_be_common(row)]
     shares = {row.kind: _share(row) for row in rows if row.kind in ("any", "before")}
-    commonest = max((row for row in rows if row.kind not in shares), key=lambda row: row.doses, default=None)
-    which = f", most often {commonest.name or commonest.vaccine}" if commonest else ""
+    which = _commonest([row for row in rows if row.kind not in shares])
     when = {"any": f"within the risk window{which}", "before": "just before it"}
     if not shares:
         return None
     if "any" not in shares:
         when["before"] = "just before the risk window"
-    had = "; ".join(f"{share:.0%} of doses had one {when[kind]}" for kind, share in shares.items())
+    had = "; ".join(f"{_in_words(share)} of doses had one {when[kind]}" for kind, share in shares.items())
     spec = view.variants[analysis].spec
     fitted = spec.co_exposures if isinstance(spec, SelfControlled) else ()
     allowed = "only for " + " and ".join(each.label for each in fitted) if fitted else "for none"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..cohorts.windows import days_after_end
+from ..results.hiding.ties import HIDDEN
 from ..results.records import (
     BackgroundRate,
     Estimate,
@@ -127,9 +128,24 @@ def _bars(rows: list[EventsByDay]) -> dict[str, Any]:
         "x": [(row.first_day + row.last_day) / 2 for row in rows],
         "y": [row.events for row in rows],
         "width": [0.9 * (row.last_day - row.first_day + 1) for row in rows],
-        "hovertext": [f"Days {row.first_day} to {row.last_day}: {row.events:,}" for row in rows],
+        "hovertext": [f"Days {row.first_day} to {row.last_day}: {wording.count(row.events)}" for row in rows],
         "hoverinfo": "text",
         "marker": {"color": BLUE},
+    }
+
+
+def _marks(name: str, rows: list[EventsByDay]) -> dict[str, Any]:
+    """A masked count has no height to draw."""
+    middles = [(row.first_day + row.last_day) / 2 for row in rows]
+    return line(name, middles, [0] * len(rows), GREY, symbol="diamond-open") | {"mode": "markers"}
+
+
+def _hatching(rows: list[EventsByDay], top: int) -> dict[str, Any]:
+    """A hidden count may be the largest, so a gap would mislead. Its days are hatched to the top of the chart."""
+    return _bars(rows) | {
+        "name": "Hidden: any height",
+        "y": [1.05 * top] * len(rows),
+        "marker": {"color": "rgba(0,0,0,0)", "pattern": {"shape": "/", "fgcolor": GREY, "size": 6, "solidity": 0.15}},
     }
 
 
@@ -139,11 +155,10 @@ def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Fig
     if not any(row.events for row in rows):
         return None
     traces = [_bars([row for row in rows if row.events >= 0])]
-    if masked := [row for row in rows if row.events < 0]:
-        # A masked count has no height to draw.
-        name = f"From 1 to {view.protocol.min_cell_count - 1}, masked"
-        middles = [(row.first_day + row.last_day) / 2 for row in masked]
-        traces.append(line(name, middles, [0] * len(masked), GREY, symbol="diamond-open") | {"mode": "markers"})
+    if masked := [row for row in rows if row.events < HIDDEN]:
+        traces.append(_marks(f"From 1 to {view.protocol.min_cell_count - 1}, masked", masked))
+    if hidden := [row for row in rows if row.events == HIDDEN]:
+        traces.append(_hatching(hidden, max(view.protocol.min_cell_count, *(row.events for row in rows))))
     first, last = view.variants[analysis].risk
     shading = "the risk window is shaded"
     if days_after_end((first, last)) is not None:
@@ -153,7 +168,8 @@ def events_by_day(view: View, exposure: str, analysis: str, outcome: str) -> Fig
     weekly = rows[0].last_day > rows[0].first_day
     y = axis("Events a week, day 0 apart" if weekly else "Events a day")
     if not any(row.events > 0 for row in rows):
-        y |= {"range": [-1, view.protocol.min_cell_count]}
+        # No bar has a height, so a scale would only be misread.
+        y |= {"range": [-1, view.protocol.min_cell_count], "showticklabels": not hidden}
     x = axis(f"Days since the dose; {shading}")
     shapes = [shade]
     for cluster in view.rows(TemporalCluster, exposure=exposure, outcome=outcome):
@@ -178,7 +194,7 @@ def subgroups(view: View, exposure: str, analysis: str, outcome: str) -> Figure 
     if not rows:
         return None
     whole = view.series(exposure, analysis, outcome)[-1]
-    labels = [row.level if view.subgroup_events(row) is None else f"{row.level} ({row.observed:,})" for row in rows]
+    labels = [f"{row.level} ({wording.count(row.observed)})" for row in rows]
     labels.insert(0, f"All ({wording.count(whole.observed)})")
     return charts.forest(view, "Exploratory: by age, sex and dose", labels, _two_estimates([whole, *rows]))
 

@@ -3,6 +3,7 @@
 import json
 from typing import NamedTuple
 
+from ..results.hiding.ties import HIDDEN
 from ..results.records import ClusterCode, ClusterDays, ScannedConcept, ScannedControl, ScannedDoses
 from .methods import scan_methods
 from .page import render_plain
@@ -103,6 +104,7 @@ def scan_report(view: View) -> str:
         as_outcome=as_outcome,
         days_of=lambda row: of(ClusterDays, row),
         codes_of=lambda row: of(ClusterCode, row),
+        hidden=HIDDEN,
         most_findings=MOST_FINDINGS,
         most_rows=MOST_ROWS,
     )

@@ -11,16 +11,38 @@ import polars as pl
 from ..errors import InputError
 from ..protocol.counts import CountsProtocol
 from ..protocol.variants import Variant
+from ..results.hiding.ties import HIDDEN
 from ..results.manifest import Json
 from ..results.masking import declared
 from ..results.model import Results, latest_bias, stored_profiles
-from ..results.records import DiagnosticResult, Estimate, PooledEstimate, SiteEstimate, SiteShare, SubgroupEstimate
+from ..results.records import (
+    CoExposureEstimate,
+    DiagnosticResult,
+    Estimate,
+    PooledEstimate,
+    ReviewedEstimate,
+    SiteEstimate,
+    SubgroupEstimate,
+)
 from ..results.records.estimates import NOT_CALIBRATED
 from ..results.schema import Record, table_name, to_records
 from ..results.unwatched import Unwatched
 from ..stats import Profile
 
 _Decided = TypeVar("_Decided", Estimate, PooledEstimate)
+_Estimated = Estimate | SubgroupEstimate | ReviewedEstimate
+_COUNTS_BEHIND_AN_ESTIMATE: dict[type[Any], list[str]] = {
+    Estimate: ["observed", "comparison_events"],
+    SiteEstimate: ["observed"],
+    SubgroupEstimate: ["observed"],
+    CoExposureEstimate: ["observed"],
+    ReviewedEstimate: ["reviewed_risk", "confirmed_risk", "reviewed_comparison", "confirmed_comparison", "true_events"],
+}
+
+
+def _rests_on_an_unseen_count(row: _Estimated) -> bool:
+    counts = (getattr(row, column) for column in _COUNTS_BEHIND_AN_ESTIMATE[type(row)])
+    return row.log_rr is not None and any((count or 0) < 0 for count in counts)
 
 
 class View:
@@ -101,21 +123,28 @@ class View:
         """The estimates that decide. A network that was stored in format 1 has only the hierarchical ones."""
         return self.series(exposure, analysis, outcome) or self.pooled_series(exposure, analysis, outcome)
 
-    def events(self, row: Estimate) -> int | None:
-        """A pool's events are shown only where every site's are, or the difference would unmask one."""
-        if not self.is_network:
-            return row.observed
-        keys = {"exposure": row.exposure, "analysis": row.analysis, "outcome": row.outcome, "look": row.look}
-        pooled = {share.database_id for share in self.rows(SiteShare, **keys)}
-        counts = [site.observed for site in self.rows(SiteEstimate, **keys) if site.database_id in pooled]
-        return row.observed if pooled and all(count is not None and count >= 0 for count in counts) else None
+    @cached_property
+    def estimates_tell_counts(self) -> bool:
+        """Whether any estimate rests on a count that is masked or hidden. With its interval, it fits no other count."""
+        if not self.facts.masked:
+            return False
+        for record, counts in _COUNTS_BEHIND_AN_ESTIMATE.items():
+            unseen = pl.any_horizontal(pl.col(counts) < 0)
+            if len(self.results[table_name(record)].filter(unseen, pl.col("log_rr").is_not_null())):
+                return True
+        return False
 
-    def subgroup_events(self, row: SubgroupEstimate) -> int | None:
-        """The parts add up to the whole, so where one is masked none is shown."""
-        parts = self.rows(
-            SubgroupEstimate, exposure=row.exposure, analysis=row.analysis, outcome=row.outcome, by=row.by
-        )
-        return None if any(part.observed < 0 for part in parts) else row.observed
+    def alert_tells_counts(self, exposure: str, analysis: str, outcome: str) -> bool:
+        """The same of the estimates on one alert's sheet."""
+        keys = {"exposure": exposure, "analysis": analysis, "outcome": outcome}
+        series = self.series(exposure, analysis, outcome)
+        # The sheet of a table of counts draws every look.
+        own = series if self.from_counts else series[-1:]
+        rows: list[_Estimated] = [*own, *self.rows(SubgroupEstimate, **keys), *self.rows(ReviewedEstimate, **keys)]
+        others = [row for name in self.analyses_of(outcome) for row in self.series(exposure, name, outcome)[-1:]]
+        # Another analysis has no expected count there, and its interval alone tells only a small count.
+        rows += [row for row in others if (row.observed or 0) < HIDDEN]
+        return bool(self.facts.masked) and any(map(_rests_on_an_unseen_count, rows))
 
     def check(self, exposure: str, analysis: str | None, outcome: str | None) -> None:
         for name, value, known in (

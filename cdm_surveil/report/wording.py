@@ -2,10 +2,12 @@
 
 import math
 
+from ..results.hiding.ties import HIDDEN
 from ..results.records import Estimate, PooledEstimate, SiteEstimate
 from ..words.phrases import plural as plural
 
 NONE = "\u2013"
+WHY_HIDDEN = "A count is \u201chidden\u201d where a sum or a difference would otherwise give a small one back."
 
 RULES = {
     "alert": "Alert",
@@ -70,8 +72,16 @@ def headline_ratio(row: Estimate | PooledEstimate, *, classical: bool) -> str:
 
 
 def count(value: int | None) -> str:
-    """A masked count is stored as the negative of the threshold."""
+    """A masked count is stored as the negative of the threshold, and one that protects another as `HIDDEN`."""
+    if value == HIDDEN:
+        return "hidden"
     return NONE if value is None else f"<{-value}" if value < 0 else f"{value:,}"
+
+
+def for_inside(*, network: bool = False) -> str:
+    """The notice that goes with estimates which tell their counts."""
+    where = "network" if network else "site"
+    return f"For use inside the {where} only: a small count can be worked out from the estimates."
 
 
 def percent(share: float | None) -> str:

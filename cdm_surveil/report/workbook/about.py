@@ -4,8 +4,9 @@ import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...results.manifest import Kind, LookFacts
+from ...results.manifest import LookFacts
 from .. import summary
+from .. import wording as w
 from ..methods import methods
 from ..view import View
 from .model import Column, Content, Sheet, prose
@@ -30,11 +31,15 @@ def _masking(view: View) -> str:
     return f"Counts from 1 to under {least} are shown as <{least}."
 
 
+def _for_inside(view: View) -> str | None:
+    return w.for_inside(network=view.is_network) if view.estimates_tell_counts else None
+
+
 def banner(view: View) -> str:
     """What must go with any table that is copied or printed alone."""
     simulated = "Simulated data. Nothing here is a finding about a real vaccine, drug or person."
     reach = f"As of {view.facts.looks[-1].cutoff}." if view.facts.looks else None
-    return prose(simulated if view.synthetic else None, _masking(view), reach)
+    return prose(simulated if view.synthetic else None, _masking(view), _for_inside(view), reach)
 
 
 def _provenance(view: View) -> Iterator[Entry]:
@@ -54,11 +59,8 @@ def _provenance(view: View) -> Iterator[Entry]:
 
 
 def _reading(view: View) -> Iterator[Entry]:
-    caveat = None
-    has_estimates = view.facts.kind != Kind.DESCRIBE
-    if has_estimates and view.facts.masked and not view.facts.withheld and view.protocol.min_cell_count > 1:
-        caveat = "An estimate beside its expected count, or the difference of two counts, can still give one back."
-    yield Entry("Small counts", prose(_masking(view), caveat))
+    hides = view.facts.masked and view.protocol.min_cell_count > 1
+    yield Entry("Small counts", prose(_masking(view), w.WHY_HIDDEN if hides else None, _for_inside(view)))
     yield Entry(
         "Figures",
         "Cells hold numbers as they are rounded on the report's page. A dash means that there is no value, or that it "

@@ -88,13 +88,10 @@ def subgroups(view: View) -> Sheet[SubgroupEstimate]:
         Column("By", Content.NAME, lambda row: row.by.capitalize()),
         Column("Subgroup", Content.NAME, lambda row: row.level),
         Column("Status", Content.NAME, lambda row: status_words(row.status)),
-        Column("Events", Content.NUMBER, lambda row: w.count(view.subgroup_events(row))),
+        Column("Events", Content.NUMBER, lambda row: w.count(row.observed)),
     ]
     columns += _refitted_ratios(view)
-    notes = [
-        "Subgroups are exploratory: among so many, some differ by chance.",
-        "Where one subgroup's count is small, those of the others beside it are left out too.",
-    ]
+    notes = ["Subgroups are exploratory: among so many, some differ by chance."]
     title = "The primary analysis by age, sex and dose, at the latest look"
     return Sheet("Subgroups", title, columns, view.rows(SubgroupEstimate), notes)
 

@@ -29,7 +29,7 @@ _INTERVALS = "Intervals do not allow for repeated looks. So the finding decides,
 
 def _count_columns(view: View) -> list[Column[Latest]]:
     columns: list[Column[Latest]] = [
-        Column("Events", Content.NUMBER, lambda row: events(view, row.last)),
+        Column("Events", Content.NUMBER, lambda row: events(row.last)),
         Column("Expected", Content.NUMBER, lambda row: expected(row.last)),
     ]
     # In a table of counts, one series can stop before the others.
@@ -204,7 +204,7 @@ def each_look(view: View) -> Sheet[AnyEstimate]:
     columns.append(Column("Cutoff", Content.DATE, lambda row: row.cutoff))
     if not view.is_network and not view.from_counts:
         columns.append(Column("Doses", Content.NUMBER, count(lambda row: row.doses)))
-    columns.append(Column("Events", Content.NUMBER, lambda row: events(view, row)))
+    columns.append(Column("Events", Content.NUMBER, lambda row: events(row)))
     columns.append(Column("Expected", Content.NUMBER, expected))
     columns.append(Column("Events needed for an alert", Content.NUMBER, count(lambda row: row.alert_threshold)))
     columns += ratio_columns(view, lambda row: row)

@@ -77,8 +77,8 @@ def status_words(status: str) -> str:
     return "Estimated" if status == "ok" else prose(status.replace("_", " "))
 
 
-def events(view: View, row: AnyEstimate | None) -> str:
-    return w.count(view.events(row) if isinstance(row, Estimate) else None)
+def events(row: AnyEstimate | None) -> str:
+    return w.count(row.observed if isinstance(row, Estimate) else None)
 
 
 def expected(row: AnyEstimate | None) -> str:
