@@ -15,14 +15,12 @@ from typing import NamedTuple
 
 # The cost of a count that is hidden only if nothing else will do.
 LAST_RESORT = 1e6
+_NO_COST = 1e-9
 # What it costs to leave empty a zero, or a count that would have read "<5". A larger count costs its cell's own.
 _COST_OF_A_ZERO = 2.5
 _COST_OF_A_MARK = 2.0
-# A search that has tried this many changes, beyond one for each sum, gives up. Its count is then hidden outright.
+# A search that has tried this many changes gives up, and hides outright. A flow needs one for each of its nodes.
 _MOST_CHANGES = 2_000
-
-# Cells by their places, each with a factor. Together they come to zero.
-Sum = Mapping[int, int]
 
 
 class Shown(Enum):
@@ -34,14 +32,21 @@ class Shown(Enum):
 
 
 class Cell(NamedTuple):
-    """A count. `cost` is that of hiding it; None if it must stay, or is told elsewhere too.
-
-    One that is not `printed` is only implied, such as the events reviewed less those confirmed.
-    """
+    """A count. `cost` is that of hiding it; None if it must stay, or is told elsewhere too."""
 
     value: int
     cost: float | None = 1.0
-    printed: bool = True
+
+
+class Sum(NamedTuple):
+    """Cells by their places, each with a factor. They come to zero, or else to `rest`.
+
+    A rest is a count that no cell holds, such as the events reviewed less those confirmed. A reader knows only that it
+    is not negative, and if it is small must learn no more.
+    """
+
+    factors: Mapping[int, int]
+    rest: int | None = None
 
 
 class Arc(NamedTuple):
@@ -61,10 +66,18 @@ class _Step(NamedTuple):
 
 
 class _Change(NamedTuple):
-    """Some steps, and by how much they leave each sum untrue. The sum that was upset last comes last."""
+    """Some steps, what they add to each sum, and the sums that they leave untrue. The last to be upset comes last."""
 
     steps: dict[int, int]
-    errors: dict[int, int]
+    added: dict[int, int]
+    untrue: dict[int, int]
+
+
+class _Aim(NamedTuple):
+    """A sum by its number, whose rest is to go up or down."""
+
+    number: int
+    change: int
 
 
 class _Search:
@@ -72,30 +85,26 @@ class _Search:
         self._cells = cells
         self._sums = sums
         self._least = least
-        self.shown = [self._at_first(cell) for cell in cells]
+        self.shown = [Shown.SMALL if self._is_small(cell.value) else Shown.VALUE for cell in cells]
         self._sums_of: list[list[int]] = [[] for _ in cells]
-        for number, terms in enumerate(sums):
-            for place in terms:
+        for number, each in enumerate(sums):
+            for place in each.factors:
                 self._sums_of[place].append(number)
         self._largest = max(cell.value for cell in cells) + 1
-        self._open: set[_Step] = set()
+        self._open_steps: set[_Step] = set()
+        self._open_rests: set[int] = set()
 
     def _is_small(self, value: int) -> bool:
         return 0 < value < self._least
 
-    def _at_first(self, cell: Cell) -> Shown:
-        if not cell.printed:
-            return Shown.NOTHING
-        return Shown.SMALL if self._is_small(cell.value) else Shown.VALUE
-
     def _is_free(self, step: _Step) -> bool:
         """Whether a reader already cannot rule out this step."""
-        cell = self._cells[step.place]
+        value = self._cells[step.place].value
         if self.shown[step.place] is Shown.SMALL:
-            return self._is_small(cell.value + step.change)
+            return self._is_small(value + step.change)
         # A reader can guess that a count which was hidden is not small, so none is relied on to become so.
-        floor = self._least if cell.printed and cell.value >= self._least else 0
-        return self.shown[step.place] is Shown.NOTHING and cell.value + step.change >= floor
+        floor = self._least if value >= self._least else 0
+        return self.shown[step.place] is Shown.NOTHING and value + step.change >= floor
 
     def _cost(self, step: _Step) -> float:
         """Of leaving this step open; infinite if nothing can."""
@@ -110,81 +119,105 @@ class _Search:
             return _COST_OF_A_ZERO * cell.cost if step.change > 0 else math.inf
         return cell.cost + cell.value / self._largest if cell.value + step.change >= self._least else math.inf
 
-    def _after(self, change: _Change, step: _Step) -> _Change:
-        errors = dict(change.errors)
+    def _lacking(self, number: int, added: int, aim: _Aim | None) -> int:
+        """What a sum still needs, up or down, once this has been added to it."""
+        rest = self._sums[number].rest
+        if rest is None:
+            return -added
+        if aim and aim.number == number and added * aim.change <= 0:
+            return aim.change
+        return max(-(rest + added), 0)
+
+    def _after(self, change: _Change, step: _Step, aim: _Aim | None) -> _Change:
+        added = dict(change.added)
+        untrue = dict(change.untrue)
         for number in self._sums_of[step.place]:
-            if error := errors.pop(number, 0) + step.change * self._sums[number][step.place]:
-                errors[number] = error
-        return _Change(change.steps | {step.place: step.change}, errors)
+            total = added.pop(number, 0) + step.change * self._sums[number].factors[step.place]
+            untrue.pop(number, None)
+            if total:
+                added[number] = total
+            if lacking := self._lacking(number, total, aim):
+                untrue[number] = lacking
+        return _Change(change.steps | {step.place: step.change}, added, untrue)
 
-    def _remedies(self, change: _Change) -> list[_Step]:
-        """The steps that lessen the error of the sum that was upset last."""
-        number, error = next(reversed(change.errors.items()))
-        steps = [
-            _Step(place, -1 if factor * error > 0 else 1)
-            for place, factor in self._sums[number].items()
-            if place not in change.steps
-        ]
-        # No step is better than one that is free and upsets no other sum.
-        for step in steps:
-            if len(self._sums_of[step.place]) == 1 and self._is_free(step):
-                return [step]
-        return steps
+    def _remedies(self, change: _Change) -> Iterator[_Step]:
+        """The steps that help to mend the sum that was upset last."""
+        number, lacking = next(reversed(change.untrue.items()))
+        for place, factor in self._sums[number].factors.items():
+            if place not in change.steps:
+                yield _Step(place, 1 if factor * lacking > 0 else -1)
 
-    def _cheapest_change(self, first: _Step, limit: float) -> dict[int, int] | None:
-        """The steps, from this one on, that leave every sum true. None if they would cost `limit` or more."""
+    def _cheapest_change(self, goal: _Step | _Aim, limit: float) -> _Change | None:
+        """Steps that reach the goal and leave every sum true. None if they would cost `limit` or more."""
+        aim = goal if isinstance(goal, _Aim) else None
+        start = _Change({}, {}, {aim.number: aim.change} if aim else {})
+        first = [goal] if isinstance(goal, _Step) else self._remedies(start)
         order = count()
-        waiting = [(self._cost(first), 0, next(order), _Change({}, {}), first)]
+        # Of changes that cost the same, the longest is taken further. Many are free, and any of those will do.
+        waiting = sorted((self._cost(step), 0, next(order), start, step) for step in first)
         tried: set[frozenset[tuple[int, int]]] = set()
-        while waiting and waiting[0][0] < limit and len(tried) < _MOST_CHANGES + len(self._sums):
+        while waiting and waiting[0][0] < limit and len(tried) < _MOST_CHANGES:
             spent, _, _, before, step = heapq.heappop(waiting)
-            change = self._after(before, step)
-            if not change.errors:
-                return change.steps
-            if (errors := frozenset(change.errors.items())) in tried:
+            change = self._after(before, step, aim)
+            if not change.untrue:
+                return change
+            if (effect := frozenset(change.added.items())) in tried:
                 continue
-            tried.add(errors)
+            tried.add(effect)
             for remedy in self._remedies(change):
-                upset = len(errors) + len(self._sums_of[remedy.place])
-                heapq.heappush(waiting, (spent + self._cost(remedy), upset, next(order), change, remedy))
+                heapq.heappush(waiting, (spent + self._cost(remedy), -len(change.steps), next(order), change, remedy))
         return None
 
-    def _leave_open(self, place: int, limit: float) -> bool:
-        """Hide what it takes for this small count to have another possible value, and say whether it has."""
-        value = self._cells[place].value
-        steps = [_Step(place, 1), _Step(place, -1)]
-        # Steps that keep it small come first. Only if there is none does it give up its mark.
-        for step in sorted(steps, key=lambda step: not self._is_small(value + step.change)):
-            wanted = self.shown[place] is Shown.SMALL and self._is_free(step)
-            if step in self._open or (not wanted and self._open.intersection(steps)):
-                continue
-            for each in map(_Step._make, (self._cheapest_change(step, limit) or {}).items()):
-                if not self._is_free(each):
-                    self.shown[each.place] = Shown.NOTHING
-                self._open.add(each)
-        return bool(self._open.intersection(steps))
+    def _open(self, goal: _Step | _Aim, limit: float) -> bool:
+        """Hide what it takes for a reader not to rule out this goal, and say whether that could be done."""
+        change = self._cheapest_change(goal, limit)
+        if change is None:
+            return False
+        for step in map(_Step._make, change.steps.items()):
+            if not self._is_free(step):
+                self.shown[step.place] = Shown.NOTHING
+            self._open_steps.add(step)
+        self._open_rests.update(change.added)
+        return True
 
-    def _beside(self, place: int) -> Iterator[int]:
-        """The cells that share a sum with this one."""
-        for number in self._sums_of[place]:
-            yield from self._sums[number]
+    def _small_first(self, value: int) -> list[int]:
+        """Up and down, with first any that keeps this count small."""
+        return sorted((1, -1), key=lambda change: not self._is_small(value + change))
 
-    def _hide_outright(self, place: int) -> None:
-        """Hide a count for which no change was found; or, if it is only implied, those that imply it."""
-        for each in [place] if self._cells[place].printed else self._beside(place):
-            cost = self._cells[each].cost
-            if cost is not None and (each == place or cost < LAST_RESORT):
-                self.shown[each] = Shown.NOTHING
+    def _protect_rest(self, number: int, rest: int) -> None:
+        aims = [_Aim(number, change) for change in self._small_first(rest)]
+        if any(self._open(aim, limit) for limit in (_NO_COST, LAST_RESORT, math.inf) for aim in aims):
+            return
+        for place in self._sums[number].factors:
+            if (self._cells[place].cost or math.inf) < LAST_RESORT:
+                self.shown[place] = Shown.NOTHING
+
+    def _protect_cell(self, place: int) -> None:
+        steps = [_Step(place, change) for change in self._small_first(self._cells[place].value)]
+        for limit in (LAST_RESORT, math.inf):
+            # Each step that keeps it small is wanted. Only if there is none does it give up its mark.
+            for step in steps:
+                wanted = self.shown[place] is Shown.SMALL and self._is_free(step)
+                if step not in self._open_steps and (wanted or self._open_steps.isdisjoint(steps)):
+                    self._open(step, limit)
+            if not self._open_steps.isdisjoint(steps):
+                return
+        if self._cells[place].cost is not None:
+            self.shown[place] = Shown.NOTHING
 
     def protect(self) -> None:
-        small = [place for place, cell in enumerate(self._cells) if self._is_small(cell.value) and self._sums_of[place]]
-        printed = [place for place in small if self._cells[place].printed]
-        implied = [place for place in small if not self._cells[place].printed]
+        def largest_cell(number: int) -> int:
+            return max(self._cells[place].value for place in self._sums[number].factors)
+
+        # A rest leaves little choice of what to hide, so it goes first, and a cell can often use the same.
+        rests = {number: each.rest for number, each in enumerate(self._sums) if each.rest and each.rest < self._least}
         # The smaller of two close counts is hidden. From the top down, 9, 11, 13, 15, 17 keeps 11; from below, only 17.
-        implied.sort(key=lambda place: -max(self._cells[each].value for each in self._beside(place)))
-        for place in printed + implied:
-            if not (self._leave_open(place, LAST_RESORT) or self._leave_open(place, math.inf)):
-                self._hide_outright(place)
+        for number in sorted(rests, key=largest_cell, reverse=True):
+            if number not in self._open_rests:
+                self._protect_rest(number, rests[number])
+        for place, cell in enumerate(self._cells):
+            if self._is_small(cell.value):
+                self._protect_cell(place)
 
 
 def shown_of_cells(cells: Sequence[Cell], sums: Sequence[Sum], least: int) -> list[Shown]:
@@ -203,4 +236,4 @@ def what_to_show(arcs: Sequence[Arc], least: int) -> list[Shown]:
         if arc.source != arc.target:
             nodes[arc.source][place] = -1
             nodes[arc.target][place] = 1
-    return shown_of_cells([Cell(arc.value, arc.cost) for arc in arcs], list(nodes.values()), least)
+    return shown_of_cells([Cell(arc.value, arc.cost) for arc in arcs], list(map(Sum, nodes.values())), least)

@@ -1,10 +1,11 @@
 """The ties of what describes an outcome's events: their timing, review, survival curves and co-exposures."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 from ..records import CoExposureEstimate, EventsByDay, ReviewedEstimate, SurvivalPoint, TemporalCluster
 from .scopes import Scope
-from .series import Series, Tally
+from .series import Series, Tally, tie_analyses
 from .ties import Bar, Count, Row, Ties, grouped, tie_to_bars
 
 # A bar is one of many, and a reader loses less by it than by a count in a sentence.
@@ -41,8 +42,10 @@ def _tie_timing(ties: Ties, latest: Sequence[Tally]) -> None:
             windows += scanned
             for own, count in scanned:
                 for scope, other in windows:
-                    if own.holds(scope) or scope.holds(own):
-                        ties.nested([count, other])
+                    if own.holds(scope):
+                        ties.within(count, other)
+                    if scope.holds(own):
+                        ties.within(other, count)
         for scope, count in windows:
             if scope.of_everyone:
                 tie_to_bars(ties, count, *scope.days, bars)
@@ -66,15 +69,15 @@ def _tie_review(ties: Ties, row: Row[ReviewedEstimate], observed: Count | None) 
 
 
 def _tie_reviews(ties: Ties, latest: Sequence[Tally]) -> None:
-    """One review serves every analysis of its outcome, so a count of one is near the same count of another."""
-    observed = {(tally.exposure, tally.analysis, tally.outcome): tally.counted for tally in latest}
-    for rows in grouped(ties.rows(ReviewedEstimate), lambda row: (row.record.exposure, row.record.outcome)).values():
-        reviews = [
-            _tie_review(ties, row, observed.get((row.record.exposure, row.record.analysis, row.record.outcome)))
-            for row in rows
-        ]
-        for name in reviews[0]:
-            ties.nested(review[name] for review in reviews)
+    """One review serves every analysis of its outcome, so its counts are parts of each other as the events are."""
+    tallies = {(tally.exposure, tally.analysis, tally.outcome): tally for tally in latest}
+    by_name: dict[tuple[str, str, str], list[Tally]] = defaultdict(list)
+    for row in ties.rows(ReviewedEstimate):
+        if tally := tallies.get((row.record.exposure, row.record.analysis, row.record.outcome)):
+            for name, count in _tie_review(ties, row, tally.counted).items():
+                by_name[tally.exposure, tally.outcome, name].append(tally._replace(counted=count))
+    for alike in by_name.values():
+        tie_analyses(ties, alike)
 
 
 def _tie_curves(ties: Ties, latest: Sequence[Tally]) -> None:
@@ -95,8 +98,10 @@ def _tie_co_exposures(ties: Ties, latest: Sequence[Tally]) -> None:
         for row in rows:
             for tally in by_outcome[outcome]:
                 beside = (tally.exposure, tally.analysis) == (row.record.exposure, row.record.analysis)
-                if beside or sources[tally.exposure] == sources.get(co_exposure):
+                if sources[tally.exposure] == sources.get(co_exposure):
                     ties.nested([tally.counted, ties.count(row, "observed")])
+                elif beside:
+                    ties.within(tally.counted, ties.count(row, "observed"))
 
 
 def tie_events(ties: Ties, series: Series) -> None:

@@ -105,7 +105,7 @@ def tie_people(ties: Ties, series: Series) -> None:
     _tie_arms(ties, series.doses)
     for tally in series.events:
         if cohort := cohorts.get(("outcome", tally.outcome)):
-            ties.nested([cohort.records[-1], tally.counted])
+            ties.within(cohort.records[-1], tally.counted)
     others = grouped(ties.rows(OtherVaccineShare), lambda row: row.record.exposure)
     for exposure in ties.protocol.exposures:
         doses = [tally.counted for tally in series.doses if tally.exposure == exposure.id]

@@ -75,14 +75,28 @@ class Split(NamedTuple):
     whole: Scope
     parts: tuple[Scope, ...]
 
+    @property
+    def is_of_one_kind(self) -> bool:
+        """Whether the parts are all sexes, say, or all doses. A reader expects those to fill the whole."""
+        return len({_differences(self.whole, part) for part in self.parts}) == 1
 
-def _sets_apart(scopes: Sequence[Scope], chosen: tuple[Scope, ...] = ()) -> Iterator[tuple[Scope, ...]]:
-    """Every set of two or more scopes that share no event, each after the larger sets that begin with it."""
-    for position, scope in enumerate(scopes):
-        apart = [other for other in scopes[position + 1 :] if other.is_apart_from(scope)]
-        yield from _sets_apart(apart, (*chosen, scope))
-    if len(chosen) > 1:
-        yield chosen
+
+def _sets_apart(scopes: Sequence[Scope]) -> Iterator[tuple[Scope, ...]]:
+    """Each set of scopes that share no event, and that no other could join (Bron and Kerbosch 1973)."""
+
+    def grow(chosen: tuple[Scope, ...], left: list[Scope], passed: list[Scope]) -> Iterator[tuple[Scope, ...]]:
+        if not left and not passed:
+            yield chosen
+            return
+        # Every such set has this scope, or one that overlaps it.
+        pivot = (passed + left)[0]
+        for scope in [each for each in left if not each.is_apart_from(pivot)]:
+            left = [each for each in left if each != scope]
+            is_apart = scope.is_apart_from
+            yield from grow((*chosen, scope), list(filter(is_apart, left)), list(filter(is_apart, passed)))
+            passed = [*passed, scope]
+
+    return grow((), list(scopes), [])
 
 
 def _differences(whole: Scope, part: Scope) -> tuple[bool, ...]:
@@ -99,5 +113,5 @@ def splits(scopes: tuple[Scope, ...]) -> list[Split]:
         # Parts of one kind, such as the age bands, are the likeliest to fill the whole. So they are never left out.
         kinds = grouped(parts, partial(_differences, whole))
         sets = (each for group in (*kinds.values(), parts) for each in islice(_sets_apart(group), _MOST_SPLITS))
-        found += [Split(whole, each) for each in dict.fromkeys(sets)]
+        found += [Split(whole, each) for each in dict.fromkeys(sets) if len(each) > 1]
     return found

@@ -143,28 +143,38 @@ class _Tallies:
             self._ties.add_up(pool.counted, parts[pool.exposure, pool.analysis, pool.outcome, pool.moment])
 
 
-def _of_entry(tallies: Sequence[Tally], entry: str) -> Count | None:
-    return next((tally for tally in tallies if tally.entry == entry), tallies[0]).counted
+def _of_entry(tallies: Sequence[Tally], entry: str) -> Tally:
+    return next((tally for tally in tallies if tally.entry == entry), tallies[0])
 
 
-def _tie_analyses(ties: Ties, tallies: Sequence[Tally]) -> None:
+def tie_analyses(ties: Ties, tallies: Sequence[Tally]) -> None:
     """Tie the counts of one exposure and outcome: each series' looks, and at each look the wholes and their parts."""
     for series in grouped(tallies, lambda tally: (tally.analysis, tally.scope)).values():
         ties.nested(tally.counted for tally in series)
-    rests: dict[tuple[str, Split], list[Count | None]] = defaultdict(list)
-    for at_once in grouped(tallies, lambda tally: tally.moment).values():
-        by_scope = grouped(at_once, lambda tally: tally.scope)
+    moments = [grouped(at_once, lambda t: t.scope) for at_once in grouped(tallies, lambda t: t.moment).values()]
+    for by_scope in moments:
         for alike in by_scope.values():
             ties.nested(tally.counted for tally in alike)
+    # Most looks add no event, and one sum then serves them all.
+    rests: dict[tuple[Count | None, ...], Count | None] = {}
+    series_of_rests: dict[tuple[str, Split], list[Count | None]] = defaultdict(list)
+    for by_scope in moments:
         for split in splits(tuple(by_scope)):
-            if len(split.parts) == 1:
-                ties.nested(tally.counted for scope in (split.whole, *split.parts) for tally in by_scope[scope])
             for whole in by_scope[split.whole]:
                 parts = [_of_entry(by_scope[part], whole.entry) for part in split.parts]
-                rests[whole.analysis, split].append(ties.add_up(whole.counted, parts))
-    # What the parts leave, such as the men's events beside the women's, is a series too.
-    for rest in rests.values():
-        ties.nested(rest)
+                is_own = all(part.entry == whole.entry for part in parts)
+                terms = tuple(tally.counted and tally.counted.leader() for tally in (whole, *parts))
+                if len(parts) == 1:
+                    for part in by_scope[split.parts[0]]:
+                        ties.within(whole.counted, part.counted)
+                if is_own or len(parts) > 1:
+                    fills = len(parts) > 1 and split.is_of_one_kind
+                    if fills or terms not in rests:
+                        rests[terms] = ties.add_up(terms[0], terms[1:], by_chance=not fills)
+                    series_of_rests[whole.analysis, split].append(rests[terms] if is_own else None)
+    # What some parts leave at each look, such as the men's events beside the women's, is a series too.
+    for series_of_rest in series_of_rests.values():
+        ties.nested(series_of_rest)
 
 
 def _counts_some_doses_of(part: Exposure, whole: Exposure) -> bool:
@@ -218,10 +228,10 @@ def tie_series(ties: Ties) -> Series:
     latest = ties.rows(Estimate, ~pl.col("is_control"), pl.col("look") == pl.col("look").max())
     within = [(whole, parts) for whole, parts in _exposures_within(ties, _most_doses(latest)) if parts]
     for own in grouped(every_event, lambda tally: (tally.database_id, tally.exposure, tally.outcome)).values():
-        _tie_analyses(ties, own)
+        tie_analyses(ties, own)
     # Every outcome follows the same doses.
     for own in grouped(doses, lambda tally: tally.exposure).values():
-        _tie_analyses(ties, own)
+        tie_analyses(ties, own)
     _tie_exposures(ties, every_event, within)
     _tie_exposures(ties, doses, within)
 

@@ -1,6 +1,6 @@
 """The counts that a report prints, and the sums that a reader can make of them."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -9,7 +9,7 @@ import polars as pl
 
 from ..model import Results
 from ..schema import TABLES, Record, table_name, to_records
-from ..suppression import Cell, Shown, shown_of_cells
+from ..suppression import Cell, Shown, Sum, shown_of_cells
 
 # The mark of a count that is hidden to protect another. A masked count is minus the threshold, which is at least 2.
 HIDDEN = -1
@@ -28,14 +28,16 @@ class Place(NamedTuple):
 
 @dataclass(eq=False)
 class Count:
-    """A count above zero, with the `cost` of hiding it. One that has no `places` is implied by others.
+    """A count above zero. One that is printed has its `places`, and the `cost` of hiding it.
 
-    A count is not `known` if it came masked, as a site's does to a network.
+    Any other is what some counts leave: the sum of its `terms`, each a count and a factor. A count is not `known` if it
+    came masked, as a site's does to a network.
     """
 
     value: int
     cost: float | None = None
     places: list[Place] = field(default_factory=list)
+    terms: "Sequence[tuple[Count, int]]" = ()
     known: bool = True
     same_as: "Count | None" = None
 
@@ -45,6 +47,13 @@ class Count:
         while leader.same_as:
             leader = leader.same_as
         return leader
+
+
+def _less(added: Sequence[Count], taken: Sequence[Count] = ()) -> Count:
+    """The sum of some counts, less that of others."""
+    signed = [*((count, 1) for count in added), *((count, -1) for count in taken)]
+    terms = [(term, sign * factor) for count, sign in signed for term, factor in count.terms or [(count, 1)]]
+    return Count(sum(sign * count.value for count, sign in signed), terms=terms)
 
 
 class Row(NamedTuple, Generic[Record]):
@@ -74,8 +83,7 @@ class Ties:
     """Counts, and what ties them. A count of None is zero, absent or already hidden: it adds nothing.
 
     Counts of different tables seldom add up exactly, as each design leaves out a few events. So a sum is never taken on
-    trust. What it leaves over is an implied count, which is protected like any other if it is small. If it leaves
-    nothing, a reader is taken to know that.
+    trust. What it leaves over is an implied count, which is protected like any other if it is small.
     """
 
     def __init__(self, masked: Results, original: Results) -> None:
@@ -84,7 +92,8 @@ class Ties:
         self._masked = masked
         self._original = original
         self._printed: dict[Place, Count] = {}
-        self._sums: list[tuple[list[Count], list[Count]]] = []
+        self._zeros: list[Count] = []
+        self._rests: list[Count] = []
         self._compared: set[tuple[Count, Count]] = set()
 
     def rows(self, record: type[Record], *where: pl.Expr) -> list[Row[Record]]:
@@ -107,45 +116,54 @@ class Ties:
         return self._printed[place]
 
     def nested(self, counts: Iterable[Count | None]) -> None:
-        """Counts of which any two differ by a count, such as those of one look after another."""
-        distinct: dict[int, Count] = {}
-        for count in counts:
-            if count and count.known:
-                self._join(distinct.setdefault(count.value, count), count)
-        rising = [distinct[value].leader() for value in sorted(distinct)]
+        """Counts of which any two are the same or differ by a count, such as a series' looks."""
+        known = [count for count in counts if count and count.known]
+        first: dict[int, Count] = {}
+        for count in known:
+            if count.places:
+                self._join(first.setdefault(count.value, count), count)
+        rising = sorted(dict.fromkeys(count.leader() for count in known), key=lambda count: count.value)
         for position, lower in enumerate(rising):
-            for higher in rising[position + 1 : position + self.least]:
+            for higher in rising[position + 1 :]:
                 if higher.value - lower.value >= self.least:
                     break
-                if (lower, higher) not in self._compared:
-                    self._compared.add((lower, higher))
-                    self._sums.append(([higher], [lower, Count(higher.value - lower.value)]))
+                if higher.value > lower.value:
+                    self.within(higher, lower)
 
-    def add_up(self, whole: Count | None, parts: Iterable[Count | None]) -> Count | None:
-        """Parts that come to about the whole, or less. Returns what they leave of it."""
+    def within(self, whole: Count | None, part: Count | None) -> None:
+        """A count and a part of it. If they are equal, that is by chance, and a reader does not know it."""
+        if not (whole and part and whole.known and part.known) or abs(whole.value - part.value) >= self.least:
+            return
+        higher, lower = (whole, part) if whole.value >= part.value else (part, whole)
+        if (pair := (higher.leader(), lower.leader())) not in self._compared:
+            self._compared.add(pair)
+            self._rests.append(_less([higher], [lower]))
+
+    def add_up(self, whole: Count | None, parts: Iterable[Count | None], *, by_chance: bool = False) -> Count | None:
+        """Parts that come to about the whole, or less. Returns what they leave of it.
+
+        If they leave nothing, a reader is taken to know that, unless it is `by_chance`.
+        """
         present = [part for part in parts if part]
         if not whole or not present:
             return whole
         if not all(count.known for count in (whole, *present)):
             self._add_up_masked(whole, present)
             return None
-        rest = whole.value - sum(part.value for part in present)
-        if rest == 0 and len(present) == 1:
+        rest = _less([whole], present)
+        is_exact = rest.value == 0 and not by_chance
+        if is_exact and len(present) == 1 and whole.places and present[0].places:
             self._join(whole, present[0])
-            return None
-        present = self._with_small_ones_together(present)
-        over = Count(abs(rest))
-        self._sums.append(([whole, over], present) if rest < 0 else ([whole], present + [over] * (rest > 0)))
-        return over if rest > 0 else None
-
-    def _with_small_ones_together(self, parts: list[Count]) -> list[Count]:
-        """The parts, with one count for the small ones if that is small too. The rest of the sum would tell it."""
-        small = [part for part in parts if part.value < self.least]
-        together = Count(sum(part.value for part in small))
-        if len(small) < 2 or together.value >= self.least:
-            return parts
-        self._sums.append(([together], small))
-        return [together, *(part for part in parts if part.value >= self.least)]
+        elif is_exact:
+            self._zeros.append(rest)
+        elif abs(rest.value) < self.least + len(present):
+            self._rests.append(rest if rest.value >= 0 else _less(present, [whole]))
+        # The whole less its large parts tells what the small ones come to.
+        large = [part for part in present if part.value >= self.least]
+        if len(large) < len(present) and whole.value >= self.least:
+            together = _less([whole], large)
+            self._rests += [together] * (0 < together.value < self.least)
+        return rest if rest.value > 0 else None
 
     def _add_up_masked(self, whole: Count, parts: list[Count]) -> None:
         """A sum with counts that came masked. If it can be exact it is taken to be, and they share what is left."""
@@ -163,28 +181,27 @@ class Ties:
 
     @staticmethod
     def _join(one: Count, other: Count) -> None:
-        """Two counts that are the same are shown or hidden together."""
-        one, other = one.leader(), other.leader()
+        """Two printed counts that are the same are shown or hidden together."""
+        one = one.leader()
+        other = other.leader()
         if one is other:
             return
-        if other.places:
-            both = one.cost, other.cost
-            one.cost = other.cost if not one.places else None if None in both else max(filter(None, both))
+        one.cost = None if one.cost is None or other.cost is None else max(one.cost, other.cost)
         one.places = one.places + other.places
         other.same_as = one
 
     def hidden(self) -> Iterator[Place]:
         """The places of the counts to hide, so that no small one follows from the rest."""
         numbers: dict[Count, int] = {}
-        sums = []
-        for left, right in self._sums:
-            factors: Counter[int] = Counter()
-            for counts, sign in ((left, 1), (right, -1)):
-                for count in counts:
-                    factors[numbers.setdefault(count.leader(), len(numbers))] += sign
-            sums.append({number: factor for number, factor in factors.items() if factor})
-        cells = [Cell(count.value, count.cost, printed=bool(count.places)) for count in numbers]
-        for count, shown in zip(numbers, shown_of_cells(cells, sums, self.least), strict=True):
+        sums: dict[frozenset[tuple[int, int]], Sum] = {}
+        for rest, is_zero in (*((each, True) for each in self._zeros), *((each, False) for each in self._rests)):
+            factors: dict[int, int] = defaultdict(int)
+            for count, factor in rest.terms:
+                factors[numbers.setdefault(count.leader(), len(numbers))] += factor
+            if factors := {number: factor for number, factor in factors.items() if factor}:
+                sums.setdefault(frozenset(factors.items()), Sum(factors, None if is_zero else rest.value))
+        cells = [Cell(count.value, count.cost) for count in numbers]
+        for count, shown in zip(numbers, shown_of_cells(cells, list(sums.values()), self.least), strict=True):
             if shown is Shown.NOTHING:
                 yield from count.places
 
