@@ -207,7 +207,7 @@ def mask(results: Results, withhold_small: bool = False) -> Results:
     Counts from 1 up to `min_cell_count` become its negative, as in OHDSI's results. Zero stays.
 
     An estimate from a masked count stays, with its expected count, tests and profile, unless `withhold_small`. All else
-    that is derived from one is blanked.
+    that is derived from one is blanked. A report goes on to `hiding`, so that no sum gives one back.
     """
     if withhold_small:
         results = withhold(results, results.protocol.min_cell_count)

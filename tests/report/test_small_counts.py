@@ -34,12 +34,14 @@ from tests.support.page_counts import Page
 from tests.support.reader import Within, given_away
 
 LEAST = 5
+SEEDS = range(int(__import__("os").environ.get("N", 3)))
 OUTCOMES = {"common": 200, "rare": 201, "rarest": 202}
 FLU = {"id": "flu", "concepts": [OTHER_VACCINE], "risk": [1, 28]}
+ILL = {"id": "ill", "concepts": [301], "days": 365}
 SEXES = [{"id": "women", "sex": "female"}, {"id": "men", "sex": "male"}]
 ANALYSES = [
     {"id": "hc", "design": "historical_comparator", "risk": [1, 28], "subgroups": SEXES[:1]},
-    {"id": "week", "design": "historical_comparator", "risk": [1, 7]},
+    {"id": "week", "design": "historical_comparator", "risk": [1, 7], "strata": [ILL]},
     {"id": "sccs", "design": "sccs", "risk": [1, 28], "by_dose": [1, 2], "co_exposures": [FLU]},
     {"id": "scri", "design": "scri", "risk": [1, 28], "control": [29, 56], "subgroups": SEXES},
 ]
@@ -82,11 +84,12 @@ def of_a_series(keys, exposure, analysis, outcome, own):
         yield from each_within_the_others([key for key in own if key[-1].replace("Now", "Events") == column])
     for parts in PARTS.get(analysis, ()):
         splits = [within(key, *(("look", exposure, part, *key[3:]) for part in parts)) for key in own]
-        yield from splits
+        is_some = parts == ["week"] or (len(parts) == 1 and parts[0].startswith(f"{analysis}_"))
+        yield from (split._replace(by_chance=is_some) for split in splits)
         # The men's new events are everyone's less the women's.
         for one, other in permutations(splits, 2) if parts == ["hc_women"] else ():
             if one.whole[0][-1] == other.whole[0][-1] == "Events":
-                yield Within(one.whole + other.parts, other.whole + one.parts)
+                yield Within(one.whole + other.parts, other.whole + one.parts, by_chance=True)
     series = exposure, analysis, outcome
     latest = "look", *series, max(key[4] for key in own), "Events"
     for kind in ("Age", "Dose", "Female|Male"):
@@ -191,7 +194,9 @@ def assert_findings_are_unchanged(results):
         assert verdicts.verdict_of(shown, *series) == verdicts.verdict_of(plain, *series)
     if len(plain.results.estimates) and not plain.is_network:
         for line, before in zip(summary.headlines(shown), summary.headlines(plain), strict=True):
-            assert not line.last.alert or line.last.observed == before.last.observed
+            # A smaller count may have no two parts that could both be large, and then hiding them is not enough.
+            if line.last.alert and before.last.observed >= 2 * LEAST:
+                assert line.last.observed == before.last.observed
 
 
 def random_people(rng, number=260):
@@ -207,6 +212,7 @@ def random_people(rng, number=260):
                 records.append(("condition", concept, int(rng.choice(doses) + rng.integers(1, 29))))
             elif rng.random() < usual:
                 records.append(("condition", concept, int(rng.integers(-100, 200))))
+        records += [("condition", 301, -20)] * (rng.random() < 0.985)
         period = (-1000, 1000) if rng.random() < 0.97 else (-1000, int(rng.integers(-50, 200)))
         sex = int(rng.choice([FEMALE, MALE], p=[0.8, 0.2]))
         people.append(Person(doses, periods=[period], sex=sex, born=int(rng.integers(1925, 1995)), records=records))
@@ -236,9 +242,6 @@ def with_review(protocol, people, rng, folder):
     return load_protocol(folder / "study.json")
 
 
-SEEDS = range(int(__import__("os").environ.get("N", 3)))
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*no event of common")
 @pytest.mark.parametrize("seed", SEEDS)
@@ -247,7 +250,18 @@ def test_a_study_in_hindsight(seed, load_into, tmp_path):
     people = random_people(rng)
     protocol = with_review(protocol_of([*ANALYSES, COX]), people, rng, tmp_path)
     results = run_study(protocol, **load_into("parquet", tables(people)), jobs=1)
-    kinds = {"look", "bar", "cluster", "subgroup", "review", "co-exposure", "attrition", "arm", "other vaccine"}
+    kinds = {
+        "look",
+        "bar",
+        "cluster",
+        "subgroup",
+        "review",
+        "co-exposure",
+        "attrition",
+        "stratum",
+        "arm",
+        "other vaccine",
+    }
     assert audit(results) >= kinds
     # Under a threshold that masks every count, none is left that the audit does not read.
     assert Page(render(with_threshold(results, 1000))).unread == 0
@@ -300,7 +314,7 @@ def test_a_scan(seed, load_into):
     ancestors = [(above, code) for code in (1, *PARENTS) for above in (1, *PARENTS) if lies_under(code, above)]
     scan = {"days": 28, "replicates": 99, "model": "temporal_node"}
     db = load_into("parquet", tables(people, ancestors=ancestors))
-    results = scan_study(study(ANALYSES[1], scan=scan, negative_controls=[14]), **db)
+    results = scan_study(study(ANALYSES[3], scan=scan, negative_controls=[14]), **db)
     assert audit(results) == {"scanned", "window", "days", "code"}
 
 

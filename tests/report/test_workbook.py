@@ -230,7 +230,7 @@ def test_a_pool_hides_its_events_where_a_site_masks_its_own(load_into, workbook,
     book = workbook(results)
     assert {row["Site"]: row["Events"] for row in book["Sites"].rows} == {"=small": "<5", "large": 40}
     assert {row["Its own alert"] for row in book["Sites"].rows} == {"Unwatched or not known"}
-    assert [book[name].rows[0]["Events"] for name in ("Summary", "All analyses", "Each look")] == [DASH] * 3
+    assert [book[name].rows[0]["Events"] for name in ("Summary", "All analyses", "Each look")] == ["hidden"] * 3
     assert_figures_are_the_pages(book, text_of_page(results))
 
 
@@ -250,10 +250,11 @@ def test_subgroups_a_review_and_co_exposures(load_into, workbook, tmp_path):
     results = run_study(load_protocol(tmp_path / "study.json"), **load_into("duckdb", tables(people)))
     book = workbook(results)
     # The women's count and the total would give the men's.
-    assert [row["Events"] for row in book["Subgroups"].where(By="Sex")] == [DASH, DASH]
+    assert [row["Events"] for row in book["Subgroups"].where(By="Sex")] == ["hidden", "<5"]
     assert [row["Events"] for row in workbook(results, unmasked=True)["Subgroups"].where(By="Sex")] == [30, 3]
     (reviewed,) = book["Chart review"].rows
-    assert (reviewed["Reviewed on risk days"], reviewed["Confirmed on risk days"]) == (20, 18)
+    # Two were rejected.
+    assert (reviewed["Reviewed on risk days"], reviewed["Confirmed on risk days"]) == (20, "hidden")
     (fitted,) = book["Co-exposures"].rows
     assert (fitted["Co-exposure"], fitted["Events"]) == ("Flu vaccine", "<5")
     assert fitted["Rate ratio (95% interval)"] == "Masked"

@@ -8,7 +8,7 @@ import json
 import re
 
 COUNT = r"(\d+(?:,\d{3})*|<\d+|hidden)"
-UNSEEN = re.compile(r"<\d+(?!\.?\d)|(?<!\u201c)\bhidden\b(?! (?:count|share))")
+UNSEEN = re.compile(r"<\d+(?!\.?\d)|(?<!\u201c)(?<! be )\bhidden\b(?! (?:count|share))")
 _DATA = '<script id="data" type="application/json">'
 _REVIEW = {
     f"Of {COUNT} events on risk days, {COUNT} were reviewed and {COUNT} confirmed; in comparison time, {COUNT} and "

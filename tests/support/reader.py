@@ -8,10 +8,14 @@ from scipy.sparse.csgraph import connected_components
 
 
 class Within(NamedTuple):
-    """The counts that share no one and lie within those of `whole`, all by their keys. What they leave is a count."""
+    """The counts that share no one and lie within those of `whole`, all by their keys. What they leave is a count.
+
+    If they fill it, the reader is told so; unless that would be `by_chance`, as when no man has had an event.
+    """
 
     whole: tuple
     parts: tuple
+    by_chance: bool = False
 
 
 def _bounds(text, true, least):
@@ -28,7 +32,7 @@ def _bounds(text, true, least):
 def given_away(true, shown, relations, least):
     """The small counts that can have only one value: the keys of those on the page, and the relations that leave one.
 
-    `true` has the counts by their keys, and `shown` their texts. Where parts fill their whole, the reader is told so.
+    `true` has the counts by their keys, and `shown` their texts.
     A relation is dropped if it is untrue, or names a count that is not on the page.
     """
     keys = list(shown)
@@ -46,6 +50,7 @@ def given_away(true, shown, relations, least):
                 rows.append(row)
     rows = np.array(rows).reshape(-1, len(keys))
     rests = rows @ values
+    is_exact = (rests == 0) & ~np.array([relation.by_chance for relation in usable], dtype=bool)
     unseen = low < high
     # Only the unseen counts can change, and only those that a chain of relations links can tell of each other.
     tied = np.abs(rows) * unseen
@@ -56,7 +61,7 @@ def given_away(true, shown, relations, least):
         if not own.any():
             return False
         near = tied[:, own].any(axis=1)
-        kept = LinearConstraint(rows[near][:, own], -rests[near], np.where(rests[near] > 0, np.inf, 0))
+        kept = LinearConstraint(rows[near][:, own], -rests[near], np.where(is_exact[near], 0, np.inf))
         room = Bounds((low - values)[own], (high - values)[own])
         for changed in (LinearConstraint(target[own], 1, np.inf), LinearConstraint(target[own], -np.inf, -1)):
             found = milp(np.zeros(own.sum()), constraints=[kept, changed], integrality=1, bounds=room)

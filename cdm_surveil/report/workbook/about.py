@@ -64,7 +64,7 @@ def _reading(view: View) -> Iterator[Entry]:
     yield Entry(
         "Figures",
         "Cells hold numbers as they are rounded on the report's page. A dash means that there is no value, or that it "
-        "is hidden; it never means zero. \u221e is an estimate or a limit with no upper bound.",
+        "is left out; it never means zero. \u221e is an estimate or a limit with no upper bound.",
     )
 
 

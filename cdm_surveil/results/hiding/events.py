@@ -1,27 +1,19 @@
 """The ties of what describes an outcome's events: their timing, review, survival curves and co-exposures."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import polars as pl
 
 from ..records import CoExposureEstimate, EventsByDay, ReviewedEstimate, SurvivalPoint, TemporalCluster
+from ..schema import TABLES
 from .scopes import Scope
 from .series import Series, Tally, tie_analyses
 from .ties import Bar, Count, Row, Ties, grouped, tie_to_bars
 
 # A bar is one of many, and a reader loses less by it than by a count in a sentence.
 _COST_OF_A_SENTENCE = 2.0
-_REVIEWED = (
-    "observed",
-    "reviewed_risk",
-    "confirmed_risk",
-    "reviewed_comparison",
-    "confirmed_comparison",
-    "moved",
-    "true_events",
-    "unmatched",
-    "insufficient",
-    "disputed",
-)
 
 
 def _tie_timing(ties: Ties, latest: Sequence[Tally]) -> None:
@@ -51,9 +43,10 @@ def _tie_timing(ties: Ties, latest: Sequence[Tally]) -> None:
                 tie_to_bars(ties, count, *scope.days, bars)
 
 
-def _tie_review(ties: Ties, row: Row[ReviewedEstimate], observed: Count | None) -> dict[str, Count | None]:
+def _tie_review(ties: Ties, row: Row[Any], observed: Count | None) -> dict[str, Count | None]:
     """Tie one review's counts to each other and to its estimate's. Returns them by name, with those that they imply."""
-    own = {column: ties.count(row, column, _COST_OF_A_SENTENCE) for column in _REVIEWED}
+    own: dict[str, Count | None] = defaultdict(lambda: None)
+    own |= {column: ties.count(row, column, _COST_OF_A_SENTENCE) for column in TABLES[row.table].named("count")}
     unsettled = [own["insufficient"], own["disputed"]]
     ties.nested([observed, own["observed"], own["reviewed_risk"], own["confirmed_risk"], own["true_events"]])
     for parts in ([own["insufficient"]], [own["disputed"]], unsettled):
@@ -68,23 +61,30 @@ def _tie_review(ties: Ties, row: Row[ReviewedEstimate], observed: Count | None) 
     }
 
 
-def _tie_reviews(ties: Ties, latest: Sequence[Tally]) -> None:
-    """One review serves every analysis of its outcome, so its counts are parts of each other as the events are."""
-    tallies = {(tally.exposure, tally.analysis, tally.outcome): tally for tally in latest}
-    by_name: dict[tuple[str, str, str], list[Tally]] = defaultdict(list)
+def _reviews(ties: Ties, series: Series) -> Iterator[tuple[Row[Any], Tally]]:
+    """Each row that holds a review's counts, with the events of the estimate that was reviewed."""
+    latest = {(tally.exposure, tally.analysis, tally.outcome): tally for tally in series.events}
     for row in ties.rows(ReviewedEstimate):
-        if tally := tallies.get((row.record.exposure, row.record.analysis, row.record.outcome)):
-            for name, count in _tie_review(ties, row, tally.counted).items():
-                by_name[tally.exposure, tally.outcome, name].append(tally._replace(counted=count))
+        if tally := latest.get((row.record.exposure, row.record.analysis, row.record.outcome)):
+            yield row, tally
+
+
+def _tie_reviews(ties: Ties, series: Series) -> None:
+    """One review serves every analysis of its outcome, so its counts are parts of each other as the events are."""
+    by_name: dict[tuple[str, str, str], list[Tally]] = defaultdict(list)
+    for row, tally in _reviews(ties, series):
+        for name, count in _tie_review(ties, row, tally.counted).items():
+            by_name[tally.exposure, tally.outcome, name].append(tally._replace(counted=count))
     for alike in by_name.values():
         tie_analyses(ties, alike)
 
 
 def _tie_curves(ties: Ties, latest: Sequence[Tally]) -> None:
     """A curve's height tells its events so far. It leaves out small steps, which its end would give back."""
-    curves = grouped(ties.rows(SurvivalPoint), lambda row: (*row.record[1:4], row.record.arm))
+    exposed = ties.rows(SurvivalPoint, pl.col("arm") == "exposed")
+    curves = grouped(exposed, lambda row: (row.record.exposure, row.record.analysis, row.record.outcome))
     for tally in latest:
-        points = curves[tally.exposure, tally.analysis, tally.outcome, "exposed"]
+        points = curves[tally.exposure, tally.analysis, tally.outcome]
         ties.nested([tally.counted, *(ties.count(row, "events") for row in points)])
 
 
@@ -105,5 +105,7 @@ def _tie_co_exposures(ties: Ties, latest: Sequence[Tally]) -> None:
 
 
 def tie_events(ties: Ties, series: Series) -> None:
-    for tie in (_tie_timing, _tie_reviews, _tie_curves, _tie_co_exposures):
-        tie(ties, series.events)
+    _tie_timing(ties, series.events)
+    _tie_reviews(ties, series)
+    _tie_curves(ties, series.events)
+    _tie_co_exposures(ties, series.events)

@@ -76,9 +76,9 @@ class Split(NamedTuple):
     parts: tuple[Scope, ...]
 
     @property
-    def is_of_one_kind(self) -> bool:
-        """Whether the parts are all sexes, say, or all doses. A reader expects those to fill the whole."""
-        return len({_differences(self.whole, part) for part in self.parts}) == 1
+    def is_a_partition(self) -> bool:
+        """Whether there are several parts, all sexes, say, or all doses. A reader expects those to fill the whole."""
+        return len(self.parts) > 1 and len({_differences(self.whole, part) for part in self.parts}) == 1
 
 
 def _sets_apart(scopes: Sequence[Scope]) -> Iterator[tuple[Scope, ...]]:

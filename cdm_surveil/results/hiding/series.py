@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import polars as pl
@@ -20,13 +21,14 @@ _COST_OF_A_CROSSING = 3.0
 _COST_OF_A_HEADLINE = 1_000.0
 # A few people have two brands, so every brand together has a little fewer doses than the sum of each.
 _NEARLY = 0.02
+_OfSeries = Estimate | Revision | SiteEstimate | SiteShare | SubgroupEstimate
 
 
 class Moment(NamedTuple):
-    """A look, as it was recorded or as the latest data have `revised` it."""
+    """A look, and which `version` of its counts, where it has several."""
 
     look: int
-    revised: bool = False
+    version: str = "as recorded"
 
 
 class Tally(NamedTuple):
@@ -43,10 +45,11 @@ class Tally(NamedTuple):
 
 
 class Series(NamedTuple):
-    """The counts of the outcomes of interest that other tables are tied to, each at its series' latest look."""
+    """The counts that other tables are tied to: each series' latest `events` and `doses`, and its `every_look`."""
 
     events: list[Tally]
     doses: list[Tally]
+    every_look: list[Tally]
 
 
 class _Tallies:
@@ -63,12 +66,10 @@ class _Tallies:
         self._crossing = {(record.exposure, record.outcome): record.look for record in alerted}
 
     @staticmethod
-    def _series(record: Estimate | SiteEstimate | SubgroupEstimate) -> tuple[str, str, str]:
+    def _series(record: _OfSeries) -> tuple[str, str, str]:
         return record.exposure, record.analysis, record.outcome
 
-    def _tally(
-        self, record: Estimate | Revision | SiteEstimate | SubgroupEstimate, moment: Moment, count: Count | None
-    ) -> Tally:
+    def _tally(self, record: _OfSeries, moment: Moment, count: Count | None) -> Tally:
         return Tally(
             database_id=record.database_id,
             exposure=record.exposure,
@@ -99,8 +100,8 @@ class _Tallies:
             record = row.record
             if record.database_id != POOL:
                 # With so few doses, the verdict is that no alert was possible. It must not change.
-                decides = record.look == self.last_look[self._series(record)] and record.alert_threshold
-                stays = decides and (record.doses or 0) < (record.alert_threshold or 0)
+                is_latest = record.look == self.last_look[self._series(record)]
+                stays = is_latest and (record.doses or 0) < (record.alert_threshold or 0)
                 count = self._ties.count(row, "doses", None if stays else self._cost(record, _COST_OF_A_HEADLINE))
                 yield self._tally(record, Moment(record.look), count)._replace(scope=self._of_doses(record))
 
@@ -117,7 +118,7 @@ class _Tallies:
     def revised(self, events: Sequence[Tally]) -> Iterator[Tally]:
         """Every count of a look that has a revision, as the latest data have it."""
         rows = self._ties.rows(Revision, self._printed)
-        now = {(*row.record[1:4], row.record.look): row for row in rows}
+        now = {(*self._series(row.record), row.record.look): row for row in rows}
         looks = {(row.record.outcome, row.record.look) for row in rows}
         for tally in events:
             if (tally.outcome, tally.moment.look) in looks:
@@ -125,18 +126,18 @@ class _Tallies:
                 if row := now.get((tally.exposure, tally.analysis, tally.outcome, tally.moment.look)):
                     self._ties.nested([count, self._ties.count(row, "observed")])
                     count = self._ties.count(row, "observed_now")
-                yield tally._replace(moment=Moment(tally.moment.look, revised=True), counted=count)
+                yield tally._replace(moment=Moment(tally.moment.look, "revised"), counted=count)
 
     def of_sites(self, events: Sequence[Tally]) -> Iterator[Tally]:
         """Each site's events at the latest look, which are tied to the pool's."""
         latest = self._printed & (pl.col("look") == pl.col("look").max())
-        pooled = {row.record[:4] for row in self._ties.rows(SiteShare, latest)}
+        pooled = {(row.record.database_id, self._series(row.record)) for row in self._ties.rows(SiteShare, latest)}
         parts: dict[tuple[str, str, str, Moment], list[Count | None]] = defaultdict(list)
         for row in self._ties.rows(SiteEstimate, latest):
             record = row.record
             # A pool's events go with any site's, so those of a site cost as much.
             count = self._ties.count(row, "observed", self._cost(record, LAST_RESORT))
-            if record[:4] in pooled:
+            if (record.database_id, self._series(record)) in pooled:
                 parts[*self._series(record), Moment(record.look)].append(count)
             yield self._tally(record, Moment(record.look), count)
         for pool in events:
@@ -147,6 +148,31 @@ def _of_entry(tallies: Sequence[Tally], entry: str) -> Tally:
     return next((tally for tally in tallies if tally.entry == entry), tallies[0])
 
 
+def _leader(tally: Tally) -> Count | None:
+    return tally.counted and tally.counted.leader()
+
+
+def _tie_splits(ties: Ties, moments: Sequence[Mapping[Scope, list[Tally]]]) -> None:
+    """Tie each whole to its parts, at each moment."""
+    # Most looks add no event, and one sum then serves them all.
+    add_up = cache(ties.add_up)
+    rests: dict[tuple[str, Split], list[Count | None]] = defaultdict(list)
+    for by_scope in moments:
+        for split in splits(tuple(by_scope)):
+            for whole in by_scope[split.whole]:
+                parts = [_of_entry(by_scope[part], whole.entry) for part in split.parts]
+                counts = tuple(_leader(part) for part in parts)
+                rest = add_up(_leader(whole), counts, by_chance=not split.is_a_partition)
+                if all(part.entry == whole.entry for part in parts):
+                    rests[whole.analysis, split].append(rest)
+                if len(parts) == 1:
+                    for part in by_scope[split.parts[0]]:
+                        ties.within(whole.counted, part.counted)
+    # What some parts leave at each look, such as the men's events beside the women's, is a series too.
+    for series in rests.values():
+        ties.nested(series)
+
+
 def tie_analyses(ties: Ties, tallies: Sequence[Tally]) -> None:
     """Tie the counts of one exposure and outcome: each series' looks, and at each look the wholes and their parts."""
     for series in grouped(tallies, lambda tally: (tally.analysis, tally.scope)).values():
@@ -155,26 +181,7 @@ def tie_analyses(ties: Ties, tallies: Sequence[Tally]) -> None:
     for by_scope in moments:
         for alike in by_scope.values():
             ties.nested(tally.counted for tally in alike)
-    # Most looks add no event, and one sum then serves them all.
-    rests: dict[tuple[Count | None, ...], Count | None] = {}
-    series_of_rests: dict[tuple[str, Split], list[Count | None]] = defaultdict(list)
-    for by_scope in moments:
-        for split in splits(tuple(by_scope)):
-            for whole in by_scope[split.whole]:
-                parts = [_of_entry(by_scope[part], whole.entry) for part in split.parts]
-                is_own = all(part.entry == whole.entry for part in parts)
-                terms = tuple(tally.counted and tally.counted.leader() for tally in (whole, *parts))
-                if len(parts) == 1:
-                    for part in by_scope[split.parts[0]]:
-                        ties.within(whole.counted, part.counted)
-                if is_own or len(parts) > 1:
-                    fills = len(parts) > 1 and split.is_of_one_kind
-                    if fills or terms not in rests:
-                        rests[terms] = ties.add_up(terms[0], terms[1:], by_chance=not fills)
-                    series_of_rests[whole.analysis, split].append(rests[terms] if is_own else None)
-    # What some parts leave at each look, such as the men's events beside the women's, is a series too.
-    for series_of_rest in series_of_rests.values():
-        ties.nested(series_of_rest)
+    _tie_splits(ties, moments)
 
 
 def _counts_some_doses_of(part: Exposure, whole: Exposure) -> bool:
@@ -238,4 +245,4 @@ def tie_series(ties: Ties) -> Series:
     def is_latest(tally: Tally) -> bool:
         return tally.moment.look == tallies.last_look[tally.exposure, tally.analysis, tally.outcome]
 
-    return Series(list(filter(is_latest, events)), list(filter(is_latest, doses)))
+    return Series(events=list(filter(is_latest, events)), doses=list(filter(is_latest, doses)), every_look=events)

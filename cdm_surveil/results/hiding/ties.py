@@ -124,10 +124,11 @@ class Ties:
                 self._join(first.setdefault(count.value, count), count)
         rising = sorted(dict.fromkeys(count.leader() for count in known), key=lambda count: count.value)
         for position, lower in enumerate(rising):
-            for higher in rising[position + 1 :]:
+            for step, higher in enumerate(rising[position + 1 :]):
                 if higher.value - lower.value >= self.least:
                     break
-                if higher.value > lower.value:
+                # Equal counts that are only implied cannot be joined. Each stays within the next.
+                if higher.value > lower.value or step == 0:
                     self.within(higher, lower)
 
     def within(self, whole: Count | None, part: Count | None) -> None:

@@ -121,7 +121,7 @@ def test_subgroups_are_what_protocols_of_their_own_give_and_the_excess_is_what_w
 def test_a_masked_subgroup_cannot_be_had_by_subtraction(load_into):
     people = [Person([10], [13])] * 75 + [Person([10], [13], sex=MALE)] * 4 + [Person([10], [60])] * 9
     page = render(run_study(study(SCCS), **load_into("duckdb", tables(people))))
-    assert '"All (79)","Female","Male"' in page
+    assert '"All (79)","Female (hidden)","Male (&lt;5)"' in page
 
 
 def test_a_blind_hides_it_all(load_into):
