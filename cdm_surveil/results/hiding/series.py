@@ -177,7 +177,8 @@ def tie_analyses(ties: Ties, tallies: Sequence[Tally]) -> None:
     """Tie the counts of one exposure and outcome: each series' looks, and at each look the wholes and their parts."""
     for series in grouped(tallies, lambda tally: (tally.analysis, tally.scope)).values():
         ties.nested(tally.counted for tally in series)
-    moments = [grouped(at_once, lambda t: t.scope) for at_once in grouped(tallies, lambda t: t.moment).values()]
+    by_moment = grouped(tallies, lambda tally: tally.moment)
+    moments = [grouped(by_moment[moment], lambda tally: tally.scope) for moment in sorted(by_moment)]
     for by_scope in moments:
         for alike in by_scope.values():
             ties.nested(tally.counted for tally in alike)

@@ -28,7 +28,7 @@ class Place(NamedTuple):
 
 @dataclass(eq=False)
 class Count:
-    """A count above zero. One that is printed has its `places`, and the `cost` of hiding it.
+    """A count. One that is printed is above zero, and has its `places`, and the `cost` of hiding it.
 
     Any other is what some counts leave: the sum of its `terms`, each a count and a factor. A count is not `known` if it
     came masked, as a site's does to a network.
@@ -159,12 +159,13 @@ class Ties:
             self._zeros.append(rest)
         elif abs(rest.value) < self.least + len(present):
             self._rests.append(rest if rest.value >= 0 else _less(present, [whole]))
-        # The whole less its large parts tells what the small ones come to.
+        # The whole less its large parts tells what the small ones come to. One alone is protected already.
         large = [part for part in present if part.value >= self.least]
-        if len(large) < len(present) and whole.value >= self.least:
+        small = len(present) - len(large)
+        if small > (1 if is_exact else 0) and whole.value >= self.least:
             together = _less([whole], large)
             self._rests += [together] * (0 < together.value < self.least)
-        return rest if rest.value > 0 else None
+        return None if is_exact or rest.value < 0 else rest
 
     def _add_up_masked(self, whole: Count, parts: list[Count]) -> None:
         """A sum with counts that came masked. If it can be exact it is taken to be, and they share what is left."""
