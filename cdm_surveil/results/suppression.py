@@ -3,14 +3,15 @@
 A reader cannot tell a count from one more or one fewer if there is a change to it and to other unseen counts that
 leaves every sum true. So each small count gets the cheapest such change, up and down, and the counts in it are hidden.
 Where the sums are the nodes of a flow, as in a table with margins, a change is a cycle and the search is Dijkstra's.
+In general it can take exponential time, so a long one is left to an integer program.
 """
 
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from enum import Enum
-from itertools import count
+from itertools import compress, count
 from typing import NamedTuple
 
 # The cost of a count that is hidden only if nothing else will do.
@@ -19,8 +20,8 @@ _NO_COST = 1e-9
 # What it costs to leave empty a zero, or a count that would have read "<5". A larger count costs its cell's own.
 _COST_OF_A_ZERO = 2.5
 _COST_OF_A_MARK = 2.0
-# A search that has tried this many changes gives up, and hides outright. A flow needs one for each of its nodes.
-_MOST_CHANGES = 2_000
+# Most searches end after a few changes, far sooner than a solver starts. One that has tried this many hands over.
+_MOST_CHANGES = 300
 
 
 class Shown(Enum):
@@ -156,7 +157,9 @@ class _Search:
         # Of changes that cost the same, the longest is taken further. Many are free, and any of those will do.
         waiting = sorted((self._cost(step), 0, next(order), start, step) for step in first)
         tried: set[frozenset[tuple[int, int]]] = set()
-        while waiting and waiting[0][0] < limit and len(tried) < _MOST_CHANGES:
+        while waiting and waiting[0][0] < limit:
+            if len(tried) == _MOST_CHANGES:
+                return self._solved(goal, limit)
             spent, _, _, before, step = heapq.heappop(waiting)
             change = self._after(before, step, aim)
             if not change.untrue:
@@ -167,6 +170,57 @@ class _Search:
             for remedy in self._remedies(change):
                 heapq.heappush(waiting, (spent + self._cost(remedy), -len(change.steps), next(order), change, remedy))
         return None
+
+    def _linked(self, places: Iterable[int], limit: float) -> list[_Step]:
+        """The steps that cost less than `limit`, of these cells and of all that a chain of sums links to them."""
+        reached = dict.fromkeys(places)
+        waiting = list(reached)
+        steps = []
+        while waiting:
+            place = waiting.pop()
+            own = [step for step in (_Step(place, 1), _Step(place, -1)) if self._cost(step) < limit]
+            steps += own
+            for number in self._sums_of[place] if own else ():
+                further = [each for each in self._sums[number].factors if each not in reached]
+                reached |= dict.fromkeys(further)
+                waiting += further
+        return steps
+
+    def _solved(self, goal: _Step | _Aim, limit: float) -> _Change | None:
+        """The cheapest change by an integer program, which takes each step or does not."""
+        from scipy.optimize import Bounds, LinearConstraint, milp
+        from scipy.sparse import coo_array
+
+        aim = goal if isinstance(goal, _Aim) else None
+        steps = self._linked([goal.place] if isinstance(goal, _Step) else self._sums[goal.number].factors, limit)
+        entries = [
+            (number, column, step.change * self._sums[number].factors[step.place])
+            for column, step in enumerate(steps)
+            for number in self._sums_of[step.place]
+        ]
+        rows, columns, effects = zip(*entries, strict=True)
+        low = [-(each.rest or 0) for each in self._sums]
+        high = [0 if each.rest is None else math.inf for each in self._sums]
+        if aim and aim.change > 0:
+            low[aim.number] = 1
+        elif aim:
+            high[aim.number] = -1
+        is_goal = [isinstance(goal, _Step) and step == goal for step in steps]
+        undoes_goal = [isinstance(goal, _Step) and step == (goal.place, -goal.change) for step in steps]
+        found = milp(
+            [self._cost(step) for step in steps],
+            constraints=LinearConstraint(coo_array((effects, (rows, columns)), (len(low), len(steps))), low, high),
+            integrality=1,
+            bounds=Bounds(is_goal, [not undoes for undoes in undoes_goal]),
+        )
+        if not found.success:
+            return None
+        taken = set(compress(steps, found.x > 0.5))
+        change = _Change({}, {}, {})
+        for step in sorted(taken):
+            if (step.place, -step.change) not in taken:
+                change = self._after(change, step, aim)
+        return change
 
     def _open(self, goal: _Step | _Aim, limit: float) -> bool:
         """Hide what it takes for a reader not to rule out this goal, and say whether that could be done."""

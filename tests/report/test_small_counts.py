@@ -34,7 +34,7 @@ from tests.support.page_counts import Page
 from tests.support.reader import Within, given_away
 
 LEAST = 5
-SEEDS = range(int(__import__("os").environ.get("N", 3)))
+SEEDS = range(3)
 OUTCOMES = {"common": 200, "rare": 201, "rarest": 202}
 FLU = {"id": "flu", "concepts": [OTHER_VACCINE], "risk": [1, 28]}
 ILL = {"id": "ill", "concepts": [301], "days": 365}
@@ -87,9 +87,9 @@ def of_a_series(keys, exposure, analysis, outcome, own):
         is_some = parts == ["week"] or (len(parts) == 1 and parts[0].startswith(f"{analysis}_"))
         yield from (split._replace(by_chance=is_some) for split in splits)
         # The men's new events are everyone's less the women's.
-        for one, other in permutations(splits, 2) if parts == ["hc_women"] else ():
-            if one.whole[0][-1] == other.whole[0][-1] == "Events":
-                yield Within(one.whole + other.parts, other.whole + one.parts, by_chance=True)
+        of_events = sorted(split for split in splits if split.whole[0][-1] == "Events")
+        for earlier, later in combinations(of_events, 2) if parts == ["hc_women"] else ():
+            yield Within(later.whole + earlier.parts, earlier.whole + later.parts, by_chance=True)
     series = exposure, analysis, outcome
     latest = "look", *series, max(key[4] for key in own), "Events"
     for kind in ("Age", "Dose", "Female|Male"):
