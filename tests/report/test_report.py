@@ -224,8 +224,10 @@ def test_other_vaccines_and_strata_are_shown_and_masked(visit, load_into, tmp_pa
     def rows(where):
         return [row.locator("td").all_inner_texts() for row in page.locator(f"{where} tbody tr").all()]
 
-    _, fitted, third, estimate, masked = rows("#other-vaccines")
-    assert fitted == [HOSTILE, "Co-exposure", "10", "52.6%", "10"] and page.locator("img").count() == 0
+    either, fitted, third, estimate, masked = rows("#other-vaccines")
+    # The 13 doses with either vaccine, less the 10 with the first, would give the third's.
+    assert either[2:] == ["13", "68.4%", "13"]
+    assert fitted == [HOSTILE, "Co-exposure", "hidden", "\u2013", "hidden"] and page.locator("img").count() == 0
     assert third == ["third", "Co-exposure", "<5", "\u2013", "<5"]
     log_rr = results["co_exposures"].filter(co_exposure="other")["log_rr"].item()
     assert estimate[2:5] == [HOSTILE, "Days 1 to 10", "11"] and estimate[5].startswith(f"{math.exp(log_rr):.2f} (")
