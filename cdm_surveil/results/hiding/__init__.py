@@ -36,7 +36,9 @@ def without_pools_of_unseen_counts(results: Results) -> Results:
     pooled = results["network_sites"].join(results["network_shares"], on=["database_id", *ESTIMATE], how="semi")
     pools = pooled.group_by(ESTIMATE).agg(seen=pl.col("observed").ge(0).fill_null(False).all())
     seen = pl.lit(results.estimates.select(ESTIMATE).join(pools, ESTIMATE, "left", maintain_order="left")["seen"])
-    observed = pl.when(seen).then("observed").when(~seen).then(pl.lit(HIDDEN, pl.Int64))
+    # A pool that has no count, such as a blinded one, has none to hide.
+    is_unseen = ~seen & pl.col("observed").is_not_null()
+    observed = pl.when(seen).then("observed").when(is_unseen).then(pl.lit(HIDDEN, pl.Int64))
     return Results(results.manifest, results.tables | {"estimates": results.estimates.with_columns(observed=observed)})
 
 
