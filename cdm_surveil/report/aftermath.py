@@ -99,7 +99,7 @@ def _subgroup_words(view: View, exposure: str, outcome: str) -> str:
     if not rows:
         return "No subgroups are shown."
     return (
-        "Subgroups, with their events in brackets unless one count is small, are exploratory: "
+        "Subgroups, with their events in brackets, are exploratory: "
         f"among so many, some differ by chance. {correction_words(view, rows)}"
     ).rstrip()
 

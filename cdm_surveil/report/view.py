@@ -20,6 +20,7 @@ from ..results.records import (
     DiagnosticResult,
     Estimate,
     PooledEstimate,
+    ReviewAtLook,
     ReviewedEstimate,
     SiteEstimate,
     SubgroupEstimate,
@@ -36,6 +37,7 @@ _COUNTS_BEHIND_AN_ESTIMATE: dict[type[Any], list[str]] = {
     SiteEstimate: ["observed"],
     SubgroupEstimate: ["observed"],
     CoExposureEstimate: ["observed"],
+    ReviewAtLook: ["reviewed_risk", "confirmed_risk", "reviewed_comparison", "confirmed_comparison"],
     ReviewedEstimate: ["reviewed_risk", "confirmed_risk", "reviewed_comparison", "confirmed_comparison", "true_events"],
 }
 

@@ -104,6 +104,14 @@ def of_a_series(keys, exposure, analysis, outcome, own):
     reviewed = [("review", *series, name) for name in ("observed", "reviewed", "confirmed")]
     yield from each_within_the_others([latest, *reviewed])
     yield within(("review", *series, "reviewed outside"), ("review", *series, "confirmed outside"))
+    past = by(keys, "past review", 3)[series]
+    for one, other in permutations(past, 2):
+        is_of_risk_days = ["outside" not in key[-1] for key in (one, other)]
+        if one[-1] == other[-1] or (one[:-1] == other[:-1] and is_of_risk_days[0] == is_of_risk_days[1]):
+            yield within(one, other)
+    for key in past:
+        twin = ("look", *key[1:5], "Events") if key[-1] == "observed" else ("review", *series, key[-1])
+        yield from each_within_the_others([key, twin])
     yield from (within(("review", exposure, "hc", *key[3:]), key) for key in reviewed)
     yield from each_within_the_others([latest, *by(keys, "co-exposure", 3)[series]])
     if "_" not in analysis:
@@ -268,16 +276,18 @@ def test_a_study_in_hindsight(seed, load_into, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*no event of common")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_live_study_whose_data_are_revised(seed, load_into, tmp_path):
     rng = np.random.default_rng(seed)
-    people, protocol = random_people(rng), protocol_of(ANALYSES[:2])
+    people = random_people(rng)
+    protocol = with_review(protocol_of(ANALYSES[:2]), people, rng, tmp_path)
     for number, day in ((230, 105), (260, 140)):
         db = load_into("parquet", tables(people[:number]))
         as_of = START + timedelta(day)
         monitor_study(protocol, **db, out=tmp_path / "live", database_id="site", as_of=as_of, jobs=1)
     results = load_results(tmp_path / "live")
-    assert len(results["revisions"]) and "look" in audit(results)
+    assert len(results["revisions"]) and audit(results) >= {"look", "review", "past review"}
 
 
 @pytest.mark.parametrize("seed", SEEDS)

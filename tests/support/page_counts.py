@@ -6,6 +6,7 @@ A count's key says what it is, such as ("events", exposure, outcome, analysis, l
 import html
 import json
 import re
+from urllib.parse import parse_qsl
 
 COUNT = r"(\d+(?:,\d{3})*|<\d+|hidden)"
 UNSEEN = re.compile(r"<\d+(?!\.?\d)|(?<!\u201c)(?<! be )\bhidden\b(?! (?:count|share))")
@@ -15,6 +16,9 @@ _REVIEW = {
     f"{COUNT}": ("observed", "reviewed", "confirmed", "reviewed outside", "confirmed outside"),
     f"Onset dates moved {COUNT}": ("moved",),
     f"which leaves {COUNT} on risk days": ("true",),
+    f"{COUNT} (?:had|with) insufficient information": ("insufficient",),
+    f"disagree on {COUNT}": ("disputed",),
+    f"{COUNT} disputed": ("disputed",),
     f"match no event: {COUNT}": ("unmatched",),
 }
 # By a panel's table: what it is called here, the columns that name a row, and those that hold counts.
@@ -68,7 +72,9 @@ class Page:
                 self._read_panel(picked, items)
         pairs = {}
         for row in _between(markup, 'id="headlines"', "</table>").split("<tr>")[2:]:
-            picked = json.loads(html.unescape(re.search('data-pick="(.*?)"', row)[1]))
+            address = dict(parse_qsl(html.unescape(re.search(r'href="#outcome\?(.*?)"', row)[1])))
+            picked = [address[name] for name in ("exposure", "analysis", "outcome")]
+            self._read_sentences(picked, _text(row))
             pairs[_text(_between(row, "<td>", "</a>"))] = picked
             if events := re.search(f"{COUNT} / ", _text(row)):
                 self._put(("look", *picked, self.last_look(*picked), "Events"), events[1])
@@ -80,6 +86,9 @@ class Page:
             self._put(("look", *pairs[name], last - 1, "Events"), before)
             self._put(("look", *pairs[name], last, "Events"), now)
         self._read_tables(markup)
+        for row, cells in enumerate(_rows(_between(markup, 'id="review-history"', "</table>"))):
+            for name, count in zip(next(iter(_REVIEW.values())), cells[4:9], strict=True):
+                self._put(("past review", *pairs[cells[0]], int(cells[2]), row, name), count)
 
     def last_look(self, *series):
         return max(key[4] for key in self.counts if key[:4] == ("look", *series))
@@ -151,7 +160,7 @@ class Page:
         layout = self._parts[item["layout"]]
         for label in layout["yaxis"].get("ticktext", ()) if "by age, sex" in layout["title"]["text"] else ():
             self.unread += len(UNSEEN.findall(html.unescape(label)))
-            level, _, count = html.unescape(label).removesuffix(")").partition(" (")
+            level, _, count = html.unescape(label).removesuffix(", uncorrected").removesuffix(")").partition(" (")
             whole = "look", *picked, self.last_look(*picked), "Events"
             self._put(whole if level == "All" else ("subgroup", *picked, level), count)
         for trace, middles, heights in (map(self._parts.__getitem__, numbers) for numbers in item["traces"]):

@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from ..records import CoExposureEstimate, EventsByDay, ReviewedEstimate, SurvivalPoint, TemporalCluster
+from ..records import CoExposureEstimate, EventsByDay, ReviewAtLook, ReviewedEstimate, SurvivalPoint, TemporalCluster
 from ..schema import TABLES
 from .scopes import Scope
-from .series import Series, Tally, tie_analyses
+from .series import Moment, Series, Tally, tie_analyses
 from .ties import Bar, Count, Row, Ties, grouped, tie_to_bars
 
 # A bar is one of many, and a reader loses less by it than by a count in a sentence.
@@ -67,6 +67,13 @@ def _reviews(ties: Ties, series: Series) -> Iterator[tuple[Row[Any], Tally]]:
     for row in ties.rows(ReviewedEstimate):
         if tally := latest.get((row.record.exposure, row.record.analysis, row.record.outcome)):
             yield row, tally
+    at_look = {(tally.exposure, tally.analysis, tally.outcome, tally.moment.look): tally for tally in series.every_look}
+    for past in ties.rows(ReviewAtLook):
+        shown = past.record
+        tally = at_look.get((shown.exposure, shown.analysis, shown.outcome, shown.look))
+        # A report prints the history of the primary analysis alone.
+        if tally and shown.analysis == ties.protocol.primary_for(shown.outcome).id:
+            yield past, tally._replace(moment=Moment(shown.look, shown.recorded))
 
 
 def _tie_reviews(ties: Ties, series: Series) -> None:
