@@ -94,7 +94,7 @@ _RESULTS = f"""{_NOTE}
 
 A results folder holds `report.html`, `manifest.json` and one Parquet file for each table below that has rows. The
 files are not masked, so the folder stays inside the site. No table has a row about a person. The tables
-`statuses` and `review_history` come from the folder's [journal](signals.md#what-is-kept-and-where).
+`statuses` and `review_history` come from the folder's [journal](signals.md#the-journal).
 
 The manifest has the format version (now {FORMAT_VERSION}), the protocol written out in full and its
 [digest](analysis-plan.md#showing-that-the-registered-study-is-the-one-that-ran), the package's and the

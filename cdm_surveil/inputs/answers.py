@@ -30,7 +30,7 @@ _WORDS = {
         "not enough information|indeterminate|inconclusive|unclassifiable|unable to determine|not assessable|"
         "no chart|chart unavailable|chart not available"
     ),
-    None: "|?|-|na|n/a|nan|null|#n/a|pending|unknown|not reviewed",
+    None: "|?|-|na|n/a|nan|null|#n/a|pending|unknown|not reviewed|not done|not assessed|not applicable|none",
 }
 _ANSWERS = {word: answer for answer, words in _WORDS.items() for word in words.split("|")}
 _NUMERALS = {"i": 1, "ii": 2, "iii": 3, "iv": 4, "v": 5}
@@ -43,9 +43,14 @@ _LEVEL = re.compile(
 YES_OR_NO = ("confirmed", "is_confirmed", "verdict")
 _LEVELS = ("brighton_level", "brighton", "bc_level", "level_of_certainty")
 ONSETS = ("onset_date", "onset", "reviewed_onset_date", "reviewed_onset")
-_PLAIN, _FIRST, _SECOND, _FINAL = "", "1", "2", "final"
-_EVERYONE = _PLAIN, _FIRST, _SECOND, _FINAL
-_OTHER_NAMES = {_FIRST: ("1", "a"), _SECOND: ("2", "b"), _FINAL: ("final", "consensus", "adjudicated")}
+_PLAIN, _FIRST, _SECOND, _THIRD, _FINAL = "", "1", "2", "3", "final"
+_EVERYONE = _PLAIN, _FIRST, _SECOND, _THIRD, _FINAL
+_OTHER_NAMES = {
+    _FIRST: ("1", "a"),
+    _SECOND: ("2", "b"),
+    _THIRD: ("3", "c"),
+    _FINAL: ("final", "consensus", "adjudicated"),
+}
 
 
 def _headings(stems: Collection[str], who: str) -> Iterator[str]:
@@ -62,7 +67,7 @@ def _headings(stems: Collection[str], who: str) -> Iterator[str]:
 
 def _bare_headings(who: str) -> list[str]:
     """Headings that can stand over a reviewer's answers, or as well over their name."""
-    return [f"reviewer_{name}" for name in _OTHER_NAMES[who]] if who in (_FIRST, _SECOND) else []
+    return [f"reviewer_{name}" for name in _OTHER_NAMES[who]] if who in (_FIRST, _SECOND, _THIRD) else []
 
 
 # A review has at least one of these.
@@ -81,8 +86,12 @@ def is_blank(cell: str) -> bool:
     return _ANSWERS.get(_tidied(cell), Answer.YES) is None
 
 
-def _is_an_answer(cell: str) -> bool:
-    return _tidied(cell) in _ANSWERS or bool(_LEVEL.fullmatch(_tidied(cell)))
+def _are_answers(cells: list[str], *, levels_expected: bool) -> bool:
+    """Whether most of these cells are answers, and could not be reviewers' initials or numbers."""
+    words = [_tidied(cell) for cell in cells if not is_blank(cell)]
+    spelt_out = [word for word in words if len(word) > 2 or word == "no" or (levels_expected and word.isdecimal())]
+    answers = [word for word in spelt_out if word in _ANSWERS or _LEVEL.fullmatch(word)]
+    return 2 * len(answers) >= len(words) or set(words) == {"y", "n"}
 
 
 class Cell(NamedTuple):
@@ -157,17 +166,16 @@ def onset_headings(table: Table) -> list[str]:
     return [heading for heading in found if heading]
 
 
-def _yes_or_no_heading(table: Table, who: str) -> str | None:
+def _yes_or_no_heading(table: Table, who: str, *, levels_expected: bool) -> str | None:
     if named := heading_among(table, list(_headings(YES_OR_NO, who))):
         return named
     bare = heading_among(table, _bare_headings(who))
-    filled = [cell for cell in table.whole[bare] if cell] if bare else []
-    return bare if 2 * sum(map(_is_an_answer, filled)) >= len(filled) else None
+    return bare if bare and _are_answers(table.whole[bare], levels_expected=levels_expected) else None
 
 
 def layout_of(table: Table, *, levels_expected: bool) -> Layout:
     """Who writes where. If the protocol says which levels count, a column of them goes before one of yes and no."""
-    yes_or_no = {who: _yes_or_no_heading(table, who) for who in _EVERYONE}
+    yes_or_no = {who: _yes_or_no_heading(table, who, levels_expected=levels_expected) for who in _EVERYONE}
     written = {_tidied(cell) for heading in yes_or_no.values() if heading for cell in table.whole[heading]}
     # 1 and 2 are also a common code for yes and no, with 3 for unknown.
     numbers_are_levels = "0" not in written and (levels_expected or bool(written & {"4", "5"}))

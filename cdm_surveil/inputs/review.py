@@ -28,7 +28,6 @@ _OPTIONAL = {
 _NUMERIC_DATE = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d)\b.*")
 _EXCEL_DAY_0 = date(1899, 12, 30)
 _FURTHEST_ONSET = 365
-_NOT_A_DATE = "event_date or onset_date is not a date. Write it as YYYY-MM-DD."
 
 EventKey = tuple[int, date]
 _Row = TypeVar("_Row")
@@ -66,16 +65,17 @@ class Dates:
             return date(self._year(year), month, day)
         return parse_date(cell)
 
-    def read(self, cell: str, row: int) -> date:
+    def read(self, cell: str, row: int, heading: str = "onset_date") -> date:
         """A date as a spreadsheet writes it: in its user's order, perhaps with a short year or as a day's number."""
         try:
             return self._parsed(cell)
         except ValueError:
-            raise self.table.error(row, _NOT_A_DATE) from None
+            raise self.table.error(row, f"event_date or {heading} is not a date. Write it as YYYY-MM-DD.") from None
 
     def onset(self, heading: str | None, row: int) -> date | None:
-        cell = self.table.whole[heading][row] if heading else ""
-        return None if is_blank(cell) else self.read(cell, row)
+        if heading is None or is_blank(cell := self.table.whole[heading][row]):
+            return None
+        return self.read(cell, row, heading)
 
     def event(self, row: int) -> EventKey:
         """The event that a row is about."""

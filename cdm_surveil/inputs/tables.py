@@ -28,6 +28,10 @@ _KEPT_AS_TEXT = re.compile(r"^'(?=['=+\-@\t\r])")
 _Rows = Iterator[tuple[int, list[str]]]
 
 
+class NoHeader(InputError):
+    """A file in which the wanted table is not to be found."""
+
+
 def plain(name: str) -> str:
     """A column's name without case, spaces or punctuation: `outcomeId`, `outcome_id` and `Outcome ID` are one."""
     return re.sub(r"[\W_]", "", name.casefold())
@@ -198,7 +202,7 @@ def parse_table(
     if not tables:
         wanted = "; ".join(" or ".join(spellings[:3]) for spellings in required.values())
         found = _lacking(seen, required) if about_people else f"Its header seems to be: {_listed(seen)}"
-        raise InputError(f"{name} has no header row with the columns {wanted}. {found}. Rename the columns.")
+        raise NoHeader(f"{name} has no header row with the columns {wanted}. {found}. Rename the columns.")
     return replace(tables[0], about_people=about_people)
 
 

@@ -4,10 +4,18 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..results.diagnostics import DIAGNOSTICS
-from ..results.records import CorrectedExcess, Estimate, ReviewedEstimate, SubgroupEstimate, TemporalCluster
+from ..results.records import (
+    CorrectedExcess,
+    Estimate,
+    ReviewAtLook,
+    ReviewedEstimate,
+    SubgroupEstimate,
+    TemporalCluster,
+)
 from . import other_vaccines, summary, verdicts
 from . import wording as w
 from .review import review_words
+from .signals import status_words
 from .view import View, first_signal
 
 # More would not fit on the page.
@@ -39,6 +47,7 @@ class AlertPage(NamedTuple):
     diagnostics: list[str]
     review: str
     unknown: list[str]
+    status: str | None
 
 
 def _excess(view: View, last: Estimate) -> str:
@@ -151,6 +160,14 @@ def _others(view: View, exposure: str, primary: str, outcome: str) -> list[Other
     ]
 
 
+def _no_review(view: View, last: Estimate) -> str:
+    if view.facts.withheld or last.status == "blinded":
+        return "Any review is not shown."
+    if view.rows(ReviewAtLook, exposure=last.exposure, outcome=last.outcome):
+        return "None was used at this look. The record has the earlier ones."
+    return "None yet. `cdm-surveil cases` lists the events for chart review."
+
+
 def alert_pages(view: View) -> Iterator[AlertPage]:
     for line in summary.headlines(view):
         keys = line.exposure, line.last.analysis, line.outcome
@@ -167,6 +184,7 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
                 cluster_words(view, line.exposure, line.outcome) or "No scan is stored or shown for this look.",
                 _subgroup_words(view, line.exposure, line.outcome),
                 _diagnostics(view, keys),
-                review_words(view, *keys) or "None yet. `cdm-surveil cases` lists the events for chart review.",
+                review_words(view, *keys) or _no_review(view, series[-1]),
                 list(_unknown(view, series[-1], others)),
+                status_words(line.signal) if line.signal and line.signal.history else None,
             )

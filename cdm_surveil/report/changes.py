@@ -23,6 +23,9 @@ class Changes(NamedTuple):
     alpha: str | None
     reviews: list[InShort]
 
+    def is_new_alert(self, exposure: str, outcome: str) -> bool:
+        return any((alert["exposure"], alert["outcome"]) == (exposure, outcome) for alert in self.alerts)
+
 
 def latest_changes(view: View) -> Changes | None:
     """The changes; None for results in hindsight."""

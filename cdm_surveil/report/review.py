@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ..results.hiding.ties import HIDDEN
 from ..results.records import ReviewAtLook, ReviewedEstimate
 from ..words.cohorts import brighton_cases
 from . import wording as w
@@ -36,9 +37,18 @@ class InShort(NamedTuple):
     bounds: list[str]
     basis: str
 
+    @property
+    def words(self) -> str:
+        return "; ".join(self.bounds) + f" ({self.basis})" * bool(self.basis)
+
 
 def _review_of(view: View, exposure: str, analysis: str, outcome: str) -> ReviewedEstimate | None:
     return next(iter(view.rows(ReviewedEstimate, exposure=exposure, analysis=analysis, outcome=outcome)), None)
+
+
+def _many(count: int | None) -> str:
+    """A count within a sentence."""
+    return "a hidden number" if count == HIDDEN else w.count(count)
 
 
 def _why_no_estimate(row: ReviewedEstimate | ReviewAtLook) -> str | None:
@@ -66,8 +76,9 @@ def _bounds(row: ReviewedEstimate | ReviewAtLook) -> list[str]:
 def _basis_in_short(row: ReviewedEstimate | ReviewAtLook) -> str:
     """What an estimate rests on, and whether any verdict is still open."""
     parts = [] if _why_no_estimate(row) else [_IN_SHORT[row.basis]]
-    parts += [f"{w.count(row.disputed)} disputed"] * bool(row.disputed)
-    parts += [f"{w.count(row.insufficient)} with insufficient information"] * bool(row.insufficient)
+    parts += ["cases that the review has not reached are taken as true"] * bool(row.has_unread)
+    parts += [f"{_many(row.disputed)} disputed"] * bool(row.disputed)
+    parts += [f"{_many(row.insufficient)} with insufficient information"] * bool(row.insufficient)
     return "; ".join(parts)
 
 
@@ -91,13 +102,14 @@ def about_bounds(view: View) -> str:
 
 def _counts(row: ReviewedEstimate) -> Iterator[str]:
     if row.reviewed_risk or row.reviewed_comparison:
+        events = "the" if row.observed == HIDDEN else w.count(row.observed)
         yield (
-            f"Of {w.count(row.observed)} events on risk days, {w.count(row.reviewed_risk)} were reviewed and "
-            f"{w.count(row.confirmed_risk)} confirmed; in comparison time, {w.count(row.reviewed_comparison)} and "
-            f"{w.count(row.confirmed_comparison)}."
+            f"Of {events} events on risk days, {_many(row.reviewed_risk)} were reviewed and "
+            f"{_many(row.confirmed_risk)} confirmed; in comparison time, {_many(row.reviewed_comparison)} and "
+            f"{_many(row.confirmed_comparison)}."
         )
-    undecided = [f"{w.count(row.insufficient)} had insufficient information"] * bool(row.insufficient)
-    undecided += [f"the reviewers disagree on {w.count(row.disputed)}"] * bool(row.disputed)
+    undecided = [f"{_many(row.insufficient)} had insufficient information"] * bool(row.insufficient)
+    undecided += [f"the reviewers disagree on {_many(row.disputed)}"] * bool(row.disputed)
     if undecided:
         yield f"Besides, {' and '.join(undecided)}; those count as not reviewed."
     if row.last_level:
@@ -106,16 +118,21 @@ def _counts(row: ReviewedEstimate) -> Iterator[str]:
         yield "Those in comparison time are no sample of it, and are not used."
     if row.basis == "comparison" and row.reviewed_risk:
         yield "Those on risk days are no sample of them, and are not used."
+    if row.has_unread:
+        yield (
+            "The review has not reached some period's events on risk days. The estimate takes them as true, and its "
+            "interval reaches down to their being like the rest."
+        )
     if row.with_ppv:
         yield "The predictive value that the protocol gives is used for comparison time."
     if row.moved:
-        moved = f"Onset dates moved {w.count(row.moved)} to another kind of time"
+        moved = f"Onset dates moved {_many(row.moved)} to another kind of time"
         if row.true_events is None:
             yield f"{moved}, and unreviewed events are taken to move alike."
         else:
-            yield f"{moved}, which leaves {w.count(row.true_events)} on risk days."
+            yield f"{moved}, which leaves {_many(row.true_events)} on risk days."
     if row.unmatched:
-        yield f"Rows that match no event: {w.count(row.unmatched)}."
+        yield f"Rows that match no event: {_many(row.unmatched)}."
 
 
 def _estimate(row: ReviewedEstimate) -> str:
@@ -135,7 +152,5 @@ def review_words(view: View, exposure: str, analysis: str, outcome: str) -> str 
 
 
 def history(view: View) -> list[InShort]:
-    """The reviews that a live study has published, in each outcome's primary analysis, with the latest first."""
-    rows = (row for row in reversed(view.rows(ReviewAtLook)) if row.outcome in view.interest)
-    primary = (row for row in rows if row.analysis == view.protocol.primary_for(row.outcome).id)
-    return [InShort(row, _bounds(row), _basis_in_short(row)) for row in primary]
+    """The reviews that a live study has published, with the latest first."""
+    return [InShort(row, _bounds(row), _basis_in_short(row)) for row in reversed(view.rows(ReviewAtLook))]

@@ -243,7 +243,7 @@ def false_signals(view: View, exposure: str, analysis: str) -> dict[str, Flagged
 def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
     if not view.variants[analysis].spec.sequential:
         why = "This design makes no sequential test, so it flags no control."
-    elif view.facts.withheld:
+    elif view.facts.withheld and view.controls:
         why = "Tests of the controls were withheld, as they rest on small counts."
         return Verdict(Finding.WITHHELD, "Withheld", why)
     elif view.is_network and view.controls and not view.any_series(exposure, analysis, view.controls[0]):

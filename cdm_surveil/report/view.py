@@ -26,7 +26,7 @@ from ..results.records import (
     SubgroupEstimate,
 )
 from ..results.records.estimates import NOT_CALIBRATED
-from ..results.schema import Record, table_name, to_records
+from ..results.schema import SERIES, Record, table_name, to_records
 from ..results.unwatched import Unwatched
 from ..stats import Profile
 
@@ -83,6 +83,15 @@ class View:
     def alerts(self) -> dict[tuple[str, str], Json]:
         """The rows of `Results.alerts()`, by exposure and outcome."""
         return {(row["exposure"], row["outcome"]): row for row in self.results.alerts().to_dicts()}
+
+    @cached_property
+    def new_signals(self) -> frozenset[tuple[str, ...]]:
+        """The exposure, analysis and outcome of each alert and signal that a live study's latest look brought."""
+        if not self.facts.kind.live:
+            return frozenset()
+        look = len(self.facts.looks)
+        rows = [*self.results.new_signals(look - 1), *(row for row in self.alerts.values() if row["look"] == look)]
+        return frozenset(tuple(row[name] for name in SERIES) for row in rows)
 
     def alert_mark(self, exposure: str, outcome: str) -> str:
         """What follows the word "alert" wherever this pair's is named: that it is not calibrated, or nothing."""

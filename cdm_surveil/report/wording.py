@@ -7,6 +7,7 @@ from ..results.records import Estimate, PooledEstimate, SiteEstimate
 from ..words.phrases import plural as plural
 
 NONE = "\u2013"
+HAS_NOTES = "For use inside the site only: the team's notes are not masked."
 WHY_HIDDEN = "A count is \u201chidden\u201d where a sum or a difference would otherwise give a small one back."
 
 RULES = {

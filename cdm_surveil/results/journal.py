@@ -22,7 +22,7 @@ from .masking import blind
 from .model import Results
 from .records import ReviewAtLook, StatusChange
 from .schema import JOURNAL_TABLES, TABLES, to_frame
-from .signals import Seen, Status, grown_on
+from .signals import Seen, Status, grown_on, in_primary_analyses
 from .store import digest, load_tables, publish, sync_folder, write_file, writing
 
 JOURNAL = "journal"
@@ -30,7 +30,7 @@ _UNUSABLE = (
     "The journal of statuses and earlier reviews could not be read, so none is shown, and every alert reads as new."
 )
 _OF_THE_LOOK = "look", "cutoff", "recorded"
-_Cell = int | float | str | None
+_Cell = bool | int | float | str | None
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Journal:
     def keep_review(self, results: Results, recorded: str | None = None) -> None:
         """Record the review that these live results show, unless it is the last one recorded."""
         columns = [name for name in ReviewAtLook._fields if name not in _OF_THE_LOOK]
-        rows = results["review"].select(columns).fill_nan(None).to_dicts()
+        rows = in_primary_analyses(results).select(columns).fill_nan(None).to_dicts()
         latest = results.facts.looks[-1]
         if rows and not any((last.look, last.review) == (latest.look, rows) for last in self.reviews[-1:]):
             self.append(Entry(recorded or now(), latest.look, latest.cutoff, review=rows))

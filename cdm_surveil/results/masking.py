@@ -123,7 +123,12 @@ def _withheld_rows(results: Results, least: int) -> pl.Series:
     shown: dict[tuple[str, str, str], list[list[int]]] = defaultdict(lambda: [[0] * len(counts)])
     hidden = [False] * len(results.estimates)
     for _, members in sorted(families.items()):
-        known = [(series, values) for _, series, values in members if None not in values]
+        # A blinded row has no count, and a table of counts has no doses.
+        known = [
+            (series, [value or 0 for value in values])
+            for _, series, values in members
+            if values.count(None) < len(counts)
+        ]
         gaps = [
             abs(a - b)
             for series, values in known

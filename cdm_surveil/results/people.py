@@ -12,6 +12,8 @@ import polars as pl
 
 from ..errors import InputError, InputWarning
 from ..inputs.review import read_list
+from ..inputs.tables import MOST_MEGABYTES, NoHeader
+from ..inputs.text import MEGABYTE
 from .exchange import to_csv
 from .spreadsheet import put_text, saved_in_memory
 from .store import LEDGER, read_manifest, write_file, writing
@@ -36,11 +38,15 @@ def check_place(path: Path, suffixes: Collection[str]) -> None:
 
 def refuse_to_replace_a_list(path: Path) -> None:
     """Refuse to write something else over a line list, which may hold verdicts."""
-    try:
-        read_list(path)
-    except InputError:
+    if path.suffix.lower() == ".parquet" or not path.is_file() or path.stat().st_size > MOST_MEGABYTES * MEGABYTE:
         return
-    raise InputError(f"{path} is a line list, and may hold a review. Choose another name.")
+    # One that is damaged is refused too.
+    with suppress(InputError):
+        try:
+            read_list(path)
+        except NoHeader:
+            return
+    raise InputError(f"{path} seems to be a line list, and may hold a review. Choose another name.")
 
 
 def keep_earlier(path: Path) -> Path | None:

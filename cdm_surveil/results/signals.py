@@ -7,6 +7,10 @@ from datetime import date
 from enum import StrEnum
 from typing import NamedTuple
 
+import polars as pl
+from scipy.special import rel_entr
+
+from ..protocol.variants import Variant
 from .manifest import Json
 from .model import Results
 from .records import Estimate, ReviewedEstimate, StatusChange
@@ -46,14 +50,18 @@ class Seen:
     cutoff: date
     observed: int | None
     expected: float | None
+    comparison_events: int | None
     llr: float | None
     review_supports: bool
 
 
+def _variant(results: Results, analysis: str) -> Variant:
+    return next(variant for variant in results.protocol.variants if variant.id == analysis)
+
+
 def _margin(results: Results, analysis: str, outcome: str) -> float:
-    protocol = results.protocol
-    variant = next(variant for variant in protocol.variants if variant.id == analysis)
-    return protocol.null_rr(variant, next((each for each in protocol.outcomes if each.id == outcome), None))
+    own = next((each for each in results.protocol.outcomes if each.id == outcome), None)
+    return results.protocol.null_rr(_variant(results, analysis), own)
 
 
 def _shown_rows(results: Results, exposure: str, analysis: str, outcome: str) -> list[Estimate]:
@@ -70,13 +78,19 @@ def _review_supports(results: Results, exposure: str, analysis: str, outcome: st
     return False
 
 
+def in_primary_analyses(results: Results) -> pl.DataFrame:
+    """The rows of `review` that are of each outcome's primary analysis."""
+    review = results["review"]
+    primary = [results.protocol.primary_for(outcome).id for outcome in review["outcome"]]
+    return review.filter(pl.col("analysis") == pl.Series(primary, dtype=pl.String))
+
+
 def reviewed_beside_recorded(results: Results) -> list[Json]:
     """Each row of `review` in a primary analysis, with the estimate of the `recorded` events."""
     rows = []
-    for row in results["review"].drop("database_id").to_dicts():
-        if row["analysis"] == results.protocol.primary_for(row["outcome"]).id:
-            series = results.estimates.filter(**{name: row[name] for name in SERIES}).sort("look")
-            rows.append(row | {"recorded": series.select(_ESTIMATES).row(-1, named=True)})
+    for row in in_primary_analyses(results).drop("database_id").to_dicts():
+        series = results.estimates.filter(**{name: row[name] for name in SERIES}).sort("look")
+        rows.append(row | {"recorded": series.select(_ESTIMATES).row(-1, named=True)})
     return rows
 
 
@@ -85,11 +99,11 @@ def evidence_seen(results: Results, exposure: str, outcome: str) -> Seen:
     analysis = results.protocol.primary_for(outcome).id
     supports = _review_supports(results, exposure, analysis, outcome)
     for row in reversed(_shown_rows(results, exposure, analysis, outcome)):
-        return Seen(analysis, row.cutoff, row.observed, row.expected, row.llr, supports)
-    return Seen(analysis, results.facts.looks[-1].cutoff, 0, 0.0, 0.0, supports)
+        return Seen(analysis, row.cutoff, row.observed, row.expected, row.comparison_events, row.llr, supports)
+    return Seen(analysis, results.facts.looks[-1].cutoff, 0, 0.0, 0, 0.0, supports)
 
 
-def _new_events_are_in_excess(seen: Seen, now: Estimate, margin: float) -> bool:
+def _new_events_are_in_excess(seen: Seen, now: Estimate, margin: float, *, against_history: bool) -> bool:
     """Whether the events since are many, and by themselves too many for chance and the mean bias.
 
     The whole count would not do, as a large early artefact can outweigh a later harm.
@@ -98,10 +112,18 @@ def _new_events_are_in_excess(seen: Seen, now: Estimate, margin: float) -> bool:
         return False
     events = now.observed - seen.observed
     # In a case series, the earlier events' expected count falls as their comparison time grows.
-    expected = max(now.expected - seen.expected, 1e-9) * margin * math.exp(now.bias_mean or 0.0)
-    if events < max(_FEWEST_NEW_EVENTS, _LEAST_GROWTH * seen.observed, expected):
+    expected = max(now.expected - seen.expected, 1e-9)
+    if events < max(_FEWEST_NEW_EVENTS, _LEAST_GROWTH * seen.observed):
         return False
-    return events * math.log(events / expected) - events + expected >= _STRONG_LLR
+    null_rr = margin * math.exp(now.bias_mean or 0.0)
+    if against_history or now.comparison_events is None or seen.comparison_events is None:
+        expected *= null_rr
+        return events > expected and float(rel_entr(events, expected)) - events + expected >= _STRONG_LLR
+    # Other designs share out the events that happened, so what they expect rises with a harm.
+    others = max(now.comparison_events - seen.comparison_events, 0)
+    total = events + others
+    expected = total * null_rr * expected / (null_rr * expected + max(total - expected, 0))
+    return events > expected and float(rel_entr(events, expected) + rel_entr(others, total - expected)) >= _STRONG_LLR
 
 
 def _llr_has_doubled(seen: Seen, now: Estimate, margin: float) -> bool:
@@ -117,9 +139,10 @@ def grown_on(results: Results, exposure: str, outcome: str, seen: Seen) -> date 
     if not _shown_rows(results, exposure, analysis, outcome):
         analysis = results.protocol.primary_for(outcome).id
     margin = _margin(results, analysis, outcome)
+    spec = _variant(results, analysis).spec
     for row in _shown_rows(results, exposure, analysis, outcome):
-        is_since = row.cutoff >= seen.cutoff
-        if is_since and (_new_events_are_in_excess(seen, row, margin) or _llr_has_doubled(seen, row, margin)):
+        in_excess = _new_events_are_in_excess(seen, row, margin, against_history=spec.poisson or spec.against_history)
+        if row.cutoff >= seen.cutoff and (in_excess or _llr_has_doubled(seen, row, margin)):
             return row.cutoff
     if _review_supports(results, exposure, analysis, outcome) and not seen.review_supports:
         return results.facts.looks[-1].cutoff
@@ -165,10 +188,11 @@ class Signal(NamedTuple):
 
 def signals_of(results: Results) -> list[Signal]:
     """Every alert that is raised or has a status: the new, then those that have grown, the open and the closed."""
+    # A pair's latest status also speaks for any alert of it that an earlier run raised under another id.
     histories = defaultdict(list)
     for change in to_records(StatusChange, results["statuses"]):
-        histories[change.alert_id].append(change)
-    signals = [Signal(name, own[0].exposure, own[0].outcome, own[0].raised, own) for name, own in histories.items()]
+        histories[change.exposure, change.outcome].append(change)
+    signals = [Signal(own[-1].alert_id, *pair, own[-1].raised, own) for pair, own in histories.items()]
     # By pair, since the id of a table's alert rests on a count, which may be masked here.
     followed = {(signal.exposure, signal.outcome) for signal in signals if signal.raised}
     for alert in results.alerts().to_dicts() if results.has_alerts else []:

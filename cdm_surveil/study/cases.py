@@ -1,6 +1,6 @@
 """A line list: the events of one outcome, as one analysis counted them. Its rows are about people."""
 
-from contextlib import suppress
+import warnings
 from datetime import date
 from pathlib import Path
 
@@ -14,10 +14,10 @@ from ..cohorts.model import Outcome
 from ..cohorts.windows import days_after_end
 from ..designs.case_series.cases import Cases, Window
 from ..designs.shared.conditional import Side
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..frames import Sex
 from ..inputs.review import read_list
-from ..inputs.tables import Table
+from ..inputs.tables import NoHeader, Table
 from ..inputs.text import did_you_mean
 from ..protocol import Protocol
 from ..protocol.periods import day_number
@@ -103,9 +103,10 @@ def _earlier_lists(outcome: Outcome, out: Path | None) -> list[Table]:
         # One reviewer's file must not gain another's verdicts.
         return [read_list(replaced)] if replaced else []
     lists = [read_list(path) for path in reviews]
-    # A file that is no list has nothing to carry over, and its copy is kept.
-    with suppress(InputError):
-        lists += [read_list(replaced)] if replaced else []
+    try:
+        lists += [read_list(replaced)] if replaced and replaced.stat().st_size else []
+    except NoHeader:
+        warnings.warn(f"{out} was no line list, so nothing of it is carried over.", InputWarning, stacklevel=2)
     return lists
 
 

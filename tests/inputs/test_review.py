@@ -89,8 +89,9 @@ def test_two_reviewers_in_two_rows_or_two_files(tmp_path):
 
 
 def test_columns_of_reviewers_names_are_no_verdicts(tmp_path):
-    path = write(tmp_path / "review.csv", "confirmed,reviewer_1,reviewer_2", ["yes,first,second", "no,first,"])
+    path = write(tmp_path / "review.csv", "confirmed,reviewer_1,reviewer_2", ["yes,J,N", "no,J,2", ",J,N"])
     assert found(path) == [YES, NO]
+    assert found(write(path, "confirmed,confirmed_2,confirmed_3", ["yes,yes,no"])) == [DISPUTED]
 
 
 def test_a_last_word_settles_a_disagreement(tmp_path):

@@ -1,7 +1,10 @@
+import polars as pl
 import pytest
 from playwright.sync_api import sync_playwright
 
-from cdm_surveil import describe_study, export_study, monitor_study, pool_network, run_study, scan_study
+from cdm_surveil import describe_study, export_study, list_cases, monitor_study, pool_network, run_study, scan_study
+from cdm_surveil.report import render
+from cdm_surveil.study.status import set_status
 from tests.support import browsers
 from tests.support.cdm import write
 from tests.support.reports import PROTOCOL, database
@@ -81,9 +84,15 @@ def site_report(pages_db):
 
 @pytest.fixture(scope="session")
 def live_report(pages_db):
+    """With a review at each look, and a status."""
+    out, review = pages_db.with_name("live"), pages_db.with_name("review.csv")
+    cases = list_cases(PROTOCOL, pages_db, "myocarditis", as_of=PROTOCOL.cutoffs[0])
+    cases.with_columns(confirmed=pl.lit("Level 2")).gather_every(2).write_csv(review)
+    outcomes = PROTOCOL.outcomes[0].model_copy(update={"review": str(review)}), *PROTOCOL.outcomes[1:]
     for cutoff in PROTOCOL.cutoffs[:2]:
-        monitor_study(PROTOCOL, pages_db, pages_db.with_name("live"), as_of=cutoff, jobs=1)
-    return pages_db.with_name("live") / "report.html"
+        monitor_study(PROTOCOL.model_copy(update={"outcomes": outcomes}), pages_db, out, as_of=cutoff, jobs=1)
+    set_status(out, "pfizer-1", "myocarditis", "validated", "Safety team", "See " + "minutes/" * 20, render)
+    return out / "report.html"
 
 
 @pytest.fixture(scope="session")

@@ -104,6 +104,32 @@ def test_a_closed_alert_whose_evidence_grows_is_pointed_out(observed, expected, 
     assert "look at it again" not in section(out / "report.html", "summary")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("others", "grown"), [(3, True), (30, False)])
+def test_growth_in_a_design_whose_expected_count_rises_with_the_harm(others, grown, give, tmp_path):
+    table = series("e", [200, 320], comparison_events=[2, 2 + others], z=0.25)
+    watch(table, tmp_path, 1)
+    give(tmp_path, "refuted")
+    assert bool(watch(table, tmp_path, 2).statuses[0]["grown_on"]) == grown
+
+
+@pytest.mark.slow
+def test_a_revised_table_raises_a_new_alert_whose_status_ends_the_old_one(give, tmp_path):
+    run_counts(weekly(12, 2), tmp_path, testing=CLASSICAL)
+    give(tmp_path, "under_review")
+    run_counts(weekly(13, 2), tmp_path, testing=CLASSICAL)
+    assert "1 alert to review" in section(tmp_path / "report.html", "summary")
+    give(tmp_path, "closed")
+    assert "No alert is open" in section(tmp_path / "report.html", "summary")
+    assert "Under review" in section(tmp_path / "report.html", "record")
+
+
+def test_a_table_of_counts_withholds_its_small_ones(tmp_path):
+    results = run_counts(weekly(3, expected=0.1), testing=CLASSICAL)
+    summary = section(write_report(results, tmp_path / "withheld.html", withhold_small=True), "summary")
+    assert "findings withheld" in summary and "30.00" not in summary
+
+
 def test_mistakes_are_named_and_record_nothing(give, cli, tmp_path):
     out = tmp_path / "results"
     run_counts(pl.concat([weekly(12), series("quiet", [1], expected=[2])]), out, testing=CLASSICAL)

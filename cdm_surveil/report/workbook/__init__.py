@@ -27,6 +27,7 @@ def sheets_of(view: View) -> list[Sheet[Any]]:
     elif view.is_network:
         sheets = [
             estimates.summary_sheet(view),
+            aftermath.statuses(view),
             network.sites(view),
             estimates.all_analyses(view),
             estimates.each_look(view),
@@ -41,6 +42,8 @@ def sheets_of(view: View) -> list[Sheet[Any]]:
             *aftermath.alert_sheets(view),
             aftermath.subgroups(view),
             aftermath.review(view),
+            aftermath.review_history(view),
+            aftermath.statuses(view),
             estimates.all_analyses(view),
             aftermath.co_exposures(view),
             estimates.each_look(view),

@@ -32,6 +32,8 @@ def _masking(view: View) -> str:
 
 
 def _for_inside(view: View) -> str | None:
+    if len(view.results["statuses"]):
+        return w.HAS_NOTES
     return w.for_inside(network=view.is_network) if view.estimates_tell_counts else None
 
 

@@ -1,14 +1,16 @@
-"""The sheets that help to judge a site's alert: its excess, subgroups, chart review and co-exposures."""
+"""The sheets that help to judge a site's alert: its excess, subgroups, chart review, statuses and co-exposures."""
 
 from collections.abc import Iterator
+from datetime import date
 from typing import Any, NamedTuple, TypeVar
 
 from ...cohorts.windows import in_words
-from ...results.records import CoExposureEstimate, ReviewedEstimate, SubgroupEstimate
+from ...results.records import CoExposureEstimate, ReviewAtLook, ReviewedEstimate, StatusChange, SubgroupEstimate
+from ...results.signals import Status
 from .. import summary
 from .. import wording as w
 from ..aftermath import AlertPage, alert_pages, correction_words, shown_subgroups
-from ..review import review_words
+from ..review import about_bounds, history, review_words
 from ..view import View
 from .model import Column, Content, Sheet, interval_columns, prose
 from .series import analysis_column, both_ratios, pair_columns, status_words
@@ -102,6 +104,15 @@ def subgroups(view: View) -> Sheet[SubgroupEstimate]:
     return Sheet("Subgroups", title, columns, shown_subgroups(view), notes)
 
 
+def _review_counts() -> list[Column[Any]]:
+    return [
+        Column("Reviewed on risk days", Content.NUMBER, lambda row: w.count(row.reviewed_risk)),
+        Column("Confirmed on risk days", Content.NUMBER, lambda row: w.count(row.confirmed_risk)),
+        Column("Reviewed in comparison time", Content.NUMBER, lambda row: w.count(row.reviewed_comparison)),
+        Column("Confirmed in comparison time", Content.NUMBER, lambda row: w.count(row.confirmed_comparison)),
+    ]
+
+
 def review(view: View) -> Sheet[ReviewedEstimate]:
     def words(row: ReviewedEstimate) -> str:
         return prose(review_words(view, row.exposure, row.analysis, row.outcome))
@@ -109,15 +120,42 @@ def review(view: View) -> Sheet[ReviewedEstimate]:
     columns: list[Column[ReviewedEstimate]] = pair_columns(view)
     columns += [
         analysis_column(view),
-        Column("Reviewed on risk days", Content.NUMBER, lambda row: w.count(row.reviewed_risk)),
-        Column("Confirmed on risk days", Content.NUMBER, lambda row: w.count(row.confirmed_risk)),
-        Column("Reviewed in comparison time", Content.NUMBER, lambda row: w.count(row.reviewed_comparison)),
-        Column("Confirmed in comparison time", Content.NUMBER, lambda row: w.count(row.confirmed_comparison)),
+        *_review_counts(),
     ]
     columns += _refitted_ratios(view)
     columns.append(Column("Explanation", Content.SENTENCES, words))
-    notes = ["A review neither raises an alert nor withdraws one."]
-    return Sheet("Chart review", "Rate ratios for true events", columns, view.rows(ReviewedEstimate), notes)
+    notes = [about_bounds(view)]
+    # With no basis, a row only repeats the estimate for recorded events.
+    rows = [
+        row._replace(log_rr=None, posterior_median=None) if row.basis == "none" else row
+        for row in view.rows(ReviewedEstimate)
+    ]
+    return Sheet("Chart review", "Rate ratios for true events", columns, rows, notes)
+
+
+def review_history(view: View) -> Sheet[ReviewAtLook]:
+    words = {each.row: each.words for each in history(view)}
+    columns: list[Column[ReviewAtLook]] = pair_columns(view)
+    columns += [
+        Column("Look", Content.NUMBER, lambda row: str(row.look)),
+        Column("Shown from", Content.DATE, lambda row: date.fromisoformat(row.recorded[:10])),
+        Column("Events on risk days", Content.NUMBER, lambda row: w.count(row.observed)),
+        *_review_counts(),
+        Column("Rate ratio for true events", Content.SENTENCES, lambda row: words[row]),
+    ]
+    return Sheet("Earlier reviews", "Chart review, as each look's report showed it", columns, view.rows(ReviewAtLook))
+
+
+def statuses(view: View) -> Sheet[StatusChange]:
+    columns: list[Column[StatusChange]] = pair_columns(view)
+    columns += [
+        Column("Recorded", Content.DATE, lambda row: date.fromisoformat(row.recorded[:10])),
+        Column("Look", Content.NUMBER, lambda row: str(row.look)),
+        Column("Status", Content.NAME, lambda row: Status(row.status).words.capitalize()),
+        Column("By", Content.NAME, lambda row: row.by),
+        Column("Why", Content.PARAGRAPHS, lambda row: row.note),
+    ]
+    return Sheet("Statuses", "Every status that has been given", columns, view.rows(StatusChange))
 
 
 def co_exposures(view: View) -> Sheet[CoExposureEstimate]:

@@ -5,6 +5,7 @@ from datetime import date
 
 from ...cohorts.windows import in_words
 from ...results.records import Estimate
+from ...results.unwatched import Reason
 from .. import summary
 from .. import wording as w
 from ..changes import latest_changes
@@ -70,9 +71,7 @@ def _news(view: View) -> Iterator[str]:
         yield f"New alert at this look{mark}: {alert['name']} after {view.exposures[alert['exposure']]}."
     if changes.revised:
         yield "The refresh revised the data of earlier looks. The decisions made at those looks stand."
-    yield (
-        "Surveillance has ended: this was the last look." if view.facts.status == "ended" else "Surveillance continues."
-    )
+    yield prose(changes.next_look, changes.alpha)
 
 
 def _trust(view: View, headlines: list[summary.Headline]) -> Iterator[str]:
@@ -92,8 +91,8 @@ def _trust(view: View, headlines: list[summary.Headline]) -> Iterator[str]:
 def _finding_columns(view: View) -> list[Column[Latest]]:
     def alert_date(row: Latest) -> date | str | None:
         # A dash would read as no alert.
-        if (row.exposure, row.outcome) in view.unwatched:
-            return "Unwatched"
+        if pair := view.unwatched.get((row.exposure, row.outcome)):
+            return "Withheld" if pair.reason is Reason.WITHHELD else "Unwatched"
         alert = view.alerts.get((row.exposure, row.outcome))
         return alert["cutoff"] if alert else None
 
@@ -105,18 +104,22 @@ def _finding_columns(view: View) -> list[Column[Latest]]:
 
 
 def _support_columns(view: View, headlines: list[summary.Headline]) -> list[Column[Latest]]:
-    """What the other analyses and the sites say of each pair."""
+    """What the team, the review, the other analyses and the sites say of each pair."""
     lines = {(line.exposure, line.outcome): line for line in headlines}
 
     def column(heading: str, read: Callable[[View, summary.Headline], str]) -> Column[Latest]:
         return Column(heading, Content.NAME, lambda row: row.last and read(view, lines[row.exposure, row.outcome]))
 
     columns = []
+    if any(line.signal and line.signal.history for line in headlines):
+        columns.append(column("Status", lambda _, line: summary.status_words(line.signal) if line.signal else ""))
+    if any(line.reviewed for line in headlines):
+        columns.append(column("After chart review", lambda _, line: line.reviewed.words if line.reviewed else ""))
     if view.is_network:
         columns.append(column("Informative sites", summary.informative_sites))
         columns.append(column("Sites' own alerts", summary.own_alerts))
     if any(line.supporting for line in headlines):
-        columns.append(column("Other analyses that signal", lambda _, line: f"{line.others} of {line.supporting}"))
+        columns.append(column("Other analyses that signal", lambda _, line: line.support))
     return columns
 
 
@@ -144,6 +147,7 @@ def summary_sheet(view: View) -> Sheet[Latest]:
         _scope(view),
         *_news(view),
         summary.unwatched(view),
+        *[summary.about_bounds(view)] * any(line.reviewed for line in headlines),
         *_trust(view, headlines),
         *_count_notes(view, {row.analysis for row in rows}),
     ]

@@ -71,8 +71,7 @@ def _reviews(ties: Ties, series: Series) -> Iterator[tuple[Row[Any], Tally]]:
     for past in ties.rows(ReviewAtLook):
         shown = past.record
         tally = at_look.get((shown.exposure, shown.analysis, shown.outcome, shown.look))
-        # A report prints the history of the primary analysis alone.
-        if tally and shown.analysis == ties.protocol.primary_for(shown.outcome).id:
+        if tally:
             yield past, tally._replace(moment=Moment(shown.look, shown.recorded))
 
 

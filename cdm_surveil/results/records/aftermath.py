@@ -123,3 +123,11 @@ class ReviewedEstimate(NamedTuple):
     last_level: Annotated[
         int | None, pooled("Where the review has Brighton levels: those from 1 to this were taken as cases.", since=3)
     ] = None
+    has_unread: Annotated[
+        bool | None,
+        pooled(
+            "Whether the review has not reached some period's events on risk days. The estimate then takes those as "
+            "true, and its interval reaches down to their being like the rest.",
+            since=3,
+        ),
+    ] = None

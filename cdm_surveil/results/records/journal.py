@@ -29,7 +29,7 @@ class StatusChange(NamedTuple):
 
 
 class ReviewAtLook(NamedTuple):
-    """From `monitor`: the table `review` as it was published, each time that a look or a verdict changed it."""
+    """From `monitor`: the primary analysis's rows of `review`, each time that a look or a verdict changed them."""
 
     exposure: ExposureId
     analysis: AnalysisId
@@ -45,6 +45,7 @@ class ReviewAtLook(NamedTuple):
     confirmed_comparison: Annotated[int, count("Those that were confirmed.")]
     insufficient: Annotated[int | None, count("Events whose charts had too little information.")]
     disputed: Annotated[int | None, count("Events on which the reviewers disagreed.")]
+    has_unread: Annotated[bool | None, pooled("Whether some period's events on risk days were taken as true.")]
     log_rr: Annotated[float | None, pooled("The log rate ratio for true events, before bias correction.")]
     log_ci_low: _Interval
     log_ci_high: _Interval

@@ -67,6 +67,9 @@ def _earlier_rows(
         for heading in onsets:
             if day := dates.onset(heading, row):
                 typed[names[heading]] = day if names[heading] == "onset_date" else str(day)
+        if "onset_date" in cells and "onset_date" not in typed:
+            # Such as "unknown", which a column of dates cannot hold.
+            typed["onset_note"] = "; ".join(filter(None, (cells["onset_date"], typed.get("onset_note"))))
         try:
             event = dates.event(row)
         except InputError:
@@ -79,8 +82,8 @@ def _earlier_rows(
 
 
 def _is_copy(row: _Earlier, of: _Earlier) -> bool:
-    """Whether these are the same row of two files, and contradict each other in nothing."""
-    agree = all(of.typed.get(name, cell) == cell for name, cell in row.typed.items())
+    """Whether these are the same row of two files, and one has all that was typed in the other."""
+    agree = row.typed.items() <= of.typed.items() or of.typed.items() <= row.typed.items()
     return agree and row.file != of.file and row.exposure == of.exposure
 
 

@@ -25,7 +25,7 @@ from ..analysis import Task
 from ..decisions import AnalysisKeys
 from .edits import edited
 from .recount import EVENT, Estimated, at_the_end, by_event, without_controls
-from .sampling import FALSE, Frame, sample_of, sampling_frame, with_strata
+from .sampling import FALSE, Frame, if_unread_are_true, sample_of, sampling_frame, with_strata
 from .verdicts import Reviews, Verdicts, verdicts_on
 
 # A likelihood interval at this level ends where the likelihood is 0.025 of its highest.
@@ -148,6 +148,18 @@ def _from_samples(
     return basis, estimated
 
 
+def _reaching_down(highest: Estimated, lowest: Estimated) -> Estimated:
+    """The first estimate, with its intervals widened to the lower limits of the second."""
+
+    def lower(one: float | None, other: float | None) -> float | None:
+        return None if one is None else min(one, -math.inf if other is None else other)
+
+    return highest._replace(
+        log_ci_low=lower(highest.log_ci_low, lowest.log_ci_low),
+        posterior_low=lower(highest.posterior_low, lowest.posterior_low),
+    )
+
+
 def _row(
     series: _Series, number: int, listed: pl.DataFrame, review: Verdicts, frame: Frame, validation: Reviewed
 ) -> ReviewedEstimate:
@@ -156,6 +168,7 @@ def _row(
     confirmed = _confirmed_alone(series, number, events, review)
     if series.variant.spec.against_history:
         events = _standing_for_a_history(events, frame)
+    presumed = None
     if confirmed:
         basis = "confirmed"
         estimated = _of_true_events(confirmed.profiles[number], series.bias, series.data.protocol.testing.prior_sd)
@@ -163,6 +176,9 @@ def _row(
         events = with_strata(events, frame)
         samples = [sample_of(events.filter(side=side)) for side in Side]
         basis, estimated = _from_samples(series, number, samples, validation)
+        if presumed := if_unread_are_true(events.filter(side=Side.RISK), samples[Side.RISK]):
+            _, highest = _from_samples(series, number, [presumed, *samples[1:]], validation)
+            estimated = _reaching_down(highest, estimated)
 
     on_risk_days = events.filter(side=Side.RISK)["fate"]
     in_comparison = events.filter(side=Side.CONTROL)["fate"]
@@ -183,6 +199,7 @@ def _row(
         **estimated._asdict(),
         insufficient=len(undecided.filter(disputed=False)),
         disputed=len(undecided.filter(disputed=True)),
+        has_unread=presumed is not None,
         last_level=review.last_level,
     )
 

@@ -4,6 +4,9 @@ Reviewers choose charts from a line list, by its `exposure` and `window`: often 
 of the rest. Another exposure or analysis cuts the same events differently, and there the reviewed ones are no random
 sample. So events are put in strata by their window in each list that was drawn from. Within a stratum all had the same
 chance of review, whichever of an event's rows its verdict was typed on.
+
+A live review also lags behind its list, and the cases that it has not reached may be of another kind: a real harm that
+follows a false alarm. So each kind of time is cut into periods wherever the share that has been read changes.
 """
 
 import math
@@ -12,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import betaln
+from scipy.special import betaln, logsumexp
 
 from ...designs.shared.conditional import Side
 from ...stats.bias.misclassification import Sample, post_stratified
+from ...stats.kernels import Floats
 from .recount import EVENT
 
 # The fate of an event that was not confirmed. A confirmed one's is the `Side` of its onset.
@@ -28,6 +32,8 @@ _SIDES = {side.name.lower(): int(side) for side in Side}
 # The log odds that a list was of the primary analysis and not some other, and against a row whose window has changed.
 _FOR_THE_PRIMARY = math.log(20)
 _AGAINST_A_CHANGED_WINDOW = math.log(100)
+# The log Bayes factor at which the share that was read is taken to change. Chance passes it at most once in 20.
+_FOR_A_CHANGE = math.log(20)
 
 
 class Frame(NamedTuple):
@@ -125,6 +131,56 @@ def with_strata(events: pl.DataFrame, frame: Frame) -> pl.DataFrame:
     return events.with_columns(stratum=strata).join(sources, on=EVENT, how="left")
 
 
+def _changes(events: Floats, read: Floats) -> list[int]:
+    """The places at which the share that was read changes, among days with so many `events` and so many `read`.
+
+    It is binary segmentation, with a uniform prior on each share and on the place.
+    """
+    if len(events) < 2:
+        return []
+    unread = events - read
+    before = betaln(read.cumsum()[:-1] + 1, unread.cumsum()[:-1] + 1)
+    after = betaln(read.sum() - read.cumsum()[:-1] + 1, unread.sum() - unread.cumsum()[:-1] + 1)
+    if logsumexp(before + after) - math.log(len(before)) - betaln(read.sum() + 1, unread.sum() + 1) < _FOR_A_CHANGE:
+        return []
+    place = int(np.argmax(before + after)) + 1
+    later = (place + each for each in _changes(events[place:], read[place:]))
+    return [*_changes(events[:place], read[:place]), place, *later]
+
+
+def _with_periods(events: pl.DataFrame) -> pl.DataFrame:
+    """One kind of time's events with their `period`, and whether that is `unread`: no chart of it has been opened."""
+    is_read = pl.col("fate").is_not_null() | pl.col("undecided")
+    days = events.group_by("day").agg(pl.len(), read=is_read.sum()).sort("day")
+    places = _changes(days["len"].to_numpy().astype(np.float64), days["read"].to_numpy().astype(np.float64))
+    period = np.searchsorted(days["day"].to_numpy()[places], events["day"].to_numpy(), side="right")
+    return events.with_columns(period=pl.Series(period)).with_columns(unread=~is_read.any().over("period"))
+
+
+def _tally(events: pl.DataFrame, *by: str) -> tuple[Floats, Floats, Floats]:
+    """For each group of these events: its size, its undecided ones, and its count of each fate."""
+    counts = ((pl.col("fate") == fate).sum().alias(str(fate)) for fate in range(FALSE + 1))
+    groups = events.group_by(by).agg(pl.len(), pl.col("undecided").sum(), *counts).sort(by)
+    table = groups.drop(by).to_numpy().astype(np.float64)
+    return table[:, 0], table[:, 1], table[:, 2:]
+
+
+def _fates(events: pl.DataFrame) -> Floats:
+    """The fates of a simple random sample that says as much as these verdicts. Unread periods are like the rest."""
+    sizes, _, fates = _tally(events, "stratum", "period")
+    sampled = fates.any(axis=1)
+    return post_stratified(sizes[sampled], fates[sampled])
+
+
+def if_unread_are_true(events: pl.DataFrame, sample: Sample) -> Sample | None:
+    """The `sample` of these risk events if all those of unread periods were true cases; None if there are none."""
+    events = _with_periods(events)
+    if not sample.of_all.reviewed or not events["unread"].any():
+        return None
+    presumed = events.with_columns(fate=pl.when("unread").then(int(Side.RISK)).otherwise("fate"))
+    return sample._replace(fates=_fates(presumed))
+
+
 def _sampled_as_one(events: pl.DataFrame) -> bool:
     """Whether these events all lie in one window of a list, from which one of them was surely drawn."""
     sources = events["source"].drop_nulls().unique()
@@ -137,10 +193,7 @@ def sample_of(events: pl.DataFrame) -> Sample:
     It speaks for them all unless some strata have no verdict. Even then it does if chance alone missed those strata, or
     if they are too small to matter: their share is under 0.5 / sqrt(n), the largest standard error of n verdicts.
     """
-    counts = ((pl.col("fate") == fate).sum().alias(str(fate)) for fate in range(FALSE + 1))
-    strata = events.group_by("stratum").agg(pl.len(), pl.col("undecided").sum(), *counts).sort("stratum")
-    table = strata.drop("stratum").to_numpy().astype(np.float64)
-    sizes, undecided, fates = table[:, 0], table[:, 1], table[:, 2:]
+    sizes, undecided, fates = _tally(events, "stratum")
     sampled = fates.any(axis=1)
     if not sampled.any():
         return Sample(events=len(events), fates=np.zeros(FALSE + 1), coverage=0.0)
@@ -148,6 +201,6 @@ def sample_of(events: pl.DataFrame) -> Sample:
     speaks_for_all = missed < 0.5 / math.sqrt(fates.sum()) or _sampled_as_one(events)
     return Sample(
         events=len(events),
-        fates=post_stratified(sizes[sampled], fates[sampled]),
+        fates=_fates(_with_periods(events)),
         coverage=1.0 if speaks_for_all else 1 - missed,
     )

@@ -146,7 +146,7 @@ def _with_its_review_kept(folder: Path, results: Results) -> Results:
         journal, published = Journal.open(folder), read_manifest(folder)
         if published and published.review_version and not journal.reviews:
             # A release that kept no journal published this one.
-            journal.keep_review(load_tables(folder, ["review"]), published.created)
+            journal.keep_review(load_tables(folder, ["estimates", "review"]), published.created)
         journal.keep_review(results)
     with dispensable("The statuses could not be shown, so every alert reads as new."):
         return with_journal(results, folder)

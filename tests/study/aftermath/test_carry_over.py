@@ -107,9 +107,9 @@ def test_each_reviewers_file_stays_their_own(load_into, tmp_path):
     for path in paths:
         list_cases(protocol, outcome="e", out=path, **db)
     fill(paths[0], {"confirmed": "yes"}, {"confirmed": "yes"}, {"confirmed": "insufficient information"})
-    fill(paths[1], {"confirmed": "yes"}, {"confirmed": "no"})
+    fill(paths[1], {"confirmed": "yes"}, {"brighton_level": "5"})
     own = list_cases(protocol, outcome="e", out=paths[1], overwrite=True, **db)
-    assert own["confirmed"].to_list() == ["yes", "no", None, None, None]
+    assert own["confirmed"].to_list() == ["yes", None, None, None, None]
     list_cases(protocol, outcome="e", out=tmp_path / "both.csv", **db)
     for each in (protocol, reviewed_in(tmp_path / "both.csv")):
         review = run_study(each, **db)["review"]
@@ -152,6 +152,10 @@ def test_no_command_overwrites_a_verdict(load_into, cli, tmp_path):
         with pytest.raises(InputError):
             list_cases(reviewed_in(path), outcome="e", out=path, overwrite=True, **db)
         assert path.read_bytes() == damaged
+    path.write_bytes(twice := before.replace(b"notice", b"Confirmed"))
+    with pytest.raises(InputError, match="two columns"):
+        list_cases(study(SCCS), outcome="e", out=path, overwrite=True, **db)
+    assert path.read_bytes() == twice
 
 
 @pytest.mark.slow

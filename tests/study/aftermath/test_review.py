@@ -268,3 +268,19 @@ def test_a_review_that_rejects_every_case_on_risk_days_gives_the_exact_limit(loa
     # Clopper and Pearson's limit for none of three, as odds, against nine control days to each risk day.
     chance = 1 - 0.025 ** (1 / 3)
     assert math.exp(run_study(protocol, **db)["review"]["log_ci_high"].item()) == approx(9 * chance / (1 - chance))
+
+
+@pytest.mark.parametrize("read_later", [0, 20])
+def test_an_early_false_alarm_is_no_sample_of_a_later_harm(read_later, load_into, tmp_path):
+    """The first 30 records on risk days are false and have all been read. Then come 120 true ones."""
+    early = [Person([n % 10], [n % 10 + 3]) for n in range(30)]
+    later = [Person([40 + n % 40], [43 + n % 40]) for n in range(120)]
+    db = load_into("duckdb", tables([*early, *later, *[Person([0], [50])] * 180]))
+    at_risk = list_cases(study(SCCS), outcome="e", **db).filter(window="risk")
+    answers = ["no"] * 30 + ["yes" if read_later and n % (120 // read_later) == 0 else None for n in range(120)]
+    filled(at_risk, answers).write_csv(tmp_path / "review.csv")
+    results = run_study(reviewed(tmp_path, {"review": "review.csv"}), out=tmp_path / "out", **db)
+    row = results["review"].row(0, named=True)
+    assert math.exp(row["log_rr"]) == approx(120 / 180 * 9, rel=0.02) and row["has_unread"] == (not read_later)
+    assert (row["log_ci_low"] > 0) == bool(read_later)
+    assert ("has not reached are taken as true" in (tmp_path / "out" / "report.html").read_text()) == (not read_later)
