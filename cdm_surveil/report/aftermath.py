@@ -68,14 +68,13 @@ def cluster_words(view: View, exposure: str, outcome: str) -> str | None:
     for row in view.rows(TemporalCluster, exposure=exposure, outcome=outcome):
         scanned = f"days {row.scanned_from} to {row.scanned_to}"
         if row.status != "ok":
-            return (
-                f"No cluster among the {w.count(row.total)} events on {scanned} after doses that were followed so long."
-            )
+            return f"No cluster among {w.the(row.total, 'events')} on {scanned} after doses that were followed so long."
         if row.p is None:
             return f"The likeliest cluster on {scanned} is masked, as it rests on a small count."
+        against = "" if row.expected is None else f", against {w.number(row.expected, 1)} expected"
         return (
-            f"The likeliest cluster is on days {row.first_day} to {row.last_day}: {w.count(row.observed)} of the "
-            f"{w.count(row.total)} events on {scanned}, against {w.number(row.expected, 1)} expected "
+            f"The likeliest cluster is on days {row.first_day} to {row.last_day}: {w.many(row.observed)} of "
+            f"{w.the(row.total, 'events')} on {scanned}{against} "
             f"(p {'≤' if row.p <= 0.001 else '='} {row.p:.3f}{', which chance readily explains' * (row.p > 0.05)})."
         )
     return None

@@ -46,11 +46,6 @@ def _review_of(view: View, exposure: str, analysis: str, outcome: str) -> Review
     return next(iter(view.rows(ReviewedEstimate, exposure=exposure, analysis=analysis, outcome=outcome)), None)
 
 
-def _many(count: int | None) -> str:
-    """A count within a sentence."""
-    return "a hidden number" if count == HIDDEN else w.count(count)
-
-
 def _why_no_estimate(row: ReviewedEstimate | ReviewAtLook) -> str | None:
     if row.basis == "none":
         if row.reviewed_risk or row.reviewed_comparison:
@@ -77,8 +72,8 @@ def _basis_in_short(row: ReviewedEstimate | ReviewAtLook) -> str:
     """What an estimate rests on, and whether any verdict is still open."""
     parts = [] if _why_no_estimate(row) else [_IN_SHORT[row.basis]]
     parts += ["cases that the review has not reached are taken as true"] * bool(row.has_unread)
-    parts += [f"{_many(row.disputed)} disputed"] * bool(row.disputed)
-    parts += [f"{_many(row.insufficient)} with insufficient information"] * bool(row.insufficient)
+    parts += [f"{w.many(row.disputed)} disputed"] * bool(row.disputed)
+    parts += [f"{w.many(row.insufficient)} with insufficient information"] * bool(row.insufficient)
     return "; ".join(parts)
 
 
@@ -104,12 +99,12 @@ def _counts(row: ReviewedEstimate) -> Iterator[str]:
     if row.reviewed_risk or row.reviewed_comparison:
         events = "the" if row.observed == HIDDEN else w.count(row.observed)
         yield (
-            f"Of {events} events on risk days, {_many(row.reviewed_risk)} were reviewed and "
-            f"{_many(row.confirmed_risk)} confirmed; in comparison time, {_many(row.reviewed_comparison)} and "
-            f"{_many(row.confirmed_comparison)}."
+            f"Of {events} events on risk days, {w.many(row.reviewed_risk)} were reviewed and "
+            f"{w.many(row.confirmed_risk)} confirmed; in comparison time, {w.many(row.reviewed_comparison)} and "
+            f"{w.many(row.confirmed_comparison)}."
         )
-    undecided = [f"{_many(row.insufficient)} had insufficient information"] * bool(row.insufficient)
-    undecided += [f"the reviewers disagree on {_many(row.disputed)}"] * bool(row.disputed)
+    undecided = [f"{w.many(row.insufficient)} had insufficient information"] * bool(row.insufficient)
+    undecided += [f"the reviewers disagree on {w.many(row.disputed)}"] * bool(row.disputed)
     if undecided:
         yield f"Besides, {' and '.join(undecided)}; those count as not reviewed."
     if row.last_level:
@@ -126,13 +121,13 @@ def _counts(row: ReviewedEstimate) -> Iterator[str]:
     if row.with_ppv:
         yield "The predictive value that the protocol gives is used for comparison time."
     if row.moved:
-        moved = f"Onset dates moved {_many(row.moved)} to another kind of time"
+        moved = f"Onset dates moved {w.many(row.moved)} to another kind of time"
         if row.true_events is None:
             yield f"{moved}, and unreviewed events are taken to move alike."
         else:
-            yield f"{moved}, which leaves {_many(row.true_events)} on risk days."
+            yield f"{moved}, which leaves {w.many(row.true_events)} on risk days."
     if row.unmatched:
-        yield f"Rows that match no event: {_many(row.unmatched)}."
+        yield f"Rows that match no event: {w.many(row.unmatched)}."
 
 
 def _estimate(row: ReviewedEstimate) -> str:

@@ -79,6 +79,16 @@ def count(value: int | None) -> str:
     return NONE if value is None else f"<{-value}" if value < 0 else f"{value:,}"
 
 
+def many(value: int | None) -> str:
+    """A count that stands alone in a sentence."""
+    return "a hidden number" if value == HIDDEN else count(value)
+
+
+def the(value: int | None, things: str) -> str:
+    """As in "the 36 events", or "the events" where their count is hidden."""
+    return f"the {things}" if value == HIDDEN else f"the {count(value)} {things}"
+
+
 def for_inside(*, network: bool = False) -> str:
     """The notice that goes with estimates which tell their counts."""
     where = "network" if network else "site"
