@@ -43,6 +43,7 @@ class Headline(NamedTuple):
     failed: list[str]
     raised: bool
     unshown: int
+    why_unshown: str
     signal: Signal | None
     reviewed: InShort | None
 
@@ -52,8 +53,8 @@ class Headline(NamedTuple):
         if not self.unshown:
             return f"{self.others} of {self.supporting}"
         if self.unshown == self.supporting:
-            return "not shown"
-        return f"{self.others} of {self.supporting - self.unshown}, and {self.unshown} not shown"
+            return self.why_unshown
+        return f"{self.others} of {self.supporting - self.unshown}, and {self.unshown} {self.why_unshown}"
 
 
 class FlaggedControls(NamedTuple):
@@ -96,6 +97,7 @@ def _headline(view: View, exposure: str, outcome: str, signal: Signal | None) ->
         failed=failed_checks(view, exposure, primary, outcome),
         raised=verdict.finding not in _CROSSED and interval_lies_above(view, series[-1]) is not None,
         unshown=sum(_is_unshown(view, exposure, name, outcome, other) for name, other in others.items()),
+        why_unshown="withheld" if view.facts.withheld else "blinded",
         signal=signal,
         reviewed=in_short(view, exposure, primary, outcome),
     )
