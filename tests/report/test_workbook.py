@@ -146,7 +146,7 @@ def test_withholding_is_said_and_never_reads_as_no_alert(workbook):
     results = with_estimates(load_results(STORED / "3" / "study"), observed=3)
     book = workbook(results, withhold_small=True)
     (row,) = book["Summary"].rows
-    assert (row["Finding"], row["Alert date"], row["Failed diagnostics"]) == ("Withheld", "Unwatched", "Withheld")
+    assert (row["Finding"], row["Alert date"], row["Failed diagnostics"]) == ("Withheld",) * 3
     assert {row["Events"], row["Expected"], row["Rate ratio"], row["Before correction (95% interval)"]} == {DASH}
     assert all(row["Note"].startswith("Withheld.") for row in book["Each look"].rows)
     assert all("under 5 is withheld" in sheet.banner for sheet in book.values())

@@ -11,6 +11,12 @@ from urllib.parse import parse_qsl
 COUNT = r"(\d+(?:,\d{3})*|<\d+|hidden)"
 UNSEEN = re.compile(r"<\d+(?!\.?\d)|(?<!\u201c)(?<! be )\bhidden\b(?! (?:count|share))")
 _DATA = '<script id="data" type="application/json">'
+_HIDDEN_IN_SENTENCES = {
+    "a hidden number": "hidden",
+    "A hidden number": "hidden",
+    "Of the events on risk days": "Of hidden events on risk days",
+    "the events on days": "the hidden events on days",
+}
 _REVIEW = {
     f"Of {COUNT} events on risk days, {COUNT} were reviewed and {COUNT} confirmed; in comparison time, {COUNT} and "
     f"{COUNT}": ("observed", "reviewed", "confirmed", "reviewed outside", "confirmed outside"),
@@ -50,6 +56,8 @@ class Page:
 
     def __init__(self, page):
         self.counts = {}
+        for in_a_sentence, plain in _HIDDEN_IN_SENTENCES.items():
+            page = page.replace(in_a_sentence, plain)
         markup, _, data = re.sub("<style>.*?</style>", "", page, flags=re.DOTALL).partition(_DATA)
         markup = re.sub(r"Counts from 1 to under \d+ are shown as &lt;\d+", "", markup)
         self.unread = len(UNSEEN.findall(_text(markup)))
@@ -88,6 +96,8 @@ class Page:
         self._read_tables(markup)
         for row, cells in enumerate(_rows(_between(markup, 'id="review-history"', "</table>"))):
             for name, count in zip(next(iter(_REVIEW.values())), cells[4:9], strict=True):
+                self._put(("past review", *pairs[cells[0]], int(cells[2]), row, name), count)
+            for count, name in re.findall(f"{COUNT} (?:with )?(disputed|insufficient)", cells[9]):
                 self._put(("past review", *pairs[cells[0]], int(cells[2]), row, name), count)
 
     def last_look(self, *series):
