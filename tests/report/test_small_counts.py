@@ -242,7 +242,8 @@ def with_review(protocol, people, rng, folder):
     review.select(
         "person_id",
         event_date=pl.lit(START) + pl.duration(days="day"),
-        confirmed=pl.Series(rng.choice(["yes", "no"], len(review), p=[0.92, 0.08])),
+        confirmed=pl.Series(rng.choice(["yes", "no", "insufficient"], len(review), p=[0.88, 0.08, 0.04])),
+        confirmed_2=pl.Series(rng.choice(["", "no"], len(review), p=[0.96, 0.04])),
     ).write_csv(folder / "review.csv")
     written = protocol.model_dump(mode="json", exclude_defaults=True)
     written["outcomes"][0]["review"] = "review.csv"
