@@ -6,6 +6,7 @@ Its rows are about people, so a message about one gives its line and never its c
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
@@ -18,12 +19,15 @@ from .text import parse_date
 
 PERSON = "person_id", "subject_id"
 REVIEWER = "reviewer", "reviewed_by", "reviewer_name"
+FIRST_LISTED, CASES_LISTED = "first_listed", "cases_listed"
 _REQUIRED = {"person_id": PERSON, "event_date": ("event_date",), "confirmed": ANSWER_HEADINGS}
 _OPTIONAL = {
     "outcome": ("outcome",),
     "exposure": ("exposure",),
     "window": ("window",),
     "reviewer": REVIEWER,
+    FIRST_LISTED: (FIRST_LISTED,),
+    CASES_LISTED: (CASES_LISTED,),
 }
 _NUMERIC_DATE = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d)\b.*")
 _EXCEL_DAY_0 = date(1899, 12, 30)
@@ -41,6 +45,16 @@ def read_list(path: Path) -> Table:
 def _text_in(table: Table, column: str, row: int) -> str | None:
     """A cell of a column that the list need not have."""
     return table.columns[column][row] or None if column in table.columns else None
+
+
+def _person(table: Table, row: int) -> int:
+    alone = Table(table.name, [table.lines[row]], {"id": [table.columns["person_id"][row].lstrip("'")]})
+    try:
+        return alone.whole_numbers("id")[0] or 0
+    except InputError:
+        raise table.error(
+            row, "person_id is not a whole number. If a spreadsheet has rounded it, list the cases as .xlsx."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -79,15 +93,7 @@ class Dates:
 
     def event(self, row: int) -> EventKey:
         """The event that a row is about."""
-        table = self.table
-        alone = Table(table.name, [table.lines[row]], {"id": [table.columns["person_id"][row].lstrip("'")]})
-        try:
-            person = alone.whole_numbers("id")[0] or 0
-        except InputError:
-            raise table.error(
-                row, "person_id is not a whole number. If a spreadsheet has rounded it, list the cases as .xlsx."
-            ) from None
-        return person, self.read(table.columns["event_date"][row], row)
+        return _person(self.table, row), self.read(self.table.columns["event_date"][row], row)
 
 
 def in_likelier_order(
@@ -183,12 +189,30 @@ class _File:
     reviewers: list[tuple[Reviewer, bool]]
     answers: dict[int, list[Cell | None]]
 
-    def _says_something(self, row: int) -> bool:
+    def says_something(self, row: int) -> bool:
         onsets = (self.table.whole[each.onset_heading][row] for each, _ in self.reviewers if each.onset_heading)
         return any(self.answers[row]) or not all(map(is_blank, onsets))
 
+    def listings(self, dates: Dates) -> Iterator[tuple[int, EventKey, date]]:
+        """Each event that has a row, with the cutoff of the first list that had it."""
+        for row in self.answers:
+            with suppress(InputError):
+                cell = _text_in(self.table, FIRST_LISTED, row)
+                yield row, dates.event(row), dates.read(cell, row) if cell else date.min
+
+    def first_listed(self, events: Collection[EventKey], near: int) -> dict[EventKey, date]:
+        """When each event was first listed; nothing unless the file is known to have kept all the rows of its list."""
+        sizes = {_text_in(self.table, CASES_LISTED, row) or "" for row in self.answers}
+        size = max((int(cell) for cell in sizes if cell.isdecimal()), default=None)
+        with suppress(InputError):
+            rows = in_likelier_order(self.table, self.listings, events, near) if size else []
+            listed = {event: day for _, event, day in rows}
+            if len(listed) >= (size or 0):
+                return listed
+        return {}
+
     def opinions(self, dates: Dates) -> Iterator[tuple[int, EventKey, dict[_Author, Verdict]]]:
-        for row in filter(self._says_something, self.answers):
+        for row in filter(self.says_something, self.answers):
             name = (_text_in(self.table, "reviewer", row) or "").casefold() or None
             opinions = {}
             for place, ((reviewer, final), cell) in enumerate(zip(self.reviewers, self.answers[row], strict=True)):
@@ -214,6 +238,13 @@ class Review:
     def contents(self) -> str:
         """A text that changes with any verdict."""
         return repr([self.levels, *((file.table.whole, file.answers) for file in self.files)])
+
+    def waves(self, events: Collection[EventKey], near: int) -> dict[EventKey, int]:
+        """A number for each event that rises with the list that first had it. Those that none has yet come last."""
+        listed: dict[EventKey, date] = {}
+        for file in self.files:
+            listed = file.first_listed(events, near) | listed
+        return {event: listed.get(event, date.max).toordinal() for event in events}
 
     def match(self, events: Collection[EventKey], near: int) -> Matched:
         """The findings on these events. A two-digit year is taken to be `near` this one."""
@@ -263,12 +294,16 @@ def _read_file(path: Path, other_outcomes: Collection[str], levels: Collection[i
         for row in range(len(table.lines))
         if _text_in(table, "outcome", row) not in other_outcomes
     }
-    return _File(table, reviewers, answers)
+    file = _File(table, reviewers, answers)
+    # A mistake is then named before the database is read.
+    for row in filter(file.says_something, answers):
+        _person(table, row)
+    return file
 
 
 def read_review(
-    paths: Sequence[Path], other_outcomes: Collection[str] = (), levels: Sequence[int] | None = None
+    paths: Path | Sequence[Path], other_outcomes: Collection[str] = (), levels: Sequence[int] | None = None
 ) -> Review:
     """Read a review. Rows of `other_outcomes` are passed over, so that one file can serve several."""
-    files = [_read_file(path, other_outcomes, levels) for path in paths]
+    files = [_read_file(path, other_outcomes, levels) for path in ([paths] if isinstance(paths, Path) else paths)]
     return Review(files, tuple(sorted(set(levels or USUAL_LEVELS))))

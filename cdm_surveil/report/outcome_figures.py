@@ -96,6 +96,8 @@ def forest(view: View, exposure: str, outcome: str) -> Figure | None:
     shown: list[Estimate | ReviewedEstimate] = []
     for row in rows:
         reviewed = view.rows(ReviewedEstimate, exposure=exposure, analysis=row.analysis, outcome=outcome)
+        # With no basis, a review only repeats the recorded estimate, and would seem to uphold it.
+        reviewed = [each for each in reviewed if each.basis != "none"]
         labels += [view.analysis_names[row.analysis], *["The same, after chart review"] * len(reviewed)]
         shown += [row, *reviewed]
     return charts.forest(view, "Every analysis at the latest look", labels, _two_estimates(shown))

@@ -11,7 +11,6 @@ import polars as pl
 from ..errors import InputError
 from ..protocol.counts import CountsProtocol
 from ..protocol.variants import Variant
-from ..results.hiding.ties import HIDDEN
 from ..results.manifest import Json
 from ..results.masking import declared
 from ..results.model import Results, latest_bias, stored_profiles
@@ -153,8 +152,8 @@ class View:
         own = series if self.from_counts else series[-1:]
         rows: list[_Estimated] = [*own, *self.rows(SubgroupEstimate, **keys), *self.rows(ReviewedEstimate, **keys)]
         others = [row for name in self.analyses_of(outcome) for row in self.series(exposure, name, outcome)[-1:]]
-        # Another analysis has no expected count there, and its interval alone tells only a small count.
-        rows += [row for row in others if (row.observed or 0) < HIDDEN]
+        # Another analysis's expected count is not there, but can follow from the primary one's.
+        rows += [row for row in others if (row.observed or 0) < 0]
         return bool(self.facts.masked) and any(map(_rests_on_an_unseen_count, rows))
 
     def check(self, exposure: str, analysis: str | None, outcome: str | None) -> None:

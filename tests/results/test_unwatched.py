@@ -124,3 +124,10 @@ def test_a_live_look_from_before_there_were_alerts_is_judged_by_its_maxsprt():
     assert replace(results, tables={"estimates": quiet}).unwatched() == []
     unreachable = quiet.with_columns(detectable_rr=pl.lit(np.inf))
     assert [pair.reason for pair in replace(results, tables={"estimates": unreachable}).unwatched()] == ["no_alpha"]
+
+
+def test_masking_the_doses_does_not_make_a_pair_watched(tmp_path):
+    background = scattered(np.random.default_rng(2), np.arange(10, PEOPLE), [HARM], 2_500, range(-DAYS, DAYS))
+    db = Cdm(PEOPLE, dosed([20]), [background]).write(tmp_path / "cdm")
+    results = run_study(study(HC, [HARM], [], testing={"calibration": "none"}), db, as_of=on_day(181), jobs=1)
+    assert reasons(results) == reasons(mask(results)) == {HARM: "too_few_events"}

@@ -13,10 +13,10 @@ import polars as pl
 
 from ...errors import InputError
 from ...inputs.answers import ONSETS, YES_OR_NO, heading_among, onset_headings
-from ...inputs.review import PERSON, REVIEWER, Dates, EventKey, in_likelier_order
+from ...inputs.review import CASES_LISTED, FIRST_LISTED, PERSON, REVIEWER, Dates, EventKey, in_likelier_order
 from ...inputs.tables import Table
 
-MARK, FIRST_LISTED = "since_last_list", "first_listed"
+MARK = "since_last_list"
 NEW, REMOVED, NOT_LISTED, ELSEWHERE = "new", "removed", "not in this list", "reviewed in another row"
 MOVED_TO, MOVED_FROM = "moved to", "moved from"
 _FURTHEST_MOVE = 365
@@ -67,6 +67,8 @@ def _earlier_rows(
         for heading in onsets:
             if day := dates.onset(heading, row):
                 typed[names[heading]] = day if names[heading] == "onset_date" else str(day)
+        with suppress(KeyError, InputError):
+            written[FIRST_LISTED] = str(dates.read(written[FIRST_LISTED], row))
         if "onset_date" in cells and "onset_date" not in typed:
             # Such as "unknown", which a column of dates cannot hold.
             typed["onset_note"] = "; ".join(filter(None, (cells["onset_date"], typed.get("onset_note"))))
@@ -165,7 +167,12 @@ def carried_over(listed: pl.DataFrame, tables: Sequence[Table], scope: Scope, *,
     A verdict stays in the row of the exposure that it was written in, since a review is a sample only of that. Rows of
     other outcomes are kept only if the `whole_file` is to be replaced.
     """
-    listed = listed.with_columns(pl.lit(NEW).alias(MARK), pl.lit(str(scope.cutoff)).alias(FIRST_LISTED))
+    events = set(listed.select("person_id", "event_date").rows())
+    listed = listed.with_columns(
+        pl.lit(NEW).alias(MARK),
+        pl.lit(str(scope.cutoff)).alias(FIRST_LISTED),
+        pl.lit(len(events), pl.Int64).alias(CASES_LISTED),
+    )
     if not tables:
         return listed
     earlier = _read(tables, listed.columns, scope)
@@ -173,7 +180,6 @@ def carried_over(listed: pl.DataFrame, tables: Sequence[Table], scope: Scope, *,
     for row in earlier:
         if row.outcome == scope.outcome:
             by_event[row.event].append(row)
-    events = set(listed.select("person_id", "event_date").rows())
     gone = {row.event for row in earlier if row.typed and row.event not in events and _is_covered(row, scope)}
     moves = _moves(gone, events - by_event.keys())
     origins = {now: before for before, now in sorted(moves.items())}
@@ -197,7 +203,7 @@ def carried_over(listed: pl.DataFrame, tables: Sequence[Table], scope: Scope, *,
             as_it_was = _as_it_was(row, listed.schema) | {"window": row.written.get("window")}
             rows += [as_it_was] if whole_file else []
         elif row.typed and id(row) not in carried:
-            rows.append(_as_it_was(row, listed.schema) | {MARK: _why_unlisted(row, scope, moves)})
+            rows.append(_as_it_was(row, listed.schema) | {MARK: _why_unlisted(row, scope, moves), CASES_LISTED: None})
     own = dict.fromkeys(_own_columns(tables, earlier, listed.columns), pl.String())
     return pl.DataFrame(rows, schema=dict(listed.schema) | own)
 

@@ -173,7 +173,7 @@ def _row(
         basis = "confirmed"
         estimated = _of_true_events(confirmed.profiles[number], series.bias, series.data.protocol.testing.prior_sd)
     else:
-        events = with_strata(events, frame)
+        events = with_strata(events, frame).join(review.waves, on=EVENT, how="left")
         samples = [sample_of(events.filter(side=side)) for side in Side]
         basis, estimated = _from_samples(series, number, samples, validation)
         if presumed := if_unread_are_true(events.filter(side=Side.RISK), samples[Side.RISK]):

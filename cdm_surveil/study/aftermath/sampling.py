@@ -149,12 +149,18 @@ def _changes(events: Floats, read: Floats) -> list[int]:
 
 
 def _with_periods(events: pl.DataFrame) -> pl.DataFrame:
-    """One kind of time's events with their `period`, and whether that is `unread`: no chart of it has been opened."""
+    """One kind of time's events with their `period`, and whether that is `unread`: it has no verdict.
+
+    They are ordered by the `wave` in which they were listed before their day, since a late record has an early day.
+    """
     is_read = pl.col("fate").is_not_null() | pl.col("undecided")
-    days = events.group_by("day").agg(pl.len(), read=is_read.sum()).sort("day")
+    events = events.with_columns(order=pl.struct("wave", "day").rank("dense") - 1)
+    days = events.group_by("order").agg(pl.len(), read=is_read.sum()).sort("order")
     places = _changes(days["len"].to_numpy().astype(np.float64), days["read"].to_numpy().astype(np.float64))
-    period = np.searchsorted(days["day"].to_numpy()[places], events["day"].to_numpy(), side="right")
-    return events.with_columns(period=pl.Series(period)).with_columns(unread=~is_read.any().over("period"))
+    period = np.searchsorted(places, events["order"].to_numpy(), side="right")
+    return events.with_columns(period=pl.Series(period)).with_columns(
+        unread=pl.col("fate").is_null().all().over("period")
+    )
 
 
 def _tally(events: pl.DataFrame, *by: str) -> tuple[Floats, Floats, Floats]:

@@ -19,6 +19,7 @@ from ...protocol.periods import day_number
 _MOST_LINES = 50
 _VERDICTS = {"person_id": pl.Int64, "day": pl.Int32, "confirmed": pl.Boolean, "onset": pl.Int32}
 _DRAWN = {"person_id": pl.Int64, "day": pl.Int32, "exposure": pl.String, "window": pl.String}
+_WAVES = {"person_id": pl.Int64, "day": pl.Int32, "wave": pl.Int64}
 _UNDECIDED = {"person_id": pl.Int64, "day": pl.Int32, "disputed": pl.Boolean}
 
 
@@ -28,12 +29,14 @@ class Verdicts(NamedTuple):
     `decided` has a row for each event that is `confirmed` or not, with the day of its `onset`. `drawn` says where each
     was sampled: the `exposure` and `window` of each row that was filled in for it, or null if the file does not say.
     `undecided` has the events that are neither: `disputed`, or else with insufficient information. Where there are
-    Brighton levels, those up to `last_level` were taken as cases.
+    Brighton levels, those up to `last_level` were taken as cases. `waves` numbers every event by when it was
+    first listed.
     """
 
     decided: pl.DataFrame
     drawn: pl.DataFrame
     undecided: pl.DataFrame
+    waves: pl.DataFrame
     unmatched: int
     last_level: int | None = None
 
@@ -77,7 +80,9 @@ def _warn_of_unmatched(outcome: str, file: str, lines: list[int]) -> None:
 def verdicts_on(review: Review | None, cases: CaseFrames, number: int, protocol: Protocol) -> Verdicts:
     """The review's verdicts on the events of the outcome with this `number`."""
     events = cases.events.filter(outcome=number).select("person_id", pl.col("day").cast(pl.Date)).rows()
-    matched = (review or Review()).match(set(events), protocol.period.start.year)
+    review = review or Review()
+    matched = review.match(set(events), protocol.period.start.year)
+    waves = review.waves(set(events), protocol.period.start.year)
     for file, lines in matched.unmatched.items():
         _warn_of_unmatched(protocol.outcomes[number].id, file, lines)
     decided = []
@@ -93,6 +98,9 @@ def verdicts_on(review: Review | None, cases: CaseFrames, number: int, protocol:
         decided=pl.DataFrame(decided, _VERDICTS, orient="row"),
         drawn=pl.DataFrame([row for row in drawn if row[:2] in is_decided], _DRAWN, orient="row"),
         undecided=pl.DataFrame(undecided, _UNDECIDED, orient="row"),
+        waves=pl.DataFrame(
+            [(event[0], day_number(event[1]), wave) for event, wave in waves.items()], _WAVES, orient="row"
+        ),
         unmatched=sum(map(len, matched.unmatched.values())),
-        last_level=max(review.levels) if review and review.has_levels else None,
+        last_level=max(review.levels) if review.has_levels else None,
     )

@@ -278,9 +278,28 @@ def test_an_early_false_alarm_is_no_sample_of_a_later_harm(read_later, load_into
     db = load_into("duckdb", tables([*early, *later, *[Person([0], [50])] * 180]))
     at_risk = list_cases(study(SCCS), outcome="e", **db).filter(window="risk")
     answers = ["no"] * 30 + ["yes" if read_later and n % (120 // read_later) == 0 else None for n in range(120)]
+    answers[-1] = "insufficient information"
     filled(at_risk, answers).write_csv(tmp_path / "review.csv")
     results = run_study(reviewed(tmp_path, {"review": "review.csv"}), out=tmp_path / "out", **db)
     row = results["review"].row(0, named=True)
     assert math.exp(row["log_rr"]) == approx(120 / 180 * 9, rel=0.02) and row["has_unread"] == (not read_later)
     assert (row["log_ci_low"] > 0) == bool(read_later)
     assert ("has not reached are taken as true" in (tmp_path / "out" / "report.html").read_text()) == (not read_later)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("listed_again", [False, True])
+def test_records_that_arrive_late_are_not_like_those_that_were_read(listed_again, load_into, tmp_path):
+    """The 30 that were read are false. The 120 that come with a refresh are true, and of the same days."""
+    people = [Person([n % 10], [n % 10 + 3]) for n in range(150)]
+    others = [Person([0], [45])] * 180
+    path = tmp_path / "review.csv"
+    protocol = reviewed(tmp_path, {"review": path.name}, looks={"every": "50 days"})
+    db = load_into("duckdb", tables(others + people[:30]))
+    first = list_cases(protocol, outcome="e", as_of="2010-02-19", **db)
+    first.with_columns(confirmed=pl.when(pl.col("window") == "risk").then(pl.lit("no"))).write_csv(path)
+    db = load_into("duckdb", tables(others + people))
+    if listed_again:
+        list_cases(protocol, outcome="e", out=path, overwrite=True, **db)
+    row = run_study(protocol, **db)["review"].row(0, named=True)
+    assert math.exp(row["log_rr"]) == approx(120 / 180 * 9, rel=0.02) and row["has_unread"]

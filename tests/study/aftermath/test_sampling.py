@@ -163,7 +163,7 @@ def events(*strata):
     ],
 )
 def test_a_sample_speaks_for_a_kind_of_time_only_if_it_misses_next_to_none_of_it(strata, share_true):
-    found = sample_of(events(*strata)).of_all
+    found = sample_of(events(*strata).with_columns(wave=0, day=0)).of_all
     assert (found.confirmed / found.reviewed if found.reviewed else None) == approx(share_true)
 
 
@@ -176,4 +176,4 @@ def test_the_list_of_an_exposure_that_the_study_lacks_is_no_sample(exposure, win
     cells = {"exposure": pl.lit(exposure, pl.String), "window": pl.lit(window, pl.String)}
     frame = sampling_frame({"v": [listed]}, listed.head(10).select("person_id", "day", **cells))
     read = listed.with_columns(fate=pl.when(pl.col("person_id") < 10).then(FALSE), undecided=False)
-    assert bool(sample_of(with_strata(read, frame)).of_all.reviewed) == speaks_for_all
+    assert bool(sample_of(with_strata(read, frame).with_columns(wave=0)).of_all.reviewed) == speaks_for_all
