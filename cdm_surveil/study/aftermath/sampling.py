@@ -34,6 +34,7 @@ _FOR_THE_PRIMARY = math.log(20)
 _AGAINST_A_CHANGED_WINDOW = math.log(100)
 # The log Bayes factor at which the share that was read is taken to change. Chance passes it at most once in 20.
 _FOR_A_CHANGE = math.log(20)
+_FEWEST_IN_A_PERIOD = 5
 
 
 class Frame(NamedTuple):
@@ -149,7 +150,7 @@ def _changes(events: Floats, read: Floats) -> list[int]:
 
 
 def _with_periods(events: pl.DataFrame) -> pl.DataFrame:
-    """One kind of time's events with their `period`, and whether that is `unread`: it has no verdict.
+    """One kind of time's events with their `period`, and whether each is `unread` in one that has hardly a verdict.
 
     They are ordered by the `wave` in which they were listed before their day, since a late record has an early day.
     """
@@ -158,9 +159,9 @@ def _with_periods(events: pl.DataFrame) -> pl.DataFrame:
     days = events.group_by("order").agg(pl.len(), read=is_read.sum()).sort("order")
     places = _changes(days["len"].to_numpy().astype(np.float64), days["read"].to_numpy().astype(np.float64))
     period = np.searchsorted(places, events["order"].to_numpy(), side="right")
-    return events.with_columns(period=pl.Series(period)).with_columns(
-        unread=pl.col("fate").is_null().all().over("period")
-    )
+    verdicts = pl.col("fate").count()
+    is_barely_read = ((verdicts < _FEWEST_IN_A_PERIOD) & (2 * verdicts < pl.len())).over("period") & bool(places)
+    return events.with_columns(period=pl.Series(period)).with_columns(unread=is_barely_read & pl.col("fate").is_null())
 
 
 def _tally(events: pl.DataFrame, *by: str) -> tuple[Floats, Floats, Floats]:
@@ -179,7 +180,7 @@ def _fates(events: pl.DataFrame) -> Floats:
 
 
 def if_unread_are_true(events: pl.DataFrame, sample: Sample) -> Sample | None:
-    """The `sample` of these risk events if all those of unread periods were true cases; None if there are none."""
+    """The `sample` of these risk events if all the unread ones of a period that has hardly a verdict were true; else None."""
     events = _with_periods(events)
     if not sample.of_all.reviewed or not events["unread"].any():
         return None

@@ -278,7 +278,7 @@ def test_an_early_false_alarm_is_no_sample_of_a_later_harm(read_later, load_into
     db = load_into("duckdb", tables([*early, *later, *[Person([0], [50])] * 180]))
     at_risk = list_cases(study(SCCS), outcome="e", **db).filter(window="risk")
     answers = ["no"] * 30 + ["yes" if read_later and n % (120 // read_later) == 0 else None for n in range(120)]
-    answers[-1] = "insufficient information"
+    answers[-2:] = "no" if not read_later else None, "insufficient information"
     filled(at_risk, answers).write_csv(tmp_path / "review.csv")
     results = run_study(reviewed(tmp_path, {"review": "review.csv"}), out=tmp_path / "out", **db)
     row = results["review"].row(0, named=True)
