@@ -180,7 +180,7 @@ def _fates(events: pl.DataFrame) -> Floats:
 
 
 def if_unread_are_true(events: pl.DataFrame, sample: Sample) -> Sample | None:
-    """The `sample` of these risk events if all the unread ones of a period that has hardly a verdict were true; else None."""
+    """The `sample` of these risk events if all that are `unread` were true cases; None if none is."""
     events = _with_periods(events)
     if not sample.of_all.reviewed or not events["unread"].any():
         return None
