@@ -57,12 +57,10 @@ def set_status(folder: Path, exposure: str, outcome: str, status: str, by: str, 
     with claim(folder, None):
         stored, journal = load_tables(folder, TABLES), Journal.open(folder)
         signal = _signal(with_journal(stored, folder), exposure, outcome)
-        given = StatusGiven(
-            signal.alert_id, exposure, outcome, chosen, by, note, evidence_seen(stored, exposure, outcome)
-        )
-        earlier = [
-            entry.status for entry in journal.entries if entry.status and entry.status.alert_id == given.alert_id
-        ]
+        seen = evidence_seen(stored, exposure, outcome)
+        given = StatusGiven(signal.alert_id, exposure, outcome, chosen, by, note, seen)
+        statuses = (entry.status for entry in journal.entries if entry.status)
+        earlier = [each for each in statuses if (each.exposure, each.outcome) == (exposure, outcome)]
         owe_report(folder)
         if given not in earlier[-1:]:
             latest = stored.facts.looks[-1]

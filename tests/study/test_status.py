@@ -2,6 +2,9 @@
 
 import json
 import shutil
+import signal
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -20,7 +23,7 @@ from cdm_surveil import (
     run_study,
     write_report,
 )
-from cdm_surveil.study import status as status_module
+from tests.study.test_delivery import KILLED
 from tests.support.counts import CLASSICAL, START, series, up_to, week
 from tests.support.reviewing import read_sheet, save_sheet, section
 from tests.support.sites import exported, network_study, site_cdm
@@ -146,18 +149,14 @@ def test_mistakes_are_named_and_record_nothing(give, cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_stop_before_the_report_is_made_up_for(give, monkeypatch, tmp_path):
+def test_a_kill_is_made_up_for(give, tmp_path):
     table, out = weekly(12), tmp_path / "live"
     watch(table, out, 1)
-
-    def stop(*_):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(status_module, "replace_report", stop)
-        assert give(out, "validated")[0] == 1
-    # What a kill in the middle of the next entry would leave.
-    (out / "journal" / ".000002.json.partial").write_text('{"entry": {"rec')
+    command = "status", out, "--exposure", "v", "--outcome", "e", "--set", "validated", "--by", "Team", "--note", NOTE
+    # Before the entry is in place, and then before the report is.
+    for name, recorded in (("000001.json", 0), ("report.html", 1)):
+        killed = subprocess.run([sys.executable, "-c", KILLED, name, *command], capture_output=True)
+        assert (killed.returncode, len(load_results(out)["statuses"])) == (-signal.SIGKILL, recorded)
     assert "validated" not in section(out / "report.html", "summary")
     assert watch(table, out, 1).action == "nothing_due"
     assert "1 alert, validated" in section(out / "report.html", "summary")

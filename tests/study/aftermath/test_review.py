@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import zipfile
 from datetime import timedelta
 
@@ -205,6 +206,10 @@ def test_live_a_review_is_published_between_looks_and_the_ledger_never_has_it(lo
         assert f"3 were reviewed and {confirmed} confirmed" in (out / "report.html").read_text()
     assert {path: path.read_bytes() for path in (out / "ledger").rglob("*.*")} == ledger
 
+    # A release that kept no journal leaves only the review that it last published.
+    assert load_results(out)["review_history"]["confirmed_risk"].to_list() == [2, 1]
+    shutil.rmtree(out / "journal")
+
     # A review that cannot be read holds up no look.
     (tmp_path / "review.csv").write_text("person_id,event_date,confirmed\n7654320,2010-02-03,perhaps\n")
     with pytest.warns(InputWarning, match="review was not used.*line 2"):
@@ -212,6 +217,7 @@ def test_live_a_review_is_published_between_looks_and_the_ledger_never_has_it(lo
     assert (done.look, done.results.manifest["amendments"], len(done.results["review"])) == (2, [], 0)
     filled(listed, ANSWERS).write_csv(tmp_path / "review.csv")
     assert cli(*command)[0] == 0 and load_results(out)["review"]["basis"].to_list() == ["confirmed"]
+    assert load_results(out)["review_history"].select("look", "confirmed_risk").rows() == [(1, 1), (2, 2)]
 
     export_study(out, tmp_path / "site.zip")
     with zipfile.ZipFile(tmp_path / "site.zip") as archive:
