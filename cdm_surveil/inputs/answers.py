@@ -43,7 +43,12 @@ _LEVEL = re.compile(
 YES_OR_NO = ("confirmed", "is_confirmed", "verdict")
 _LEVELS = ("brighton_level", "brighton", "bc_level", "level_of_certainty")
 ONSETS = ("onset_date", "onset", "reviewed_onset_date", "reviewed_onset")
-_PLAIN, _FIRST, _SECOND, _THIRD, _FINAL = "", "1", "2", "3", "final"
+# Whose a column is, by the end of its heading.
+_PLAIN = ""
+_FIRST = "1"
+_SECOND = "2"
+_THIRD = "3"
+_FINAL = "final"
 _EVERYONE = _PLAIN, _FIRST, _SECOND, _THIRD, _FINAL
 _OTHER_NAMES = {
     _FIRST: ("1", "a"),

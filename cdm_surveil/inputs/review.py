@@ -19,7 +19,8 @@ from .text import parse_date
 
 PERSON = "person_id", "subject_id"
 REVIEWER = "reviewer", "reviewed_by", "reviewer_name"
-FIRST_LISTED, CASES_LISTED = "first_listed", "cases_listed"
+FIRST_LISTED = "first_listed"
+CASES_LISTED = "cases_listed"
 _REQUIRED = {"person_id": PERSON, "event_date": ("event_date",), "confirmed": ANSWER_HEADINGS}
 _OPTIONAL = {
     "outcome": ("outcome",),

@@ -49,10 +49,10 @@ def refuse_to_replace_a_list(path: Path) -> None:
     raise InputError(f"{path} seems to be a line list, and may hold a review. Choose another name.")
 
 
-def keep_earlier(path: Path) -> Path | None:
+def keep_earlier(path: Path) -> None:
     """Copy a file that is about to be replaced, as `NAME.before-N`. A new list cannot hold its colours or comments."""
     if not path.is_file():
-        return None
+        return
     with writing(path):
         data = path.read_bytes()
         for number in count(1):
@@ -60,8 +60,7 @@ def keep_earlier(path: Path) -> Path | None:
             if not copy.exists():
                 write_file(copy, data, private=True)
             if copy.read_bytes() == data:
-                break
-    return copy
+                return
 
 
 def _workbook(rows: pl.DataFrame) -> bytes:

@@ -22,7 +22,9 @@ from .model import Results
 from .schema import FORMAT_VERSION, JOURNAL_TABLES, TABLES
 
 MANIFEST, REPORT, LEDGER, WORK = "manifest.json", "report.html", "ledger", ".work"
-_LOCK, _READY, _REPORT_OWED = ".lock", ".ready", ".report-owed"
+_LOCK = ".lock"
+_READY = ".ready"
+_REPORT_OWED = ".report-owed"
 # On Windows, a virus scanner or an indexer holds a new file for a moment, and it cannot be renamed meanwhile.
 _PAUSES_FOR_A_HELD_FILE = (0.02, 0.1, 0.4, 1.0)
 

@@ -141,7 +141,9 @@ def _out_of_reach(protocol: Protocol, outcome: Outcome, series: Sequence[Estimat
         # A person has one first event, so there cannot be more of them than doses.
         if outcome.occurrence == "first" and 0 < (last.doses or 0) < (last.alert_threshold or 0):
             return _Why(Reason.TOO_FEW_EVENTS, "An alert needs more events than there have been doses.")
-        if outcome.occurrence == "first" and (last.doses or 0) < -1 and (last.alert_threshold or 0) > 1:
+        # A masked count is minus the threshold. Minus one marks a hidden count, which is not small.
+        is_masked = (last.doses or 0) < -1
+        if outcome.occurrence == "first" and is_masked and (last.alert_threshold or 0) > 1:
             return _Why(Reason.TOO_FEW_EVENTS, "The doses are masked, and may be fewer than the events that it needs.")
         return None
     earlier = [row.alert_alpha or 0.0 for row in series[:-1] if row.alert_detectable_rr is not None]

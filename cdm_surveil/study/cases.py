@@ -103,10 +103,11 @@ def _earlier_lists(outcome: Outcome, out: Path | None) -> list[Table]:
         # One reviewer's file must not gain another's verdicts.
         return [read_list(replaced)] if replaced else []
     lists = [read_list(path) for path in reviews]
-    try:
-        lists += [read_list(replaced)] if replaced and replaced.stat().st_size else []
-    except NoHeader:
-        warnings.warn(f"{out} was no line list, so nothing of it is carried over.", InputWarning, stacklevel=2)
+    if replaced and replaced.stat().st_size:
+        try:
+            lists.append(read_list(replaced))
+        except NoHeader:
+            warnings.warn(f"{out} was no line list, so nothing of it is carried over.", InputWarning, stacklevel=2)
     return lists
 
 

@@ -101,7 +101,8 @@ def _review(
         reviews, stored = Reviews.of(protocol), read_manifest(ledger.folder)
         if not reviews:
             return PublishedReview()
-        version, last = reviews.version(len(ledger.entries)), ledger.looks[-1]
+        version = reviews.version(len(ledger.entries))
+        last = ledger.looks[-1]
         if stored and stored.review_version == version:
             return PublishedReview(version, load_tables(ledger.folder, ["review"])["review"])
         if extraction is None:

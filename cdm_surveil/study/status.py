@@ -13,7 +13,8 @@ from ..results.signals import Signal, Status, evidence_seen, signals_of
 from ..results.store import claim, load_tables, owe_report, replace_report
 from .workflow.options import Render
 
-_LONGEST_NAME, _LONGEST_NOTE = 200, 4_000
+_LONGEST_NAME = 200
+_LONGEST_NOTE = 4_000
 
 
 def _status(text: str) -> Status:
@@ -55,7 +56,8 @@ def set_status(folder: Path, exposure: str, outcome: str, status: str, by: str, 
     # A claim would make the folder, or blame its files, if it held no results.
     load_tables(folder, ())
     with claim(folder, None):
-        stored, journal = load_tables(folder, TABLES), Journal.open(folder)
+        stored = load_tables(folder, TABLES)
+        journal = Journal.open(folder)
         signal = _signal(with_journal(stored, folder), exposure, outcome)
         seen = evidence_seen(stored, exposure, outcome)
         given = StatusGiven(signal.alert_id, exposure, outcome, chosen, by, note, seen)

@@ -17,8 +17,13 @@ from ...inputs.review import CASES_LISTED, FIRST_LISTED, PERSON, REVIEWER, Dates
 from ...inputs.tables import Table
 
 MARK = "since_last_list"
-NEW, REMOVED, NOT_LISTED, ELSEWHERE = "new", "removed", "not in this list", "reviewed in another row"
-MOVED_TO, MOVED_FROM = "moved to", "moved from"
+# What that column can say.
+NEW = "new"
+REMOVED = "removed"
+NOT_LISTED = "not in this list"
+ELSEWHERE = "reviewed in another row"
+MOVED_TO = "moved to"
+MOVED_FROM = "moved from"
 _FURTHEST_MOVE = 365
 _ANSWERS = "confirmed", "onset_date"
 _Cells = dict[str, Any]
@@ -89,6 +94,12 @@ def _is_copy(row: _Earlier, of: _Earlier) -> bool:
     return agree and row.file != of.file and row.exposure == of.exposure
 
 
+def _with_a_reviewer(row: _Earlier) -> _Earlier:
+    """A row that names no reviewer is known by its file, and that file's folder."""
+    file = "/".join(Path(row.file).parts[-2:])
+    return replace(row, typed={"reviewer": file} | row.typed)
+
+
 def _joined(rows: Sequence[_Earlier]) -> list[_Earlier]:
     """One event's rows, with the copies as one. Where several files still have a say, each row tells whose it is."""
     kept: list[_Earlier] = []
@@ -100,10 +111,7 @@ def _joined(rows: Sequence[_Earlier]) -> list[_Earlier]:
             kept[place] = replace(kept[place], typed=kept[place].typed | row.typed)
     if len({row.file for row in kept if row.typed}) < 2:
         return kept
-    return [
-        replace(row, typed={"reviewer": "/".join(Path(row.file).parts[-2:])} | row.typed) if row.typed else row
-        for row in kept
-    ]
+    return [_with_a_reviewer(row) if row.typed else row for row in kept]
 
 
 def _read(tables: Sequence[Table], ours: Collection[str], scope: Scope) -> list[_Earlier]:
@@ -200,8 +208,8 @@ def carried_over(listed: pl.DataFrame, tables: Sequence[Table], scope: Scope, *,
     for row in earlier:
         if row.outcome != scope.outcome:
             # That outcome's own next list will bring these up to date.
-            as_it_was = _as_it_was(row, listed.schema) | {"window": row.written.get("window")}
-            rows += [as_it_was] if whole_file else []
+            if whole_file:
+                rows.append(_as_it_was(row, listed.schema) | {"window": row.written.get("window")})
         elif row.typed and id(row) not in carried:
             rows.append(_as_it_was(row, listed.schema) | {MARK: _why_unlisted(row, scope, moves), CASES_LISTED: None})
     own = dict.fromkeys(_own_columns(tables, earlier, listed.columns), pl.String())

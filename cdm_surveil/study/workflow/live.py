@@ -143,7 +143,8 @@ def _record(ledger: Ledger, announced: Announced) -> None:
 def _with_its_review_kept(folder: Path, results: Results) -> Results:
     """The results with their folder's journal, to which their review has been added."""
     with dispensable("This look's chart review could not be added to the journal."):
-        journal, published = Journal.open(folder), read_manifest(folder)
+        journal = Journal.open(folder)
+        published = read_manifest(folder)
         if published and published.review_version and not journal.reviews:
             # A release that kept no journal published this one.
             journal.keep_review(load_tables(folder, ["estimates", "review"]), published.created)
