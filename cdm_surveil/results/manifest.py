@@ -158,6 +158,10 @@ class Manifest:
     sites: tuple[DatabaseFacts, ...] | None = None
     priors: dict[str, float] | None = None
     above: tuple[float, ...] | None = None
+    # Whether a network centres each site on its own controls. A live one keeps the rule of its first look.
+    centred: bool | None = None
+    # Whether a network added up sealed zips, and so knows nothing of any one site's results.
+    sealed: bool | None = None
     masked: bool | None = None
     withheld: bool | None = None
     # A network, or a study in hindsight, that was stored in format 1 made no test for an alert.

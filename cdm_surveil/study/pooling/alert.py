@@ -15,14 +15,14 @@ import polars as pl
 from ...cohorts.model import Outcome
 from ...decide import decide_study
 from ...designs import count_model_of
-from ...evidence import Controls, CountModel, Evidence
+from ...evidence import CountModel, Evidence
 from ...results.manifest import LookFacts
 from ...results.records import Estimate, SiteShare
 from ...results.records.estimates import POOL
 from ...results.schema import Frames, to_frame, to_records
-from ...stats import pool_profiles
 from ...stats.network.counts import null_variance
 from ..decisions import AnalysisKeys, Rows, recorded_history, rules_for
+from .controls import pooled_controls
 from .parts import Analysis, Part, Parts, informative, pooled_evidence, with_no_history
 
 # The columns in which a network of one site takes that site's word.
@@ -57,26 +57,6 @@ class _PooledLook(NamedTuple):
     shares: list[dict[str, float]]
 
 
-def _controls(analysis: Analysis, parts: Parts, sites: Mapping[int, tuple[str, ...]]) -> Controls:
-    """The controls of each outcome, pooled over its own `sites`. Both are by the outcome's number.
-
-    A site that gives nothing to any outcome of interest, as when it is blinded, is no part of the whole pool.
-    """
-    interest = len(analysis.protocol.outcomes)
-    giving = {name for number, names in sites.items() if number < interest for name in names}
-    whole_pool = tuple(name for name in parts if name in giving) or tuple(parts)
-    groups = list(dict.fromkeys([whole_pool, *filter(None, sites.values())]))
-    controls = [outcome.id for outcome in analysis.protocol.all_outcomes[interest:]]
-    return Controls(
-        sets=[
-            [pool_profiles(parts[name][each].for_bias for name in group if each in parts[name]) for each in controls]
-            for group in groups
-        ],
-        set_of=np.array([groups.index(names or whole_pool) for names in sites.values()], dtype=np.int64),
-        place_of=np.array([max(number - interest, -1) for number in sites], dtype=np.int64),
-    )
-
-
 def _shares(parts: Mapping[str, Part]) -> dict[str, float]:
     """Each site's share of the information."""
     variances = {name: null_variance(part.profile) for name, part in parts.items()}
@@ -107,7 +87,7 @@ def _pooled(
         kind=kind,
         cutoff=look.cutoff,
         elapsed=look.elapsed or 0.0,
-        controls=_controls(analysis, parts, dict(zip(outcomes, map(tuple, pooled), strict=True))),
+        controls=pooled_controls(analysis, parts, dict(zip(outcomes, map(tuple, pooled), strict=True))),
     )
     withdrawn = [
         sum(share for name, share in shares.items() if name not in own)

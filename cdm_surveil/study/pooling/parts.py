@@ -115,13 +115,17 @@ def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str,
 
 @dataclass(frozen=True)
 class Analysis:
-    """One exposure in one analysis, at every site, with the network's `looks` at which to pool it."""
+    """One exposure in one analysis, at every site, with the network's `looks` at which to pool it.
+
+    The sites are `centred` on their own controls, except in a live network that began before they were.
+    """
 
     protocol: Protocol
     exposure: str
     variant: Variant
     sites: dict[str, SiteTables]
     looks: Sequence[LookFacts]
+    centred: bool = True
 
     def outcomes(self, with_controls: bool) -> dict[int, Outcome]:
         """Its outcomes of interest, and perhaps the controls, by their numbers."""
@@ -189,6 +193,11 @@ def pooled_evidence(parts: Sequence[Part], kind: CountModel, no_history: Sequenc
     variances = [counts.null_variance(part.profile) for part in parts]
     effect = float(np.average(effects, weights=[*variances, *unexpected]))
     return evidence.with_repeats(DesignEffects(of_count=effect, of_total=effect))
+
+
+def pooled_for_bias(parts: Sequence[Part], kind: CountModel) -> Profile:
+    """What these parts of one control say together of the bias."""
+    return pool_profiles(part.for_bias for part in parts)
 
 
 def _added_up(parts: Sequence[Part], kind: CountModel) -> OutcomeEvidence:

@@ -68,6 +68,11 @@ def _alone(protocol: Protocol, exports: Sequence[Export], ledger: Ledger | None)
     return only and not planned and not ended
 
 
+def _centres(ledger: Ledger | None) -> bool:
+    """Whether the sites are centred on their own controls. A live network keeps the rule of its first look."""
+    return not (ledger and ledger.looks) or bool(ledger.looks[0].facts.centred)
+
+
 def _site_tables(
     site: Results, exposure: str, analysis: str, control_parts: Mapping[str, Sequence[str]] | None
 ) -> SiteTables:
@@ -93,7 +98,7 @@ def _tasks(
                 export.site: _site_tables(export.results, exposure.id, variant.id, control_parts[export.site])
                 for export in exports
             }
-            analysis = Analysis(protocol, exposure.id, variant, sites, looks)
+            analysis = Analysis(protocol, exposure.id, variant, sites, looks, _centres(ledger))
             listed = settings.controls == "all" or (settings.controls == "primary" and primary)
             alert = AlertTask(analysis, primary or listed, _alone(protocol, exports, ledger), past)
             hierarchy = HierarchyTask(analysis, listed, settings.priors, settings.above, looks[-1].look)
@@ -194,6 +199,7 @@ def pool_looks(
         looks=tuple(looks),
         priors=asdict(settings.priors),
         above=settings.above,
+        centred=_centres(ledger) or None,
         outcome_names={key: name for known in names for key, name in known.items()},
         cautions=(*inherited, *membership, *_cautions(protocol, exports), *dose_cautions(protocol)),
         lasting_cautions=inherited or None,
