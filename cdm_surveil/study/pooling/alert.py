@@ -16,6 +16,8 @@ from ...cohorts.model import Outcome
 from ...decide import decide_study
 from ...designs import count_model_of
 from ...evidence import CountModel, Evidence
+from ...protocol import Protocol
+from ...protocol.variants import Variant
 from ...results.manifest import LookFacts
 from ...results.records import Estimate, SiteShare
 from ...results.records.estimates import POOL
@@ -23,7 +25,8 @@ from ...results.schema import Frames, to_frame, to_records
 from ...stats.network.counts import null_variance
 from ..decisions import AnalysisKeys, Rows, recorded_history, rules_for
 from .controls import pooled_controls
-from .parts import Analysis, Part, Parts, informative, pooled_evidence, with_no_history
+from .parts import Analysis, Part, Parts, informative
+from .tally import pooled_evidence
 
 # The columns in which a network of one site takes that site's word.
 _OWN_ALERT = "alert", "would_alert", "alert_threshold", "alert_detectable_rr", "alert_calibration", "note"
@@ -47,6 +50,23 @@ class AlertTask:
     test_controls: bool
     alone: bool
     past: Recorded | None = None
+
+
+class PooledAnalysis(NamedTuple):
+    """One exposure in one analysis of a pool, with the `outcomes` that it tests, by their numbers."""
+
+    protocol: Protocol
+    exposure: str
+    variant: Variant
+    outcomes: Mapping[int, Outcome]
+
+
+class CountColumns(NamedTuple):
+    """A pool's counts, by look and then by outcome. The test does not need them all, and some are not known."""
+
+    doses: list[list[int | None]]
+    observed: list[list[int | None]]
+    comparison_events: list[list[int | None]]
 
 
 class _PooledLook(NamedTuple):
@@ -81,8 +101,8 @@ def _pooled(
     pooled = [informative(parts, outcome.id) for outcome in outcomes.values()]
     evidence = Evidence.of(
         [
-            pooled_evidence(list(own.values()), kind, with_no_history(parts, outcome.id))
-            for own, outcome in zip(pooled, outcomes.values(), strict=True)
+            pooled_evidence([own[outcome.id] for own in parts.values() if outcome.id in own], kind)
+            for outcome in outcomes.values()
         ],
         kind=kind,
         cutoff=look.cutoff,
@@ -102,9 +122,8 @@ def _total(counts: Sequence[int | None]) -> int | None:
     return sum(shown) if counts and len(shown) == len(counts) else None
 
 
-def _counts(looks: Sequence[_PooledLook]) -> dict[str, list[list[int | None]]]:
-    """The pool's columns of counts, by look. The test does not need them all, and some are not known."""
-    columns: dict[str, list[list[int | None]]] = {"doses": [], "observed": [], "comparison_events": []}
+def _counts(looks: Sequence[_PooledLook]) -> CountColumns:
+    columns = CountColumns(doses=[], observed=[], comparison_events=[])
     for evidence, parts, _ in looks:
         rows = [[part.row for part in own.values()] for own in parts]
         # A normal profile does not give back a masked count.
@@ -113,9 +132,9 @@ def _counts(looks: Sequence[_PooledLook]) -> dict[str, list[list[int | None]]]:
         shown = [_total([row.comparison_events for row in own]) for own in rows]
         observed = zip(evidence.observed.tolist(), unknown, strict=True)
         compared = zip(evidence.comparison_events.tolist(), shown, strict=True)
-        columns["doses"].append([_total([row.doses for row in own]) for own in rows])
-        columns["observed"].append([None if hidden else count for count, hidden in observed])
-        columns["comparison_events"].append([count or total for count, total in compared])
+        columns.doses.append([_total([row.doses for row in own]) for own in rows])
+        columns.observed.append([None if hidden else count for count, hidden in observed])
+        columns.comparison_events.append([count or total for count, total in compared])
     return columns
 
 
@@ -137,41 +156,60 @@ def _with_own_alerts(estimates: pl.DataFrame, task: AlertTask) -> Iterator[Estim
         yield row
 
 
+def decide_pool(
+    analysis: PooledAnalysis, evidence: Mapping[int, Evidence], counts: CountColumns, recorded: pl.DataFrame | None
+) -> Frames:
+    """A pool's rows of the estimates, profiles and diagnostics, from its evidence at each look, by the look's number.
+
+    A live network has the estimates of this exposure that its ledger has `recorded`.
+    """
+    protocol = analysis.protocol
+    outcomes = list(analysis.outcomes.values())
+    history = None
+    if recorded is not None:
+        history = recorded_history(recorded, protocol, analysis.variant, [outcome.id for outcome in outcomes])
+    rules = rules_for(protocol, analysis.variant, outcomes, live=history is not None)
+    # Each site plans its own events, so a pool spends by time.
+    rules = replace(rules, planned_events=np.full(len(outcomes), math.nan))
+    decided = decide_study(list(evidence.values()), history, rules)
+
+    keys = AnalysisKeys(database_id=POOL, exposure=analysis.exposure, analysis=analysis.variant.id)
+    rows = Rows(keys, protocol, analysis.outcomes)
+    checks = [list(rows.estimate_checks(decisions)) for decisions in decided]
+    estimates = rows.estimates(
+        dict(zip(evidence, decided, strict=True)),
+        failed_diagnostics=[rows.failed_diagnostics(at_look) for at_look in checks],
+        **counts._asdict(),
+    )
+    return {
+        "estimates": estimates,
+        "profiles": rows.profiles({number: look.profiles for number, look in evidence.items()}),
+        "diagnostics": rows.diagnostics(checks[-1]),
+    }
+
+
 def pool_and_decide(task: AlertTask) -> Frames:
     """The pool's rows of the estimates, profiles, diagnostics and shares."""
     analysis = task.analysis
-    protocol = analysis.protocol
     outcomes = analysis.outcomes(task.test_controls)
-    ids = [outcome.id for outcome in outcomes.values()]
     pooled: dict[int, _PooledLook] = {}
     shares = _recorded_shares(task, outcomes)
     for look, parts in zip(analysis.looks, analysis.parts, strict=True):
         pooled[look.look] = _pooled(analysis, outcomes, look, parts, shares)
         shares = pooled[look.look].shares
 
-    history = recorded_history(task.past.estimates, protocol, analysis.variant, ids) if task.past else None
-    rules = rules_for(protocol, analysis.variant, list(outcomes.values()), live=history is not None)
-    # Each site plans its own events, so a pool spends by time.
-    rules = replace(rules, planned_events=np.full(len(outcomes), math.nan))
-    decided = decide_study([look.evidence for look in pooled.values()], history, rules)
-
-    keys = AnalysisKeys(database_id=POOL, exposure=analysis.exposure, analysis=analysis.variant.id)
-    rows = Rows(keys, protocol, outcomes)
-    checks = [list(rows.estimate_checks(decisions)) for decisions in decided]
-    estimates = rows.estimates(
-        dict(zip(pooled, decided, strict=True)),
-        failed_diagnostics=[rows.failed_diagnostics(at_look) for at_look in checks],
-        **_counts(list(pooled.values())),
+    tables = decide_pool(
+        PooledAnalysis(analysis.protocol, analysis.exposure, analysis.variant, outcomes),
+        {number: look.evidence for number, look in pooled.items()},
+        _counts(list(pooled.values())),
+        task.past.estimates if task.past else None,
     )
+    if task.alone:
+        tables["estimates"] = to_frame(Estimate, _with_own_alerts(tables["estimates"], task))
     site_shares = (
-        SiteShare(name, keys.exposure, keys.analysis, outcome=outcome, look=number, share=share)
+        SiteShare(name, analysis.exposure, analysis.variant.id, outcome=outcome.id, look=number, share=share)
         for number, look in pooled.items()
-        for outcome, by_site in zip(ids, look.shares, strict=True)
+        for outcome, by_site in zip(outcomes.values(), look.shares, strict=True)
         for name, share in by_site.items()
     )
-    return {
-        "estimates": to_frame(Estimate, _with_own_alerts(estimates, task)) if task.alone else estimates,
-        "profiles": rows.profiles({number: look.evidence.profiles for number, look in pooled.items()}),
-        "diagnostics": rows.diagnostics(checks[-1]),
-        "network_shares": to_frame(SiteShare, site_shares),
-    }
+    return tables | {"network_shares": to_frame(SiteShare, site_shares)}

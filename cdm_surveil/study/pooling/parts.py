@@ -1,9 +1,8 @@
-"""What each site gives to the pool, and the evidence that those parts add up to."""
+"""What each site gives to the pool."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from ...cohorts.model import Outcome
-from ...evidence import NO_HISTORY, CountModel, NullChances, OutcomeEvidence
+from ...evidence import CountModel
 from ...protocol import Protocol
 from ...protocol.variants import Variant
 from ...results.manifest import LookFacts
@@ -21,9 +20,8 @@ from ...results.records import Estimate
 from ...results.schema import to_records
 from ...stats import Profile, pool_profiles
 from ...stats.likelihood.profile import discounted
-from ...stats.likelihood.repeats import DesignEffects
 from ...stats.network import counts
-from ...stats.sequential.exposed_count import MOST_OWN_CHANCES
+from ...stats.network.summed import at_points, through_points
 
 
 class Part(NamedTuple):
@@ -154,76 +152,9 @@ def informative(parts: Parts, outcome: str) -> dict[str, Part]:
     return {name: own[outcome] for name, own in parts.items() if outcome in own and own[outcome].profile.informative}
 
 
-def with_no_history(parts: Parts, outcome: str) -> list[Part]:
-    """The parts with events on risk days and none in the history. They have no estimate, but their events count."""
-    own = (each[outcome] for each in parts.values() if outcome in each)
-    return [part for part in own if part.row.reason == NO_HISTORY and part.row.observed]
-
-
-def _count(shown: int | None, from_profile: int) -> int:
-    """A count as the site shows it; or, where it is masked or blinded, as its profile has it."""
-    if shown is None:
-        return from_profile
-    return shown if shown >= 0 else min(max(from_profile, 1), -shown - 1)
-
-
-def _as_independent(part: Part) -> Part:
-    """The part with the profile of its count, before the site allowed for repeat events."""
-    return part if part.design_effect == 1 else part._replace(profile=discounted(part.profile, 1 / part.design_effect))
-
-
-def pooled_evidence(parts: Sequence[Part], kind: CountModel, no_history: Sequence[Part] = ()) -> OutcomeEvidence:
-    """The evidence of these informative parts, and of those with `no_history`, as if they were one database.
-
-    The sites' counts add up, and so do their variances. So the pool's design effect is the mean of theirs, by variance.
-    """
-    if not parts:
-        reason = "No site has shared an estimate of this outcome."
-        return OutcomeEvidence(profile=Profile.flat(), observed=0, expected=0.0, reason=reason)
-    parts = [*map(_as_independent, parts)]
-    evidence = _added_up(parts, kind)
-    # A masked count with no profile is known only to be at least 1.
-    unexpected = [_count(part.row.observed, 1) for part in no_history]
-    if unexpected:
-        observed = evidence.observed + sum(unexpected)
-        evidence = replace(evidence, profile=Profile.poisson(observed, evidence.expected), observed=observed)
-    effects = [part.design_effect for part in (*parts, *no_history)]
-    if max(effects) == 1:
-        return evidence
-    variances = [counts.null_variance(part.profile) for part in parts]
-    effect = float(np.average(effects, weights=[*variances, *unexpected]))
-    return evidence.with_repeats(DesignEffects(of_count=effect, of_total=effect))
-
-
 def pooled_for_bias(parts: Sequence[Part], kind: CountModel) -> Profile:
     """What these parts of one control say together of the bias."""
-    return pool_profiles(part.for_bias for part in parts)
-
-
-def _added_up(parts: Sequence[Part], kind: CountModel) -> OutcomeEvidence:
-    profile = pool_profiles(part.profile for part in parts)
-    if kind is CountModel.NORMAL:
-        return OutcomeEvidence(
-            profile=profile,
-            observed=sum(max(part.row.observed or 0, 0) for part in parts),
-            expected=math.fsum(part.row.expected or 0 for part in parts),
-        )
-    exposed = [_count(part.row.observed, counts.exposed_events(part.profile)) for part in parts]
-    observed = sum(exposed)
-    expected = math.fsum(
-        max(count - part.profile.score(0.0), 1e-12) if part.row.expected is None else part.row.expected
-        for part, count in zip(parts, exposed, strict=True)
-    )
-    if kind is CountModel.POISSON:
-        return OutcomeEvidence(profile=profile, observed=observed, expected=expected)
-    others = sum(_count(part.row.comparison_events, counts.unexposed_events(part.profile)) for part in parts)
-    events = max(observed + others, 1)
-    groups = min(events, MOST_OWN_CHANCES)
-    chances = counts.null_chances(profile, observed, events, groups)
-    return OutcomeEvidence(
-        profile=profile,
-        observed=observed,
-        expected=expected,
-        comparison_events=events - observed,
-        null_chances=NullChances(chances, repeats=np.full(groups, events / groups), fitted=True),
-    )
+    profiles = [part.for_bias for part in parts if part.for_bias.informative]
+    if kind is CountModel.NORMAL or len(profiles) < 2:
+        return pool_profiles(profiles)
+    return through_points(np.sum([at_points(profile) for profile in profiles], axis=0))
