@@ -84,6 +84,17 @@ class OutcomeEvidence:
         return self.expected
 
 
+class Centring(NamedTuple):
+    """How a pool's outcomes and controls differ in their log bias, because they come from different sites."""
+
+    control_offsets: Sequence[Floats]
+    """For each set of controls, what is taken from each one's log rate ratio before the bias is fitted."""
+    offsets: Floats
+    """What is added to that bias for each outcome; shape (outcomes,)."""
+    extra_variances: Floats
+    """What is added to its variance; shape (outcomes,)."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Controls:
     """What the negative controls say about each outcome's bias.
@@ -98,12 +109,23 @@ class Controls:
     """The set that each outcome is judged against; shape (outcomes,)."""
     place_of: Ints
     """Each control's own place in its set, which is left out for it; -1 for another outcome. Shape (outcomes,)."""
+    centring: Centring | None = None
+    """Only a pool has one. The profiles in `sets` are not centred."""
 
     @classmethod
     def last_of(cls, outcomes: int, profiles: Sequence[Profile]) -> Self:
         """One set, of the controls that come last among so many outcomes."""
         places = np.arange(outcomes) - (outcomes - len(profiles))
         return cls(sets=[profiles], set_of=np.zeros(outcomes, dtype=np.int64), place_of=np.maximum(places, -1))
+
+    def select(self, outcomes: Ints) -> Self:
+        """The same controls, for these outcomes alone."""
+        centring = self.centring
+        if centring is not None:
+            centring = centring._replace(
+                offsets=centring.offsets[outcomes], extra_variances=centring.extra_variances[outcomes]
+            )
+        return replace(self, set_of=self.set_of[outcomes], place_of=self.place_of[outcomes], centring=centring)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,7 +210,6 @@ class Evidence:
     def select(self, outcomes: Sequence[int]) -> Self:
         """The evidence on these outcomes alone, which are still judged against all the controls."""
         chosen = np.array(outcomes, dtype=np.int64)
-        controls = self.controls
         return replace(
             self,
             observed=self.observed[chosen],
@@ -199,7 +220,7 @@ class Evidence:
             profiles=[self.profiles[outcome] for outcome in outcomes],
             reasons=[self.reasons[outcome] for outcome in outcomes],
             null_chances=[self.null_chances[outcome] for outcome in outcomes],
-            controls=replace(controls, set_of=controls.set_of[chosen], place_of=controls.place_of[chosen]),
+            controls=self.controls.select(chosen),
             withdrawn=np.broadcast_to(self.withdrawn, len(self))[chosen],
             design_effect=self.design_effects[chosen],
             total_design_effect=self.total_design_effects[chosen],

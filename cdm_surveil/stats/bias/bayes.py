@@ -15,9 +15,11 @@ from .distribution import (
     Posterior,
     Table,
     Tables,
+    difference,
     difference_at,
     difference_quantile,
     normal_table,
+    rescaled,
     stack_tables,
     table_at,
     table_of,
@@ -42,6 +44,14 @@ def bias_table(bias: Bias | None) -> Table:
         return table_of(bias)
     require(bias is None or isinstance(bias, NormalBias), "bias must be None, a NormalBias or the result of fit_bias")
     return normal_table(float(bias.mean), float(bias.sd)) if bias else zero()
+
+
+def moved_bias(bias: PredictiveBias, extra: NormalBias) -> PredictiveBias:
+    """The distribution of the sum of these two independent biases."""
+    table = table_of(bias)
+    if extra.sd > 0:
+        table = difference(table, normal_table(0.0, extra.sd))
+    return PredictiveBias(rescaled(table, extra.mean, 1.0))
 
 
 def _reach(scales: Floats, df: float | None) -> Floats:
