@@ -1,5 +1,6 @@
 """A network's looks: whose data each one holds, and how much of the study has gone by."""
 
+import math
 from collections.abc import Iterator, Sequence
 from datetime import date
 
@@ -67,11 +68,15 @@ def _elapsed(
     ahead spends little, and one that joins late still finds alpha to be tested with. Under open spending it is in
     horizons, and each site adds its share of the people times its own new time.
     """
-    new = to_come = 0.0
+    added = []
+    left = []
     for site, weight in zip(sites, weights, strict=True):
         before = max((protocol.elapsed_by(held.covered) for held in _seen(site.id, taken)), default=0.0)
-        new += weight * max(protocol.elapsed_by(site.covered) - before, 0.0)
-        to_come += weight * (1 - protocol.elapsed_by(site.covered))
+        added.append(weight * max(protocol.elapsed_by(site.covered) - before, 0.0))
+        left.append(weight * (1 - protocol.elapsed_by(site.covered)))
+    # These sums are exact, so the alpha does not depend on the sites' order.
+    new = math.fsum(added)
+    to_come = math.fsum(left)
     last = (taken[-1].elapsed or 0.0) if taken else 0.0
     if protocol.testing.open_ended:
         return last + new / sum(weights)
