@@ -19,7 +19,7 @@ from ...stats import NetworkPriors
 from ..workflow.parallel import Progress, each, gather
 from .alert import AlertTask, Recorded, pool_and_decide
 from .control_lists import ControlList, reading_cautions
-from .exports import Export
+from .exports import Export, common_names
 from .hierarchy import HierarchyTask, describe_sites
 from .looks import membership_cautions
 from .parts import Analysis, SiteTables
@@ -182,14 +182,7 @@ def pool_looks(
     tables["diagnostics"] = pl.concat([*(export.results.diagnostics for export in exports), tables["diagnostics"]])
 
     sites, earlier = [export.results.facts for export in exports], ledger.looks if ledger else []
-    names = [facts.outcome_names for facts in (*(look.facts for look in earlier[-1:]), *sites)]
-    names.append(
-        {
-            str(control.concept): control.name
-            for control in protocol.negative_controls
-            if control.is_group and control.name
-        }
-    )
+    names = earlier[-1].facts.outcome_names if earlier else {}
     inherited = inherited_cautions(sites)
     membership = membership_cautions(protocol, looks[-1], [look.facts.looks[-1] for look in earlier])
     manifest = replace(
@@ -200,7 +193,7 @@ def pool_looks(
         priors=asdict(settings.priors),
         above=settings.above,
         centred=_centres(ledger) or None,
-        outcome_names={key: name for known in names for key, name in known.items()},
+        outcome_names=names | common_names(exports, protocol),
         cautions=(*inherited, *membership, *_cautions(protocol, exports), *dose_cautions(protocol)),
         lasting_cautions=inherited or None,
     )
