@@ -521,13 +521,25 @@ def write_report(
     return Path(out)
 
 
-def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: bool = False) -> str:
+def export_study(
+    results: Results | PathLike,
+    out: PathLike,
+    *,
+    withhold_small: bool = False,
+    seal: PathLike | None = None,
+    members: Sequence[PathLike] = (),
+    cutoff: date | str | None = None,
+) -> str:
     """Write the zip that a site sends to a network's coordinator.
 
     Args:
         results: A results folder, or results in memory.
         out: The .zip file.
         withhold_small: Leave out everything that is derived from a small count; by default such counts are only masked.
+        seal: The site's .key file, from `cdm-surveil keys`. The zip's numbers are then noise until every member's zip
+            is added to it.
+        members: With `seal`, the other members' .pub files. The site's own may be among them.
+        cutoff: With `seal`, the cutoff that all the members seal; by default the site's latest.
 
     Returns:
         A description of what the zip holds, for the data's custodian.
@@ -546,8 +558,19 @@ def export_study(results: Results | PathLike, out: PathLike, *, withhold_small: 
         raise InputError("These results are of a table of counts. To pool such tables, add them up and run `counts`.")
     if Path(out).suffix.lower() != ".zip":
         raise InputError(f"--out must be a .zip file, not {out}.")
-    files = export_files(loaded, withhold_small)
-    write_file(Path(out), zipped(files))
+    if seal is None:
+        if members or cutoff:
+            raise InputError("--member and --cutoff are for a sealed zip. Add --seal with your own .key file.")
+        files = export_files(loaded, withhold_small)
+    else:
+        if withhold_small:
+            raise InputError("A sealed zip shows no count, small or large. Leave out --withhold-small.")
+        from .study.sealing.export import seal_results
+
+        member_files = [members] if isinstance(members, str | os.PathLike) else members
+        files = seal_results(loaded, Path(seal), [Path(file) for file in member_files], as_date(cutoff, "--cutoff"))
+    # Compressed, a zip's size would depend on what it holds.
+    write_file(Path(out), zipped(files, compress=seal is None))
     return (
         files["README.txt"].decode()
         + "\n"
@@ -603,7 +626,8 @@ def pool_network(
     """Check the sites' zips, pool them, and test the pool for alerts.
 
     Args:
-        exports: The zips, which `export_study` makes. With `monitor`, the latest zip of every site in the network.
+        exports: The zips, which `export_study` makes. With `monitor`, the latest zip of every site in the network. If
+            they are sealed, every member's at one cutoff.
         out: A folder for the results and the report; without it nothing is stored.
         priors: The hierarchical model's priors.
         above: The rate ratios x for which that model gives P(RR > x).

@@ -31,8 +31,8 @@ app = typer.Typer(
 for command in (
     studies.demo, tools.init, cohorts.concepts, cohorts.cohort, studies.check, describing.describe, documents.document,
     studies.run, studies.monitor, counts.counts, studies.scan, studies.cases, status.status, tools.sql,
-    sharing.report, sharing.evaluate, sharing.export, sharing.network, planning.plan, tools.case_series,
-    tools.simulate,
+    sharing.report, sharing.evaluate, sharing.keys, sharing.export, sharing.network, planning.plan,
+    tools.case_series, tools.simulate,
 ):  # fmt: skip
     app.command()(command)
 

@@ -67,15 +67,36 @@ def evaluate(folder: Folder, jobs: Jobs = None) -> None:
     print(*recommendations(results), f"Report: {console.report_in(folder)}", sep="\n")
 
 
+def keys(out: Annotated[Path, Option(metavar="NAME", help="Writes NAME.key and NAME.pub.")]) -> None:
+    """Make a site's key pair, for sealed exports."""
+    from ..study.sealing.keys import make_keys
+
+    made = make_keys(out)
+    print(f"Private key: {made.private}. It stays at this site, and records what it seals, so use this one copy.")
+    print(f"Public key: {made.public}. Send it to every other member.")
+    print(f"Fingerprint: {made.member.fingerprint}. Confirm it with them by another route, such as a call.")
+
+
 def export(
     folder: Folder,
     out: Annotated[Path, Option(metavar="FILE.zip", help="The zip to write.")],
     withhold_small: WithholdSmall = False,
+    seal: Annotated[
+        Path | None,
+        Option(metavar="NAME.key", help="Your key. The zip is then noise until every member's is added to it."),
+    ] = None,
+    member: Annotated[
+        list[Path] | None, Option(metavar="FILE.pub", help="With --seal: another member's public key; repeatable.")
+    ] = None,
+    cutoff: Annotated[
+        str | None, Option(metavar="DATE", help="With --seal: the cutoff that all members seal. [default: the latest]")
+    ] = None,
 ) -> None:
     """Write the zip that a site sends to a network's coordinator."""
     from ..api import export_study
 
-    summary = export_study(folder, out, withhold_small=withhold_small)
+    members = [path for given in member or () for path in _matching(given)]
+    summary = export_study(folder, out, withhold_small=withhold_small, seal=seal, members=members, cutoff=cutoff)
     print(f"This is what leaves the site, in {out}:\n\n{summary}")
 
 

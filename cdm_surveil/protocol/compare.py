@@ -86,3 +86,23 @@ def _walk(old: Any, new: Any, path: tuple[str, ...], ignore: Collection[str]) ->
 def differences(old: Protocol, new: Protocol, ignore: Collection[str] = ()) -> list[Difference]:
     """Every change from one to the other. Keys in `ignore` are passed over."""
     return list(_walk(old.as_json(), new.as_json(), (), ignore))
+
+
+def _without(value: Any, ignore: Collection[str]) -> Any:
+    """The JSON as `differences` reads it: entries by their ids, with no key that is in `ignore` or left empty."""
+    entries = _by_id(value)
+    if entries:
+        return {key: _without(entry, ignore) for key, entry in entries.items()}
+    if not _has_keys(value):
+        return value
+    kept = {key: _without(item, ignore) for key, item in value.items() if key not in ignore}
+    return {key: item for key, item in kept.items() if item != {}}
+
+
+def shared_by_sites(protocol: Protocol) -> dict[str, Any]:
+    """What is equal in the protocols of a network's sites. Defaults are left out, so a release's new key changes none.
+
+    So is the form of the bias, which the pool fits for itself.
+    """
+    chosen = _without(protocol.model_dump(mode="json", exclude_defaults=True), LOCAL | {"bias_df"})
+    return {"chosen": chosen, "primary": protocol.primary.id}

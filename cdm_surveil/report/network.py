@@ -80,7 +80,7 @@ def _pool(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[It
 
 def _assumptions(view: View, exposure: str, analysis: str, outcome: str) -> str:
     """What the hierarchical model assumes, what it rests on here, and how often its rule flags a control."""
-    sites = view.pooled_series(exposure, analysis, outcome)[-1].sites
+    sites = view.pooled_series(exposure, analysis, outcome)[-1].sites or 0
     controls = [view.pooled_series(exposure, analysis, control) for control in view.controls]
     tested = [series for series in controls if any(row.bayes_signal is not None for row in series)]
     flagged = sum(first_signal(series, "bayes_signal") is not None for series in tested)

@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 import zipfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from pydantic import ValidationError
 from ..errors import InputError, InputWarning
 from ..inputs.archives import open_zip
 from ..inputs.text import MEGABYTE
-from .manifest import Kind, as_json
+from .manifest import Kind, Manifest, as_json
 from .masking import mask
 from .migrations import upgrade
 from .model import Results
@@ -22,6 +23,8 @@ from .schema import ESTIMATE, TABLES
 from .store import MANIFEST, digest, manifest_file, parse_manifest
 
 MOST_MEGABYTES, _MOST_MANIFEST_MEGABYTES = 2_000, 50
+# Only a sealed zip has this file.
+SEAL = "seal.json"
 _SHARED = ("estimates", "profiles", "diagnostics", "attrition")
 _KNOTS = TABLES["profiles"].named("derived")
 # A spreadsheet runs a cell that starts with one of these; a leading apostrophe keeps it text.
@@ -34,13 +37,17 @@ def to_csv(frame: pl.DataFrame) -> bytes:
     return frame.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1")).write_csv().encode()
 
 
-def _with_usable_id(results: Results) -> Results:
+def is_site_id(name: str) -> bool:
+    return bool(_SITE_ID.fullmatch(name))
+
+
+def with_usable_id(results: Results) -> Results:
     """The results under an id that `network` accepts. One from `cdm_source` or a file's name can be any text.
 
     An id that it accepts already is never changed, since a live network knows the site by that.
     """
     site = results.facts.site
-    if _SITE_ID.fullmatch(site.id):
+    if is_site_id(site.id):
         return results
     name = re.sub(r"[\x00-\x20]+", " ", site.id).strip() or "unnamed"
     if len(name) > _LONGEST_ID:
@@ -58,7 +65,7 @@ def _with_usable_id(results: Results) -> Results:
 
 
 def export_files(results: Results, withhold_small: bool) -> dict[str, bytes]:
-    shared = _with_usable_id(mask(results, withhold_small))
+    shared = with_usable_id(mask(results, withhold_small))
     tables = {name: shared[name] for name in _SHARED}
     tables["profiles"] = tables["profiles"].explode(_KNOTS)
     database = as_json(shared.facts.site)
@@ -114,13 +121,13 @@ def summary(shared: Results) -> list[str]:
         *lines,
         f"Counts from 1 to {least - 1} are written as -{least}. That does not hide them: a profile, an estimate beside "
         "`expected`, or the difference of two looks gives such a count back. Pooling rare events needs these. If that "
-        "is not acceptable, export with --withhold-small.",
+        "is not acceptable, export with --seal, or with --withhold-small.",
     ]
 
 
-def zipped(files: dict[str, bytes]) -> bytes:
+def zipped(files: dict[str, bytes], compress: bool = True) -> bytes:
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED) as archive:
         for name, data in files.items():
             archive.writestr(name, data)
     return buffer.getvalue()
@@ -140,7 +147,7 @@ def _table(data: bytes, name: str, version: int) -> pl.DataFrame:
 def _check(results: Results) -> None:
     """Raise ValueError where an export's contents cannot be those of a study."""
     protocol, estimates = results.protocol, results.estimates
-    if not _SITE_ID.fullmatch(results.facts.site.id):
+    if not is_site_id(results.facts.site.id):
         raise ValueError("its database id is not a name")
     if estimates.is_empty() or estimates.select(*ESTIMATE, "cutoff", "status").null_count().sum_horizontal().item():
         raise ValueError("its estimates are incomplete")
@@ -155,14 +162,26 @@ def _check(results: Results) -> None:
         raise ValueError("a profile is not finite numbers at increasing points")
 
 
+def manifest_of(archive: zipfile.ZipFile, names: list[str], path: Path) -> Manifest:
+    """The manifest of a site's zip, open or sealed."""
+    if MANIFEST not in names or archive.getinfo(MANIFEST).file_size > _MOST_MANIFEST_MEGABYTES * MEGABYTE:
+        raise InputError(f"{path} is not an export: it has no usable {MANIFEST}. Make one with `cdm-surveil export`.")
+    return parse_manifest(archive.read(MANIFEST), str(path))
+
+
+def is_sealed(path: Path) -> bool:
+    """Whether it is a sealed zip. One that cannot be opened is not known to be, and its reader says why."""
+    with suppress(InputError), open_zip(path, str(path), MOST_MEGABYTES) as (_, names):
+        return SEAL in names
+    return False
+
+
 def read_export(path: Path) -> Results:
     """Read and verify a site's zip, in memory. Nothing in it is unpacked to disk or run."""
     with open_zip(path, str(path), MOST_MEGABYTES) as (archive, names):
-        if MANIFEST not in names or archive.getinfo(MANIFEST).file_size > _MOST_MANIFEST_MEGABYTES * MEGABYTE:
-            raise InputError(
-                f"{path} is not an export: it has no usable {MANIFEST}. Make one with `cdm-surveil export`."
-            )
-        manifest = parse_manifest(archive.read(MANIFEST), str(path))
+        manifest = manifest_of(archive, names, path)
+        if manifest.kind == Kind.SEALED:
+            raise InputError(f"{path} is damaged: it is sealed, and has no {SEAL}. Ask the site to send it again.")
         if manifest.kind != Kind.EXPORT:
             raise InputError(f"{path} is not an export. Make one with `cdm-surveil export`.")
         tables, checksums = {}, manifest.files or {}

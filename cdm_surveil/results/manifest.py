@@ -22,6 +22,7 @@ class Kind(StrEnum):
     MONITOR = "monitor"
     AMENDMENT = "amendment"
     EXPORT = "export"
+    SEALED = "sealed export"
     NETWORK = "network"
     NETWORK_MONITOR = "network --monitor"
     SCAN = "scan"
@@ -51,6 +52,8 @@ class DatabaseFacts:
     synthetic: bool
     package_version: str | None = None
     protocol_digest: str | None = None
+    # In a sealed network, the fingerprint of the site's key.
+    sealed_with: str | None = None
 
 
 @dataclass(frozen=True)

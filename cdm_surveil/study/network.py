@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import InputError
+from ..protocol import Protocol
+from ..results.exchange import is_sealed
 from ..results.journal import publish_with_journal
 from ..results.ledger import Ledger
 from ..results.manifest import Kind
@@ -13,7 +16,7 @@ from ..results.masking import blind
 from ..results.model import Results
 from ..results.store import claim
 from .pooling import looks
-from .pooling.exports import common_protocol, read_exports, rereads_controls
+from .pooling.exports import Export, common_protocol, read_exports, rereads_controls
 from .pooling.pool import Settings, pool_looks
 from .workflow.amendments import changes_to_record
 from .workflow.live import Deliver, MonitorOutcome, Outlets, Reach, amend_ledger, conclude
@@ -22,12 +25,31 @@ from .workflow.options import Render
 _REREAD = "The controls now follow a later release's reading of their file."
 
 
-def pool_network(paths: Sequence[Path], out: Path | None, settings: Settings, render: Render) -> Results:
-    """Pool the exports at every cutoff that a site has."""
+class _Step(NamedTuple):
+    """What some zips bring to a live network: the protocol, its `changes`, and a look if they hold anything new."""
+
+    protocol: Protocol
+    changes: list[str]
+    look: Results | None
+    controls_reread: bool = False
+
+
+def _in_hindsight(paths: Sequence[Path], settings: Settings) -> Results:
+    if any(map(is_sealed, paths)):
+        # Only sealed zips need the extra that this imports.
+        from .sealing import members, pool
+
+        zips = members.read_members_zips(paths)
+        return pool.pool_sealed(members.sealed_protocol(zips, None), zips, settings)
     exports = read_exports(paths)
     protocol = common_protocol(exports)
+    return pool_looks(protocol, exports, looks.in_hindsight(exports, protocol), settings)
+
+
+def pool_network(paths: Sequence[Path], out: Path | None, settings: Settings, render: Render) -> Results:
+    """Pool the exports at every cutoff that a site has; or, if they are sealed, that all have."""
     with claim(out, Kind.NETWORK) if out else nullcontext():
-        results = blind(pool_looks(protocol, exports, looks.in_hindsight(exports, protocol), settings))
+        results = blind(_in_hindsight(paths, settings))
         if out:
             results = publish_with_journal(out, results, render)
     return results
@@ -45,6 +67,40 @@ def _refuse_other_settings(ledger: Ledger, settings: Settings) -> None:
         )
 
 
+def _refuse_other_kind(ledger: Ledger, exports: Sequence[Export], *, sealed: bool) -> None:
+    if ledger.looks and bool(ledger.looks[0].facts.sealed) != sealed:
+        kinds = {True: "sealed", False: "open"}
+        raise InputError(
+            f"{ledger.folder} began with {kinds[not sealed]} zips, and those of "
+            f"{', '.join(export.site for export in exports)} are {kinds[sealed]}. Pool them into another folder."
+        )
+
+
+def _open_step(paths: Sequence[Path], ledger: Ledger, settings: Settings, amend: str | None) -> _Step:
+    exports = read_exports(paths)
+    _refuse_other_kind(ledger, exports, sealed=False)
+    earlier = ledger.entries[-1].protocol if ledger.entries else None
+    protocol = common_protocol(exports, earlier)
+    reread = earlier is not None and rereads_controls(exports, earlier, protocol)
+    changes = changes_to_record(ledger, protocol, amend, controls_reread=reread)
+    due = looks.next_live(exports, [look.facts.looks[-1] for look in ledger.looks], protocol)
+    look = pool_looks(protocol, exports, [due], settings, ledger) if due else None
+    return _Step(protocol, changes, look, reread)
+
+
+def _sealed_step(paths: Sequence[Path], ledger: Ledger, settings: Settings, amend: str | None) -> _Step:
+    from .sealing import members, pool
+
+    zips = members.read_members_zips(paths)
+    _refuse_other_kind(ledger, [each.export for each in zips], sealed=True)
+    protocol = members.sealed_protocol(zips, ledger.entries[-1].protocol if ledger.entries else None)
+    if ledger.looks:
+        members.refuse_other_than_ledgers(zips, ledger.looks[-1].facts)
+    changes = changes_to_record(ledger, protocol, amend)
+    due = not ledger.looks or zips[0].seal.cutoff > ledger.looks[-1].facts.looks[-1].cutoff
+    return _Step(protocol, changes, pool.pool_sealed(protocol, zips, settings, ledger) if due else None)
+
+
 def monitor_network(
     paths: Sequence[Path],
     out: Path,
@@ -54,16 +110,12 @@ def monitor_network(
     deliver: Deliver | None = None,
 ) -> MonitorOutcome:
     """Take a live look if the exports hold anything that the ledger's last look did not."""
-    exports = read_exports(paths)
     with claim(out, Kind.NETWORK_MONITOR):
         ledger = Ledger.open(out)
-        earlier, taken = [entry.protocol for entry in ledger.entries], [look.facts.looks[-1] for look in ledger.looks]
-        protocol = common_protocol(exports, earlier[-1] if earlier else None)
-        if taken:
+        if ledger.looks:
             _refuse_other_settings(ledger, settings)
-        reread = bool(earlier) and rereads_controls(exports, earlier[-1], protocol)
-        changes = changes_to_record(ledger, protocol, amend, controls_reread=reread)
-        due = looks.next_live(exports, taken, protocol)
-        look = pool_looks(protocol, exports, [due], settings, ledger) if due else None
-        amend_ledger(ledger, protocol, changes, amend or (_REREAD if reread else None))
-        return conclude(ledger, protocol, look, Outlets(render, deliver), Reach((due or taken[-1]).covered))
+        take_step = _sealed_step if any(map(is_sealed, paths)) else _open_step
+        step = take_step(paths, ledger, settings, amend)
+        amend_ledger(ledger, step.protocol, step.changes, amend or (_REREAD if step.controls_reread else None))
+        covered = (step.look or ledger.looks[-1]).facts.looks[-1].covered
+        return conclude(ledger, step.protocol, step.look, Outlets(render, deliver), Reach(covered))

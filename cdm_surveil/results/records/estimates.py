@@ -6,6 +6,8 @@ from .columns import AnalysisId, Cutoff, DatabaseId, ExposureId, IsControl, Look
 
 # The `database_id` of a network's pool.
 POOL = "(network)"
+# That of a sealed pool's count of the sites at which a diagnostic fails.
+SOME_SITES = "(sites)"
 # What `alert_calibration` can say.
 CALIBRATED = "calibrated"
 NOT_CALIBRATED = "not calibrated"

@@ -20,10 +20,11 @@ class PooledEstimate(NamedTuple):
         str,
         key(
             "`ok`, `not_estimable`, `blinded`, `not_calibrated` (under 5 informative controls in all) or "
-            "`not_converged` (of the hierarchical model, on which the alert does not rest)."
+            "`not_converged` (of the hierarchical model, on which the alert does not rest). A sealed pool has no such "
+            "model, and says `sealed` in place of `ok`."
         ),
     ]
-    sites: Annotated[int, pooled("Sites with an informative profile.")]
+    sites: Annotated[int | None, pooled("Sites with an informative profile; empty in a sealed pool.")]
     fixed_log_rr: Annotated[float | None, pooled("The fixed-effect pool of the profiles, with no bias correction.")] = (
         None
     )

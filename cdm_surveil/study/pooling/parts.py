@@ -86,7 +86,7 @@ def _with_pools_controls(own: dict[str, Part], control_parts: Mapping[str, Seque
     return parts
 
 
-def _parts(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str, Part] | None]:
+def parts_at_cutoffs(tables: SiteTables, cutoffs: Sequence[date | None]) -> list[dict[str, Part] | None]:
     """The site's parts at each of these cutoffs; None where it has no look."""
     series = defaultdict(list)
     for row in sorted(to_records(Estimate, tables.estimates), key=lambda row: row.cutoff):
@@ -135,7 +135,7 @@ class Analysis:
         """The parts of the sites in each look."""
         cutoffs = [{site.id: site.cutoff for site in look.sites or ()} for look in self.looks]
         by_site = {
-            name: _parts(
+            name: parts_at_cutoffs(
                 tables if self.variant.spec.sequential else tables._replace(least_shown=0),
                 [held.get(name) for held in cutoffs],
             )

@@ -1,7 +1,7 @@
 """A network's looks cut into tasks, and the tasks' tables joined into its results."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
@@ -123,8 +123,9 @@ def _work_live(task: _Task) -> Frames:
     return frames
 
 
-def _with_decisions(network: pl.DataFrame, estimates: pl.DataFrame, recorded: pl.DataFrame) -> pl.DataFrame:
+def with_decisions(network: pl.DataFrame, estimates: pl.DataFrame, ledger: Ledger | None) -> pl.DataFrame:
     """The hierarchical model's rows with the pool's alert and estimate. A signal stands from its first look on."""
+    recorded = ledger.table("network") if ledger else TABLES["network"].frame()
     pooled = {f"pooled_{part}": f"posterior_{part}" for part in ("median", "low", "high")}
     joined = network.drop("alert", *pooled).join(
         estimates.select(*ESTIMATE, "alert", **pooled), on=ESTIMATE, how="left", maintain_order="left"
@@ -157,6 +158,33 @@ def _as_member(site: Results) -> DatabaseFacts:
     return replace(site.facts.site, package_version=site.facts.package_version, protocol_digest=site.protocol.digest())
 
 
+def network_manifest(
+    protocol: Protocol,
+    exports: Sequence[Export],
+    looks: Sequence[LookFacts],
+    settings: Settings,
+    ledger: Ledger | None,
+    cautions: Iterable[str],
+) -> Manifest:
+    """The manifest of a pool's looks, with the `cautions` of its kind among those that any pool may have."""
+    earlier = ledger.looks if ledger else []
+    names = earlier[-1].facts.outcome_names if earlier else {}
+    inherited = inherited_cautions([export.results.facts for export in exports])
+    membership = membership_cautions(protocol, looks[-1], [look.facts.looks[-1] for look in earlier])
+    return replace(
+        Manifest.new(Kind.NETWORK_MONITOR if ledger else Kind.NETWORK, protocol),
+        status=("ended" if looks[-1].ends(protocol) else "ongoing") if ledger else None,
+        sites=tuple(_as_member(export.results) for export in exports),
+        looks=tuple(looks),
+        priors=asdict(settings.priors),
+        above=settings.above,
+        centred=_centres(ledger) or None,
+        outcome_names=names | common_names(exports, protocol),
+        cautions=(*inherited, *membership, *cautions, *dose_cautions(protocol)),
+        lasting_cautions=inherited or None,
+    )
+
+
 def pool_looks(
     protocol: Protocol,
     exports: Sequence[Export],
@@ -177,26 +205,9 @@ def pool_looks(
         settings.progress("Pooling", len(done), len(tasks))
     tables = {"network": TABLES["network"].frame()} | gather(done)
     unfitted = any(task.hierarchy and "network" not in done[number] for number, task in tasks.items())
-    recorded = ledger.table("network") if ledger else TABLES["network"].frame()
-    tables["network"] = _with_decisions(tables["network"], tables["estimates"], recorded)
+    tables["network"] = with_decisions(tables["network"], tables["estimates"], ledger)
     tables["diagnostics"] = pl.concat([*(export.results.diagnostics for export in exports), tables["diagnostics"]])
 
-    sites, earlier = [export.results.facts for export in exports], ledger.looks if ledger else []
-    names = earlier[-1].facts.outcome_names if earlier else {}
-    inherited = inherited_cautions(sites)
-    membership = membership_cautions(protocol, looks[-1], [look.facts.looks[-1] for look in earlier])
-    manifest = replace(
-        Manifest.new(Kind.NETWORK_MONITOR if ledger else Kind.NETWORK, protocol),
-        status=("ended" if looks[-1].ends(protocol) else "ongoing") if ledger else None,
-        sites=tuple(_as_member(export.results) for export in exports),
-        looks=tuple(looks),
-        priors=asdict(settings.priors),
-        above=settings.above,
-        centred=_centres(ledger) or None,
-        outcome_names=names | common_names(exports, protocol),
-        cautions=(*inherited, *membership, *_cautions(protocol, exports), *dose_cautions(protocol)),
-        lasting_cautions=inherited or None,
-    )
-    if unfitted:
-        manifest = replace(manifest, cautions=(*manifest.cautions, _NO_HIERARCHY))
+    cautions = [*_cautions(protocol, exports), *[_NO_HIERARCHY] * unfitted]
+    manifest = network_manifest(protocol, exports, looks, settings, ledger, cautions)
     return Results.of(manifest, {name: tables[name] for name in TABLES if name in tables and len(tables[name])})
