@@ -176,7 +176,8 @@ def _refuse_the_odd_one(exports: Sequence[Export], earlier: Protocol | None) -> 
     listing = "".join(f"\n  {change}" for change in changes[:20])
     why = " With no analysis marked `primary`, the first one is." * (changes[0].path == PRIMARY)
     raise InputError(
-        f"{exports[odd].path} ran a different protocol from {other.path}:{listing}\nAll must run the same one.{why}"
+        f"{exports[odd].path} ran a different protocol from {other.path}:{listing}\n"
+        f"All must run the same one, {exports[odd].site} too.{why}"
     )
 
 

@@ -183,17 +183,19 @@ def _plain_words(results: Results, layout: Layout, key: PrivateKey, binding: str
         for cutoff, numbers in zip(layout.cutoffs, looks, strict=True)
     ]
     failures = [_failures(results, section, layout.cutoff) for section in layout.sections]
-    flags = Flags(cautioned=bool(results.facts.record_cautions), failures=failures)
+    facts = results.facts
+    flags = Flags(cautioned=bool(facts.record_cautions), behind=facts.site.data_end < layout.cutoff, failures=failures)
     return np.concatenate([*blocks, layout.flag_words(flags)])
 
 
-def _in_the_clear(results: Results) -> Manifest:
+def _in_the_clear(results: Results, cutoff: date) -> Manifest:
     """The manifest of the zip. It starts afresh, so that nothing is in it but what is named here."""
     facts = results.facts
     return replace(
         Manifest.new(Kind.SEALED, results.protocol),
         protocol=facts.protocol,
-        database=facts.site,
+        # The data's own dates can be those of one person's records.
+        database=replace(facts.site, data_start=results.protocol.period.start, data_end=cutoff),
         outcome_names=facts.outcome_names,
         lasting_cautions=inherited_cautions([facts]),
     )
@@ -208,8 +210,8 @@ def _readme(results: Results, seal: Seal, words: int) -> str:
         "Check each fingerprint with its site. The sum gives the network's counts and likelihoods, and how many sites "
         "fail each diagnostic. It is not masked. The other members, acting together, could take their own numbers from "
         "it and read this site's.\n\n"
-        "In the clear are only the protocol, the outcomes' names, the members' public keys, and the database's name, "
-        "dates and vocabulary version. The zip's size depends on none of the results. The scheme has had no outside "
+        "In the clear are only the protocol, the outcomes' names, the members' public keys, and the database's name "
+        "and vocabulary version. The zip's size depends on none of the results. The scheme has had no outside "
         "audit: see docs/sealed-sums.md.\n"
     )
 
@@ -247,4 +249,4 @@ def seal_results(
     )
     words = key.masked(plain, members, seal.binding)
     record_sealing(key_file, sealing)
-    return sealed_files(_in_the_clear(results), seal, words, _readme(results, seal, layout.size), key)
+    return sealed_files(_in_the_clear(results, seal.cutoff), seal, words, _readme(results, seal, layout.size), key)

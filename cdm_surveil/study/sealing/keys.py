@@ -144,8 +144,8 @@ class KeyFiles(NamedTuple):
 def make_keys(out: Path) -> KeyFiles:
     """Write a new key pair as NAME.key, which only its owner can read, and NAME.pub."""
     name = out.stem if out.suffix in (".key", ".pub") else out.name
-    if not _NAME.fullmatch(name) or name != name.strip() or out.is_dir():
-        raise InputError(f"--out must be the site's name, of up to 100 characters, and no folder; got '{out}'.")
+    if not _NAME.fullmatch(name) or name != name.strip() or name == "..":
+        raise InputError(f"--out must be the site's name, of up to 100 characters; got '{out}'.")
     private = out.with_name(f"{name}.key")
     public = out.with_name(f"{name}.pub")
     for path in (private, public):

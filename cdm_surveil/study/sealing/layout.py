@@ -1,7 +1,7 @@
 """Where each number stands in a sealed zip, as 64-bit fixed point. That depends on the protocol and the cutoff alone.
 
 Each look has a block: a check word, each analysis's doses, and a row for each outcome of each analysis. A last block
-has a check word, the site's flag for cautions on its records, and a flag for each diagnostic of each row of interest.
+has a check word, two flags on the site's records, and a flag for each diagnostic of each row of interest.
 Every member writes 1 as a check word, so a block whose check word sums to their number has been added up whole.
 """
 
@@ -51,10 +51,14 @@ class SectionNumbers(NamedTuple):
 
 
 class Flags(NamedTuple):
-    """The sites with cautions on their records; and by section, those that fail: shape (interest, diagnostics)."""
+    """A site's zeros and ones; or, summed, the numbers of sites."""
 
     cautioned: int
+    """With a caution on their records."""
+    behind: int
+    """Whose data end before the cutoff."""
     failures: Sequence[Ints]
+    """That fail each diagnostic, by section; shape (outcomes of interest, diagnostics)."""
 
 
 def _fixed_point(numbers: Floats, members: int) -> Words:
@@ -109,7 +113,7 @@ class Layout:
     @property
     def size(self) -> int:
         """The words in all."""
-        flags = 2 + sum(section.interest for section in self.sections) * len(self.diagnostics)
+        flags = 3 + sum(section.interest for section in self.sections) * len(self.diagnostics)
         return len(self.cutoffs) * self.look_size + flags
 
     def look_words(self, sections: Sequence[SectionNumbers]) -> Words:
@@ -123,7 +127,7 @@ class Layout:
     def flag_words(self, flags: Flags) -> Words:
         """A site's last block."""
         failures = (each.ravel() for each in flags.failures)
-        return _fixed_point(np.concatenate([[1.0, flags.cautioned], *failures]), self.members)
+        return _fixed_point(np.concatenate([[1.0, flags.cautioned, flags.behind], *failures]), self.members)
 
     def whole_looks(self, total: Words) -> Iterator[tuple[date, list[Words]]]:
         """From the sum of all members: the cutoff of each look that they all hold, and its words by section."""
@@ -137,9 +141,9 @@ class Layout:
         block = _signed(total[len(self.cutoffs) * self.look_size :])
         if block[0] != self.members:
             return None
-        failures = block[2:].reshape(-1, len(self.diagnostics))
+        failures = block[3:].reshape(-1, len(self.diagnostics))
         ends = np.cumsum([section.interest for section in self.sections])
-        return Flags(cautioned=int(block[1]), failures=np.split(failures, ends[:-1]))
+        return Flags(cautioned=int(block[1]), behind=int(block[2]), failures=np.split(failures, ends[:-1]))
 
 
 def section_numbers(words: Words) -> SectionNumbers:

@@ -58,8 +58,9 @@ def _refuse_twice(zips: Sequence[SealedZip]) -> None:
                 )
             if one.export.site == other.export.site:
                 raise InputError(
-                    f"{other.export.path} and {one.export.path} come from the same database ({one.export.site}), which "
-                    "would count twice. If they are different databases, run each with its own --database-id."
+                    f"{other.export.path} and {one.export.path}, sealed by {other.seal.sender} and {one.seal.sender}, "
+                    f"come from the same database ({one.export.site}), which would count twice. If they are different "
+                    "databases, run each with its own --database-id."
                 )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -127,31 +126,19 @@ def _decide(task: _Task) -> Frames:
     return decide_pool(analysis, by_number, counts, task.recorded)
 
 
-def _site_looks(zips: Sequence[SealedZip], cutoff: date) -> tuple[SiteLook, ...]:
-    return tuple(
-        SiteLook(
-            id=sealed.export.site,
-            cutoff=cutoff,
-            covered=min(cutoff, sealed.export.results.facts.site.data_end),
-            taken=sealed.export.results.facts.created,
-            checksum=sealed.checksum,
+def _looks(protocol: Protocol, zips: Sequence[SealedZip], total: _Sum, ledger: Ledger | None) -> list[LookFacts]:
+    """The looks that all the members hold; or the last of them, as the one that follows the `ledger`."""
+
+    def look(number: int, cutoff: date, taken: str | None = None) -> LookFacts:
+        sites = tuple(
+            SiteLook(each.export.site, cutoff, cutoff, each.export.results.facts.created, each.checksum)
+            for each in zips
         )
-        for sealed in zips
-    )
+        return LookFacts(number, cutoff, taken, sites=sites, elapsed=protocol.elapsed_by(cutoff))
 
-
-def _in_hindsight(protocol: Protocol, zips: Sequence[SealedZip], cutoffs: Sequence[date]) -> Iterator[LookFacts]:
-    for number, cutoff in enumerate(cutoffs, 1):
-        sites = _site_looks(zips, cutoff)
-        yield LookFacts(number, cutoff, sites=sites, elapsed=max(protocol.elapsed_by(site.covered) for site in sites))
-
-
-def _next_live(protocol: Protocol, zips: Sequence[SealedZip], ledger: Ledger) -> LookFacts:
-    """The sites' sizes are not known, so they have equal weight in the time gone by."""
-    cutoff = zips[0].seal.cutoff
-    sites = _site_looks(zips, cutoff)
-    elapsed = fmean(protocol.elapsed_by(site.covered) for site in sites)
-    return LookFacts(len(ledger.looks) + 1, cutoff, now(), sites=sites, elapsed=elapsed)
+    if ledger:
+        return [look(len(ledger.looks) + 1, max(total.looks), now())]
+    return [look(number, cutoff) for number, cutoff in enumerate(total.looks, 1)]
 
 
 def _sites_failures(layout: Layout, flags: Flags) -> Iterator[DiagnosticResult]:
@@ -183,6 +170,8 @@ def _cautions(protocol: Protocol, flags: Flags) -> Iterator[str]:
             f"{flags.cautioned} of the sites had a warning about their records, which a sealed zip does not carry. Ask "
             "each site for its own."
         )
+    if flags.behind:
+        yield f"The data of {flags.behind} of the sites end before the latest cutoff, so it lacks their last events."
     if protocol.diagnostics.blind:
         yield (
             "A site that blinded an outcome for failing a diagnostic gives nothing to it. Sealed zips do not show "
@@ -197,7 +186,7 @@ def pool_sealed(
     seal = zips[0].seal
     layout = Layout(protocol, seal.cutoff, len(seal.members), seal.diagnostics)
     total = _added_up(zips, layout)
-    looks = [_next_live(protocol, zips, ledger)] if ledger else list(_in_hindsight(protocol, zips, list(total.looks)))
+    looks = _looks(protocol, zips, total, ledger)
 
     places = {(section.exposure, section.variant.id): place for place, section in enumerate(layout.sections)}
     tasks = []
