@@ -51,7 +51,8 @@ def _count(shown: int | None, from_profile: int) -> int:
 
 def _with_no_history(part: Part) -> Tally:
     """The tally of events where none was expected. A masked count with no profile is known only to be 1 or more."""
-    observed = _count(part.row.observed, 1)
+    # Only a control has a profile here.
+    observed = _count(part.row.observed, counts.exposed_events(part.for_bias) if part.for_bias.informative else 1)
     # Under seal the variance would tell this count, so it is given only where repeat events need it.
     variance = observed if part.design_effect > 1 else 0.0
     return Tally(

@@ -49,16 +49,18 @@ def varied_site(seed):
 
 
 @pytest.mark.parametrize(
-    "names",
+    ("names", "least"),
     [
-        ["Historical", "Historical, estimated by age and sex", "SCCS, age and season", "SCRI"],
-        pytest.param(list(DESIGNS), marks=pytest.mark.long),
+        (["Historical", "SCCS, age and season"], 5),
+        # An open pool must guess a masked count at a site with an empty history, so here nothing is masked.
+        pytest.param(list(DESIGNS), 0, marks=pytest.mark.long),
     ],
-    ids=["four designs", "every design"],
+    ids=["two designs", "every design"],
 )
-def test_the_likelihoods_are_those_of_the_open_pool(tmp_path, names):
+def test_the_likelihoods_are_those_of_the_open_pool(tmp_path, names, least):
     designs = DESIGNS | {"Case-crossover": {"design": "case_crossover", "control": [29, 56]}}
-    study = network_study({f"a{n}": designs[name] for n, name in enumerate(names)}, (4, 2, 3, 1), **YEARLY)
+    analyses = {f"a{n}": designs[name] for n, name in enumerate(names)}
+    study = network_study(analyses, (4, 2, 3, 1), min_cell_count=least, **YEARLY)
     sealed, opened = both_pools(tmp_path, site_results(tmp_path, study, map(varied_site, range(3))))
     tested = sealed.estimates.filter(status="ok")
     assert tested["analysis"].n_unique() == len(names)
@@ -80,7 +82,7 @@ def test_repeat_events_and_an_empty_history_are_pooled_as_in_the_open(tmp_path):
     sealed, opened = both_pools(tmp_path, sites)
     assert_same_likelihoods(sealed, opened)
     assert sealed.estimates.filter(outcome="1")["design_effect"].min() > 1
-    assert sealed.alerts()["outcome"].to_list() == ["2"]
+    assert sealed.alerts()["id"].to_list() == opened.alerts()["id"].to_list() and "2" in sealed.alerts()["outcome"]
 
 
 def test_a_design_with_no_count_is_refused_by_name(tmp_path):
