@@ -213,13 +213,16 @@ def _refuse_conflict(path: Path, earlier: Sealing, new: Sealing) -> None:
     if earlier.study == new.study and earlier.members != new.members:
         raise InputError(
             f"{path} has sealed the study {new.study} for other members, and two sums that differ by one site give "
-            "that site away. Give the same --member files as before. To change the members, or to undo a zip that "
-            "never left the site, see docs/sealed-sums.md."
+            "that site away. Give the same --member files as before. To change the members, or if `network` "
+            "refused the earlier zip, see docs/sealed-sums.md."
         )
-    if earlier.binding == new.binding and earlier.data != new.data:
+    # A study's name is no part of the binding, so a new name alone would bring the same masks.
+    same_look = (earlier.study, earlier.cutoff) == (new.study, new.cutoff) or earlier.binding == new.binding
+    if same_look and earlier.data != new.data:
         raise InputError(
             f"{path} has already sealed different data for the cutoff {new.cutoff}, and the two zips together would "
-            "give the difference away. Send the first zip; the new data will be in that of the next cutoff."
+            "give the difference away. Send the first zip; new data must wait for the next cutoff. If `network` "
+            "refused the first zip for its protocol, see docs/sealed-sums.md."
         )
 
 

@@ -93,8 +93,9 @@ def test_the_record_goes_with_the_key_and_holds_each_study_to_its_members(tmp_pa
         record_sealing(key, Sealing(**first))
     assert len(key.read_text().splitlines()) == 2
     moved = shutil.copy(key, tmp_path / "moved.key")
-    with pytest.raises(InputError, match="already sealed different data for the cutoff 2021-06-30"):
-        record_sealing(moved, Sealing(**first | {"data": "2"}))
+    for also in ({}, {"binding": "amended"}, {"study": "renamed"}):
+        with pytest.raises(InputError, match="already sealed different data for the cutoff 2021-06-30"):
+            record_sealing(moved, Sealing(**first | {"data": "2"} | also))
     with pytest.raises(InputError, match="sealed the study s for other members"):
         record_sealing(moved, Sealing(**first | {"members": "abcd", "binding": "july"}))
     record_sealing(moved, Sealing(**first | {"study": "t", "members": "abcd", "binding": "other"}))
