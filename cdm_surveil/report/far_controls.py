@@ -3,6 +3,7 @@
 Only controls' own rows are read. Those are never blinded, and owe nothing to an outcome of interest.
 """
 
+import math
 from statistics import NormalDist
 
 from ..results.records import Estimate
@@ -18,11 +19,12 @@ _Z = NormalDist().inv_cdf(0.975)
 def _distance(row: Estimate) -> float:
     """How many standard errors a control's estimate lies from 1, once corrected by the other controls.
 
-    With few events the interval is skewed, so the standard error is taken from its side that faces 1.
+    With few events the interval is skewed, so the standard error is taken from its side that faces 1. A lower bound
+    has only one side.
     """
     if row.posterior_median is None or row.posterior_low is None or row.posterior_high is None:
         return 0.0
-    near_end = row.posterior_low if row.posterior_median > 0 else row.posterior_high
+    near_end = row.posterior_low if row.posterior_median > 0 or math.isinf(row.posterior_high) else row.posterior_high
     return _Z * abs(row.posterior_median) / abs(row.posterior_median - near_end)
 
 

@@ -75,6 +75,12 @@ def _network(view: View) -> Passage:
         "the words above are those of one site."
     )
     pooling = [_pooling(view)] if view.results.has_alerts else []
+    if view.has_lower_bounds:
+        pooling.append(
+            "A site withheld its small counts. The pool ignored its zeros, and allowed for its other counts being "
+            "shown only because they were large. That understates a real effect, so an estimate of an outcome that the "
+            "site has is only a lower bound. It has no upper limit and no detectable rate ratio."
+        )
     return Passage("The network", [*pooling, own_settings, _hierarchy(view)])
 
 

@@ -130,9 +130,16 @@ def _title_without_alerts(view: View, lines: list[Headline]) -> str:
         return f"{wording.plural(signals, 'signal')} to review"
     if Finding.WITHHELD in findings:
         return "findings withheld"
+    if Finding.LOWER_BOUND in findings:
+        return "no signal, but withheld counts can hide a harm"
     if Finding.QUIET not in findings and Finding.WEAK not in findings:
         return "no conclusion yet"
     return f"no {'calibrated ' * (not view.is_network)}signal in the primary analysis"
+
+
+def _may_hide_a_harm(line: Headline) -> bool:
+    """Whether a pool has no alert for it, and a site withheld counts that could have raised one."""
+    return isinstance(line.last, Estimate) and line.last.is_lower_bound and line.verdict.finding is not Finding.ALERT
 
 
 def title(view: View, lines: list[Headline]) -> str:
@@ -167,7 +174,8 @@ def title(view: View, lines: list[Headline]) -> str:
     classical = sum(bool(view.alert_mark(*pair)) for pair in view.alerts)
     if classical or (view.classical and not alerts):
         found += f" ({f'{classical:,} ' * (classical < alerts)}{NOT_CALIBRATED})"
-    return found + f", with {' and '.join(besides)}" * bool(besides)
+    may_hide = any(_may_hide_a_harm(line) for line in lines)
+    return found + f", with {' and '.join(besides)}" * bool(besides) + "; withheld counts can hide a harm" * may_hide
 
 
 def remedies(view: View, lines: list[Headline]) -> list[str]:

@@ -27,6 +27,7 @@ class Finding(Enum):
     WEAK = "bayes", "\u25b3"
     RAISED = "bayes", "\u2191"
     QUIET = "quiet", "\u25cb"
+    LOWER_BOUND = "uncalibrated", "\u2265"
     UNCALIBRATED = "uncalibrated", "?"
     NO_RESULT = "none", "\u00b7"
     WITHHELD = "none", "\u00d7"
@@ -64,6 +65,10 @@ _UNWATCHED = {
 }
 # The chance that a 95% interval lies wholly above the truth.
 _INTERVAL_TAIL = 0.025
+_ONLY_A_LOWER_BOUND = (
+    "This does not rule out an effect. A site withheld its small counts and its diagnostics, so the estimate is only a "
+    "lower bound, and the test's power is not known."
+)
 
 
 def _sentences(*parts: str | None) -> str:
@@ -73,6 +78,10 @@ def _sentences(*parts: str | None) -> str:
 def _without_estimate(status: str, reason: str | None = None) -> Verdict:
     label = "Could not be tested" if status == "not_estimable" else status.replace("_", " ").capitalize()
     return Verdict(Finding.NO_RESULT, label, reason or "")
+
+
+def _lower_bound(label: str, *more: str | None) -> Verdict:
+    return Verdict(Finding.LOWER_BOUND, f"{label}, but counts withheld", _sentences(_ONLY_A_LOWER_BOUND, *more))
 
 
 def _reach(view: View, last: Estimate, detectable: float) -> str:
@@ -91,8 +100,6 @@ def _reach(view: View, last: Estimate, detectable: float) -> str:
         )
     if view.facts.withheld:
         return "Without its diagnostics, this does not rule out an effect."
-    if view.pools_withheld_counts:
-        return "This does not rule out an effect, as a site withheld its small counts and its diagnostics."
     # Rounded up, since with many events the power falls steeply just below it.
     digits = int(detectable < 10)
     enough = wording.number(math.ceil(detectable * 10**digits) / 10**digits, digits)
@@ -194,6 +201,8 @@ def _no_alert(view: View, series: Sequence[Estimate]) -> Verdict:
     if view.classical and (plain := first_signal(series, "signal")):
         crossing = f"Uncalibrated MaxSPRT, a supporting rule with another boundary, crossed on {plain.cutoff}."
         return Verdict(Finding.WEAK, "No alert", crossing)
+    if last.is_lower_bound and not last.is_control:
+        return _lower_bound("No alert", crossing)
     return Verdict(Finding.QUIET, "No alert", _sentences(reach, crossing))
 
 
@@ -220,9 +229,9 @@ def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
         return Verdict(Finding.ALERT, f"Alert{mark}", f"Raised on {alert.cutoff}.")
     if view.facts.withheld and last.controls is None and last.status != "blinded":
         return Verdict(Finding.WITHHELD, "Withheld", "Its tests rest on small counts.")
-    if last.note == DESCRIBED_ONLY:
+    if DESCRIBED_ONLY in (last.note or ""):
         return Verdict(Finding.DESCRIBED, "Described only", "The protocol asks for no test.")
-    if last.note == APPROXIMATE and last.status == "ok":
+    if APPROXIMATE in (last.note or "") and last.status == "ok":
         return Verdict(Finding.DESCRIBED, "Estimate only", "This design makes no sequential test.")
     tests_alert = last.alert is not None
     crossings = _crossings(series)
@@ -245,11 +254,16 @@ def _supporting_verdict(view: View, series: Sequence[Estimate]) -> Verdict:
         return Verdict(Finding.NO_RESULT, "Not tested yet", BEFORE_START)
     if tests_alert:
         return _no_alert(view, series)
+    if unaided and last.is_lower_bound:
+        return _lower_bound(f"No signal, {NOT_CALIBRATED}", _interval_words(view, last))
     if unaided:
         return Verdict(Finding.QUIET, f"No signal, {NOT_CALIBRATED}", _interval_words(view, last) or "")
     if last.calibrated_signal is None:
         detail = _plain_crossing(series, calibrated=False) or "The controls do not yet show the bias."
         return Verdict(Finding.UNCALIBRATED, "Not calibrated", detail)
+    # A lower bound has no detectable rate ratio, so its boundary shows that it was tested.
+    if last.is_lower_bound and (last.calibrated_critical_value is not None or last.detectable_rr is not None):
+        return _lower_bound("No signal", _interval_words(view, last), _plain_crossing(series, calibrated=True))
     if last.detectable_rr is None:
         return Verdict(Finding.NO_RESULT, "Not tested", last.note or "")
     reach = _interval_words(view, last) or _reach(view, last, last.detectable_rr)
@@ -265,6 +279,8 @@ def network_verdict(series: Sequence[PooledEstimate]) -> Verdict:
         return _without_estimate(last.status)
     if last.bayes_signal is None:
         return Verdict(Finding.UNCALIBRATED, "Not calibrated", "The controls do not yet show the bias.")
+    if last.mu_high == math.inf:
+        return _lower_bound("No signal")
     return Verdict(Finding.QUIET, "No signal", f"The data allow a rate ratio of up to {wording.ratio(last.mu_high)}.")
 
 

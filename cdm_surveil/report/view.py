@@ -109,6 +109,11 @@ class View:
         diagnosed = set(self.results.diagnostics["database_id"].unique())
         return any(site.id not in diagnosed for site in self.facts.sites or ())
 
+    @cached_property
+    def has_lower_bounds(self) -> bool:
+        """Whether any of a pool's estimates is only a lower bound."""
+        return self.is_network and any(row.is_lower_bound for row in self.rows(Estimate))
+
     def rows(self, record: type[Record], **keys: object) -> list[Record]:
         """The rows of this record's table that have these values, in stored order."""
         if (record,) not in self._indexes:

@@ -6,6 +6,7 @@ import polars as pl
 
 from ..protocol.analyses import HistoricalComparator
 from ..protocol.cautions import dose_cautions
+from .lower_bounds import with_lower_bounds_marked
 from .model import Results
 from .schema import FIRST_WITH_ALERTS, SERIES, TABLES
 
@@ -47,8 +48,8 @@ def _from_format_1(results: Results) -> Results:
 
 
 def upgrade(results: Results) -> Results:
-    """The same results with today's columns, and a caution where their alert left out some doses."""
-    results = _in_current_format(results)
+    """The same results with today's columns, no unfounded upper limit, and a caution of any doses left out."""
+    results = with_lower_bounds_marked(_in_current_format(results))
     if not any(analysis.get("by_dose") for analysis in results.facts.protocol["analyses"]):
         return results
     unsaid = [caution for caution in dose_cautions(results.protocol) if caution not in results.facts.cautions]

@@ -94,9 +94,14 @@ def _hidden(facts: Manifest, last: Estimate) -> _Why | None:
     return None
 
 
+def _was_tested(row: Estimate) -> bool:
+    """Whether a boundary was worked out for the alert. A lower bound can have one, but no detectable rate ratio."""
+    return row.alert_detectable_rr is not None or (row.is_lower_bound and row.alert_threshold is not None)
+
+
 def _is_past_the_end(row: Estimate) -> bool:
     # The note is MaxSPRT's. The alert outlasts it where looks with no calibration left it alpha to spend.
-    return ALPHA_SPENT in (row.note or "") and row.alert_detectable_rr is None
+    return ALPHA_SPENT in (row.note or "") and not _was_tested(row)
 
 
 def testing_ended(series: Sequence[Estimate]) -> str | None:
@@ -134,10 +139,10 @@ def _out_of_reach(protocol: Protocol, outcome: Outcome, series: Sequence[Estimat
     """The reasons for which no count could have crossed, at a look that was tested."""
     last = series[-1]
     # At a live look that was stored before there were alerts, calibrated MaxSPRT stands as the alert.
-    detectable = last.detectable_rr if last.alert_detectable_rr is None else last.alert_detectable_rr
-    if detectable is None:
+    detectable = last.alert_detectable_rr if _was_tested(last) else last.detectable_rr
+    if detectable is None and not _was_tested(last):
         return _Why(Reason.TOO_FEW_EVENTS, last.note or "This look made no test.")
-    if math.isfinite(detectable):
+    if detectable is None or math.isfinite(detectable):
         # A person has one first event, so there cannot be more of them than doses.
         if outcome.occurrence == "first" and 0 < (last.doses or 0) < (last.alert_threshold or 0):
             return _Why(Reason.TOO_FEW_EVENTS, "An alert needs more events than there have been doses.")
@@ -146,12 +151,13 @@ def _out_of_reach(protocol: Protocol, outcome: Outcome, series: Sequence[Estimat
         if outcome.occurrence == "first" and is_masked and (last.alert_threshold or 0) > 1:
             return _Why(Reason.TOO_FEW_EVENTS, "The doses are masked, and may be fewer than the events that it needs.")
         return None
-    earlier = [row.alert_alpha or 0.0 for row in series[:-1] if row.alert_detectable_rr is not None]
+    earlier = [row.alert_alpha or 0.0 for row in series[:-1] if _was_tested(row)]
     no_new_alpha = (last.alert_alpha or 0.0) <= max(earlier, default=0.0)
     # A Poisson count has no upper limit, so only a lack of alpha can put the alert out of its reach.
     if no_new_alpha or protocol.primary_for(outcome.id).spec.poisson:
         return _Why(Reason.NO_ALPHA, "This look had too little alpha to spend for any count to raise an alert.")
-    return _Why(Reason.TOO_FEW_EVENTS, "There are too few events for an alert, even if all had fallen on risk days.")
+    few = "Too few events were shared" if last.is_lower_bound else "There are too few events"
+    return _Why(Reason.TOO_FEW_EVENTS, f"{few} for an alert, even if all had fallen on risk days.")
 
 
 def _by_data(facts: Manifest, protocol: Protocol, outcome: Outcome, series: Sequence[Estimate]) -> _Why | None:

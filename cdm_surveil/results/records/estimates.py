@@ -17,13 +17,15 @@ BEFORE_START = "Not tested: before the delayed start."
 DESCRIBED_ONLY = "Not tested: the protocol only describes it."
 APPROXIMATE = "Not tested: this design has no likelihood. Its interval is from a normal approximation."
 ALPHA_SPENT = "Not tested: surveillance has ended, as all its alpha is spent."
+LOWER_BOUND = "Only a lower bound, as a site withheld its small counts."
 
 
 class Estimate(NamedTuple):
     """One row for every exposure, analysis, outcome and look. `alert` and each signal column are true from their first
     crossing on. The alert, calibrated and Bayesian columns are empty with fewer than 5 informative controls,
     except for the alert under `calibration: none`. In a network the rows are those of the pool, whose `database_id` is
-    `(network)`."""
+    `(network)`. Where a site withheld small counts, the `note` says that the pool's estimate is only a lower bound: its
+    upper limits are infinite, and it has no finite detectable rate ratio."""
 
     database_id: DatabaseId
     exposure: ExposureId
@@ -117,7 +119,7 @@ class Estimate(NamedTuple):
         float | None,
         pooled(
             "About the true rate ratio that would reach that threshold with chance 0.8; empty where the look was "
-            "not tested.",
+            "not tested, or the estimate is only a lower bound.",
             since=2,
         ),
     ] = None
@@ -159,6 +161,10 @@ class Estimate(NamedTuple):
             since=3,
         ),
     ] = None
+
+    @property
+    def is_lower_bound(self) -> bool:
+        return LOWER_BOUND in (self.note or "")
 
 
 class ProfileKnots(NamedTuple):
