@@ -23,6 +23,7 @@ from .exports import Export, common_names
 from .hierarchy import HierarchyTask, describe_sites
 from .looks import membership_cautions
 from .parts import Analysis, SiteTables
+from .withheld import allowing_for_withheld
 
 _SECONDS_A_LOOK = 0.2
 _NO_HIERARCHY = "The model of how the sites differ could not be fitted to every analysis at this look."
@@ -145,11 +146,6 @@ def _cautions(protocol: Protocol, exports: Sequence[Export]) -> Iterator[str]:
         site = export.results
         yield from reading_cautions(export.site, export.controls, ControlList.of(protocol.negative_controls))
         yield from (f"{export.site}: {caution}" for caution in site.facts.record_cautions or ())
-        if site.facts.withheld:
-            yield (
-                f"{export.site} withheld small counts. The pool allows for that roughly, so it loses power and its "
-                "false-alert rate is not assured. A withheld look gives way to an earlier one: see `site_cutoff`."
-            )
         if len(site.estimates.filter(status="blinded").join(site["profiles"], on=ESTIMATE, how="anti")):
             yield f"{export.site} blinded some estimates for failing a diagnostic; they are not pooled."
 
@@ -210,4 +206,5 @@ def pool_looks(
 
     cautions = [*_cautions(protocol, exports), *[_NO_HIERARCHY] * unfitted]
     manifest = network_manifest(protocol, exports, looks, settings, ledger, cautions)
-    return Results.of(manifest, {name: tables[name] for name in TABLES if name in tables and len(tables[name])})
+    pooled = Results.of(manifest, {name: tables[name] for name in TABLES if name in tables and len(tables[name])})
+    return allowing_for_withheld(pooled, exports)
