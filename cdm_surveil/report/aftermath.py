@@ -3,23 +3,29 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ..results.advice import co_exposures_in
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.records import (
     CorrectedExcess,
+    DiagnosticResult,
     Estimate,
     ReviewAtLook,
     ReviewedEstimate,
     SubgroupEstimate,
     TemporalCluster,
 )
+from ..results.records.estimates import POOL
 from . import other_vaccines, summary, verdicts
 from . import wording as w
+from .members import Member, members_of, place_of
 from .review import review_words
-from .signals import status_words
+from .signals import history_words
 from .view import View, first_signal
 
 # More would not fit on the page.
 _MOST_ANALYSES = 6
+_MOST_SITES = 8
+_MOST_PLACES = 4
 
 
 class OtherAnalysis(NamedTuple):
@@ -32,7 +38,10 @@ class OtherAnalysis(NamedTuple):
 
 
 class AlertPage(NamedTuple):
-    """All that one alert's page says. `more` supporting analyses did not fit."""
+    """All that one alert's page says. `more` supporting analyses did not fit.
+
+    A network's has its largest `sites`, beside which `more_sites` did not fit, and says what stays `at_the_sites`.
+    """
 
     exposure: str
     analysis: str
@@ -48,6 +57,9 @@ class AlertPage(NamedTuple):
     review: str
     unknown: list[str]
     status: str | None
+    sites: list[Member]
+    more_sites: int
+    at_the_sites: str
 
 
 def _excess(view: View, last: Estimate) -> str:
@@ -112,18 +124,67 @@ def _subgroup_words(view: View, exposure: str, outcome: str) -> str:
     ).rstrip()
 
 
-def _diagnostics(view: View, keys: tuple[str, str, str]) -> list[str]:
-    failed, checks = (DIAGNOSTICS[name] for name in verdicts.failed_checks(view, *keys)), view.checks(*keys)
-    others = {
-        word: verdicts.labels([row.diagnostic for row in checks if row.status == status])
-        for word, status in (("Passed", "PASS"), ("Not evaluated", "NOT EVALUATED"))
+def _some(names: Sequence[str]) -> str:
+    unnamed = len(names[_MOST_PLACES:])
+    return ", ".join(names[:_MOST_PLACES]) + f" and {unnamed:,} more" * bool(unnamed)
+
+
+def _deciding_checks(view: View, keys: tuple[str, str, str]) -> list[DiagnosticResult]:
+    """An estimate's diagnostics. Where a pool has one of its own, such as power, that stands for the sites'."""
+    checks = [row for row in view.checks(*keys) if row.diagnostic in DIAGNOSTICS]
+    of_pool = {row.diagnostic for row in checks if row.database_id == POOL}
+    return [row for row in checks if row.database_id == POOL or row.diagnostic not in of_pool]
+
+
+def _pooled_bias(view: View, last: Estimate) -> str:
+    """The bias that a network's controls show. No other part of its report has that."""
+    if not view.is_network or last.bias_mean is None or last.bias_sd is None:
+        return ""
+    return (
+        f"The {w.plural(last.controls or 0, 'informative control')} of the same sites show a typical bias of "
+        f"{w.ratio(last.bias_mean)} times, with an SD of {last.bias_sd:.2f} on the log scale."
+    )
+
+
+def _unfailed(view: View, checks: Sequence[DiagnosticResult]) -> Iterator[str]:
+    """The diagnostics that fail nowhere. Each site of a network has rows of its own, and each name is given once."""
+    said = {row.diagnostic for row in checks if row.status == "FAIL"}
+    passed = [row for row in checks if row.status == "PASS"]
+    groups = {
+        "Passed in the pool": [row for row in passed if row.database_id == POOL],
+        "Passed at every site that checked" if view.is_network else "Passed": passed,
+        "Not evaluated": [row for row in checks if row.status == "NOT EVALUATED"],
     }
+    for words, rows in groups.items():
+        if names := [*dict.fromkeys(row.diagnostic for row in rows if row.diagnostic not in said)]:
+            yield f"{words}: {verdicts.labels(names)}."
+        said.update(names)
+    if view.sites_without_diagnostics:
+        yield f"Those of {_some(view.sites_without_diagnostics)} are withheld, and may fail."
+
+
+def _diagnostics(view: View, keys: tuple[str, str, str]) -> Iterator[str]:
+    checks = _deciding_checks(view, keys)
+    for name in verdicts.failed_checks(view, *keys):
+        check = DIAGNOSTICS[name]
+        places = [place_of(row) for row in checks if (row.diagnostic, row.status) == (name, "FAIL")]
+        where = f" at {_some(places)}" * view.is_network
+        yield f"Failed{where}: {check.label.lower()}. {check.meaning.split('. ')[0].rstrip('.')}."
+    yield " ".join(_unfailed(view, checks))
     trust = summary.trust(view, *keys[:2])
-    return [
-        *(f"Failed: {check.label.lower()}. {check.meaning.split('. ')[0].rstrip('.')}." for check in failed),
-        " ".join(f"{word}: {names}." for word, names in others.items() if names),
-        f"{trust.detail.split(' Supporting rules')[0]} {trust.label}.",
-    ]
+    bias = _pooled_bias(view, view.series(*keys)[-1])
+    yield f"{trust.detail.split(' Supporting rules')[0]} {trust.label}. {bias}".rstrip()
+
+
+def _at_the_sites(view: View, exposure: str, analysis: str) -> str:
+    """The parts of a site's page that a network's cannot have."""
+    if not view.is_network:
+        return ""
+    fitted = "the co-exposures' estimates, " * bool(co_exposures_in(view.protocol, exposure, analysis))
+    return (
+        f"Time to onset, subgroups, other vaccines, {fitted}excess cases and chart review stay at the sites. Ask each "
+        "site for them. A site lists its events for review with `cdm-surveil cases`."
+    )
 
 
 def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterator[str]:
@@ -138,7 +199,12 @@ def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterato
         yield doubt
     if not any(other.last.status == "ok" for other in others):
         yield "Whether another design would agree: none has an estimate."
-    yield "Whether other databases find the same, and how severe or lasting the events are."
+    if last.is_lower_bound:
+        yield "How large it is. A site withheld its small counts, so the estimate is only a lower bound."
+    if len(view.facts.sites or ()) > 1:
+        yield "Whether the effect is the same at every site, and how severe or lasting the events are."
+    else:
+        yield "Whether other databases find the same, and how severe or lasting the events are."
     if view.facts.status != "ended":
         yield "What the rest of the surveillance will show. An estimate at the first crossing tends to be too high."
     yield f"Whether it is chance. {summary.false_alerts(view)}"
@@ -173,17 +239,21 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
         series = view.series(*keys)
         if raised := first_signal(series, "alert"):
             others = _others(view, *keys)
+            sites = sorted(members_of(view, *keys), key=lambda site: -(site.share or 0))
             yield AlertPage(
                 *keys,
-                raised,
-                series[-1],
-                _excess(view, series[-1]),
-                others[:_MOST_ANALYSES],
-                len(others[_MOST_ANALYSES:]),
-                cluster_words(view, line.exposure, line.outcome) or "No scan is stored or shown for this look.",
-                _subgroup_words(view, line.exposure, line.outcome),
-                _diagnostics(view, keys),
-                review_words(view, *keys) or _no_review(view, series[-1]),
-                list(_unknown(view, series[-1], others)),
-                status_words(line.signal) if line.signal and line.signal.history else None,
+                raised=raised,
+                last=series[-1],
+                excess=_excess(view, series[-1]),
+                others=others[:_MOST_ANALYSES],
+                more=len(others[_MOST_ANALYSES:]),
+                cluster=cluster_words(view, line.exposure, line.outcome) or "No scan is stored or shown for this look.",
+                subgroups=_subgroup_words(view, line.exposure, line.outcome),
+                diagnostics=list(_diagnostics(view, keys)),
+                review=review_words(view, *keys) or _no_review(view, series[-1]),
+                unknown=list(_unknown(view, series[-1], others)),
+                status=history_words(line.signal) if line.signal and line.signal.history else None,
+                sites=sites[:_MOST_SITES],
+                more_sites=len(sites[_MOST_SITES:]),
+                at_the_sites=_at_the_sites(view, line.exposure, line.last.analysis),
             )

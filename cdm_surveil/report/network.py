@@ -3,39 +3,31 @@
 from collections.abc import Iterator
 
 from ..results.advice import co_exposures_in
-from ..results.diagnostics import DIAGNOSTICS
 from ..results.records import Estimate, PriorSensitivity, SiteShare
 from . import network_figures, outcome_figures, verdicts
 from . import wording as w
+from .alert_figures import add_alerts
 from .changes import latest_changes
+from .members import members_of
 from .methods import study_methods
 from .page import Item, Panels, heading, paragraph, render_page, table
 from .view import View, first_signal
 
-_ALERTS = {True: "alert", False: "no alert", None: w.NONE}
-
 
 def _sites_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
-    failed = [row for row in view.checks(exposure, analysis, outcome) if row.status == "FAIL"]
-    held = view.rows(SiteShare, exposure=exposure, analysis=analysis, outcome=outcome, look=len(view.facts.looks))
-    shares = {row.database_id: row.share for row in held}
     rows = (
         (
-            row.database_id,
-            row.site_cutoff or w.NONE,
-            row.status.replace("_", " "),
-            w.percent(shares.get(row.database_id)),
-            w.count(row.observed),
-            w.crude(row),
-            w.interval(row.own_median, row.own_low, row.own_high),
-            _ALERTS[row.alert] + view.alert_mark(exposure, outcome) * bool(row.alert),
-            ", ".join(
-                DIAGNOSTICS[c.diagnostic].label if c.diagnostic in DIAGNOSTICS else str(c.diagnostic)
-                for c in failed
-                if c.database_id == row.database_id
-            ),
+            site.row.database_id,
+            site.row.site_cutoff or w.NONE,
+            site.row.status.replace("_", " "),
+            w.percent(site.share),
+            w.count(site.row.observed),
+            w.crude(site.row),
+            site.corrected,
+            site.own_alert,
+            site.failed,
         )
-        for row in network_figures.latest_sites(view, exposure, analysis, outcome)
+        for site in members_of(view, exposure, analysis, outcome)
     )
     head = ("Site", "Its look", "Status", "Share of the pool", "Events", "Crude", "Corrected", "Own alert")
     return table((*head, "Failed diagnostics"), rows, "Sites at the latest look")
@@ -159,4 +151,7 @@ def network_report(view: View) -> str:
             draw = network_figures.pool_forest if view.results.has_alerts else network_figures.site_forest
             panels.add("sites", (exposure, outcome), [draw(*primary)])
             panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])
-    return render_page("network.html", view, panels, methods=study_methods(view), changes=latest_changes(view))
+    alerts = add_alerts(view, panels)
+    return render_page(
+        "network.html", view, panels, methods=study_methods(view), changes=latest_changes(view), alerts=alerts
+    )

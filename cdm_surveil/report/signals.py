@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from ..results.signals import Signal, Status
 from . import wording
 
+_MOST_EARLIER = 3
+
 
 def status_words(signal: Signal) -> str:
     """An alert's status, who gave it and when, and anything that calls it into question. It has no note."""
@@ -18,6 +20,15 @@ def status_words(signal: Signal) -> str:
     if signal.raised is None:
         sentences.append("The study has been run again since, and these results do not show that alert.")
     return " ".join(sentences)
+
+
+def history_words(signal: Signal) -> str:
+    """The same, and then the latest of its earlier statuses."""
+    earlier = signal.history[-2::-1]
+    named = [f"{Status(row.status).words}, by {row.by} on {row.recorded[:10]}" for row in earlier[:_MOST_EARLIER]]
+    if unnamed := len(earlier[_MOST_EARLIER:]):
+        named.append(f"and {unnamed:,} more")
+    return status_words(signal) + f" Before that: {'; '.join(named)}." * bool(named)
 
 
 def _stage(signal: Signal) -> str:

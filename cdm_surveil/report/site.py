@@ -17,8 +17,8 @@ from ..results.records import (
 )
 from . import aftermath, analysis_figures, other_vaccines, outcome_figures, summary, verdicts
 from . import wording as w
+from .alert_figures import add_alerts
 from .changes import latest_changes
-from .charts import Figure
 from .far_controls import far_control_words
 from .methods import study_methods
 from .page import Item, Panels, folded, heading, paragraph, render_page, table
@@ -28,7 +28,6 @@ from .view import View
 # Beyond this many pages, controls get one only for the primary analysis, which keeps the file small.
 _MOST_PAGES = 6_000
 _MOST_ANALYSES_UNFOLDED = 8
-_FEW_TICKS = [0.1, 0.3, 1, 3, 10, 100]
 
 
 def _checks_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
@@ -221,24 +220,6 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
     yield analysis_figures.overlap(view, exposure, analysis)
 
 
-def _alert_figures(view: View, page: aftermath.AlertPage) -> Iterator[Figure]:
-    """An alert's two figures, small enough to share a printed page with the rest."""
-    over_time = outcome_figures.llr_path, outcome_figures.estimate_path
-    for draw in over_time if view.from_counts else (outcome_figures.events_by_day, outcome_figures.subgroups):
-        if figure := draw(view, page.exposure, page.analysis, page.outcome):
-            layout = figure["layout"]
-            layout |= {
-                "height": 300,
-                "font": layout["font"] | {"size": 10},
-                "title": layout["title"] | {"font": {"size": 11}},
-            }
-            for axis in (layout["xaxis"], layout["yaxis"]):
-                axis |= {"title": axis.get("title", {}) | {"font": {"size": 10}}, "tickangle": 0}
-            if layout["xaxis"].get("type") == "log":
-                layout["xaxis"] |= {"tickvals": _FEW_TICKS, "ticktext": [f"{tick:g}" for tick in _FEW_TICKS]}
-            yield figure
-
-
 def site_report(view: View) -> str:
     panels, outcomes = Panels(), view.interest + view.controls
     every_page = len(view.exposures) * len(view.variants) * len(outcomes) <= _MOST_PAGES
@@ -257,9 +238,7 @@ def site_report(view: View) -> str:
                     )
         for outcome in outcomes:
             panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])
-    advice, alerts = recommendations(view.results), list(aftermath.alert_pages(view))
-    for number, page in enumerate(alerts, 1):
-        panels.add(f"alert {number}", (), _alert_figures(view, page))
+    alerts = add_alerts(view, panels)
     return render_page(
         "site.html",
         view,
@@ -270,6 +249,6 @@ def site_report(view: View) -> str:
         has_other_vaccines=bool(view.rows(OtherVaccineShare)),
         methods=study_methods(view),
         changes=latest_changes(view),
-        advice=advice,
+        advice=recommendations(view.results),
         alerts=alerts,
     )

@@ -30,7 +30,7 @@ from ..results.unwatched import Unwatched
 from ..stats import Profile
 
 _Decided = TypeVar("_Decided", Estimate, PooledEstimate)
-_Estimated = Estimate | SubgroupEstimate | ReviewedEstimate
+_Estimated = Estimate | SiteEstimate | SubgroupEstimate | ReviewedEstimate
 _COUNTS_BEHIND_AN_ESTIMATE: dict[type[Any], list[str]] = {
     Estimate: ["observed", "comparison_events"],
     SiteEstimate: ["observed"],
@@ -104,10 +104,10 @@ class View:
         return {(pair.exposure, pair.outcome): pair for pair in self.results.unwatched()}
 
     @cached_property
-    def pools_withheld_counts(self) -> bool:
-        """Whether a network has a site that withheld its small counts. Only such an export has no diagnostics."""
+    def sites_without_diagnostics(self) -> list[str]:
+        """The sites of a network that withheld their small counts. Only such an export has no diagnostics."""
         diagnosed = set(self.results.diagnostics["database_id"].unique())
-        return any(site.id not in diagnosed for site in self.facts.sites or ())
+        return [site.id for site in self.facts.sites or () if site.id not in diagnosed]
 
     @cached_property
     def has_lower_bounds(self) -> bool:
@@ -153,9 +153,10 @@ class View:
         """The same of the estimates on one alert's sheet."""
         keys = {"exposure": exposure, "analysis": analysis, "outcome": outcome}
         series = self.series(exposure, analysis, outcome)
-        # The sheet of a table of counts draws every look.
-        own = series if self.from_counts else series[-1:]
+        # The sheet of a table of counts, or of a network, draws every look.
+        own = series if self.from_counts or self.is_network else series[-1:]
         rows: list[_Estimated] = [*own, *self.rows(SubgroupEstimate, **keys), *self.rows(ReviewedEstimate, **keys)]
+        rows += self.rows(SiteEstimate, **keys, look=len(self.facts.looks))
         others = [row for name in self.analyses_of(outcome) for row in self.series(exposure, name, outcome)[-1:]]
         # Another analysis's expected count is not there, but can follow from the primary one's.
         rows += [row for row in others if (row.observed or 0) < 0]

@@ -3,12 +3,14 @@
 import io
 from urllib.parse import urlencode
 
+import polars as pl
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 from pypdf import PdfReader
 
 from cdm_surveil import load_results
-from cdm_surveil.report import site, view_to_show
+from cdm_surveil.report import render, site, view_to_show
+from cdm_surveil.results.model import Results
 from tests.support.browsers import HEIGHT, NARROW, WIDE
 from tests.support.reports import ODD_ID
 
@@ -337,6 +339,23 @@ def test_an_alert_prints_on_one_upright_sheet(tab, live_report):
         assert words in words_on(sheet)
     tab.settle()
     assert tab.texts("#grid h2") == ["All results"]
+
+
+@pytest.mark.slow
+def test_a_networks_alert_prints_on_one_sheet_with_its_largest_sites(chromium, network_report, tmp_path):
+    results = load_results(network_report.parent)
+    names = [f"Regional health service {number}" for number in range(12)]
+    tables = {
+        table: pl.concat(results[table].with_columns(database_id=pl.lit(name)) for name in names)
+        for table in ("network_sites", "network_shares")
+    }
+    (tmp_path / "report.html").write_text(render(Results(results.manifest, results.tables | tables)), encoding="utf-8")
+    chromium.open(tmp_path / "report.html", width=NARROW)
+    chromium.js("() => { window.print = () => {}; }")
+    chromium.click("[data-print]")
+    (sheet,) = sheets(chromium)
+    for words in ("Myocarditis", "service7", "4moresites", "Theestimateovertime", "Whatremainsunknown"):
+        assert words in words_on(sheet)
 
 
 # What is new

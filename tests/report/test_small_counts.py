@@ -309,6 +309,7 @@ def test_a_network(seed, load_into, tmp_path):
         sites.append(run_study(protocol, **db, database_id=name, jobs=1))
         export_study(sites[-1], tmp_path / f"{name}.zip")
     results = pool_network([tmp_path / "large.zip", tmp_path / "small.zip"], tmp_path / "network", jobs=1)
+    assert len(results.alerts()), "the audit must read an alert's page too"
     own = pl.concat(site.estimates.select("database_id", *ESTIMATE, "observed") for site in sites)
     unmasked = results["network_sites"].update(own, on=["database_id", *ESTIMATE])
     assert audit(results, Results(results.manifest, results.tables | {"network_sites": unmasked})) == {"look", "site"}

@@ -27,6 +27,7 @@ def sheets_of(view: View) -> list[Sheet[Any]]:
     elif view.is_network:
         sheets = [
             estimates.summary_sheet(view),
+            *aftermath.alert_sheets(view),
             aftermath.statuses(view),
             network.sites(view),
             estimates.all_analyses(view),

@@ -1,4 +1,4 @@
-"""The sheets that help to judge a site's alert: its excess, subgroups, chart review, statuses and co-exposures."""
+"""The sheets that help to judge an alert: its excess, subgroups, chart review, statuses and co-exposures."""
 
 from collections.abc import Iterator
 from datetime import date
@@ -36,13 +36,14 @@ def _alerts(view: View, pages: list[AlertPage]) -> Sheet[AlertPage]:
         Column("Events now", Content.NUMBER, lambda page: w.count(page.last.observed)),
         Column("Expected now", Content.NUMBER, lambda page: w.number(page.last.expected)),
     ]
-    if not view.from_counts:
+    has_doses = not view.from_counts and not view.is_network
+    if has_doses:
         columns.append(Column("Doses now", Content.NUMBER, lambda page: w.count(page.last.doses)))
     corrected = summary.estimate_words(view)
     columns += interval_columns(
         f"Rate ratio now, {corrected}", "Rate ratio", lambda page: w.headline(page.last, classical=view.classical)
     )
-    if not view.from_counts:
+    if has_doses:
         heading = f"Excess cases for a million doses, {corrected}"
         columns += interval_columns(heading, "Excess", lambda page: prose(page.excess))
     return Sheet(
@@ -51,10 +52,12 @@ def _alerts(view: View, pages: list[AlertPage]) -> Sheet[AlertPage]:
 
 
 def _remarks(view: View, page: AlertPage) -> Iterator[Remark]:
+    has_records = not view.from_counts and not view.is_network
     topics = {
-        "When": [] if view.from_counts else [page.cluster],
+        "When": [page.cluster] if has_records else [],
         "Diagnostics": page.diagnostics,
-        "Chart review": [] if view.from_counts else [page.review],
+        "Chart review": [page.review] if has_records else [],
+        "What stays at the sites": [page.at_the_sites],
         "What remains unknown": page.unknown,
     }
     for topic, texts in topics.items():

@@ -74,6 +74,6 @@ def failed_diagnostics(view: View) -> Sheet[DiagnosticResult]:
         Column("Fails at", Content.NAME, lambda row: "The pool" if row.database_id == POOL else row.database_id)
     )
     notes = meanings_of_failures(rows)
-    if view.pools_withheld_counts:
+    if view.sites_without_diagnostics:
         notes.append("A site withheld its small counts and its diagnostics, so its failures are not known.")
     return Sheet("Diagnostics", "Diagnostics that fail at the latest look", columns, rows, notes)
