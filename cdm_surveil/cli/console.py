@@ -154,8 +154,10 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
     print(f"Primary analysis {first.spec.id if more else first.id}: {summary.primary_words(view)}.")
     if view.facts.looks[-1].sites:
         print(f"Sites, with data up to: {summary.members(view.facts.looks[-1])}.")
+    if view.sealed:
+        print(wording.SEALED)
     of_network = {"Informative sites": summary.informative_sites, "Sites' own alerts": summary.own_alerts}
-    of_network = of_network if view.is_network else {}
+    of_network = of_network if view.is_network and not view.sealed else {}
     rows = [
         (
             line.exposure,

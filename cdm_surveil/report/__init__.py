@@ -23,7 +23,7 @@ def view_to_show(results: Results, *, unmasked: bool, withhold_small: bool) -> V
             "--withhold-small is for a site's results of `run` or `monitor`, and cannot go with --unmasked."
         )
     if unmasked:
-        # A network has only its sites' masked counts, and has no right to unmask them.
+        # A network has only its sites' masked counts, and has no right to unmask them. Sealed sums are its own.
         return View(without_pools_of_unseen_counts(results))
     return View(hide_further(mask(results, withhold_small), results))
 

@@ -140,9 +140,10 @@ def _pooled_bias(view: View, last: Estimate) -> str:
     """The bias that a network's controls show. No other part of its report has that."""
     if not view.is_network or last.bias_mean is None or last.bias_sd is None:
         return ""
+    controls = w.plural(last.controls or 0, "informative control")
     return (
-        f"The {w.plural(last.controls or 0, 'informative control')} of the same sites show a typical bias of "
-        f"{w.ratio(last.bias_mean)} times, with an SD of {last.bias_sd:.2f} on the log scale."
+        f"The {controls} of the {'pool' if view.sealed else 'same sites'} show a typical bias of "
+        f"{w.ratio(last.bias_mean)} times for this outcome, with an SD of {last.bias_sd:.2f} on the log scale."
     )
 
 
@@ -159,6 +160,8 @@ def _unfailed(view: View, checks: Sequence[DiagnosticResult]) -> Iterator[str]:
         if names := [*dict.fromkeys(row.diagnostic for row in rows if row.diagnostic not in said)]:
             yield f"{words}: {verdicts.labels(names)}."
         said.update(names)
+    if view.sealed:
+        yield "Of the sites' own diagnostics, only failures are known."
     if view.sites_without_diagnostics:
         yield f"Those of {_some(view.sites_without_diagnostics)} are withheld, and may fail."
 
@@ -180,8 +183,9 @@ def _at_the_sites(view: View, exposure: str, analysis: str) -> str:
     """The parts of a site's page that a network's cannot have."""
     if not view.is_network:
         return ""
+    own = "The pool is sealed, so each site's share, estimate and own alert are unknown. " * view.sealed
     fitted = "the co-exposures' estimates, " * bool(co_exposures_in(view.protocol, exposure, analysis))
-    return (
+    return own + (
         f"Time to onset, subgroups, other vaccines, {fitted}excess cases and chart review stay at the sites. Ask each "
         "site for them. A site lists its events for review with `cdm-surveil cases`."
     )
@@ -201,7 +205,9 @@ def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterato
         yield "Whether another design would agree: none has an estimate."
     if last.is_lower_bound:
         yield "How large it is. A site withheld its small counts, so the estimate is only a lower bound."
-    if len(view.facts.sites or ()) > 1:
+    if view.sealed:
+        yield "Whether it comes from one site or from all, and how severe or lasting the events are."
+    elif len(view.facts.sites or ()) > 1:
         yield "Whether the effect is the same at every site, and how severe or lasting the events are."
     else:
         yield "Whether other databases find the same, and how severe or lasting the events are."

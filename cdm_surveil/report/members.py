@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..results.diagnostics import DIAGNOSTICS
 from ..results.records import DiagnosticResult, SiteEstimate, SiteShare
-from ..results.records.estimates import POOL
+from ..results.records.estimates import POOL, SOME_SITES
 from . import wording as w
 from .network_figures import latest_sites
 from .view import View
@@ -26,7 +26,7 @@ class Member(NamedTuple):
     failed: str
 
 
-def _label(diagnostic: str) -> str:
+def diagnostic_label(diagnostic: str) -> str:
     # A site may have a later version, with more diagnostics.
     return DIAGNOSTICS[diagnostic].label if diagnostic in DIAGNOSTICS else diagnostic
 
@@ -52,7 +52,7 @@ def members_of(view: View, exposure: str, analysis: str, outcome: str) -> list[M
     def failed(site: str) -> str:
         if site in view.sites_without_diagnostics:
             return "withheld"
-        return ", ".join(_label(check.diagnostic) for check in failures if check.database_id == site)
+        return ", ".join(diagnostic_label(check.diagnostic) for check in failures if check.database_id == site)
 
     return [
         Member(
@@ -69,4 +69,6 @@ def members_of(view: View, exposure: str, analysis: str, outcome: str) -> list[M
 
 def place_of(check: DiagnosticResult) -> str:
     """Where a network's diagnostic was made."""
+    if check.database_id == SOME_SITES:
+        return w.plural(round(check.value), "site") if check.value else "some sites"
     return "the pool" if check.database_id == POOL else check.database_id

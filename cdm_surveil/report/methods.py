@@ -59,6 +59,35 @@ def _pooling(view: View) -> str:
     return f"Sites shared likelihood profiles, and {timing}. {added}. The pool was tested as one database."
 
 
+def _sealed_pooling(view: View) -> str:
+    added = "An outcome's log likelihoods were added"
+    if view.controls:
+        added += ", as were each negative control's, to which the bias was fitted"
+    spent = " Each new set of sums made a look." * view.facts.kind.live
+    return (
+        "Every site sealed its evidence at the same cutoffs, so that only the sums over all the sites could be read. "
+        f"{added}. The pool was tested as one database.{spent} No model describes how the sites differ. The scheme has "
+        "had no outside audit."
+    )
+
+
+def _sites_biases(view: View) -> str:
+    """What the pool assumes of an effect and of a bias that differ between its sites."""
+    same_effect = "The pool assumes that the effect is the same at every site."
+    if not view.controls:
+        return same_effect
+    if not view.facts.centred:
+        return (
+            f"{same_effect} It also assumes that the controls are spread over the sites roughly as the outcome is. If "
+            "an outcome comes mostly from one small site with a bias of its own, the controls miss that bias."
+        )
+    return (
+        f"{same_effect} Each site was centred on its own controls: an outcome's bias was moved by the difference "
+        "between the sites that it comes from and those that the controls come from, and widened by the uncertainty of "
+        "that difference. So the bias differs by outcome. Estimates before correction are not centred."
+    )
+
+
 def _hierarchy(view: View) -> str:
     priors = ", ".join(f"{name.removesuffix('_sd')} {sd:g}" for name, sd in (view.facts.priors or {}).items())
     return (
@@ -74,7 +103,9 @@ def _network(view: View) -> Passage:
         "Each site may have its own allowance for late records, planned events and cohort tables. Where they differ, "
         "the words above are those of one site."
     )
-    pooling = [_pooling(view)] if view.results.has_alerts else []
+    if view.sealed:
+        return Passage("The network", [_sealed_pooling(view), _sites_biases(view), own_settings])
+    pooling = [_pooling(view), _sites_biases(view)] if view.results.has_alerts else []
     if view.has_lower_bounds:
         pooling.append(
             "A site withheld its small counts. The pool ignored its zeros, and allowed for its other counts being "

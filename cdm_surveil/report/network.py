@@ -8,7 +8,7 @@ from . import network_figures, outcome_figures, verdicts
 from . import wording as w
 from .alert_figures import add_alerts
 from .changes import latest_changes
-from .members import members_of
+from .members import diagnostic_label, members_of, place_of
 from .methods import study_methods
 from .page import Item, Panels, heading, paragraph, render_page, table
 from .view import View, first_signal
@@ -33,6 +33,13 @@ def _sites_table(view: View, exposure: str, analysis: str, outcome: str) -> Item
     return table((*head, "Failed diagnostics"), rows, "Sites at the latest look")
 
 
+def _failures_table(view: View, exposure: str, analysis: str, outcome: str) -> Item | None:
+    """All that a sealed pool knows of its sites."""
+    checks = view.checks(exposure, analysis, outcome)
+    rows = ((diagnostic_label(row.diagnostic), place_of(row)) for row in checks if row.status == "FAIL")
+    return table(("Diagnostic", "Fails at"), rows, "Failed diagnostics at the latest look")
+
+
 def _pool_row(view: View, row: Estimate) -> tuple[object, ...]:
     """One look of the pool."""
     keys = {"exposure": row.exposure, "analysis": row.analysis, "outcome": row.outcome, "look": row.look}
@@ -41,7 +48,7 @@ def _pool_row(view: View, row: Estimate) -> tuple[object, ...]:
     return (
         row.look,
         row.cutoff,
-        ", ".join(held) or w.NONE,
+        *([] if view.sealed else [", ".join(held) or w.NONE]),
         w.count(row.observed),
         w.number(row.expected),
         w.count(row.alert_threshold),
@@ -64,9 +71,10 @@ def _pool(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[It
         )
     yield network_figures.pool_forest(*keys)
     yield outcome_figures.estimate_path(*keys)
-    yield _sites_table(*keys)
+    yield _failures_table(*keys) if view.sealed else _sites_table(*keys)
     if outcome in view.interest:
-        head = ("Look", "Cutoff", "Sites", "Events", "Expected", "Alert from", "Rate ratio", "Corrected", "Note")
+        sites = [] if view.sealed else ["Sites"]
+        head = ("Look", "Cutoff", *sites, "Events", "Expected", "Alert from", "Rate ratio", "Corrected", "Note")
         yield table(head, (_pool_row(view, row) for row in series), "The pool, look by look")
 
 
@@ -145,7 +153,7 @@ def network_report(view: View) -> str:
             for analysis in view.variants:
                 keys = exposure, analysis, outcome
                 if view.any_series(*keys):
-                    model = _hierarchy(view, *keys) if view.pooled_series(*keys) else ()
+                    model = _hierarchy(view, *keys) if view.pooled_series(*keys) and not view.sealed else ()
                     panels.add("outcome", keys, [*_pool(view, *keys), *model])
             primary = view, exposure, view.protocol.primary_for(outcome).id, outcome
             draw = network_figures.pool_forest if view.results.has_alerts else network_figures.site_forest

@@ -54,6 +54,7 @@ class View:
         self.protocol = results.protocol
         self.facts = results.facts
         self.is_network = self.facts.kind.pooled
+        self.sealed = bool(self.facts.sealed)
         self.from_counts = isinstance(self.protocol, CountsProtocol)
         self.classical = not self.protocol.testing.calibrated
         self.exposures = {exposure.id: exposure.label for exposure in self.protocol.exposures}
@@ -106,6 +107,8 @@ class View:
     @cached_property
     def sites_without_diagnostics(self) -> list[str]:
         """The sites of a network that withheld their small counts. Only such an export has no diagnostics."""
+        if self.sealed:
+            return []
         diagnosed = set(self.results.diagnostics["database_id"].unique())
         return [site.id for site in self.facts.sites or () if site.id not in diagnosed]
 

@@ -9,6 +9,11 @@ from ..words.phrases import plural as plural
 NONE = "\u2013"
 HAS_NOTES = "For use inside the site only: the team's notes are not masked."
 WHY_HIDDEN = "A count is \u201chidden\u201d where a sum or a difference would otherwise give a small one back."
+SEALED = (
+    "This pool is sealed: only the sums over all its sites are known. So it cannot show any site's results, how the "
+    "sites differ, whether a site blinded an outcome, or a site's cautions about its records. A diagnostic that fails "
+    "is shown without the site's name."
+)
 
 RULES = {
     "alert": "Alert",
@@ -89,10 +94,13 @@ def the(value: int | None, things: str) -> str:
     return f"the {things}" if value == HIDDEN else f"the {count(value)} {things}"
 
 
+def inside_only(*, network: bool) -> str:
+    return f"For use inside the {'network' if network else 'site'} only"
+
+
 def for_inside(*, network: bool = False) -> str:
     """The notice that goes with estimates which tell their counts."""
-    where = "network" if network else "site"
-    return f"For use inside the {where} only: a small count can be worked out from the estimates."
+    return f"{inside_only(network=network)}: a small count can be worked out from the estimates."
 
 
 def percent(share: float | None) -> str:

@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 def _masking(view: View) -> str:
     least = view.protocol.min_cell_count
     if not view.facts.masked or least <= 1:
-        return "Small counts are not masked. For use inside the site only."
+        return f"Small counts are not masked. {w.inside_only(network=view.is_network)}."
     if view.facts.withheld:
         return f"Everything derived from a count under {least} is withheld."
     return f"Counts from 1 to under {least} are shown as <{least}."

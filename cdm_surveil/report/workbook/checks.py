@@ -10,6 +10,7 @@ from ...results.records import DiagnosticResult, SignalRate
 from ...results.records.estimates import NOT_CALIBRATED
 from .. import summary
 from .. import wording as w
+from ..members import diagnostic_label
 from ..verdicts import Verdict
 from ..view import View
 from .model import Column, Content, Sheet, interval_columns, prose
@@ -49,18 +50,13 @@ def diagnostics_of_interest(view: View) -> list[DiagnosticResult]:
 
 def diagnostic_columns(view: View) -> list[Column[DiagnosticResult]]:
     """The columns that say what was checked."""
-
-    def label(row: DiagnosticResult) -> str:
-        # A site of a network may have a later version, with more diagnostics.
-        return DIAGNOSTICS[row.diagnostic].label if row.diagnostic in DIAGNOSTICS else row.diagnostic
-
     return [
         exposure_column(view),
         Column(
             "Outcome", Content.NAME, lambda row: view.results.label(row.outcome) if row.outcome else "Every outcome"
         ),
         analysis_column(view),
-        Column("Diagnostic", Content.SENTENCES, label),
+        Column("Diagnostic", Content.SENTENCES, lambda row: diagnostic_label(row.diagnostic)),
     ]
 
 

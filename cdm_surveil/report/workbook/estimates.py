@@ -45,14 +45,14 @@ def _count_notes(view: View, analyses: set[str]) -> Iterator[str]:
             "Except against a historical rate, a design shares out the events that happened. So its expected count "
             "rises with an effect, and the rate ratio is more than events over expected."
         )
-    if view.is_network:
+    if view.is_network and not view.sealed:
         yield "The pool's events are shown only where every site's are."
 
 
 def _scope(view: View) -> str:
     if view.is_network:
         sites = [site.id for site in view.facts.sites or ()]
-        source = f"{w.plural(len(sites), 'database')} ({', '.join(sites)})"
+        source = "a sealed pool of " * view.sealed + f"{w.plural(len(sites), 'database')} ({', '.join(sites)})"
     else:
         source = "a table of counts" if view.from_counts else f"the database {view.facts.site.id}"
     looks = view.facts.looks
@@ -115,7 +115,7 @@ def _support_columns(view: View, headlines: list[summary.Headline]) -> list[Colu
         columns.append(column("Status", lambda _, line: summary.status_words(line.signal) if line.signal else ""))
     if any(line.reviewed for line in headlines):
         columns.append(column("After chart review", lambda _, line: line.reviewed.words if line.reviewed else ""))
-    if view.is_network:
+    if view.is_network and not view.sealed:
         columns.append(column("Informative sites", summary.informative_sites))
         columns.append(column("Sites' own alerts", summary.own_alerts))
     if any(line.supporting for line in headlines):
@@ -145,6 +145,7 @@ def summary_sheet(view: View) -> Sheet[Latest]:
     columns += _support_columns(view, headlines)
     notes = [
         _scope(view),
+        *[w.SEALED] * view.sealed,
         *_news(view),
         summary.unwatched(view),
         *[summary.about_bounds(view)] * any(line.reviewed for line in headlines),

@@ -3,6 +3,7 @@
 from ...results.records import DiagnosticResult, PooledEstimate, SiteEstimate, SiteShare
 from ...results.records.estimates import POOL
 from .. import wording as w
+from ..members import place_of
 from ..network_figures import latest_sites
 from ..view import View
 from .checks import diagnostic_columns, diagnostics_of_interest, meanings_of_failures
@@ -48,7 +49,8 @@ def hierarchy(view: View) -> Sheet[PooledEstimate]:
     def new_site(row: PooledEstimate) -> str:
         return w.interval(row.new_site_median, row.new_site_low, row.new_site_high)
 
-    rows = [series[-1] for keys in series_of_interest(view) if (series := view.pooled_series(*keys))]
+    modelled = () if view.sealed else series_of_interest(view)
+    rows = [series[-1] for keys in modelled if (series := view.pooled_series(*keys))]
     columns: list[Column[PooledEstimate]] = pair_columns(view)
     columns += [
         analysis_column(view),
@@ -71,7 +73,7 @@ def failed_diagnostics(view: View) -> Sheet[DiagnosticResult]:
     rows = [row for row in diagnostics_of_interest(view) if row.status == "FAIL"]
     columns = diagnostic_columns(view)
     columns.append(
-        Column("Fails at", Content.NAME, lambda row: "The pool" if row.database_id == POOL else row.database_id)
+        Column("Fails at", Content.NAME, lambda row: "The pool" if row.database_id == POOL else place_of(row))
     )
     notes = meanings_of_failures(rows)
     if view.sites_without_diagnostics:

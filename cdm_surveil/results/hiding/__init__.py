@@ -29,9 +29,10 @@ _TELLING = {
 def without_pools_of_unseen_counts(results: Results) -> Results:
     """The results with a pool's events hidden unless every site's are shown.
 
-    Hiding a second site would not do, since the sites read the report, and each knows its own count.
+    Hiding a second site would not do, since the sites read the report, and each knows its own count. A sealed pool
+    shows no site's count, so its own are masked and hidden as one database's are.
     """
-    if not results.facts.kind.pooled or "estimates" not in results.tables:
+    if not results.facts.kind.pooled or results.facts.sealed or "estimates" not in results.tables:
         return results
     pooled = results["network_sites"].join(results["network_shares"], on=["database_id", *ESTIMATE], how="semi")
     pools = pooled.group_by(ESTIMATE).agg(seen=pl.col("observed").ge(0).fill_null(False).all())

@@ -182,7 +182,8 @@ class ProfileKnots(NamedTuple):
 
 
 class DiagnosticResult(NamedTuple):
-    """Checks of each analysis's assumptions at the latest look."""
+    """Checks of each analysis's assumptions at the latest look. In a sealed pool, a row whose `database_id` is
+    `(sites)` is a failure at as many sites as its `value`."""
 
     database_id: DatabaseId
     exposure: ExposureId
