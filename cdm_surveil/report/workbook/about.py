@@ -57,7 +57,8 @@ def _provenance(view: View) -> Iterator[Entry]:
         return
     for site in facts.sites or [facts.site]:
         source = f"{site.source_name or 'Unnamed'}; data from {site.data_start} to {site.data_end}"
-        yield Entry(f"Database {site.id}", f"{source}; vocabulary {site.vocabulary_version or 'unknown'}")
+        key = f"; sealed with the key {site.sealed_with}" * bool(site.sealed_with)
+        yield Entry(f"Database {site.id}", f"{source}; vocabulary {site.vocabulary_version or 'unknown'}{key}")
 
 
 def _reading(view: View) -> Iterator[Entry]:
