@@ -87,6 +87,19 @@ def test_an_export_pools(version):
     assert pooled["status"].to_list()[-1] == "ok"
 
 
+@pytest.mark.slow
+def test_an_export_pools_with_a_new_one(version, load_into, tmp_path):
+    database = load_into("duckdb", tables([*PEOPLE, *PEOPLE[-4:]]))
+    new = run_study(PROTOCOL, **database, database_id="new")
+    export_study(new, tmp_path / "new.zip")
+    pooled = pool_network([STORED / str(version) / "site.zip", tmp_path / "new.zip"], controls="none")
+    both = (each.estimates.filter(outcome="e") for each in (load_results(STORED / str(version) / "study"), new))
+    assert (
+        pooled.estimates.filter(outcome="e")["observed"].to_list() == sum(rows["observed"] for rows in both).to_list()
+    )
+    assert pooled.alerts()["outcome"].to_list() == ["e"]
+
+
 def test_a_network_opens_whole_and_a_live_one_goes_on(version, tmp_path):
     folder = shutil.copytree(STORED / str(version) / "network", tmp_path / "network")
     results = load_results(folder)
