@@ -94,16 +94,18 @@ def sites_held(results: Results | None) -> dict[str, Any]:
     return {"sites": results.manifest["looks"][-1]["sites"]} if results and results.facts.kind.pooled else {}
 
 
-def alert_line(alert: dict[str, Any], word: str = "Alert") -> str:
-    """A row of `Results.alerts()` as a line, with its failed diagnostics."""
+def alert_line(alert: dict[str, Any], word: str = "Alert", results: Results | None = None) -> str:
+    """A row of these `results`' alerts as a line, with its failed diagnostics."""
     from ..report.verdicts import labels
+    from ..results.lower_bounds import sites_without_diagnostics
     from ..results.records.estimates import NOT_CALIBRATED
 
     failed = labels(alert["failed_diagnostics"])
     word += f", {NOT_CALIBRATED}" * (alert["calibration"] == NOT_CALIBRATED)
-    return f"{word}: {one_line(alert['name'])} after {alert['exposure']}, on {alert['cutoff']}. " + (
-        f"Failed diagnostics: {failed}." if failed else "No diagnostic failed."
-    )
+    checks = f"Failed diagnostics: {failed}." if failed else "No diagnostic failed."
+    if not failed and results and sites_without_diagnostics(results):
+        checks = "No diagnostic is known to fail, but a site withheld its own."
+    return f"{word}: {one_line(alert['name'])} after {alert['exposure']}, on {alert['cutoff']}. {checks}"
 
 
 def reviews(view: View, lines: Iterable[Headline]) -> None:
@@ -143,7 +145,7 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
     if results.has_alerts and lines:
         for alert in results.alerts().to_dicts():
             if (alert["exposure"], alert["outcome"]) not in already_said:
-                print(alert_line(alert))
+                print(alert_line(alert, results=results))
         statuses(results)
         print(summary.false_alerts(view))
         if view.facts.kind.live and (alpha := alpha_so_far(view)):

@@ -96,7 +96,7 @@ def _announce(done: MonitorOutcome, as_json: bool) -> None:
     """Log and print what a run did, new alerts first."""
     from ..results.model import RULES
 
-    lines = [*(console.alert_line(alert, "New alert") for alert in done.alerts), str(done)]
+    lines = [*(console.alert_line(alert, "New alert", done.results) for alert in done.alerts), str(done)]
     signals = [
         f"New signal: {s['outcome']} after {s['exposure']} in {s['analysis']} ({RULES[s['rule']]})."
         for s in done.new_signals

@@ -25,6 +25,7 @@ from .view import View, first_signal
 # More would not fit on the page.
 _MOST_ANALYSES = 6
 _MOST_SITES = 8
+_MOST_ANALYSES_AND_SITES = 10
 _MOST_PLACES = 4
 
 
@@ -246,6 +247,7 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
         if raised := first_signal(series, "alert"):
             others = _others(view, *keys)
             sites = sorted(members_of(view, *keys), key=lambda site: -(site.share or 0))
+            room = min(_MOST_SITES, _MOST_ANALYSES_AND_SITES - len(others[:_MOST_ANALYSES]))
             yield AlertPage(
                 *keys,
                 raised=raised,
@@ -259,7 +261,7 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
                 review=review_words(view, *keys) or _no_review(view, series[-1]),
                 unknown=list(_unknown(view, series[-1], others)),
                 status=history_words(line.signal) if line.signal and line.signal.history else None,
-                sites=sites[:_MOST_SITES],
-                more_sites=len(sites[_MOST_SITES:]),
+                sites=sites[:room],
+                more_sites=len(sites[room:]),
                 at_the_sites=_at_the_sites(view, line.exposure, line.last.analysis),
             )

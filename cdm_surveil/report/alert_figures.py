@@ -14,7 +14,7 @@ _MOST_SITES_DRAWN = 6
 
 
 def _drawings(view: View, page: AlertPage) -> Sequence[Callable[[View, str, str, str], Figure | None]]:
-    if 0 < len(page.sites) <= _MOST_SITES_DRAWN:
+    if 0 < len(page.sites) + page.more_sites <= _MOST_SITES_DRAWN:
         return outcome_figures.estimate_path, network_figures.pool_forest
     if view.from_counts or view.is_network:
         return outcome_figures.llr_path, outcome_figures.estimate_path

@@ -23,6 +23,8 @@ STYLES = list(
         strict=True,
     )
 )
+# An interval that runs off an axis would otherwise seem to end there.
+NO_UPPER_LIMIT = ", no upper limit"
 _LOWEST, _HIGHEST = math.log(0.001), math.log(1000)
 _TICKS = [0.001, 0.01, 0.1, 0.25, 0.5, 1, 2, 4, 10, 100, 1000]
 

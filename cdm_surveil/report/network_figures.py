@@ -1,5 +1,7 @@
 """Figures of one outcome across a network."""
 
+import math
+
 from ..results.records import SiteEstimate
 from . import charts
 from .charts import BLUE, Figure, Interval, axis, figure, line, numbers, rule
@@ -25,7 +27,8 @@ def pool_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figur
     alert = f" (alert{view.alert_mark(exposure, outcome)})"
     labels = [row.database_id + alert * bool(row.alert) for row in sites]
     title = f"{charts.text(view.results.label(outcome))}: each site, and the pool"
-    plot = charts.forest(view, title, [*labels, "Pool" + alert * bool(pool.alert)], dict(sets))
+    labels.append("Pool" + alert * bool(pool.alert) + charts.NO_UPPER_LIMIT * pool.is_lower_bound)
+    plot = charts.forest(view, title, labels, dict(sets))
     # It must fit on the report's first screen.
     plot["layout"]["height"] = 180 + 30 * len(sites)
     return plot
@@ -45,7 +48,8 @@ def site_forest(view: View, exposure: str, analysis: str, outcome: str) -> Figur
         (pooled.new_site_median, pooled.new_site_low, pooled.new_site_high),
     ]
     labels = [*(row.database_id for row in sites), "Overall", "A new site"]
-    return charts.forest(view, "The hierarchical model", labels, {"Crude": crude, "In the model": corrected})
+    title = "The hierarchical model" + charts.NO_UPPER_LIMIT * (pooled.mu_high == math.inf)
+    return charts.forest(view, title, labels, {"Crude": crude, "In the model": corrected})
 
 
 def site_biases(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:

@@ -84,7 +84,8 @@ def estimate_path(view: View, exposure: str, analysis: str, outcome: str) -> Fig
         traces.append(line(name, dates, ratios(middle), colour, dash, symbol))
         shown += [*middle, low[-1], high[-1]]
     y = ratio_axis("Rate ratio with 95% interval", shown)
-    return figure(view, "The estimate over time", traces, axis("", type="date"), y, shapes=[rule("y", 1)])
+    title = "The estimate over time" + charts.NO_UPPER_LIMIT * series[-1].is_lower_bound
+    return figure(view, title, traces, axis("", type="date"), y, shapes=[rule("y", 1)])
 
 
 def forest(view: View, exposure: str, outcome: str) -> Figure | None:
@@ -100,7 +101,8 @@ def forest(view: View, exposure: str, outcome: str) -> Figure | None:
         reviewed = [each for each in reviewed if each.basis != "none"]
         labels += [view.analysis_names[row.analysis], *["The same, after chart review"] * len(reviewed)]
         shown += [row, *reviewed]
-    return charts.forest(view, "Every analysis at the latest look", labels, _two_estimates(shown))
+    title = "Every analysis at the latest look" + charts.NO_UPPER_LIMIT * any(row.is_lower_bound for row in rows)
+    return charts.forest(view, title, labels, _two_estimates(shown))
 
 
 def likelihood(view: View, exposure: str, analysis: str, outcome: str) -> Figure | None:

@@ -11,6 +11,7 @@ import polars as pl
 from ..errors import InputError
 from ..protocol.counts import CountsProtocol
 from ..protocol.variants import Variant
+from ..results.lower_bounds import sites_without_diagnostics
 from ..results.manifest import Json
 from ..results.masking import declared
 from ..results.model import Results, latest_bias, stored_profiles
@@ -106,11 +107,7 @@ class View:
 
     @cached_property
     def sites_without_diagnostics(self) -> list[str]:
-        """The sites of a network that withheld their small counts. Only such an export has no diagnostics."""
-        if self.sealed:
-            return []
-        diagnosed = set(self.results.diagnostics["database_id"].unique())
-        return [site.id for site in self.facts.sites or () if site.id not in diagnosed]
+        return sites_without_diagnostics(self.results)
 
     @cached_property
     def has_lower_bounds(self) -> bool:

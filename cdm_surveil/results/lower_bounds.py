@@ -38,6 +38,14 @@ def withholding_caution(site: str) -> str:
     )
 
 
+def sites_without_diagnostics(results: Results) -> list[str]:
+    """The sites of an open pool that withheld their small counts. Only such an export has no diagnostics."""
+    if results.facts.sealed:
+        return []
+    diagnosed = set(results.diagnostics["database_id"].unique())
+    return [site.id for site in results.facts.sites or () if site.id not in diagnosed]
+
+
 def _is_affected(results: Results, sites: Collection[str], keys: pl.DataFrame) -> pl.Expr:
     """Whether each of these estimates is of a look that holds one of the `sites`, and of an outcome that it has.
 

@@ -112,7 +112,7 @@ class Page:
         if crossing := re.search(f"when it was raised {COUNT} /", _text(sheet)):
             self._put(("look", *picked, int(re.search(r"at look (\d+) of", sheet)[1]), "Events"), crossing[1])
         for site, _, events, *_ in _rows(_between(sheet, '<table class="members"', "</table>")):
-            self._put(("site", *picked, site, "Events"), events)
+            self._put(("site", *picked, site.partition(" (only to")[0], "Events"), events)
         self._read_sentences(picked, _text(sheet))
         self._read_panel(picked, items)
 

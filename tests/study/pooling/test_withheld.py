@@ -83,7 +83,10 @@ def test_it_is_neither_unwatched_nor_reassuring(results, capsys):
     printed = capsys.readouterr()
     assert "to \u221e)" in printed.out and "export --seal" in printed.err
     assert any("sealed-sums.md" in note for note in sheets_of(view)[0].notes)
-    assert "is only a lower bound" in render(results)
+    page = render(results)
+    assert "is only a lower bound" in page and "Pool, no upper limit" in page
+    alert = {"name": "1", "exposure": "vaccine", "cutoff": None, "calibration": "calibrated", "failed_diagnostics": []}
+    assert console.alert_line(alert, results=results).endswith("a site withheld its own.")
 
 
 def test_an_alert_that_outlasts_maxsprt_has_not_ended(results):
