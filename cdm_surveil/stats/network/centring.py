@@ -32,6 +32,8 @@ _MEAN_SD = 2.0
 # The spread of a site's controls before they are seen, which is the scale of its half-normal prior.
 _USUAL_SPREAD = 0.25
 _SPREADS = np.geomspace(0.02, 1.5, 14)
+# With fewer, one control that the exposure affects would pass for the site's bias, and hide a harm there.
+_FEWEST_CONTROLS = 5
 # The variance of a mean that nothing is known of. It is finite so that it can be rounded and stored.
 _UNKNOWN = 1e6
 # Differences below this are rounding, as in a network of one site.
@@ -55,7 +57,7 @@ def site_bias(controls: Sequence[Profile]) -> SiteBias:
     where almost none were expected, or none where a few were, cannot pass for a well known and extreme bias.
     """
     profiles = informative(controls)
-    if not profiles:
+    if len(profiles) < _FEWEST_CONTROLS:
         return SiteBias(mean=0.0, variance=_UNKNOWN, spread=_USUAL_SPREAD)
     modes, parts = ridge(stack_curves(profiles), NORMAL, _SPREADS, _MEAN_SD)
     heights, slopes, second_derivatives = parts.sum(axis=1)
