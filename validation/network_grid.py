@@ -61,7 +61,7 @@ CELLS = [
 TWO_SMALL_SITES = Cell(2, True, "slight", "Historical", real=50)
 
 
-def _site(rng: np.random.Generator, people: int, expected: np.ndarray, ratio: np.ndarray) -> Cdm:
+def site_cdm(rng: np.random.Generator, people: int, expected: np.ndarray, ratio: np.ndarray) -> Cdm:
     """Everyone has a dose. Concept c + 1 expects `expected[c]` events on risk days, and has `ratio[c]` times that."""
     dose, concepts, span = rng.integers(0, DAYS - _RISK_DAYS, people), range(1, len(ratio) + 1), range(-DAYS, DAYS)
     person, concept, day = map(np.asarray, scattered(rng, people, concepts, expected * len(span) / _RISK_DAYS, span))
@@ -95,7 +95,7 @@ def one_network(cell: Cell, seed: Sequence[int], live: bool = True) -> pl.DataFr
         folder, last = Path(name), len(sent) - 1
         for site, share in enumerate(cell.shares):
             ratio = np.exp(shared + rng.normal(0, bias.of_site) + rng.normal(0, bias.of_both, count))
-            db = _site(rng, round(_PEOPLE * share), expected * share, ratio).write(folder / f"site{site}")
+            db = site_cdm(rng, round(_PEOPLE * share), expected * share, ratio).write(folder / f"site{site}")
             early = sorted(rng.choice(last, _EARLY_REFRESHES, replace=False))
             for look in [*early, last] if live else [last]:
                 results = run_study(study, db, as_of=study.cutoffs[look], jobs=1)

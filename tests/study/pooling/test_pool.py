@@ -11,6 +11,7 @@ from cdm_surveil import InputError, export_study, load_results, pool_network, ru
 from cdm_surveil.report import render
 from cdm_surveil.results.exchange import read_export
 from tests.support.sites import HISTORICAL, PEOPLE, exported, network_study, site_cdm
+from validation import small_site
 from validation.cdm import DAYS, Cdm, Records, protocol, scattered
 from validation.grid import DESIGNS
 
@@ -58,12 +59,17 @@ def joined(cdms):
 
 @pytest.mark.slow
 def test_a_pool_of_case_series_is_one_database_of_all_their_people(tmp_path):
-    """In these designs each case brings a likelihood of its own, so the one database is an independent answer."""
+    """In these designs each case brings a likelihood of its own, so the one database is an independent answer.
+
+    It has no sites to centre, so its bias is that of the pool without centring.
+    """
     analyses = {"sccs": {"design": "sccs"}, "scri": {"design": "scri", "control": [29, 84]}}
     sizes, effects = [0.7, 1.5, 1.5, 600], [4, 1, 3, 1]
     cdms = [site_cdm(seed, sizes, effects) for seed in range(3)]
     study = network_study(analyses, range(1, 5), looks={"every": "6 months"})
-    sites, results = pooled(tmp_path, study, cdms)
+    sites, centred = pooled(tmp_path, study, cdms)
+    results = small_site.pooled(sorted(tmp_path.glob("*.zip")), centred=False)
+    assert centred.estimates["alert"].to_list() == results.estimates["alert"].to_list()
     assert read_export(tmp_path / "0.zip").estimates["observed"].min() == -5
     whole = run_study(study, joined(cdms).write(tmp_path / "all"), jobs=1).estimates
     keys = ["analysis", "outcome", "look"]
