@@ -5,9 +5,13 @@ For site i, with L_i its outcome's profile and L_ij its controls':
     outcome   L_i(theta_i + b_i)     theta_i ~ N(mu, tau^2)          b_i  ~ N(delta_i, gamma_i^2)
     controls  L_ij(b_ij)             delta_i ~ N(lambda, eta^2)      b_ij ~ N(delta_i, gamma_i^2)
 
-Each site's controls reduce to a surface over (delta, gamma), and (lambda, eta) is a second such surface. From these,
-scrambled Sobol points with a fixed seed give independent draws of every site's (delta, gamma). For each draw, (mu, tau)
-is integrated on a lattice, which also gives the draw's importance weight. There is no Markov chain.
+Given the four shared parameters the sites are independent, so the posterior is
+
+    p(mu, tau) * p(lambda, eta | controls) * product over i of E[M_i(mu + delta_i, sqrt(tau^2 + gamma_i^2))]
+
+where M_i(mean, sd) is L_i averaged over N(mean, sd^2), and E is over (delta_i, gamma_i) given lambda, eta and the
+site's controls. Every integral is by quadrature, and each site is one product of matrices. So the work is about in
+proportion to the sites, there are no sampling weights to degenerate as they are added, and their order plays no part.
 """
 
 from __future__ import annotations
@@ -15,36 +19,45 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..bias.distribution import Distribution, Posterior, Table, tabulate
-from ..bias.marginal import NORMAL, finest_scale, marginals_by_row
-from ..bias.null import informative, usable_controls
+from ..bias.null import informative
 from ..bias.posterior_grid import PosteriorGrid, Priors
-from ..kernels import Floats, Ints, require
+from ..kernels import Floats, Ints, lean_kernel, require
 from ..likelihood import cubic
 from ..likelihood.profile import Profile, curve_of
-from ..likelihood.stacked import stack_curves
-from .draws import add_site, draw_under_normal, pick, rows_at, smooth_rows
+from .draws import draw_under_normal, pick
+from .lattice import Lattice, Site, SiteLikelihood, exp_in_place, table_step, trimmed, whole_lattice, widths
+from .site_bias import LOG_FLOOR, SharedRule, SiteBias, shared_rule
 
-_MOST_DRAWS, _BATCH = 16_384, 32
-# The tables are read by straight lines, which are coarser than this.
-_TABLE_TOLERANCE = 0.02
+# How many times finer than planned the rules of the biases are, at each try.
+_REFINEMENTS = 1, 2, 4, 8
+_FEWEST_EFFECTIVE_NODES = 16
+# The most by which a rule half as fine may move a probability. The finer rule's own error is several times smaller.
+_MOST_DISAGREEMENT = 0.01
+# The most posterior mass that may lie on the edge of a lattice.
+_MOST_ON_EDGE = 1e-4
+# The most of a site's bias that may lie past its lattice.
+_MOST_BIAS_LOST = 0.01
+_FLOOR = math.exp(LOG_FLOOR)
 
 
 class Effort(NamedTuple):
-    """How finely a fit is worked out: its draws of the biases, its lattice's step, and its draws of sites' effects."""
+    """How finely a fit is worked out: its nodes of (lambda, eta), its lattices' step, and its draws of effects."""
 
-    draws: int
+    nodes: int
     step: float
-    site_draws: int
+    draws: int
 
 
-FULL, MODERATE, QUICK = Effort(1024, 0.14, 32_768), Effort(256, 0.2, 2048), Effort(128, 0.25, 128)
+FULL = Effort(nodes=256, step=0.14, draws=16_384)
+MODERATE = Effort(nodes=128, step=0.2, draws=4096)
+QUICK = Effort(nodes=64, step=0.25, draws=1024)
 
 
 @dataclass(frozen=True)
@@ -65,8 +78,9 @@ class NetworkPriors:
 class NetworkFit:
     """Posteriors on the log scale: the overall effect, heterogeneity, and the effect at each site and at a new one.
 
-    `site_biases` are the predictive distributions of a new outcome's bias. `converged` says that the importance
-    weights left at least a quarter of the planned draws' worth, `effective_draws`.
+    `site_biases` are the predictive distributions of a new outcome's bias. `effective_draws` is the effective number
+    of the points at which the shared bias was integrated. `converged` says that there were enough of them, that a
+    rule half as fine gave nearly the same posteriors, and that these lie inside the lattices.
     """
 
     mu: Posterior
@@ -79,181 +93,204 @@ class NetworkFit:
 
 
 @cache
-def _sobol(count: int, dimensions: int) -> Floats:
+def _sobol(count: int) -> Floats:
+    """Scrambled Sobol points, of shape (6, count). Every site takes the same ones."""
     from scipy.stats import qmc
 
-    points: Floats = qmc.Sobol(dimensions, rng=np.random.default_rng(1)).random(count).T.copy()
+    points: Floats = qmc.Sobol(6, rng=np.random.default_rng(1)).random(count).T.copy()
     return points.clip(1e-9, 1 - 1e-9)
 
 
-class SiteBias:
-    """What one site's controls say of its bias: a likelihood of delta, and the distribution of gamma given delta."""
-
-    def __init__(self, grid: PosteriorGrid, leave_out: int = -1) -> None:
-        self.grid = grid
-        log_density = grid.log_posteriors([leave_out])[0] + (grid.means / grid.priors.mean_sd) ** 2 / 2
-        self._rows = smooth_rows(np.ascontiguousarray(grid.means), np.ascontiguousarray(log_density))
-        row, node = np.unravel_index(log_density.argmax(), log_density.shape)
-        finest = grid.steps.min(axis=1)[log_density.max(axis=1) > log_density.max() - 7].min()
-        points = cubic.spread(float(grid.means[row, node]), 6 * finest, grid.means.min(), grid.means.max(), 0.1)
-        values = np.logaddexp.reduce(rows_at(self._rows, points), axis=0)
-        self.delta = Profile.from_grid(points, values, np.gradient(values, points)) if grid.controls else Profile.flat()
-
-    @classmethod
-    def fit(cls, controls: Iterable[Profile], priors: NetworkPriors) -> SiteBias:
-        # The prior on delta only places the lattice; it is divided out again.
-        return cls(PosteriorGrid.fit(usable_controls(controls), Priors(10.0, priors.gamma_sd)))
-
-    def without(self, index: int) -> SiteBias:
-        if self.grid.holds(self.grid.masses([index]))[0]:
-            return SiteBias(self.grid, index)
-        return SiteBias(self.grid.without(index))
-
-    def draw(self, lambdas: Floats, etas: Floats, uniforms: Floats) -> Floats:
-        """Draws of (delta, gamma), of shape (2, draws), from `uniforms` of the same shape."""
-        curve = curve_of(self.delta)
-        deltas = draw_under_normal(curve.cubic, curve.peak, lambdas, etas, uniforms[0])
-        log_mass = rows_at(self._rows, deltas)
-        below = np.cumsum(np.exp(log_mass - log_mass.max(axis=0)), axis=0)
-        return np.array([deltas, self.grid.sds[(below < uniforms[1] * below[-1]).sum(axis=0)]])
-
-
-def _draw_biases(sites: Sequence[SiteBias], priors: NetworkPriors, draws: int) -> Floats:
-    """Draws of each site's (delta, gamma) given the controls alone; shape (sites, 2, draws)."""
-    shared = PosteriorGrid.fit(informative(site.delta for site in sites), Priors(priors.lambda_sd, priors.eta_sd))
-    uniforms = _sobol(draws, 2 + 2 * len(sites))
-    masses = shared.masses([-1])[0]
-    row = pick(masses.sum(axis=1), uniforms[-1])
-    below = np.cumsum(masses, axis=1)[row]
-    lambdas = shared.means[row, (below < (uniforms[-2] * below[:, -1])[:, None]).sum(axis=1)]
-    return np.array([site.draw(lambdas, shared.sds[row], uniforms[2 * i : 2 * i + 2]) for i, site in enumerate(sites)])
-
-
-class _Lattice:
-    """The (tau, mu) lattice, with each site's marginal likelihood tabulated over all that it can be asked for."""
-
-    def __init__(self, profiles: Sequence[Profile], biases: Floats, priors: NetworkPriors, step: float) -> None:
-        delta = np.median(biases[:, 0], axis=1)
-        errors = np.array([finest_scale(stack_curves([p])) if math.isfinite(p.mle) else 1.0 for p in profiles])
-        peaks = np.array(
-            [
-                cubic.joint_mode(curve_of(p).cubic, curve_of(p).peak, d, 2.0)[0]
-                for p, d in zip(profiles, delta, strict=True)
-            ]
-        )
-        least, usual = np.quantile(biases[:, 1], [0.02, 0.2], axis=1)
-        precision = 1 / (errors**2 + usual**2)
-        total = precision.sum() + priors.mu_sd**-2
-        centre, scale = precision @ (peaks - delta) / total, total**-0.5
-        reach = 5 * priors.mu_sd + abs(centre)
-        self.mus = cubic.spread(centre, 1.5 * scale, -reach, reach, step * min(1, 3 / math.sqrt(len(profiles))))
-        self.taus = cubic.spread(0.0, min(scale, priors.tau_sd / 2), 0.0, 4.5 * priors.tau_sd + np.ptp(peaks), step)
-        self._log_prior = -((self.taus / priors.tau_sd) ** 2)[:, None] / 2 - (self.mus / priors.mu_sd) ** 2 / 2
-        self.areas = np.outer(_widths(self.taus), _widths(self.mus))
-        self._tables = []
-        for i, profile in enumerate(profiles):
-            if profile.informative:
-                unit = math.hypot(min(errors[i], 0.5), least[i])
-                low, high = self.mus[0] + biases[i, 0].min(), self.mus[-1] + biases[i, 0].max()
-                means = cubic.spread(peaks[i], unit, low, high, step * 0.6)
-                sds = cubic.spread(0.0, unit, 0.0, math.hypot(self.taus[-1], biases[i, 1].max()), step * 0.6)
-                table = marginals_by_row(
-                    stack_curves([profile]), NORMAL, np.tile(means, (len(sds), 1)), sds, _TABLE_TOLERANCE
-                )
-                axes = [_axis(sds, 0.0, unit), _axis(means, peaks[i], unit)]
-                self._tables.append((i, table[0], np.array(axes)))
-
-    def log_density(self, biases: Floats) -> Floats:
-        """The log posterior density given each draw of the biases; shape (draws, taus, mus)."""
-        log_mass = np.repeat(self._log_prior[None], biases.shape[2], axis=0)
-        for i, table, axes in self._tables:
-            add_site(log_mass, table, axes, self.mus, self.taus, np.ascontiguousarray(biases[i]))
-        return log_mass
-
-
-def _widths(points: Floats) -> Floats:
-    return np.diff(np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]]))
-
-
-def _axis(points: Floats, centre: float, scale: float) -> list[float]:
-    first, second = np.arcsinh((points[:2] - centre) / scale)
-    return [centre, scale, first, second - first]
-
-
-def _of_draws(values: Floats, weights: Floats) -> Table:
-    """A table from weighted draws: their quantiles, joined by straight lines."""
-    order = np.argsort(values)
+def _of_draws(values: Floats) -> Table:
+    """A table from draws: their quantiles, joined by straight lines."""
     levels = np.concatenate([[0.0], (1 + np.tanh(np.linspace(-3.5, 3.5, 121))) / 2, [1.0]])
-    below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    knots = np.interp(levels, below, values[order]) + 1e-12 * np.arange(len(levels))
+    below = (np.arange(len(values)) + 0.5) / len(values)
+    knots = np.interp(levels, below, np.sort(values)) + 1e-12 * np.arange(len(levels))
     cdf = cubic.linear(knots, levels)
     cdf[0, 2] = 0.0
-    points, masses = (knots[1:] + knots[:-1]) / 2, np.diff(levels)
+    points = (knots[1:] + knots[:-1]) / 2
+    masses = np.diff(levels)
     log_density = cubic.linear(points, np.log(masses / np.diff(knots)))
     return Table(log_density, cdf, points, masses, float(knots[61]), float(knots[75] - knots[47]) / 2)
+
+
+@lean_kernel
+def _multiply(product: Floats, likelihoods: Floats) -> None:
+    """Multiply in a site's likelihoods. Far in a tail, negative weights can have taken them below 0."""
+    for node in range(product.shape[0]):
+        for cell in range(product.shape[1]):
+            product[node, cell] *= max(likelihoods[node, cell], _FLOOR)
+
+
+def _posterior(masses: Floats, log_prior: Floats, weights: Sequence[Floats], given_delta: Sequence[Floats]) -> Floats:
+    """The posterior masses, of shape (shared nodes, cells). A site's likelihood is its `weights` @ `given_delta`."""
+    log_masses = np.add.outer(np.log(masses), log_prior.ravel())
+    product = np.empty_like(log_masses)
+    likelihoods = np.empty_like(log_masses)
+    # Logarithms are slow, so one serves as many sites as cannot underflow.
+    for start in range(0, len(weights), 4):
+        product.fill(1.0)
+        for i in range(start, min(start + 4, len(weights))):
+            _multiply(product, np.matmul(weights[i], given_delta[i], out=likelihoods))
+        log_masses += np.log(product, out=product)
+    log_masses -= log_masses.max()
+    posterior = exp_in_place(log_masses)
+    posterior /= posterior.sum()
+    return posterior
+
+
+def _mass_beyond(masses: Floats) -> float:
+    """The mass past the last of these, if they go on falling as the last two do."""
+    before, last = masses[-2:]
+    if last < 1e-6:
+        return 0.0
+    return float(last**2 / (before - last)) if last < before else math.inf
+
+
+class _Quadrature:
+    """The posterior by one rule. `masses` has shape (shared nodes, mus * taus), and `cells` (mus, taus)."""
+
+    def __init__(
+        self, shared: SharedRule, likelihoods: Sequence[SiteLikelihood], lattice: Lattice, priors: NetworkPriors
+    ) -> None:
+        self.shared = shared
+        self.likelihoods = likelihoods
+        self.lattice = lattice
+        log_prior = lattice.log_prior(priors.tau_sd, priors.mu_sd)
+        kept = shared.coarse_masses > 0
+        given_delta = [each.given_delta(lattice) for each in likelihoods]
+        self.masses = _posterior(shared.masses, log_prior, [each.bias.weights for each in likelihoods], given_delta)
+        self.cells: Floats = self.masses.sum(axis=0).reshape(log_prior.shape)
+        self.shares: Floats = self.masses.sum(axis=1)
+        coarse = _posterior(
+            shared.coarse_masses[kept],
+            log_prior,
+            weights=[each.bias.coarse_weights[kept] for each in likelihoods],
+            given_delta=[values[::2] for values in given_delta],
+        )
+        self._coarse_cells = coarse.sum(axis=0).reshape(log_prior.shape)
+
+    @property
+    def effective_nodes(self) -> float:
+        """Kish's effective number of the shared nodes."""
+        return float(1 / (self.shares @ self.shares))
+
+    @property
+    def disagreement(self) -> float:
+        """The most by which the rule that is half as fine moves the distribution function of tau or of mu."""
+        change = self._coarse_cells - self.cells
+        return float(max(np.abs(np.cumsum(change.sum(axis=axis))).max() for axis in (0, 1)))
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.effective_nodes >= _FEWEST_EFFECTIVE_NODES and self.disagreement <= _MOST_DISAGREEMENT
+
+    @property
+    def is_inside_lattice(self) -> bool:
+        return bool(self.cells[[0, -1]].sum() + self.cells[:, -1].sum() <= _MOST_ON_EDGE)
+
+    @property
+    def is_inside_biases(self) -> bool:
+        """Whether each site's bias stays where its controls allow. Tight priors can force an outcome to drag it off."""
+        row, column = np.unravel_index(self.cells.argmax(), self.cells.shape)
+        for each in self.likelihoods:
+            bias = each.bias
+            taus = np.full(len(bias.deltas), self.lattice.taus[column])
+            given_gamma = each.given_gamma(self.lattice.mus[row] + bias.deltas, taus)
+            masses = bias.masses[:, None] * bias.chances * given_gamma
+            total = masses.sum()
+            lost = masses[[0, -1]].sum() / total + _mass_beyond(masses.sum(axis=0) / total)
+            if lost > _MOST_BIAS_LOST or total < math.sqrt(_FLOOR):
+                return False
+        return True
+
+
+def _integrate(shared: SharedRule, sites: Sequence[Site], priors: NetworkPriors, step: float) -> _Quadrature:
+    """The posterior on the part of the lattice that an approximation points to; or on all of it, if that misled."""
+    whole = whole_lattice(sites, priors.tau_sd, priors.mu_sd, step)
+    spacing = table_step(step, len(sites))
+    likelihoods = [SiteLikelihood(site, whole, spacing) for site in sites if site.profile.informative]
+    rough = whole.log_prior(priors.tau_sd, priors.mu_sd)
+    for each in likelihoods:
+        rough += each.log_under_normal_bias(whole)
+    # The approximation takes the sites' biases as independent, but lambda moves them all at once.
+    common = np.mean([site.bias.weights @ site.bias.deltas for site in sites], axis=0)
+    margin = 5 * math.sqrt(shared.masses @ (common - shared.masses @ common) ** 2)
+    found = _Quadrature(shared, likelihoods, trimmed(whole, rough, margin), priors)
+    return found if found.is_inside_lattice else _Quadrature(shared, likelihoods, whole, priors)
+
+
+def _shares_along_rows(shared: SharedRule, row_shares: Floats) -> Floats:
+    """The nodes' masses, rescaled so that each row of eta has its share."""
+    return np.asarray(shared.masses * (row_shares / np.bincount(shared.rows, shared.masses))[shared.rows])
 
 
 class Hierarchy:
     """`fit_network` from sites whose controls are already reduced. A site's own effect is drawn only if asked for."""
 
     def __init__(
-        self, profiles: Mapping[str, Profile], sites: Mapping[str, SiteBias], priors: NetworkPriors, effort: Effort
+        self, profiles: Mapping[str, Profile], biases: Mapping[str, SiteBias], priors: NetworkPriors, effort: Effort
     ) -> None:
-        self._profiles, count = dict(sorted(profiles.items())), effort.draws
-        while True:
-            self._biases = _draw_biases([sites[name] for name in self._profiles], priors, count)
-            self._lattice = _Lattice(list(self._profiles.values()), self._biases, priors, effort.step)
-            self._each = max(effort.site_draws // count, 1)
-            self._uniforms = _sobol(count * self._each, 2 + 3 * len(profiles))
-            joint, self._weights, self._nodes = self._integrate()
-            self.effective_draws = float(self._weights.sum() ** 2 / (self._weights @ self._weights))
-            if self.effective_draws >= effort.draws / 2 or count >= min(_MOST_DRAWS, 16 * effort.draws):
+        names = sorted(profiles)
+        deltas = informative(biases[name].delta for name in names)
+        grid = PosteriorGrid.fit(deltas, Priors(priors.lambda_sd, priors.eta_sd))
+        row_shares = grid.masses([-1])[0].sum(axis=1)
+        for refinement in _REFINEMENTS:
+            shared = shared_rule(grid, effort.nodes * refinement * row_shares)
+            shares = _shares_along_rows(shared, row_shares)
+            step = effort.step / refinement
+            sites = [Site.of(profiles[name], biases[name].rule(shared, shares, step)) for name in names]
+            found = _integrate(shared, sites, priors, effort.step)
+            if found.is_resolved:
                 break
-            count *= 4
-        self.converged = self.effective_draws >= effort.draws / 4
-        mus, taus = self._lattice.mus, self._lattice.taus
-        self.mu = Posterior(tabulate(mus, np.log(joint.sum(axis=0) / _widths(mus))))
-        self.tau = Posterior(tabulate(taus, np.log(joint.sum(axis=1) / _widths(taus))))
-
-    def _integrate(self) -> tuple[Floats, Floats, Ints]:
-        """The lattice's masses over all draws; each draw's weight; and lattice points picked given each draw."""
-        count, each, areas = self._biases.shape[2], self._each, self._lattice.areas
-        log_weights, nodes, parts = np.empty(count), np.empty((count, each), dtype=np.int64), []
-        for start in range(0, count, _BATCH):
-            log_mass = self._lattice.log_density(self._biases[:, :, start : start + _BATCH])
-            top = log_mass.max(axis=(1, 2))
-            masses = np.exp(np.maximum(log_mass - top[:, None, None], -100)) * areas
-            log_weights[start : start + _BATCH] = top + np.log(masses.sum(axis=(1, 2)))
-            parts.append((top.max(), np.tensordot(np.exp(top - top.max()), masses, 1)))
-            for d, mass in enumerate(masses.reshape(len(masses), -1), start):
-                nodes[d] = pick(mass, self._uniforms[0, d * each : (d + 1) * each])
-        highest = max(top for top, _ in parts)
-        joint = sum(mass * math.exp(top - highest) for top, mass in parts) + np.full((1, 1), 1e-300)
-        return joint, np.exp(log_weights - log_weights.max()), nodes.ravel()
-
-    @cached_property
-    def _draws(self) -> tuple[Floats, Floats, Floats]:
-        """Draws of mu and tau, with their weights."""
-        lattice = self._lattice
-        row, column = np.divmod(self._nodes, len(lattice.mus))
-        # Lattice points would show as steps where tau is small, so each stands for its whole cell.
-        mus = lattice.mus[column] + (self._uniforms[1] - 0.5) * _widths(lattice.mus)[column]
-        return mus, lattice.taus[row], np.repeat(self._weights, self._each)
+            # Where controls are few, the outcome has much to say of eta, and the next rule is laid by that.
+            row_shares = np.bincount(shared.rows, found.shares)
+        self._effort = effort
+        self._sites = dict(zip(names, sites, strict=True))
+        self._found = found
+        self.effective_draws = found.effective_nodes
+        self.converged = found.is_resolved and found.is_inside_lattice and found.is_inside_biases
+        mus, taus = found.lattice
+        self.mu = Posterior(tabulate(mus, np.log(found.cells.sum(axis=1) / widths(mus))))
+        self.tau = Posterior(tabulate(taus, np.log(found.cells.sum(axis=0) / widths(taus))))
 
     def new_site(self) -> Posterior:
-        mus, taus, weights = self._draws
-        return Posterior(_of_draws(mus + taus * ndtri(self._uniforms[2]), weights))
+        """The effect at a new site, N(mu, tau^2)."""
+        uniforms = _sobol(self._effort.draws)
+        lattice = self._found.lattice
+        at_tau, at_mu = np.divmod(pick(self._found.cells.T.ravel(), uniforms[0]), len(lattice.mus))
+        mus = _within_cells(lattice.mus, at_mu, uniforms[2])
+        return Posterior(_of_draws(mus + lattice.taus[at_tau] * ndtri(uniforms[1])))
 
     def site(self, name: str) -> tuple[Posterior, Distribution]:
-        """A site's effect, and the bias of a new outcome there."""
-        i, curve, (mus, taus, weights) = list(self._profiles).index(name), curve_of(self._profiles[name]), self._draws
-        delta, gamma = np.repeat(self._biases[i], self._each, axis=1)
-        variance, uniforms = taus**2 + gamma**2, self._uniforms[2 + 3 * i :]
-        biased = draw_under_normal(curve.cubic, curve.peak, mus + delta, np.sqrt(variance), uniforms[0])
-        theta = mus + taus**2 / variance * (biased - mus - delta)
-        theta += ndtri(uniforms[1]) * taus * gamma / np.sqrt(variance)
-        bias = delta + gamma * ndtri(uniforms[2])
-        return Posterior(_of_draws(theta, weights)), Distribution(_of_draws(bias, weights))
+        """A site's effect, and the bias of a new outcome there, from quasi-random draws of the posterior."""
+        uniforms = _sobol(self._effort.draws)
+        site = self._sites[name]
+        bias = site.bias
+        lattice = self._found.lattice
+        likelihood = SiteLikelihood(site, lattice, table_step(self._effort.step, len(self._sites)))
+        given_delta = likelihood.given_delta(lattice)
+        without_site = self._found.masses / np.maximum(bias.weights @ given_delta, _FLOOR)
+        masses = np.maximum(without_site.T @ bias.weights * given_delta.T, 0)
+        by_tau = masses.reshape(len(lattice.mus), len(lattice.taus), -1).transpose(1, 0, 2)
+        at_tau, at_mu, node = np.unravel_index(pick(by_tau.ravel(), uniforms[0]), by_tau.shape)
+        tau = lattice.taus[at_tau]
+        mu = _within_cells(lattice.mus, at_mu, uniforms[4])
+        delta = _within_cells(bias.deltas, node, uniforms[5])
+        chances = bias.chances[node] * likelihood.given_gamma(lattice.mus[at_mu] + bias.deltas[node], tau)
+        below = np.cumsum(chances, axis=1)
+        gamma = bias.gammas[(below < uniforms[3, :, None] * below[:, -1:]).sum(axis=1)]
+        curve = curve_of(site.profile)
+        variance = tau**2 + gamma**2
+        biased = draw_under_normal(curve.cubic, curve.peak, mu + delta, np.sqrt(variance), uniforms[1])
+        # The effect and the bias are normal, so the effect is normal given their sum.
+        effect = mu + tau**2 / variance * (biased - mu - delta) + ndtri(uniforms[2]) * tau * gamma / np.sqrt(variance)
+        return Posterior(_of_draws(effect)), Distribution(_of_draws(delta + gamma * ndtri(uniforms[1])))
+
+
+def _within_cells(points: Floats, picked: Ints, uniforms: Floats) -> Floats:
+    """The picked points, each spread over its cell, as they would otherwise show as steps in a distribution."""
+    return np.asarray(points[picked] + (uniforms - 0.5) * widths(points)[picked])
 
 
 def fit_network(
@@ -279,7 +316,7 @@ def fit_network(
     """
     require(len(sites) >= 1, "give at least one site, as {name: (profile, controls)}")
     priors = priors or NetworkPriors()
-    biases = {name: SiteBias.fit(controls, priors) for name, (_, controls) in sites.items()}
+    biases = {name: SiteBias.fit(controls, priors.gamma_sd) for name, (_, controls) in sites.items()}
     fit = Hierarchy({name: profile for name, (profile, _) in sites.items()}, biases, priors, FULL)
     by_site = {name: fit.site(name) for name in sorted(sites)}
     effects = {name: effect for name, (effect, _) in by_site.items()}

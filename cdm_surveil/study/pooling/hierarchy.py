@@ -10,7 +10,8 @@ from ...results.records import PooledEstimate, PriorSensitivity, SiteEstimate
 from ...results.schema import Frames, to_frame
 from ...stats import NetworkPriors, Profile, pool_profiles
 from ...stats.bias.distribution import Distribution
-from ...stats.network.hierarchical import FULL, MODERATE, QUICK, Effort, Hierarchy, SiteBias
+from ...stats.network.hierarchical import FULL, MODERATE, QUICK, Effort, Hierarchy
+from ...stats.network.site_bias import SiteBias
 from .parts import Analysis, Part, Parts, informative
 
 _MU_SDS, _TAU_SDS = (0.1, 1.0, 5.0, 10.0), (0.25, 1.0, 5.0)
@@ -33,7 +34,7 @@ class _Site:
 
     def __init__(self, parts: dict[str, Part], priors: NetworkPriors) -> None:
         self.controls = [name for name, part in parts.items() if part.row.is_control and part.for_bias.informative]
-        self._bias = SiteBias.fit([parts[name].for_bias for name in self.controls], priors)
+        self._bias = SiteBias.fit([parts[name].for_bias for name in self.controls], priors.gamma_sd)
 
     def bias_for(self, outcome: str) -> SiteBias:
         return self._bias.without(self.controls.index(outcome)) if outcome in self.controls else self._bias
