@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..bias.marginal import NORMAL, marginals_by_row
 from ..bias.null import usable_controls
 from ..bias.posterior_grid import PosteriorGrid, Priors
 from ..kernels import Floats, Ints, kernel
 from ..likelihood import cubic
 from ..likelihood.profile import Profile, curve_of
+from ..likelihood.stacked import stack_curves
 
 # A likelihood is taken to be at least exp(LOG_FLOOR), so that a product of four cannot underflow.
 LOG_FLOOR = -150.0
 # A density is followed until its logarithm has fallen so far.
 _DROP = 16.0
+# The step in log gamma of the rows that are added to a grid of controls, and the tolerance of their terms.
+_TAIL_STEP = 0.25
+_TAIL_TOLERANCE = 1e-3
 
 
 @kernel
@@ -162,6 +168,39 @@ class BiasRule(NamedTuple):
         return float(self.gammas[np.searchsorted(np.cumsum(self.masses @ self.chances), probability)])
 
 
+def _with_tail(grid: PosteriorGrid) -> PosteriorGrid:
+    """The grid with rows of larger gamma, which the controls alone rule out.
+
+    If one site's outcome is far from the others', either its gamma or tau is large. J controls make a large gamma less
+    likely as gamma^-J, and n sites a large tau as tau^-n. So among many sites, the posterior can lie far up this tail.
+    """
+    if not grid.controls:
+        return grid
+    last = grid.sds[-1]
+    reach = min(-0.8 * LOG_FLOOR / len(grid.controls), math.log(5 * grid.priors.sd_scale / last))
+    growth = np.exp(np.arange(1, reach / _TAIL_STEP) * _TAIL_STEP)
+    if not len(growth):
+        return grid
+    sds = last * growth
+    centre = grid.means[-1, grid.means.shape[1] // 2]
+    means = centre + np.outer(growth, grid.means[-1] - centre)
+    stride = (grid.means.shape[1] - 1) // (grid.terms.shape[2] - 1)
+    terms = marginals_by_row(stack_curves(grid.controls), NORMAL, means[:, ::stride].copy(), sds, _TAIL_TOLERANCE)
+    # The grid's prior has each row's width in units of its own, which its last row gives away.
+    last_width = (last - grid.sds[-2]) * math.sqrt(last / grid.sds[-2])
+    of_sd = np.log(sds * _TAIL_STEP / last_width) - (sds**2 - last**2) / grid.priors.sd_scale**2 / 2
+    of_mean = (centre**2 - means**2) / grid.priors.mean_sd**2 / 2
+    log_prior = grid.log_prior[-1, grid.means.shape[1] // 2] + of_sd[:, None] + of_mean
+    return replace(
+        grid,
+        sds=np.concatenate([grid.sds, sds]),
+        means=np.concatenate([grid.means, means]),
+        steps=np.concatenate([grid.steps, np.outer(growth, grid.steps[-1])]),
+        log_prior=np.concatenate([grid.log_prior, log_prior]),
+        terms=np.concatenate([grid.terms, terms], axis=1),
+    )
+
+
 class SiteBias:
     """What one site's controls say of its bias: a likelihood of delta, and the distribution of gamma given delta."""
 
@@ -178,12 +217,12 @@ class SiteBias:
     @classmethod
     def fit(cls, controls: Iterable[Profile], gamma_sd: float) -> SiteBias:
         # The prior on delta only places the lattice; it is divided out again.
-        return cls(PosteriorGrid.fit(usable_controls(controls), Priors(10.0, gamma_sd)))
+        return cls(_with_tail(PosteriorGrid.fit(usable_controls(controls), Priors(10.0, gamma_sd))))
 
     def without(self, index: int) -> SiteBias:
         if self.grid.holds(self.grid.masses([index]))[0]:
             return SiteBias(self.grid, index)
-        return SiteBias(self.grid.without(index))
+        return SiteBias(_with_tail(self.grid.without(index)))
 
     def rule(self, shared: SharedRule, shares: Floats, step: float) -> BiasRule:
         """The rule whose deltas are laid for shared nodes with these `shares` of the posterior."""

@@ -53,7 +53,7 @@ def brute_force(kinds, copies, mus, taus):
     etas = np.arange(0.0125, 0.5, 0.025)
     mu, tau, shared, eta = np.meshgrid(mus, taus, lambdas, etas, indexing="ij", sparse=True)
     log_posterior = -(mu**2 + tau**2 + shared**2 + eta**2) / 2
-    for estimate, own in kinds:
+    for (estimate, own), count in zip(kinds, copies, strict=True):
         likelihood = 0
         for gamma in np.arange(0.025, 3.5, 0.05):
             weight = np.exp(-(gamma**2) / 2)
@@ -66,7 +66,7 @@ def brute_force(kinds, copies, mus, taus):
                 variance = variance - variance**2 / total
             total = variance + gamma**2 + tau**2 + 0.01
             likelihood += weight / np.sqrt(total) * np.exp(-((estimate - mu - mean) ** 2) / total / 2)
-        log_posterior = log_posterior + copies * np.log(likelihood)
+        log_posterior = log_posterior + count * np.log(likelihood)
     masses = np.exp(log_posterior - log_posterior.max()).sum(axis=(2, 3))
     return masses / masses.sum()
 
@@ -76,7 +76,7 @@ def test_thirty_sites_with_a_shared_bias_against_brute_force():
     kinds = [(0.9, [0.1, 0.3, 0.45, 0.2]), (0.55, [0.5, 0.25, 0.6, 0.4]), (1.1, [])]
     mus = np.arange(0.0125, 1, 0.025)
     taus = np.arange(0.0125, 0.75, 0.025)
-    masses = brute_force(kinds, 10, mus, taus)
+    masses = brute_force(kinds, (10, 10, 10), mus, taus)
     outcomes = {str(i): Profile.normal(kinds[i % 3][0], 0.1) for i in range(30)}
     by_kind = [SiteBias.fit([Profile.normal(each, 0.1) for each in own], gamma_sd=1) for _, own in kinds]
     biases = {name: by_kind[int(name) % 3] for name in outcomes}
@@ -86,6 +86,17 @@ def test_thirty_sites_with_a_shared_bias_against_brute_force():
         for found, points, marginal in ((fit.mu, mus, masses.sum(axis=1)), (fit.tau, taus, masses.sum(axis=0))):
             below = [1 - found.probability_above(point + 0.0125) for point in points]
             assert below == approx(np.cumsum(marginal), abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [12, 20])
+def test_one_wild_site_among_thirty_is_put_down_to_its_own_bias(size):
+    # With fewer controls than sites, it is likelier that this site's gamma is far past what its controls suggest than
+    # that all the sites differ. The other 29 agree to well within their gamma of 0.1, so tau is under that.
+    own = [Profile.normal(each, 0.02) for each in 0.1 * stats.norm.ppf((np.arange(size) + 0.5) / size)]
+    outcomes = {str(i): Profile.normal(0.5 if i else 5.5, 0.02) for i in range(30)}
+    fit = Hierarchy(outcomes, dict.fromkeys(outcomes, SiteBias.fit(own, gamma_sd=5)), NetworkPriors(), QUICK)
+    assert fit.converged and fit.tau.interval()[1] < 0.1 and fit.mu.median == approx(0.5, abs=0.01)
 
 
 @pytest.mark.slow
