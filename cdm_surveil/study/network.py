@@ -16,12 +16,14 @@ from ..results.masking import blind
 from ..results.model import Results
 from ..results.store import claim
 from .pooling import looks
-from .pooling.exports import Export, common_protocol, read_exports, rereads_controls
+from .pooling.exports import Export, common_protocol, read_exports, rereads_controls, with_ledgers_primary
 from .pooling.pool import Settings, pool_looks
 from .workflow.amendments import changes_to_record
 from .workflow.live import Deliver, MonitorOutcome, Outlets, Reach, amend_ledger, conclude
 from .workflow.options import Render
 
+# The first format whose networks refused sites with different primary analyses.
+_FIRST_WITH_ONE_PRIMARY = 3
 _REREAD = "The controls now follow a later release's reading of their file."
 
 
@@ -80,7 +82,8 @@ def _open_step(paths: Sequence[Path], ledger: Ledger, settings: Settings, amend:
     exports = read_exports(paths)
     _refuse_other_kind(ledger, exports, sealed=False)
     earlier = ledger.entries[-1].protocol if ledger.entries else None
-    protocol = common_protocol(exports, earlier)
+    inherited = earlier is not None and ledger.entries[0].facts.format_version < _FIRST_WITH_ONE_PRIMARY
+    protocol = common_protocol(with_ledgers_primary(exports, earlier) if earlier and inherited else exports, earlier)
     reread = earlier is not None and rereads_controls(exports, earlier, protocol)
     changes = changes_to_record(ledger, protocol, amend, controls_reread=reread)
     due = looks.next_live(exports, [look.facts.looks[-1] for look in ledger.looks], protocol)

@@ -113,6 +113,20 @@ def test_a_network_opens_whole_and_a_live_one_goes_on(version, tmp_path):
     assert version == 1 or (done.look, done.status, done.alerts) == (2, "ended", [])
 
 
+@pytest.mark.slow
+def test_only_a_live_network_of_format_2_takes_a_site_whose_first_analysis_differs(version, load_into, tmp_path):
+    if version == 1:
+        pytest.skip("format 1 had no live networks")
+    folder = shutil.copytree(STORED / str(version) / "network", tmp_path / "network")
+    reordered = type(PROTOCOL).model_validate(PROTOCOL.as_json() | {"analyses": PROTOCOL.as_json()["analyses"][::-1]})
+    other = run_study(reordered, **load_into("duckdb", tables(PEOPLE[1:])), database_id="a first name")
+    export_study(other, tmp_path / "other.zip")
+    zips = [STORED / str(version) / "site.zip", tmp_path / "other.zip"]
+    with nullcontext() if version == 2 else pytest.raises(InputError, match="the primary analysis: was a0, now a1"):
+        results = pool_network(zips, folder, controls="none", monitor=True).results
+        assert results.protocol.primary.id == "a0" and not results.manifest["amendments"]
+
+
 def test_a_ledger_goes_on_where_format_1_passed_over_a_concept_sets_descendants(version, load_into, tmp_path):
     folder = shutil.copytree(STORED / str(version) / "live", tmp_path / "live")
     alone = [{"concept": concept, "descendants": False} for concept in CONTROLS]

@@ -8,6 +8,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -179,6 +180,24 @@ def _refuse_the_odd_one(exports: Sequence[Export], earlier: Protocol | None) -> 
         f"{exports[odd].path} ran a different protocol from {other.path}:{listing}\n"
         f"All must run the same one, {exports[odd].site} too.{why}"
     )
+
+
+def with_ledgers_primary(exports: Sequence[Export], earlier: Protocol) -> Sequence[Export]:
+    """The exports with their analyses in the ledger's order, where the sites' own orders give different primaries.
+
+    Version 0.2 accepted such sites, and a live network that it began goes on with the primary analysis that it has.
+    """
+    if len({export.results.protocol.primary.spec.id for export in exports}) == 1:
+        return exports
+    places = {spec.id: place for place, spec in enumerate(earlier.analyses)}
+
+    def reordered(export: Export) -> Export:
+        facts = export.results.facts
+        analyses = sorted(facts.protocol["analyses"], key=lambda spec: places.get(spec["id"], len(places)))
+        facts = replace(facts, protocol=facts.protocol | {"analyses": analyses})
+        return export._replace(results=Results.of(facts, export.results.tables))
+
+    return [reordered(export) for export in exports]
 
 
 def common_protocol(exports: Sequence[Export], earlier: Protocol | None = None) -> Protocol:
