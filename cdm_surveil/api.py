@@ -539,7 +539,7 @@ def export_study(
         seal: The site's .key file, from `cdm-surveil keys`. The zip's numbers are then noise until every member's zip
             is added to it.
         members: With `seal`, the other members' .pub files. The site's own may be among them.
-        cutoff: With `seal`, the cutoff that all the members seal; by default the site's latest.
+        cutoff: With `seal`, the cutoff that all the members seal; by default the latest that the site's data reach.
 
     Returns:
         A description of what the zip holds, for the data's custodian.
@@ -568,7 +568,13 @@ def export_study(
         from .study.sealing.export import seal_results
 
         member_files = [members] if isinstance(members, str | os.PathLike) else members
-        files = seal_results(loaded, Path(seal), [Path(file) for file in member_files], as_date(cutoff, "--cutoff"))
+        files = seal_results(
+            loaded,
+            None if isinstance(results, Results) else Path(results),
+            key_file=Path(seal),
+            member_files=[Path(file) for file in member_files],
+            cutoff=as_date(cutoff, "--cutoff"),
+        )
     # Compressed, a zip's size would depend on what it holds.
     write_file(Path(out), zipped(files, compress=seal is None))
     return (

@@ -89,7 +89,7 @@ def export(
         list[Path] | None, Option(metavar="FILE.pub", help="With --seal: another member's public key; repeatable.")
     ] = None,
     cutoff: Annotated[
-        str | None, Option(metavar="DATE", help="With --seal: the cutoff that all members seal. [default: the latest]")
+        str | None, Option(metavar="DATE", help="With --seal: what all members seal. [default: the latest reached]")
     ] = None,
 ) -> None:
     """Write the zip that a site sends to a network's coordinator."""

@@ -103,7 +103,8 @@ def evidence_of(total: Tally, kind: CountModel) -> OutcomeEvidence:
     poisson = kind is CountModel.POISSON
     profile = Profile.poisson(observed, total.expected) if poisson else through_points(total.curve)
     if not profile.informative:
-        return OutcomeEvidence(profile=profile, observed=0, expected=0.0, reason=_NOT_SHARED)
+        reason = NO_HISTORY if poisson and observed else _NOT_SHARED
+        return OutcomeEvidence(profile=profile, observed=observed, expected=0.0, reason=reason)
     if poisson:
         evidence = OutcomeEvidence(profile=profile, observed=observed, expected=total.expected)
     else:

@@ -5,7 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,9 @@ from ...protocol.compare import shared_by_sites
 from ...results.amended import inherited_cautions
 from ...results.diagnostics import DIAGNOSTICS
 from ...results.exchange import MOST_MEGABYTES, with_usable_id
+from ...results.ledger import Ledger
 from ...results.manifest import Kind, Manifest
+from ...results.masking import blind
 from ...results.model import Results
 from ...results.schema import ESTIMATE
 from ...results.store import digest
@@ -30,13 +32,26 @@ from ...stats.network.centring import SiteBias, site_bias, site_terms
 from ...stats.network.summed import at_points
 from ..pooling.parts import Part, SiteTables, parts_at_cutoffs
 from ..pooling.tally import Tally, tally_of
-from .keys import WORD, Member, PrivateKey, Sealing, Words, read_members, read_private_key, record_sealing
+from .keys import (
+    WORD,
+    Member,
+    PrivateKey,
+    Sealing,
+    Words,
+    has_revised,
+    read_members,
+    read_private_key,
+    read_record,
+    record_sealing,
+)
 from .layout import VERSION, Flags, Layout, Section, SectionNumbers
 from .zips import FEWEST_MEMBERS, Seal, sealed_files
 
 # The pool has its own checks of these two.
 _FLAGGED = tuple(name for name in DIAGNOSTICS if name not in ("power", "systematic_error"))
 _MEAN_STEP = 0.02
+# The share of the days since the look before that a default cutoff may lack. Records often stop a few days short.
+_MOST_MISSING = 0.1
 
 
 def _refuse_unsealable(protocol: Protocol) -> None:
@@ -59,24 +74,28 @@ def _members(own: Member, files: Sequence[Path]) -> tuple[Member, ...]:
     return members
 
 
-def _sealable_cutoffs(results: Results) -> list[date]:
-    """Those of the site's looks that added data.
-
-    Were some members to seal the same data again under a later cutoff, the sum would grow by the others' counts alone.
-    """
-    data_end = results.facts.site.data_end
-    cutoffs = results.estimates["cutoff"].unique().sort().to_list()
-    return [cutoff for before, cutoff in zip([date.min, *cutoffs], cutoffs, strict=False) if before < data_end]
-
-
 def _chosen_cutoff(results: Results, wanted: date | None) -> date:
+    """The cutoff that is `wanted`; by default the latest that the data reach, since it cannot be sealed again."""
     site = results.facts.site
-    cutoffs = _sealable_cutoffs(results)
-    cutoff = wanted or cutoffs[-1]
-    if cutoff not in cutoffs:
+    cutoffs = results.estimates["cutoff"].unique().sort().to_list()
+    before_each = dict(zip(cutoffs, [results.protocol.period.start - timedelta(1), *cutoffs], strict=False))
+    # Were some members to seal the same data again under a later cutoff, the sum would grow by the others' alone.
+    with_new_data = [cutoff for cutoff, before in before_each.items() if before < site.data_end]
+    usable_end = site.data_end - timedelta(results.protocol.lag_days)
+    reached = [
+        cutoff for cutoff, before in before_each.items() if cutoff - usable_end <= _MOST_MISSING * (cutoff - before)
+    ]
+    if wanted is None and not reached:
         raise InputError(
-            f"{site.id} has no look with new data at {cutoff}; its latest are at {', '.join(map(str, cutoffs[-6:]))}. "
-            "The members must seal a cutoff that they all have. `run --as-of` takes a look that `monitor` missed."
+            f"The usable data of {site.id} end on {usable_end}, well before the first cutoff. A cutoff is sealed only "
+            f"once, so wait for more data; or, if none will come, add --cutoff {cutoffs[0]}."
+        )
+    cutoff = wanted or reached[-1]
+    if cutoff not in with_new_data:
+        raise InputError(
+            f"{site.id} has no look with new data at {cutoff}; its latest are at "
+            f"{', '.join(map(str, with_new_data[-6:]))}. The members must seal a cutoff that they all have. "
+            "`run --as-of` takes a look that `monitor` missed."
         )
     if site.data_end < cutoff:
         warnings.warn(
@@ -85,6 +104,17 @@ def _chosen_cutoff(results: Results, wanted: date | None) -> date:
             stacklevel=4,
         )
     return cutoff
+
+
+def _as_they_were(results: Results, folder: Path | None, cutoff: date) -> Results:
+    """A live study's results as its look at this cutoff left them, before any later amendment or caution."""
+    if not results.facts.kind.live or cutoff == results.facts.looks[-1].cutoff:
+        return results
+    if folder is None:
+        raise InputError("To seal an earlier look of a live study, give its folder, which has the ledger.")
+    ledger = Ledger.open(folder)
+    count = 1 + next(n for n, entry in enumerate(ledger.entries) if cutoff in [k.cutoff for k in entry.facts.looks])
+    return blind(Ledger(folder, ledger.entries[:count], ledger.heads[:count]).results())
 
 
 def _coarse(values: Floats) -> Floats:
@@ -140,7 +170,7 @@ def _failures(results: Results, section: Section, cutoff: date) -> Ints:
     rows = results.estimates.filter(cutoff=cutoff, **keys)
     blinded = set(rows.filter(status="blinded").join(results["profiles"], on=ESTIMATE, how="anti")["outcome"])
     failed: dict[str | None, list[str]] = defaultdict(list)
-    # The table is of the latest look. Only some results say what failed at an earlier one.
+    # The table is of the latest look. A `run` says what failed at an earlier one only if it blinds or screens.
     if cutoff == results.facts.looks[-1].cutoff or rows["failed_diagnostics"].has_nulls():
         for outcome, name in results.diagnostics.filter(status="FAIL", **keys).select("outcome", "diagnostic").rows():
             failed[outcome].append(name)
@@ -167,25 +197,57 @@ def _look_numbers(results: Results, layout: Layout) -> list[list[SectionNumbers]
     return [held if len(held) == len(layout.sections) else None for held in looks]
 
 
-def _plain_words(results: Results, layout: Layout, key: PrivateKey, binding: str) -> Words:
-    """The site's words before they are masked.
-
-    A look that it lacks is filled with noise of its own. With zeros there, the sum would be that of fewer sites.
-    """
-    looks = _look_numbers(results, layout)
-    if looks[-1] is None:
+def _held_looks(results: Results, layout: Layout, record: Sequence[Sealing]) -> dict[date, Words]:
+    """The words of each look that the site has. An earlier one is left out if it was sealed with other numbers."""
+    held = {}
+    for cutoff, numbers in zip(layout.cutoffs, _look_numbers(results, layout), strict=True):
+        if numbers is None:
+            continue
+        words = layout.look_words(numbers)
+        if cutoff == layout.cutoff or not has_revised(record, results.protocol.name, cutoff, digest(words.tobytes())):
+            held[cutoff] = words
+    if layout.cutoff not in held:
         raise InputError(
-            f"The look at {layout.cutoff} lacks some of the protocol's analyses or outcomes, which were added later. "
-            "Seal a later cutoff, or results from `run --as-of`."
+            f"The look at {layout.cutoff} lacks some of the protocol's analyses or outcomes. Seal a later cutoff, or "
+            "results from `run --as-of`."
         )
+    return held
+
+
+def _flags(results: Results, layout: Layout) -> Flags:
+    return Flags(
+        cautioned=bool(results.facts.record_cautions),
+        behind=results.facts.site.data_end < layout.cutoff,
+        failures=[_failures(results, section, layout.cutoff) for section in layout.sections],
+    )
+
+
+def _masked_words(results: Results, seal: Seal, key: PrivateKey, key_file: Path) -> Words:
+    """The site's words, which the key's record has by then."""
+    layout = Layout(results.protocol, seal.cutoff, len(seal.members), seal.diagnostics)
+    if layout.size * WORD.itemsize > (MOST_MEGABYTES - 100) * MEGABYTE:
+        raise InputError(
+            f"A sealed zip of this study would pass {MOST_MEGABYTES:,} MB. Give the protocol fewer analyses or looks."
+        )
+    held = _held_looks(results, layout, read_record(key_file))
+    # With zeros for a look that the site lacks, the sum would be that of fewer sites.
     blocks = [
-        key.noise(f"{binding} {cutoff}", layout.look_size) if numbers is None else layout.look_words(numbers)
-        for cutoff, numbers in zip(layout.cutoffs, looks, strict=True)
+        held[cutoff] if cutoff in held else key.noise(f"{seal.binding} {cutoff}", layout.look_size)
+        for cutoff in layout.cutoffs
     ]
-    failures = [_failures(results, section, layout.cutoff) for section in layout.sections]
-    facts = results.facts
-    flags = Flags(cautioned=bool(facts.record_cautions), behind=facts.site.data_end < layout.cutoff, failures=failures)
-    return np.concatenate([*blocks, layout.flag_words(flags)])
+    plain = np.concatenate([*blocks, layout.flag_words(_flags(results, layout))])
+    version = results.facts.looks[-1].data_version or key.member.key
+    words = key.masked(np.concatenate([plain, key.comparisons(version, seal.members)]), seal.members, seal.binding)
+    sealing = Sealing(
+        study=results.protocol.name,
+        cutoff=seal.cutoff,
+        members=seal.members_digest,
+        binding=seal.binding,
+        data=digest(plain.tobytes()),
+        looks={cutoff: digest(block.tobytes()) for cutoff, block in held.items()},
+    )
+    record_sealing(key_file, sealing)
+    return words
 
 
 def _in_the_clear(results: Results, cutoff: date) -> Manifest:
@@ -217,36 +279,23 @@ def _readme(results: Results, seal: Seal, words: int) -> str:
 
 
 def seal_results(
-    results: Results, key_file: Path, member_files: Sequence[Path], cutoff: date | None
+    results: Results, folder: Path | None, *, key_file: Path, member_files: Sequence[Path], cutoff: date | None
 ) -> dict[str, bytes]:
-    """The files of a site's sealed zip at this cutoff, by default its latest. The key's record has it by then."""
+    """The files of a site's sealed zip, from its results and the `folder` that holds them, if one does."""
     key = read_private_key(key_file)
     members = _members(key.member, member_files)
+    cutoff = _chosen_cutoff(results, cutoff)
+    results = with_usable_id(_as_they_were(results, folder, cutoff))
     protocol = results.protocol
     _refuse_unsealable(protocol)
-    results = with_usable_id(results)
     seal = Seal(
         layout=VERSION,
         protocol=digest(json.dumps(shared_by_sites(protocol), sort_keys=True).encode()),
         analyses=tuple(sorted(variant.id for variant in protocol.variants)),
         diagnostics=_FLAGGED,
-        cutoff=_chosen_cutoff(results, cutoff),
+        cutoff=cutoff,
         members=members,
         sender=key.member,
     )
-    layout = Layout(protocol, seal.cutoff, len(members), seal.diagnostics)
-    if layout.size * WORD.itemsize > (MOST_MEGABYTES - 100) * MEGABYTE:
-        raise InputError(
-            f"A sealed zip of this study would pass {MOST_MEGABYTES:,} MB. Give the protocol fewer analyses or looks."
-        )
-    plain = _plain_words(results, layout, key, seal.binding)
-    sealing = Sealing(
-        study=protocol.name,
-        cutoff=seal.cutoff,
-        members=seal.members_digest,
-        binding=seal.binding,
-        data=digest(plain.tobytes()),
-    )
-    words = key.masked(plain, members, seal.binding)
-    record_sealing(key_file, sealing)
-    return sealed_files(_in_the_clear(results, seal.cutoff), seal, words, _readme(results, seal, layout.size), key)
+    words = _masked_words(results, seal, key, key_file)
+    return sealed_files(_in_the_clear(results, cutoff), seal, words, _readme(results, seal, len(words)), key)

@@ -11,6 +11,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -115,6 +116,23 @@ class PrivateKey:
         """Words that no other member's can cancel."""
         return _stream(self._agreement.private_bytes_raw(), f"own noise {binding}", words)
 
+    def _secret_with(self, other: Member) -> bytes:
+        try:
+            return self._agreement.exchange(other.agreement_key())
+        except ValueError:
+            raise InputError(f"The key of {other} cannot be used. Ask that site for a new one.") from None
+
+    def comparisons(self, text: str, members: Sequence[Member]) -> Words:
+        """A word for each pair of members. Its sum is 0 if the two gave the same `text`, and tells nothing else."""
+        pairs = list(combinations(members, 2))
+        words = np.zeros(len(pairs), dtype=WORD)
+        for place, (first, second) in enumerate(pairs):
+            if self.member == first:
+                words[place : place + 1] += _stream(self._secret_with(second), f"compare {text}", 1)
+            if self.member == second:
+                words[place : place + 1] -= _stream(self._secret_with(first), f"compare {text}", 1)
+        return words
+
     def masked(self, plain: Words, members: Sequence[Member], binding: str) -> Words:
         """The words with a stream added or subtracted for each other member, modulo 2^64 (Bonawitz et al. 2017).
 
@@ -125,12 +143,8 @@ class PrivateKey:
         for other in members:
             if other == self.member:
                 continue
-            try:
-                secret = self._agreement.exchange(other.agreement_key())
-            except ValueError:
-                raise InputError(f"The key of {other} cannot be used. Ask that site for a new one.") from None
             first, second = sorted((self.member, other))
-            stream = _stream(secret, f"mask {binding} {first.key} {second.key}", len(words))
+            stream = _stream(self._secret_with(other), f"mask {binding} {first.key} {second.key}", len(words))
             words = words + stream if first == self.member else words - stream
         return words
 
@@ -204,9 +218,24 @@ class Sealing:
     members: str
     binding: str
     data: str
+    looks: dict[date, str]
+    """Of the numbers of each look that it holds, by cutoff."""
 
 
 _SEALINGS = TypeAdapter(Sealing)
+
+
+def has_revised(record: Sequence[Sealing], study: str, cutoff: date, numbers: str) -> bool:
+    """Whether a look has been sealed with other numbers than those of this digest."""
+    return any(each.study == study and each.looks.get(cutoff, numbers) != numbers for each in record)
+
+
+def read_record(path: Path) -> list[Sealing]:
+    """What the key in this file has sealed."""
+    try:
+        return [_SEALINGS.validate_json(line) for line in _lines(path)[1:]]
+    except ValueError:
+        raise InputError(f"The record in {path} of what it has sealed is damaged. Restore the file.") from None
 
 
 def _refuse_conflict(path: Path, earlier: Sealing, new: Sealing) -> None:
@@ -218,7 +247,8 @@ def _refuse_conflict(path: Path, earlier: Sealing, new: Sealing) -> None:
         )
     # A study's name is no part of the binding, so a new name alone would bring the same masks.
     same_look = (earlier.study, earlier.cutoff) == (new.study, new.cutoff) or earlier.binding == new.binding
-    if same_look and earlier.data != new.data:
+    revised = any(has_revised([earlier], new.study, cutoff, numbers) for cutoff, numbers in new.looks.items())
+    if revised or (same_look and earlier.data != new.data):
         raise InputError(
             f"{path} has already sealed different data for the cutoff {new.cutoff}, and the two zips together would "
             "give the difference away. Send the first zip; new data must wait for the next cutoff. If `network` "
@@ -230,14 +260,10 @@ def record_sealing(path: Path, new: Sealing) -> None:
     """Note in the key's own file what it is about to seal, or refuse. So the record goes wherever the key does."""
     file = path.resolve()
     with writing(file), FileLock(file.with_name(f".{file.name}.lock")):
-        key, *lines = _lines(file)
-        try:
-            record = [_SEALINGS.validate_json(line) for line in lines]
-        except ValueError:
-            raise InputError(f"The record in {path} of what it has sealed is damaged. Restore the file.") from None
+        record = read_record(path)
         for earlier in record:
             _refuse_conflict(path, earlier, new)
         if new not in record:
-            lines.append(_SEALINGS.dump_json(new).decode())
-            write_file(file, "".join(f"{line}\n" for line in (key, *lines)).encode(), private=True)
+            lines = [*_lines(file), _SEALINGS.dump_json(new).decode()]
+            write_file(file, "".join(f"{line}\n" for line in lines).encode(), private=True)
             sync_folder(file.parent)

@@ -1,10 +1,13 @@
 """Where each number stands in a sealed zip, as 64-bit fixed point. That depends on the protocol and the cutoff alone.
 
-Each look has a block: a check word, each analysis's doses, and a row for each outcome of each analysis. A last block
-has a check word, two flags on the site's records, and a flag for each diagnostic of each row of interest.
+Each look has a block: a check word, each analysis's doses, and a row for each outcome of each analysis. The next block
+has a check word, two flags on the site's records, and a flag for each diagnostic of each row of interest. Last comes a
+word for each pair of members, which compares their data.
+
 Every member writes 1 as a check word, so a block whose check word sums to their number has been added up whole.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -114,7 +117,11 @@ class Layout:
     def size(self) -> int:
         """The words in all."""
         flags = 3 + sum(section.interest for section in self.sections) * len(self.diagnostics)
-        return len(self.cutoffs) * self.look_size + flags
+        return len(self.cutoffs) * self.look_size + flags + self.pairs
+
+    @property
+    def pairs(self) -> int:
+        return math.comb(self.members, 2)
 
     def look_words(self, sections: Sequence[SectionNumbers]) -> Words:
         """A site's block of one look."""
@@ -125,7 +132,7 @@ class Layout:
         return _fixed_point(np.concatenate(numbers), self.members)
 
     def flag_words(self, flags: Flags) -> Words:
-        """A site's last block."""
+        """A site's block of flags."""
         failures = (each.ravel() for each in flags.failures)
         return _fixed_point(np.concatenate([[1.0, flags.cautioned, flags.behind], *failures]), self.members)
 
@@ -138,7 +145,7 @@ class Layout:
 
     def summed_flags(self, total: Words) -> Flags | None:
         """From the sum of all members; None if it is not that."""
-        block = _signed(total[len(self.cutoffs) * self.look_size :])
+        block = _signed(total[len(self.cutoffs) * self.look_size : -self.pairs])
         if block[0] != self.members:
             return None
         failures = block[3:].reshape(-1, len(self.diagnostics))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,13 @@ def _added_up(zips: Sequence[SealedZip], layout: Layout) -> _Sum:
         raise InputError(
             f"The masks of {', '.join(map(str, zips))} do not cancel. Ask each site to seal again with this release."
         )
+    by_member = {sealed.seal.sender: sealed for sealed in zips}
+    for (one, other), word in zip(combinations(zips[0].seal.members, 2), total[-layout.pairs :], strict=True):
+        if word == 0:
+            raise InputError(
+                f"{by_member[one]} and {by_member[other]} hold the same data, which would count twice. Each member "
+                "must run the study on its own database."
+            )
     return _Sum(looks, flags)
 
 
@@ -83,20 +91,26 @@ def _evidence(section: Section, look: LookFacts, numbers: SectionNumbers) -> Evi
 
 
 def _with_withdrawn(looks: Sequence[Evidence], before: Floats) -> Iterator[Evidence]:
-    """The looks, with any fall in information from the look `before` taken as a site's that has become blinded."""
+    """The looks, with any fall in size from the look `before` taken as a site's that has become blinded.
+
+    The size is in events, as a case series' information falls by itself while its control time grows.
+    """
     for evidence in looks:
-        kept = np.divide(evidence.information, before, out=np.ones(len(before)), where=before > 0)
+        size = evidence.expected if evidence.kind is CountModel.POISSON else evidence.events
+        kept = np.divide(size, before, out=np.ones(len(before)), where=before > 0)
         yield replace(evidence, withdrawn=np.where(evidence.is_control, 0.0, np.maximum(1 - kept, 0.0)))
-        before = evidence.information
+        before = size
 
 
-def _recorded_information(task: _Task, outcomes: Sequence[str]) -> Floats:
-    """Each outcome's at a live network's last look."""
+def _recorded_sizes(task: _Task, outcomes: Sequence[str]) -> Floats:
+    """Each outcome's size at a live network's last look."""
     if task.recorded is None:
         return np.zeros(len(outcomes))
-    rows = task.recorded.filter(analysis=task.section.variant.id, look=task.looks[0].look - 1)
-    known = dict(rows.select("outcome", "information").rows())
-    return np.array([known.get(outcome) or 0.0 for outcome in outcomes])
+    variant = task.section.variant
+    size = pl.col("expected") if variant.spec.poisson else pl.col("observed") + pl.col("comparison_events")
+    rows = task.recorded.filter(analysis=variant.id, look=task.looks[0].look - 1)
+    known = dict(rows.select("outcome", size).rows())
+    return np.array([known.get(outcome) or 0.0 for outcome in outcomes], dtype=np.float64)
 
 
 def _decide(task: _Task) -> Frames:
@@ -111,7 +125,7 @@ def _decide(task: _Task) -> Frames:
         for look, own in zip(task.looks, numbers, strict=True)
     ]
     if task.protocol.diagnostics.blind:
-        looks = list(_with_withdrawn(looks, _recorded_information(task, [outcome.id for outcome in outcomes.values()])))
+        looks = list(_with_withdrawn(looks, _recorded_sizes(task, [outcome.id for outcome in outcomes.values()])))
     # A Poisson count's history stays at the sites.
     has_comparison = looks[0].kind is CountModel.BINOMIAL
     counts = CountColumns(
@@ -164,15 +178,24 @@ def _network_rows(estimates: pl.DataFrame) -> pl.DataFrame:
     return TABLES["network"].complete(rows)
 
 
-def _cautions(protocol: Protocol, flags: Flags) -> Iterator[str]:
+def _cautions(layout: Layout, total: _Sum, live: bool) -> Iterator[str]:
+    flags = total.flags
+    if not live and (lacking := len(layout.cutoffs) - len(total.looks)):
+        yield (
+            f"Of the earlier looks, {lacking} could not be pooled, as a site lacks them or has revised them since it "
+            "sealed them. Any test that was made of them is not allowed for. To test at each cutoff, use --monitor."
+        )
     if flags.cautioned:
         yield (
             f"{flags.cautioned} of the sites had a warning about their records, which a sealed zip does not carry. Ask "
             "each site for its own."
         )
     if flags.behind:
-        yield f"The data of {flags.behind} of the sites end before the latest cutoff, so it lacks their last events."
-    if protocol.diagnostics.blind:
+        yield (
+            f"The data of {flags.behind} of the sites end before the latest cutoff, so it lacks their last events. "
+            "Every site is listed with the cutoff's date, since a sealed zip does not give its own."
+        )
+    if layout.protocol.diagnostics.blind:
         yield (
             "A site that blinded an outcome for failing a diagnostic gives nothing to it. Sealed zips do not show "
             "whether any did, so a harm at such a site would be missed."
@@ -211,7 +234,9 @@ def pool_sealed(
     tables["diagnostics"] = pl.concat([failures, tables["diagnostics"]])
 
     exports = [sealed.export for sealed in zips]
-    manifest = network_manifest(protocol, exports, looks, settings, ledger, _cautions(protocol, total.flags))
+    manifest = network_manifest(
+        protocol, exports, looks, settings, ledger, _cautions(layout, total, ledger is not None)
+    )
     members = zip(manifest.sites or (), zips, strict=True)
     sites = tuple(replace(site, sealed_with=sealed.seal.sender.fingerprint) for site, sealed in members)
     return Results.of(

@@ -89,6 +89,7 @@ def test_a_key_that_others_can_read_is_refused(tmp_path):
 def test_the_record_goes_with_the_key_and_holds_each_study_to_its_members(tmp_path):
     key = make_keys(tmp_path / "east").private
     first = {"study": "s", "cutoff": date(2021, 6, 30), "members": "abc", "binding": "june", "data": "1"}
+    first["looks"] = {date(2021, 3, 31): "march", date(2021, 6, 30): "june"}
     for _ in range(2):
         record_sealing(key, Sealing(**first))
     assert len(key.read_text().splitlines()) == 2
@@ -96,6 +97,9 @@ def test_the_record_goes_with_the_key_and_holds_each_study_to_its_members(tmp_pa
     for also in ({}, {"binding": "amended"}, {"study": "renamed"}):
         with pytest.raises(InputError, match="already sealed different data for the cutoff 2021-06-30"):
             record_sealing(moved, Sealing(**first | {"data": "2"} | also))
+    march = {"cutoff": date(2021, 3, 31), "binding": "march", "looks": {date(2021, 3, 31): "revised"}}
+    with pytest.raises(InputError, match="already sealed different data for the cutoff 2021-03-31"):
+        record_sealing(moved, Sealing(**first | march))
     with pytest.raises(InputError, match="sealed the study s for other members"):
         record_sealing(moved, Sealing(**first | {"members": "abcd", "binding": "july"}))
     record_sealing(moved, Sealing(**first | {"study": "t", "members": "abcd", "binding": "other"}))

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
-from cdm_surveil import InputError, InputWarning, export_study, load_results, pool_network, run_study
+from cdm_surveil import InputError, InputWarning, export_study, load_results, monitor_study, pool_network, run_study
 from cdm_surveil.results.store import digest
 from tests.support.sealing import new_keys, seal, sealed_zips, site_results
 from tests.support.sites import HISTORICAL, PEOPLE, QUARTERS, network_study, site_cdm
@@ -118,19 +118,53 @@ def test_sites_may_differ_in_local_keys_and_in_order(tmp_path, sites):
     assert counts[0].equals(counts[1])
 
 
-def test_a_site_cannot_seal_a_cutoff_that_adds_no_data(tmp_path, study, sites):
+@pytest.mark.filterwarnings("ignore:The data end")
+def test_a_cutoff_that_the_data_do_not_reach_is_sealed_only_on_request(tmp_path, sites):
     cdm = site_cdm(1, [2, 2], [1, 1])
     cdm.last_day = 100
-    with pytest.warns(InputWarning):
-        results = run_study(study, cdm.write(tmp_path / "db"), jobs=1)
-        keys = new_keys(tmp_path)
-        seal(results, keys[0], keys, tmp_path / "a.zip")
-    assert json.loads(zipfile.ZipFile(tmp_path / "a.zip").read("seal.json"))["cutoff"] == str(QUARTERS[1])
+    db = cdm.write(tmp_path / "db")
+    keys = new_keys(tmp_path)
+    quarterly = run_study(network_study(name="quarterly"), db, jobs=1)
+    default = zipfile.ZipFile(seal(quarterly, keys[0], keys, tmp_path / "a.zip"))
+    assert json.loads(default.read("seal.json"))["cutoff"] == str(QUARTERS[0])
+
+    results = run_study(sites[0].protocol, db, jobs=1)
+    with pytest.raises(InputError, match=r"well before the first cutoff.*--cutoff 2021-06-30"):
+        seal(results, keys[0], keys, tmp_path / "b.zip")
     with pytest.raises(InputError, match=f"no look with new data at {on_day(364)}"):
         seal(results, keys[0], keys, tmp_path / "b.zip", cutoff=QUARTERS[3])
-    others = [seal(sites[n], keys[n], keys, tmp_path / f"{n}.zip", cutoff=QUARTERS[1]) for n in (1, 2)]
-    cautions = pool_network([tmp_path / "a.zip", *others], **FAST).manifest["cautions"]
-    assert any("data of 1 of the sites end before" in caution for caution in cautions)
+    with pytest.warns(InputWarning, match="cannot be sealed again"):
+        zips = sealed_zips(tmp_path, [results, *sites[1:3]], keys, cutoff=QUARTERS[1])
+    assert any("data of 1 of the sites end before" in each for each in pool_network(zips, **FAST).manifest["cautions"])
+
+
+def test_an_earlier_live_look_is_sealed_as_it_was_before_an_amendment(tmp_path, study):
+    db = site_cdm(0, [2, 2], [4, 1]).write(tmp_path / "db")
+    folder = tmp_path / "live"
+    keys = new_keys(tmp_path)
+    monitor_study(study, db, folder, as_of=QUARTERS[1], jobs=1)
+    first = seal(folder, keys[0], keys, tmp_path / "first.zip")
+    amended = network_study(outcomes=(1, 2, 3), looks={"every": "6 months"})
+    assert monitor_study(amended, db, folder, jobs=1).look == 2
+    again = seal(folder, keys[0], keys, tmp_path / "again.zip", cutoff=QUARTERS[1])
+    for name in ("sums.bin", "seal.json"):
+        assert zipfile.ZipFile(first).read(name) == zipfile.ZipFile(again).read(name)
+
+
+def test_one_database_under_two_ids_is_not_counted_twice(tmp_path, study):
+    db = site_cdm(0, [2, 2], [4, 1]).write(tmp_path / "db")
+    twins = [run_study(study, db, database_id=name, jobs=1) for name in ("one", "two")]
+    (other,) = site_results(tmp_path, study, [site_cdm(1, [2, 2], [4, 1])])
+    with pytest.raises(InputError, match=r"\(from (one|two)\) and .*\(from (one|two)\) hold the same data"):
+        pool_network(sealed_zips(tmp_path, [*twins, other]), **FAST)
+
+
+def test_events_where_no_site_has_a_history_are_shown_with_the_reason(tmp_path):
+    cdms = [site_cdm(seed, [0], [1]) for seed in range(3)]
+    for cdm in cdms:
+        cdm.events = [*cdm.events, Records(np.arange(6), np.full(6, 1), cdm.doses.day[:6] + 2)]
+    for pool in both_pools(tmp_path, site_results(tmp_path, network_study(**YEARLY), cdms)):
+        assert pool.estimates["observed"][0] == 18 and "baseline: estimated" in pool.unwatched()[0].detail
 
 
 @pytest.fixture(scope="module")
@@ -240,3 +274,17 @@ def test_a_site_that_becomes_blinded_costs_the_pool_some_alpha(tmp_path):
     assert sites[0].estimates.filter(outcome="1")["status"].to_list() == ["ok", "blinded"]
     rows = [pool.estimates.filter(pl.col("outcome") == "1") for pool in both_pools(tmp_path, sites)]
     assert 0.3 < rows[0]["withdrawn"][1] < rows[1]["withdrawn"][1] and not rows[0]["alert"].any()
+
+
+def test_a_blind_costs_no_alpha_where_a_case_series_only_gains_control_time(tmp_path):
+    """After a campaign, each case's chance of lying on risk days falls from look to look, and its information too."""
+    cdms = [site_cdm(seed, [0], [1], controls=30) for seed in range(3)]
+    for cdm in cdms:
+        cdm.doses = Records(cdm.doses.person, day=cdm.doses.day % 30)
+        cdm.events = [*cdm.events, Records([0], [1], [cdm.doses.day[0] + 2])]
+    study = network_study({"a": {"design": "sccs"}}, diagnostics={"blind": True, "mdrr": 1e6, "ease": 10})
+    sealed, opened = (
+        pool.estimates.filter(outcome="1") for pool in both_pools(tmp_path, site_results(tmp_path, study, cdms))
+    )
+    assert sealed["information"].drop_nulls().diff().max() < 0 and sealed["withdrawn"].count() == 0
+    assert sealed["alert"].to_list() == opened["alert"].to_list() and sealed["alert"].any()

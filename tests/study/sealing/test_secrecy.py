@@ -96,6 +96,18 @@ def test_a_blinded_site_gives_nothing_to_that_outcome_and_the_pool_does_not_say_
     assert any("do not show whether any did" in caution for caution in pool.manifest["cautions"])
 
 
+def test_a_look_that_a_site_has_revised_is_not_sealed_again(tmp_path, study, sites):
+    """Its two sums would differ by that site's late records."""
+    keys = new_keys(tmp_path)
+    sealed_zips(tmp_path / "first", sites[:3], keys, cutoff=QUARTERS[1])
+    cdm = site_cdm(0, [2, 2], [4, 1])
+    early = cdm.doses.day.argmin()
+    cdm.events = [*cdm.events, Records([early], [2], [cdm.doses.day[early] + 3])]
+    zips = sealed_zips(tmp_path / "second", [*site_results(tmp_path, study, [cdm]), *sites[1:3]], keys)
+    pool = pool_network(zips, jobs=1)
+    assert pool.estimates["cutoff"].unique().to_list() == [QUARTERS[3]] and "--monitor" in pool.manifest["cautions"][0]
+
+
 def test_a_look_that_some_sites_lack_is_no_sum_of_the_others(tmp_path, study, sites):
     """Two sites began to monitor late, so a sum of the first look would be the third site's own counts."""
     late = [
