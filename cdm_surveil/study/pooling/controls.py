@@ -9,7 +9,7 @@ from ...designs import count_model_of
 from ...evidence import Centring, Controls
 from ...stats import Profile
 from ...stats.kernels import Floats
-from ...stats.network.centring import departures, site_bias, site_terms
+from ...stats.network.centring import SiteBias, departures, site_bias, site_terms
 from ...stats.network.counts import null_variance
 from .parts import Analysis, Part, Parts, pooled_for_bias
 
@@ -33,13 +33,22 @@ def centred_controls(sums: Floats, profiles: Sequence[Profile]) -> Controls:
     return replace(Controls.last_of(len(sums), profiles), centring=centring)
 
 
-def _terms(own: Mapping[str, Part], outcomes: Sequence[str], controls: Sequence[str]) -> Floats:
+def _own_bias(controls: Sequence[Part], *, withholds: bool) -> SiteBias:
+    """What a site's controls say of its bias.
+
+    Where it `withholds` small counts, a rare control is shown only by being high, and the pool's allowance for that
+    makes it look unbiased whatever the truth. Such a part has lost its `expected`, and is passed over.
+    """
+    return site_bias([part.for_bias for part in controls if not withholds or part.row.expected is not None])
+
+
+def _terms(own: Mapping[str, Part], outcomes: Sequence[str], controls: Sequence[str], *, withholds: bool) -> Floats:
     """One site's terms: of the `outcomes` as they are tested, and then of the `controls` as they show the bias."""
-    flat = Profile.flat()
-    for_bias = [own[control].for_bias if control in own else flat for control in controls]
+    bias = _own_bias([own[each] for each in controls if each in own], withholds=withholds)
     # An outcome's counts are added up as they were before each site allowed for repeat events.
     sizes = [size_of(own[each].profile) * own[each].design_effect if each in own else 0.0 for each in outcomes]
-    return site_terms(site_bias(for_bias), np.array([*sizes, *map(size_of, for_bias)]))
+    sizes += [size_of(own[each].for_bias) if each in own else 0.0 for each in controls]
+    return site_terms(bias, np.array(sizes))
 
 
 def _centring(controls: Controls, groups: Sequence[tuple[str, ...]], terms: Mapping[str, Floats]) -> Centring:
@@ -81,5 +90,8 @@ def pooled_controls(analysis: Analysis, parts: Parts, sites: Mapping[int, tuple[
     if not analysis.centred or len(parts) < 2:
         return pooled
     outcomes = [ids[number] for number in sites]
-    terms = {name: _terms(own, outcomes, controls) for name, own in parts.items()}
+    terms = {
+        name: _terms(own, outcomes, controls, withholds=analysis.sites[name].least_shown > 1)
+        for name, own in parts.items()
+    }
     return replace(pooled, centring=_centring(pooled, groups, terms))

@@ -89,6 +89,13 @@ def test_a_site_with_no_controls_can_still_show_a_large_harm(folder, sites):
     assert after[NULL]["bias_mean"] == approx(0, abs=0.05) and after[NULL]["bias_sd"] > 0.4
 
 
+def test_controls_that_are_shown_only_for_being_high_do_not_vouch_for_a_site(folder, sites):
+    strict = site(folder, "strict", [80, 80, 0.3, 0], [1, 5, 1, 1], controls=4, bias=1.7)
+    export_study(strict, folder / "withheld2.zip", withhold_small=True)
+    after = latest(folder, "withheld")
+    assert after[HARM]["bias_sd"] > 0.4 and after[HARM]["alert"]
+
+
 def test_rounded_sums_over_all_sites_give_the_bias_of_the_open_pool(folder, sites):
     def rounded(values):
         return 1.4 ** np.round(np.log(np.maximum(values, 1e-300)) / math.log(1.4))
