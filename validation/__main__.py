@@ -4,7 +4,7 @@ import argparse
 import json
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from string import Template
@@ -12,7 +12,20 @@ from string import Template
 import numpy as np
 import polars as pl
 
-from . import bu, grid, network, network_grid, nieminen, open_spending, plots, real_claims, schuemie, untidy, vignette
+from . import (
+    bu,
+    grid,
+    network,
+    network_grid,
+    nieminen,
+    open_spending,
+    plots,
+    real_claims,
+    schuemie,
+    small_site,
+    untidy,
+    vignette,
+)
 from .hidden_harms.array import whole
 from .hidden_harms.judge import FINDINGS, MODES, judge, worst
 
@@ -34,10 +47,24 @@ class Size:
     harmed_studies: int | None
     open_cells: Sequence[open_spending.Cell]
     open_studies: int
+    small_site_networks: Mapping[small_site.Cell, int]
 
 
 FULL = Size(
-    100, grid.CELLS, 10, 400, 10, network_grid.CELLS, 3, "h1n1", 1_000_000, untidy.CELLS, None, open_spending.CELLS, 20
+    100,
+    grid.CELLS,
+    10,
+    400,
+    10,
+    network_grid.CELLS,
+    3,
+    "h1n1",
+    1_000_000,
+    untidy.CELLS,
+    None,
+    open_spending.CELLS,
+    20,
+    dict.fromkeys(small_site.CELLS, 4) | {small_site.CELLS[0]: 10},
 )
 SMALL = Size(
     3,
@@ -53,6 +80,7 @@ SMALL = Size(
     1,
     open_spending.CELLS[:1],
     2,
+    {small_site.Cell("Two sites and one look", sites=2, nulls=10, real=5, looks="1 year"): 2},
 )
 
 
@@ -300,6 +328,18 @@ def many_networks(size: Size, keep: Path | None) -> dict[str, object]:
     }
 
 
+def biased_site(size: Size) -> dict[str, object]:
+    head = "Case", "Networks", "False alerts, not centred", "False alerts", "SE", "Power, not centred", "Power"
+    rows = []
+    for place, (cell, networks) in enumerate(size.small_site_networks.items()):
+        found = small_site.simulate(cell, networks, [SEED, place])
+        before = small_site.rates(found, "uncentred")
+        after = small_site.rates(found, "centred")
+        false_alerts = f"{before.false_alerts:.1%}", f"{after.false_alerts:.1%}", f"{100 * after.se:.1f}"
+        rows.append((cell.name, networks, *false_alerts, f"{before.power:.0%}", f"{after.power:.0%}"))
+    return {"biased_site": table(head, rows)}
+
+
 def legend() -> dict[str, object]:
     folder = os.environ.get("CDM_SURVEIL_REFERENCE")
     if not folder:
@@ -330,6 +370,7 @@ def main() -> None:
         (precision, (size,)),
         (pooling, (size,)),
         (many_networks, (size, keep)),
+        (biased_site, (size,)),
         (legend, ()),
         (accuracy, (size,)),
         (alerts, (size, keep)),

@@ -128,5 +128,5 @@ def rates(networks: Sequence[pl.DataFrame], rule: str) -> Rates:
     return Rates(false_alerts=float(np.mean(shares)), se=float(stats.sem(shares)), power=power)
 
 
-def simulate(cell: Cell, networks: int, seed: int, jobs: int = -1) -> list[pl.DataFrame]:
-    return Parallel(jobs)(delayed(one_network)(cell, [seed, CELLS.index(cell), number]) for number in range(networks))
+def simulate(cell: Cell, networks: int, seed: Sequence[int], jobs: int = -1) -> list[pl.DataFrame]:
+    return Parallel(jobs)(delayed(one_network)(cell, [*seed, number]) for number in range(networks))
