@@ -22,6 +22,7 @@ from . import (
     plots,
     real_claims,
     schuemie,
+    sealed,
     small_site,
     untidy,
     vignette,
@@ -48,6 +49,8 @@ class Size:
     open_cells: Sequence[open_spending.Cell]
     open_studies: int
     small_site_networks: Mapping[small_site.Cell, int]
+    sealed_cells: Sequence[small_site.Cell]
+    sealed_networks: int
 
 
 FULL = Size(
@@ -65,6 +68,8 @@ FULL = Size(
     open_spending.CELLS,
     20,
     dict.fromkeys(small_site.CELLS, 4) | {small_site.CELLS[0]: 10},
+    sealed.CELLS,
+    12,
 )
 SMALL = Size(
     3,
@@ -81,6 +86,8 @@ SMALL = Size(
     open_spending.CELLS[:1],
     2,
     {small_site.Cell("Two sites and one look", sites=2, nulls=10, real=5, looks="1 year"): 2},
+    [small_site.Cell("Three sites and one look", sites=3, nulls=10, real=5, looks="1 year")],
+    2,
 )
 
 
@@ -340,6 +347,16 @@ def biased_site(size: Size) -> dict[str, object]:
     return {"biased_site": table(head, rows)}
 
 
+def sealed_pools(size: Size) -> dict[str, object]:
+    rows = []
+    for place, cell in enumerate(size.sealed_cells):
+        found = sealed.simulate(cell, size.sealed_networks, [SEED, 1, place])
+        rates = (small_site.rates(found, rule) for rule in sealed.RULES)
+        rows.append((cell.name, *(f"{r.false_alerts:.1%} ({100 * r.se:.1f}); {r.power:.0%}" for r in rates)))
+    head = "Case", *(rule.capitalize() for rule in sealed.RULES)
+    return {"sealed": table(head, rows), "sealed_networks": size.sealed_networks}
+
+
 def legend() -> dict[str, object]:
     folder = os.environ.get("CDM_SURVEIL_REFERENCE")
     if not folder:
@@ -371,6 +388,7 @@ def main() -> None:
         (pooling, (size,)),
         (many_networks, (size, keep)),
         (biased_site, (size,)),
+        (sealed_pools, (size,)),
         (legend, ()),
         (accuracy, (size,)),
         (alerts, (size, keep)),

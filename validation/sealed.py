@@ -44,7 +44,5 @@ def one_network(cell: Cell, seed: Sequence[int]) -> pl.DataFrame:
     return found
 
 
-def simulate(cell: Cell, networks: int, seed: int, jobs: int = -1) -> list[pl.DataFrame]:
-    # The seeds are not those of `small_site`.
-    seeds = ([seed, 1, CELLS.index(cell), number] for number in range(networks))
-    return Parallel(jobs)(delayed(one_network)(cell, each) for each in seeds)
+def simulate(cell: Cell, networks: int, seed: Sequence[int], jobs: int = -1) -> list[pl.DataFrame]:
+    return Parallel(jobs)(delayed(one_network)(cell, [*seed, number]) for number in range(networks))

@@ -7,7 +7,7 @@ from ..cohorts.windows import in_words
 from ..results.advice import false_alerts_range, holds_error_rate
 from ..results.manifest import LookFacts
 from ..results.model import DECISIONS
-from ..results.records import Estimate, PooledEstimate, SiteEstimate
+from ..results.records import Estimate, PooledEstimate, SiteEstimate, SiteShare
 from ..results.records.estimates import NOT_CALIBRATED
 from ..results.signals import Signal, signals_of
 from ..results.unwatched import Reason, count_in_words
@@ -220,8 +220,12 @@ def far_controls(view: View, exposure: str) -> str:
 
 def informative_sites(view: View, line: Headline) -> str:
     """How many of a network's sites say something of an outcome at the latest look."""
-    pooled = view.pooled_series(line.exposure, line.last.analysis, line.outcome)[-1]
-    return f"{pooled.sites} of {len(view.facts.sites or ())}"
+    keys = {"exposure": line.exposure, "analysis": line.last.analysis, "outcome": line.outcome}
+    # The shares are there even where the hierarchical model could not be fitted.
+    shares = view.rows(SiteShare, **keys, look=line.last.look)
+    pooled = view.pooled_series(line.exposure, line.last.analysis, line.outcome)
+    sites = len(shares) if view.results.has_alerts else pooled[-1].sites
+    return f"{sites} of {len(view.facts.sites or ())}"
 
 
 def own_alerts(view: View, line: Headline) -> str:

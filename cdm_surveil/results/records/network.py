@@ -46,7 +46,9 @@ class PooledEstimate(NamedTuple):
     bayes_signal: Annotated[
         bool | None, pooled("P1 has been above the threshold. It is not the decision to act on.")
     ] = None
-    effective_draws: Annotated[float | None, pooled("The effective number of importance draws.")] = None
+    effective_draws: Annotated[
+        float | None, pooled("The effective number of points at which the shared bias was integrated.")
+    ] = None
     alert: Annotated[bool | None, pooled("The decision to act on. Empty outside the primary analysis.", since=2)] = None
     pooled_median: Annotated[
         float | None, pooled("The log rate ratio, pooled and then corrected for bias: posterior median.", since=2)

@@ -19,7 +19,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,8 @@ _MOST_DISAGREEMENT = 0.01
 _MOST_ON_EDGE = 1e-4
 # The most of a site's bias that may lie past its lattice.
 _MOST_BIAS_LOST = 0.01
+# A tail with less mass than this gets none of the draws.
+_NEVER_DRAWN = 1e-5
 _FLOOR = math.exp(LOG_FLOOR)
 
 
@@ -262,15 +264,24 @@ class Hierarchy:
         mus = _within_cells(lattice.mus, at_mu, uniforms[2])
         return Posterior(_of_draws(mus + lattice.taus[at_tau] * ndtri(uniforms[1])))
 
+    @cached_property
+    def _core(self) -> tuple[Lattice, Floats]:
+        """The part of the lattice in which draws can fall, and its masses. The rest would cost each site as much."""
+        found = self._found
+        rows = _bulk(found.cells.sum(axis=1))
+        columns = _bulk(found.cells.sum(axis=0))
+        masses = found.masses.reshape(-1, *found.cells.shape)[:, rows, columns]
+        return Lattice(found.lattice.mus[rows], found.lattice.taus[columns]), masses.reshape(len(masses), -1)
+
     def site(self, name: str) -> tuple[Posterior, Distribution]:
         """A site's effect, and the bias of a new outcome there, from quasi-random draws of the posterior."""
         uniforms = _sobol(self._effort.draws)
         site = self._sites[name]
         bias = site.bias
-        lattice = self._found.lattice
+        lattice, posterior = self._core
         likelihood = SiteLikelihood(site, lattice, table_step(self._effort.step, len(self._sites)))
         given_delta = likelihood.given_delta(lattice)
-        without_site = self._found.masses / np.maximum(bias.weights @ given_delta, _FLOOR)
+        without_site = posterior / np.maximum(bias.weights @ given_delta, _FLOOR)
         masses = np.maximum(without_site.T @ bias.weights * given_delta.T, 0)
         by_tau = masses.reshape(len(lattice.mus), len(lattice.taus), -1).transpose(1, 0, 2)
         at_tau, at_mu, node = np.unravel_index(pick(by_tau.ravel(), uniforms[0]), by_tau.shape)
@@ -286,6 +297,12 @@ class Hierarchy:
         # The effect and the bias are normal, so the effect is normal given their sum.
         effect = mu + tau**2 / variance * (biased - mu - delta) + ndtri(uniforms[2]) * tau * gamma / np.sqrt(variance)
         return Posterior(_of_draws(effect)), Distribution(_of_draws(delta + gamma * ndtri(uniforms[1])))
+
+
+def _bulk(masses: Floats) -> slice:
+    """The run of points that leaves out next to no mass at either end, with one more on each side."""
+    first, last = np.searchsorted(np.cumsum(masses), [_NEVER_DRAWN, 1 - _NEVER_DRAWN]).tolist()
+    return slice(max(first - 1, 0), last + 2)
 
 
 def _within_cells(points: Floats, picked: Ints, uniforms: Floats) -> Floats:

@@ -202,3 +202,10 @@ def test_a_kill_before_any_change_to_the_disk(look, tmp_path):
         assert done.look == 2 and published.estimates["look"].max() in (1, 2)
         assert_frame_equal(load_results(out).estimates, expected.results.estimates)
         assert len(done.alerts) + len(published.alerts()) == 1
+
+
+def test_a_first_look_has_its_report_although_the_hierarchical_model_fails(zips, tmp_path, monkeypatch):
+    monkeypatch.setattr("cdm_surveil.study.pooling.pool.describe_sites", lambda _: 1 / 0)
+    with pytest.warns(Warning, match="how the sites differ"):
+        done = pool_network([zips / "a2.zip", zips / "b2.zip"], tmp_path, controls="none", jobs=1, monitor=True)
+    assert done.alerts and "2 of 2" in done.report.read_text(encoding="utf-8")

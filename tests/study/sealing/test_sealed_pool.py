@@ -3,6 +3,7 @@
 import json
 import shutil
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -18,6 +19,7 @@ from validation.grid import DESIGNS
 
 pytestmark = pytest.mark.slow
 FAST = {"controls": "none", "jobs": 1}
+STORED = Path(__file__).parents[2] / "stored"
 YEARLY = {"looks": {"every": "1 year"}}
 KEYS = ["exposure", "analysis", "outcome", "look"]
 
@@ -288,3 +290,10 @@ def test_a_blind_costs_no_alpha_where_a_case_series_only_gains_control_time(tmp_
     )
     assert sealed["information"].drop_nulls().diff().max() < 0 and sealed["withdrawn"].count() == 0
     assert sealed["alert"].to_list() == opened["alert"].to_list() and sealed["alert"].any()
+
+
+def test_stored_zips_still_add_up():
+    """Never regenerate them once released. The figures are from the three sites' own results."""
+    row = pool_network(sorted((STORED / "3" / "sealed").iterdir()), **FAST).estimates.row(0, named=True)
+    assert (row["observed"], row["comparison_events"], row["alert"]) == (8 + 10 + 9, 23 + 25 + 21, True)
+    assert (row["expected"], row["llr"]) == approx((7.364384, 16.7976), abs=2e-4)
