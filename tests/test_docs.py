@@ -12,7 +12,15 @@ EXAMPLES = runpy.run_path(ROOT / "docs" / "examples.py")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES["blocks"](page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        # The network's page simulates five databases, and pools them twice.
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name == "network.md" else [])
+        for page in PAGES
+        if EXAMPLES["blocks"](page)
+    ],
+)
 def test_examples_run_and_print_what_is_shown(page, cli, tmp_path, monkeypatch):
     def command(arguments):
         code, output, error = cli(*arguments)

@@ -17,7 +17,7 @@ from ..results.records import (
 from ..results.records.estimates import POOL
 from . import other_vaccines, summary, verdicts
 from . import wording as w
-from .members import Member, members_of, place_of
+from .members import Member, members_of, membership_notes, place_of
 from .review import review_words
 from .signals import history_words
 from .view import View, first_signal
@@ -60,6 +60,7 @@ class AlertPage(NamedTuple):
     status: str | None
     sites: list[Member]
     more_sites: int
+    site_notes: list[str]
     at_the_sites: str
 
 
@@ -263,5 +264,6 @@ def alert_pages(view: View) -> Iterator[AlertPage]:
                 status=history_words(line.signal) if line.signal and line.signal.history else None,
                 sites=sites[:room],
                 more_sites=len(sites[room:]),
+                site_notes=list(membership_notes(view, raised, sites)),
                 at_the_sites=_at_the_sites(view, line.exposure, line.last.analysis),
             )

@@ -1,9 +1,10 @@
 """What a network knows of its sites' parts in one estimate."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..results.diagnostics import DIAGNOSTICS
-from ..results.records import DiagnosticResult, SiteEstimate, SiteShare
+from ..results.records import DiagnosticResult, Estimate, SiteEstimate, SiteShare
 from ..results.records.estimates import POOL, SOME_SITES
 from . import wording as w
 from .network_figures import latest_sites
@@ -65,6 +66,20 @@ def members_of(view: View, exposure: str, analysis: str, outcome: str) -> list[M
         )
         for row in latest_sites(view, exposure, analysis, outcome)
     ]
+
+
+def membership_notes(view: View, raised: Estimate, sites: Sequence[Member]) -> Iterator[str]:
+    """What the table of the `sites` at the latest look does not say of those behind the alert that was `raised`."""
+    looks = view.facts.looks
+    then = {site.id for look in looks if look.look == raised.look for site in look.sites or ()}
+    if left := sorted(then - {site.id for site in looks[-1].sites or ()}):
+        yield f"The alert was raised with the data of {', '.join(left)}, which the pool no longer has."
+    unexpected = [site.row.database_id for site in sites if site.row.status == "not_estimable" and site.row.observed]
+    if unexpected and view.variants[raised.analysis].spec.poisson:
+        yield (
+            f"At {', '.join(unexpected)} the history has no such event. The events there count, with none expected, "
+            "and may be the reason for the alert."
+        )
 
 
 def place_of(check: DiagnosticResult) -> str:

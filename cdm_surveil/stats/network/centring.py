@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bias.marginal import NORMAL, ridge
+from ..bias.marginal import ridge, scale_mixture
 from ..bias.null import informative
 from ..kernels import Floats, Mask
 from ..likelihood.profile import Profile
@@ -50,8 +50,10 @@ class SiteBias(NamedTuple):
     spread: float
 
 
-def site_bias(controls: Sequence[Profile]) -> SiteBias:
+def site_bias(controls: Sequence[Profile], df: float | None = None) -> SiteBias:
     """The posterior of a normal bias (Schuemie et al. 2023, equation 3), by Laplace's method at each of a few spreads.
+
+    With `df` it is a Student t, as the pool's own bias then is, so that one far control does not widen it much.
 
     The variance is the likelihood's alone. It is the larger of those at the mean and at no bias, so that a few events
     where almost none were expected, or none where a few were, cannot pass for a well known and extreme bias.
@@ -59,7 +61,7 @@ def site_bias(controls: Sequence[Profile]) -> SiteBias:
     profiles = informative(controls)
     if len(profiles) < _FEWEST_CONTROLS:
         return SiteBias(mean=0.0, variance=_UNKNOWN, spread=_USUAL_SPREAD)
-    modes, parts = ridge(stack_curves(profiles), NORMAL, _SPREADS, _MEAN_SD)
+    modes, parts = ridge(stack_curves(profiles), scale_mixture(df), _SPREADS, _MEAN_SD)
     heights, slopes, second_derivatives = parts.sum(axis=1)
     at_mean = np.maximum(-second_derivatives, 1 / _UNKNOWN)
     precisions = at_mean + 1 / _MEAN_SD**2
@@ -73,7 +75,9 @@ def site_bias(controls: Sequence[Profile]) -> SiteBias:
     weights /= weights.sum()
 
     mean = float(weights @ means)
-    spread = math.sqrt(weights @ _SPREADS**2)
+    # A t varies more than its scale says; with under 3 degrees of freedom, almost wholly through its far tail.
+    widening = 1.0 if df is None else max(df, 3) / (max(df, 3) - 2)
+    spread = math.sqrt(widening * weights @ _SPREADS**2)
     at_no_bias = _precisions(np.array([null_variance(profile) for profile in profiles]), spread).sum()
     variance = max(weights @ (1 / at_mean + (means - mean) ** 2), 1 / at_no_bias)
     return SiteBias(mean=mean, variance=float(min(variance, _UNKNOWN)), spread=spread)

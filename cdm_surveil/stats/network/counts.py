@@ -37,8 +37,14 @@ def unexposed_events(profile: Profile) -> int:
 
 
 def null_variance(profile: Profile) -> float:
-    """The variance of the count with no effect and no bias: the profile's curvature at 0, exact if it is Poisson."""
-    return max((profile.score(-_STEP) - profile.score(_STEP)) / (2 * math.sinh(_STEP)), 1e-12)
+    """The variance of the count with no effect and no bias: the profile's curvature at 0, exact if it is Poisson.
+
+    Under a very strong effect the knots stop short of 0. It is then read at their end, and scaled as if Poisson.
+    """
+    points = curve_of(profile).points
+    beta = min(max(0.0, points[0] + _STEP), points[-1] - _STEP)
+    curvature = (profile.score(beta - _STEP) - profile.score(beta + _STEP)) / (2 * math.sinh(_STEP))
+    return max(curvature * math.exp(-beta), 1e-12)
 
 
 def given_shown(profile: Profile, least: int) -> Profile:

@@ -33,18 +33,20 @@ def centred_controls(sums: Floats, profiles: Sequence[Profile]) -> Controls:
     return replace(Controls.last_of(len(sums), profiles), centring=centring)
 
 
-def _own_bias(controls: Sequence[Part], *, withholds: bool) -> SiteBias:
+def _own_bias(controls: Sequence[Part], df: float | None, *, withholds: bool) -> SiteBias:
     """What a site's controls say of its bias.
 
     Where it `withholds` small counts, a rare control is shown only by being high, and the pool's allowance for that
     makes it look unbiased whatever the truth. Such a part has lost its `expected`, and is passed over.
     """
-    return site_bias([part.for_bias for part in controls if not withholds or part.row.expected is not None])
+    return site_bias([part.for_bias for part in controls if not withholds or part.row.expected is not None], df)
 
 
-def _terms(own: Mapping[str, Part], outcomes: Sequence[str], controls: Sequence[str], *, withholds: bool) -> Floats:
+def _terms(
+    own: Mapping[str, Part], outcomes: Sequence[str], controls: Sequence[str], df: float | None, *, withholds: bool
+) -> Floats:
     """One site's terms: of the `outcomes` as they are tested, and then of the `controls` as they show the bias."""
-    bias = _own_bias([own[each] for each in controls if each in own], withholds=withholds)
+    bias = _own_bias([own[each] for each in controls if each in own], df, withholds=withholds)
     # An outcome's counts are added up as they were before each site allowed for repeat events.
     sizes = [size_of(own[each].profile) * own[each].design_effect if each in own else 0.0 for each in outcomes]
     sizes += [size_of(own[each].for_bias) if each in own else 0.0 for each in controls]
@@ -90,8 +92,9 @@ def pooled_controls(analysis: Analysis, parts: Parts, sites: Mapping[int, tuple[
     if not analysis.centred or len(parts) < 2:
         return pooled
     outcomes = [ids[number] for number in sites]
+    df = analysis.protocol.testing.bias_df
     terms = {
-        name: _terms(own, outcomes, controls, withholds=analysis.sites[name].least_shown > 1)
+        name: _terms(own, outcomes, controls, df, withholds=analysis.sites[name].least_shown > 1)
         for name, own in parts.items()
     }
     return replace(pooled, centring=_centring(pooled, groups, terms))

@@ -131,9 +131,9 @@ def _size(part: Part | None, tally: Tally, kind: CountModel, least: int) -> floa
     return tally.variance * least / 2 / events if events and events < least else tally.variance
 
 
-def _centring(controls: Sequence[Profile], sizes: Floats) -> Floats:
+def _centring(controls: Sequence[Profile], sizes: Floats, df: float | None) -> Floats:
     """The site's terms for centring, from rough figures: a few exact sums over a few sites could be solved for each."""
-    exact = site_bias(controls)
+    exact = site_bias(controls, df)
     variance, spread = _coarse(np.array([exact.variance, exact.spread])).tolist()
     rough = SiteBias(mean=round(exact.mean / _MEAN_STEP) * _MEAN_STEP, variance=variance, spread=spread)
     return site_terms(rough, _coarse(sizes))
@@ -160,7 +160,9 @@ def _section_numbers(section: Section, parts: dict[str, Part], protocol: Protoco
     return SectionNumbers(
         doses=max((row.doses or 0 for row in with_doses), default=0),
         tallies=tallies,
-        centring=_centring([part.for_bias for part in own[section.interest :] if part], sizes),
+        centring=_centring(
+            [part.for_bias for part in own[section.interest :] if part], sizes, protocol.testing.bias_df
+        ),
     )
 
 

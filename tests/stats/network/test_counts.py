@@ -55,3 +55,8 @@ def test_the_pool_is_the_likelihood_of_the_total(size):
     # Each of the ten stored profiles is within about 1e-4 of its likelihood.
     assert (pool.mle, *pool.interval()) == approx((total.mle, *total.interval()), abs=1e-3)
     assert pool.llr == approx(total.llr, rel=1e-6, abs=1e-3)
+
+
+@pytest.mark.parametrize(("observed", "expected"), [(5_000, 50), (25_000, 500), (0, 9_000), (3, 2)])
+def test_the_null_variance_of_a_stored_profile_holds_under_any_effect(observed, expected):
+    assert counts.null_variance(stored(Profile.poisson(observed, expected))) == approx(expected, rel=0.01)

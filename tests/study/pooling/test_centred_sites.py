@@ -131,3 +131,16 @@ def test_a_live_network_that_began_without_centring_goes_on_without(folder, site
 
     look(1, "new")
     assert look(2, "new").estimates.filter(pl.col("alert"), look=2)["outcome"].to_list()[:2] == [HARM, RARE_HARM]
+
+
+def test_under_a_heavy_tailed_bias_one_far_control_at_the_small_site_hides_no_harm(tmp_path):
+    study = protocol(
+        {"a": HISTORICAL}, [1], range(2, 42), every_record=True, looks={"every": "1 year"}, testing={"bias_df": 4}
+    )
+    sizes = {"large": [5] + [150] * 40, "small": [60] + [30] * 40}
+    ratios = {"large": [1] * 41, "small": [2, 20] + [1] * 39}
+    for seed, name in enumerate(sizes):
+        cdm = site_cdm(np.random.default_rng(seed), 20_000, np.array(sizes[name], float), np.array(ratios[name], float))
+        export_study(run_study(study, cdm.write(tmp_path / name), jobs=1), tmp_path / f"{name}.zip")
+    row = pool_network(sorted(tmp_path.glob("*.zip")), controls="none", jobs=1).estimates.row(0, named=True)
+    assert row["alert"] and row["alert_detectable_rr"] < 2

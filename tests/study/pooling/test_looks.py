@@ -15,6 +15,7 @@ from cdm_surveil import InputError, load_results, monitor_study, pool_network
 from cdm_surveil.stats import NetworkPriors
 from cdm_surveil.study.workflow import live
 from tests.support.sites import QUARTERS, exported, network_study, site_cdm
+from validation.cdm import Records
 
 pytestmark = pytest.mark.slow
 STUDY = network_study()
@@ -209,3 +210,13 @@ def test_a_first_look_has_its_report_although_the_hierarchical_model_fails(zips,
     with pytest.warns(Warning, match="how the sites differ"):
         done = pool_network([zips / "a2.zip", zips / "b2.zip"], tmp_path, controls="none", jobs=1, monitor=True)
     assert done.alerts and "2 of 2" in done.report.read_text(encoding="utf-8")
+
+
+def test_an_alerts_page_names_a_site_that_has_left_and_one_with_an_empty_history(zips, tmp_path):
+    cdm = site_cdm(9, [0], [1])
+    cdm.events = [*cdm.events, Records(np.arange(60), np.full(60, 1), cdm.doses.day[:60] + 2)]
+    exported(STUDY, cdm.write(tmp_path / "new"), tmp_path / "new.zip")
+    live = {"out": tmp_path / "out", "controls": "none", "jobs": 1, "monitor": True}
+    assert pool_network([zips / "a2.zip", zips / "b2.zip"], **live).alerts
+    page = pool_network([zips / "a4.zip", tmp_path / "new.zip"], **live).report.read_text(encoding="utf-8")
+    assert "raised with the data of b, which" in page and "At new the history has no such event" in page

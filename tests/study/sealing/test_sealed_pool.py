@@ -296,4 +296,5 @@ def test_stored_zips_still_add_up():
     """Never regenerate them once released. The figures are from the three sites' own results."""
     row = pool_network(sorted((STORED / "3" / "sealed").iterdir()), **FAST).estimates.row(0, named=True)
     assert (row["observed"], row["comparison_events"], row["alert"]) == (8 + 10 + 9, 23 + 25 + 21, True)
-    assert (row["expected"], row["llr"]) == approx((7.364384, 16.7976), abs=2e-4)
+    # The sites' log likelihoods add up as they were before each allowed for repeat events.
+    assert (row["expected"], row["llr"] * row["design_effect"]) == approx((7.364384, 17.798398), abs=1e-5)
