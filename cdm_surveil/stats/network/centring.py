@@ -42,7 +42,7 @@ _NEGLIGIBLE = 1e-9
 TERMS = 4
 
 
-class SiteBias(NamedTuple):
+class SiteCentre(NamedTuple):
     """What a site's own controls say of its log bias: their `mean`, that mean's `variance`, and their `spread` (SD)."""
 
     mean: float
@@ -50,7 +50,7 @@ class SiteBias(NamedTuple):
     spread: float
 
 
-def site_bias(controls: Sequence[Profile], df: float | None = None) -> SiteBias:
+def site_centre(controls: Sequence[Profile], df: float | None = None) -> SiteCentre:
     """The posterior of a normal bias (Schuemie et al. 2023, equation 3), by Laplace's method at each of a few spreads.
 
     With `df` it is a Student t, as the pool's own bias then is, so that one far control does not widen it much.
@@ -60,7 +60,7 @@ def site_bias(controls: Sequence[Profile], df: float | None = None) -> SiteBias:
     """
     profiles = informative(controls)
     if len(profiles) < _FEWEST_CONTROLS:
-        return SiteBias(mean=0.0, variance=_UNKNOWN, spread=_USUAL_SPREAD)
+        return SiteCentre(mean=0.0, variance=_UNKNOWN, spread=_USUAL_SPREAD)
     modes, parts = ridge(stack_curves(profiles), scale_mixture(df), _SPREADS, _MEAN_SD)
     heights, slopes, second_derivatives = parts.sum(axis=1)
     at_mean = np.maximum(-second_derivatives, 1 / _UNKNOWN)
@@ -80,7 +80,7 @@ def site_bias(controls: Sequence[Profile], df: float | None = None) -> SiteBias:
     spread = math.sqrt(widening * weights @ _SPREADS**2)
     at_no_bias = _precisions(np.array([null_variance(profile) for profile in profiles]), spread).sum()
     variance = max(weights @ (1 / at_mean + (means - mean) ** 2), 1 / at_no_bias)
-    return SiteBias(mean=mean, variance=float(min(variance, _UNKNOWN)), spread=spread)
+    return SiteCentre(mean=mean, variance=float(min(variance, _UNKNOWN)), spread=spread)
 
 
 def _precisions(sizes: Floats, spread: float) -> Floats:
@@ -88,7 +88,7 @@ def _precisions(sizes: Floats, spread: float) -> Floats:
     return sizes / (1 + sizes * spread**2)
 
 
-def site_terms(bias: SiteBias, sizes: Floats) -> Floats:
+def site_terms(bias: SiteCentre, sizes: Floats) -> Floats:
     """A site's terms of the sums over sites, of shape (outcomes, TERMS). None is negative.
 
     `sizes` (I) has the site's null information on each outcome, and 0 where it gives nothing. The terms are I, I k,

@@ -9,7 +9,7 @@ from ...designs import count_model_of
 from ...evidence import Centring, Controls
 from ...stats import Profile
 from ...stats.kernels import Floats
-from ...stats.network.centring import SiteBias, departures, site_bias, site_terms
+from ...stats.network.centring import SiteCentre, departures, site_centre, site_terms
 from ...stats.network.counts import null_variance
 from .parts import Analysis, Part, Parts, pooled_for_bias
 
@@ -33,13 +33,13 @@ def centred_controls(sums: Floats, profiles: Sequence[Profile]) -> Controls:
     return replace(Controls.last_of(len(sums), profiles), centring=centring)
 
 
-def _own_bias(controls: Sequence[Part], df: float | None, *, withholds: bool) -> SiteBias:
+def _own_bias(controls: Sequence[Part], df: float | None, *, withholds: bool) -> SiteCentre:
     """What a site's controls say of its bias.
 
     Where it `withholds` small counts, a rare control is shown only by being high, and the pool's allowance for that
     makes it look unbiased whatever the truth. Such a part has lost its `expected`, and is passed over.
     """
-    return site_bias([part.for_bias for part in controls if not withholds or part.row.expected is not None], df)
+    return site_centre([part.for_bias for part in controls if not withholds or part.row.expected is not None], df)
 
 
 def _terms(

@@ -28,7 +28,7 @@ from ...results.schema import ESTIMATE
 from ...results.store import digest
 from ...stats import Profile
 from ...stats.kernels import Floats, Ints
-from ...stats.network.centring import SiteBias, site_bias, site_terms
+from ...stats.network.centring import SiteCentre, site_centre, site_terms
 from ...stats.network.summed import at_points
 from ..pooling.parts import Part, SiteTables, parts_at_cutoffs
 from ..pooling.tally import Tally, tally_of
@@ -133,9 +133,9 @@ def _size(part: Part | None, tally: Tally, kind: CountModel, least: int) -> floa
 
 def _centring(controls: Sequence[Profile], sizes: Floats, df: float | None) -> Floats:
     """The site's terms for centring, from rough figures: a few exact sums over a few sites could be solved for each."""
-    exact = site_bias(controls, df)
+    exact = site_centre(controls, df)
     variance, spread = _coarse(np.array([exact.variance, exact.spread])).tolist()
-    rough = SiteBias(mean=round(exact.mean / _MEAN_STEP) * _MEAN_STEP, variance=variance, spread=spread)
+    rough = SiteCentre(mean=round(exact.mean / _MEAN_STEP) * _MEAN_STEP, variance=variance, spread=spread)
     return site_terms(rough, _coarse(sizes))
 
 

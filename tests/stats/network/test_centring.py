@@ -9,13 +9,13 @@ from scipy import stats
 
 from cdm_surveil.stats import NormalBias, Profile, fit_bias
 from cdm_surveil.stats.bias.bayes import moved_bias
-from cdm_surveil.stats.network.centring import SiteBias, departures, site_bias, site_terms
+from cdm_surveil.stats.network.centring import SiteCentre, departures, site_centre, site_terms
 
 CONTROLS = 10
 
 
 def known(mean, spread=0.0):
-    return SiteBias(mean=mean, variance=0.0, spread=spread)
+    return SiteCentre(mean=mean, variance=0.0, spread=spread)
 
 
 def departure(biases, of_outcome, of_controls):
@@ -45,7 +45,7 @@ def test_a_sites_bias_is_the_posterior_that_brute_force_gives(size):
     mean = posterior.sum(axis=1) @ means
     variance = posterior.sum(axis=1) @ (means - mean) ** 2
 
-    found = site_bias([Profile.poisson(count, size) for count in counts])
+    found = site_centre([Profile.poisson(count, size) for count in counts])
     assert found.mean == approx(mean, abs=0.1 * math.sqrt(variance))
     assert found.spread == approx(math.sqrt(posterior.sum(axis=0) @ spreads**2), rel=0.05)
     # It is taken at no bias, where these controls expect up to exp(0.4) times fewer events.
@@ -54,7 +54,7 @@ def test_a_sites_bias_is_the_posterior_that_brute_force_gives(size):
 
 @pytest.mark.parametrize("controls", [[], [Profile.flat()] * 9, [Profile.poisson(250, 50.0)] * 4])
 def test_a_site_with_too_few_controls_has_the_networks_bias_and_all_the_doubt(controls):
-    offset, extra_variance = departure([site_bias(controls), known(0.7)], [20, 0], [0, 10])
+    offset, extra_variance = departure([site_centre(controls), known(0.7)], [20, 0], [0, 10])
     assert offset == approx(0, abs=1e-6) and extra_variance == approx(0.5**2 + 0.25**2, rel=1e-5)
 
 
@@ -70,7 +70,7 @@ def test_a_site_with_too_few_controls_has_the_networks_bias_and_all_the_doubt(co
 def test_sparse_controls_give_the_exact_posterior_mean_within_half_of_the_added_sd(controls):
     biases = np.arange(-4, 4, 0.01)
     posterior = stats.norm.pdf(biases, 0, 0.5) * np.exp(sum(control.log_likelihood(biases) for control in controls))
-    offset, extra_variance = departure([site_bias(controls), known(0.0)], [20, 0], [0, 10])
+    offset, extra_variance = departure([site_centre(controls), known(0.0)], [20, 0], [0, 10])
     assert offset == approx(np.average(biases, weights=posterior), abs=math.sqrt(extra_variance) / 2)
 
 
@@ -85,7 +85,7 @@ def test_an_outcome_from_one_of_ten_sites_has_the_spread_that_the_controls_avera
 
 
 def test_nothing_changes_where_the_shares_agree_or_there_is_nothing_to_go_by():
-    biases = [SiteBias(0.8, 0.3, 0.4), SiteBias(-0.2, 0.001, 0.1)]
+    biases = [SiteCentre(0.8, 0.3, 0.4), SiteCentre(-0.2, 0.001, 0.1)]
     assert departure(biases, [0.01, 0.09], [100, 900]) == (0, 0)
     assert departure(biases[:1], [3], [40]) == (0, 0)
     assert departure(biases, [0, 0], [1, 9]) == (0, 0)
@@ -94,7 +94,7 @@ def test_nothing_changes_where_the_shares_agree_or_there_is_nothing_to_go_by():
 
 def test_sums_that_are_rounded_to_a_millionth_stay_finite():
     sizes = np.append(np.geomspace(1e-8, 1e5, 200), [5.0] * CONTROLS)
-    biases = [SiteBias(-3.0, 0.001, 0.1), SiteBias(-2.0, 0.1, 0.3)]
+    biases = [SiteCentre(-3.0, 0.001, 0.1), SiteCentre(-2.0, 0.1, 0.3)]
     terms = [site_terms(biases[0], sizes), site_terms(biases[1], np.minimum(sizes, 5.0) / 10)]
     calibrates = np.arange(len(sizes)) >= 200
     rounded = np.array(departures(sum(each.round(6) for each in terms), calibrates))

@@ -12,7 +12,7 @@ from pytest import approx
 from cdm_surveil import export_study, pool_network, run_study
 from cdm_surveil.decide.calibration import fit_calibrations
 from cdm_surveil.stats import fit_bias, pool_profiles
-from cdm_surveil.stats.network.centring import SiteBias, site_bias, site_terms
+from cdm_surveil.stats.network.centring import SiteCentre, site_centre, site_terms
 from cdm_surveil.study.pooling.controls import centred_controls, size_of
 from tests.support.sites import HISTORICAL
 from validation import small_site
@@ -103,8 +103,8 @@ def test_rounded_sums_over_all_sites_give_the_bias_of_the_open_pool(folder, site
     members = [sites["large"], sites["upward"]]
     sums = 0
     for results in members:
-        bias = site_bias(profiles(results, CONTROLS))
-        bias = SiteBias(round(bias.mean / 0.02) * 0.02, rounded(bias.variance), rounded(bias.spread))
+        bias = site_centre(profiles(results, CONTROLS))
+        bias = SiteCentre(round(bias.mean / 0.02) * 0.02, rounded(bias.variance), rounded(bias.spread))
         sizes = [size_of(profile) for profile in profiles(results, [*range(1, 5), *CONTROLS])]
         sums += site_terms(bias, rounded(sizes)).round(6)
     pooled = [pool_profiles(each) for each in zip(*(profiles(results, CONTROLS) for results in members), strict=True)]
