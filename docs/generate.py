@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from cdm_surveil.cohorts import model as cohorts
 from cdm_surveil.cohorts import selection, subgroups
-from cdm_surveil.protocol import Protocol, analyses, periods, population, scan, settings
+from cdm_surveil.protocol import Protocol, analyses, periods, population, propensity, scan, settings
 from cdm_surveil.results.schema import FORMAT_VERSION, TABLES
 
 _NOTE = "<!-- Written by docs/generate.py; edit the source, then run `make docs`. -->"
@@ -25,6 +25,8 @@ _SECTIONS = (
     ("Every cohort", cohorts.Cohort, selection.Selection),
     ("A selection of records", selection.Selection, None),
     ("A rule in `with` or `without`", selection.Neighbour, selection.Selection),
+    ("A `subset`", cohorts.Subset, None),
+    ("A cohort in a subset's `in_all`, `in_any` or `in_none`", cohorts.OtherCohort, cohorts.Cohort),
     ("An exposure", cohorts.Exposure, cohorts.Cohort),
     ("An outcome", cohorts.Outcome, cohorts.Cohort),
     ("A cohort of the `population`", population.Membership, cohorts.Cohort),
@@ -38,7 +40,7 @@ _SECTIONS = (
     ),
     ("An `anchor` that is a vaccine", cohorts.OtherVaccine, cohorts.Cohort),
     ("A co-exposure", cohorts.CoExposure, cohorts.Cohort),
-    ("`propensity`", analyses.Propensity, None),
+    ("`propensity`", propensity.Propensity, None),
     ("A subgroup", subgroups.Subgroup, None),
     ("`testing`", settings.Testing, None),
     ("`diagnostics`", settings.Diagnostics, None),

@@ -245,7 +245,7 @@ class Session:
     def extract(self, last_cutoff: date, progress: Progress) -> Extraction:
         """The survey, and the frames that the protocol's analyses need."""
         queries = self._prepared(last_cutoff)
-        studies = [(i, spec) for i in range(len(self._protocol.exposures)) for spec in queries.cox]
+        studies = queries.cohort_studies
         slices = self._slices(queries)
         steps = 1 + len(slices) + len(studies)
         progress("Reading the database", 1, steps)
@@ -270,7 +270,7 @@ class Session:
             if spec.adjust == "propensity":
                 features.update(by_query[sql].covariates["covariate"].unique())
             progress("Reading the database", done, steps)
-        if any(spec.adjust == "propensity" for spec in queries.cox):
+        if any(spec.adjust == "propensity" for _, spec in studies):
             names = concept_names(self._database, self._templates, features)
             surveyed = replace(surveyed, concept_names=surveyed.concept_names | names)
         return Extraction(surveyed, person_time, CaseFrames.of_all(cases), cohorts)

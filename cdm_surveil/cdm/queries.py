@@ -59,8 +59,13 @@ class Queries:
         self.protocol, self.last_cutoff, self.tables = protocol, last_cutoff, templates.tables
         self._templates, self._homes = templates, homes or {}
         # An entry's analyses in its own windows share a cohort.
-        specs = [variant.spec for variant in protocol.variants if isinstance(variant.spec, Cox)]
-        self.cox = list({(spec.id, spec.risk): spec for spec in specs}.values())
+        studies = {
+            (number, variant.spec.id, variant.spec.risk): (number, variant.spec)
+            for number, exposure in enumerate(protocol.exposures)
+            for variant in protocol.of_exposure(exposure.id).variants
+            if isinstance(variant.spec, Cox)
+        }
+        self.cohort_studies = list(studies.values())
         # Active comparators have doses like any exposure, and are numbered after them.
         self.exposures = [*protocol.exposures, *protocol.comparators]
         self.other_vaccines = [*protocol.co_exposures, *protocol.anchors]
@@ -75,7 +80,8 @@ class Queries:
                 (number if span.by_exposure else None, span)
                 for variant in protocol.variants
                 for number, exposure in enumerate(protocol.exposures)
-                for span in protocol.spans_of(variant, exposure)
+                if variant.spec.analyses(exposure)
+                for span in protocol.of_exposure(exposure.id).spans_of(variant, exposure)
             )
         )
 
@@ -344,7 +350,7 @@ class Queries:
 
     def of_study(self) -> list[str]:
         """The queries that read the study's cohorts."""
-        studies = [self.cohort_study(i, spec) for i in range(len(self.protocol.exposures)) for spec in self.cox]
+        studies = [self.cohort_study(i, spec) for i, spec in self.cohort_studies]
         return [self.study(self.results), *studies]
 
     def script(self) -> str:

@@ -7,10 +7,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
-from ..inputs.fields import Completeness, Concept, Concepts, Days, Id, Margin, Model, Positive, Text
+from ..inputs.fields import (
+    Completeness,
+    Concept,
+    Concepts,
+    Date,
+    Days,
+    Id,
+    Margin,
+    Model,
+    Positive,
+    Text,
+    Window,
+    as_list,
+)
 from ..inputs.text import did_you_mean
 from .selection import Domains, Neighbours, Selection
-from .subgroups import Subgroups
+from .subgroups import AgeAndSex, Subgroups
 from .windows import RiskWindows, days_after_end
 
 
@@ -48,6 +61,8 @@ class Cohort(Selection):
     """The path of an ATLAS cohort definition (JSON); or of a concept set, which stands for its concepts."""
     cohort_table: CohortTable | None = None
     """An existing cohort."""
+    subset: Annotated[tuple["Subset", ...], BeforeValidator(as_list), Field(max_length=20)] = ()
+    """Keep only some of its entries. In a list, each subset is taken of the one before."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -76,6 +91,49 @@ class Cohort(Selection):
         """A key that is equal for cohorts that select the same records."""
         chosen = self.model_dump(mode="json", include=set(Cohort.model_fields) - {"id", "name"})
         return json.dumps(chosen, sort_keys=True)
+
+
+class OtherCohort(Cohort):
+    """A cohort that a subset asks about. An entry of it is found if it starts and ends in these days, counted from the
+    subset's entry. With neither `starts` nor `ends`, it must cover the day on which that entry starts."""
+
+    id: Id = "cohort"
+    """Its name in the attrition."""
+    starts: Window | None = None
+    """The first and last day on which it may start."""
+    starts_from: Literal["start", "end"] = "start"
+    """The day of the subset's entry from which `starts` is counted."""
+    ends: Window | None = None
+    """The first and last day on which it may end."""
+    ends_from: Literal["start", "end"] = "start"
+    """The day of the subset's entry from which `ends` is counted."""
+
+
+_OtherCohorts = Annotated[tuple[OtherCohort, ...], BeforeValidator(as_list), Field(max_length=20)]
+
+
+class Subset(AgeAndSex):
+    """The entries of a cohort that meet every key, as in OHDSI's CohortGenerator. Age is the year of the entry less the
+    year of birth."""
+
+    dates: tuple[Date | None, Date | None] = (None, None)
+    """The first and last date on which an entry may start; `null` leaves an end open."""
+    prior_days: Days = 0
+    """Days of observation that an entry needs before it starts."""
+    follow_up_days: Days = 0
+    """Days of observation that an entry needs after it starts."""
+    in_all: _OtherCohorts = ()
+    """Cohorts, written out or named with `cohort:`, in each of which the person must be."""
+    in_any: _OtherCohorts = ()
+    """Cohorts in at least one of which the person must be."""
+    in_none: _OtherCohorts = ()
+    """Cohorts in none of which the person may be."""
+    entry: Literal["all", "first", "last"] = "all"
+    """Which of each person's entries to keep, among those that meet the other keys."""
+
+
+# A cohort and a subset name each other, which subclasses in other modules could not work out.
+Cohort.model_rebuild()
 
 
 class Series(Cohort):
@@ -133,6 +191,8 @@ class Exposure(Cohort):
     """For a risk window that runs to `end`: which to believe, where a drug record has an end date and a supply."""
     max_record_days: Annotated[Days, Field(ge=1)] | None = None
     """For a risk window that runs to `end`: cut each record to at most this many days."""
+    comparator: "Exposure | None" = None
+    """Its own active comparator, written like an exposure, in place of that of every Cox analysis."""
 
     @model_validator(mode="after")
     def _has_supplies(self) -> Self:

@@ -23,6 +23,7 @@ from .compare import PRIMARY, Difference, differences
 from .model import Protocol
 from .periods import Looks, StudyPeriod
 from .population import Membership, Population
+from .propensity import Propensity
 from .scan import Scan
 from .settings import Diagnostics, Testing
 
@@ -227,8 +228,10 @@ RULES: dict[type[Model], dict[str, Rule]] = {
     designs.Scri: {"control": _MOVED_CONTROL, **_each("anchor complete_windows", CAUTIONED)},
     designs.ConcurrentComparator: {"control": _MOVED_CONTROL},
     designs.CaseCrossover: {"control": _MOVED_CONTROL},
-    designs.Cox: _each("comparator ratio adjust covariates propensity", CAUTIONED),
-    designs.Propensity: _each("method caliper strata penalty", CAUTIONED),
+    designs.Cox: _each(
+        "comparator ratio adjust covariates propensity in_both_arms end_at_switch common_period", CAUTIONED
+    ),
+    Propensity: _each("method caliper max_ratio strata penalty exclude_concepts descendants", CAUTIONED),
 }
 
 

@@ -9,6 +9,7 @@ from ..cohorts.model import CoExposure, Cohort, Exposure, OtherVaccine
 from ..cohorts.subgroups import AgeBands, Subgroups
 from ..cohorts.windows import RiskWindows, days_after_end, in_words
 from ..inputs.fields import Id, Margin, Model, Positive, Window, as_list
+from .propensity import Propensity
 from .spans import FOR_GOOD, Span
 from .strata import Factor, StratifiedBy, factors_of, strata_in_words
 
@@ -32,6 +33,15 @@ class Analysis(Model):
     """Analysed beside the whole population."""
     null_rr: Margin | None = None
     """Overrides `testing.null_rr`."""
+    exposures: Annotated[tuple[Id, ...], BeforeValidator(as_list)] = ()
+    """The ids of the exposures that it analyses; all of them by default."""
+
+    def analyses(self, exposure: Exposure) -> bool:
+        return not self.exposures or exposure.id in self.exposures
+
+    def as_used_for(self, exposure: Exposure) -> Self:
+        """Itself, with what this exposure has of its own."""
+        return self
 
     @property
     def on_treatment(self) -> bool:
@@ -399,19 +409,6 @@ class CaseCrossover(_LaterControl):
         return f"Case-crossover, reference days {self.control[0]} to {self.control[1]} before the event"
 
 
-class Propensity(Model):
-    """An L1 logistic score from age, sex, year and the prior year's conditions, drugs and procedures."""
-
-    method: Literal["matching", "stratification"] = "matching"
-    """One-to-one nearest neighbours, or strata of the score."""
-    caliper: Positive = 0.2
-    """The widest match, in SDs of the score's logit."""
-    strata: Annotated[int, Field(ge=2, le=100)] = 10
-    """Strata at quantiles of the exposed people's scores."""
-    penalty: Positive = 3.0
-    """The weight of the L1 penalty against the log likelihood."""
-
-
 class Cox(Stratified):
     """A cohort study of each person's first counted dose, by Cox's partial likelihood."""
 
@@ -427,6 +424,13 @@ class Cox(Stratified):
     """`age`, `sex`, or a cohort, which counts if it has a record in the 365 days before entry."""
     propensity: Propensity = Propensity()
     """Settings of `adjust: propensity`."""
+    in_both_arms: Literal["keep_first", "keep_all", "remove_all"] = "keep_first"
+    """A person with doses of both the exposure and an active comparator enters the arm that came first; or each arm;
+    or neither. Under `remove_all`, a harm that makes people change drug takes its own cases out of the study."""
+    end_at_switch: bool = True
+    """Whether risk ends the day before a dose of the other arm's drug."""
+    common_period: bool = False
+    """Keep only the entries from the time in which people entered both arms."""
 
     @model_validator(mode="after")
     def _settings_are_used(self) -> Self:
@@ -437,6 +441,9 @@ class Cox(Stratified):
         if isinstance(self.comparator, Exposure) and self.ratio != 1:
             raise ValueError("ratio applies only to a sampled comparator")
         return self
+
+    def as_used_for(self, exposure: Exposure) -> Self:
+        return self.model_copy(update={"comparator": exposure.comparator, "ratio": 1}) if exposure.comparator else self
 
     @property
     def factors_at_entry(self) -> list[Factor]:

@@ -1,7 +1,7 @@
 """The rules that tie a protocol's parts together."""
 
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Any
 
 from pydantic import ValidationError
@@ -92,8 +92,10 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
             yield ("outcomes", i, "id"), f"'{outcome.id}' is also a negative control; remove it from one list"
     if ("outcomes" not in parts and "negative_controls" not in parts) or parts.get("outcomes") == {} == controls:
         yield (), "there is nothing to watch: give outcomes, negative_controls or both"
-    for i in [i for i, spec in analyses.items() if spec.primary][1:]:
-        yield ("analyses", i, "primary"), "only one analysis can be primary"
+    marked = {i: spec for i, spec in analyses.items() if spec.primary}
+    for (_, earlier), (i, spec) in combinations(marked.items(), 2):
+        if not earlier.exposures or not spec.exposures or set(earlier.exposures) & set(spec.exposures):
+            yield ("analyses", i, "primary"), "only one analysis can be primary for an exposure"
     yield from _ambiguous_ids(analyses)
     for i, spec in analyses.items():
         yield from _unsuited_windows(outcomes, spec)
@@ -105,7 +107,8 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
         if planned and (population := parts.get("population")) and population.cohorts:
             yield ("analyses", i, "follow_up"), "planned follow-up cannot know the population's cohorts after a death"
         active = spec.comparator if isinstance(spec, Cox) else None
-        if isinstance(active, Exposure) and any(active.source == other.source for other in exposures.values()):
+        compared = [each for each in exposures.values() if spec.analyses(each) and not each.comparator]
+        if isinstance(active, Exposure) and any(active.source == other.source for other in compared):
             yield ("analyses", i, "comparator"), "the comparator is the same cohort as an exposure; change one"
     if testing and testing.spending == "maxsprt":
         events = [testing.planned_events, *(outcome.planned_events or 1 for outcome in outcomes.values())]

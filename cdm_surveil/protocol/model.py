@@ -120,6 +120,22 @@ class Protocol(Model):
         uses = Counter(variant.id for variant in found)
         return [variant for variant in found if not variant.joins_doses or uses[variant.id] == 1]
 
+    @cached_property
+    def _of_exposures(self) -> dict[str, "Protocol"]:
+        found = {}
+        for exposure in self.exposures:
+            own = tuple(spec.as_used_for(exposure) for spec in self.analyses if spec.analyses(exposure))
+            if own != self.analyses:
+                found[exposure.id] = self.model_construct(self.model_fields_set, **dict(self) | {"analyses": own})
+        return found
+
+    def of_exposure(self, exposure: str) -> "Protocol":
+        """The study as it is for one exposure: only its analyses, each Cox analysis with the comparator that it has.
+
+        Exposures and outcomes keep their numbers, and their shares of alpha.
+        """
+        return self._of_exposures.get(exposure, self)
+
     def as_analysed(self, analyses: Collection[str]) -> "Protocol":
         """The protocol of results with these analyses, which in version 0.2 never took `by_dose`'s doses together."""
         made = [variant for variant in self.variants if not variant.joins_doses or variant.id in analyses]
@@ -146,7 +162,8 @@ class Protocol(Model):
     @cached_property
     def comparators(self) -> list[Exposure]:
         """The active comparators, once each."""
-        active = [s.comparator for s in self.analyses if isinstance(s, Cox) and isinstance(s.comparator, Exposure)]
+        used = (s.as_used_for(exposure) for s in self.analyses for exposure in self.exposures if s.analyses(exposure))
+        active = [s.comparator for s in used if isinstance(s, Cox) and isinstance(s.comparator, Exposure)]
         return [comparator for i, comparator in enumerate(active) if comparator not in active[:i]]
 
     @cached_property

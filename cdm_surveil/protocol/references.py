@@ -57,13 +57,19 @@ def _entries(holder: Any, key: str, place: Place) -> Iterator[tuple[Place, _Entr
         yield from (((*place, key, i), item) for i, item in enumerate(value) if isinstance(item, dict))
 
 
+def _exposure_places(place: Place, exposure: _Entry) -> Iterator[tuple[Place, _Entry, type[Cohort]]]:
+    yield place, exposure, Exposure
+    yield from ((*found, Cohort) for found in _entries(exposure, "series", place))
+
+
 def _cohort_places(data: _Entry) -> Iterator[tuple[Place, _Entry, type[Cohort]]]:
     """Each cohort with its kind. An exposure comes before its series, which its file may bring."""
     analyses = list(_entries(data, "analyses", ()))
     comparators = (found for place, analysis in analyses for found in _entries(analysis, "comparator", place))
     for place, exposure in (*_entries(data, "exposures", ()), *comparators):
-        yield place, exposure, Exposure
-        yield from ((*found, Cohort) for found in _entries(exposure, "series", place))
+        yield from _exposure_places(place, exposure)
+        for found in _entries(exposure, "comparator", place):
+            yield from _exposure_places(*found)
     yield from ((*found, Outcome) for found in _entries(data, "outcomes", ()))
     for place, analysis in analyses:
         for key, kind in _IN_AN_ANALYSIS.items():

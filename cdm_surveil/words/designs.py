@@ -11,13 +11,13 @@ from ..protocol.analyses import (
     Cox,
     Design,
     HistoricalComparator,
-    Propensity,
     Sccs,
     Scri,
     SelfControlled,
     Stratified,
 )
 from ..protocol.population import Membership
+from ..protocol.propensity import Propensity
 from .cohorts import (
     cohort_definition,
     exposure_definition,
@@ -182,12 +182,17 @@ def _crossover(spec: CaseCrossover) -> Iterator[str]:
 
 
 def _propensity(score: Propensity) -> Iterator[str]:
+    penalty = "chosen by cross-validation" if isinstance(score.penalty, str) else f"of {figure(score.penalty)}"
     yield (
         "A propensity score is fitted at each look from age, sex, year and the prior year's conditions, drugs and "
-        f"procedures, by logistic regression with an L1 penalty of {figure(score.penalty)}."
+        f"procedures, by logistic regression with an L1 penalty {penalty}."
     )
+    if score.exclude_concepts:
+        concepts = plural(len(score.exclude_concepts), "concept")
+        yield f"It leaves out {concepts} of a list, {'with' if score.descendants else 'without'} descendants."
     if score.method == "matching":
-        yield f"New entries are matched one to one on it, within {figure(score.caliper)} SDs of its logit."
+        ratio = "one to one" if score.max_ratio == 1 else f"one to at most {score.max_ratio:,}"
+        yield f"New entries are matched {ratio} on it, within {figure(score.caliper)} SDs of its logit."
     else:
         yield f"New entries are put in {score.strata} strata, at quantiles of the exposed people's scores."
 

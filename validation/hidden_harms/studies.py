@@ -8,8 +8,9 @@ from pydantic import ValidationError
 
 from cdm_surveil.cohorts.model import Control, Exposure, Outcome
 from cdm_surveil.protocol import Protocol
-from cdm_surveil.protocol.analyses import Analysis, Cox, Propensity
+from cdm_surveil.protocol.analyses import Analysis, Cox
 from cdm_surveil.protocol.population import Population
+from cdm_surveil.protocol.propensity import Propensity
 from cdm_surveil.protocol.settings import Diagnostics, Testing
 
 from .options import DESIGNS, OPTIONS

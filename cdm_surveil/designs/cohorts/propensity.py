@@ -3,22 +3,19 @@
 At each look the score is fitted to everyone who has entered so far, and used only for that look's new entries.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit, logit
 
 from ...frames import Arm
-from ...protocol.analyses import Propensity
+from ...protocol.propensity import Propensity
 from ...stats.kernels import Floats, Ints, Mask
 from ..shared.findings import CovariateBalance, PreferenceBin
 from .members import Members
+from .score import fit_score
 
 LEFT_OUT = -1
-_MOST_TO_FIT = 100_000
-_FEWEST_WITH_FEATURE = 5
 _BINS = 20
 
 
@@ -27,31 +24,6 @@ class Stratified(NamedTuple):
 
     strata: Ints
     preference: Floats | None = None
-
-
-def _logits(features: sparse.csr_array, arm: Ints, known: Mask, new: Mask, penalty: float) -> Floats:
-    """The log odds of exposure for the `new` entries, from a lasso logistic regression on the `known` ones."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
-
-    # Members are in random order, so the first are a fair sample.
-    sample = np.flatnonzero(known)[:_MOST_TO_FIT]
-    training = features[sample]
-    common = np.flatnonzero(training.sum(axis=0) >= max(_FEWEST_WITH_FEATURE, len(sample) / 1000))
-    if not len(common) or arm[sample].min() == arm[sample].max():
-        return np.zeros(new.sum())
-    # liblinear takes 32-bit indices alone.
-    training = sparse.csr_matrix(training[:, common])
-    training.indices = training.indices.astype(np.int32)
-    training.indptr = training.indptr.astype(np.int32)
-    model = LogisticRegression(
-        l1_ratio=1, C=1 / penalty, solver="liblinear", intercept_scaling=10, tol=1e-3, random_state=0
-    )
-    with warnings.catch_warnings():
-        # An unfinished fit is still a score; the balance diagnostic judges it.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        model.fit(training, arm[sample])
-    return np.asarray(features[np.flatnonzero(new)][:, common] @ model.coef_[0] + model.intercept_[0])
 
 
 def _next_free(links: list[int], place: int) -> int:
@@ -105,7 +77,7 @@ def adjust(members: Members, settings: Propensity) -> Stratified:
         arm = members.arm[new]
         if arm.min() == arm.max():
             continue
-        logits = _logits(features, members.arm, known, new, settings.penalty)
+        logits = fit_score(features, members.arm, known, settings.penalty).logits(features, new)
         share_exposed = members.arm[known].mean()
         preference[new] = expit(logits - logit(share_exposed)) if np.ptp(logits) > 0 else 0.5
         if settings.method == "matching":

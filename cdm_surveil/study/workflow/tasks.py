@@ -68,15 +68,16 @@ def make_tasks(
     for number, exposure in enumerate(protocol.exposures):
         # A comparison of the outcomes of interest can be traced to its events, exposed or not.
         kept = {False: len(protocol.outcomes), True: len(protocol.all_outcomes)}
-        wanted = {variant.spec.needs_unexposed_cases for variant in protocol.variants}
+        own = protocol.of_exposure(exposure.id)
+        wanted = {variant.spec.needs_unexposed_cases for variant in own.variants}
         cases = {unexposed: extraction.cases.for_exposure(number, kept[unexposed]) for unexposed in wanted}
-        for variant in protocol.variants:
+        for variant in own.variants:
             person_time = {
                 span: extraction.person_time[number if span.by_exposure else None, span]
-                for span in protocol.spans_of(variant, exposure)
+                for span in own.spans_of(variant, exposure)
             }
             data = Data(
-                protocol=protocol,
+                protocol=own,
                 exposure=number,
                 cutoffs=[day_number(cutoff) for cutoff in cutoffs],
                 data_end=day_number(extraction.survey.about.data_end),
