@@ -117,9 +117,11 @@ class CohortFrames:
     - `outcome_records`: `outcome`, `day`, the last day that it leaves the person not at risk (`blocked_to`), and
       whether it `is_event`.
     - `covariates`: each `covariate` recorded in the year before, as a concept id or a place in the protocol's list.
+    - `switches`: under `in_both_arms: remove_all`, the `day` of a later dose of the other arm's drug.
     """
 
     entries: pl.DataFrame
     outcome_records: pl.DataFrame
     covariates: pl.DataFrame
     gaps: pl.DataFrame
+    switches: pl.DataFrame

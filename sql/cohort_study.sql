@@ -1,6 +1,6 @@
 -- A cohort study's members. These rows stay in memory and are never stored.
--- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records, 2 their covariates and 3 the gaps
--- within their eras.
+-- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records, 2 their covariates, 3 the gaps
+-- within their eras, and 4 the days on which they are found to be in both arms, if that removes them.
 {% import "macros.sql" as m with context %}
 {% set arm_concepts, arm_sources = defining_concepts %}
 {% import "definitions.sql" as d with context %}
@@ -26,7 +26,15 @@ treated AS (
 {% for arm, exposure, other in arms %}
 {{ "  UNION ALL\n" if not loop.first }}  SELECT {{ arm }} AS arm, s.person_id, s.counted_dose AS on_day, s.era_end, s.last_day, {{ "o.any_dose" if other is not none else "CAST(NULL AS INT)" }} AS switch_day
   FROM starts s
-  {% if other is not none %}
+  {% if other is not none and in_both_arms == "keep_all" %}
+  -- Earlier doses of the other drug do not matter. One on the same day would put an entry in both arms.
+  LEFT JOIN (
+    SELECT a.person_id, MIN(later.on_day) AS any_dose
+    FROM starts a JOIN doses later ON later.person_id = a.person_id AND later.on_day >= a.counted_dose
+    WHERE a.exposure = {{ exposure }} AND later.exposure = {{ other }} AND later.own = 1
+    GROUP BY a.person_id
+  ) o ON o.person_id = s.person_id
+  {% elif other is not none %}
   LEFT JOIN starts o ON o.person_id = s.person_id AND o.exposure = {{ other }}
   {% endif %}
   WHERE s.exposure = {{ exposure }} AND s.counted_dose IS NOT NULL
@@ -53,7 +61,8 @@ treated AS (
 ),
 {% set age = "b.year_number - e.birth_year - CASE WHEN t.on_day < %s THEN 1 ELSE 0 END" % m.birthday_in("y", "e.birthday") if by_birth_date else "b.year_number - e.birth_year" %}
 candidates AS {{ dialect.shared() }}(
-  SELECT t.arm, t.person_id, t.on_day, t.era_end, LEAST(e.last_day, t.last_day, COALESCE(t.switch_day - 1, e.last_day)) AS last_day,
+  SELECT t.arm, t.person_id, t.on_day, t.era_end, t.switch_day,
+    LEAST(e.last_day, t.last_day{{ ", COALESCE(t.switch_day - 1, e.last_day)" if end_at_switch }}) AS last_day,
     b.block, e.sex, {{ age }} AS age, {{ m.age_group(age, age_bands) }} AS band,
     {{ m.draw("t.person_id", "t.on_day", 4) }} AS draw{{ by_stratum("s.") }}
   FROM treated t
@@ -65,14 +74,17 @@ candidates AS {{ dialect.shared() }}(
 {% if by_birth_date %}
   JOIN years y ON y.year_number = b.year_number
 {% endif %}
+{% if in_both_arms != "keep_all" %}
   -- Nobody enters one arm while still in the risk window of an earlier dose of the other.
   LEFT JOIN (
     SELECT CASE WHEN exposure = {{ target }} THEN 0 ELSE 1 END AS arm, person_id,
-      MAX(GREATEST({% for extra, from_end in window_ends %}{{ "era_end_before" if from_end else "on_day" }} + {{ extra }}, {% endfor %}CASE WHEN ever = 1 THEN {{ last_day }} ELSE on_day END)) AS last_day
+      MAX(GREATEST({% for extra, from_end in window_ends %}{{ "era_end_before" if from_end else "on_day" }} + {{ extra }}, {% endfor %}{{ last_day if in_both_arms == "remove_all" else "CASE WHEN ever = 1 THEN %d ELSE on_day END" % last_day }})) AS last_day
     FROM earlier_doses WHERE exposure IN ({{ arms | map(attribute=1) | join(", ") }}){{ " AND own = 1" if active is not none }}
     GROUP BY exposure, person_id
   ) barred ON barred.person_id = t.person_id AND barred.arm = t.arm
-  WHERE (t.switch_day IS NULL OR t.switch_day > t.on_day) AND (barred.last_day IS NULL OR barred.last_day < t.on_day)
+{% endif %}
+  WHERE (t.switch_day IS NULL OR t.switch_day > t.on_day)
+    {{- " AND (barred.last_day IS NULL OR barred.last_day < t.on_day)" if in_both_arms != "keep_all" }}
 ),
 members AS {{ dialect.shared() }}(
 {% if active is none %}
@@ -95,6 +107,11 @@ UNION ALL
 SELECT 1, c.person_id, c.on_day, k.outcome, k.on_day, k.blocked_to, k.is_event, 0, 0, 0, 0, 0{{ no_strata }}
 FROM members c
 JOIN outcome_records k ON k.person_id = c.person_id AND k.on_day <= c.on_day + {{ longest }} AND k.blocked_to >= c.on_day
+{% if in_both_arms == "remove_all" %}
+UNION ALL
+SELECT 4, person_id, on_day, 0, switch_day, 0, 0, 0, 0, 0, 0, 0{{ no_strata }}
+FROM members WHERE switch_day IS NOT NULL
+{% endif %}
 {% if uses_ends %}
 UNION ALL
 SELECT 3, c.person_id, c.on_day, 0, g.covered_to, g.resumed, 0, 0, 0, 0, 0, 0{{ no_strata }}

@@ -105,8 +105,9 @@ class Extraction:
         digest = hashlib.sha256(repr((self.survey.about, counts)).encode())
         frames = list(self.person_time.values())
         frames += [frame for group in (self.cases, *self.cohorts.values()) for frame in vars(group).values()]
-        # A study that uses neither keeps the version that its ledger has recorded.
-        unused = [frame for frame in (self.cases.co_doses, self.cases.strata) if frame.is_empty()]
+        # A study that uses none of these keeps the version that its ledger has recorded.
+        optional = self.cases.co_doses, self.cases.strata, *(cohort.switches for cohort in self.cohorts.values())
+        unused = [frame for frame in optional if frame.is_empty()]
         frames = [frame for frame in frames if not any(frame is each for each in unused)]
         for frame in frames:
             for column in frame:
@@ -139,7 +140,7 @@ def _case_frames(rows: pl.DataFrame) -> CaseFrames:
 
 def _cohort_frames(rows: pl.DataFrame) -> CohortFrames:
     """The parts of sql/cohort_study.sql."""
-    entries, records, covariates, gaps = (rows.filter(part=part) for part in range(4))
+    entries, records, covariates, gaps, switches = (rows.filter(part=part) for part in range(5))
     entry = "person_id", "entry_day"
     return CohortFrames(
         entries.select(
@@ -148,6 +149,7 @@ def _cohort_frames(rows: pl.DataFrame) -> CohortFrames:
         records.select(*entry, "is_event", outcome="item", day="first_day", blocked_to="last_day"),
         covariates.select(*entry, covariate="item"),
         gaps.select(*entry, covered_to="first_day", resumed="last_day"),
+        switches.select(*entry, day="first_day"),
     )
 
 

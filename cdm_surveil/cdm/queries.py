@@ -339,6 +339,8 @@ class Queries:
             active=active,
             comparator=spec.comparator,
             ratio=spec.ratio,
+            in_both_arms=spec.in_both_arms,
+            end_at_switch=spec.end_at_switch,
             blocks=list(self._blocks()),
             age_bands=self.protocol.age_bands_of(spec),
             window_ends=[window_row(window)[1:] for window in spec.risk],

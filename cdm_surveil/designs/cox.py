@@ -115,7 +115,7 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
     sets = RiskSets(data, members, strata, variant.risk)
     by_look = [[_evidence(data, members, sets, outcome, end) for outcome in data.outcomes] for end in data.ends]
     exposed = (members.arm == Arm.EXPOSED) & (strata != LEFT_OUT)
-    doses = [int((exposed & (members.day <= end)).sum()) for end in data.ends]
+    doses = [int((exposed & members.entered_by(end)).sum()) for end in data.ends]
     evidence = evidence_by_look(data, spec, by_look, doses)
     if data.by_event:
         counted = [_counted(data, members, sets, outcome, by_look[-1][outcome]) for outcome in data.outcomes]
@@ -127,7 +127,7 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
     checks = {}
     for look in data.diagnosed_looks:
         end = data.ends[look]
-        entered = members.day <= end
+        entered = members.entered_by(end)
         weights = propensity.stratum_weights(members.arm, np.where(entered, strata, LEFT_OUT))
         balance = propensity.balance(members, entered, weights)
         checks[look] = [
@@ -145,7 +145,7 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
         overlap=propensity.overlap(members.arm, preference),
         arms=[
             ArmSize(
-                arm=arm, entered=int((members.arm == arm).sum()), compared=int((weights[members.arm == arm] > 0).sum())
+                arm=arm, entered=int((entered & (members.arm == arm)).sum()), compared=int((weights[members.arm == arm] > 0).sum())
             )
             for arm in Arm
         ],

@@ -8,15 +8,16 @@ import polars as pl
 from scipy import sparse
 
 from ...cohorts.windows import days_after_end
-from ...frames import Arm, Sex, ints, stratum_columns
+from ...frames import Arm, CohortFrames, Sex, ints, stratum_columns
 from ...protocol.analyses import Cox
-from ...protocol.periods import day_number
+from ...protocol.periods import StudyPeriod, day_number
 from ...protocol.variants import Variant
-from ...stats.kernels import Floats, Ints
+from ...stats.kernels import Floats, Ints, Mask
 from ..shared.data import Data, Gaps, in_subgroup, years_of
 from ..shared.strata import level_numbers
 
 _OLDEST_BAND = 20
+_NEVER = 10**9
 
 
 class OutcomeRecords(NamedTuple):
@@ -28,11 +29,32 @@ class OutcomeRecords(NamedTuple):
     is_event: Ints
 
 
-def _entries(entries: pl.DataFrame, variant: Variant) -> pl.DataFrame:
+def _with_removals(frames: CohortFrames, spec: Cox, period: StudyPeriod) -> pl.DataFrame:
+    """The entries, each with the day from which it is known not to belong to the study, as `removed_on`.
+
+    A look must not depend on what happens after it. So the common period begins once both arms have had an entry, but
+    nobody can say where it ends until the study has.
+    """
+    switches = frames.switches.rename({"day": "removed_on"})
+    entries = frames.entries.join(switches, on=["person_id", "entry_day"], how="left")
+    removed_on = pl.col("removed_on").fill_null(_NEVER)
+    if not spec.common_period:
+        return entries.with_columns(removed_on)
+    if entries["arm"].n_unique() < len(Arm):
+        return entries.clear()
+    entry_day = pl.col("entry_day")
+    too_late = entry_day > entry_day.max().over("arm").min()
+    ended = pl.when(too_late).then(day_number(period.last_day))
+    entries = entries.with_columns(pl.min_horizontal(removed_on, ended))
+    return entries.filter(entry_day >= entry_day.min().over("arm").max())
+
+
+def _entries(entries: pl.DataFrame, variant: Variant, spec: Cox) -> pl.DataFrame:
     """The subgroup's entries in the order of their random draws, numbered as `entry`, with the `last` day of each."""
     entry_day = pl.col("entry_day")
     # A comparator who is sampled again hands over to the new entry, so that no day counts twice.
-    sampled_again = pl.when(pl.col("arm").shift(-1) == Arm.COMPARATOR).then(entry_day.shift(-1)).over("person_id")
+    is_sampled = (pl.col("arm") == Arm.COMPARATOR) & isinstance(spec.comparator, str)
+    sampled_again = pl.when(is_sampled.shift(-1)).then(entry_day.shift(-1)).over("person_id")
     last = pl.min_horizontal("last_day", sampled_again + variant.risk[0] - 1) - entry_day
     entries = entries.sort("person_id", "entry_day").with_columns(last=last)
     entries = entries.filter(pl.Series(in_subgroup(variant.subgroup, *ints(entries, "sex", "age"))))
@@ -64,14 +86,16 @@ class Members:
         assert frames, "a cohort is extracted for every Cox analysis"
         self._spec = spec
         self._concept_names = data.concept_names
-        entries = _entries(frames.entries, variant)
+        entries = _entries(_with_removals(frames, spec, data.protocol.period), variant, spec)
         self.ids, self.arm, self.last, self.block = ints(entries, "person_id", "arm", "last", "block")
         self.sex, self.age = ints(entries, "sex", "age")
         self.level = level_numbers(entries, stratum_columns(entries))
         entry_day, era_end = ints(entries, "entry_day", "era_end")
         self.day = entry_day - data.start
         self.year = years_of(entry_day)
-        self.look = np.searchsorted([day_number(cutoff) for cutoff in data.protocol.cutoffs], entry_day)
+        self._look_ends = np.array([day_number(cutoff) for cutoff in data.protocol.cutoffs]) - data.start
+        self.look = np.searchsorted(self._look_ends, self.day)
+        self._removed_on = entries["removed_on"].to_numpy() - data.start
         self._era_end = era_end - data.start
 
         def numbered(frame: pl.DataFrame) -> pl.DataFrame:
@@ -90,6 +114,14 @@ class Members:
 
         entry, covariate = ints(numbered(frames.covariates), "entry", "covariate")
         self._covariates, self._has_covariate = _indicators(len(entries), entry, covariate)
+
+    def entered_by(self, end: int) -> Mask:
+        """The entries that are in the study, with data up to day `end`."""
+        return np.asarray((self.day <= end) & (self._removed_on > end))
+
+    def known_at(self, look: int) -> Mask:
+        """The entries that are in the study at a scheduled look."""
+        return self.entered_by(self._look_ends[look])
 
     def last_at_risk(self, window: tuple[int, int], end: int) -> Ints:
         """Each entry's last day in the window, counted from entry, with data up to day `end`."""

@@ -72,10 +72,10 @@ def adjust(members: Members, settings: Propensity) -> Stratified:
     strata = np.full(len(members.arm), LEFT_OUT)
     preference = np.full(len(members.arm), np.nan)
     for look in np.unique(members.look).tolist():
-        new = members.look == look
-        known = members.look <= look
+        known = members.known_at(look)
+        new = known & (members.look == look)
         arm = members.arm[new]
-        if arm.min() == arm.max():
+        if len(np.unique(arm)) < len(Arm):
             continue
         logits = fit_score(features, members.arm, known, settings.penalty).logits(features, new)
         share_exposed = members.arm[known].mean()

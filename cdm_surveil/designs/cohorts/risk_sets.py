@@ -98,7 +98,7 @@ class RiskSets:
         if end == self._end and np.array_equal(recorded, self._recorded):
             return
         included = self._included
-        last = self._members.last_at_risk(self._window, end)
+        last = np.where(self._members.entered_by(end), self._members.last_at_risk(self._window, end), -1)
         self._end = end
         self._recorded = recorded
         self._last[included] = np.minimum(last[included], self.first + self.length - 1)
