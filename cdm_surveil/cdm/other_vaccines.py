@@ -86,9 +86,11 @@ class VaccineQuestions:
         definitions = [define(exposure, homes) for exposure in protocol.exposures]
         self.in_vocabulary = _vaccine_concepts(definitions, tables)
         self.without_concepts = [number for number, each in enumerate(definitions) if not _names_its_records(each)]
-        primary = protocol.primary.spec
-        fitted = primary.co_exposures if isinstance(primary, SelfControlled) else protocol.co_exposures
-        modelled = {each.id for each in fitted}
+        fitted = (
+            s.co_exposures if isinstance(s, SelfControlled) else protocol.co_exposures
+            for s in protocol.primary_analyses
+        )
+        modelled = set.intersection(*({each.id for each in cohorts} for cohorts in fitted))
         self.modelled = [number for number, each in co_exposures.items() if each.id in modelled]
 
     @property
@@ -221,7 +223,7 @@ class OtherVaccines:
 
     def _co_exposure_cautions(self, number: int) -> Iterator[str]:
         exposure = self._protocol.exposures[number]
-        primary = self._protocol.primary.spec
+        primary = self._protocol.of_exposure(exposure.id).primary.spec
         for other, cohort in self._questions.cohorts.items():
             if other < self._questions.exposures or cohort.source == exposure.source:
                 continue
@@ -241,8 +243,8 @@ class OtherVaccines:
 
     def cautions(self) -> Iterator[str]:
         """The warnings. They hold no counts, so they can be shared."""
-        primary = self._protocol.primary.spec
         for number in self._counted:
+            primary = self._protocol.of_exposure(self._protocol.exposures[number].id).primary.spec
             yield from self._co_exposure_cautions(number)
             unmodelled = self._of(number, Kind.UNMODELLED)
             if isinstance(primary, SelfControlled):

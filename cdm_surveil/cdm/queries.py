@@ -81,7 +81,7 @@ class Queries:
                 for variant in protocol.variants
                 for number, exposure in enumerate(protocol.exposures)
                 if variant.spec.analyses(exposure)
-                for span in protocol.of_exposure(exposure.id).spans_of(variant, exposure)
+                for span in protocol.spans_of(variant, exposure)
             )
         )
 

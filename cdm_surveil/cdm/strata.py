@@ -108,8 +108,7 @@ def strata_cautions(protocol: Protocol, counts: Sequence[StratumCount]) -> Itera
             )
         if count.members == 0:
             yield f"Nobody is in the cohort {count.name} in the study, so its strata do nothing. Check its concepts."
-    primary = protocol.primary.spec
-    if isinstance(primary, Stratified) and "care_site" in primary.strata:
+    if any(isinstance(spec, Stratified) and "care_site" in spec.strata for spec in protocol.primary_analyses):
         yield (
             "The person table has only today's care site. If an illness moves people to another, as to a hospital or "
             "a nursing home, strata of `care_site` can hide a harm. Use them in the primary analysis only if it is "

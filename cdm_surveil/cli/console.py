@@ -153,7 +153,8 @@ def findings(results: Results, folder: Path | None, already_said: Collection[tup
     if view.unwatched:
         print(summary.unwatched(view))
     first, *more = view.protocol.primaries
-    print(f"Primary analysis {first.spec.id if more else first.id}: {summary.primary_words(view)}.")
+    entries = ", ".join(spec.id for spec in view.protocol.primary_analyses)
+    print(f"Primary analysis {entries if more else first.id}: {summary.primary_words(view)}.")
     if view.facts.looks[-1].sites:
         print(f"Sites, with data up to: {summary.members(view.facts.looks[-1])}.")
     if view.sealed:

@@ -145,7 +145,9 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
         overlap=propensity.overlap(members.arm, preference),
         arms=[
             ArmSize(
-                arm=arm, entered=int((entered & (members.arm == arm)).sum()), compared=int((weights[members.arm == arm] > 0).sum())
+                arm=arm,
+                entered=int((entered & (members.arm == arm)).sum()),
+                compared=int((weights[members.arm == arm] > 0).sum()),
             )
             for arm in Arm
         ],

@@ -165,6 +165,11 @@ def _diagram(spec: Design, models: Sequence[Sequence[Window]]) -> Diagram:
 
 def diagrams(protocol: Protocol, spec: Design) -> list[Diagram]:
     """Diagrams of an analysis in its own risk windows, and in those that outcomes bring."""
+    paired = [each.comparator for each in protocol.exposures if each.comparator and spec.analyses(each)]
+    if isinstance(spec, Cox) and paired:
+        # One lane stands for all the comparators.
+        comparator = paired[0].model_copy(update={"name": spec.against(protocol.exposures)})
+        spec = spec.model_copy(update={"comparator": comparator})
     joint = isinstance(spec, SelfControlled) and spec.joint
     own = (variant for variant in protocol.variants if variant.spec.id == spec.id)
     models = list(dict.fromkeys(variant.spec.risk if joint else (variant.risk,) for variant in own))

@@ -5,6 +5,7 @@ What a study does is said by `words`, as in its report. Only what a plan alone n
 
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
+from itertools import product
 
 from ..cdm.concept_names import ConceptNames
 from ..cohorts.windows import in_words
@@ -66,17 +67,18 @@ def _title_page(protocol: Protocol, names: ConceptNames | None) -> Iterator[Bloc
 def _summary(protocol: Protocol) -> Iterator[Block]:
     yield Heading(1, "Summary")
     yield Paragraph(study.question(protocol))
-    primary = protocol.primary.spec
+    primaries = protocol.primary_analyses
+    primary = listed(dict.fromkeys(f"a {designs.design_name(spec)}" for spec in primaries), "or")
     counts = (
         plural(len(protocol.exposures), "exposure"),
         f"{plural(len(protocol.outcomes), 'outcome')} of interest",
         plural(len(protocol.negative_controls), "negative control"),
     )
-    supporting = len(protocol.analyses) - 1
+    supporting = len(protocol.analyses) - len(primaries)
     beside = plural(supporting, "supporting analysis", "supporting analyses") if supporting else "no other"
     yield Paragraph(
         f"{setting.period_sentence(protocol)} It follows {protocol.population.in_words()} in health records, and has "
-        f"{listed(counts)}. Its primary analysis is a {designs.design_name(primary)}, with {beside} beside it."
+        f"{listed(counts)}. Its primary analysis is {primary}, with {beside} beside it."
     )
     if obstacle := testing.why_no_alert(protocol):
         yield Paragraph(obstacle, stands_out=True)
@@ -105,12 +107,13 @@ def _questions(protocol: Protocol) -> Iterator[Block]:
         "the risk window is raised. The measure is the rate ratio against the primary analysis's comparison."
     )
     rows = []
-    for outcome in protocol.outcomes:
-        variant = protocol.primary_for(outcome.id)
+    for outcome, exposure in product(protocol.outcomes, protocol.exposures):
+        variant = protocol.primary_for(outcome.id, exposure.id)
+        label = outcome.label + f", after {exposure.label}" * (len(protocol.primary_analyses) > 1)
         null = f"Rate ratio at most {figure(protocol.null_rr(variant, outcome))}"
         tested = outcome.test and variant.spec.sequential
-        rows.append((outcome.label, capitalised(in_words(variant.risk)), null if tested else "None: only estimated"))
-    yield TextTable(("Outcome", "Risk window", "Null hypothesis"), (44, 28, 28), rows)
+        rows.append((label, capitalised(in_words(variant.risk)), null if tested else "None: only estimated"))
+    yield TextTable(("Outcome", "Risk window", "Null hypothesis"), (44, 28, 28), list(dict.fromkeys(rows)))
 
 
 def _designs(protocol: Protocol) -> Iterator[Block]:

@@ -13,13 +13,24 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from ..cohorts.atlas import from_atlas
-from ..cohorts.model import CoExposure, Cohort, CohortTable, Control, Exposure, OtherVaccine, Outcome, PredictiveValue
+from ..cohorts.model import (
+    CoExposure,
+    Cohort,
+    CohortTable,
+    Control,
+    Exposure,
+    OtherCohort,
+    OtherVaccine,
+    Outcome,
+    PredictiveValue,
+    Subset,
+)
 from ..cohorts.selection import Neighbour, Selection
 from ..cohorts.subgroups import Subgroup
 from ..errors import InputError
 from ..inputs.fields import Model
 from . import analyses as designs
-from .compare import PRIMARY, Difference, differences
+from .compare import PRIMARY, Difference, differences, primary_names
 from .model import Protocol
 from .periods import Looks, StudyPeriod
 from .population import Membership, Population
@@ -78,8 +89,10 @@ def _where(holds: Callable[[Protocol], object]) -> Rule:
 
 
 def _samples(protocol: Protocol) -> bool:
-    spec = protocol.primary.spec
-    return isinstance(spec, designs.Cox) or (isinstance(spec, designs.HistoricalComparator) and spec.anchor == "visit")
+    return any(
+        isinstance(spec, designs.Cox) or (isinstance(spec, designs.HistoricalComparator) and spec.anchor == "visit")
+        for spec in protocol.primary_analyses
+    )
 
 
 def _joins_family(change: Change) -> Ruling:
@@ -117,15 +130,20 @@ def _analysis_windows(change: Change) -> Ruling:
     """A further window is an analysis of its own, unless the windows are fitted jointly."""
     if any(window not in change.difference.new for window in change.difference.old):
         return Refused("the analysis {} cannot move its `risk`", NEW_ANALYSIS)
-    return _cautioned_if(_is_joint(change.new.primary.spec))
+    return _cautioned_if(any(map(_is_joint, change.new.primary_analyses)))
+
+
+def _kept_exposures(old: Protocol, new: Protocol) -> set[str]:
+    return {each.id for each in old.exposures} & {each.id for each in new.exposures}
 
 
 def _outcome_windows(change: Change) -> Ruling:
-    then = change.old.primary_for(change.entry)
-    now = change.new.primary_for(change.entry)
-    if then.spec.id == now.spec.id and then.risk != now.risk:
-        return Refused("the alert of {} cannot move to another window", NEW_WINDOW)
-    return _cautioned_if(_is_joint(now.spec))
+    for exposure in _kept_exposures(change.old, change.new):
+        then = change.old.primary_for(change.entry, exposure)
+        now = change.new.primary_for(change.entry, exposure)
+        if then.spec.id == now.spec.id and then.risk != now.risk:
+            return Refused("the alert of {} cannot move to another window", NEW_WINDOW)
+    return _cautioned_if(any(map(_is_joint, change.new.primary_analyses)))
 
 
 def _atlas(change: Change) -> Ruling:
@@ -188,7 +206,11 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         CAUTIONED,
     ),
     Neighbour: {"days": CAUTIONED},
-    Cohort: _each("id name", HARMLESS) | _each("inpatient with without cohort_table", CAUTIONED) | {"atlas": _atlas},
+    Cohort: _each("id name", HARMLESS)
+    | _each("inpatient with without cohort_table subset", CAUTIONED)
+    | {"atlas": _atlas},
+    Subset: _each("sex age dates prior_days follow_up_days in_all in_any in_none entry", CAUTIONED),
+    OtherCohort: _each("starts starts_from ends ends_from", CAUTIONED),
     CohortTable: _each("schema table cohort_id", CAUTIONED),
     Membership: {"days": CAUTIONED},
     Exposure: {
@@ -196,7 +218,7 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         # No two dates are less than a day apart, so a gap of 1 folds no records.
         "min_gap_days": lambda change: _cautioned_if(max(change.difference.old, change.difference.new) > 1),
         **_each("number_from series min_gap_from new_user_days until_next_dose", CAUTIONED),
-        **_each("era_gap_days ends_by max_record_days", CAUTIONED),
+        **_each("era_gap_days ends_by max_record_days comparator", CAUTIONED),
     },
     OtherVaccine: _each("min_gap_days min_gap_from", CAUTIONED),
     # The exposure's own days stay as they were, so the question does too.
@@ -219,7 +241,7 @@ RULES: dict[type[Model], dict[str, Rule]] = {
         "risk": _analysis_windows,
         "null_rr": CAUTIONED,
         # Which analysis is primary also depends on their order, so `sort_changes` judges that itself.
-        **_each("id primary subgroups", HARMLESS),
+        **_each("id primary subgroups exposures", HARMLESS),
     },
     designs.Stratified: _each("age_bands strata", CAUTIONED),
     designs.HistoricalComparator: _each("adjust match_month anchor baseline background", CAUTIONED),
@@ -268,11 +290,11 @@ def _bears_on_alerts(change: Change) -> bool:
     protocols = change.old, change.new
     match change.difference.path[0]:
         case "analyses" if change.entry:
-            return any(protocol.primary.spec.id == change.entry for protocol in protocols)
+            return any(spec.id == change.entry for protocol in protocols for spec in protocol.primary_analyses)
         case "outcomes":
             return any(each.test for protocol in protocols for each in protocol.outcomes if each.id == change.entry)
         case "history":
-            return any(protocol.primary.spec.against_history for protocol in protocols)
+            return any(spec.against_history for protocol in protocols for spec in protocol.primary_analyses)
     return True
 
 
@@ -309,6 +331,7 @@ def sort_changes(old: Protocol, new: Protocol, ignore: Collection[str]) -> Itera
     """Each difference, other than in the keys to `ignore`, with its ruling."""
     for difference in differences(old, new, ignore):
         yield SortedChange(difference, _ruling(Change(old, new, difference)))
-    if old.primary.id != new.primary.id:
+    then, now = (primary_names(protocol, _kept_exposures(old, new), windows=True) for protocol in (old, new))
+    if then != now:
         # Each outcome gets a second chance of a false alert. A harm that the old analysis was about to find is lost.
-        yield SortedChange(Difference(PRIMARY, old.primary.id, new.primary.id), CAUTIONED)
+        yield SortedChange(Difference(PRIMARY, then, now), CAUTIONED)

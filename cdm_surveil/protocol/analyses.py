@@ -1,5 +1,6 @@
 """One model for each design."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -28,13 +29,14 @@ class Analysis(Model):
     """A risk window, or a list of them. Each of several is an analysis of its own, with `_first_last` after the id.
     `[1, end]` or `[1, end+30]` is time on treatment."""
     primary: bool = False
-    """Alerts come from this analysis (its first window); by default, from the first."""
+    """Alerts come from this analysis (its first window); by default, from the first that has the exposure."""
     subgroups: Subgroups = ()
     """Analysed beside the whole population."""
     null_rr: Margin | None = None
     """Overrides `testing.null_rr`."""
     exposures: Annotated[tuple[Id, ...], BeforeValidator(as_list)] = ()
-    """The ids of the exposures that it analyses; all of them by default."""
+    """The ids of the exposures that it analyses; all of them by default. Analyses with no exposure in common can each
+    be `primary`."""
 
     def analyses(self, exposure: Exposure) -> bool:
         return not self.exposures or exposure.id in self.exposures
@@ -449,9 +451,18 @@ class Cox(Stratified):
     def factors_at_entry(self) -> list[Factor]:
         return factors_of(self.strata, held_days=1)
 
-    def describe(self) -> str:
+    @property
+    def comparator_words(self) -> str:
         sampled = {"visit": "unexposed people at a visit", "random_day": "unexposed people on a random day"}
-        against = self.comparator.label if isinstance(self.comparator, Exposure) else sampled[self.comparator]
+        return self.comparator.label if isinstance(self.comparator, Exposure) else sampled[self.comparator]
+
+    def against(self, exposures: Sequence[Exposure]) -> str:
+        """What it compares its own among these exposures with, in words."""
+        used = {self.as_used_for(each).comparator_words for each in exposures if self.analyses(each)}
+        return used.pop() if len(used) == 1 else "each exposure's comparator"
+
+    def describe(self, against: str | None = None) -> str:
+        against = against or self.comparator_words
         adjustment = {
             "none": "with no other adjustment" if self.strata else "unadjusted",
             "age_sex": "by age and sex",

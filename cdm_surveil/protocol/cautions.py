@@ -30,7 +30,7 @@ def cohort_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
 
 
 def dose_cautions(protocol: Protocol) -> Iterator[str]:
-    if dose := protocol.primary.dose:
+    for dose in dict.fromkeys(variant.dose for variant in protocol.primaries if variant.dose):
         yield (
             f"Only dose {dose} can raise an alert, as there is no analysis of the doses in `by_dose` together. Run the "
             "study with this release, at every site of a network, and with an id of its own for each analysis."
@@ -39,22 +39,43 @@ def dose_cautions(protocol: Protocol) -> Iterator[str]:
 
 def later_dose_cautions(protocol: Protocol) -> Iterator[str]:
     """A cohort is entered once, so its risk days follow one dose."""
-    if isinstance(protocol.primary.spec, Cox):
-        for exposure in protocol.exposures:
-            if len(exposure.dose_numbers) != 1 and not exposure.new_user_days:
-                yield (
-                    f"The primary analysis follows people from their first counted dose of {exposure.id}, so a harm "
-                    "after a later dose can be missed. Give each dose an exposure of its own, with `doses`."
-                )
+    for exposure in protocol.exposures:
+        is_cohort_study = isinstance(protocol.of_exposure(exposure.id).primary.spec, Cox)
+        if is_cohort_study and len(exposure.dose_numbers) != 1 and not exposure.new_user_days:
+            yield (
+                f"The primary analysis follows people from their first counted dose of {exposure.id}, so a harm "
+                "after a later dose can be missed. Give each dose an exposure of its own, with `doses`."
+            )
+
+
+def comparator_cautions(protocol: Protocol) -> Iterator[str]:
+    cohort_studies = [spec for spec in protocol.analyses if isinstance(spec, Cox)]
+    for exposure in protocol.exposures:
+        if exposure.comparator and not any(spec.analyses(exposure) for spec in cohort_studies):
+            yield f"The comparator of {exposure.id} is not used, as no analysis of it has `design: cox`. Add one."
+    for spec in cohort_studies:
+        is_given = spec.comparator != "visit" or spec.ratio != 1
+        if is_given and all(exposure.comparator for exposure in protocol.exposures if spec.analyses(exposure)):
+            yield (
+                f"The comparator of the analysis {spec.id} is not used, as each of its exposures has its own. To use "
+                "it, list the exposure again, under another id and with no `comparator`."
+            )
+        if spec.in_both_arms == "remove_all":
+            yield (
+                f"The analysis {spec.id} removes people who ever take both drugs, so a harm that makes people change "
+                "drug takes its own cases out of the study, and can be missed. Use `in_both_arms: keep_first`, or add "
+                "an analysis with that."
+            )
 
 
 def protocol_cautions(protocol: Protocol) -> Iterator[str]:
     yield from cohort_cautions(protocol.cohorts)
     yield from dose_cautions(protocol)
     yield from later_dose_cautions(protocol)
-    if not protocol.primary.spec.sequential:
+    yield from comparator_cautions(protocol)
+    for spec in (spec for spec in protocol.primary_analyses if not spec.sequential):
         yield (
-            f"The primary analysis, {protocol.primary.spec.id}, is event-dependent and makes no sequential test, so no "
+            f"The primary analysis, {spec.id}, is event-dependent and makes no sequential test, so no "
             "alert can be raised. For alerts, mark another analysis `primary: true`."
         )
     if protocol.age_from == "year_of_birth" and any(0 < age < _YOUNG for age in protocol.age_cuts):

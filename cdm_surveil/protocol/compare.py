@@ -83,6 +83,16 @@ def _walk(old: Any, new: Any, path: tuple[str, ...], ignore: Collection[str]) ->
         yield from _walk(old.get(key, Absent.ABSENT), new.get(key, Absent.ABSENT), (*path, key), ignore)
 
 
+def primary_names(protocol: Protocol, among: Collection[str] | None = None, *, windows: bool = False) -> str:
+    """The primary analysis's id, with its window's if asked; or each exposure's, where those `among` these differ."""
+    exposures = sorted(each.id for each in protocol.exposures if among is None or each.id in among)
+    primaries = {exposure: protocol.of_exposure(exposure).primary for exposure in exposures}
+    names = {exposure: primary.id if windows else primary.spec.id for exposure, primary in primaries.items()}
+    if len(set(names.values())) == 1:
+        return names[exposures[0]]
+    return ", ".join(f"{name} for {exposure}" for exposure, name in names.items())
+
+
 def differences(old: Protocol, new: Protocol, ignore: Collection[str] = ()) -> list[Difference]:
     """Every change from one to the other. Keys in `ignore` are passed over."""
     return list(_walk(old.as_json(), new.as_json(), (), ignore))
@@ -105,4 +115,4 @@ def shared_by_sites(protocol: Protocol) -> dict[str, Any]:
     So is the form of the bias, which the pool fits for itself.
     """
     chosen = _without(protocol.model_dump(mode="json", exclude_defaults=True), LOCAL | {"bias_df"})
-    return {"chosen": chosen, "primary": protocol.primary.id}
+    return {"chosen": chosen, "primary": primary_names(protocol, windows=True)}

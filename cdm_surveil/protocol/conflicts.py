@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from ..cohorts.model import Exposure, Outcome
 from ..cohorts.windows import written
+from ..inputs.text import did_you_mean
 from ..inputs.yaml_document import Place
 from .analyses import CaseCrossover, Cox, Design, SelfControlled
 from .periods import MOST_LOOKS, Looks, each_period
@@ -59,8 +60,44 @@ def _ambiguous_ids(analyses: Mapping[int, Design]) -> Iterator[tuple[Place, str]
                 )
 
 
+def _of_exposures(exposures: Mapping[int, Exposure], analyses: Mapping[int, Design]) -> Iterator[tuple[Place, str]]:
+    """Every exposure needs an analysis, and a comparator that is another cohort."""
+    ids = [exposure.id for exposure in exposures.values()]
+    shared = [spec.comparator for spec in analyses.values() if isinstance(spec, Cox)]
+    comparators = {each.id: each for each in shared if isinstance(each, Exposure)}
+    for i, exposure in exposures.items():
+        if not any(spec.analyses(exposure) for spec in analyses.values()):
+            yield ("exposures", i), f"no analysis has {exposure.id}; list it under an analysis's `exposures`"
+        if not (own := exposure.comparator):
+            continue
+        if own.source == exposure.source:
+            yield ("exposures", i, "comparator"), "the comparator is the same cohort as the exposure; change one"
+        if own.comparator:
+            yield ("exposures", i, "comparator", "comparator"), "a comparator has no comparator; remove it"
+        if comparators.setdefault(own.id, own) != own:
+            yield ("exposures", i, "comparator"), f"the comparator '{own.id}' is also defined otherwise; change its id"
+    for i, spec in analyses.items():
+        for name in spec.exposures:
+            if name not in ids:
+                yield ("analyses", i, "exposures"), f"there is no exposure '{name}'{did_you_mean(name, ids)}"
+        if not isinstance(spec, Cox):
+            continue
+        compared = [each for each in exposures.values() if spec.analyses(each) and not each.comparator]
+        if isinstance(active := spec.comparator, Exposure):
+            if any(active.source == other.source for other in compared):
+                yield ("analyses", i, "comparator"), "the comparator is the same cohort as an exposure; change one"
+            if active.comparator:
+                yield ("analyses", i, "comparator", "comparator"), "a comparator has no comparator; remove it"
+        elif compared and (spec.in_both_arms != "keep_first" or not spec.end_at_switch or spec.common_period):
+            keys = "in_both_arms, end_at_switch and common_period"
+            yield ("analyses", i), f"{keys} need an active comparator, and {compared[0].id} has none; give it one"
+
+
 def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
-    """Disagreements among the parts that could be read. Lists come as {position: item}; an unreadable part is None."""
+    """Disagreements among the parts that could be read. Lists come as {position: item}; an unreadable part is None.
+
+    `all of KEY` is false where a list lacks an item that could not be read.
+    """
     period, history, testing = parts.get("period"), each_period(parts.get("history")), parts.get("testing")
     exposures, outcomes, controls, analyses = (
         parts.get(key) or {} for key in ("exposures", "outcomes", "negative_controls", "analyses")
@@ -97,19 +134,19 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
         if not earlier.exposures or not spec.exposures or set(earlier.exposures) & set(spec.exposures):
             yield ("analyses", i, "primary"), "only one analysis can be primary for an exposure"
     yield from _ambiguous_ids(analyses)
+    if exposures and analyses and parts.get("all of exposures", True) and parts.get("all of analyses", True):
+        yield from _of_exposures(exposures, analyses)
     for i, spec in analyses.items():
         yield from _unsuited_windows(outcomes, spec)
         if spec.against_history and "history" not in parts:
             yield ("analyses", i), "a historical comparator needs `history: {start: ..., end: ...}`"
-        if isinstance(spec, CaseCrossover) and any(exposure.until_next_dose for exposure in exposures.values()):
+        if isinstance(spec, CaseCrossover) and any(
+            each.until_next_dose and spec.analyses(each) for each in exposures.values()
+        ):
             yield ("analyses", i), "until_next_dose would hide doses in a case-crossover's earlier periods, and bias it"
         planned = isinstance(spec, SelfControlled) and (spec.follow_up == "planned" or not spec.sequential)
         if planned and (population := parts.get("population")) and population.cohorts:
             yield ("analyses", i, "follow_up"), "planned follow-up cannot know the population's cohorts after a death"
-        active = spec.comparator if isinstance(spec, Cox) else None
-        compared = [each for each in exposures.values() if spec.analyses(each) and not each.comparator]
-        if isinstance(active, Exposure) and any(active.source == other.source for other in compared):
-            yield ("analyses", i, "comparator"), "the comparator is the same cohort as an exposure; change one"
     if testing and testing.spending == "maxsprt":
         events = [testing.planned_events, *(outcome.planned_events or 1 for outcome in outcomes.values())]
         if not all(events) or max(events) > _LONGEST_FLAT_BOUNDARY:
@@ -129,5 +166,6 @@ def conflicts(parts: Mapping[str, Any]) -> Iterator[tuple[Place, str]]:
     looks = parts.get("looks") or Looks(dates=() if "looks" not in parts else (period.end,))
     if any(not period.start <= day <= period.end for day in looks.dates):
         yield ("looks", "dates"), f"every look must fall in the period, {period.start} to {period.end}"
-    at_each_look = len(exposures) * len(names["analyses"]) * (len(outcomes) + len(concepts))
+    analysed = sum(analyses[i].analyses(exposure) for i, _ in names["analyses"] for exposure in exposures.values())
+    at_each_look = analysed * (len(outcomes) + len(concepts))
     yield from beyond_limits(len(looks.cutoffs(period)), at_each_look)

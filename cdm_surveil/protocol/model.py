@@ -22,7 +22,7 @@ from .scan import Scan
 from .settings import Diagnostics, Testing
 from .spans import Span
 from .strata import Factor
-from .variants import Variant, variants
+from .variants import OwnAnalyses, Variant, variants
 
 MOST_OUTCOMES, MOST_CONTROLS = 1_000, 5_000
 AnyDesign = Annotated[Design, Field(discriminator="design")]
@@ -115,26 +115,23 @@ class Protocol(Model):
 
     @cached_property
     def variants(self) -> list[Variant]:
-        found = [variant for spec in self.analyses for variant in variants(spec, self.outcomes)]
+        found = [variant.of_all(self.exposures) for spec in self.analyses for variant in variants(spec, self.outcomes)]
         # Another entry may have the id that the doses together would take, and then keeps it.
         uses = Counter(variant.id for variant in found)
         return [variant for variant in found if not variant.joins_doses or uses[variant.id] == 1]
 
     @cached_property
-    def _of_exposures(self) -> dict[str, "Protocol"]:
-        found = {}
-        for exposure in self.exposures:
-            own = tuple(spec.as_used_for(exposure) for spec in self.analyses if spec.analyses(exposure))
-            if own != self.analyses:
-                found[exposure.id] = self.model_construct(self.model_fields_set, **dict(self) | {"analyses": own})
-        return found
+    def _of_exposures(self) -> dict[str, OwnAnalyses]:
+        return {exposure.id: OwnAnalyses(exposure, self.variants, self.outcomes) for exposure in self.exposures}
 
-    def of_exposure(self, exposure: str) -> "Protocol":
-        """The study as it is for one exposure: only its analyses, each Cox analysis with the comparator that it has.
+    def of_exposure(self, exposure: str | None) -> OwnAnalyses:
+        """An exposure's analyses; with None, the first exposure's."""
+        return self._of_exposures[exposure or self.exposures[0].id]
 
-        Exposures and outcomes keep their numbers, and their shares of alpha.
-        """
-        return self._of_exposures.get(exposure, self)
+    @property
+    def analyses_in_all(self) -> int:
+        """The number of pairs of an exposure and one of its analyses."""
+        return sum(len(own.variants) for own in self._of_exposures.values())
 
     def as_analysed(self, analyses: Collection[str]) -> "Protocol":
         """The protocol of results with these analyses, which in version 0.2 never took `by_dose`'s doses together."""
@@ -150,9 +147,10 @@ class Protocol(Model):
         same = (each for each in self.variants if each.dose and replace(each, id=variant.id, dose=None) == variant)
         return next(same, None)
 
-    @cached_property
+    @property
     def primary(self) -> Variant:
-        return next((variant for variant in self.variants if variant.spec.primary), self.variants[0])
+        """The primary analysis; where the exposures differ in that, the first exposure's."""
+        return self.of_exposure(None).primary
 
     @cached_property
     def all_outcomes(self) -> list[Outcome]:
@@ -213,36 +211,32 @@ class Protocol(Model):
     def histories(self) -> list[Period]:
         return each_period(self.history)
 
-    @cached_property
-    def _deciding(self) -> dict[str, Variant]:
-        entry = self.primary.spec
-        own = [variant for variant in self.variants if variant.spec.id == entry.id]
-        return {
-            outcome.id: next(v for v in own if v.risk == (outcome.risk or entry.risk)[0] and outcome.id in v.outcomes)
-            for outcome in self.outcomes
-        }
-
-    def primary_for(self, outcome: str) -> Variant:
-        """The primary analysis in an outcome's first window. For a control, in the analysis's own."""
-        return self._deciding.get(outcome, self.primary)
+    def primary_for(self, outcome: str, exposure: str | None = None) -> Variant:
+        """An exposure's primary analysis in an outcome's first window. For a control, in the analysis's own."""
+        return self.of_exposure(exposure).primary_for(outcome)
 
     @cached_property
     def primaries(self) -> list[Variant]:
-        """The primary analysis, in each window that decides an alert."""
-        tested = [self.primary_for(outcome.id) for outcome in self.outcomes if outcome.test]
-        return list({variant.id: variant for variant in (tested or [self.primary])}.values())
+        """The primary analysis of any exposure, in each window that decides an alert."""
+        by_id = {variant.id: variant for variant in self.variants}
+        deciding = (variant.id for own in self._of_exposures.values() for variant in own.primaries)
+        return [by_id[name] for name in dict.fromkeys(deciding)]
+
+    @property
+    def primary_analyses(self) -> list[Design]:
+        """The entries of `analyses` that are primary for any exposure. Most studies have one."""
+        by_id = {spec.id: spec for spec in self.analyses}
+        return [by_id[name] for name in dict.fromkeys(own.primary.spec.id for own in self._of_exposures.values())]
 
     def spans_of(self, variant: Variant, exposure: Exposure) -> list[Span]:
         """The population time that an analysis of an exposure needs. A primary one needs it for each dose too."""
-        primary = any(variant.id == deciding.id for deciding in self._deciding.values())
+        primary = any(variant.id == self.primary_for(outcome.id, exposure.id).id for outcome in self.outcomes)
         by_dose = (replace(variant, dose=dose) for dose in variant.doses_to_explore(exposure) if primary)
         return list(dict.fromkeys(span for each in (variant, *by_dose) for span in each.spans))
 
     def decides(self, variant: Variant, outcome: Outcome) -> bool:
-        """Whether the outcome has an alert in this analysis. A control has one wherever any outcome might."""
-        if outcome.id in self._deciding:
-            return outcome.test and variant.id == self._deciding[outcome.id].id
-        return variant.id in {primary.id for primary in (self.primary, *self.primaries)}
+        """Whether the outcome has an alert in this analysis, of the exposure that it is for."""
+        return self.of_exposure(variant.exposure).decides(variant, outcome)
 
     def outcomes_of(self, variant: Variant) -> dict[int, Outcome]:
         """The outcomes of interest that an analysis has, and the controls, by their numbers."""

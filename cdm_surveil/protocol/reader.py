@@ -36,6 +36,7 @@ def _readable_parts(data: dict[str, Any]) -> dict[str, Any]:
             adapter = get_args(field.annotation)[0]
             items = {i: item for i, raw in enumerate(data[key][:5000]) if (item := read(adapter, raw)) is not None}
             parts[key] = items if items or not data[key] else None
+            parts[f"all of {key}"] = len(items) == len(data[key])
         else:
             parts[key] = read(field.annotation, data[key])
     return parts

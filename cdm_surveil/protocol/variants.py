@@ -1,7 +1,7 @@
 """The single analyses that a protocol's entry stands for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from ..cohorts.model import Exposure, Outcome
@@ -19,7 +19,8 @@ class Variant:
     """One analysis in the results: one risk window, and perhaps one dose and one subgroup, of a protocol's entry.
 
     It has the `outcomes` of interest that use that window and subgroup, and every control. In an outcome's own window,
-    `spec` is the entry with that window in place of its own.
+    `spec` is the entry with that window in place of its own. Where it is one `exposure`'s, `spec` has that exposure's
+    comparator. Where it stands for all, `against` says in words what they are compared with, if `spec` does not.
     """
 
     id: str
@@ -28,6 +29,16 @@ class Variant:
     dose: int | None
     subgroup: Subgroup | None
     outcomes: frozenset[str] = frozenset()
+    exposure: str | None = field(default=None, compare=False)
+    against: str | None = field(default=None, compare=False)
+
+    def of(self, exposure: Exposure) -> "Variant":
+        """The analysis of one exposure."""
+        return replace(self, spec=self.spec.as_used_for(exposure), exposure=exposure.id, against=None)
+
+    def of_all(self, exposures: Sequence[Exposure]) -> "Variant":
+        """The analysis, told what its exposures are compared with."""
+        return replace(self, against=self.spec.against(exposures)) if isinstance(self.spec, Cox) else self
 
     @property
     def doses(self) -> Span:
@@ -66,13 +77,18 @@ class Variant:
 
     def days_that_need_a_refill(self, exposure: Exposure) -> int | None:
         """The most days of a gap in treatment that are risk days only if it goes on; None where eras bridge no gap."""
-        comparator = self.spec.comparator if isinstance(self.spec, Cox) else None
+        if not self.spec.analyses(exposure):
+            return None
+        comparator = self.spec.as_used_for(exposure).comparator if isinstance(self.spec, Cox) else None
         gap = max(exposure.longest_gap_days, comparator.longest_gap_days if isinstance(comparator, Exposure) else 0)
         after_end = days_after_end(self.risk)
         return None if after_end is None or gap == 0 else max(gap - after_end, 0)
 
+    def describe_design(self) -> str:
+        return self.spec.describe(self.against) if isinstance(self.spec, Cox) else self.spec.describe()
+
     def describe(self) -> str:
-        words = [self.spec.describe(), f"risk {in_words(self.risk)}"]
+        words = [self.describe_design(), f"risk {in_words(self.risk)}"]
         words += [f"dose {self.dose}"] if self.dose else []
         return "; ".join(words + ([self.subgroup.in_words()] if self.subgroup else []))
 
@@ -104,3 +120,33 @@ def variants(spec: Design, outcomes: Sequence[Outcome] = ()) -> list[Variant]:
             known = found[place].outcomes if place < len(found) else frozenset()
             found[place : place + 1] = [replace(variant, outcomes=known | ids)]
     return found
+
+
+class OwnAnalyses:
+    """The analyses of one exposure, and those among them that decide its alerts.
+
+    Its primary analysis is the one that is marked so, or else the first that it has. So no exposure goes unwatched
+    because another's primary analysis leaves it out.
+    """
+
+    def __init__(self, exposure: Exposure, every: Sequence[Variant], outcomes: Sequence[Outcome]) -> None:
+        self.variants = [variant.of(exposure) for variant in every if variant.spec.analyses(exposure)]
+        self.primary = next((variant for variant in self.variants if variant.spec.primary), self.variants[0])
+        entry = self.primary.spec
+        own = [variant for variant in self.variants if variant.spec.id == entry.id]
+        self._deciding = {
+            outcome.id: next(v for v in own if v.risk == (outcome.risk or entry.risk)[0] and outcome.id in v.outcomes)
+            for outcome in outcomes
+        }
+        tested = [self._deciding[outcome.id] for outcome in outcomes if outcome.test]
+        # The primary analysis, in each window that decides an alert.
+        self.primaries = list({variant.id: variant for variant in (tested or [self.primary])}.values())
+
+    def primary_for(self, outcome: str) -> Variant:
+        return self._deciding.get(outcome, self.primary)
+
+    def decides(self, variant: Variant, outcome: Outcome) -> bool:
+        """Whether the outcome has an alert in this analysis. A control has one wherever any outcome might."""
+        if outcome.id in self._deciding:
+            return outcome.test and variant.id == self._deciding[outcome.id].id
+        return variant.id in {primary.id for primary in (self.primary, *self.primaries)}

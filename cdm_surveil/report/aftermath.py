@@ -220,7 +220,9 @@ def _unknown(view: View, last: Estimate, others: list[OtherAnalysis]) -> Iterato
 
 def _others(view: View, exposure: str, primary: str, outcome: str) -> list[OtherAnalysis]:
     """The supporting analyses, with one of each design ahead of the rest."""
-    names = [name for name in view.analyses_of(outcome) if name != primary and view.series(exposure, name, outcome)]
+    names = [
+        name for name in view.analyses_of(exposure, outcome) if name != primary and view.series(exposure, name, outcome)
+    ]
     designs = [view.variants[name].spec.design for name in names]
     return [
         OtherAnalysis(

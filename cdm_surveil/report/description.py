@@ -61,7 +61,7 @@ def days_between(row: DoseInterval) -> str:
 
 def _forecast(view: View, looks: list[Forecast]) -> _Panel:
     last = looks[-1]
-    yield paragraph(f"{view.variants[last.analysis].describe()}. {last.reason or ''}".strip())
+    yield paragraph(f"{view.variants_of(last.exposure)[last.analysis].describe()}. {last.reason or ''}".strip())
     cutoffs = [str(row.cutoff) for row in looks]
     if not last.reason:
         powers = (numbers(100 * getattr(row, f"power_{rr}") for row in looks) for rr in FORECAST_RATIOS)
@@ -98,7 +98,7 @@ def _forecast(view: View, looks: list[Forecast]) -> _Panel:
 
 
 def _controls(view: View, exposure: str) -> _Panel:
-    for variant in view.protocol.primaries:
+    for variant in view.protocol.of_exposure(exposure).primaries:
         looks = view.rows(ControlsForecast, exposure=exposure, analysis=variant.id)
         if not looks:
             continue

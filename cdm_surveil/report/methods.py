@@ -180,7 +180,7 @@ def description_methods(view: View) -> list[Passage]:
         setting.population(protocol),
         setting.exposures(protocol),
         setting.outcomes(protocol),
-        designs.analysis(protocol, designs.primary_first(protocol)[0]),
+        *(designs.analysis(protocol, spec) for spec in protocol.primary_analyses),
         testing.alert(protocol),
     ]
 

@@ -62,7 +62,9 @@ def _pool(view: View, exposure: str, analysis: str, outcome: str) -> Iterator[It
     keys, series = (view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
     verdict = verdicts.verdict_of(*keys)
     yield heading(f"{view.results.label(outcome)}: {verdict.label.lower()}")
-    yield paragraph(f"{view.variants[analysis].describe()}. {verdict.detail[:1].upper()}{verdict.detail[1:]}")
+    yield paragraph(
+        f"{view.variants_of(exposure)[analysis].describe()}. {verdict.detail[:1].upper()}{verdict.detail[1:]}"
+    )
     yield from (paragraph(text.replace("`", "")) for text in verdicts.advice(view, [(exposure, analysis, outcome)]))
     if outcome in view.interest and (fitted := co_exposures_in(view.protocol, exposure, analysis)):
         yield paragraph(
@@ -155,7 +157,7 @@ def network_report(view: View) -> str:
                 if view.any_series(*keys):
                     model = _hierarchy(view, *keys) if view.pooled_series(*keys) and not view.sealed else ()
                     panels.add("outcome", keys, [*_pool(view, *keys), *model])
-            primary = view, exposure, view.protocol.primary_for(outcome).id, outcome
+            primary = view, exposure, view.protocol.primary_for(outcome, exposure).id, outcome
             draw = network_figures.pool_forest if view.results.has_alerts else network_figures.site_forest
             panels.add("sites", (exposure, outcome), [draw(*primary)])
             panels.add("forest", (exposure, outcome), [outcome_figures.forest(view, exposure, outcome)])

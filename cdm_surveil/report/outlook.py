@@ -171,7 +171,8 @@ def controls(view: View) -> Iterator[str]:
     """For each exposure, the fitness of the controls in the deciding analysis that has the least of them."""
     for exposure, label in view.exposures.items():
         analyses = [
-            view.rows(ControlsForecast, exposure=exposure, analysis=each.id) for each in view.protocol.primaries
+            view.rows(ControlsForecast, exposure=exposure, analysis=each.id)
+            for each in view.protocol.of_exposure(exposure).primaries
         ]
         if not all(analyses):
             continue

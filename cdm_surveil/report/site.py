@@ -46,7 +46,7 @@ def _outcome_page(view: View, exposure: str, analysis: str, outcome: str) -> Ite
     keys, series = (view, exposure, analysis, outcome), view.series(exposure, analysis, outcome)
     verdict, last = verdicts.verdict_of(*keys), series[-1]
     yield heading(f"{view.results.label(outcome)}: {verdict.label.lower()}")
-    yield paragraph(f"{view.variants[analysis].describe()}.")
+    yield paragraph(f"{view.variants_of(exposure)[analysis].describe()}.")
     sentences = [verdict.detail[:1].upper() + verdict.detail[1:].rstrip(".") + "."] if verdict.detail else []
     if last.is_control:
         sentences.append(f"A negative control. Rate ratio {w.crude(last)}; corrected {w.corrected(last)}.")
@@ -131,7 +131,7 @@ def _controls_page(view: View, exposure: str, analysis: str) -> Iterator[Item | 
 def _comparison_table(view: View, exposure: str) -> Item | None:
     """Each analysis's alert at the latest look, which is what the advice is chosen from."""
     rows = []
-    for analysis, variant in view.variants.items():
+    for analysis, variant in view.variants_of(exposure).items():
         keys = {"exposure": exposure, "analysis": analysis, "look": len(view.facts.looks)}
         if by := {row.true_rr: row for row in view.rows(SignalRate, **keys, rule="alert")}:
             power = (w.percent(by[rr].real_power) for rr in (1.5, 2, 4))
@@ -222,16 +222,20 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
 
 def site_report(view: View) -> str:
     panels, outcomes = Panels(), view.interest + view.controls
-    every_page = len(view.exposures) * len(view.variants) * len(outcomes) <= _MOST_PAGES
+    every_page = view.protocol.analyses_in_all * len(outcomes) <= _MOST_PAGES
     for exposure in view.exposures:
         panels.add("comparison", (exposure,), [_comparison_table(view, exposure)])
         beside = other_vaccines.shares_table(view, exposure), other_vaccines.co_exposures_table(view, exposure)
         panels.add("other vaccines", (exposure,), beside if any(beside) else [paragraph("It has no counted dose.")])
-        for analysis in view.variants:
+        for analysis in view.variants_of(exposure):
             panels.add("controls", (exposure, analysis), _controls_page(view, exposure, analysis))
             panels.add("evaluation", (exposure, analysis), _evaluation_page(view, exposure, analysis))
             panels.add("diagnostics", (exposure, analysis), _diagnostics_page(view, exposure, analysis))
-            for outcome in outcomes if every_page or analysis == view.protocol.primaries[0].id else view.interest:
+            for outcome in (
+                outcomes
+                if every_page or analysis == view.protocol.of_exposure(exposure).primaries[0].id
+                else view.interest
+            ):
                 if view.series(exposure, analysis, outcome):
                     panels.add(
                         "outcome", (exposure, analysis, outcome), _outcome_page(view, exposure, analysis, outcome)

@@ -81,11 +81,11 @@ def signals(view: View) -> list[Signal]:
 
 
 def _headline(view: View, exposure: str, outcome: str, signal: Signal | None) -> Headline | None:
-    primary = view.protocol.primary_for(outcome).id
+    primary = view.protocol.primary_for(outcome, exposure).id
     series = view.any_series(exposure, primary, outcome)
     if not series:
         return None
-    others = {name: verdict_of(view, exposure, name, outcome) for name in view.analyses_of(outcome)}
+    others = {name: verdict_of(view, exposure, name, outcome) for name in view.analyses_of(exposure, outcome)}
     verdict = others.pop(primary)
     return Headline(
         exposure=exposure,
@@ -215,7 +215,7 @@ def false_alerts(view: View) -> str:
 
 def far_controls(view: View, exposure: str) -> str:
     """The controls that lie far from the rest in the primary analysis, in words; empty where there are none."""
-    return far_control_words(view, exposure, [variant.id for variant in view.protocol.primaries])
+    return far_control_words(view, exposure, [variant.id for variant in view.protocol.of_exposure(exposure).primaries])
 
 
 def informative_sites(view: View, line: Headline) -> str:
@@ -276,7 +276,8 @@ def _unchecked(view: View, exposure: str, analysis: str) -> Verdict:
 def trust(view: View, exposure: str, analysis: str) -> Verdict:
     """Whether the controls say to trust the analysis."""
     rates = false_signals(view, exposure, analysis)
-    decides = view.variants[analysis] in (view.protocol.primary, *view.protocol.primaries) and rates["alert"].tested > 0
+    own = view.protocol.of_exposure(exposure)
+    decides = analysis in {variant.id for variant in (own.primary, *own.primaries)} and rates["alert"].tested > 0
     hierarchical = view.is_network and not view.results.has_alerts
     flagged, tested = rates["alert" if decides else "bayes_signal" if hierarchical else "calibrated_signal"]
     alpha = view.protocol.testing.alpha / (view.protocol.family_size if decides else 1)
@@ -308,7 +309,7 @@ def trust(view: View, exposure: str, analysis: str) -> Verdict:
 
 def overall_trust(view: View, exposure: str) -> Verdict:
     """The controls' verdict on the primary analysis, in the risk window where it is worst."""
-    primaries = view.protocol.primaries
+    primaries = view.protocol.of_exposure(exposure).primaries
     verdicts = [trust(view, exposure, variant.id) for variant in primaries]
     worst = min(range(len(verdicts)), key=lambda number: _WORST_FIRST.index(verdicts[number].finding))
     if len(primaries) == 1:
@@ -322,9 +323,25 @@ def estimate_words(view: View) -> str:
     return f"{'not ' * view.classical}corrected for bias"
 
 
+def primary_windows(view: View, outcome: str) -> str:
+    """The risk window of an outcome's alert; or each, where the exposures differ in that."""
+    windows = (view.protocol.primary_for(outcome, exposure).risk for exposure in view.exposures)
+    return ", or ".join(map(in_words, dict.fromkeys(windows)))
+
+
+def _primary_for_some(view: View, entry: str) -> str:
+    """A primary analysis that is not every exposure's, with those whose it is."""
+    protocol = view.protocol
+    own = [each for each in protocol.exposures if protocol.of_exposure(each.id).primary.spec.id == entry]
+    design = next(variant for variant in protocol.primaries if variant.spec.id == entry).of_all(own).describe_design()
+    return f"{design}, for {' and '.join(each.label for each in own)}"
+
+
 def primary_words(view: View) -> str:
     """The primary analysis."""
     primaries = view.protocol.primaries
-    if primaries == [view.protocol.primary]:
+    if len(view.protocol.primary_analyses) > 1:
+        return "; ".join(_primary_for_some(view, spec.id) for spec in view.protocol.primary_analyses)
+    if [variant.id for variant in primaries] == [view.protocol.primary.id]:
         return primaries[0].describe()
-    return f"{primaries[0].spec.describe()}; each outcome in its own risk window"
+    return f"{primaries[0].describe_design()}; each outcome in its own risk window"

@@ -292,7 +292,11 @@ def failed_checks(view: View, exposure: str, analysis: str, outcome: str) -> lis
 def verdict_of(view: View, exposure: str, analysis: str, outcome: str) -> Verdict:
     """The verdict on one outcome in one analysis, of a site or a network."""
     keys = exposure, analysis, outcome
-    if view.results.has_alerts and outcome in view.interest and analysis == view.protocol.primary_for(outcome).id:
+    if (
+        view.results.has_alerts
+        and outcome in view.interest
+        and analysis == view.protocol.primary_for(outcome, exposure).id
+    ):
         return _primary_verdict(view, *keys)
     if not view.any_series(*keys):
         return Verdict(Finding.NO_RESULT, "Not analysed")
@@ -311,7 +315,7 @@ def _remedies(view: View, diagnostic: str, exposure: str, analysis: str, outcome
     subject = Subject(
         protocol,
         exposure=next(each for each in protocol.exposures if each.id == exposure),
-        variant=view.variants[analysis],
+        variant=view.variants_of(exposure)[analysis],
         outcome=next((each for each in protocol.outcomes if each.id == outcome), None),
     )
     return in_words(remedies_for(diagnostic, subject), live=view.facts.kind.live)

@@ -72,9 +72,18 @@ class View:
         uses = Counter(words.values())
         return {name: text + f" ({name})" * (uses[text] > 1) for name, text in words.items()}
 
-    def analyses_of(self, outcome: str) -> list[str]:
-        """The analyses that have this outcome."""
-        return [name for name, v in self.variants.items() if outcome in v.outcomes or outcome not in self.interest]
+    def variants_of(self, exposure: str) -> dict[str, Variant]:
+        """An exposure's analyses, each with the comparator that it has there."""
+        return {variant.id: variant for variant in self.protocol.of_exposure(exposure).variants}
+
+    def primaries_by_outcome(self, exposure: str) -> dict[str, str]:
+        """The id of an exposure's primary analysis for each outcome of interest, and under "" for the controls."""
+        return {outcome: self.protocol.primary_for(outcome, exposure).id for outcome in ("", *self.interest)}
+
+    def analyses_of(self, exposure: str, outcome: str) -> list[str]:
+        """The analyses that have this exposure and this outcome."""
+        own = self.protocol.of_exposure(exposure).variants
+        return [variant.id for variant in own if outcome in variant.outcomes or outcome not in self.interest]
 
     @cached_property
     def synthetic(self) -> bool:
@@ -157,7 +166,9 @@ class View:
         own = series if self.from_counts or self.is_network else series[-1:]
         rows: list[_Estimated] = [*own, *self.rows(SubgroupEstimate, **keys), *self.rows(ReviewedEstimate, **keys)]
         rows += self.rows(SiteEstimate, **keys, look=len(self.facts.looks))
-        others = [row for name in self.analyses_of(outcome) for row in self.series(exposure, name, outcome)[-1:]]
+        others = [
+            row for name in self.analyses_of(exposure, outcome) for row in self.series(exposure, name, outcome)[-1:]
+        ]
         # Another analysis's expected count is not there, but can follow from the primary one's.
         rows += [row for row in others if (row.observed or 0) < 0]
         return bool(self.facts.masked) and any(map(_rests_on_an_unseen_count, rows))
@@ -170,6 +181,8 @@ class View:
         ):
             if value is not None and value not in known:
                 raise InputError(f"These results have no {name} '{value}'. They have: {', '.join(list(known)[:30])}.")
+        if analysis is not None and analysis not in (own := self.variants_of(exposure)):
+            raise InputError(f"The analysis {analysis} does not have {exposure}, which is in: {', '.join(own)}.")
 
     def latest_profiles(self, exposure: str, analysis: str) -> dict[str, Profile]:
         last = pl.col("look") == len(self.facts.looks)

@@ -9,6 +9,7 @@ from ..cohorts.model import CoExposure
 from ..protocol import Protocol
 from ..protocol.analyses import SelfControlled
 from .model import Results
+from .primary import in_primary_analysis
 from .real_controls import real_rate
 
 _Z = 1.959963984540054
@@ -29,9 +30,7 @@ def _alert_levels(results: Results) -> list[float]:
     """The alpha of each alert over the whole surveillance."""
     protocol = results.protocol
     alpha, family = protocol.testing.alpha, protocol.family_size
-    deciding = {outcome.id: protocol.primary_for(outcome.id).id for outcome in protocol.outcomes if outcome.test}
-    its_own = pl.col("outcome").replace_strict(deciding, default=None, return_dtype=pl.String)
-    latest = results.latest().filter(pl.col("analysis") == its_own)
+    latest = results.latest().filter(in_primary_analysis(protocol, tested=True))
     # A live study's family can grow by amendment, and then what was allowed before still counts.
     allowed = pl.col("alert_alpha") + (alpha - pl.col("alpha_target")).clip(lower_bound=0) / family
     return latest.select(allowed.fill_null(alpha / family)).to_series().to_list()

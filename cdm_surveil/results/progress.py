@@ -10,6 +10,7 @@ from ..protocol import Protocol
 from ..protocol.counts import CountsProtocol
 from .manifest import LookFacts
 from .model import Results
+from .primary import in_primary_analysis
 from .records.estimates import BEFORE_START, Estimate
 from .schema import to_records
 
@@ -61,9 +62,8 @@ def _whole(protocol: Protocol, last: Estimate) -> float:
 def alpha_used(results: Results) -> list[AlphaUsed]:
     """A row for each exposure and outcome of interest that is tested for an alert."""
     protocol = results.protocol
-    primaries = {outcome.id: protocol.primary_for(outcome.id) for outcome in protocol.outcomes if outcome.test}
-    tested = {outcome: variant.id for outcome, variant in primaries.items() if variant.spec.sequential}
-    deciding = pl.col("analysis") == pl.col("outcome").replace_strict(tested, default=None, return_dtype=pl.String)
+    sequential = [variant.id for variant in protocol.variants if variant.spec.sequential]
+    deciding = in_primary_analysis(protocol, tested=True) & pl.col("analysis").is_in(sequential)
     pairs = defaultdict(list)
     for row in to_records(Estimate, results.estimates.filter(deciding, results.has_alerts).sort("look")):
         pairs[row.exposure, row.outcome].append(row)

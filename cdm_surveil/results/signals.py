@@ -13,6 +13,7 @@ from scipy.special import rel_entr
 from ..protocol.variants import Variant
 from .manifest import Json
 from .model import Results
+from .primary import in_primary_analysis
 from .records import Estimate, ReviewedEstimate, StatusChange
 from .schema import SERIES, to_records
 
@@ -80,9 +81,7 @@ def _review_supports(results: Results, exposure: str, analysis: str, outcome: st
 
 def in_primary_analyses(results: Results) -> pl.DataFrame:
     """The rows of `review` that are of each outcome's primary analysis."""
-    review = results["review"]
-    primary = [results.protocol.primary_for(outcome).id for outcome in review["outcome"]]
-    return review.filter(pl.col("analysis") == pl.Series(primary, dtype=pl.String))
+    return results["review"].filter(in_primary_analysis(results.protocol))
 
 
 def reviewed_beside_recorded(results: Results) -> list[Json]:
@@ -96,7 +95,7 @@ def reviewed_beside_recorded(results: Results) -> list[Json]:
 
 def evidence_seen(results: Results, exposure: str, outcome: str) -> Seen:
     """A pair's evidence in its primary analysis, at the latest look that shows any."""
-    analysis = results.protocol.primary_for(outcome).id
+    analysis = results.protocol.primary_for(outcome, exposure).id
     supports = _review_supports(results, exposure, analysis, outcome)
     for row in reversed(_shown_rows(results, exposure, analysis, outcome)):
         return Seen(analysis, row.cutoff, row.observed, row.expected, row.comparison_events, row.llr, supports)
@@ -137,7 +136,7 @@ def grown_on(results: Results, exposure: str, outcome: str, seen: Seen) -> date 
     """The first cutoff by which a pair's evidence has grown much since it was `seen`; None if it has not."""
     analysis = seen.analysis
     if not _shown_rows(results, exposure, analysis, outcome):
-        analysis = results.protocol.primary_for(outcome).id
+        analysis = results.protocol.primary_for(outcome, exposure).id
     margin = _margin(results, analysis, outcome)
     spec = _variant(results, analysis).spec
     for row in _shown_rows(results, exposure, analysis, outcome):

@@ -16,7 +16,9 @@ import polars as pl
 from ..cohorts.model import Outcome
 from ..protocol import Protocol
 from ..protocol.counts import CountsProtocol
+from ..protocol.variants import Variant
 from .manifest import Json, Manifest
+from .primary import in_primary_analysis
 from .records.estimates import ALPHA_SPENT, BEFORE_START, Estimate
 from .schema import to_records
 
@@ -74,11 +76,11 @@ class _Why(NamedTuple):
     detail: str
 
 
-def _by_design(facts: Manifest, protocol: Protocol, outcome: Outcome) -> _Why | None:
+def _by_design(facts: Manifest, primary: Variant, outcome: Outcome) -> _Why | None:
     """The reasons that hold at every look, whatever the data."""
     if not outcome.test:
         return _Why(Reason.DESCRIBED_ONLY, "The protocol asks for no test.")
-    if not protocol.primary_for(outcome.id).spec.sequential:
+    if not primary.spec.sequential:
         return _Why(Reason.NO_SEQUENTIAL_TEST, "This design makes no sequential test.")
     if facts.without_alerts:
         return _Why(Reason.OLD_FORMAT, "These results were stored before there were alerts.")
@@ -154,7 +156,7 @@ def _out_of_reach(protocol: Protocol, outcome: Outcome, series: Sequence[Estimat
     earlier = [row.alert_alpha or 0.0 for row in series[:-1] if _was_tested(row)]
     no_new_alpha = (last.alert_alpha or 0.0) <= max(earlier, default=0.0)
     # A Poisson count has no upper limit, so only a lack of alpha can put the alert out of its reach.
-    if no_new_alpha or protocol.primary_for(outcome.id).spec.poisson:
+    if no_new_alpha or protocol.primary_for(outcome.id, last.exposure).spec.poisson:
         return _Why(Reason.NO_ALPHA, "This look had too little alpha to spend for any count to raise an alert.")
     few = "Too few events were shared" if last.is_lower_bound else "There are too few events"
     return _Why(Reason.TOO_FEW_EVENTS, f"{few} for an alert, even if all had fallen on risk days.")
@@ -178,17 +180,16 @@ def find_unwatched(facts: Manifest, protocol: Protocol, estimates: pl.DataFrame)
     """
     interest = estimates.filter(~pl.col("is_control"))
     alerted = set(interest.filter("alert").select("exposure", "outcome").rows())
-    primary = {outcome.id: protocol.primary_for(outcome.id).id for outcome in protocol.outcomes}
-    deciding = pl.col("analysis") == pl.col("outcome").replace_strict(primary, default=None, return_dtype=pl.String)
     series = defaultdict(list)
-    for row in to_records(Estimate, interest.filter(deciding).sort("look")):
+    for row in to_records(Estimate, interest.filter(in_primary_analysis(protocol)).sort("look")):
         series[row.exposure, row.outcome].append(row)
 
     found = []
     for exposure in protocol.exposures:
         for outcome in protocol.outcomes:
             pair = exposure.id, outcome.id
-            why = _by_design(facts, protocol, outcome) or _by_data(facts, protocol, outcome, series[pair])
+            primary = protocol.primary_for(outcome.id, exposure.id)
+            why = _by_design(facts, primary, outcome) or _by_data(facts, protocol, outcome, series[pair])
             if why and pair not in alerted:
                 found.append(Unwatched(exposure.id, outcome.id, why.reason, why.detail))
     return found

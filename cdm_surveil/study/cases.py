@@ -40,11 +40,29 @@ def _one_of(name: str, known: list[str], what: str) -> str:
     return name
 
 
-def _narrowed(protocol: Protocol, variant: Variant, exposure: str | None) -> Protocol:
+def _to_list(protocol: Protocol, outcome: str, analysis: str | None, exposure: str | None) -> dict[str, Variant]:
+    """The analysis whose events are listed, for each exposure that is."""
+    exposures = [each.id for each in protocol.exposures]
+    if analysis:
+        _one_of(analysis, [variant.id for variant in protocol.variants if outcome in variant.outcomes], "analysis")
+    if exposure:
+        exposures = [_one_of(exposure, exposures, "exposure")]
+    if not analysis:
+        return {each: protocol.primary_for(outcome, each) for each in exposures}
+    found = {each: own for each in exposures for own in protocol.of_exposure(each).variants if own.id == analysis}
+    if not found:
+        raise InputError(f"The analysis {analysis} does not have the exposure {exposure}. Choose another analysis.")
+    return found
+
+
+def _narrowed(protocol: Protocol, variants: dict[str, Variant]) -> Protocol:
     """The protocol with no more than this list needs."""
     stored = protocol.as_json()
-    analyses = [spec for spec in stored["analyses"] if spec["id"] == variant.spec.id]
-    exposures = [entry for entry in stored["exposures"] if exposure in (None, entry["id"])]
+    users = {
+        spec.id: [name for name, each in variants.items() if each.spec.id == spec.id] for spec in protocol.analyses
+    }
+    analyses = [spec | {"exposures": users[spec["id"]]} for spec in stored["analyses"] if users[spec["id"]]]
+    exposures = [entry for entry in stored["exposures"] if entry["id"] in variants]
     return Protocol.model_validate(stored | {"negative_controls": [], "analyses": analyses, "exposures": exposures})
 
 
@@ -126,17 +144,15 @@ def line_list(
     """
     ids = [each.id for each in protocol.outcomes]
     number = ids.index(_one_of(outcome, ids, "outcome of interest"))
-    variants = {variant.id: variant for variant in protocol.variants if outcome in variant.outcomes}
-    variant = variants[_one_of(analysis, list(variants), "analysis")] if analysis else protocol.primary_for(outcome)
-    chosen = exposure and _one_of(exposure, [each.id for each in protocol.exposures], "exposure")
-    narrow = _narrowed(protocol, variant, chosen)
+    variants = _to_list(protocol, outcome, analysis, exposure)
+    narrow = _narrowed(protocol, variants)
     with open_session(narrow, source, options.progress) as session:
         cutoffs = cutoffs_up_to(protocol, options.as_of, session.about.data_end)
         extraction = session.extract(cutoffs[-1], options.progress)
         details = session.case_details(number, cutoffs[-1])
         data_end = session.about.data_end
-    tasks = [task for task in make_tasks(narrow, extraction, cutoffs, "", None) if task.variant.id == variant.id]
-    rows = pl.concat(_listed(task, number) for task in tasks)
+    tasks = make_tasks(narrow, extraction, cutoffs, "", None)
+    rows = pl.concat(_listed(task, number) for task in tasks if task.variant.id == variants[task.keys.exposure].id)
     rows = rows.join(details.rows, on=["person_id", "day"], how="left")
     listed = rows.sort("side", "exposure", "day", "person_id").select(
         "person_id",

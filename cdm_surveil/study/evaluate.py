@@ -158,7 +158,7 @@ def evaluate(results: Results, jobs: int | None, progress: Progress) -> Results:
         raise InputError("No negative control is estimable, so there is nothing to evaluate on. Add negative_controls.")
     protocol, tasks = results.protocol, []
     for exposure in protocol.exposures:
-        for variant in protocol.variants:
+        for variant in protocol.of_exposure(exposure.id).variants:
             chosen = pl.col("exposure").eq(exposure.id) & pl.col("analysis").eq(variant.id)
             if variant.spec.sequential and len(controls.filter(chosen, status="ok")):
                 stored = controls.filter(chosen), profiles.filter(chosen)

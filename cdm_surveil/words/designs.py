@@ -25,7 +25,7 @@ from .cohorts import (
     other_vaccine_definition,
     subgroups_in_words,
 )
-from .phrases import Entry, Passage, figure, listed, paragraph, plural
+from .phrases import Entry, Passage, few_or_marked, figure, listed, paragraph, plural
 from .setting import bands_in_words, history_in_words
 
 
@@ -188,8 +188,8 @@ def _propensity(score: Propensity) -> Iterator[str]:
         f"procedures, by logistic regression with an L1 penalty {penalty}."
     )
     if score.exclude_concepts:
-        concepts = plural(len(score.exclude_concepts), "concept")
-        yield f"It leaves out {concepts} of a list, {'with' if score.descendants else 'without'} descendants."
+        concepts = few_or_marked(score.exclude_concepts, "concept")
+        yield f"It leaves out {concepts} {'with' if score.descendants else 'without'} descendants."
     if score.method == "matching":
         ratio = "one to one" if score.max_ratio == 1 else f"one to at most {score.max_ratio:,}"
         yield f"New entries are matched {ratio} on it, within {figure(score.caliper)} SDs of its logit."
@@ -197,21 +197,46 @@ def _propensity(score: Propensity) -> Iterator[str]:
         yield f"New entries are put in {score.strata} strata, at quantiles of the exposed people's scores."
 
 
+def _shared_comparator(protocol: Protocol, spec: Cox, they: str) -> Iterator[str]:
+    if isinstance(spec.comparator, Exposure):
+        yield f"{they} are compared with people who enter on a dose of {spec.comparator.label}."
+        return
+    day = "an outpatient visit" if spec.comparator == "visit" else "a random day"
+    yield (
+        f"{they} are each compared with up to {plural(spec.ratio, 'person', 'people')} not yet exposed, who are sampled "
+        f"on {day} and followed until any dose. They are matched on sex, age band and calendar month, which stratify "
+        "the model."
+    )
+    yield from _not_yet_exposed(protocol)
+
+
+def _between_drugs(spec: Cox) -> Iterator[str]:
+    until = ", until they take the other" if spec.end_at_switch else ", even after they take the other"
+    if spec.in_both_arms == "keep_first":
+        yield f"Each person is in the arm of the product that they took first{until}."
+    elif spec.in_both_arms == "keep_all":
+        yield f"A person who takes both products, on different days, is in the arm of each{until}."
+    else:
+        yield "A person who takes both products is in neither arm, from the first look that knows of it."
+    if spec.common_period:
+        yield (
+            "Entries count only once both arms have had one. The look at the study's end also leaves out those after "
+            "the other arm's last."
+        )
+
+
 def _cox(protocol: Protocol, spec: Cox) -> Iterator[str]:
     yield "A person enters on their first counted dose, and only that dose has risk days."
-    if isinstance(spec.comparator, Exposure):
-        yield (
-            f"They are compared with people who enter on a dose of {spec.comparator.label}. Each person is in the arm "
-            "of the product that they took first, until they take the other."
-        )
-    else:
-        day = "an outpatient visit" if spec.comparator == "visit" else "a random day"
-        yield (
-            f"For each, it samples up to {plural(spec.ratio, 'person', 'people')} not yet exposed, who enter on {day} "
-            "and are followed until any dose. They are matched on sex, age band and calendar month, which stratify "
-            "the model."
-        )
-        yield from _not_yet_exposed(protocol)
+    analysed = [exposure for exposure in protocol.exposures if spec.analyses(exposure)]
+    paired = [exposure for exposure in analysed if exposure.comparator]
+    if len(paired) == len(analysed):
+        yield "They are compared with people who enter on a dose of the exposure's own comparator."
+    elif paired:
+        yield f"For {listed(each.label for each in paired)}, the other arm enters on a dose of its own comparator."
+    if len(paired) < len(analysed):
+        yield from _shared_comparator(protocol, spec, "Otherwise, they" if paired else "They")
+    if paired or isinstance(spec.comparator, Exposure):
+        yield from _between_drugs(spec)
     yield "The arms are compared by days since entry, and the test is binomial."
     if spec.adjust == "age_sex":
         yield "Each sex and age band is a stratum."
@@ -264,6 +289,15 @@ def _strata(protocol: Protocol, spec: Stratified) -> Iterator[str]:
     )
 
 
+def _exposures(protocol: Protocol, spec: Design) -> Iterator[str]:
+    analysed = [exposure for exposure in protocol.exposures if spec.analyses(exposure)]
+    if len(analysed) < len(protocol.exposures):
+        yield f"It analyses only {listed(each.label for each in analysed)}."
+    decided = [each for each in analysed if protocol.of_exposure(each.id).primary.spec.id == spec.id]
+    if 0 < len(decided) < len(analysed):
+        yield f"It is the primary analysis only of {listed(each.label for each in decided)}."
+
+
 def _windows(spec: Design) -> Iterator[str]:
     windows = listed(map(in_words, spec.risk))
     if len(spec.risk) == 1:
@@ -283,7 +317,7 @@ def _further_estimates(protocol: Protocol, spec: Design) -> Iterator[str]:
         yield f"It is repeated among {subgroups_in_words(spec.subgroups)}."
     if spec.null_rr:
         yield f"Its margin is a rate ratio of {figure(spec.null_rr)}, except where an outcome has its own."
-    if spec.id == protocol.primary.spec.id and any(outcome.risk for outcome in protocol.outcomes):
+    if spec.id == primary_first(protocol)[0].id and any(outcome.risk for outcome in protocol.outcomes):
         yield "In every analysis, an outcome with windows of its own uses those, and the controls use them too."
 
 
@@ -309,8 +343,9 @@ def _cohorts(spec: Design) -> Iterator[Entry]:
 
 def analysis(protocol: Protocol, spec: Design) -> Passage:
     """One entry of `analyses`. The passage's own entries are the cohorts that only it uses."""
-    role = "primary" if spec.id == protocol.primary.spec.id else "supporting"
-    sentences = [f"The {role} analysis '{spec.id}' is a {design_name(spec)}.", *_windows(spec)]
+    role = "primary" if spec in protocol.primary_analyses else "supporting"
+    sentences = [f"The {role} analysis '{spec.id}' is a {design_name(spec)}.", *_exposures(protocol, spec)]
+    sentences += _windows(spec)
     sentences += _comparison(protocol, spec)
     if isinstance(spec, Stratified):
         sentences += _strata(protocol, spec)
@@ -319,4 +354,4 @@ def analysis(protocol: Protocol, spec: Design) -> Passage:
 
 
 def primary_first(protocol: Protocol) -> list[Design]:
-    return sorted(protocol.analyses, key=lambda spec: spec.id != protocol.primary.spec.id)
+    return sorted(protocol.analyses, key=lambda spec: spec not in protocol.primary_analyses)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from ..cohorts.model import Exposure
 from ..decide.calibration import FEWEST_CONTROLS
 from ..protocol import Protocol
 from ..protocol.analyses import Analysis, CaseCrossover, ConcurrentComparator, HistoricalComparator
@@ -133,12 +134,19 @@ def population(protocol: Protocol) -> Passage:
     return Passage("Population", [paragraph([*_eligible(protocol), *_age(protocol)])], entries)
 
 
+def _with_its_comparator(exposure: Exposure) -> str:
+    against = f" In a Cox analysis its comparator is {exposure.comparator.label}." if exposure.comparator else ""
+    return exposure_definition(exposure) + against
+
+
 def exposures(protocol: Protocol) -> Passage:
     text = (
         "A dose is a day with a record of the exposure, and is day 0 of its windows, which include both their ends. "
         "It can count only if it falls in the study period, on a day that counts for that person."
     )
-    entries = [Entry(name_and_id(exposure), exposure_definition(exposure)) for exposure in protocol.exposures]
+    entries = [Entry(name_and_id(exposure), _with_its_comparator(exposure)) for exposure in protocol.exposures]
+    own = {exposure.comparator.id: exposure.comparator for exposure in protocol.exposures if exposure.comparator}
+    entries += [Entry(f"{each.label} (comparator)", exposure_definition(each)) for each in own.values()]
     return Passage("Exposures", [text], entries)
 
 

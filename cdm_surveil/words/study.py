@@ -54,5 +54,5 @@ def in_short(protocol: Protocol) -> list[Passage]:
     passages = [Passage("Question", [question(protocol)]), setting.population(protocol)]
     if protocol.lag_days or any(map(protocol.completeness_of, protocol.all_outcomes)):
         passages.append(setting.late_records(protocol))
-    passages += [designs.analysis(protocol, designs.primary_first(protocol)[0]), testing.alert(protocol)]
+    passages += [*(designs.analysis(protocol, spec) for spec in protocol.primary_analyses), testing.alert(protocol)]
     return [passage._replace(entries=()) for passage in passages]

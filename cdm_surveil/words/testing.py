@@ -13,7 +13,7 @@ def why_no_alert(protocol: Protocol) -> str | None:
     """Why the protocol can raise no alert, whatever the data; None if it can."""
     if not protocol.alerts_watched:
         return "No alert can be raised, as no outcome of interest is tested."
-    if not protocol.primary.spec.sequential:
+    if not any(spec.sequential for spec in protocol.primary_analyses):
         return "No alert can be raised, as the primary analysis makes no sequential test."
     if protocol.testing.calibrated and len(protocol.negative_controls) < FEWEST_CONTROLS:
         return f"No alert can be raised, as there are fewer than the {FEWEST_CONTROLS} negative controls that it needs."
@@ -42,7 +42,7 @@ def _boundary(protocol: Protocol) -> Iterator[str]:
         yield "The boundary makes no allowance for bias. So alerts are not calibrated, as the protocol declares."
     if protocol.primary.dose:
         yield f"Only dose {protocol.primary.dose} can raise one."
-    if len(protocol.primary.spec.risk) > 1:
+    if any(len(spec.risk) > 1 for spec in protocol.primary_analyses):
         yield "Only the first risk window can raise one."
     margin = f"The null hypothesis is a rate ratio of at most {figure(testing.null_rr)}"
     if any(each.null_rr for each in protocol.analyses) or any(each.null_rr for each in protocol.outcomes):
@@ -76,9 +76,9 @@ def _time(protocol: Protocol) -> str:
 
 
 def _by_events(protocol: Protocol) -> Iterator[str]:
-    spec = protocol.primary.spec
-    expects = spec.against_history or isinstance(spec, HistoricalComparator)
-    events = f"{'expected' if expects else 'informative'} events so far"
+    expects = (spec.against_history or isinstance(spec, HistoricalComparator) for spec in protocol.primary_analyses)
+    kinds = dict.fromkeys("expected" if each else "informative" for each in expects)
+    events = f"{' or '.join(kinds)} events so far"
     if planned := protocol.testing.planned_events:
         yield f"Here t is an outcome's {events}, over the {figure(planned)} that are planned."
     else:

@@ -386,22 +386,44 @@ def crossover(lives, spec, risk):
     return tally(pairs)
 
 
+def common_period(entries, life):
+    """The first and last day of entry that count. The last is known only at the study's end."""
+    by_arm = [[entry for _, exposed, entry, _ in entries if exposed == arm] for arm in (True, False)]
+    period = life.protocol.period
+    has_ended = life.end >= (period.end - period.start).days
+    first = max(min(arm, default=END) for arm in by_arm)
+    return first, min(max(arm, default=END) for arm in by_arm) if has_ended else END
+
+
 def cox(lives, spec, risk, subgroup):
     """With an active comparator. A subgroup is of people at entry, so these lives are made without one."""
-    people, events = Counter(), []
+    people, events, entries = Counter(), [], []
     for life in lives:
-        arms = {True: life.exposure, False: spec.comparator}
+        arms = {True: life.exposure, False: life.exposure.comparator or spec.comparator}
         for exposed, exposure in arms.items():
             counted = [dose for dose in life.doses_of(exposure) if dose.counted][:1]
             other = [dose for dose in life.doses_of(arms[not exposed]) if dose.own]
-            switch = min((dose.day for dose in other if dose.day >= 0), default=END)
             for entry in (dose.day for dose in counted):
-                if life.barred_to(other, arms[not exposed], risk) < entry < switch and life.belongs(subgroup, entry):
-                    stratum = spec.adjust == "age_sex" and life.stratum(entry), life.level(spec, entry - 1)
-                    for day in life.window(risk, counted, exposure):
-                        if day < switch and life.at_risk(day):
-                            people[day - entry, stratum, exposed] += 1
-                            events += [(day - entry, stratum, exposed)] * (day in life.events)
+                since = entry if spec.in_both_arms == "keep_all" else 0
+                switch = min((dose.day for dose in other if dose.day >= since), default=END)
+                barred_to = {
+                    "keep_first": life.barred_to(other, arms[not exposed], risk),
+                    "keep_all": -END,
+                    # A later dose leaves the entry among those that set the common period.
+                    "remove_all": END if any(dose.day < entry for dose in other) else -END,
+                }[spec.in_both_arms]
+                if barred_to < entry < switch:
+                    at_risk = life.window(risk, counted, exposure)
+                    at_risk = {day for day in at_risk if day < switch or not spec.end_at_switch}
+                    is_removed = spec.in_both_arms == "remove_all" and bool(other)
+                    entries.append((life, exposed, entry, set() if is_removed else at_risk))
+    first, last = common_period(entries, lives[0]) if spec.common_period else (-END, END)
+    for life, exposed, entry, at_risk in entries:
+        if first <= entry <= last and life.belongs(subgroup, entry):
+            stratum = spec.adjust == "age_sex" and life.stratum(entry), life.level(spec, entry - 1)
+            for day in filter(life.at_risk, at_risk):
+                people[day - entry, stratum, exposed] += 1
+                events += [(day - entry, stratum, exposed)] * (day in life.events)
     return tally((x, people[t, s, True] / (people[t, s, True] + people[t, s, False])) for t, s, x in events)
 
 

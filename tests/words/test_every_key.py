@@ -17,9 +17,11 @@ from cdm_surveil.cohorts.model import (
     CohortTable,
     Control,
     Exposure,
+    OtherCohort,
     OtherVaccine,
     Outcome,
     PredictiveValue,
+    Subset,
 )
 from cdm_surveil.cohorts.selection import Neighbour, Selection
 from cdm_surveil.cohorts.subgroups import AgeAndSex, Subgroup
@@ -29,6 +31,7 @@ from cdm_surveil.protocol import Protocol, analyses, settings
 from cdm_surveil.protocol.counts import CountSettings, CountsProtocol
 from cdm_surveil.protocol.periods import Looks, Period, StudyPeriod
 from cdm_surveil.protocol.population import Membership, Population
+from cdm_surveil.protocol.propensity import Propensity
 from cdm_surveil.protocol.scan import Scan
 from cdm_surveil.report.methods import methods
 from cdm_surveil.report.view import View
@@ -68,7 +71,7 @@ LEAST = {
         "name": "study",
         "period": PERIOD,
         "history": HISTORY,
-        "exposures": [{"id": "v", "concepts": [1]}],
+        "exposures": [{"id": "v", "concepts": [1]}, {"id": "w", "concepts": [9]}],
         "outcomes": [{"id": "e", "concepts": [2]}],
         "negative_controls": [11, 12, 13, 14, 15],
         "analyses": [FIRST],
@@ -82,6 +85,7 @@ LEAST = {
     PredictiveValue: {"confirmed": 5, "reviewed": 10},
     Control: {"concept": 20},
     Subgroup: WOMEN,
+    Subset: {"prior_days": 10},
     analyses.Analysis: {"id": "a", "risk": [1, 10]},
     analyses.HistoricalComparator: {"design": "historical_comparator"},
     analyses.Sccs: {"design": "sccs"},
@@ -146,6 +150,18 @@ TRIALS = {
         "without": Trial([], [{"concepts": [6]}]),
         "atlas": Trial(FLUZONE, LAST_ONLY, IMPORTED),
         "cohort_table": Trial({"cohort_id": 1}, {"cohort_id": 2}, IMPORTED),
+        "subset": Trial([], [{"sex": "male"}]),
+    },
+    Subset: {
+        "dates": Trial(["2010-03-01", None], [None, "2010-03-01"]),
+        **dict.fromkeys(("prior_days", "follow_up_days"), Trial(30, 31)),
+        **dict.fromkeys(("in_all", "in_any", "in_none"), Trial([], [ANOTHER])),
+        "entry": Trial("first", "last"),
+    },
+    OtherCohort: {
+        **dict.fromkeys(("starts", "ends"), Trial([-7, 0], [-8, 0])),
+        "starts_from": Trial("start", "end", {"starts": [-7, 0]}),
+        "ends_from": Trial("start", "end", {"ends": [-7, 0]}),
     },
     CohortTable: {"schema_name": Trial("one", "other"), "table": Trial("one", "other"), "cohort_id": Trial(1, 2)},
     Membership: {"days": Trial(30, 31)},
@@ -162,6 +178,7 @@ TRIALS = {
         "era_gap_days": Trial(30, 31),
         "ends_by": Trial("end_date", "supply"),
         "max_record_days": Trial(30, 31),
+        "comparator": Trial(None, ANOTHER),
     },
     Outcome: {
         "occurrence": Trial("first", "episodes"),
@@ -187,6 +204,7 @@ TRIALS = {
         "id": Trial("one", "other"),
         "risk": Trial([1, 10], [2, 11]),
         "primary": Trial(False, True),
+        "exposures": Trial(["v"], ["w"]),
         "subgroups": Trial([], [WOMEN]),
         "null_rr": Trial(1.5, 2),
     },
@@ -217,12 +235,17 @@ TRIALS = {
         "adjust": Trial("none", "age_sex"),
         "covariates": Trial(["age"], ["sex"], {"adjust": "covariates"}),
         "propensity": Trial({}, {"caliper": 0.1}, {"adjust": "propensity"}),
+        "in_both_arms": Trial("keep_first", "keep_all", {"comparator": ANOTHER}),
+        **dict.fromkeys(("end_at_switch", "common_period"), Trial(False, True, {"comparator": ANOTHER})),
     },
-    analyses.Propensity: {
+    Propensity: {
         "method": Trial("matching", "stratification"),
         "caliper": Trial(0.2, 0.1),
         "strata": Trial(5, 10, {"method": "stratification"}),
         "penalty": Trial(3, 4),
+        "max_ratio": Trial(2, 3),
+        "exclude_concepts": Trial(MANY, [*MANY[1:], 499]),
+        "descendants": Trial(True, False, {"exclude_concepts": [4]}),
     },
     settings.Testing: {
         "alpha": Trial(0.05, 0.01),
@@ -261,6 +284,7 @@ EXEMPT = {
     "negative_controls.name": "It is only shown. The plan's appendix has it, and the results name each control.",
     "analyses.design": "It has one value in each model. The models are compared with each other below.",
     "censor.days": "A protocol that gives it is refused.",
+    "comparator.comparator": "A protocol that gives it is refused.",
 }
 # These change only the table `review`. Stored results do not hold them, so their Methods go by that table.
 NOT_STORED = ("outcomes.review", "outcomes.review_levels", "outcomes.ppv")
@@ -285,6 +309,9 @@ def places(model, above=()):
     for key, field in model.model_fields.items():
         steps = (*above, (model, key))
         yield steps
+        # Cohorts hold cohorts without end. A subset has the same words everywhere, so it is opened in one place.
+        if is_exempt(steps) or (key == "subset" and name_of(steps) != "exposures.subset"):
+            continue
         for inner in sorted(models_in(field.annotation), key=str):
             yield from places(inner, steps)
 

@@ -84,7 +84,7 @@ def trust(view: View) -> Sheet[Trust]:
     rows = [
         Trust(exposure, name, summary.false_signals(view, exposure, name), summary.trust(view, exposure, name))
         for exposure in view.exposures
-        for name in view.variants
+        for name in view.variants_of(exposure)
         if view.controls
     ]
     columns: list[Column[Trust]] = [
@@ -106,7 +106,7 @@ def each_control(view: View) -> Sheet[Latest]:
     rows = [
         latest(view, exposure, variant.id, control)
         for exposure in view.exposures
-        for variant in view.protocol.primaries
+        for variant in view.protocol.of_exposure(exposure).primaries
         for control in view.controls
         if view.any_series(exposure, variant.id, control)
     ]

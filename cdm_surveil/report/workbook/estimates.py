@@ -130,7 +130,7 @@ def summary_sheet(view: View) -> Sheet[Latest]:
     # A pair that was never analysed has no headline.
     pairs += [(exposure, outcome) for exposure in view.exposures for outcome in view.interest]
     rows = [
-        latest(view, exposure, view.protocol.primary_for(outcome).id, outcome)
+        latest(view, exposure, view.protocol.primary_for(outcome, exposure).id, outcome)
         for exposure, outcome in dict.fromkeys(pairs)
     ]
     columns: list[Column[Latest]] = pair_columns(view)
@@ -157,7 +157,7 @@ def summary_sheet(view: View) -> Sheet[Latest]:
 
 def all_analyses(view: View) -> Sheet[Latest]:
     def role(row: Latest) -> str:
-        return "Primary" if row.analysis == view.protocol.primary_for(row.outcome).id else "Supporting"
+        return "Primary" if row.analysis == view.protocol.primary_for(row.outcome, row.exposure).id else "Supporting"
 
     def excess(row: Latest) -> str:
         last = row.last

@@ -20,7 +20,7 @@ def sites(view: View) -> Sheet[SiteEstimate]:
         return w.interval(row.own_median, row.own_low, row.own_high)
 
     def own_alert(row: SiteEstimate) -> str:
-        if row.analysis != view.protocol.primary_for(row.outcome).id:
+        if row.analysis != view.protocol.primary_for(row.outcome, row.exposure).id:
             return "Not the primary analysis"
         if row.alert is None:
             return "Unwatched or not known"

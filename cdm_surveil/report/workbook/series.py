@@ -52,9 +52,9 @@ def series_of_interest(view: View) -> Iterable[tuple[str, str, str]]:
     """The exposure, analysis and outcome of each series of an outcome of interest. A pair's primary one is first."""
     for exposure in view.exposures:
         for outcome in view.interest:
-            primary = view.protocol.primary_for(outcome).id
+            primary = view.protocol.primary_for(outcome, exposure).id
             yield exposure, primary, outcome
-            yield from ((exposure, name, outcome) for name in view.analyses_of(outcome) if name != primary)
+            yield from ((exposure, name, outcome) for name in view.analyses_of(exposure, outcome) if name != primary)
 
 
 def exposure_column(view: View) -> Column[_Exposed]:

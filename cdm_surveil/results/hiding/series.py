@@ -57,9 +57,9 @@ class _Tallies:
         self._ties = ties
         self._variants = {variant.id: variant for variant in ties.protocol.variants}
         self._scopes = {name: scope_of_analysis(variant) for name, variant in self._variants.items()}
-        self._primary = {outcome.id: ties.protocol.primary_for(outcome.id).id for outcome in ties.protocol.outcomes}
+        interest = [outcome.id for outcome in ties.protocol.outcomes]
         # A report prints no count of a negative control.
-        self._printed = pl.col("outcome").is_in(list(self._primary)) & pl.col("analysis").is_in(list(self._variants))
+        self._printed = pl.col("outcome").is_in(interest) & pl.col("analysis").is_in(list(self._variants))
         self._estimates = ties.rows(Estimate, self._printed)
         self.last_look = {self._series(row.record): row.record.look for row in self._estimates}
         alerted = [row.record for row in reversed(self._estimates) if row.record.alert]
@@ -83,7 +83,7 @@ class _Tallies:
 
     def _cost(self, record: Estimate | SiteEstimate, of_an_alert: float) -> float:
         is_latest = record.look == self.last_look.get(self._series(record))
-        if record.analysis != self._primary[record.outcome]:
+        if record.analysis != self._ties.protocol.primary_for(record.outcome, record.exposure).id:
             return _COST_OF_THE_LATEST_LOOK if is_latest else 1.0
         crossing = self._crossing.get((record.exposure, record.outcome))
         if is_latest:

@@ -135,7 +135,8 @@ def explore(tasks: Sequence[Task], results: Results) -> Frames:
     excess: list[CorrectedExcess] = []
     subgroups: list[SubgroupEstimate] = []
     for task in tasks:
-        outcomes = {n: o.id for n, o in enumerate(protocol.outcomes) if protocol.primary_for(o.id) == task.variant}
+        own = protocol.of_exposure(task.keys.exposure)
+        outcomes = {n: o.id for n, o in enumerate(protocol.outcomes) if own.primary_for(o.id) == task.variant}
         if not outcomes:
             continue
         _, exposure, analysis = task.keys

@@ -208,10 +208,14 @@ def _rows_of_outcome(
     analysed: Sequence[_Series], number: int, review: Verdicts, validation: Reviewed
 ) -> Iterator[ReviewedEstimate]:
     protocol = analysed[0].data.protocol
-    primary = protocol.primary_for(protocol.outcomes[number].id)
+    outcome = protocol.outcomes[number].id
+
+    def is_supporting(series: _Series) -> bool:
+        return series.variant.id != protocol.primary_for(outcome, series.keys.exposure).id
+
     lists = [_listed(series, number) for series in analysed]
     candidates: dict[str, list[pl.DataFrame]] = defaultdict(list)
-    for series, listed in sorted(zip(analysed, lists, strict=True), key=lambda pair: pair[0].variant.id != primary.id):
+    for series, listed in sorted(zip(analysed, lists, strict=True), key=lambda pair: is_supporting(pair[0])):
         candidates[series.keys.exposure].append(listed)
     frame = sampling_frame(candidates, review.drawn)
     for series, listed in zip(analysed, lists, strict=True):

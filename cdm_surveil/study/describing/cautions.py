@@ -80,8 +80,9 @@ def _of_options(campaign: Campaign, stated: Assumptions) -> Iterator[str]:
 
 
 def _can_repeat(protocol: Protocol, outcome: Outcome) -> bool:
-    first, last = protocol.primary_for(outcome.id).risk
-    return outcome.occurrence == "episodes" and outcome.clean_days < min(last - first, _YEAR)
+    windows = (protocol.primary_for(outcome.id, exposure.id).risk for exposure in protocol.exposures)
+    longest = max(last - first for first, last in windows)
+    return outcome.occurrence == "episodes" and outcome.clean_days < min(longest, _YEAR)
 
 
 def _of_bias(pairs: Iterable[Pair]) -> Iterator[str]:

@@ -46,7 +46,7 @@ class Forecaster:
         calibrations = Calibrations(self._bias, self._protocol.testing.bias_df)
         analyses = {}
         for exposure in range(len(self._protocol.exposures)) if setting.backgrounds else ():
-            for variant in self._protocol.primaries:
+            for variant in self._protocol.of_exposure(self._protocol.exposures[exposure].id).primaries:
                 comparison = Comparison(setting, exposure, variant)
                 analyses[exposure, variant.id] = comparison, expected_controls(setting, comparison, calibrations)
         return analyses
@@ -59,7 +59,8 @@ class Forecaster:
         for outcome, background in zip(protocol.outcomes, self._setting.backgrounds, strict=False):
             recorded = self._setting.shares_recorded(protocol.completeness_of(outcome))
             for exposure in range(len(protocol.exposures)) if outcome.test else ():
-                comparison, controls = self._analyses[exposure, protocol.primary_for(outcome.id).id]
+                primary = protocol.primary_for(outcome.id, protocol.exposures[exposure].id)
+                comparison, controls = self._analyses[exposure, primary.id]
                 pairs[exposure, outcome.id] = Pair(
                     setting=self._setting,
                     exposure=exposure,
@@ -81,7 +82,7 @@ class Forecaster:
             yield Forecast(
                 database_id=self._database_id,
                 exposure=self._protocol.exposures[exposure].id,
-                analysis=self._protocol.primary_for(outcome.id).id,
+                analysis=self._protocol.primary_for(outcome.id, self._protocol.exposures[exposure].id).id,
                 outcome=outcome.id,
                 look=look + 1,
                 cutoff=cutoff,

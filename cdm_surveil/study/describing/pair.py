@@ -54,7 +54,7 @@ class Pair:
 
     @property
     def variant(self) -> Variant:
-        return self.setting.protocol.primary_for(self.outcome.id)
+        return self.setting.protocol.primary_for(self.outcome.id, self.setting.protocol.exposures[self.exposure].id)
 
     @property
     def _rests_on_a_ceiling(self) -> bool:
@@ -99,7 +99,7 @@ class Pair:
     @cached_property
     def _rule(self) -> AlertRule:
         try:
-            return alert_rule(self.setting.protocol, self.outcome)
+            return alert_rule(self.setting.protocol, self.outcome, self.variant.exposure)
         except ValueError as error:
             raise InputError(f"The alert of {self.outcome.id} cannot be forecast: {error}.") from None
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from ...cohorts.model import Control, Outcome
 from ...errors import InputError
 from ...protocol import Protocol
-from ...protocol.compare import LOCAL, PRIMARY, Difference, differences
+from ...protocol.compare import LOCAL, PRIMARY, Difference, differences, primary_names
 from ...protocol.settings import HEAVY_DF
 from ...results.exchange import read_export
 from ...results.model import Results
@@ -78,7 +78,7 @@ def _pools_bias_df(protocols: Sequence[Protocol], earlier: Protocol | None) -> f
 def _clashes(one: Protocol, other: Protocol) -> list[Difference]:
     """Their differences. A site may lack an outcome, but those that two both have must be the same."""
     # With none marked, the order of the analyses says which is primary, and `differences` passes over order.
-    primary = Difference(PRIMARY, one.primary.spec.id, other.primary.spec.id)
+    primary = Difference(PRIMARY, primary_names(one), primary_names(other))
     shared = {outcome.id for outcome in one.outcomes} & {outcome.id for outcome in other.outcomes}
     one, other = (
         protocol.model_copy(update={"outcomes": tuple(o for o in protocol.outcomes if o.id in shared)})
@@ -187,7 +187,7 @@ def with_ledgers_primary(exports: Sequence[Export], earlier: Protocol) -> Sequen
 
     Version 0.2 accepted such sites, and a live network that it began goes on with the primary analysis that it has.
     """
-    if len({export.results.protocol.primary.spec.id for export in exports}) == 1:
+    if len({primary_names(export.results.protocol) for export in exports}) == 1:
         return exports
     places = {spec.id: place for place, spec in enumerate(earlier.analyses)}
 
@@ -215,7 +215,7 @@ def common_protocol(exports: Sequence[Export], earlier: Protocol | None = None) 
         | {"negative_controls": _pools_controls(exports, earlier)}
     )
     # No site is left out of an alert because its release did not take the doses together.
-    if any(protocol.primary.dose for protocol in protocols):
+    if any(variant.dose for protocol in protocols for variant in protocol.primaries):
         return common.as_analysed([variant.id for variant in common.variants if not variant.joins_doses])
     return common
 

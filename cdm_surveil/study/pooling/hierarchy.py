@@ -76,7 +76,7 @@ class _Model:
         crude = len(profiles), fixed.mle, *fixed.interval()
         if sum(len(set(site.controls) - {outcome}) for site in self._sites.values()) < FEWEST_CONTROLS:
             return PooledEstimate(*keys, "not_calibrated", *crude), None
-        primary = task.analysis.variant == task.analysis.protocol.primary_for(outcome)
+        primary = task.analysis.variant == task.analysis.protocol.primary_for(outcome, task.analysis.exposure)
         fit = self._fit(outcome, self._priors(outcome), QUICK if is_control else FULL if primary else MODERATE)
         p1, *p_above = (fit.mu.probability_above(math.log(rr)) for rr in (self._margins[outcome], *task.above))
         posteriors = *_summary(fit.mu), *_summary(fit.tau), *_summary(fit.new_site())

@@ -93,8 +93,9 @@ def _tasks(
         if ledger:
             shares = ledger.table("network_shares").filter(look=len(ledger.looks), exposure=exposure.id)
             past = Recorded(ledger.table("estimates").filter(exposure=exposure.id), shares)
-        for variant in protocol.variants:
-            primary = variant in protocol.primaries
+        own = protocol.of_exposure(exposure.id)
+        for variant in own.variants:
+            primary = variant in own.primaries
             sites = {
                 export.site: _site_tables(export.results, exposure.id, variant.id, control_parts[export.site])
                 for export in exports
@@ -192,7 +193,7 @@ def pool_looks(
     tasks = dict(enumerate(_tasks(protocol, exports, looks, settings, ledger)))
     # The tasks that take in the controls are the longest, so they go first.
     order = sorted(tasks, key=lambda number: all(tasks[number]))
-    seconds = _SECONDS_A_LOOK * len(protocol.exposures) * len(protocol.variants) * len(looks) * len(exports)
+    seconds = _SECONDS_A_LOOK * protocol.analyses_in_all * len(looks) * len(exports)
     done: dict[int, Frames] = {}
     settings.progress("Pooling", 0, len(tasks))
     work = _work_live if ledger else _work

@@ -97,7 +97,7 @@ class Layout:
         protocol = self.protocol
         sections = []
         for exposure in sorted(each.id for each in protocol.exposures):
-            for variant in sorted(protocol.variants, key=lambda each: each.id):
+            for variant in sorted(protocol.of_exposure(exposure).variants, key=lambda each: each.id):
                 outcomes = protocol.outcomes_of(variant)
                 interest = sorted((n for n in outcomes if n < len(protocol.outcomes)), key=lambda n: outcomes[n].id)
                 ordered = {number: outcomes[number] for number in interest} | outcomes

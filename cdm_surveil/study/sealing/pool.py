@@ -215,9 +215,10 @@ def pool_sealed(
     tasks = []
     for exposure in protocol.exposures:
         recorded = ledger.table("estimates").filter(exposure=exposure.id) if ledger else None
-        for variant in protocol.variants:
+        own = protocol.of_exposure(exposure.id)
+        for variant in own.variants:
             place = places[exposure.id, variant.id]
-            test_controls = variant in protocol.primaries or settings.controls == "all"
+            test_controls = variant in own.primaries or settings.controls == "all"
             words = [total.looks[look.cutoff][place] for look in looks]
             tasks.append(_Task(protocol, layout.sections[place], test_controls, looks, words, recorded))
     done: dict[int, Frames] = {}

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import polars as pl
 
@@ -38,7 +39,7 @@ def counted_alike(old: Protocol, new: Protocol) -> set[tuple[str, str]]:
             ("population", "population"): (protocol.washout_days, protocol.population, protocol.age_from)
         }
         for role, exposures in (("exposure", protocol.exposures), ("comparator", protocol.comparators)):
-            found |= {(role, each.id): each.model_dump(exclude={"name"}) for each in exposures}
+            found |= {(role, each.id): each.model_dump(exclude={"name", "comparator"}) for each in exposures}
         found |= {("outcome", each.id): each.model_dump(exclude=_OF_ITS_TEST) for each in protocol.outcomes}
         found |= {("outcome", str(c.concept)): c.model_dump(exclude={"name"}) for c in protocol.negative_controls}
         return found
@@ -77,6 +78,11 @@ def _lost_or_doubled(tested: Sequence[Protocol], new: Protocol) -> Iterator[Refu
                 yield Refused(f"the {kind} {name} is {min(twins)} under a new id")
     analysed = {variant.id: variant.outcomes for variant in new.variants}
     kept = {outcome.id for outcome in new.outcomes}
+    for then, now in product(tested[-1].analyses, new.analyses):
+        left = [each.id for each in tested[-1].exposures if then.analyses(each) and not now.analyses(each)]
+        if then.id == now.id and left:
+            fix = "Keep it among the analysis's `exposures`, and add another analysis beside it."
+            yield Refused(f"the exposure {left[0]} cannot leave the analysis {now.id}", fix)
     for variant in tested[-1].variants:
         if lost := (variant.outcomes & kept) - analysed.get(variant.id, variant.outcomes):
             yield Refused(f"the outcome {min(lost)} cannot leave the analysis {variant.id}", NEW_WINDOW)

@@ -50,7 +50,7 @@ def cutoffs_up_to(protocol: Protocol, as_of: date | None, data_end: date | None 
     cutoffs = [cutoff for cutoff in planned if cutoff <= (as_of or date.max)]
     if not cutoffs:
         raise InputError(f"The first look is on {planned[0]}, after --as-of {as_of}. Give a later date.")
-    estimates_a_look = len(protocol.exposures) * len(protocol.variants) * len(protocol.all_outcomes)
+    estimates_a_look = protocol.analyses_in_all * len(protocol.all_outcomes)
     for _, problem in beyond_limits(len(cutoffs), estimates_a_look) if ends_with_data else ():
         raise InputError(f"Up to {cutoffs[-1]}, {problem}. `monitor` has no such limit.")
     return cutoffs

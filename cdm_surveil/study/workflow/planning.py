@@ -54,9 +54,9 @@ def _cutoffs(protocol: Protocol, horizons: float | None) -> list[date]:
     return cutoffs
 
 
-def alert_rule(protocol: Protocol, outcome: Outcome) -> AlertRule:
+def alert_rule(protocol: Protocol, outcome: Outcome, exposure: str | None = None) -> AlertRule:
     """The rule of an outcome's alert, in the analysis that decides it."""
-    rules = rules_for(protocol, protocol.primary_for(outcome.id), [outcome], live=True)
+    rules = rules_for(protocol, protocol.primary_for(outcome.id, exposure), [outcome], live=True)
     planned_events = rules.planned_events.item()
     return AlertRule(
         alpha=rules.alpha,

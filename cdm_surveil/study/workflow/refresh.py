@@ -112,7 +112,8 @@ def _background(last: Results, look: Results) -> Iterator[_Count]:
     for variant in last.protocol.variants:
         # With an estimated baseline, a stratum's history counts only once it has risk days.
         if variant.spec.against_history:
-            own = both.filter(analysis=variant.id, exposure=last.protocol.exposures[0].id)
+            exposure = next(each for each in last.protocol.exposures if variant.spec.analyses(each))
+            own = both.filter(analysis=variant.id, exposure=exposure.id)
             change = _Change(int(own["comparison_events"].sum()), int(own["comparison_events_right"].sum()))
             yield _Count(
                 f"events in the history of {variant.id}", change, _JUMPED if variant.spec.poisson else math.inf

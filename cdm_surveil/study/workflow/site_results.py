@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
+from itertools import groupby
 from pathlib import Path
 
 import polars as pl
@@ -168,7 +169,8 @@ def analyse(
     undescribed = [_UNDESCRIBED]
     # These only describe what has been decided, so they must not hold up a live look.
     with dispensable(_UNDESCRIBED) if ledger else nullcontext():
-        tables["events_by_day"] = pl.concat(_timing(task) for task in tasks[:: len(protocol.variants)])
+        firsts = [next(own) for _, own in groupby(tasks, key=lambda task: task.keys.exposure)]
+        tables["events_by_day"] = pl.concat(map(_timing, firsts))
         tables |= {name: rows for name, rows in explore(tasks, Results.of(manifest, tables)).items() if len(rows)}
         undescribed.clear()
     cautions = *extraction.survey.cautions, *_sparse_null_cautions(protocol, tables["estimates"])

@@ -74,10 +74,10 @@ def make_tasks(
         for variant in own.variants:
             person_time = {
                 span: extraction.person_time[number if span.by_exposure else None, span]
-                for span in own.spans_of(variant, exposure)
+                for span in protocol.spans_of(variant, exposure)
             }
             data = Data(
-                protocol=own,
+                protocol=protocol,
                 exposure=number,
                 cutoffs=[day_number(cutoff) for cutoff in cutoffs],
                 data_end=day_number(extraction.survey.about.data_end),
@@ -95,7 +95,7 @@ def make_tasks(
 
 def workers_for(protocol: Protocol, looks: int, options: Options) -> Workers:
     """The workers for a study with so many new looks, whose helpers get ready while the database is read."""
-    tasks = len(protocol.exposures) * len(protocol.variants)
+    tasks = protocol.analyses_in_all
     seconds = tasks * looks * len(protocol.all_outcomes) * _SECONDS_AN_ESTIMATE
     workers = Workers(options.jobs, tasks, seconds, options.memory)
     workers.prepare(get_ready)

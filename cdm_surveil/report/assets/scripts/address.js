@@ -18,11 +18,8 @@ const leadingView = viewOf(leadingLink?.hash ?? "");
 function choiceOf(view) {
   const usual = (key) => leadingView[key] ?? (optionsOf(key).find((o) => o.defaultSelected) ?? optionsOf(key)[0])?.value;
   const outcome = view.outcome ?? usual("outcome");
-  return {
-    outcome,
-    exposure: view.exposure ?? usual("exposure"),
-    analysis: view.analysis ?? primaryFor(outcome) ?? usual("analysis"),
-  };
+  const exposure = view.exposure ?? usual("exposure");
+  return { outcome, exposure, analysis: view.analysis ?? primaryFor({ exposure, outcome }) ?? usual("analysis") };
 }
 
 // The keys of a view that name nothing in this report, as when a link was cut short or is to another study.
