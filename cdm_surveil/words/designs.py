@@ -203,9 +203,9 @@ def _shared_comparator(protocol: Protocol, spec: Cox, they: str) -> Iterator[str
         return
     day = "an outpatient visit" if spec.comparator == "visit" else "a random day"
     yield (
-        f"{they} are each compared with up to {plural(spec.ratio, 'person', 'people')} not yet exposed, who are sampled "
-        f"on {day} and followed until any dose. They are matched on sex, age band and calendar month, which stratify "
-        "the model."
+        f"{they} are each compared with up to {plural(spec.ratio, 'person', 'people')} not yet exposed, who are "
+        f"sampled on {day} and followed until any dose. They are matched on sex, age band and calendar month, which "
+        "stratify the model."
     )
     yield from _not_yet_exposed(protocol)
 

@@ -87,7 +87,7 @@ def _by_events(protocol: Protocol) -> Iterator[str]:
         yield f"For an outcome with planned events of its own, t is its {events} over that number."
     if isinstance(protocol, CountsProtocol):
         return
-    if spec.against_history:
+    if any(spec.against_history for spec in protocol.primary_analyses):
         yield "An outcome with no event in the history expects none, and spends by time."
     yield (
         f"A pool of several sites takes no account of planned events. Its share is {_share_by_t(protocol)}, where t "
