@@ -19,6 +19,7 @@ from .cohorts import propensity
 from .cohorts.members import Members
 from .cohorts.propensity import LEFT_OUT, Stratified
 from .cohorts.risk_sets import RiskSets, cumulative_risks
+from .cohorts.switching import removed_cases_check
 from .shared.conditional import allowing_for_repeats
 from .shared.data import Data
 from .shared.findings import ArmSize, Check, Counted, CovariateBalance, Findings, evidence_by_look
@@ -125,6 +126,7 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
 
     # The last look is among those diagnosed, and its weights and balance go into the tables.
     checks = {}
+    checked_for_removal = data.outcomes_of_interest if spec.in_both_arms == "remove_all" else ()
     for look in data.diagnosed_looks:
         end = data.ends[look]
         entered = members.entered_by(end)
@@ -132,6 +134,7 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
         balance = propensity.balance(members, entered, weights)
         checks[look] = [
             *(_hazards_check(sets, outcome, by_look[look][outcome], end) for outcome in data.outcomes),
+            *(removed_cases_check(members, variant.risk, outcome, end) for outcome in checked_for_removal),
             _balance_check(spec, balance, data.protocol.diagnostics),
             _equipoise_check(preference, entered, data.protocol.diagnostics),
         ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 
 from ..cohorts.model import Exposure, Outcome
@@ -132,15 +133,22 @@ class OwnAnalyses:
     def __init__(self, exposure: Exposure, every: Sequence[Variant], outcomes: Sequence[Outcome]) -> None:
         self.variants = [variant.of(exposure) for variant in every if variant.spec.analyses(exposure)]
         self.primary = next((variant for variant in self.variants if variant.spec.primary), self.variants[0])
+        self._outcomes = outcomes
+
+    @cached_property
+    def _deciding(self) -> dict[str, Variant]:
         entry = self.primary.spec
         own = [variant for variant in self.variants if variant.spec.id == entry.id]
-        self._deciding = {
+        return {
             outcome.id: next(v for v in own if v.risk == (outcome.risk or entry.risk)[0] and outcome.id in v.outcomes)
-            for outcome in outcomes
+            for outcome in self._outcomes
         }
-        tested = [self._deciding[outcome.id] for outcome in outcomes if outcome.test]
-        # The primary analysis, in each window that decides an alert.
-        self.primaries = list({variant.id: variant for variant in (tested or [self.primary])}.values())
+
+    @cached_property
+    def primaries(self) -> list[Variant]:
+        """The primary analysis, in each window that decides an alert."""
+        tested = [self._deciding[outcome.id] for outcome in self._outcomes if outcome.test]
+        return list({variant.id: variant for variant in (tested or [self.primary])}.values())
 
     def primary_for(self, outcome: str) -> Variant:
         return self._deciding.get(outcome, self.primary)

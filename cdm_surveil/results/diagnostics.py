@@ -126,6 +126,12 @@ DIAGNOSTICS = {
         "hidden.",
         blinds=False,
     ),
+    "removed_cases": Diagnostic(
+        "Cases removed for taking both drugs",
+        "Exposed people who had this outcome went on to the other drug more often than the rest, and so were removed. "
+        "A harm does that, and is then missed.",
+        blinds=False,
+    ),
     # A harm's own records can be the repeated ones.
     "repeat_events": Diagnostic(
         "Repeat events (design effect)",

@@ -279,6 +279,7 @@ REMEDIES: dict[str, list[Remedy]] = {
         _CONCURRENT_COMPARATOR,
     ],
     "refill_gaps": _on_risk("Cover the gaps with {}", _window_over_gaps, _misses_gaps),
+    "removed_cases": [Remedy("Set {}.", (Setting("analysis", "in_both_arms", "keep_first"),), Cox)],
     "repeat_events": [
         Remedy(
             "If one illness is recorded more than once, raise {}.",

@@ -172,6 +172,40 @@ def test_series_eras_and_populations_equal_the_day_by_day_count(engine, populati
     compared(protocol, people, partial(load_into, engine))
 
 
+@pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
+@pytest.mark.parametrize("engine", ["duckdb", "postgresql"])
+@pytest.mark.slow
+def test_pairs_and_people_in_both_arms_equal_the_day_by_day_count(engine, load_into):
+    rng, start = np.random.default_rng(5), date(2011, 11, 10)
+    people = [drug_history(rng, number, start.year) for number in range(1, 201)]
+    # So that enough people take one drug alone, and that the brand has a shorter time on the market.
+    for person in people[::2]:
+        person.records = [record for record in person.records if record[0] != "drug"]
+    for person in people[1::4]:
+        person.doses = []
+    for person in people:
+        person.records = [each for each in person.records if each[1] != BRAND or 15 <= each[2] <= 100]
+    brand = {"id": "brand", "concepts": [BRAND]}
+    protocol = study(
+        ACTIVE | {"risk": [0, 30], "in_both_arms": "keep_all"},
+        ACTIVE | {"risk": [2, "end+9"], "in_both_arms": "keep_all", "end_at_switch": False, "common_period": True},
+        ACTIVE | {"risk": [0, 30], "end_at_switch": False, "exposures": ["paired"]},
+        ACTIVE | {"risk": [1, "end+30"], "in_both_arms": "remove_all"},
+        ACTIVE | {"risk": [0, 30], "common_period": True, "subgroups": [{"id": "women", "sex": "female"}]},
+        {"design": "sccs", "risk": [0, 13], "exposures": ["plain"]},
+        start=start,
+        days=130,
+        looks={"every": "7 weeks"},
+        exposures=[
+            {"id": "plain", "concepts": [VACCINE]},
+            {"id": "paired", "concepts": [VACCINE], "comparator": brand},
+            brand | {"comparator": ACTIVE["comparator"]},
+        ],
+        outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
+    )
+    assert len(compared(protocol, people, partial(load_into, engine))) == (5 * 3 + 2) * 3
+
+
 def infant_history(rng, number, year):
     """As `drug_history`, with births while under observation, repeat records, and every fault of an end or a supply."""
     person = drug_history(rng, number, year)

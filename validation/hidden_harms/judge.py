@@ -14,6 +14,7 @@ from . import tables
 from .studies import Study, alert_window, harm_of, protocol_of
 from .worlds import DRUG, ILLNESS, LAST_DAY, RATE_RATIO, START, Harm, World, world
 
+_EXPOSURE = str(DRUG)
 _OUTCOME = str(ILLNESS)
 # From the worst to the best.
 FINDINGS = "hidden", "outlasts its window", "out of reach", "unwatched", "announced"
@@ -88,12 +89,13 @@ class Verdict:
 
 def _told(results: Results, announced: bool) -> Told:
     analysis = results.protocol.primary_for(_OUTCOME).id
-    series = results.estimates.filter(analysis=analysis, outcome=_OUTCOME)
+    series = results.estimates.filter(exposure=_EXPOSURE, analysis=analysis, outcome=_OUTCOME)
     rows = series.select("observed", "expected").rows()
     detectable = series["alert_detectable_rr"][-1] or 0.0
     counts = ", ".join("-" if expected is None else f"{observed} for {expected:.1f}" for observed, expected in rows)
-    failed = ", ".join(results.failed_diagnostics(str(DRUG), analysis, _OUTCOME)) or "none"
-    reason = next((str(pair.reason) for pair in results.unwatched() if pair.outcome == _OUTCOME), None)
+    failed = ", ".join(results.failed_diagnostics(_EXPOSURE, analysis, _OUTCOME)) or "none"
+    reasons = {(pair.exposure, pair.outcome): str(pair.reason) for pair in results.unwatched()}
+    reason = reasons.get((_EXPOSURE, _OUTCOME))
     return Told(
         announced, reason, f"events by look: {counts}; detectable: {detectable:.1f}; failed: {failed}", detectable
     )
@@ -102,7 +104,7 @@ def _told(results: Results, announced: bool) -> Told:
 def hindsight(protocol: Protocol, population: World, folder: Path) -> Told:
     """One `run`, after every record has come."""
     results = run_study(protocol, tables.write(population, protocol, LAST_DAY, folder / "cdm"), jobs=1)
-    return _told(results, _OUTCOME in results.alerts()["outcome"])
+    return _told(results, _OUTCOME in results.alerts().filter(exposure=_EXPOSURE)["outcome"])
 
 
 def live(protocol: Protocol, population: World, folder: Path) -> Told:
@@ -112,7 +114,7 @@ def live(protocol: Protocol, population: World, folder: Path) -> Told:
         today = (cutoff - START).days + protocol.lag_days
         database = tables.write(population, protocol, today, folder / f"cdm{today}")
         done = monitor_study(protocol, database, folder / "ledger", jobs=1)
-        announced |= any(alert["outcome"] == _OUTCOME for alert in done.alerts)
+        announced |= any((alert["exposure"], alert["outcome"]) == (_EXPOSURE, _OUTCOME) for alert in done.alerts)
     if done.status != "ended":
         return Told(announced, detail=str(done))
     return _told(done.results, announced)

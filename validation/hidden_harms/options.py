@@ -15,13 +15,13 @@ from cdm_surveil.protocol.analyses import (
     Cox,
     Design,
     HistoricalComparator,
-    Propensity,
     Sccs,
     Scri,
     SelfControlled,
     Stratified,
 )
 from cdm_surveil.protocol.population import Population
+from cdm_surveil.protocol.propensity import Propensity
 from cdm_surveil.protocol.scan import Scan
 from cdm_surveil.protocol.settings import Diagnostics, Testing
 
@@ -39,6 +39,7 @@ EXEMPT = {
     "Control.name": _NO_DECISION,
     "Membership.id": _NO_DECISION,
     "Series.id": _NO_DECISION,
+    "OtherCohort.id": _NO_DECISION,
     "Selection.domain": _AS_A_COHORT,
     "CohortTable.schema_name": "It says where a table is, and a wrong one is an error.",
     "Outcome.review_levels": "It only says how a review is read.",
@@ -109,6 +110,20 @@ def _atlas(concept: int, table: str, days: int) -> dict[str, Any]:
     }
 
 
+_CHRONIC = {"concepts": [CHRONIC], "starts": [-2000, 0]}
+_INFECTED = {"concepts": [INFECTION], "ends": [-30, -1]}
+_SUBSETS = {
+    "adults": {"age": [25, 74], "dates": [day(-365), None], "prior_days": 365, "follow_up_days": 1, "entry": "all"},
+    "cohorts": {
+        "in_all": _CHRONIC | {"starts_from": "start"},
+        "in_any": [_CHRONIC | {"starts_from": "end"}, _INFECTED | {"ends_from": "end"}],
+        "in_none": _INFECTED | {"ends_from": "start"},
+    },
+    "first": {"entry": "first"},
+    "last": {"entry": "last"},
+}
+
+
 def _cohort(model: type[BaseModel], concept: int, atlas: dict[str, Any]) -> list[Option]:
     """The keys by which an exposure or an outcome chooses its records."""
     measured = {f"{model.__name__}.domain": "measurement"}
@@ -129,6 +144,7 @@ def _cohort(model: type[BaseModel], concept: int, atlas: dict[str, Any]) -> list
         _option(model, "without", infection={"concepts": [INFECTION], "days": [-30, 0]}),
         _option(model, "atlas", own=atlas),
         _option(model, "cohort_table", own={"table": "cohort", "cohort_id": concept}),
+        _option(model, "subset", **_SUBSETS),
     ]
 
 
@@ -138,6 +154,7 @@ def _period(first: int, last: int) -> dict[str, Any]:
 
 _BEFORE = {"Scri.control": "before"}
 _PROPENSITY = {"Cox.adjust": "propensity"}
+_ACTIVE = {"Cox.comparator": "active"}
 _COVARIATES = {"Cox.adjust": "covariates"}
 _EPISODES = {"Outcome.occurrence": "episodes"}
 _EVERY_TABLE = [domain for domain in literals(Exposure, "domain") if domain != "death"]
@@ -172,6 +189,7 @@ _COHORTS = [
     _option(Exposure, "era_gap_days", 30),
     _option(Exposure, "ends_by", suggests={"supply": {"Exposure.domain": "drug"}}),
     _option(Exposure, "max_record_days", 90),
+    _option(Exposure, "comparator", own={"id": "own", "concepts": [OTHER_BRAND]}),
     *_cohort(Outcome, ILLNESS, _atlas(ILLNESS, "ConditionOccurrence", 0)),
     _option(Outcome, "occurrence"),
     _option(Outcome, "clean_days", 0, 30, suggests={"30": _EPISODES}),
@@ -200,6 +218,7 @@ _ANALYSES = [
         suggests={"end": _BEFORE, "past_end": _BEFORE},
     ),
     _option(Analysis, "primary"),
+    _option(Analysis, "exposures", own=[str(DRUG)]),
     _option(Analysis, "subgroups", women=[{"id": "women", "sex": "female"}]),
     _option(Analysis, "null_rr", 1.25),
     _option(Stratified, "age_bands", three=[40, 60]),
@@ -224,6 +243,9 @@ _ANALYSES = [
     _option(CaseCrossover, "control", one=[29, 56], three=[29, 112]),
     _option(Cox, "comparator", active={"id": "other", "concepts": [OTHER_BRAND]}),
     _option(Cox, "ratio", 2),
+    _option(Cox, "in_both_arms", suggests=dict.fromkeys(("keep_all", "remove_all"), _ACTIVE)),
+    _option(Cox, "end_at_switch", suggests={"false": _ACTIVE}),
+    _option(Cox, "common_period", suggests={"true": _ACTIVE}),
     _option(Cox, "adjust", suggests={"covariates": {"Cox.covariates": "age"}}),
     _option(
         Cox,
@@ -234,7 +256,10 @@ _ANALYSES = [
     _option(Propensity, "method", suggests={"stratification": _PROPENSITY}),
     _option(Propensity, "caliper", 0.5, suggests={"0.5": _PROPENSITY}),
     _option(Propensity, "strata", 3, suggests={"3": _PROPENSITY}),
-    _option(Propensity, "penalty", 10, suggests={"10": _PROPENSITY}),
+    _option(Propensity, "penalty", 10, suggests=dict.fromkeys(("10", "cross_validation"), _PROPENSITY)),
+    _option(Propensity, "max_ratio", 3, suggests={"3": _PROPENSITY}),
+    _option(Propensity, "exclude_concepts", infection=[INFECTION], suggests={"infection": _PROPENSITY}),
+    _option(Propensity, "descendants", suggests={"false": _PROPENSITY | {"Propensity.exclude_concepts": "infection"}}),
 ]
 _SETTINGS = [
     _option(Testing, "alpha", 0.01),

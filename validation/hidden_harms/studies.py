@@ -14,7 +14,19 @@ from cdm_surveil.protocol.propensity import Propensity
 from cdm_surveil.protocol.settings import Diagnostics, Testing
 
 from .options import DESIGNS, OPTIONS
-from .worlds import CONTROLS, DOSES, DRUG, HARM_DAYS, HARMS, ILLNESS, OTHER_ILLNESS, STUDY_DAYS, Harm, day
+from .worlds import (
+    CONTROLS,
+    DOSES,
+    DRUG,
+    HARM_DAYS,
+    HARMS,
+    ILLNESS,
+    OTHER_ILLNESS,
+    OTHER_VACCINE,
+    STUDY_DAYS,
+    Harm,
+    day,
+)
 
 Study = Mapping[str, str]
 """The labels of the values that were chosen, by the names of their options. It always has the design."""
@@ -62,15 +74,21 @@ def protocol_of(study: Study, controls: Sequence[int] = CONTROLS) -> Protocol:
         if option.values[label] is not None:
             keys[_SECTIONS[name]][option.key] = option.values[label]
     analysis = {"id": "analysis"} | keys[Analysis] | ({"propensity": keys[Propensity]} if keys[Propensity] else {})
+    exposures = [_cohort(DRUG, keys[Exposure])]
+    analyses = [_DECOY, analysis] if analysis["primary"] else [analysis]
+    if "exposures" in analysis:
+        # The study's first analysis is then another exposure's primary one, and must not take this one's alert away.
+        exposures.append(_cohort(OTHER_VACCINE, {}))
+        analyses.insert(0, _DECOY | {"id": "another", "exposures": [str(OTHER_VACCINE)], "primary": True})
     return Protocol.model_validate(
         {
             "name": "hidden-harms",
             "period": {"start": day(0), "end": day(STUDY_DAYS - 1)},
             "population": keys[Population],
-            "exposures": [_cohort(DRUG, keys[Exposure])],
+            "exposures": exposures,
             "outcomes": [_cohort(OTHER_ILLNESS, {}), _cohort(ILLNESS, keys[Outcome])],
             "negative_controls": [{"concept": concept} | keys[Control] for concept in controls],
-            "analyses": [_DECOY, analysis] if analysis["primary"] else [analysis],
+            "analyses": analyses,
             "testing": keys[Testing],
             "diagnostics": keys[Diagnostics],
         }
@@ -91,8 +109,10 @@ def asks_to_look(protocol: Protocol, harm: Harm) -> bool:
     """
     exposure = protocol.exposures[0]
     counted = set(exposure.dose_numbers or range(1, DOSES + 1))
-    if exposure.new_user_days:
+    if exposure.new_user_days or any(subset.entry == "first" for subset in exposure.subset):
         counted &= {1}
+    if any(subset.entry == "last" for subset in exposure.subset):
+        counted &= {DOSES}
     if counted and isinstance(protocol.primary.spec, Cox):
         # A cohort's window follows its entry, and a caution says so.
         counted = {min(counted)}

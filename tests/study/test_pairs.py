@@ -1,0 +1,177 @@
+"""Exposures with their own comparators and analyses, and people who take both drugs, through whole runs."""
+
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+from pydantic import ValidationError
+
+import cdm_surveil
+from cdm_surveil import InputError, export_study, monitor_study, pool_network, run_study
+from cdm_surveil.protocol.cautions import protocol_cautions
+from cdm_surveil.report import summary, verdicts
+from cdm_surveil.report.view import View
+from tests.support.cdm import EVENT, START, Person, study, tables, write
+from tests.support.sealing import sealed_zips
+
+pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
+
+A, B, C = 101, 102, 103
+CONTROLS = list(range(300, 310))
+COX = {"design": "cox", "risk": [1, 28]}
+SCCS = {"design": "sccs", "risk": [1, 21]}
+
+
+def drug(concept, against=None):
+    letter = "abc"[concept - A]
+    own = {"id": letter, "name": f"Drug {letter.upper()}", "concepts": [concept], "doses": "first"}
+    return own | ({"id": f"{letter}_{against['id']}", "comparator": against} if against else {})
+
+
+PAIRS = [drug(A, drug(B)), drug(A, drug(C)), drug(B, drug(C)), drug(A)]
+
+
+def pairs(*analyses, exposures=PAIRS, **keys):
+    keys = {"looks": {"every": "50 days"}, "negative_controls": CONTROLS} | keys
+    return study(*analyses, exposures=exposures, **keys)
+
+
+def world(seed=1, harmed=60, then=None):
+    """A causes so many events within three weeks, each of which is followed by the drug `then`."""
+    rng = np.random.default_rng(seed)
+    people = []
+    for number in range(1_800):
+        day = int(rng.integers(0, 70))
+        records = [("drug", A + number % 3, day)]
+        records += [("condition", c, int(rng.integers(0, 100))) for c in (EVENT, *CONTROLS) if rng.random() < 0.08]
+        if number % 3 == 0 and number < 3 * harmed:
+            onset = day + int(rng.integers(1, 22))
+            records += [("condition", EVENT, onset), *[("drug", then, onset + 2)] * bool(then)]
+        elif rng.random() < 0.05:
+            records.append(("drug", A + (number + 1) % 3, day + int(rng.integers(1, 30))))
+        people.append(Person(records=records))
+    return tables(people)
+
+
+@pytest.fixture(scope="module")
+def db(tmp_path_factory):
+    path = tmp_path_factory.mktemp("pairs") / "cdm.duckdb"
+    write(world(), str(path))
+    return path
+
+
+# The last exposure is left out of the first analysis, and so has a primary analysis of its own.
+MIXED = pairs(COX | {"exposures": ["a_b", "a_c", "b_c"]}, SCCS | {"exposures": ["a", "a_b"]})
+ALERTS = {("a_b", "a0"), ("a_c", "a0"), ("a", "a1")}
+
+
+def alerts(results):
+    return set(results.alerts().select("exposure", "analysis").rows())
+
+
+@pytest.fixture(scope="module")
+def results(db):
+    return run_study(MIXED, db, db.parent / "study", jobs=1)
+
+
+@pytest.mark.slow
+def test_each_pair_equals_a_study_of_its_own_and_every_exposure_is_watched(results, db):
+    assert alerts(results) == ALERTS
+    assert results.unwatched() == []
+    assert set(results.estimates.select("exposure", "analysis").rows()) == ALERTS | {("b_c", "a0"), ("a_b", "a1")}
+    columns = ["look", "outcome", "observed", "expected", "log_rr", "alert", "alert_alpha"]
+    for exposure, analysis, alone in (
+        ("b_c", "a0", pairs(COX | {"comparator": drug(C)}, exposures=[drug(B)])),
+        ("a", "a1", pairs(SCCS, exposures=[drug(A)])),
+    ):
+        together = results.estimates.filter(exposure=exposure, analysis=analysis)
+        assert together.select(columns).equals(run_study(alone, db, jobs=1).estimates.select(columns))
+
+
+@pytest.mark.slow
+def test_the_reader_is_told_each_pair_s_own_comparator(results, db, tmp_path, cli):
+    view = View(results)
+    assert "against Drug C" in view.variants_of("a_c")["a0"].describe()
+    assert "against each exposure's comparator" in summary.primary_words(view)
+    assert "visit" not in summary.primary_words(view)
+    assert verdicts.verdict_of(view, "a", "a1", "e").label == verdicts.verdict_of(view, "a_b", "a0", "e").label
+    assert cli("report", db.parent / "study", "--xlsx", tmp_path / "book.xlsx").exit_code == 0
+    assert "unexposed people" not in (db.parent / "study" / "report.html").read_text(encoding="utf-8")
+    listed = cdm_surveil.list_cases(MIXED, db, "e").filter(window="risk")
+    deciding = results.latest().filter(pl.col("alert").is_not_null(), outcome="e")
+    assert dict(listed["exposure"].value_counts().rows()) == dict(deciding.select("exposure", "observed").rows())
+
+
+@pytest.mark.slow
+def test_pairs_are_watched_live_and_none_can_leave_an_analysis(db, tmp_path):
+    monitor_study(MIXED, db, tmp_path, as_of=MIXED.cutoffs[0], jobs=1)
+    fewer = pairs(COX | {"exposures": ["a_c", "b_c"]}, SCCS | {"exposures": ["a", "a_b"]})
+    with pytest.raises(InputError, match="a_b cannot leave the analysis a0"):
+        monitor_study(fewer, db, tmp_path, amend="fewer", jobs=1)
+    assert alerts(monitor_study(MIXED, db, tmp_path, jobs=1).results) == ALERTS
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_pairs_are_pooled_open_and_sealed_and_described(db, tmp_path):
+    sites = []
+    for seed, name in enumerate(("east", "north", "south")):
+        write(world(seed, harmed=25), str(tmp_path / f"{name}.duckdb"))
+        sites.append(run_study(MIXED, tmp_path / f"{name}.duckdb", database_id=name, jobs=1))
+        export_study(sites[-1], tmp_path / f"open-{name}.zip")
+    for name, zips in (("open", sorted(tmp_path.glob("open-*"))), ("sealed", sealed_zips(tmp_path, sites))):
+        pooled = pool_network(zips, tmp_path / name, controls="none", jobs=1)
+        assert (alerts(pooled), pooled.unwatched()) == (ALERTS, [])
+    forecast = cdm_surveil.describe_study(MIXED, db, tmp_path / "described")["forecast"]
+    assert set(forecast.select("exposure", "analysis").rows()) == ALERTS | {("b_c", "a0")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("harmed", [0, 60])
+def test_a_harm_that_changes_the_drug_is_found_or_its_removal_is_told(harmed, tmp_path):
+    choices = "keep_first", "keep_all", "remove_all"
+    analyses = [COX | {"id": choice, "in_both_arms": choice, "exposures": [choice]} for choice in choices]
+    protocol = pairs(*analyses, exposures=[PAIRS[0] | {"id": choice} for choice in choices])
+    write(world(harmed=harmed, then=B), str(tmp_path / "cdm.duckdb"))
+    results = run_study(protocol, tmp_path / "cdm.duckdb", jobs=1)
+    assert set(results.alerts()["exposure"]) == ({"keep_first", "keep_all"} if harmed else set())
+    assert ("removed_cases" in results.failed_diagnostics("remove_all", "remove_all", "e")) == bool(harmed)
+    advice = " ".join(verdicts.advice(View(results), [("remove_all", "remove_all", "e")]))
+    assert ("`in_both_arms: keep_first`" in advice) == bool(harmed)
+    assert sum("removes people who ever take both" in caution for caution in protocol_cautions(protocol)) == 1
+
+
+@pytest.mark.slow
+def test_removals_and_the_common_period_give_a_live_look_what_hindsight_has(db, tmp_path):
+    keys = {"in_both_arms": "remove_all", "common_period": True, "adjust": "propensity"}
+    protocol = pairs(COX | keys, exposures=PAIRS[:1], looks={"every": "25 days"})
+    hindsight = run_study(protocol, db, jobs=1).estimates
+    for days in (24, 49, 74, 99):
+        live = monitor_study(protocol, db, tmp_path, as_of=START + timedelta(days), jobs=1).results.estimates
+    columns = ["look", "outcome", "doses", "observed", "expected", "alert"]
+    assert live.select(columns).equals(hindsight.select(columns))
+
+
+@pytest.mark.parametrize(
+    ("analyses", "exposures", "message"),
+    [
+        ([COX | {"exposures": ["a_b", "a_bb"]}], PAIRS[:1], "there is no exposure 'a_bb'.*a_b"),
+        ([COX | {"exposures": ["a_b"]}], PAIRS[:2], "no analysis has a_c"),
+        ([COX], [drug(A, drug(A))], "the same cohort as the exposure"),
+        ([COX], [drug(A, drug(B, drug(C)))], "a comparator has no comparator"),
+        ([COX], [PAIRS[0], drug(C, drug(B) | {"doses": "all"})], "'b' is also defined otherwise"),
+        ([COX | {"common_period": True}], PAIRS, "need an active comparator, and a has none"),
+        ([COX | {"primary": True}, SCCS | {"primary": True, "exposures": "a"}], PAIRS, "only one analysis"),
+    ],
+)
+def test_pairs_that_make_no_sense_are_refused(analyses, exposures, message):
+    with pytest.raises(ValidationError, match=message):
+        pairs(*analyses, exposures=exposures)
+
+
+def test_a_comparator_that_is_never_used_is_pointed_out():
+    assert "of a_b is not used" in " ".join(protocol_cautions(pairs(SCCS, exposures=PAIRS[:1])))
+    overridden = pairs(COX | {"comparator": "random_day"}, exposures=PAIRS[:1])
+    assert "analysis a0 is not used" in " ".join(protocol_cautions(overridden))
+    assert list(protocol_cautions(MIXED)) == []
