@@ -1,15 +1,26 @@
--- One cohort. Part 0 is its entries; part 1 the people and records after each step; part 2 its records by concept.
+-- One cohort. Part 0 is its entries; part 1 the people and records after each step; part 2 its records by concept;
+-- part 3 the people and entries after each step of its subset.
 {% import "definitions.sql" as d with context %}
 {% import "sources.sql" as sources with context %}
+{% set subset = subset | default([]) %}
 {% call sources.ahead() %}
-found AS (
+{% set whole %}
 {% if definition %}
-  SELECT DISTINCT * FROM ({{ d.define(definition, "cohort") }}) r WHERE person_id IS NOT NULL
-{% else %}
-  SELECT DISTINCT subject_id AS person_id, cohort_start_date AS start_day, COALESCE(cohort_end_date, cohort_start_date) AS end_day
+{{ d.define(definition, "cohort", definition.subset_uses_ends) }}
+{%- elif subset %}
+{{ d.entries(table, with_end=true) }}
+{%- else %}
+SELECT subject_id AS person_id, cohort_start_date AS start_day, COALESCE(cohort_end_date, cohort_start_date) AS end_day
   FROM {{ cdm.cohort_table(table, [table.cohort_id], with_end=true) }} r
-  WHERE cohort_definition_id = {{ table.cohort_id }} AND subject_id IS NOT NULL AND cohort_start_date IS NOT NULL
-{% endif %}
+  WHERE cohort_definition_id = {{ table.cohort_id }} AND cohort_start_date IS NOT NULL
+{%- endif %}
+{% endset %}
+{# An entry in the YAML form is a day, even where its subset asks how long its record lasts. #}
+{% macro distinct(source) -%}
+SELECT DISTINCT person_id, start_day, {{ "start_day AS " if definition and not definition.exit }}end_day FROM ({{ source }}) r WHERE person_id IS NOT NULL
+{%- endmacro %}
+found AS (
+  {{ distinct(d.narrow(whole, subset, "subset")) }}
 ),
 entries AS (
 {% if from_dose | default(false) %}
@@ -41,7 +52,10 @@ entries AS (
 FROM ({{ d.any_of(with_concepts, plan.concept_only) }}) r GROUP BY COALESCE(concept_id, 0)
     {% endif %}
   {% endif %}
-{{ union() }}SELECT 1, -2, COUNT(DISTINCT person_id), COUNT(*) FROM found
+{{ union() }}SELECT 1, -2, COUNT(DISTINCT person_id), COUNT(*) FROM ({{ distinct(whole) }}) r
+  {% for number in range(1, subset | length + 1) %}
+{{ union() }}SELECT 3, {{ number }}, COUNT(DISTINCT person_id), COUNT(*) FROM ({{ distinct("SELECT * FROM subset_%d" % number) }}) r
+  {% endfor %}
 {{ union() }}SELECT 1, -3, COUNT(DISTINCT person_id), COUNT(*) FROM entries
 {% endif %}
 {% endcall %}

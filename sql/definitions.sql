@@ -120,6 +120,11 @@ SELECT {{ columns(wanted) }}, r.copies FROM (
  {{ group.comparison }} {{ size if group.count is none else group.count }}{% endif %}
 {%- endmacro %}
 
+{# ` AND ...` for each bound on a related record `n`, from the index record `i`. #}
+{% macro within(bounds) -%}
+{% for b in bounds %} AND n.{{ b.attribute }} {{ b.comparison }} i.{{ b.anchor }}{{ " + %d" % b.days if b.days }}{% endfor %}
+{%- endmacro %}
+
 {# The records of `source` for which a group holds. One join to all its related records gives all its counts. #}
 {% macro passing(source, attributes, group) -%}
 {% set counted = group.all_related %}
@@ -128,7 +133,7 @@ SELECT {{ columns(attributes) }}, r.copies FROM (
   {% set shared = plan.of_related(counted) %}
   SELECT {{ columns(attributes, "i") }}, i.copies
   {%- for related in counted %},
-    {% set near %}n.member = {{ loop.index0 }}{% for b in related.bounds %} AND n.{{ b.attribute }} {{ b.comparison }} i.{{ b.anchor }}{{ " + %d" % b.days if b.days }}{% endfor %}{% endset %}
+    {% set near %}n.member = {{ loop.index0 }}{{ within(related.bounds) }}{% endset %}
     {{ "COUNT(DISTINCT CASE WHEN %s THEN n.%s END)" % (near, related.distinct) if related.distinct else "SUM(CASE WHEN %s THEN n.copies ELSE 0 END)" % near }} AS found_{{ loop.index0 }}
   {%- endfor %}
 
@@ -192,7 +197,7 @@ SELECT * FROM (
 ) r WHERE start_day <= end_day
 {%- endmacro %}
 
-{# Add a definition's CTEs to the plan: `name_0` for its entry criteria, `name_1`... for its steps, and `name` itself
+{# Add a definition's CTEs, up to its subset, to the plan: `name_0` for its entry criteria, `name_1`... for its steps, and `name` itself
    for its entries (person_id, start_day, end_day), which may repeat if it has no exit. Such an entry is a day, or
    `with_end` lasts as long as its record. #}
 {% macro define(definition, name, with_end=false) -%}
@@ -211,6 +216,62 @@ SELECT * FROM (
 {% endfor %}
 {% set days = "SELECT person_id, start_day, %s AS end_day FROM (%s) r" % (definition.lasts_to if with_end else "start_day", ns.last) %}
 {{ plan.stage(name, ended(ns.last, definition.exit) if definition.exit else days) }}
+{%- endmacro %}
+
+{% set table_end = "GREATEST(r.cohort_start_date, COALESCE(r.cohort_end_date, r.cohort_start_date))" %}
+
+{# The entries of `source` for which another cohort's entry is found, or is not. #}
+{% macro in_cohorts(source, step) -%}
+SELECT i.person_id, i.start_day, i.end_day FROM ({{ source }}) i
+  LEFT JOIN (
+  {% for sought in step.sought %}
+    {{ "UNION ALL " if not loop.first }}SELECT {{ loop.index0 }} AS member, person_id, start_day, end_day FROM ({{ entries(sought.cohort, sought.by_end) }}) r
+  {% endfor %}
+  ) n ON n.person_id = i.person_id
+  GROUP BY i.person_id, i.start_day, i.end_day
+  HAVING MAX(CASE{% for sought in step.sought %} WHEN n.member = {{ loop.index0 }}{{ within(sought.bounds) }} THEN 1{% endfor %} ELSE 0 END) = {{ 0 if step.negated else 1 }}
+{%- endmacro %}
+
+{# Add `name_1`, `name_2`... to the plan: the entries of `source` that are left after each step of a subset. #}
+{% macro narrow(source, steps, name) -%}
+{% set ns = namespace(last=source) %}
+{% for step in steps %}
+  {% set sql %}
+  {% if step.kind == "observed" %}
+{{ observed(ns.last, step.before, step.after) }}
+  {% elif step.kind == "limit" %}
+SELECT * FROM (
+  SELECT r.*, {{ "MAX" if step.last else "MIN" }}(start_day) OVER (PARTITION BY person_id) AS kept_day FROM ({{ ns.last }}) r
+) r WHERE start_day = kept_day
+  {% elif step.kind == "rule" %}
+{{ passing("SELECT r.*, 1 AS copies FROM (%s) r" % ns.last, ["start_day", "end_day"], step.group) }}
+  {% else %}
+{{ in_cohorts(ns.last, step) }}
+  {% endif %}
+  {% endset %}
+  {% set ns.last = plan.stage(name ~ "_" ~ loop.index, "SELECT DISTINCT person_id, start_day, end_day FROM (%s) r" % sql) %}
+{% endfor %}
+{{ ns.last }}
+{%- endmacro %}
+
+{# (person_id, start_day, end_day) of a definition or a cohort table, which a query builds once however often it is
+   used. The end means something only `with_end`. #}
+{% macro entries(cohort, with_end=false) -%}
+{% set name = plan.name_of(cohort, with_end) %}
+{% if name in plan.stages %}
+SELECT * FROM {{ name }}
+{%- elif cohort.cohort_id is defined %}
+  {% set sql %}
+SELECT r.subject_id AS person_id, r.cohort_start_date AS start_day, {{ table_end if with_end else "r.cohort_start_date" }} AS end_day
+  FROM {{ cdm.cohort_table(cohort, [cohort.cohort_id], with_end) }} r
+  WHERE r.cohort_definition_id = {{ cohort.cohort_id }} AND r.subject_id IS NOT NULL AND r.cohort_start_date IS NOT NULL
+  {%- endset %}
+{{ plan.stage(name, sql) }}
+{%- elif cohort.subset %}
+{{ plan.stage(name, narrow(entries(cohort.whole, with_end or cohort.subset_uses_ends), cohort.subset, name)) }}
+{%- else %}
+{{ define(cohort, name, with_end) }}
+{%- endif %}
 {%- endmacro %}
 
 {# (cohort, person_id, on_day[, end_day]) up to the last cutoff, with repeats, for {number: a definition or a cohort table}.
@@ -238,12 +299,12 @@ SELECT * FROM (
 {% endfor %}
 {% for table, rows in imported.items() %}
 {{ union() }}  SELECT c.cohort, r.subject_id AS person_id, r.cohort_start_date AS on_day
-    {{- ", GREATEST(r.cohort_start_date, COALESCE(r.cohort_end_date, r.cohort_start_date)) AS end_day" if with_end }}
+    {{- ", %s AS end_day" % table_end if with_end }}
   FROM {{ cdm.cohort_table(table, rows | map(attribute=1), with_end) }} r
   JOIN ({{ m.numbers("cohort, definition", rows) }}) c ON c.definition = r.cohort_definition_id
 {% endfor %}
 {% for number, definition in others.items() %}
-{{ union() }}  SELECT {{ number }} AS cohort, person_id, start_day AS on_day{{ ", end_day" if with_end }} FROM ({{ define(definition, plan.new_name(), with_end) }}) r
+{{ union() }}  SELECT {{ number }} AS cohort, person_id, start_day AS on_day{{ ", end_day" if with_end }} FROM ({{ entries(definition, with_end) }}) r
 {% endfor %}
   ) found WHERE on_day <= {{ last_day }}
 {%- endmacro %}

@@ -10,6 +10,10 @@ dose_rules AS (
 dose_records AS {{ dialect.shared() if from_dose or rivals.pairs }}(
   -- A day with a record: the exposure's `own`, or only its series'. A series is numbered {{ exposures | length }} above its exposure.
   SELECT cohort % {{ exposures | length }} AS exposure, person_id, on_day, MAX(CASE WHEN cohort < {{ exposures | length }} THEN 1 ELSE 0 END) AS own
+{% if has_subsets %}
+    -- A subset is numbered {{ 2 * exposures | length }} above. It picks among finished doses, so what it drops still folds, and lengthens an era.
+    , MAX(CASE WHEN cohort IN ({% for number, exposure in exposures.items() %}{{ number + 2 * exposures | length if exposure.subset else number }}{{ ", " if not loop.last }}{% endfor %}) THEN 1 ELSE 0 END) AS in_subset
+{% endif %}
 {% if uses_ends %}
     , MAX(CASE {% for number, exposure in exposures.items() if exposure.max_record_days %}
 WHEN cohort = {{ number }} THEN LEAST(end_day, on_day + {{ exposure.max_record_days - 1 }}) {% endfor %}
@@ -56,6 +60,10 @@ folded AS {{ dialect.shared() if rules_of_doses }}(
   {% set of_dose = "OVER (PARTITION BY exposure, person_id, dose)" %}
   SELECT exposure, person_id, MIN(on_day) AS on_day, MAX(own) AS own,{{ " MAX(end_day) AS end_day," if uses_ends }} switched,
     GREATEST(MAX(contested), switched) AS contested, MAX(on_day) AS last_record,
+  {% if has_subsets %}
+    -- The first of its own records decides, as a repeat may follow an event.
+    CASE WHEN MIN(CASE WHEN in_subset = 1 THEN on_day END) = MIN(CASE WHEN own = 1 THEN on_day END) THEN 1 ELSE 0 END AS in_subset,
+  {% endif %}
     MAX(CASE WHEN opens = 1 OR (switched = 1 AND on_day = first_own) THEN previous END) AS previous
   FROM (
     SELECT r.*, CASE WHEN first_rival < first_own AND on_day >= first_own THEN 1 ELSE 0 END AS switched FROM (
@@ -82,7 +90,7 @@ folded AS {{ dialect.shared() if rules_of_doses }}(
 judged AS {{ dialect.shared() if uses_ends or others }}(
 {% if rules_of_doses %}
   -- Where records fold, `with` and `without` are asked of the dose's own date: a repeat record must not decide them.
-  SELECT f.exposure, f.person_id, f.on_day, f.last_record, f.switched, f.contested, f.previous{{ ", f.end_day" if uses_ends }},
+  SELECT f.exposure, f.person_id, f.on_day, f.last_record, f.switched, f.contested, f.previous{{ ", f.end_day" if uses_ends }}{{ ", f.in_subset" if has_subsets }},
     CASE WHEN f.exposure IN ({{ rules_of_doses | join(", ") }}) AND k.person_id IS NULL THEN 0 ELSE f.own END AS own
   FROM folded f
   LEFT JOIN (
@@ -98,7 +106,7 @@ judged AS {{ dialect.shared() if uses_ends or others }}(
 {% if others %}
 other_doses AS {{ dialect.shared() }}(
   -- Those of the co-exposures and anchors, which are numbered last and go no further.
-  SELECT exposure - {{ watched }} AS vaccine, person_id, on_day FROM judged WHERE own = 1 AND exposure >= {{ watched }}
+  SELECT exposure - {{ watched }} AS vaccine, person_id, on_day FROM judged WHERE own = 1{{ " AND in_subset = 1" if has_subsets }} AND exposure >= {{ watched }}
 ),
 {% endif %}
 {% if uses_ends %}
@@ -122,7 +130,7 @@ era_gaps AS (
 ),
 {% endif %}
 dose_dates AS {{ dialect.shared() }}(
-  SELECT r.exposure, r.person_id, r.on_day, r.own, r.last_record, r.switched, r.contested, x.any_number, x.until_next, x.ever, r.previous,
+  SELECT r.exposure, r.person_id, r.on_day, r.own{{ " * r.in_subset AS own" if has_subsets }}, r.last_record, r.switched, r.contested, x.any_number, x.until_next, x.ever, r.previous,
     CASE WHEN r.on_day - r.previous <= x.new_user_days THEN 0 ELSE 1 END AS is_new,
     CAST(SUM(CASE WHEN x.ever = 1 OR r.on_day >= {{ first_day }} THEN 1 - r.switched ELSE 0 END)
       OVER (PARTITION BY r.exposure, r.person_id ORDER BY r.on_day) AS INT) AS dose_number,

@@ -62,8 +62,7 @@ def _names_its_records(definition: Definition | CohortTable) -> bool:
 def _vaccine_concepts(exposures: Sequence[Definition | CohortTable], tables: Tables) -> ConceptSet | None:
     """The vocabulary's vaccines. None where the drug table is missing, or no exposure gives a reason to read it."""
     in_drugs = any(
-        not isinstance(each, Definition) or any(criterion.domain == "drug" for criterion in each.entry)
-        for each in exposures
+        not _entries(each) or any(criterion.domain == "drug" for criterion in _entries(each)) for each in exposures
     )
     columns = "person_id", "drug_concept_id", "drug_exposure_start_date"
     if not in_drugs or not all(tables.has_column(DOMAINS["drug"].table, column) for column in columns):
@@ -107,8 +106,8 @@ class VaccineQuestions:
 
     @property
     def same_records(self) -> list[tuple[int, int]]:
-        """The pairs of cohorts that select the same records, each with itself among them."""
-        sources = {number: cohort.source for number, cohort in self.cohorts.items()}
+        """The pairs of cohorts that select the same records before any subset, each with itself among them."""
+        sources = {number: cohort.whole.source for number, cohort in self.cohorts.items()}
         return [(one, other) for one in sources for other in sources if sources[one] == sources[other]]
 
     def _criteria(self) -> Iterator[tuple[int, bool, Criterion]]:
@@ -225,7 +224,7 @@ class OtherVaccines:
         exposure = self._protocol.exposures[number]
         primary = self._protocol.of_exposure(exposure.id).primary.spec
         for other, cohort in self._questions.cohorts.items():
-            if other < self._questions.exposures or cohort.source == exposure.source:
+            if other < self._questions.exposures or cohort.whole.source == exposure.whole.source:
                 continue
             if self._of(number, Kind.SHARES_CONCEPTS, other).doses:
                 yield (

@@ -80,6 +80,7 @@ class Plan:
         self._tables, self._names = tables, 0
         self._sets = {concepts: number for number, concepts in enumerate(concept_sets)}
         self._scans: dict[tuple[str, Attribute], Scan] = {}
+        self._cohort_names: dict[tuple[Definition | CohortTable, bool], str] = {}
         self.stages: dict[str, str] = {}
         self.uses_periods = False
 
@@ -111,6 +112,14 @@ class Plan:
     def new_name(self) -> str:
         self._names += 1
         return f"cohort{self._names}"
+
+    def name_of(self, cohort: Definition | CohortTable, with_end: bool) -> str:
+        """The name of the stage with a cohort's entries, which equal cohorts share. It may not be among them yet."""
+        # An exit gives ends whether they are wanted or not.
+        has_ends = with_end or (isinstance(cohort, Definition) and cohort.exit is not None)
+        if (cohort, has_ends) not in self._cohort_names:
+            self._cohort_names[cohort, has_ends] = self.new_name()
+        return self._cohort_names[cohort, has_ends]
 
     def stage(self, name: str, sql: str) -> str:
         """Keep a CTE, and give the SELECT that reads it."""

@@ -10,7 +10,7 @@ from typing import Any
 from ..cohorts.definition import ConceptSet, Definition
 from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.model import Cohort, CohortTable, Exposure, OtherVaccine
-from ..cohorts.native import Homes, define, define_control, split_rules, visits_of, with_descendants
+from ..cohorts.native import Homes, define, define_control, named_definitions, split_rules, visits_of, with_descendants
 from ..cohorts.windows import days_after_end
 from ..frames import Sex
 from ..protocol import Protocol
@@ -71,9 +71,8 @@ class Queries:
         self.other_vaccines = [*protocol.co_exposures, *protocol.anchors]
         controls = [define_control(control, self._homes) for control in protocol.negative_controls]
         self._outcomes = [*map(self._define, protocol.outcomes), *controls]
-        models = [(cohort.id, self._define(cohort)) for cohort in protocol.cohorts]
-        models += [(str(c.concept), model) for c, model in zip(protocol.negative_controls, controls, strict=True)]
-        self.definitions = [(name, model) for name, model in models if isinstance(model, Definition)]
+        self.definitions = named_definitions(protocol.cohorts, self._homes)
+        self.definitions += [(str(c.concept), d) for c, d in zip(protocol.negative_controls, controls, strict=True)]
         # (exposure, span) by number; the exposure is None for time that does not follow doses.
         self.spans: list[tuple[int | None, Span]] = list(
             dict.fromkeys(
@@ -119,10 +118,12 @@ class Queries:
         split = {i: split_rules(exposure, self._homes) for i, exposure in exposures.items()}
         cohorts = {i: records for i, (records, _) in split.items()}
         cohorts |= {i: self._define(cohort) for i, cohort in series.items()}
+        subsets = {2 * len(exposures) + i: self._define(each) for i, each in exposures.items() if each.subset}
         return {
             "exposures": exposures,
             "others": len(others),
-            "exposures_and_series": cohorts,
+            "exposures_and_series": cohorts | subsets,
+            "has_subsets": bool(subsets),
             "rivals": Rivals(self.exposures, cohorts),
             "rules_of_doses": {i: rules for i, (_, rules) in split.items() if rules},
             "folds": any(exposure.min_gap_days > 1 for exposure in exposures.values()),

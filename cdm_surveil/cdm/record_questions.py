@@ -7,7 +7,7 @@ from enum import StrEnum, auto
 
 from ..cohorts.definition import Among, Compare, Criterion, Definition
 from ..cohorts.domains import DOMAINS, Attribute
-from ..cohorts.model import CohortTable, Exposure
+from ..cohorts.model import CohortTable, Exposure, OtherCohort
 from ..protocol import Protocol
 from .tables import Tables
 
@@ -143,6 +143,8 @@ class Questions:
         self.tests = list(dict.fromkeys(rules))
 
     def role(self, cohort: object) -> str:
+        if isinstance(cohort, OtherCohort):
+            return "subset"
         roles = {
             "exposure": self.protocol.exposures,
             "comparator": self.protocol.comparators,

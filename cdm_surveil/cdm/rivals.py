@@ -17,7 +17,7 @@ class Rivals:
             (number, other, rival.series is not None and rival.series.source == one.series.source)
             for number, one in enumerate(exposures)
             for other, rival in enumerate(exposures)
-            if one.series and one.source != rival.source
+            if one.series and one.whole.source != rival.whole.source
         ]
 
     def concept_sets(self, plan: Plan) -> list[tuple[int, int]]:

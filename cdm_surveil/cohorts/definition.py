@@ -1,15 +1,16 @@
 """The one model of a cohort, which the YAML form and ATLAS JSON both become and `sql/definitions.sql` renders.
 
 Records that meet a criterion are candidate entries. Steps thin them in order. An exit then gives each an end date, and
-joins those that overlap.
+joins those that overlap. A subset's steps thin those finished entries.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import ClassVar, Literal, NamedTuple
 
 from .domains import Attribute, own_attributes
+from .model import CohortTable
 
 _READ_PLACES = 5
 
@@ -248,6 +249,35 @@ class Rule:
 Step = Observed | Limit | Rule
 
 
+class Sought(NamedTuple):
+    """Another cohort's entries whose start and end are within `bounds` of the index entry."""
+
+    cohort: "Definition | CohortTable"
+    bounds: tuple[Bound, ...]
+
+    @property
+    def by_end(self) -> bool:
+        """Whether it matters when they end."""
+        return any(bound.attribute is Attribute.END_DAY for bound in self.bounds)
+
+
+@dataclass(frozen=True)
+class InCohorts:
+    """Keep the entries for which any of these is found, or with `negated` none."""
+
+    kind: ClassVar[str] = "in_cohorts"
+    label: str
+    sought: tuple[Sought, ...]
+    negated: bool = False
+
+
+SubsetStep = Step | InCohorts
+
+
+def subset_label(step: SubsetStep) -> str:
+    return f"Subset: {step.label[0].lower()}{step.label[1:]}"
+
+
 class DrugEras(NamedTuple):
     """Runs of a drug's records at most `gap_days` apart, each followed by `extra_days`. `days_supply` overrides the
     records' own lengths."""
@@ -277,18 +307,35 @@ class Exit:
 
 @dataclass(frozen=True)
 class Definition:
-    """A cohort. With no `exit`, an entry is a day, or where its length matters it `lasts_to` that day of its record."""
+    """A cohort. With no `exit`, an entry is a day, or where its length matters it `lasts_to` that day of its record.
+
+    `subset` thins the finished entries, and a limit in it keeps all those of one day. Where they come from a `table`,
+    it has nothing else. The cohorts that it asks about are definitions of their own, and no part of its `criteria`.
+    """
 
     entry: tuple[Criterion, ...]
     steps: tuple[Step, ...] = ()
     exit: Exit | None = None
     lasts_to: Attribute = Attribute.COVERED_TO
+    subset: tuple[SubsetStep, ...] = ()
+    table: CohortTable | None = None
+
+    @property
+    def whole(self) -> "Definition | CohortTable":
+        """What its subset is taken of."""
+        return self.table or replace(self, subset=())
+
+    @property
+    def subset_uses_ends(self) -> bool:
+        """Whether its subset counts days from the ends of its entries."""
+        sought = (each for step in self.subset if isinstance(step, InCohorts) for each in step.sought)
+        return any(bound.anchor is Attribute.END_DAY for each in sought for bound in each.bounds)
 
     @property
     def plain(self) -> bool:
         """Whether it is just the records of some concepts."""
         one_set = all(c == c.bare and (c.concepts is None) != (c.source_concepts is None) for c in self.entry)
-        return one_set and not any(c.filters for c in self.entry) and not self.steps and not self.exit
+        return one_set and not any(c.filters for c in self.entry) and not (self.steps or self.exit or self.subset)
 
     @property
     def attributes(self) -> set[Attribute]:

@@ -92,6 +92,17 @@ class Cohort(Selection):
         chosen = self.model_dump(mode="json", include=set(Cohort.model_fields) - {"id", "name"})
         return json.dumps(chosen, sort_keys=True)
 
+    @property
+    def whole(self) -> Self:
+        """Itself, before its subsets."""
+        return self.model_copy(update={"subset": ()})
+
+    @property
+    def asked_about(self) -> list["OtherCohort"]:
+        """The cohorts that its subsets name, at any depth."""
+        named = (other for subset in self.subset for other in subset.cohorts)
+        return [each for other in named for each in (other, *other.asked_about)]
+
 
 class OtherCohort(Cohort):
     """A cohort that a subset asks about. An entry of it is found if it starts and ends in these days, counted from the
@@ -107,6 +118,16 @@ class OtherCohort(Cohort):
     """The first and last day on which it may end."""
     ends_from: Literal["start", "end"] = "start"
     """The day of the subset's entry from which `ends` is counted."""
+
+    @model_validator(mode="after")
+    def _anchors_are_used(self) -> Self:
+        if self.starts_from == "end" and self.starts is None:
+            raise ValueError("starts_from applies only to `starts`; give those days, or remove it")
+        if self.ends_from == "end" and self.ends is None:
+            raise ValueError("ends_from applies only to `ends`; give those days, or remove it")
+        if self.starts and self.ends and self.starts_from == self.ends_from and self.ends[1] < self.starts[0]:
+            raise ValueError("`ends` is wholly before `starts`, so no entry could be found; change one")
+        return self
 
 
 _OtherCohorts = Annotated[tuple[OtherCohort, ...], BeforeValidator(as_list), Field(max_length=20)]
@@ -130,6 +151,19 @@ class Subset(AgeAndSex):
     """Cohorts in none of which the person may be."""
     entry: Literal["all", "first", "last"] = "all"
     """Which of each person's entries to keep, among those that meet the other keys."""
+
+    @model_validator(mode="after")
+    def _narrows(self) -> Self:
+        if not self.model_dump(exclude_defaults=True):
+            raise ValueError("this subset keeps every entry; give it a key such as `age` or `dates`, or remove it")
+        first, last = self.dates
+        if first and last and first > last:
+            raise ValueError(f"`dates` ends on {last}, before it starts on {first}; write the earlier date first")
+        return self
+
+    @property
+    def cohorts(self) -> tuple[OtherCohort, ...]:
+        return *self.in_all, *self.in_any, *self.in_none
 
 
 # A cohort and a subset name each other, which subclasses in other modules could not work out.
@@ -159,6 +193,14 @@ def _doses(value: Any) -> object:
         given = ", ".join(map(str, listed))
         raise ValueError(f"'{given}' is not one of {choices}, or a list of numbers from 1 to {_MOST_DOSES}{hint}")
     return tuple(sorted(set(map(int, listed))))
+
+
+def _refuse_last_record(subsets: tuple[Subset, ...], min_gap_days: int) -> None:
+    if min_gap_days > 1 and any(subset.entry == "last" for subset in subsets):
+        raise ValueError(
+            "under min_gap_days a dose goes by its first record, so `entry: last` would lose each dose that has a "
+            "repeat record; remove one of the two"
+        )
 
 
 class Exposure(Cohort):
@@ -200,12 +242,20 @@ class Exposure(Cohort):
             raise ValueError("`ends_by: supply` applies only to a list of concepts in `domain: drug`")
         return self
 
+    @model_validator(mode="after")
+    def _subsets_find_doses(self) -> Self:
+        _refuse_last_record(self.subset, self.min_gap_days)
+        return self
+
     @property
     def numbered_by(self) -> Cohort | None:
-        """Its series. By default that is all its records, since one that fails a rule is a dose all the same."""
+        """Its series. By default that is all its records, since one that fails a rule is a dose all the same.
+
+        What a subset drops needs no series: doses are made of the `whole` cohort, and the subset then picks among them.
+        """
         if self.series or not (self.with_ or self.without):
             return self.series
-        return self.model_copy(update={"with_": (), "without": ()})
+        return self.whole.model_copy(update={"with_": (), "without": ()})
 
     @property
     def longest_gap_days(self) -> int:
@@ -231,6 +281,11 @@ class OtherVaccine(Cohort):
     """A record fewer than this many days after the record before it belongs to the same dose, as for an exposure."""
     min_gap_from: Literal["record", "dose"] = "record"
     """`dose` counts `min_gap_days` from the dose's own date."""
+
+    @model_validator(mode="after")
+    def _subsets_find_doses(self) -> Self:
+        _refuse_last_record(self.subset, self.min_gap_days)
+        return self
 
     def as_exposure(self) -> Exposure:
         """The exposure that has the same doses."""

@@ -1,6 +1,6 @@
 """The YAML form of a cohort, as our model."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from .atlas import from_atlas
@@ -15,18 +15,26 @@ from .definition import (
     Either,
     Filter,
     Group,
+    InCohorts,
     Item,
+    Limit,
+    Observed,
     Related,
     Rule,
+    Sought,
+    SubsetStep,
 )
 from .domains import DOMAINS, Attribute
-from .model import Cohort, CohortTable, Control, Exposure
+from .model import Cohort, CohortTable, Control, Exposure, OtherCohort, Subset
 from .selection import DOMAIN_NAMES, WITH_VALUES, Neighbour, Selection
 
 Homes = Mapping[ConceptSet, Sequence[str]]
 """The domains in which a database's vocabulary puts each set's concepts."""
 
 _START = Attribute.START_DAY
+_END = Attribute.END_DAY
+_ANCHORS = {"start": _START, "end": _END}
+_GENDERS = {"female": 8532, "male": 8507}
 VISITS = {"inpatient": (9201, 262), "emergency": (9203, 262), "outpatient": (9202,)}
 # Vocabularies before 2020 mark the primary or first position in a record's type, and later ones in a condition's
 # status. A record keeps its mark when its concept sends it to another table, and loaders mix up the two columns.
@@ -127,32 +135,81 @@ def _rules(cohort: Cohort, homes: Homes) -> Iterator[Rule]:
             yield Rule(f"`{key}` rule {number}, days {first} to {last}", group)
 
 
-def define_records(cohort: Cohort, homes: Homes | None = None) -> Definition:
-    """The model of a cohort that is not in a cohort table."""
+def _between(attribute: Attribute, days: tuple[int, int] | None, anchor: str) -> Iterator[Bound]:
+    if days:
+        yield Bound(attribute, ">=", _ANCHORS[anchor], days[0])
+        yield Bound(attribute, "<=", _ANCHORS[anchor], days[1])
+
+
+def _sought(other: OtherCohort, homes: Homes) -> Sought:
+    bounds = *_between(_START, other.starts, other.starts_from), *_between(_END, other.ends, other.ends_from)
+    covering = Bound(_START, "<=", _START), Bound(_END, ">=", _START)
+    return Sought(define(other, homes), bounds or covering)
+
+
+def _filtered_by(label: str, condition: Filter) -> Rule:
+    return Rule(label, Group(demographics=((condition,),)))
+
+
+def _subset_steps(subset: Subset, homes: Homes) -> Iterator[SubsetStep]:
+    if subset.sex:
+        yield _filtered_by(subset.sex.title(), Among(Attribute.GENDER, (_GENDERS[subset.sex],)))
+    if subset.age:
+        yield _filtered_by(f"Aged {subset.age[0]} to {subset.age[1]}", Compare(Attribute.AGE, "BETWEEN", subset.age))
+    first, last = subset.dates
+    if first:
+        yield _filtered_by(f"From {first}", Compare(_START, ">=", (first,)))
+    if last:
+        yield _filtered_by(f"Up to {last}", Compare(_START, "<=", (last,)))
+    if subset.prior_days or subset.follow_up_days:
+        yield Observed(subset.prior_days, subset.follow_up_days)
+    for other in subset.in_all:
+        yield InCohorts(f"In {other.label}", (_sought(other, homes),))
+    if subset.in_any:
+        names = " or ".join(other.label for other in subset.in_any)
+        yield InCohorts(f"In {names}", tuple(_sought(other, homes) for other in subset.in_any))
+    for other in subset.in_none:
+        yield InCohorts(f"Not in {other.label}", (_sought(other, homes),), negated=True)
+    if subset.entry != "all":
+        yield Limit(last=subset.entry == "last")
+
+
+def _records(cohort: Cohort, homes: Homes) -> Definition:
+    """The model of a cohort that is not in a cohort table, before its subsets."""
     if cohort.atlas is not None:
         return from_atlas(cohort.atlas, f"The cohort {cohort.id}")
     by_supply = isinstance(cohort, Exposure) and cohort.ends_by == "supply"
     return Definition(
         entry=tuple(_criteria(cohort, cohort.domains)),
-        steps=tuple(_rules(cohort, homes or {})),
+        steps=tuple(_rules(cohort, homes)),
         lasts_to=Attribute.SUPPLIED_TO if by_supply else Attribute.COVERED_TO,
     )
 
 
 def split_rules(exposure: Exposure, homes: Homes) -> tuple[Definition | CohortTable, Group | None]:
-    """The model of an exposure's records; and, where those fold into doses, the `with` and `without` that a dose's
-    date must meet in their place."""
+    """The model of an exposure's records, before its subsets; and, where those fold into doses, the `with` and
+    `without` that a dose's date must meet in their place."""
     count = len(exposure.with_) + len(exposure.without)
     if not count or exposure.min_gap_days <= 1:
-        return define(exposure, homes), None
-    whole = define_records(exposure, homes)
+        return define(exposure.whole, homes), None
+    whole = _records(exposure, homes)
     rules = tuple(step.group for step in whole.steps[-count:] if isinstance(step, Rule))
     return replace(whole, steps=whole.steps[:-count]), Group(groups=rules)
 
 
 def define(cohort: Cohort, homes: Homes | None = None) -> Definition | CohortTable:
     """The model of a cohort's records, or the table that holds them already."""
-    return cohort.cohort_table or define_records(cohort, homes)
+    homes = homes or {}
+    steps = tuple(step for subset in cohort.subset for step in _subset_steps(subset, homes))
+    if not cohort.cohort_table:
+        return replace(_records(cohort, homes), subset=steps)
+    return Definition(entry=(), subset=steps, table=cohort.cohort_table) if steps else cohort.cohort_table
+
+
+def named_definitions(cohorts: Iterable[Cohort], homes: Homes | None = None) -> list[tuple[str, Definition]]:
+    """The id and the model of each that is more than a cohort table."""
+    models = ((cohort.id, define(cohort, homes)) for cohort in cohorts)
+    return [(name, model) for name, model in models if isinstance(model, Definition)]
 
 
 def define_control(control: Control, homes: Homes) -> Definition:

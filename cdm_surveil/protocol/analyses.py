@@ -241,7 +241,7 @@ class SelfControlled(Analysis):
 
     def co_exposures_beside(self, exposure: Cohort) -> list[CoExposure]:
         """Those that are fitted beside this exposure, which is never one of its own."""
-        return [each for each in self.co_exposures if each.source != exposure.source]
+        return [each for each in self.co_exposures if each.whole.source != exposure.whole.source]
 
     @property
     def co_exposure_reach(self) -> int:

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Iterator
 
 from ..cohorts.atlas import assumptions
-from ..cohorts.foresight import forward_rules
-from ..cohorts.model import Cohort
-from ..cohorts.native import define_records
+from ..cohorts.definition import Definition
+from ..cohorts.foresight import forward_rules, forward_subsets
+from ..cohorts.model import Cohort, Outcome
+from ..cohorts.native import define
 from .analyses import Cox
 from .model import Protocol
 
@@ -16,16 +17,41 @@ _MOST_NAMED = 5
 
 def cohort_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
     for cohort in cohorts:
-        if not cohort.cohort_table and (rules := list(forward_rules(define_records(cohort)))):
+        definition = define(cohort)
+        if not isinstance(definition, Definition):
+            continue
+        if rules := list(forward_rules(definition)):
             yield (
                 f"The cohort {cohort.id} looks forward in time ({'; '.join(rules)}), so a look in hindsight can differ "
                 "from the same look taken live. Use only days up to the entry's, or let `lag_days` cover those ahead."
+            )
+        if forward_subsets(definition):
+            yield (
+                f"The subset of {cohort.id} goes by what follows an entry, so a harm that ends observation or changes "
+                "care can take its own cases out, whatever the lag. Choose entries by what is known on their day."
             )
         if cohort.atlas is not None and (assumed := assumptions(cohort.atlas)):
             more = f"; and {len(assumed) - _MOST_NAMED} more" * (len(assumed) > _MOST_NAMED)
             yield (
                 f"The cohort {cohort.id} may not have the entries that were meant: {'; '.join(assumed[:_MOST_NAMED])}"
                 f"{more}. Correct its ATLAS definition, or build the cohort there and name it with `cohort_table`."
+            )
+
+
+def _keys_that_leave_time_at_risk(outcome: Outcome) -> list[str]:
+    """The keys of its subsets under which there are days that can have no event."""
+    keys = ["sex", "age", "dates", "prior_days", *(["entry"] if outcome.occurrence == "episodes" else [])]
+    given = {key for subset in outcome.subset for key in subset.model_dump(exclude_defaults=True)}
+    return [key for key in keys if key in given]
+
+
+def _outcome_cautions(protocol: Protocol) -> Iterator[str]:
+    for outcome in protocol.outcomes:
+        if keys := _keys_that_leave_time_at_risk(outcome):
+            yield (
+                f"The subset of the outcome {outcome.id} drops events (by {', '.join(keys)}) but no time at risk, "
+                "which can hide a harm or feign one. To drop both, use `subgroups`, `population`, `period`, "
+                "`washout_days` or `occurrence: first`."
             )
 
 
@@ -70,6 +96,7 @@ def comparator_cautions(protocol: Protocol) -> Iterator[str]:
 
 def protocol_cautions(protocol: Protocol) -> Iterator[str]:
     yield from cohort_cautions(protocol.cohorts)
+    yield from _outcome_cautions(protocol)
     yield from dose_cautions(protocol)
     yield from later_dose_cautions(protocol)
     yield from comparator_cautions(protocol)

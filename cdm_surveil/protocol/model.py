@@ -198,7 +198,7 @@ class Protocol(Model):
         """Every cohort that it defines, other than the controls."""
         exposures = [*self.exposures, *self.comparators]
         series = [exposure.series for exposure in exposures if exposure.series]
-        return [
+        own = [
             *exposures,
             *series,
             *self.outcomes,
@@ -206,6 +206,7 @@ class Protocol(Model):
             *self.population.cohorts,
             *self._analyses_cohorts,
         ]
+        return [*own, *(other for cohort in own for other in cohort.asked_about)]
 
     @property
     def histories(self) -> list[Period]:

@@ -88,7 +88,7 @@ def _yaml_cohort(path: Path) -> Cohort:
     document = Document(path)
     data = {key: value for key, value in document.data.items() if value is not None}
     try:
-        resolve_cohort(data, path.parent)
+        resolve_cohort(data, path.parent, within=(path.resolve(),))
         if isinstance(data.get("series"), dict):
             resolve_cohort(data["series"], path.parent, Cohort)
     except InputError as error:
@@ -126,5 +126,5 @@ def load_cohort(source: str | os.PathLike[str]) -> Cohort:
         cohort = Cohort(id=path.stem[:100], atlas=read_atlas(path))
     else:
         cohort = _yaml_cohort(path)
-    _warn(cohort_cautions([cohort]))
+    _warn(cohort_cautions([cohort, *cohort.asked_about]))
     return cohort

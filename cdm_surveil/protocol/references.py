@@ -9,14 +9,16 @@ from .. import shipped
 from ..cohorts.atlas import holds_atlas, read_atlas
 from ..cohorts.concept_sets import SET_KEYS, cohort_keys, holds_concept_set
 from ..cohorts.controls import read_controls
-from ..cohorts.model import CoExposure, Cohort, Exposure, OtherVaccine, Outcome
+from ..cohorts.model import CoExposure, Cohort, Exposure, OtherCohort, OtherVaccine, Outcome
 from ..errors import InputError
+from ..inputs.fields import as_list
 from ..inputs.text import did_you_mean
 from ..inputs.yaml_document import Document, Place
 from .mistakes import Problems, refusal
 
 _Entry = dict[str, Any]
 _DEFINING = {"cohort", "concepts", "source_concepts", "codes", "domain", "atlas", "cohort_table"}
+_IN_A_SUBSET = ("in_all", "in_any", "in_none")
 _IN_AN_ANALYSIS: dict[str, type[Cohort]] = {
     "covariates": Cohort,
     "strata": Cohort,
@@ -78,10 +80,41 @@ def _cohort_places(data: _Entry) -> Iterator[tuple[Place, _Entry, type[Cohort]]]
         yield from ((*found, Cohort) for found in _entries(data.get("population"), key, ("population",)))
 
 
-def _take_yaml(entry: _Entry, path: Path, kind: type[Cohort] | None) -> None:
+def _other_cohort(item: object, folder: Path, within: tuple[Path, ...]) -> object:
+    if not isinstance(item, str | dict):
+        return item
+    entry = {"cohort": item} if isinstance(item, str) else dict(item)
+    resolve_cohort(entry, folder, OtherCohort, within)
+    return entry
+
+
+def _subset(written: object, folder: Path, within: tuple[Path, ...]) -> object:
+    """A copy with its cohorts in place, since a YAML alias may give several cohorts the same subset."""
+    if not isinstance(written, dict):
+        return written
+    subset = dict(written)
+    for key in _IN_A_SUBSET:
+        if isinstance(others := as_list(subset.get(key)), list):
+            subset[key] = [_other_cohort(other, folder, within) for other in others]
+    return subset
+
+
+def _resolve_subsets(entry: _Entry, folder: Path, within: tuple[Path, ...]) -> None:
+    if isinstance(subsets := as_list(entry.get("subset")), list):
+        entry["subset"] = [_subset(subset, folder, within) for subset in subsets]
+
+
+def _take_yaml(entry: _Entry, path: Path, kind: type[Cohort] | None, within: tuple[Path, ...]) -> None:
+    if path.resolve() in within:
+        circle = " names ".join(each.name for each in (*within[within.index(path.resolve()) :], path))
+        raise InputError(f"a cohort cannot be part of its own subset, but {circle}; take one of them out")
     named = Document(path)
     if named.repeated:
         raise refusal(path, named, [], "cohort")
+    _resolve_subsets(named.data, path.parent, (*within, path.resolve()))
+    # A subset of a named cohort is taken of all that the file says, so it follows the file's own.
+    if isinstance(named.data.get("subset"), list) and isinstance(entry.get("subset"), list):
+        entry["subset"] = named.data["subset"] + entry["subset"]
     foreign = {*Outcome.model_fields, *Exposure.model_fields} - set(kind.model_fields) if kind else set()
     # Some of the file's keys only qualify ones that the entry replaces.
     foreign |= {"clean_days"} if entry.get("occurrence") == "first" else set()
@@ -111,9 +144,15 @@ def _review_path(name: object, folder: Path) -> object:
     return str((folder / Path(name.replace("\\", "/")).expanduser()).absolute())
 
 
-def resolve_cohort(entry: _Entry, folder: Path, kind: type[Cohort] | None = None) -> None:
-    """Put the entry's files in place. A named cohort's keys for another `kind` of cohort are passed over."""
+def resolve_cohort(
+    entry: _Entry, folder: Path, kind: type[Cohort] | None = None, within: tuple[Path, ...] = ()
+) -> None:
+    """Put the entry's files in place. A named cohort's keys for another `kind` of cohort are passed over.
+
+    `within` are the cohort files whose subsets led here.
+    """
     beside = folder
+    _resolve_subsets(entry, folder, within)
     # It need not exist yet, as `cases` may be about to write it.
     if isinstance(entry.get("review"), list):
         entry["review"] = [_review_path(name, folder) for name in entry["review"]]
@@ -127,7 +166,7 @@ def resolve_cohort(entry: _Entry, folder: Path, kind: type[Cohort] | None = None
             _take_export(entry, path)
             return
         beside = folder if "atlas" in entry else path.parent
-        _take_yaml(entry, path, kind)
+        _take_yaml(entry, path, kind, within)
         _name_series(entry)
     if isinstance(entry.get("atlas"), str):
         _take_export(entry, find(entry["atlas"], beside, {}, "ATLAS definition"))

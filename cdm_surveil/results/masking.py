@@ -110,7 +110,7 @@ def _coarse_steps(survival: pl.DataFrame, least: int) -> pl.DataFrame:
 def _withheld_rows(results: Results, least: int) -> pl.Series:
     """Rows with a small count or increase, and rows that are parts or the whole of the same total as one of those."""
     protocol = results.protocol
-    cohort = {exposure.id: exposure.source for exposure in protocol.exposures}
+    cohort = {exposure.id: exposure.whole.source for exposure in protocol.exposures}
     entry = {variant.id: (variant.spec.id, variant.risk) for variant in protocol.variants}
     counts = TABLES["estimates"].named("count")
     families = defaultdict(list)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from ..cohorts.model import Cohort, CohortTable, Control, Exposure, OtherVaccine, Outcome
+from ..cohorts.model import Cohort, CohortTable, Control, Exposure, OtherCohort, OtherVaccine, Outcome, Subset
 from ..cohorts.selection import Neighbour, Selection
 from ..cohorts.subgroups import Subgroup
 from ..cohorts.windows import in_words
@@ -89,6 +89,43 @@ def _table(table: CohortTable) -> str:
     return f"The entries of cohort {table.cohort_id} in the table {place}, which is filled outside this protocol."
 
 
+def _of_entry(subset: Subset) -> Iterator[str]:
+    if subset.sex:
+        yield f"the person is {subset.sex}"
+    if subset.age:
+        yield f"its year less the year of birth is {subset.age[0]} to {subset.age[1]}"
+    first, last = subset.dates
+    if first:
+        yield f"it starts on or after {first}"
+    if last:
+        yield f"it starts on or before {last}"
+    if subset.prior_days:
+        yield f"it has {plural(subset.prior_days, 'day')} of observation before it"
+    if subset.follow_up_days:
+        yield f"it has {plural(subset.follow_up_days, 'day')} of observation after its start"
+
+
+def _found(other: OtherCohort) -> str:
+    windows = ("starts", other.starts, other.starts_from), ("ends", other.ends, other.ends_from)
+    timing = [f"{verb} on days {days[0]} to {days[1]} from its {anchor}" for verb, days, anchor in windows if days]
+    return f"entry of {name_and_id(other)} that {listed(timing) or 'covers its first day'}"
+
+
+def _subset(subset: Subset, first: bool) -> Iterator[str]:
+    conditions = list(_of_entry(subset))
+    conditions += [f"the person has an {_found(other)}" for other in subset.in_all]
+    if subset.in_any:
+        conditions.append(f"the person has an {', or an '.join(map(_found, subset.in_any))}")
+    conditions += [f"the person has no {_found(other)}" for other in subset.in_none]
+    if conditions:
+        yield f"{'An' if first else 'Of those left, an'} entry is kept only if {'; and if '.join(conditions)}."
+    if subset.entry != "all":
+        yield f"Only each person's {subset.entry} {'' if first and not conditions else 'remaining '}entry is kept."
+    for other in subset.cohorts:
+        records = cohort_definition(other)
+        yield f"(That cohort, {other.label}, is {records[0].lower()}{records[1:]})"
+
+
 def _source(cohort: Cohort) -> Iterator[str]:
     if cohort.cohort_table:
         yield _table(cohort.cohort_table)
@@ -100,6 +137,8 @@ def _source(cohort: Cohort) -> Iterator[str]:
         yield f"{capitalised(_records(cohort))}."
     yield from (_rule(rule, "at least one") for rule in cohort.with_)
     yield from (_rule(rule, "none") for rule in cohort.without)
+    for place, subset in enumerate(cohort.subset):
+        yield from _subset(subset, first=place == 0)
 
 
 def cohort_definition(cohort: Cohort) -> str:
@@ -159,6 +198,8 @@ def _series(exposure: Exposure) -> Iterator[str]:
         yield f"That series is {records[0].lower()}{records[1:]}"
     elif exposure.numbered_by:
         yield "A record that is not kept still takes a dose's number."
+    if exposure.subset:
+        yield "A dose outside the subset never counts, but takes a number, and lengthens time on treatment."
 
 
 def exposure_definition(exposure: Exposure) -> str:

@@ -300,3 +300,43 @@ def test_strata_anchors_and_co_exposures_equal_the_day_by_day_count(load):
         outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9}],
     )
     compared(protocol, people, load, tables_with_traits)
+
+
+NOT_JUST_ILL = {"in_none": {"concepts": [ADMISSION], "starts": [-20, -1], "subset": {"age": [0, 39]}}}
+OF_PREGNANT = {"in_any": [{"concepts": [PREGNANCY]}, {"concepts": [INFECTION], "starts": [-90, 0]}]}
+WITH_SUBSETS = [
+    HISTORICAL | {"risk": [2, "end+3"], "background": "unexposed"},
+    HISTORICAL | {"risk": [2, "end+3"], "background": "concurrent"},
+    HISTORICAL | {"risk": [1, 13], "strata": [ILL | {"subset": {"entry": "first"}}]},
+    HISTORICAL | {"risk": [1, 13], "anchor": ANCHOR | {"subset": OF_PREGNANT}},
+    {"design": "sccs", "risk": [2, "end+3"]},
+    {"design": "sccs", "risk": [1, 13], "co_exposures": CO_EXPOSURES[0] | {"subset": NOT_JUST_ILL}},
+    {"design": "concurrent_comparator", "risk": [0, 13], "control": [16, 40]},
+    {"design": "cox", "risk": [2, "end+3"], "comparator": ACTIVE["comparator"] | {"subset": OF_PREGNANT}},
+]
+
+
+@pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
+@pytest.mark.slow
+def test_subsets_in_every_role_equal_the_day_by_day_count(load):
+    rng, start = np.random.default_rng(5), date(2011, 11, 10)
+    people = [resident_history(rng, number, start.year) for number in range(1, 161)]
+    for person in people:
+        person.doses += [day + int(rng.integers(1, 7)) for day in person.doses if rng.random() < 0.3]
+    in_january = {"dates": ["2012-01-01", "2012-01-31"]}
+    protocol = study(
+        *WITH_SUBSETS,
+        start=start,
+        days=130,
+        looks={"every": "10 weeks"},
+        washout_days=12,
+        population={"without": {"concepts": [ADMISSION], "days": 2, "subset": {"sex": "male"}}},
+        exposures=[
+            {"id": "eras", "concepts": [VACCINE], "era_gap_days": 25}
+            | {"subset": [{"dates": [start, None], "prior_days": 30}, NOT_JUST_ILL | {"entry": "first"}]},
+            {"id": "folded", "concepts": [VACCINE], "min_gap_days": 7, "doses": [1, 3], "subset": OF_PREGNANT}
+            | {"series": {"concepts": [BRAND], "subset": in_january}},
+        ],
+        outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9, "subset": NOT_JUST_ILL}],
+    )
+    compared(protocol, people, load, tables_with_traits)

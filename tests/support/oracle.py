@@ -9,13 +9,15 @@ from scipy import optimize
 
 from .cdm import FEMALE, MALE
 from .strata import DANGLING
+from .subsets import entries_kept
 
 SELECTED = {"all": range(1, 10_000), "first": [1], "second": [2], "first_two": [1, 2]}
 END = 1_000_000
 
 
 class Dose(NamedTuple):
-    """`own` is false for a dose of the series alone. `era_end` is known now, and `era_end_before` before the study."""
+    """`own` is false for a dose of the series alone, or outside the subset. `era_end` is known now, and
+    `era_end_before` before the study."""
 
     day: int
     number: int
@@ -103,13 +105,19 @@ class Life:
 
     def records_of(self, cohort, end=None):
         """The last day that each record covers, by its day."""
+
+        def before_subsets(of):
+            entries = []
+            for _, concept, day in self.person.all_records():
+                length, supply = self.person.lengths.get((concept, day)), self.person.supplies.get((concept, day))
+                if concept in of.concepts and day <= (end or self.end) and (supply or 0) >= 0:
+                    entries.append((day, last_day_of(day, length, supply, getattr(of, "ends_by", None))))
+            return entries
+
         found = {}
-        for _, concept, day in self.person.all_records():
-            length, supply = self.person.lengths.get((concept, day)), self.person.supplies.get((concept, day))
-            if concept in cohort.concepts and day <= (end or self.end) and (supply or 0) >= 0:
-                last = last_day_of(day, length, supply, getattr(cohort, "ends_by", None))
-                last = min(last, day + (getattr(cohort, "max_record_days", None) or END) - 1)
-                found[day] = max(found.get(day, day), last)
+        for day, last in entries_kept(cohort, self.person, self.protocol.period.start, before_subsets):
+            last = min(last, day + (getattr(cohort, "max_record_days", None) or END) - 1)
+            found[day] = max(found.get(day, day), last)
         return found
 
     def inside(self, cohort):
@@ -130,11 +138,12 @@ class Life:
     def doses_of(self, exposure):
         # In hindsight a dose has the brand and the end that any of its records gives it, even one after the look.
         last_cutoff = (self.protocol.period.end - self.protocol.period.start).days
-        own = self.records_of(exposure, last_cutoff)
+        own = self.records_of(exposure.whole, last_cutoff)
+        in_subset = self.records_of(exposure, last_cutoff)
         every = sorted({*own, *(self.records_of(exposure.series, last_cutoff) if exposure.series else ())})
 
         records, switched = {}, set()
-        of_rivals = {day for rival in self.rivals_of(exposure) for day in self.records_of(rival, last_cutoff)}
+        of_rivals = {day for rival in self.rivals_of(exposure) for day in self.records_of(rival.whole, last_cutoff)}
         for dates in folded(every, exposure):
             first_own = min(own.keys() & dates, default=dates[0])
             if any(day < first_own for day in of_rivals.intersection(dates)):
@@ -158,9 +167,9 @@ class Life:
             number = sum(other <= day and (other >= 0 or exposure.number_from == "ever") for other in numbered)
             new = not any(day - exposure.new_user_days <= other < day for other in every)
             selected = number in SELECTED.get(exposure.doses, exposure.doses)
-            is_own = day in lasts
+            is_own = day in lasts and min(own.keys() & records[day]) in in_subset
             counted = day >= 0 and is_own and new and selected and bool(self.period_of(day))
-            ends = (era_end(day, self.end), era_end(day, -1)) if is_own else (day, day)
+            ends = (era_end(day, self.end), era_end(day, -1)) if day in lasts else (day, day)
             doses.append(Dose(day, number, is_own, counted, *ends))
         return [dose for dose in doses if dose.day <= self.end]
 
@@ -209,7 +218,8 @@ class Life:
 
     def dates_of(self, vaccine):
         """The doses of an anchor or a co-exposure."""
-        return [dates[0] for dates in folded(sorted(self.records_of(vaccine)), vaccine)]
+        doses = [dates[0] for dates in folded(sorted(self.records_of(vaccine.whole)), vaccine)]
+        return [day for day in doses if day in self.records_of(vaccine)]
 
     def period_of(self, day):
         return next((period for period in self.periods if day in period), set())

@@ -97,7 +97,7 @@ def _tie_curves(ties: Ties, latest: Sequence[Tally]) -> None:
 def _tie_co_exposures(ties: Ties, latest: Sequence[Tally]) -> None:
     """A co-exposure has much the same events in each analysis; and an exposure's, if it is one or is given with one."""
     by_outcome = grouped(latest, lambda tally: tally.outcome)
-    sources = {each.id: each.source for each in (*ties.protocol.exposures, *ties.protocol.co_exposures)}
+    sources = {each.id: each.whole.source for each in (*ties.protocol.exposures, *ties.protocol.co_exposures)}
     fitted = grouped(ties.rows(CoExposureEstimate), lambda row: (row.record.outcome, row.record.co_exposure))
     for (outcome, co_exposure), rows in fitted.items():
         ties.nested(ties.count(row, "observed") for row in rows)

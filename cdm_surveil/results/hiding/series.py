@@ -188,7 +188,8 @@ def tie_analyses(ties: Ties, tallies: Sequence[Tally]) -> None:
 def _counts_some_doses_of(part: Exposure, whole: Exposure) -> bool:
     numbers = set(part.dose_numbers)
     within = not whole.dose_numbers or (bool(numbers) and numbers <= set(whole.dose_numbers))
-    return part.source == whole.source and within
+    narrower = part.subset[: len(whole.subset)] == whole.subset
+    return part.whole.source == whole.whole.source and narrower and within
 
 
 def _exposures_within(ties: Ties, doses: Mapping[str, int]) -> Iterator[tuple[str, list[str]]]:
@@ -201,7 +202,7 @@ def _exposures_within(ties: Ties, doses: Mapping[str, int]) -> Iterator[tuple[st
         others = [each for each in exposures if each is not whole]
         numbered = [each for each in others if _counts_some_doses_of(each, whole)]
         yield from ((whole.id, [each.id]) for each in numbered)
-        yield whole.id, [each.id for each in numbered if len(each.dose_numbers) == 1]
+        yield whole.id, [each.id for each in numbered if len(each.dose_numbers) == 1 and each.subset == whole.subset]
         left = total = doses.get(whole.id, 0)
         brands = []
         for each in others:

@@ -21,7 +21,7 @@ class CheckedRecords(NamedTuple):
     """The [record checks](records.md) that had any records to look at."""
 
     database_id: DatabaseId
-    role: Annotated[str, key("As in `attrition`; or `series`, `covariate` or `stratum`.")]
+    role: Annotated[str, key("As in `attrition`; or `series`, `covariate`, `stratum` or `subset`.")]
     cohort: Annotated[str, key("The cohort's id.")]
     check: Annotated[str, key("The check's name.")]
     description: Annotated[str, key("What it counts.")]
