@@ -139,6 +139,9 @@ JOIN (
   ) r
   LEFT JOIN ({{ d.concepts_of(arm_concepts) }}) x ON x.concept_id = r.cohort
   WHERE x.concept_id IS NULL AND r.cohort > 0
+    {% if excluded_concepts.items %}
+    AND NOT EXISTS (SELECT 1 FROM ({{ d.concepts_of(excluded_concepts) }}) k WHERE k.concept_id = r.cohort)
+    {% endif %}
   {% else %}
 {{ d.records(covariates) }}
   {% endif %}

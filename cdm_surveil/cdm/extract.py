@@ -165,10 +165,11 @@ class Session:
         self.about = survey.about(database, unplaced, self.years_before)
         self._definitions = [definition for _, definition in unplaced.definitions]
         self._vaccines = unplaced.vaccine_questions.in_vocabulary
+        self._kept_out = unplaced.kept_out_of_scores
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:
-        return read_vocabulary(self._database, self._templates, self._definitions, self._vaccines)
+        return read_vocabulary(self._database, self._templates, self._definitions, self._vaccines, self._kept_out)
 
     def _queries(self, last_cutoff: date) -> Queries:
         return Queries(

@@ -7,7 +7,7 @@ from datetime import date, timedelta
 from functools import cached_property
 from typing import Any
 
-from ..cohorts.definition import ConceptSet, Definition
+from ..cohorts.definition import ConceptSet, Definition, Item
 from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.model import Cohort, CohortTable, Exposure, OtherVaccine
 from ..cohorts.native import Homes, define, define_control, named_definitions, split_rules, visits_of, with_descendants
@@ -39,6 +39,11 @@ def _defining_concepts(arms: list[Definition | CohortTable]) -> tuple[ConceptSet
     entry = [criterion for arm in arms if isinstance(arm, Definition) for criterion in arm.entry]
     standard = [item.concept for c in entry if c.concepts for item in c.concepts.items if not item.excluded]
     return with_descendants(standard), list(dict.fromkeys(c.source_concepts for c in entry if c.source_concepts))
+
+
+def _excluded_concepts(spec: Cox) -> ConceptSet:
+    score = spec.propensity
+    return ConceptSet(tuple(Item(concept, score.descendants) for concept in dict.fromkeys(score.exclude_concepts)))
 
 
 class Queries:
@@ -327,6 +332,11 @@ class Queries:
                 yield number, start.year, day_number(start), day_number(end)
                 start, number = end + timedelta(1), number + 1
 
+    @property
+    def kept_out_of_scores(self) -> list[ConceptSet]:
+        """Each analysis's `propensity.exclude_concepts`."""
+        return [_excluded_concepts(spec) for _, spec in self.cohort_studies if spec.propensity.exclude_concepts]
+
     def cohort_study(self, exposure: int, spec: Cox) -> str:
         active = None
         if isinstance(spec.comparator, Exposure):
@@ -349,6 +359,7 @@ class Queries:
             covariates={i: self._define(item) for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)},
             propensity=features if spec.adjust == "propensity" else [],
             defining_concepts=_defining_concepts(arms),
+            excluded_concepts=_excluded_concepts(spec),
         )
 
     def of_study(self) -> list[str]:
@@ -358,6 +369,7 @@ class Queries:
 
     def script(self) -> str:
         """Everything that a run sends, other than its look at the catalogue and its locks, for review."""
-        lookups = vocabulary_queries(self._templates, [definition for _, definition in self.definitions])
+        definitions = [definition for _, definition in self.definitions]
+        lookups = vocabulary_queries(self._templates, definitions, listed=self.kept_out_of_scores)
         queries = self.about(), self.coverage(), *lookups, self.slices(2), *self.of_study()
         return "".join(f"{query};\n\n" for query in queries)

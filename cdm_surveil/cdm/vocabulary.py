@@ -53,13 +53,17 @@ def _concept_sets(definitions: Iterable[Definition]) -> list[ConceptSet]:
 
 
 def vocabulary_queries(
-    templates: Templates, definitions: Iterable[Definition], later: ConceptSet | None = None
+    templates: Templates,
+    definitions: Iterable[Definition],
+    later: ConceptSet | None = None,
+    listed: Iterable[ConceptSet] = (),
 ) -> tuple[str, str]:
     """The queries for the named concepts' facts, and for the domains of each set.
 
     A set that a `later` query needs is looked up with them, so that the vocabulary is read or copied once.
+    The `listed` sets are the protocol's own, but define no cohort.
     """
-    sets = _concept_sets(definitions)
+    sets = list(dict.fromkeys([*_concept_sets(definitions), *listed]))
     named = sorted({item.concept for concepts in sets for item in concepts.items})
     if later and later not in sets:
         sets.append(later)
@@ -81,11 +85,15 @@ def _searchable(domains: Iterable[str | None], tables: Tables) -> list[str]:
 
 
 def read_vocabulary(
-    database: Database, templates: Templates, definitions: Sequence[Definition], later: ConceptSet | None = None
+    database: Database,
+    templates: Templates,
+    definitions: Sequence[Definition],
+    later: ConceptSet | None = None,
+    listed: Iterable[ConceptSet] = (),
 ) -> Vocabulary:
     templates.tables.refuse_mislaid_vocabulary()
     sets = _concept_sets(definitions)
-    facts, domains = vocabulary_queries(templates, definitions, later)
+    facts, domains = vocabulary_queries(templates, definitions, later, listed)
     rows = database.frame(domains, {"concept_set": pl.Int64, "domain_id": pl.String, "concept_id": pl.Int64}).rows()
     placed: dict[ConceptSet, dict[str | None, int]] = {}
     for number, domain, concept in rows:
@@ -116,8 +124,10 @@ def _unsearched(cohorts: Sequence[tuple[str, Definition]], vocabulary: Vocabular
         yield from (f"{name} in {domain} (such as {missed[domain]})" for domain in sorted(missed))
 
 
-def vocabulary_cautions(cohorts: Sequence[tuple[str, Definition]], vocabulary: Vocabulary) -> Iterator[str]:
-    """Ways in which these cohorts, by id, may miss records that their author meant."""
+def vocabulary_cautions(
+    cohorts: Sequence[tuple[str, Definition]], vocabulary: Vocabulary, listed: Iterable[ConceptSet] = ()
+) -> Iterator[str]:
+    """Ways in which these cohorts, by id, and any other `listed` sets may miss records that their author meant."""
     criteria, known = [c for _, definition in cohorts for c in definition.criteria()], vocabulary.known
     standard, source = (
         {item.concept for concepts in sets if concepts for item in concepts.items if not item.excluded}
@@ -131,7 +141,8 @@ def vocabulary_cautions(cohorts: Sequence[tuple[str, Definition]], vocabulary: V
             "concept_ancestor is empty or missing, so concepts match only themselves and not their descendants. Load "
             "the vocabulary, or name its schema with --vocabulary-schema."
         )
-    if missing := sorted((standard | source) - known.keys()):
+    others = {item.concept for concepts in listed for item in concepts.items}
+    if missing := sorted((standard | source | others) - known.keys()):
         yield f"Concepts missing from the vocabulary: {some(missing)}. They match only records with that very id."
     if unmatched := sorted(code for code in codes if ConceptSet(codes=(code,)) not in vocabulary.placed):
         yield (

@@ -9,6 +9,7 @@ from ..cohorts.definition import Code, ConceptSet
 from ..cohorts.model import Cohort, Control
 from ..cohorts.selection import Selection
 from ..protocol import Protocol
+from ..protocol.analyses import Cox
 from ..words.atlas import Outline, Point
 from ..words.cohorts import controls_mark
 from ..words.phrases import listed, mark
@@ -102,12 +103,25 @@ def _of_scan(protocol: Protocol) -> Iterator[Listed]:
     yield from (Listed("Kind of visit", kind, descendants=True) for kind in scan.visits if isinstance(kind, int))
 
 
+def _of_scores(protocol: Protocol) -> Iterator[ConceptList]:
+    """What is kept out of propensity scores. Analyses that keep out the same concepts share a list."""
+    alike: dict[tuple[Listed, ...], list[str]] = {}
+    for spec in protocol.analyses:
+        if isinstance(spec, Cox):
+            score = spec.propensity
+            items = tuple(Listed("Excluded", concept, score.descendants) for concept in score.exclude_concepts)
+            alike.setdefault(items, []).append(spec.id)
+    for items, analyses in alike.items():
+        yield ConceptList(f"Kept out of the propensity score of {', '.join(analyses)}", [], items)
+
+
 def concept_lists(protocol: Protocol) -> list[ConceptList]:
-    """Those of every cohort, of the controls and of a scan. Cohorts that select the same records share one."""
+    """Those of every cohort, the scores, the controls and a scan. Cohorts that select the same records share one."""
     alike: dict[str, list[Cohort]] = {}
     for cohort in protocol.cohorts:
         alike.setdefault(cohort.source, []).append(cohort)
     lists = [_of_cohort(same[0], "; ".join(dict.fromkeys(each.label for each in same))) for same in alike.values()]
+    lists += _of_scores(protocol)
     if protocol.negative_controls:
         lists.append(_of_controls(protocol.negative_controls))
     if plans_a_scan(protocol):
