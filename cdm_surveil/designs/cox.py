@@ -28,11 +28,22 @@ _HAZARDS_ALPHA = 0.05
 _EQUIPOISE = (0.3, 0.7)
 
 
+def _matching_cells(members: Members, spec: Cox) -> Ints:
+    """What the members of a matched set share: the level of the analysis's `strata`, and perhaps the block.
+
+    A sampled comparator's blocks divide the strata, and a set that lay across two would balance neither. One-to-one
+    matches may still do so, as live studies have made them that way.
+    """
+    if isinstance(spec.comparator, str) and spec.propensity.max_ratio > 1:
+        return np.asarray(members.level * (members.block.max(initial=0) + 1) + members.block)
+    return members.level
+
+
 def _as_adjusted(data: Data, members: Members, spec: Cox) -> Stratified:
     """A sampled comparator is matched, so its strata always include what it was matched on."""
     sampled = isinstance(spec.comparator, str)
     if spec.adjust == "propensity":
-        strata, preference = propensity.adjust(members, spec.propensity)
+        strata, preference = propensity.adjust(members, spec.propensity, _matching_cells(members, spec))
         codes = strata * (members.block.max(initial=0) + 1) + members.block if sampled else strata
         _, numbers = np.unique(codes, return_inverse=True)
         return Stratified(np.where(strata == LEFT_OUT, LEFT_OUT, numbers), preference)

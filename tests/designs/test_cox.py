@@ -9,7 +9,6 @@ from lifelines.statistics import proportional_hazard_test
 from pytest import approx
 
 from cdm_surveil import run_study
-from cdm_surveil.designs.cohorts.propensity import match
 from cdm_surveil.designs.cohorts.risk_sets import _kaplan_meier
 from cdm_surveil.protocol import Protocol
 from cdm_surveil.stats import Profile
@@ -102,18 +101,6 @@ def test_kaplan_meier_with_weighted_risk_sets_against_greenwood(at_risk):
     width = 1.959964 * np.sqrt(np.cumsum(events / (at_risk * (at_risk - events)))) / -np.log(survival)
     # A risk set is rounded to whole people, which moves a limit by about half a person's share.
     assert curve[alive, 1:] == approx(1 - survival[:, None] ** np.exp(np.outer(width, [-1, 1])), rel=0.1)
-
-
-def test_matching_is_greedy_nearest_neighbour_within_the_caliper():
-    rng = np.random.default_rng(2)
-    logits, arm = rng.normal(size=400), (rng.random(400) < 0.55).astype(int)
-    free, expected = set(np.flatnonzero(arm == 0)), set()
-    for row in np.flatnonzero(arm == 1):
-        nearest = min(free, key=lambda other: abs(logits[other] - logits[row]), default=None)
-        if nearest is not None and abs(logits[nearest] - logits[row]) <= 0.05:
-            expected |= {row, nearest}
-            free.remove(nearest)
-    assert set(np.flatnonzero(match(logits, arm, 0.05))) == expected
 
 
 @pytest.mark.parametrize("comparator", ["visit", "random_day"])

@@ -34,8 +34,12 @@ def _next_free(links: list[int], place: int) -> int:
     return place
 
 
-def match(logits: Floats, arm: Ints, caliper: float) -> Mask:
-    """Greedy one-to-one matching without replacement: each exposed entry in turn takes the nearest free comparator."""
+def match(logits: Floats, arm: Ints, caliper: float, max_ratio: int) -> Ints:
+    """Greedy matching without replacement. Each entry's set is named by its exposed entry's place, or is LEFT_OUT.
+
+    In each of `max_ratio` rounds, each exposed entry in turn takes the nearest free comparator. So everyone gets a
+    first match before anyone gets a second, as in CohortMethod's `matchOnPs`.
+    """
     exposed = np.flatnonzero(arm == Arm.EXPOSED)
     comparators = np.flatnonzero(arm == Arm.COMPARATOR)
     comparators = comparators[np.argsort(logits[comparators], kind="stable")]
@@ -44,30 +48,44 @@ def match(logits: Floats, arm: Ints, caliper: float) -> Mask:
     downwards = list(range(len(scores)))
     upwards = list(range(len(scores)))
 
-    matched = np.zeros(len(arm), dtype=bool)
+    sets = np.full(len(arm), LEFT_OUT)
     places = np.searchsorted(logits[comparators], logits[exposed])
-    for entry, score, place in zip(exposed.tolist(), logits[exposed].tolist(), places.tolist(), strict=True):
-        below = _next_free(downwards, place)
-        above = _next_free(upwards, place + 1)
-        nearest = below if score - scores[below] < scores[above] - score else above
-        if abs(scores[nearest] - score) <= caliper:
-            matched[[entry, comparators[nearest - 1]]] = True
-            downwards[nearest] = nearest - 1
-            upwards[nearest] = nearest + 1
-    return matched
+    seeking = list(zip(exposed.tolist(), logits[exposed].tolist(), places.tolist(), strict=True))
+    for _ in range(max_ratio):
+        served = []
+        for entry, score, place in seeking:
+            below = _next_free(downwards, place)
+            above = _next_free(upwards, place + 1)
+            nearest = below if score - scores[below] < scores[above] - score else above
+            if abs(scores[nearest] - score) <= caliper:
+                sets[entry] = entry
+                sets[comparators[nearest - 1]] = entry
+                downwards[nearest] = nearest - 1
+                upwards[nearest] = nearest + 1
+                served.append((entry, score, place))
+        # Whoever found nobody would find nobody later, so the work does not grow with the ratio.
+        seeking = served
+    return sets
 
 
-def _match_within(level: Ints, logits: Floats, arm: Ints, caliper: float) -> Mask:
-    """As `match`, with both of a pair in one level of the analysis's strata."""
-    matched = np.zeros(len(arm), dtype=bool)
-    order = np.argsort(level, kind="stable")
-    for entries in np.split(order, np.flatnonzero(np.diff(level[order])) + 1):
-        matched[entries] = match(logits[entries], arm[entries], caliper)
-    return matched
+def _ratios_within(cell: Ints, logits: Floats, arm: Ints, settings: Propensity) -> Ints:
+    """The number of comparators in each entry's matched set, or 0. All of a set are in one `cell`."""
+    caliper = settings.caliper * logits.std() + 1e-12
+    ratios = np.zeros(len(arm), dtype=np.int64)
+    order = np.argsort(cell, kind="stable")
+    for entries in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
+        sets = match(logits[entries], arm[entries], caliper, settings.max_ratio)
+        matched = sets != LEFT_OUT
+        ratios[entries[matched]] = np.bincount(sets[matched])[sets[matched]] - 1
+    return ratios
 
 
-def adjust(members: Members, settings: Propensity) -> Stratified:
-    """Match or stratify each look's new entries on their propensity scores."""
+def adjust(members: Members, settings: Propensity, cell: Ints) -> Stratified:
+    """Match or stratify each look's new entries on their propensity scores. Matches are made within each `cell`.
+
+    The matched sets of one look and one size are a stratum. Each has the same share of exposed entries, so together
+    their arms have the same scores. Sets of all sizes together would not: those with low scores find more comparators.
+    """
     features, _ = members.features()
     strata = np.full(len(members.arm), LEFT_OUT)
     preference = np.full(len(members.arm), np.nan)
@@ -81,8 +99,8 @@ def adjust(members: Members, settings: Propensity) -> Stratified:
         share_exposed = members.arm[known].mean()
         preference[new] = expit(logits - logit(share_exposed)) if np.ptp(logits) > 0 else 0.5
         if settings.method == "matching":
-            matched = _match_within(members.level[new], logits, arm, caliper=settings.caliper * logits.std() + 1e-12)
-            strata[new] = np.where(matched, look, LEFT_OUT)
+            ratios = _ratios_within(cell[new], logits, arm, settings)
+            strata[new] = np.where(ratios > 0, look * settings.max_ratio + ratios - 1, LEFT_OUT)
         else:
             cuts = np.quantile(logits[arm == Arm.EXPOSED], np.arange(1, settings.strata) / settings.strata)
             strata[new] = look * settings.strata + np.searchsorted(cuts, logits)

@@ -249,10 +249,11 @@ class Comparison:
         if isinstance(spec.comparator, Exposure):
             number = len(campaign.exposures) - 1 - campaign.exposures[::-1].index(spec.comparator)
             others = _in_window(campaign.doses[number].first, self._windows.kernel(number, risk_window(self._variant)))
-            return np.minimum(others, self._at_risk) if matched else others
+            return np.minimum(others, spec.propensity.max_ratio * self._at_risk) if matched else others
         # Each unexposed person can be drawn once a month, and is followed until their own dose.
         unexposed = campaign.unexposed(self._exposure)
-        drawn = np.minimum((1 if matched else spec.ratio) * self._doses / np.maximum(unexposed, 1), 1 / _MONTH)
+        ratio = min(spec.ratio, spec.propensity.max_ratio) if matched else spec.ratio
+        drawn = np.minimum(ratio * self._doses / np.maximum(unexposed, 1), 1 / _MONTH)
         return np.asarray(unexposed * _in_window(drawn, self._risk_kernel))
 
     def _control_time(self, spec: Sccs | Scri, risk: Floats, weights: Floats) -> Floats:
