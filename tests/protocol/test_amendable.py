@@ -19,14 +19,15 @@ REST = {"outcomes": OUTCOMES, "negative_controls": [300, 301], "lag_days": 5}
 BASE = study(SCRI, HC, COX, **REST, population={"within": [{"concepts": [8]}, {"concepts": [9]}]})
 
 
-def models(annotation):
-    """The models that a type holds, however deep."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
+def models(annotation, seen):
+    """The models that a type holds, however deep. Some hold each other."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel) and annotation not in seen:
+        seen.add(annotation)
         for field in annotation.model_fields.values():
-            yield from models(field.annotation)
+            models(field.annotation, seen)
     for part in get_args(annotation):
-        yield from models(part)
+        models(part, seen)
+    return seen
 
 
 def keys(model):
@@ -34,7 +35,7 @@ def keys(model):
 
 
 def test_every_key_of_the_schema_is_sorted():
-    schema = set(models(Protocol))
+    schema = models(Protocol, set())
     assert {model.__name__ for model in schema} >= set(Protocol.model_json_schema()["$defs"])
     unsorted = [f"{model.__name__}.{key}" for model in schema for key in keys(model) if rule_of(model, key) is None]
     assert not unsorted, "Sort these in cdm_surveil/protocol/amendable.py, and list them in docs/monitoring.md."
