@@ -94,6 +94,21 @@ def test_the_evaluation_leads_with_its_advice_and_folds_its_tables(visit, load_i
     assert "Calibrated MaxSPRT" in section.locator("details[open]").inner_text()
 
 
+def test_each_exposure_opens_in_its_own_primary_analysis(visit, load_into, tmp_path):
+    people = [Person([5], [6 + n], records=[("drug", OTHER_VACCINE, 50)]) for n in range(80)]
+    protocol = study(
+        *({"design": "sccs", "risk": [1, 10], "exposures": [name]} for name in ("v", "w")),
+        exposures=[{"id": "v", "concepts": [VACCINE]}, {"id": "w", "concepts": [OTHER_VACCINE]}],
+    )
+    run_study(protocol, out=tmp_path / "study", **load_into("duckdb", tables(people)))
+    page = visit(tmp_path / "study" / "report.html")
+    for exposure, analysis in (("w", "a1"), ("v", "a0")):
+        page.select_option("#outcome [data-select=exposure]", exposure)
+        chosen = page.locator("#outcome [data-select=analysis] option:checked")
+        assert (chosen.get_attribute("value"), chosen.inner_text()[:8]) == (analysis, "Primary:")
+        assert "no page" not in page.locator("#outcome").inner_text()
+
+
 def test_the_network_report(visit, finished, tmp_path):
     export_study(finished, tmp_path / "site.zip")
     pool_network([tmp_path / "site.zip"], tmp_path / "network", controls="none", jobs=1)

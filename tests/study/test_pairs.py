@@ -96,7 +96,7 @@ def test_the_reader_is_told_each_pair_s_own_comparator(results, db, tmp_path, cl
     assert "against each exposure's comparator" in summary.primary_words(view)
     assert "visit" not in summary.primary_words(view)
     assert verdicts.verdict_of(view, "a", "a1", "e").label == verdicts.verdict_of(view, "a_b", "a0", "e").label
-    assert cli("report", db.parent / "study", "--xlsx", tmp_path / "book.xlsx").exit_code == 0
+    assert cli("report", db.parent / "study", "--xlsx", tmp_path / "book.xlsx")[0] == 0
     assert "unexposed people" not in (db.parent / "study" / "report.html").read_text(encoding="utf-8")
     listed = cdm_surveil.list_cases(MIXED, db, "e").filter(window="risk")
     deciding = results.latest().filter(pl.col("alert").is_not_null(), outcome="e")

@@ -331,6 +331,9 @@ def written(steps, value):
     field = model.model_fields[key]
     if further:
         value = written(further, value)
+    if (model, key) == (Exposure, "comparator"):
+        # It must not be the same cohort as its comparator.
+        least = least | {"concepts": [8]}
     if further and holds_a_list(field.annotation):
         # The controls must stay enough to calibrate, and `primary` needs an analysis to take over from.
         value = [*least[key], value] if key in ("negative_controls", "analyses") else [value]
