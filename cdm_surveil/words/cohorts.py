@@ -107,8 +107,8 @@ def _of_entry(subset: Subset) -> Iterator[str]:
 
 def _found(other: OtherCohort) -> str:
     windows = ("starts", other.starts, other.starts_from), ("ends", other.ends, other.ends_from)
-    timing = [f"{verb} on days {days[0]} to {days[1]} from its {anchor}" for verb, days, anchor in windows if days]
-    return f"entry of {name_and_id(other)} that {listed(timing) or 'covers its first day'}"
+    timing = [f"{verb} on days {days[0]} to {days[1]} from this one's {day}" for verb, days, day in windows if days]
+    return f'entry of "{name_and_id(other)}" that ' + (listed(timing) or "covers this one's first day")
 
 
 def _subset(subset: Subset, first: bool) -> Iterator[str]:
@@ -123,7 +123,7 @@ def _subset(subset: Subset, first: bool) -> Iterator[str]:
         yield f"Only each person's {subset.entry} {'' if first and not conditions else 'remaining '}entry is kept."
     for other in subset.cohorts:
         records = cohort_definition(other)
-        yield f"(That cohort, {other.label}, is {records[0].lower()}{records[1:]})"
+        yield f'("{other.label}" is {records[0].lower()}{records[1:]})'
 
 
 def _source(cohort: Cohort) -> Iterator[str]:

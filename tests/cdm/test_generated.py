@@ -307,7 +307,7 @@ OF_PREGNANT = {"in_any": [{"concepts": [PREGNANCY]}, {"concepts": [INFECTION], "
 WITH_SUBSETS = [
     HISTORICAL | {"risk": [2, "end+3"], "background": "unexposed"},
     HISTORICAL | {"risk": [2, "end+3"], "background": "concurrent"},
-    HISTORICAL | {"risk": [1, 13], "strata": [ILL | {"subset": {"entry": "first"}}]},
+    ACTIVE | {"risk": [1, 13], "strata": [ILL | {"subset": {"entry": "first"}}]},
     HISTORICAL | {"risk": [1, 13], "anchor": ANCHOR | {"subset": OF_PREGNANT}},
     {"design": "sccs", "risk": [2, "end+3"]},
     {"design": "sccs", "risk": [1, 13], "co_exposures": CO_EXPOSURES[0] | {"subset": NOT_JUST_ILL}},
@@ -317,8 +317,9 @@ WITH_SUBSETS = [
 
 
 @pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
+@pytest.mark.parametrize("engine", ["duckdb", "postgresql"])
 @pytest.mark.slow
-def test_subsets_in_every_role_equal_the_day_by_day_count(load):
+def test_subsets_in_every_role_equal_the_day_by_day_count(engine, load_into):
     rng, start = np.random.default_rng(5), date(2011, 11, 10)
     people = [resident_history(rng, number, start.year) for number in range(1, 161)]
     for person in people:
@@ -339,4 +340,4 @@ def test_subsets_in_every_role_equal_the_day_by_day_count(load):
         ],
         outcomes=[{"id": "episodes", "concepts": [EVENT], "clean_days": 9, "subset": NOT_JUST_ILL}],
     )
-    compared(protocol, people, load, tables_with_traits)
+    compared(protocol, people, partial(load_into, engine), tables_with_traits)

@@ -222,6 +222,12 @@ def test_rule(rule, load_into):
 
 
 @pytest.mark.slow
+def test_a_subset_picks_among_folded_doses_on_every_engine(load):
+    person, protocol, expected = RULES["a repeat record does not bring its dose into the subset"]
+    assert counts(protocol, load(tables([person]))) == [approx(expected)]
+
+
+@pytest.mark.slow
 def test_a_covariate_with_a_subset_is_the_cohort_of_its_entries(load_into):
     rng = np.random.default_rng(2)
     people = []
@@ -376,8 +382,9 @@ def test_a_subset_in_words():
         "Drug records of concept 100 with descendants. An entry is kept only if the person is female; and if its year "
         "less the year of birth is 18 to 64; and if it starts on or after 2020-01-01. Only each person's first "
         "remaining entry is kept. Of those left, an entry is kept only if it has 365 days of observation before it; "
-        "and if the person has no entry of ill that starts on days -30 to 0 from its start and ends on days 0 to 9 "
-        "from its end. (That cohort, ill, is condition records of concept 301 with descendants.)"
+        'and if the person has no entry of "ill" that '
+        "starts on days -30 to 0 from this one's start and ends on days 0 to 9 from this one's end. "
+        '("ill" is condition records of concept 301 with descendants.)'
     )
 
 

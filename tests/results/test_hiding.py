@@ -11,9 +11,10 @@ from cdm_surveil import export_study, run_counts, run_study
 from cdm_surveil.report import render, view_to_show, wording
 from cdm_surveil.report.workbook import about
 from cdm_surveil.results.hiding.scopes import Scope, Split, splits
+from cdm_surveil.results.masking import mask
 from cdm_surveil.results.suppression import LAST_RESORT, Cell, Shown, Sum, shown_of_cells
 from tests.support import counts
-from tests.support.cdm import OTHER_VACCINE, VACCINE, Person, study, tables
+from tests.support.cdm import MALE, OTHER_VACCINE, VACCINE, Person, study, tables
 
 HISTORY = {"design": "historical_comparator", "risk": [1, 28]}
 BACKGROUND = [Person(events=[-50])] * 6 + [Person()] * 200
@@ -93,6 +94,18 @@ def test_a_vaccine_that_nearly_every_dose_has_is_hidden_and_still_doubted(load_i
     assert (printed(beside, "doses"), printed(beside, "same_day")) == (["hidden"], ["hidden"])
     assert beside["share"].is_null().all()
     assert "a hidden share of doses had one within the risk window" in sheet_of(results)
+
+
+@pytest.mark.slow
+def test_the_few_that_a_subset_drops_do_not_follow_from_the_whole(load_into):
+    people = [Person([20], [25])] * 30 + [Person([20])] * 100
+    people += [Person([20], [25] * (number < 3), sex=MALE) for number in range(50)]
+    whole = {"id": "everyone", "concepts": [VACCINE]}
+    protocol = study(HISTORY, exposures=[whole, whole | {"id": "women", "subset": {"sex": "female"}}])
+    results = run_study(protocol, **load_into("duckdb", tables(people + BACKGROUND)))
+    assert results.estimates["observed"].to_list() == [33, 30]
+    assert "hidden" in printed(shown(results).results.estimates, "observed")
+    assert mask(results, withhold_small=True).estimates["status"].to_list() == ["withheld"] * 2
 
 
 @pytest.mark.slow
