@@ -16,6 +16,7 @@ from ..protocol.settings import Diagnostics
 from ..protocol.variants import Variant
 from ..stats.kernels import Floats, Ints, Mask
 from .cohorts import propensity
+from .cohorts.markers import markers
 from .cohorts.members import Members
 from .cohorts.propensity import LEFT_OUT, Stratified
 from .cohorts.risk_sets import RiskSets, cumulative_risks
@@ -43,10 +44,10 @@ def _as_adjusted(data: Data, members: Members, spec: Cox) -> Stratified:
     """A sampled comparator is matched, so its strata always include what it was matched on."""
     sampled = isinstance(spec.comparator, str)
     if spec.adjust == "propensity":
-        strata, preference = propensity.adjust(members, spec.propensity, _matching_cells(members, spec))
+        strata, preference, score = propensity.adjust(members, spec.propensity, _matching_cells(members, spec))
         codes = strata * (members.block.max(initial=0) + 1) + members.block if sampled else strata
         _, numbers = np.unique(codes, return_inverse=True)
-        return Stratified(np.where(strata == LEFT_OUT, LEFT_OUT, numbers), preference)
+        return Stratified(np.where(strata == LEFT_OUT, LEFT_OUT, numbers), preference, score)
     age_and_sex = data.strata.by_sex_and_age(members.sex, members.age)
     if sampled:
         return Stratified(members.block * len(data.strata) + age_and_sex)
@@ -55,11 +56,11 @@ def _as_adjusted(data: Data, members: Members, spec: Cox) -> Stratified:
 
 def _stratify(data: Data, members: Members, spec: Cox) -> Stratified:
     """The strata that `adjust` gives, each divided by the levels of the analysis's `strata`."""
-    strata, preference = _as_adjusted(data, members, spec)
+    strata, preference, score = _as_adjusted(data, members, spec)
     if not spec.strata:
-        return Stratified(strata, preference)
+        return Stratified(strata, preference, score)
     _, numbers = np.unique(strata * (members.level.max(initial=0) + 1) + members.level, return_inverse=True)
-    return Stratified(np.where(strata == LEFT_OUT, LEFT_OUT, numbers), preference)
+    return Stratified(np.where(strata == LEFT_OUT, LEFT_OUT, numbers), preference, score)
 
 
 def proportional_hazards(exposed: Mask, chances: Floats, time: Ints, beta: float) -> float | None:
@@ -91,9 +92,10 @@ def _hazards_check(sets: RiskSets, outcome: int, evidence: OutcomeEvidence, end:
 
 def _balance_check(spec: Cox, balance: list[CovariateBalance], limits: Diagnostics) -> Check:
     # Regression adjusts without changing who is compared, so balance says nothing of it.
-    if not balance or spec.adjust == "covariates":
+    differences = [abs(row.after) for row in balance if row.after is not None]
+    if not differences or spec.adjust == "covariates":
         return Check("covariate_balance", None)
-    worst = max(abs(row.after) for row in balance)
+    worst = max(differences)
     return Check("covariate_balance", None, passed=worst <= limits.balance, value=worst)
 
 
@@ -123,7 +125,7 @@ def _counted(data: Data, members: Members, sets: RiskSets, outcome: int, evidenc
 
 def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
     members = Members(data, variant, spec)
-    strata, preference = _stratify(data, members, spec)
+    strata, preference, score = _stratify(data, members, spec)
     sets = RiskSets(data, members, strata, variant.risk)
     by_look = [[_evidence(data, members, sets, outcome, end) for outcome in data.outcomes] for end in data.ends]
     exposed = (members.arm == Arm.EXPOSED) & (strata != LEFT_OUT)
@@ -156,6 +158,8 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
             point for outcome in data.outcomes_of_interest for point in cumulative_risks(sets, outcome, end, weights)
         ],
         balance=balance,
+        score=propensity.summary(members, score),
+        markers=markers(members, entered, data.protocol.min_cell_count) if spec.adjust == "propensity" else {},
         overlap=propensity.overlap(members.arm, preference),
         arms=[
             ArmSize(

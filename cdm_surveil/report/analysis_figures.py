@@ -121,7 +121,8 @@ def signal_rates(view: View, exposure: str, analysis: str, true_rr: float = 1.0)
 
 def balance(view: View, exposure: str, analysis: str) -> Figure | None:
     """Each covariate's standardised difference before and after adjustment."""
-    rows = [row for row in view.rows(Balance, exposure=exposure, analysis=analysis) if row.after is not None]
+    rows = view.rows(Balance, exposure=exposure, analysis=analysis)
+    rows = [row for row in rows if row.before is not None and row.after is not None]
     rows = sorted(rows, key=lambda row: -max(abs(row.before or 0), abs(row.after or 0)))[:2000]
     if not rows:
         return None

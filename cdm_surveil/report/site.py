@@ -18,6 +18,7 @@ from ..results.records import (
 from . import aftermath, analysis_figures, other_vaccines, outcome_figures, summary, verdicts
 from . import wording as w
 from .alert_figures import add_alerts
+from .arms import arms_items
 from .changes import latest_changes
 from .far_controls import far_control_words
 from .methods import study_methods
@@ -218,6 +219,7 @@ def _diagnostics_page(view: View, exposure: str, analysis: str) -> Iterator[Item
     yield table(("Arm", "Entered", "Compared"), arms, "The cohort")
     yield analysis_figures.balance(view, exposure, analysis)
     yield analysis_figures.overlap(view, exposure, analysis)
+    yield from arms_items(view, exposure, analysis)
 
 
 def site_report(view: View) -> str:

@@ -144,7 +144,7 @@ class Manifest:
     amendments: tuple[Amendment, ...] | None = None
     # Those of the `cautions` that amendments have left for good.
     lasting_cautions: tuple[str, ...] | None = None
-    # Those of the `cautions` that the record checks gave. A network repeats its sites'.
+    # Those of the `cautions` that are about the site's records. A network repeats its sites'.
     record_cautions: tuple[str, ...] | None = None
     ledger_head: str | None = None
     # A digest of the chart reviews that a live study's published results hold. The ledger holds none.

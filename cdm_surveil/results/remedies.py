@@ -314,7 +314,9 @@ REMEDIES: dict[str, list[Remedy]] = {
             lambda s: s.spec.covariates,
         ),
         Remedy(
-            "The report shows which covariates differ: one that marks the exposure itself cannot be balanced.",
+            "The report shows which covariates differ. One that marks the exposure itself cannot be balanced: list it "
+            "in exclude_concepts, under {}.",
+            (Setting("analysis", "propensity"),),
             designs=Cox,
             suits=lambda s: s.spec.adjust == "propensity",
         ),

@@ -178,6 +178,7 @@ TABLES: dict[str, TableSchema[Any]] = {
     "cohort_sizes": TableSchema(records.CohortSize, Masking.COUNTS, Blinding.SHOWN),
     "survival": TableSchema(records.SurvivalPoint, Masking.CURVE, Blinding.DROPPED),
     "balance": TableSchema(records.Balance, Masking.COUNTS, Blinding.SHOWN),
+    "score_terms": TableSchema(records.ScoreTerm, Masking.COUNTS, Blinding.SHOWN),
     "overlap": TableSchema(records.Overlap, Masking.COUNTS, Blinding.SHOWN),
     "revisions": TableSchema(records.Revision, Masking.COUNTS, Blinding.DROPPED),
     "evaluation": TableSchema(records.SignalRate, Masking.NO_COUNTS, Blinding.SHOWN),

@@ -247,6 +247,23 @@ def _co_exposures(task: Task, findings: Findings) -> Iterator[records.CoExposure
         yield row
 
 
+def _balance(task: Task, findings: Findings) -> Iterator[records.Balance]:
+    for row in findings.balance:
+        marked = findings.markers.get(row.covariate)
+        yield records.Balance(*task.keys, **row._asdict(), marks=None if marked is None else marked.name.lower())
+
+
+def _score_terms(task: Task, findings: Findings) -> Iterator[records.ScoreTerm]:
+    if findings.score is None:
+        return
+    row = records.ScoreTerm(*task.keys, penalty=findings.score.penalty)
+    if not findings.score.terms:
+        yield row
+    for term in findings.score.terms:
+        favours = "exposed" if term.coefficient > 0 else "comparator"
+        yield row._replace(covariate=term.covariate, favours=favours, coefficient=term.coefficient, fewest=term.fewest)
+
+
 def _described(task: Task, findings: Findings) -> Frames:
     """The backgrounds of a historical comparator, the co-exposures of a case series, or the arms of a cohort study."""
     keys = task.keys
@@ -287,7 +304,8 @@ def _described(task: Task, findings: Findings) -> Frames:
         "co_exposures": to_frame(records.CoExposureEstimate, _co_exposures(task, findings)),
         "cohort_sizes": to_frame(records.CohortSize, arms),
         "survival": to_frame(records.SurvivalPoint, survival),
-        "balance": to_frame(records.Balance, (records.Balance(*keys, **row._asdict()) for row in findings.balance)),
+        "balance": to_frame(records.Balance, _balance(task, findings)),
+        "score_terms": to_frame(records.ScoreTerm, _score_terms(task, findings)),
         "overlap": to_frame(records.Overlap, (records.Overlap(*keys, **row._asdict()) for row in findings.overlap)),
     }
 

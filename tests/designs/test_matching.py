@@ -12,10 +12,7 @@ from pytest import approx
 from cdm_surveil import monitor_study, run_study
 from cdm_surveil.designs.cohorts.propensity import LEFT_OUT, match
 from tests.support.cdm import OTHER_VACCINE, START, VACCINE, Person, study, tables
-from tests.support.confounded import ACTIVE, Confounded, matched
-
-COX = {"design": "cox", "risk": [1, 10], "comparator": ACTIVE}
-ILL = 300
+from tests.support.confounded import COX, ILL, Confounded, matched, takers
 
 
 def slow_match(logits, arm, caliper, max_ratio):
@@ -40,12 +37,6 @@ def test_each_round_gives_everyone_the_nearest_free_comparator_within_the_calipe
     assert match(logits, arm, 0.1, max_ratio).tolist() == slow_match(logits, arm, 0.1, max_ratio)
 
 
-def takers(number, drug, *, ill, events=0, day=10):
-    """People who take a drug on one day. Some have the event, five days later."""
-    records = [("drug", drug, day), *[("condition", ILL, -5)] * ill]
-    return [Person(events=[day + 5] * (place < events), records=records) for place in range(number)]
-
-
 def ill_and_well(ill_events, well_events):
     """Each ill exposed person can have one comparator, and each well one four. Events are of each arm."""
     return [
@@ -56,6 +47,7 @@ def ill_and_well(ill_events, well_events):
     ]
 
 
+@pytest.mark.slow
 def test_sets_of_each_size_are_compared_apart_and_weighted_to_the_exposed(load_into):
     people = ill_and_well(ill_events=(20, 20), well_events=(2, 8))
     results = run_study(study(COX | matched(100)), **load_into("duckdb", tables(people)))

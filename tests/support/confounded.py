@@ -1,4 +1,4 @@
-"""A cohort study whose truth is known: earlier illnesses raise both the chance of the drug and the outcomes' rates."""
+"""Cohort studies whose truth is known: earlier illnesses raise both the chance of the drug and the outcomes' rates."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,14 @@ ILLNESSES = range(300, 312)
 FIRST_OUTCOME = 1000
 RISK_DAYS = 30
 ACTIVE = {"id": "other", "concepts": [OTHER_VACCINE]}
+COX = {"design": "cox", "risk": [1, 10], "comparator": ACTIVE}
+ILL = 300
+
+
+def takers(number, drug, *, ill, events=0, day=10, **traits):
+    """People who take a drug on one day. Some have the event, five days later."""
+    records = [("drug", drug, day), *[("condition", ILL, -5)] * ill]
+    return [Person(events=[day + 5] * (place < events), records=records, **traits) for place in range(number)]
 
 
 def records(domain, person, concept, day):

@@ -165,6 +165,11 @@ class Members:
         names += [self._covariate_label(covariate) for covariate in self._covariates.tolist()]
         return sparse.hstack([*blocks, self._has_covariate], format="csr"), names
 
+    @property
+    def concepts(self) -> list[int | None]:
+        """Those of the last `features`, which are the records. A covariate that the protocol lists has none."""
+        return [None if self._spec.covariates else concept for concept in self._covariates.tolist()]
+
     def _covariate_label(self, covariate: int) -> str:
         """A covariate is a place in the protocol's list, if there is one, and otherwise a concept."""
         chosen = self._spec.covariates[covariate] if self._spec.covariates else None

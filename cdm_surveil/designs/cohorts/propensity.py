@@ -11,12 +11,20 @@ from scipy.special import expit, logit
 from ...frames import Arm
 from ...protocol.propensity import Propensity
 from ...stats.kernels import Floats, Ints, Mask
-from ..shared.findings import CovariateBalance, PreferenceBin
+from ..shared.findings import CovariateBalance, PreferenceBin, ScoreSummary, Term
 from .members import Members
-from .score import fit_score
+from .score import Score, fit_score
 
 LEFT_OUT = -1
 _BINS = 20
+_MOST_TERMS = 20
+
+
+class FittedScore(NamedTuple):
+    """A score, and the entries that were `known` when it was fitted."""
+
+    score: Score
+    known: Mask
 
 
 class Stratified(NamedTuple):
@@ -24,6 +32,7 @@ class Stratified(NamedTuple):
 
     strata: Ints
     preference: Floats | None = None
+    latest_score: FittedScore | None = None
 
 
 def _next_free(links: list[int], place: int) -> int:
@@ -87,6 +96,7 @@ def adjust(members: Members, settings: Propensity, cell: Ints) -> Stratified:
     their arms have the same scores. Sets of all sizes together would not: those with low scores find more comparators.
     """
     features, _ = members.features()
+    fitted = None
     strata = np.full(len(members.arm), LEFT_OUT)
     preference = np.full(len(members.arm), np.nan)
     for look in np.unique(members.look).tolist():
@@ -95,7 +105,8 @@ def adjust(members: Members, settings: Propensity, cell: Ints) -> Stratified:
         arm = members.arm[new]
         if len(np.unique(arm)) < len(Arm):
             continue
-        logits = fit_score(features, members.arm, known, settings.penalty).logits(features, new)
+        fitted = FittedScore(fit_score(features, members.arm, known, settings.penalty), known)
+        logits = fitted.score.logits(features, new)
         share_exposed = members.arm[known].mean()
         preference[new] = expit(logits - logit(share_exposed)) if np.ptp(logits) > 0 else 0.5
         if settings.method == "matching":
@@ -104,7 +115,7 @@ def adjust(members: Members, settings: Propensity, cell: Ints) -> Stratified:
         else:
             cuts = np.quantile(logits[arm == Arm.EXPOSED], np.arange(1, settings.strata) / settings.strata)
             strata[new] = look * settings.strata + np.searchsorted(cuts, logits)
-    return Stratified(strata, preference)
+    return Stratified(strata, preference, fitted)
 
 
 def stratum_weights(arm: Ints, strata: Ints) -> Floats:
@@ -120,30 +131,59 @@ def stratum_weights(arm: Ints, strata: Ints) -> Floats:
 
 
 def balance(members: Members, entered: Mask, weights: Floats) -> list[CovariateBalance]:
-    """Each feature's standardised difference among those who have `entered`, before and after weighting.
+    """Each feature's shares and standardised difference among those who have `entered`, before and after weighting.
 
     It is (p1 - p0) / sqrt((p1 (1 - p1) + p0 (1 - p0)) / 2), with the SD from before adjustment both times.
     """
     features, names = members.features()
     in_arm = np.array([members.arm == arm for arm in Arm], dtype=np.float64) * entered
-    if (in_arm @ weights).min() == 0:
+    if in_arm.sum(axis=1).min() == 0:
         return []
     counts = (features.T @ in_arm.T).T
     shares = counts / in_arm.sum(axis=1, keepdims=True)
-    weighted_shares = (features.T @ (in_arm * weights).T).T / (in_arm @ weights)[:, None]
     sd = np.sqrt(np.maximum((shares * (1 - shares)).mean(axis=0), 1e-12))
     before = (shares[Arm.EXPOSED] - shares[Arm.COMPARATOR]) / sd
+    is_compared = weights.any()
+    totals = (in_arm @ weights)[:, None] if is_compared else 1.0
+    weighted_shares = (features.T @ (in_arm * weights).T).T / totals
     after = (weighted_shares[Arm.EXPOSED] - weighted_shares[Arm.COMPARATOR]) / sd
+    concepts = dict(enumerate(members.concepts, start=len(names) - len(members.concepts)))
     return [
         CovariateBalance(
             covariate=name,
+            is_demographic=column not in concepts,
+            concept=concepts.get(column),
             exposed=int(counts[Arm.EXPOSED, column]),
             comparators=int(counts[Arm.COMPARATOR, column]),
             before=float(before[column]),
-            after=float(after[column]),
+            after=float(after[column]) if is_compared else None,
+            exposed_before=float(shares[Arm.EXPOSED, column]),
+            comparators_before=float(shares[Arm.COMPARATOR, column]),
+            exposed_after=float(weighted_shares[Arm.EXPOSED, column]) if is_compared else None,
+            comparators_after=float(weighted_shares[Arm.COMPARATOR, column]) if is_compared else None,
         )
         for column, name in enumerate(names)
     ]
+
+
+def summary(members: Members, fitted: FittedScore | None) -> ScoreSummary | None:
+    """The score's largest terms; None if there was nothing to fit."""
+    if fitted is None or fitted.score.penalty is None:
+        return None
+    score = fitted.score
+    features, names = members.features()
+    in_arm = np.array([members.arm == arm for arm in Arm], dtype=np.float64) * fitted.known
+    having = in_arm @ features[:, score.columns]
+    lacking = in_arm.sum(axis=1, keepdims=True) - having
+    fewest = np.minimum(having, lacking).min(axis=0)
+    # What everyone has, such as the only year, can take a share of the intercept, and tells nobody apart.
+    sizes = np.where(lacking.any(axis=0), np.abs(score.coefficients), 0)
+    terms = [
+        Term(covariate=names[score.columns[k]], coefficient=float(score.coefficients[k]), fewest=int(fewest[k]))
+        for k in np.argsort(-sizes, kind="stable")[:_MOST_TERMS]
+        if sizes[k] > 0
+    ]
+    return ScoreSummary(terms=terms, penalty=fitted.score.penalty)
 
 
 def overlap(arm: Ints, preference: Floats | None) -> list[PreferenceBin]:

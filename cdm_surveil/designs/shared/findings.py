@@ -96,13 +96,37 @@ class CumulativeRisk(NamedTuple):
 
 
 class CovariateBalance(NamedTuple):
-    """A covariate's count in each arm, and its standardised difference before and after adjustment."""
+    """A covariate's count in each arm, and its standardised difference and its shares before and after adjustment.
+
+    There is no after where nobody is compared. Only the records of a propensity score have a `concept`.
+    """
 
     covariate: str
+    is_demographic: bool
+    concept: int | None
     exposed: int
     comparators: int
     before: float
-    after: float
+    after: float | None
+    exposed_before: float
+    comparators_before: float
+    exposed_after: float | None
+    comparators_after: float | None
+
+
+class Term(NamedTuple):
+    """A term of a propensity score, with the `fewest` entries of an arm that have it, or that lack it."""
+
+    covariate: str
+    coefficient: float
+    fewest: int
+
+
+class ScoreSummary(NamedTuple):
+    """A propensity score's largest terms, in order, and the penalty with which it was fitted."""
+
+    terms: list[Term]
+    penalty: float
 
 
 class PreferenceBin(NamedTuple):
@@ -174,7 +198,8 @@ class Findings:
     A design decides nothing. It reports what the data say, and every design's report is tested by the same rules.
 
     `counted[outcome]` is there only where the data are `by_event`. `comparable_events[look, outcome]` are those on risk
-    days that would be compared but for the analysis's `strata`, where that is not all of them.
+    days that would be compared but for the analysis's `strata`, where that is not all of them. `markers` has the arm
+    that a covariate all but decides, by its name.
     """
 
     evidence: list[Evidence]
@@ -187,3 +212,5 @@ class Findings:
     balance: list[CovariateBalance] = field(default_factory=list)
     overlap: list[PreferenceBin] = field(default_factory=list)
     arms: list[ArmSize] = field(default_factory=list)
+    score: ScoreSummary | None = None
+    markers: dict[str, Arm] = field(default_factory=dict)

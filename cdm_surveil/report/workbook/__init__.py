@@ -12,7 +12,7 @@ from ...results.model import Results
 from ...results.store import write_file
 from .. import view_to_show
 from ..view import View
-from . import about, aftermath, checks, describe, estimates, network, scan
+from . import about, aftermath, checks, cohorts, describe, estimates, network, scan
 from .destination import check_destination
 from .model import Sheet
 
@@ -49,6 +49,8 @@ def sheets_of(view: View) -> list[Sheet[Any]]:
             aftermath.co_exposures(view),
             estimates.each_look(view),
             checks.diagnostics(view),
+            cohorts.characteristics(view),
+            cohorts.score_terms(view),
             checks.trust(view),
             checks.each_control(view),
             checks.evaluation(view),

@@ -2,6 +2,7 @@
 
 Masking looks at one count at a time, and is all that an export gets. Here each count that a report prints is tied to
 the others, and `suppression` chooses what else must go. `ties` says how, and the other modules what is tied to what.
+`shares` rounds the figures that have too many ties to hide.
 """
 
 import polars as pl
@@ -13,6 +14,7 @@ from .events import tie_events
 from .people import tie_people
 from .scan import tie_scan
 from .series import tie_series
+from .shares import with_rounded_shares
 from .ties import HIDDEN, Place, Ties, grouped
 
 # By table and count: what is in proportion to that count, and so goes with it. No estimate is among these.
@@ -67,4 +69,5 @@ def hide_further(masked: Results, original: Results) -> Results:
         series = tie_series(ties)
         tie_events(ties, series)
         tie_people(ties, series)
-    return without_pools_of_unseen_counts(_with_hidden(masked, list(ties.hidden())))
+    masked = with_rounded_shares(_with_hidden(masked, list(ties.hidden())), original)
+    return without_pools_of_unseen_counts(masked)

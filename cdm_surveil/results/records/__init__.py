@@ -11,6 +11,7 @@ from .descriptive import (
     EventsByDay,
     OtherVaccineShare,
     Overlap,
+    ScoreTerm,
     StratumSize,
     SurvivalPoint,
 )
@@ -66,6 +67,7 @@ __all__ = [
     "ScannedConcept",
     "ScannedControl",
     "ScannedDoses",
+    "ScoreTerm",
     "SignalRate",
     "SiteEstimate",
     "SiteShare",

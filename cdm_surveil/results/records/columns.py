@@ -14,9 +14,9 @@ class Meaning(NamedTuple):
     since: int = 1
 
 
-def key(description: str) -> Meaning:
+def key(description: str, since: int = 1) -> Meaning:
     """A column that names a row."""
-    return Meaning("key", description)
+    return Meaning("key", description, since)
 
 
 def count(description: str, since: int = 1) -> Meaning:

@@ -134,7 +134,8 @@ class SurvivalPoint(NamedTuple):
 
 
 class Balance(NamedTuple):
-    """Covariate balance in each Cox analysis."""
+    """Covariate balance in each Cox analysis. A report [rounds the shares](report.md#a-cohort-studys-arms), and gives
+    the differences of the rounded ones."""
 
     database_id: DatabaseId
     exposure: ExposureId
@@ -144,6 +145,30 @@ class Balance(NamedTuple):
     comparators: Annotated[int, count("Comparator entries.")]
     before: Annotated[float | None, derived("The standardised difference before adjustment.")] = None
     after: Annotated[float | None, derived("The standardised difference after matching or stratification.")] = None
+    exposed_before: Annotated[float | None, derived("The share of the exposed entries that have it.", since=3)] = None
+    comparators_before: Annotated[float | None, derived("The share of the comparator entries.", since=3)] = None
+    exposed_after: Annotated[float | None, derived("The share of the exposed who are compared.", since=3)] = None
+    comparators_after: Annotated[
+        float | None, derived("The share of the comparators, weighted to the exposed strata.", since=3)
+    ] = None
+    is_demographic: Annotated[bool | None, key("Whether it is a sex, an age band or a year.", since=3)] = None
+    concept: Annotated[int | None, key("Its concept, if it is a record in a propensity score.", since=3)] = None
+    marks: Annotated[
+        str | None, key("`exposed` or `comparator`, if it all but decides that a person is in that arm.", since=3)
+    ] = None
+
+
+class ScoreTerm(NamedTuple):
+    """The 20 largest terms of each analysis's latest propensity score. One that has none has a row for its penalty."""
+
+    database_id: DatabaseId
+    exposure: ExposureId
+    analysis: AnalysisId
+    penalty: Annotated[float, key("The L1 penalty that was used.", since=3)]
+    covariate: Annotated[str | None, key("The covariate, as in `balance`.", since=3)] = None
+    favours: Annotated[str | None, key("The arm that it makes likelier: `exposed` or `comparator`.", since=3)] = None
+    coefficient: Annotated[float | None, derived("The log odds ratio of being exposed.", since=3)] = None
+    fewest: Annotated[int | None, count("The fewest entries of an arm that have it, or lack it.", since=3)] = None
 
 
 class Overlap(NamedTuple):

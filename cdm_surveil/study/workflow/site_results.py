@@ -17,6 +17,7 @@ from ...errors import InputError, dispensable
 from ...protocol import Protocol
 from ...results.ledger import Ledger
 from ...results.manifest import DatabaseFacts, Kind, LookFacts, Manifest, now
+from ...results.markers import marker_cautions
 from ...results.model import Results
 from ...results.records import AttritionStep, CheckedRecords, EventsByDay, OtherVaccineShare, StratumSize
 from ...results.schema import TABLES, Frames, to_frame
@@ -173,9 +174,10 @@ def analyse(
         tables["events_by_day"] = pl.concat(map(_timing, firsts))
         tables |= {name: rows for name, rows in explore(tasks, Results.of(manifest, tables)).items() if len(rows)}
         undescribed.clear()
-    cautions = *extraction.survey.cautions, *_sparse_null_cautions(protocol, tables["estimates"])
+    of_markers = tuple(marker_cautions(Results.of(manifest, tables)["balance"]))
+    cautions = *extraction.survey.cautions, *of_markers, *_sparse_null_cautions(protocol, tables["estimates"])
     cautions += tuple(undescribed)
-    of_records = tuple(extraction.survey.record_cautions)
+    of_records = *extraction.survey.record_cautions, *of_markers
     manifest = replace(manifest, cautions=cautions, record_cautions=of_records or None)
     return Results.of(manifest, {name: tables[name] for name in TABLES if name in tables})
 
