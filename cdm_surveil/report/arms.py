@@ -41,9 +41,10 @@ AFTER: dict[str, Callable[[Balance], str]] = {
 }
 
 
-def has_an_after(view: View, analysis: str) -> bool:
+def has_an_after(view: View, exposure: str, analysis: str) -> bool:
     """Whether an analysis matches or stratifies. Terms in the model leave the arms as they are."""
-    spec = view.variants[analysis].spec
+    own = next(each for each in view.protocol.exposures if each.id == exposure)
+    spec = view.variants[analysis].spec.as_used_for(own)
     assert isinstance(spec, Cox)
     return spec.adjust in ("age_sex", "propensity") or bool(spec.strata) or isinstance(spec.comparator, str)
 
@@ -92,7 +93,7 @@ def about_terms(view: View) -> str:
 
 def _characteristics_items(view: View, exposure: str, analysis: str) -> Iterator[Item | None]:
     if rows := characteristics(view, exposure, analysis):
-        columns = BEFORE | AFTER if has_an_after(view, analysis) else BEFORE
+        columns = BEFORE | AFTER if has_an_after(view, exposure, analysis) else BEFORE
         cells = ((row.covariate, *(read(row) for read in columns.values())) for row in rows)
         yield table(("Characteristic", *columns), cells, CHARACTERISTICS)
         yield paragraph(about_characteristics(view))

@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 import pytest
+import yaml
 
 from cdm_surveil import export_study, pool_network, run_study
 from cdm_surveil.designs.cohorts.markers import marks_arm
@@ -66,6 +67,16 @@ def test_a_study_in_which_nobody_can_be_matched_names_the_cause(events, load_int
     (caution,) = warned(results)
     assert f"Concept ({ILL}) (exposure v, analysis a0; a1)" in caution and FIX in caution
     assert set(re.findall(r"\b\d+", caution)) == {str(ILL)}
+
+
+@pytest.mark.slow
+def test_the_fix_as_it_is_worded_uncovers_the_harm(load_into):
+    db = load_into("duckdb", tables(marked(events=5)))
+    classical = {"calibration": "none"}
+    before = run_study(study(COX | matched(1), testing=classical), **db)
+    fix = yaml.safe_load(warned(before)[0].split("`")[1])
+    after = run_study(study(COX | matched(1) | fix, testing=classical), **db)
+    assert (len(before.alerts()), len(after.alerts())) == (0, 1) and not warned(after)
 
 
 def test_a_marker_of_the_comparator_is_named_under_stratification(load_into):

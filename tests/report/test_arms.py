@@ -78,6 +78,14 @@ def test_other_analyses_show_what_they_have(two_kinds):
 
 
 @pytest.mark.slow
+def test_an_exposures_own_comparator_is_not_taken_for_a_sampled_one(load_into):
+    people = takers(50, VACCINE, ill=False) + takers(50, OTHER_VACCINE, ill=False)
+    protocol = study({"design": "cox", "risk": [1, 10]}, exposure={"comparator": COX["comparator"]})
+    results = run_study(protocol, **load_into("parquet", tables(people)), jobs=1)
+    assert characteristics(results, unmasked=True)["Sex: female"] == ["100.0%", "100.0%", "0.00"]
+
+
+@pytest.mark.slow
 def test_the_workbook_has_the_pages_figures(two_kinds, tmp_path):
     write_workbook(two_kinds, tmp_path / "tables.xlsx")
     book = read_workbook(tmp_path / "tables.xlsx")

@@ -12,7 +12,7 @@ from .series import analysis_column, exposure_column
 
 def characteristics(view: View) -> Sheet[Balance]:
     def if_adjusted(read: Callable[[Balance], str]) -> Callable[[Balance], str | None]:
-        return lambda row: read(row) if arms.has_an_after(view, row.analysis) else None
+        return lambda row: read(row) if arms.has_an_after(view, row.exposure, row.analysis) else None
 
     rows = [
         row
