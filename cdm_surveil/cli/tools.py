@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import groupby
 from pathlib import Path
 from typing import Annotated
 
@@ -12,10 +13,40 @@ from . import console
 from .options import CdmSchema, Copy, ProtocolName, VocabularySchema
 
 
-def init(name: Annotated[str, Argument(help="The study's name; the file is NAME.yaml.")] = "protocol") -> None:
-    """Write a commented protocol to edit."""
+def _import(specification: Path, folder: Path) -> None:
+    from ..strategus.folder import TABLE, translate, write_folder
+    from ..strategus.reading import read_specification
+
+    translation = translate(read_specification(specification))
+    protocols = write_folder(translation, folder)
+    for part, rows in groupby(translation.brief, key=lambda row: row.part):
+        console.table([part, "Ours", "How, or why"], [(row.settings, row.ours, row.note) for row in rows])
+    print(f"Wrote {folder}. Its {TABLE} has every setting, with its value.")
+    for name, protocol in protocols.items():
+        print(
+            f"  {name}: exposures {len(protocol.exposures)}, outcomes {len(protocol.outcomes)}, "
+            f"negative controls {len(protocol.negative_controls)}, analyses {len(protocol.analyses)}"
+        )
+    print(
+        f"Read the comments marked FILL IN, then: cdm-surveil check {folder / next(iter(protocols))} --db YOUR_DATABASE"
+    )
+
+
+def init(
+    name: Annotated[
+        str, Argument(help="The study's name; the file is NAME.yaml, or with --from the folder is NAME.")
+    ] = "protocol",
+    specification: Annotated[
+        Path | None,
+        Option("--from", metavar="FILE", help="A Strategus analysis specification to import (.json or .json.gz)."),
+    ] = None,
+) -> None:
+    """Write a commented protocol to edit, or import an OHDSI study."""
     from importlib.resources import files
 
+    if specification:
+        _import(specification, Path(name))
+        return
     path = Path(name if name.endswith((".yaml", ".yml")) else f"{name}.yaml")
     text = (files("cdm_surveil.protocol") / "template.yaml").read_text(encoding="utf-8")
     try:

@@ -1,0 +1,101 @@
+"""The file of a specification; or, for another file, what it seems to be."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..inputs.archives import gunzipped
+from ..inputs.text import decode, read_bytes
+
+_MOST_MEGABYTES = 100
+_DEEPEST = 40
+_ASK = "Ask for the study's analysis specification, the JSON file that has `moduleSpecifications`."
+_FROM_R = (
+    "a file of R objects (RDS or RData). If it holds the specification, save that in R with "
+    "ParallelLogger::saveSettingsToJson."
+)
+_BY_FIRST_BYTES = {
+    (b"PK\x03\x04", b"PK\x05\x06"): "a zip, or an Office file. If it is the study's package, unzip it and give the "
+    "specification, which is usually in `inst`.",
+    (b"X\n\0", b"RDX", b"RDA", b"BZh", b"\xfd7zXZ"): _FROM_R,
+    (b"%PDF",): f"a PDF document. {_ASK}",
+}
+_BY_KEYS = {
+    "PrimaryCriteria": "an ATLAS cohort definition. Name it in a protocol with `atlas:`.",
+    "items": "an ATLAS concept set. Name it in a protocol with `atlas:` or `negative_controls:`.",
+    "exposures analyses": "a protocol of ours, which needs no import. Give it to `cdm-surveil check`.",
+    "workDatabaseSchema": f"Strategus's execution settings, which say where a study runs and not what it is. {_ASK}",
+    "resultsDatabaseSchema": f"Strategus's settings for a results database. {_ASK}",
+    "getDbCohortMethodDataArgs": f"a cmAnalysisList, which has neither cohorts nor pairs. {_ASK}",
+    "getDbSccsDataArgs": f"an sccsAnalysisList, which has neither cohorts nor exposures. {_ASK}",
+    "targetId comparatorId": f"a targetComparatorOutcomesList, which has neither cohorts nor analyses. {_ASK}",
+    "cmAnalysisList": f"CohortMethod's own settings, which have no cohorts. {_ASK}",
+    "sccsAnalysisList": f"SelfControlledCaseSeries's own settings, which have no cohorts. {_ASK}",
+    "module settings": f"one module's settings, which have no cohorts. {_ASK}",
+    "estimationAnalysisSettings": f"an estimation study from ATLAS, an older format than Strategus's. {_ASK}",
+}
+
+
+def _not_one(path: Path, seems: str) -> InputError:
+    return InputError(f"{path} is not a Strategus analysis specification. It seems to be {seems}")
+
+
+def _other_json(document: Any) -> str:
+    first = document[0] if isinstance(document, list) and document else document
+    inner = first.get("expression", first) if isinstance(first, dict) else None
+    if isinstance(inner, str):
+        return _BY_KEYS["PrimaryCriteria" if "PrimaryCriteria" in inner else "items"]
+    keys = set(inner) if isinstance(inner, dict) else set()
+    return next((seems for needed, seems in _BY_KEYS.items() if set(needed.split()) <= keys), f"other JSON. {_ASK}")
+
+
+def _other_text(text: str, error: json.JSONDecodeError) -> str:
+    if not text.strip():
+        return f"empty. {_ASK}"
+    if text.lstrip()[0] in "{[":
+        return f"JSON that is damaged or cut short (line {error.lineno}: {error.msg}). Ask for a new copy."
+    if re.search(r"^analyses:", text, re.MULTILINE):
+        return _BY_KEYS["exposures analyses"]
+    if text.lstrip().startswith("<"):
+        return "a web page or XML. From GitHub, download the raw file."
+    if text.startswith("version https://git-lfs"):
+        return "a Git LFS pointer. Fetch the file itself with `git lfs pull`."
+    if "<-" in text:
+        return "an R script. If it makes the specification, run it, and give the JSON file that it saves."
+    return f"text other than JSON. {_ASK}"
+
+
+def _depth(value: Any) -> int:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return 1 + max(map(_depth, inner), default=0)
+
+
+def read_specification(path: Path) -> dict[str, Any]:
+    """The JSON of a specification, which may be gzipped."""
+
+    def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if found.setdefault(key, value) != value:
+                raise InputError(f"{path} gives `{key}` two values in one place. Remove one of them.")
+        return found
+
+    data = gunzipped(read_bytes(path, _MOST_MEGABYTES), str(path), _MOST_MEGABYTES)
+    for marks, seems in _BY_FIRST_BYTES.items():
+        if data.startswith(marks):
+            raise _not_one(path, seems)
+    text = decode(data, str(path))
+    try:
+        document = json.loads(text, object_pairs_hook=once_each)
+        too_deep = _depth(document) > _DEEPEST
+    except json.JSONDecodeError as error:
+        raise _not_one(path, _other_text(text, error)) from None
+    except (RecursionError, ValueError):
+        too_deep = True
+    if too_deep:
+        raise _not_one(path, f"JSON that is nested too deeply, or has a number of thousands of digits. {_ASK}")
+    if not isinstance(document, dict) or "moduleSpecifications" not in document:
+        raise _not_one(path, _other_json(document))
+    return document
