@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from ..cohorts.atlas import assumptions
-from ..cohorts.definition import Definition
+from ..cohorts.definition import Definition, Limit
 from ..cohorts.foresight import forward_rules, forward_subsets
 from ..cohorts.model import Cohort, Outcome
 from ..cohorts.native import define
@@ -63,11 +63,18 @@ def dose_cautions(protocol: Protocol) -> Iterator[str]:
         )
 
 
+def _enters_once(cohort: Cohort) -> bool:
+    definition = define(cohort)
+    steps = (*definition.steps, *definition.subset) if isinstance(definition, Definition) else ()
+    return any(isinstance(step, Limit) for step in steps)
+
+
 def later_dose_cautions(protocol: Protocol) -> Iterator[str]:
     """A cohort is entered once, so its risk days follow one dose."""
     for exposure in protocol.exposures:
         is_cohort_study = isinstance(protocol.of_exposure(exposure.id).primary.spec, Cox)
-        if is_cohort_study and len(exposure.dose_numbers) != 1 and not exposure.new_user_days:
+        has_one_dose = len(exposure.dose_numbers) == 1 or _enters_once(exposure)
+        if is_cohort_study and not has_one_dose and not exposure.new_user_days:
             yield (
                 f"The primary analysis follows people from their first counted dose of {exposure.id}, so a harm "
                 "after a later dose can be missed. Give each dose an exposure of its own, with `doses`."

@@ -68,7 +68,7 @@ def _matching(matching: Setting, stratified: Setting) -> Keys:
     asked = matching["maxRatio"].whole(1, least=0)
     ratio = min(asked or MOST_MATCHES, MOST_MATCHES)
     matching["maxRatio"].differs(
-        "Matches are made among each look's new entries, in a random order, so the pairs are not CohortMethod's."
+        "Matches are made among each look's new entries, in our own order, so the sets are not CohortMethod's."
         + f" The ratio is at most {MOST_MATCHES:,}." * (ratio != asked)
     )
     if ratio > 1:

@@ -50,15 +50,17 @@ def _in_both_arms(early: Setting, late: Setting) -> str:
             )
         return _duplicates(early)
     early.same("in_both_arms")
-    late.same("in_both_arms")
-    if _duplicates(late) == _REMOVE_ALL:
+    if _duplicates(late) == _KEEP_ALL:
+        for setting in (early, late):
+            setting.differs("Someone who starts both on one day is in neither arm. CohortMethod has them in both.")
+    elif _duplicates(late) == _REMOVE_ALL:
         late.differs(
             "An entry into the other arm removes a person even if it was before the study, or in the washout. "
             "CohortMethod no longer sees those at this step."
         )
-    elif _duplicates(late) != _KEEP_ALL:
+    else:
         late.differs(
-            "Ours also drops an entry that follows one of the other arm's in the washout or outside the common period, "
+            "Ours also drops an entry that follows one of the other arm's in the washout or before the common period, "
             "or that falls in the risk window of one from before the study. CohortMethod keeps such an entry."
         )
     return _duplicates(late)
@@ -99,8 +101,9 @@ def _common_period(early: Setting, late: Setting) -> bool:
         setting.same("common_period")
         if setting.flag():
             setting.differs(
-                "It is judged on the entries up to the look's cutoff, and its end is applied only at the last look. "
-                "CohortMethod judges it once, in getDbCohortMethodData on entries of any date."
+                "It is judged on the entries that the study keeps, and its end is applied only at the last look. "
+                "CohortMethod judges it before people in both arms are dropped, and in getDbCohortMethodData on "
+                "entries of any date, so its common period can be wider."
             )
     return early.flag() or late.flag()
 

@@ -25,7 +25,14 @@ _SPLINES = {
     "season": "seasonalityCovariateSettings",
     "calendar": "calendarTimeCovariateSettings",
 }
-_SPLINE = "Ours is a spline with its own knots and penalty, fitted to all cases."
+_SPLINE = "Ours is a cubic spline of 5 knots, with a weak ridge penalty."
+_CALENDAR = (
+    "Ours has up to 24 levels, evenly spaced over the period and joined by lines. So it is coarse if the period is "
+    "much longer than the data."
+)
+_SEASON = (
+    "A model cannot have both season and calendar time. The latter follows season only in a period of a few years."
+)
 _EARLIER_ERAS = (
     "An era that starts before the study, in the washout or outside the population is neither risk nor control time. "
     "In R the rest of it is risk time."
@@ -62,7 +69,7 @@ def _fixed_window(era: Setting) -> list[int]:
 
 
 def _windows(intervals: Setting, reference: str) -> Keys:
-    risks = []
+    risks: list[list[int | str]] = []
     before = []
     for era in sorted(intervals["eraCovariateSettings"].each(), key=lambda era: not era["exposureOfInterest"].flag()):
         _own_era(era, reference)
@@ -101,13 +108,13 @@ def _design(intervals: Setting, reference: str) -> Keys:
         keys |= {"design": "scri", "control": _fixed_window(control)}
     terms = [term for term, key in _SPLINES.items() if intervals[key]]
     for term in terms:
-        intervals[_SPLINES[term]].differs(_SPLINE)
+        intervals[_SPLINES[term]].differs(_CALENDAR if term == "calendar" else _SPLINE)
     if "season" in terms and "calendar" in terms:
         terms.remove("season")
-        intervals[_SPLINES["season"]].differs("The term for calendar time takes in season.")
+        intervals[_SPLINES["season"]].left_out(_SEASON)
     intervals["minCasesForTimeCovariates"].idle("there is no spline.")
     if terms:
-        intervals["minCasesForTimeCovariates"].differs(_SPLINE)
+        intervals["minCasesForTimeCovariates"].differs("All cases help to fit the terms for time, exposed or not.")
     if intervals["endOfObservationEraLength"]:
         intervals["endOfObservationEraLength"].differs("The last 30 days are tested by a diagnostic, and have no term.")
     return keys | given(adjust="_".join(terms))

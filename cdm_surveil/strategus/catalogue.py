@@ -53,13 +53,11 @@ class SharedCohort:
 
 
 class SharedControl(NamedTuple):
-    """A negative control. Its cohort has a person's `first` record alone, or all of them."""
+    """A negative control, as a row of their file."""
 
-    number: int
     concept: int
     name: str
     descendants: bool
-    first: bool
 
 
 @lru_cache(maxsize=100)
@@ -100,6 +98,7 @@ class Catalogue:
         self._controls: dict[int, tuple[Setting, Setting]] = {}
         self._read: dict[int, SharedCohort] = {}
         self._open: list[int] = []
+        self._first_with_concept: dict[int, int] = {}
         for resource in resources.each():
             if isinstance(resource["subsetDefs"].value, str) and resource["subsetDefs"]:
                 resource.value["subsetDefs"] = [resource.value["subsetDefs"]]
@@ -188,17 +187,23 @@ class Catalogue:
         control["outcomeConceptId"].same("negative_controls")
         control["cohortName"].same("negative_controls")
         shared["detectOnDescendants"].same("negative_controls")
-        first = shared["occurrenceType"].word(("first", "all"), "all") == "first"
-        if first:
+        if shared["occurrenceType"].word(("first", "all"), "all") == "first":
             shared["occurrenceType"].same("negative_controls")
         else:
             shared["occurrenceType"].differs("Only a person's first record of a control counts.")
+        shared["tables searched"].differs(
+            "Ours are conditions, and wherever the vocabulary puts the concept. CohortGenerator may search others, or "
+            "conditions alone, by its version."
+        )
+        concept = control["outcomeConceptId"].whole(least=1)
+        if self._first_with_concept.setdefault(concept, number) != number:
+            control["outcomeConceptId"].differs(
+                "The file lists this concept twice. Here it is one control, and in R two."
+            )
         return SharedControl(
-            number=number,
-            concept=control["outcomeConceptId"].whole(least=1),
+            concept=concept,
             name=control["cohortName"].text()[:_LONGEST_NAME].strip(),
             descendants=shared["detectOnDescendants"].flag(),
-            first=first,
         )
 
     def files(self, used: Collection[int]) -> Iterator[tuple[str, str]]:

@@ -32,13 +32,11 @@ class Watched:
         self.outcomes.append(cohort.keys() | keys)
         self.numbers |= cohort.numbers
 
-    def add_control(self, catalogue: Catalogue, number: int, effect: Setting) -> SharedControl:
+    def add_control(self, catalogue: Catalogue, number: int, effect: Setting) -> None:
         if effect.number() != 1:
             raise Unstatable("It is a positive control. `cdm-surveil evaluate` makes those from the negative ones.")
-        control = catalogue.control(number)
-        self.controls.append(control)
+        self.controls.append(catalogue.control(number))
         self.numbers.add(number)
-        return control
 
     def leave_out(self, outcome: Setting, analysis: Setting, reason: Unstatable) -> None:
         outcome.left_out(f"In analysis {analysis['analysisId'].whole()}: {reason}")

@@ -22,7 +22,8 @@ def _identity(*values: object) -> str:
 
 
 def controls_of(comparison: Comparison) -> tuple[SharedControl, ...]:
-    return tuple(sorted(set(comparison.watched.controls), key=lambda control: (control.concept, control.number)))
+    """One for each concept, in their order."""
+    return tuple({control.concept: control for control in sorted(comparison.watched.controls)}.values())
 
 
 def grouped(comparisons: Sequence[Comparison]) -> Iterator[list[Comparison]]:
@@ -38,7 +39,7 @@ def grouped(comparisons: Sequence[Comparison]) -> Iterator[list[Comparison]]:
             yield [each for same in by_exposure[first : first + _MOST_EXPOSURES] for each in same]
 
 
-def _period(start: date | None, end: date | None) -> list[str]:
+def _period(start: date | None, end: date | None, by_calendar: bool) -> list[str]:
     first = start or min(EARLIEST, end or EARLIEST)
     last = end or max(LATEST, first)
     lines = []
@@ -46,6 +47,8 @@ def _period(start: date | None, end: date | None) -> list[str]:
         lines += comment("FILL IN: the specification has no first date, so this one takes in all the data.")
     if not end:
         lines += comment("FILL IN: the specification has no last date, so this one takes in all the data.")
+    if by_calendar and not (start and end):
+        lines += comment("The term for calendar time is spread over this period, so narrow it to the data's years.")
     lines += block({"period": {"start": first, "end": last}})
     lines += comment(
         "FILL IN to watch it live. One look is the study as published: `run` takes it now, and `monitor` only once the "
@@ -84,10 +87,15 @@ class Draft:
         return new
 
     def _exposure_lines(self) -> Iterator[str]:
+        comparators: dict[str, str] = {}
         for new, each in self._exposures.items():
+            keys = each.exposure | {"id": new, "name": self._names[new]}
+            if comparator := keys.get("comparator"):
+                free = unused(comparator["id"], {*comparators.values(), *self._exposures})
+                keys["comparator"] = comparator | {"id": comparators.setdefault(_identity(comparator), free)}
             if self._names[new] != each.target:
                 yield from comment(each.target, "  ")
-            yield from list_item(each.exposure | {"id": new, "name": self._names[new]}, "  ")
+            yield from list_item(keys, "  ")
 
     def _outcome_lines(self) -> Iterator[str]:
         taken: set[str] = set()
@@ -114,6 +122,7 @@ class Draft:
 
     def text(self, stem: str, module: str, controls: str | None, diagnostics: Keys) -> str:
         """The YAML. `controls` is the path of their file."""
+        by_calendar = any("calendar" in each.analysis.get("adjust", "") for each, _ in self._analyses.values())
         lines = [
             *comment(
                 f"From the {module} module of a Strategus analysis specification. settings.csv says what is the same "
@@ -122,7 +131,7 @@ class Draft:
             ),
             *block({"name": f"{stem}-{next(iter(self._exposures))}"[:_LONGEST_NAME]}),
             "",
-            *_period(*self._first.dates),
+            *_period(*self._first.dates, by_calendar),
             "",
             *comment("Whose time counts."),
             *block(self._first.shared),
@@ -143,7 +152,10 @@ class Draft:
             "analyses:",
             *self._analysis_lines(),
             "",
-            *comment("`blind` hides an outcome's estimate and alert at a look where a diagnostic fails."),
+            *comment(
+                "As in Strategus, an outcome is blinded where a diagnostic fails, and it then has no alert at that "
+                "look. With `blind: false`, every estimate is shown beside its failures."
+            ),
             *block({"diagnostics": diagnostics}),
         ]
         return "\n".join(lines) + "\n"

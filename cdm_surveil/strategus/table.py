@@ -19,7 +19,7 @@ _NOT_GIVEN = "not given"
 _LONGEST_VALUE = 2_000
 _MOST_ROWS_A_SETTING = 4
 _LONGEST_PRINTED = 40
-_MOST_NAMED = 4
+_MOST_NAMED = 10
 
 
 class Leaf(NamedTuple):
@@ -155,7 +155,7 @@ def brief_rows(leaves: Sequence[Leaf], account: Account) -> list[BriefRow]:
         if not name:
             details[scope.one or "all of it"] = None
         elif finding.fidelity and leaf.judged == leaf.place and len(leaf.value) <= _LONGEST_PRINTED:
-            details[leaf.value] = None
+            details |= {} if leaf.value == _NOT_GIVEN else {leaf.value: None}
     order = _part_order(account)
     rows = []
     for part, finding in sorted(groups, key=lambda key: (order.index(key[0]), -key[1].fidelity)):
