@@ -21,6 +21,8 @@ def _import(specification: Path, folder: Path) -> None:
     protocols = write_folder(translation, folder)
     for part, rows in groupby(translation.brief, key=lambda row: row.part):
         console.table([part, "Ours", "How, or why"], [(row.settings, row.ours, row.note) for row in rows])
+    if translation.lost:
+        console.cautions([f"Analyses, pairs or outcomes that were left out: {translation.lost}. The table says why."])
     print(f"Wrote {folder}. Its {TABLE} has every setting, with its value.")
     for name, protocol in protocols.items():
         print(

@@ -79,7 +79,7 @@ def _matching(matching: Setting, stratified: Setting) -> Keys:
         stratified.same("adjust")
         if stratified.flag():
             stratified.differs("Matched pairs are analysed together, and not each as a stratum.")
-    return {"method": "matching", "caliper": caliper or _NO_CALIPER, "max_ratio": ratio}
+    return {"method": "matching", "caliper": min(caliper or _NO_CALIPER, _NO_CALIPER), "max_ratio": ratio}
 
 
 def _stratification(strata: Setting, stratified: Setting) -> Keys:

@@ -153,6 +153,8 @@ def _nesting(fetch: Setting, listed: Setting) -> int | None:
 def _watched(subject: Subject, analysis: Setting, catalogue: Catalogue, excluded: Exclusions) -> Watched:
     first_only = analysis["createStudyPopulationArgs"]["firstOutcomeOnly"]
     first_only.same("occurrence")
+    if first_only.flag():
+        first_only.differs("Ours is a person's first ever. R's is the first in each of their observation periods.")
     watched = Watched()
     for listed in subject.settings:
         exposure = listed["exposures"].each()[0]

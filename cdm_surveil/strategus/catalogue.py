@@ -10,6 +10,7 @@ from ..cohorts.atlas import assumptions, from_atlas
 from ..cohorts.definition import Limit
 from ..errors import InputError
 from .names import slug
+from .reading import parsed
 from .settings import Setting, Unstatable
 from .subsets import Keys, given, subset_steps
 
@@ -83,8 +84,8 @@ def _unpacked(definitions: Setting) -> list[Setting]:
     for definition in definitions.each():
         if isinstance(definition.value, str):
             try:
-                definitions.value[definition.place[-1]] = json.loads(definition.value)
-            except (ValueError, RecursionError):
+                definitions.value[definition.place[-1]] = parsed(definition.value)
+            except ValueError:
                 raise definition.wrong("a subset definition in JSON") from None
     return definitions.each()
 

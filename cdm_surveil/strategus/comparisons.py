@@ -39,7 +39,7 @@ class Watched:
         self.numbers.add(number)
 
     def leave_out(self, outcome: Setting, analysis: Setting, reason: Unstatable) -> None:
-        outcome.left_out(f"In analysis {analysis['analysisId'].whole()}: {reason}")
+        outcome.lose(f"In analysis {analysis['analysisId'].whole()}: {reason}")
         self.reasons.append(str(reason))
 
     def must_have_an_outcome(self) -> None:
@@ -137,15 +137,18 @@ def _say_what_is_lost(
 ) -> None:
     lost = {a for a in range(len(analyses)) if all((s, a) in reasons for s in range(len(subjects)))}
     for a in sorted(lost):
-        analyses[a].left_out(" ".join(dict.fromkeys(reasons[s, a] for s in range(len(subjects)))))
+        analyses[a].lose(" ".join(dict.fromkeys(reasons[s, a] for s in range(len(subjects)))))
     for s, subject in enumerate(subjects):
         own = {a: reasons[s, a] for a in range(len(analyses)) if (s, a) in reasons and a not in lost}
         if len(own) + len(lost) == len(analyses):
             for setting in subject.settings:
-                setting.left_out(" ".join(dict.fromkeys(own.values())) or "None of its analyses was imported.")
+                if own:
+                    setting.lose(" ".join(dict.fromkeys(own.values())))
+                else:
+                    setting.left_out("None of its analyses was imported.")
             continue
         for a, reason in own.items():
-            analyses[a][f"for {subject.name}"].left_out(reason)
+            analyses[a][f"for {subject.name}"].lose(reason)
 
 
 def each_comparison(

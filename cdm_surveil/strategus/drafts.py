@@ -89,7 +89,7 @@ class Draft:
     def _exposure_lines(self) -> Iterator[str]:
         comparators: dict[str, str] = {}
         for new, each in self._exposures.items():
-            keys = each.exposure | {"id": new, "name": self._names[new]}
+            keys: Keys = each.exposure | {"id": new, "name": self._names[new]}
             if comparator := keys.get("comparator"):
                 free = unused(comparator["id"], {*comparators.values(), *self._exposures})
                 keys["comparator"] = comparator | {"id": comparators.setdefault(_identity(comparator), free)}

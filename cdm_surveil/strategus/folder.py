@@ -36,12 +36,14 @@ _ALL_TIME = "With no date given, the period is wide enough for all the data."
 
 
 class Translation(NamedTuple):
-    """The text of each file by its path in the folder, the paths of the protocols, and what became of each setting."""
+    """The text of each file by its path in the folder, the paths of the protocols, what became of each setting, and
+    how many analyses, pairs and outcomes were `lost`."""
 
     files: dict[str, str]
     protocols: list[str]
     leaves: list[Leaf]
     brief: list[BriefRow]
+    lost: int
 
 
 class _Files:
@@ -122,6 +124,7 @@ def translate(document: Mapping[str, Any]) -> Translation:
         protocols=[f"{stem}.yaml" for stem in files.protocols],
         leaves=leaves,
         brief=brief,
+        lost=len(account.lost),
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,12 +55,12 @@ def _other_json(document: Any) -> str:
 def _other_text(text: str, error: json.JSONDecodeError) -> str:
     if not text.strip():
         return f"empty. {_ASK}"
-    if text.lstrip()[0] in "{[":
-        return f"JSON that is damaged or cut short (line {error.lineno}: {error.msg}). Ask for a new copy."
     if re.search(r"^analyses:", text, re.MULTILINE):
         return _BY_KEYS["exposures analyses"]
     if text.lstrip().startswith("<"):
         return "a web page or XML. From GitHub, download the raw file."
+    if text.lstrip()[0] in "{[" or '"moduleSpecifications"' in text:
+        return f"JSON that is damaged or cut short (line {error.lineno}: {error.msg}). Mend it, or ask for a new copy."
     if text.startswith("version https://git-lfs"):
         return "a Git LFS pointer. Fetch the file itself with `git lfs pull`."
     if "<-" in text:
@@ -67,35 +68,41 @@ def _other_text(text: str, error: json.JSONDecodeError) -> str:
     return f"text other than JSON. {_ASK}"
 
 
-def _depth(value: Any) -> int:
-    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return 1 + max(map(_depth, inner), default=0)
-
-
-def read_specification(path: Path) -> dict[str, Any]:
-    """The JSON of a specification, which may be gzipped."""
+def parsed(text: str) -> Any:
+    """JSON that is shallow enough to walk, and gives no key two values. Raises ValueError otherwise."""
 
     def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, value in pairs:
-            if found.setdefault(key, value) != value:
-                raise InputError(f"{path} gives `{key}` two values in one place. Remove one of them.")
+            if key in found and found[key] != value:
+                raise ValueError(f"it gives `{key}` two values in one place")
+            found[key] = value
         return found
 
+    def depth(value: Any) -> int:
+        inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+        return 1 + max(map(depth, inner), default=0)
+
+    with suppress(RecursionError):
+        value = json.loads(text, object_pairs_hook=once_each)
+        if depth(value) <= _DEEPEST:
+            return value
+    raise ValueError("it is nested too deeply")
+
+
+def read_specification(path: Path) -> dict[str, Any]:
+    """The JSON of a specification, which may be gzipped."""
     data = gunzipped(read_bytes(path, _MOST_MEGABYTES), str(path), _MOST_MEGABYTES)
     for marks, seems in _BY_FIRST_BYTES.items():
         if data.startswith(marks):
             raise _not_one(path, seems)
     text = decode(data, str(path))
     try:
-        document = json.loads(text, object_pairs_hook=once_each)
-        too_deep = _depth(document) > _DEEPEST
+        document = parsed(text)
     except json.JSONDecodeError as error:
         raise _not_one(path, _other_text(text, error)) from None
-    except (RecursionError, ValueError):
-        too_deep = True
-    if too_deep:
-        raise _not_one(path, f"JSON that is nested too deeply, or has a number of thousands of digits. {_ASK}")
+    except ValueError as error:
+        raise _not_one(path, f"faulty JSON: {error}. Mend it, or ask for a new copy.") from None
     if not isinstance(document, dict) or "moduleSpecifications" not in document:
         raise _not_one(path, _other_json(document))
     return document

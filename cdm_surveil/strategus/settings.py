@@ -52,10 +52,15 @@ class Scope(NamedTuple):
 
 @dataclass
 class Account:
-    """All that has been decided, by place in the file."""
+    """All that has been decided, by place in the file. `lost` are the analyses, pairs and outcomes left out."""
 
     findings: dict[Place, dict[Finding, None]] = field(default_factory=dict)
     scopes: dict[Place, Scope] = field(default_factory=dict)
+    lost: set[Place] = field(default_factory=set)
+
+
+def _printable(text: str) -> str:
+    return " ".join((text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)).split())
 
 
 class Setting:
@@ -102,7 +107,7 @@ class Setting:
             return default
         if isinstance(self._scalar, dict | list):
             raise self.wrong("text")
-        return " ".join("".join(c if c.isprintable() else " " for c in str(self._scalar)).split())
+        return _printable(str(self._scalar))
 
     def word(self, choices: Sequence[str], default: str | None = None) -> str:
         """One of the choices, in any letter case."""
@@ -164,11 +169,16 @@ class Setting:
         self._find(Fidelity.SAME, NO_EFFECT + why)
 
     def differs(self, how: str) -> None:
-        self._find(Fidelity.DIFFERS, how)
+        self._find(Fidelity.DIFFERS, _printable(how))
 
     def left_out(self, why: str) -> None:
         """This overrules every verdict on what it holds."""
-        self._find(Fidelity.LEFT_OUT, why)
+        self._find(Fidelity.LEFT_OUT, _printable(why))
+
+    def lose(self, why: str) -> None:
+        """Leave out an analysis, a pair or an outcome, so that the study answers fewer questions."""
+        self.left_out(why)
+        self.account.lost.add(self.place)
 
     def must_be_unused(self, why: str) -> None:
         """An option that we lack, and that would change the question."""

@@ -45,8 +45,8 @@ def _of_both(thresholds: Setting) -> Keys:
 
 def cohort_thresholds(thresholds: Setting) -> Keys:
     lacking = {
-        "generalizabilitySdmThreshold": "How far matching changes the target is shown, but has no threshold.",
-        "attritionFractionThreshold": "The share of the target that is lost is shown, but has no threshold.",
+        "generalizabilitySdmThreshold": "No diagnostic here judges how far adjustment changes the target.",
+        "attritionFractionThreshold": "No diagnostic here judges the share of the target that is lost.",
         "sdmAlpha": "Any difference over the threshold fails, with no test of its significance.",
     }
     for key, why in lacking.items():

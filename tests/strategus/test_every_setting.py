@@ -99,7 +99,10 @@ def test_each_setting_of_a_small_specification():
 @pytest.mark.parametrize("name", ["eunomia", "semaglutide_naion"])
 def test_each_setting_of_a_published_specification(name, reference):
     document = with_subsets_parsed(read_specification(reference(f"strategus/{name}.json.gz")))
-    # Lists of hundreds of outcomes repeat the same keys, so each key is changed where it first stands in its module.
+    # Long lists repeat the same keys. So they are cut, and each key is changed where it first stands in its module.
+    for settings in (module["settings"] for module in document["moduleSpecifications"]):
+        del settings.get("targetComparatorOutcomesList", [])[1:]
+        del settings.get("exposuresOutcomeList", [])[10:]
     places = {(p[:2], *(step for step in p if isinstance(step, str))): p for p in reversed(settings_of(document))}
     assert len(places) > 300
     assert change_each(document, places.values()) < len(places) / 10

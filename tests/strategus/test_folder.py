@@ -20,8 +20,9 @@ def contents(folder):
 
 def test_the_folder_is_valid_commented_and_the_same_for_every_site(cli, tmp_path):
     path = Specification().saved(tmp_path)
-    code, printed, _ = cli("init", tmp_path / "here", "--from", path)
+    code, printed, warned = cli("init", tmp_path / "here", "--from", path)
     assert code == 0
+    assert not warned
     assert "CohortIncidence" in printed
     assert "cohort-method.yaml: exposures 2, outcomes 1, negative controls 2, analyses 1" in printed
     packed = tmp_path / "other name.json.gz"
@@ -132,12 +133,14 @@ def test_cohorts_that_are_entered_once_get_no_warning_of_later_doses(tmp_path):
         (gzip.compress(b"X\n\0\0\0\3"), "R objects"),
         ('{"moduleSpecifications": [', "cut short"),
         ("[" * 100_000, "nested too deeply"),
+        ('// Notes\n{"moduleSpecifications": []}', "damaged"),
+        ('{"moduleSpecifications": [], "moduleSpecifications": 1}', "two values"),
         ("<!DOCTYPE html>", "a web page"),
         ("library(Strategus)\nx <- 1", "an R script"),
         ("", "empty"),
         ("[1]", "other JSON"),
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_another_file_is_told_what_it_seems_to_be(content, seems, tmp_path):
     (tmp_path / "file.json").write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -152,6 +155,14 @@ def test_a_wrong_value_is_named_by_its_place(cli, tmp_path):
     assert code == 2
     assert "cmAnalysisList[0].getDbCohortMethodDataArgs.washoutPeriod should be a number" in error
     assert not (tmp_path / "study").exists()
+
+
+def test_a_lost_analysis_is_warned_of(cli, tmp_path):
+    spec = Specification()
+    spec.intervals["eventDependentObservation"] = True
+    code, _, warned = cli("init", tmp_path / "study", "--from", spec.saved(tmp_path))
+    assert code == 0
+    assert "that were left out: 1." in warned
 
 
 def test_with_nothing_to_import_the_reasons_are_given():

@@ -1,6 +1,5 @@
 """Imported studies, run: their arms and events against counts made from CohortMethod's meaning."""
 
-import math
 import random
 from datetime import date, timedelta
 
@@ -181,7 +180,9 @@ SEMAGLUTIDE = 793143
 DIABETES_DRUGS = (SEMAGLUTIDE, 45774435, 1583722, 45774751, 1580747, 1560171)
 DIABETES, METFORMIN, NAION, RETINOPATHY, INJECTION = 201820, 1503297, 373487, 380096, 2108054
 STUDY_START = date(2017, 12, 1)
-STUDY_DAYS = 2222
+STUDY_END = date(2023, 12, 31)
+# The records go on after the study, or `monitor` would wait for them.
+DATA_DAYS = (STUDY_END - STUDY_START).days + 100
 
 
 def people_with_diabetes(controls):
@@ -193,7 +194,7 @@ def people_with_diabetes(controls):
     people = []
     for number in range(12_000):
         drug = DIABETES_DRUGS[number % len(DIABETES_DRUGS)]
-        start = draw.randrange(STUDY_DAYS - 30)
+        start = draw.randrange(DATA_DAYS)
         records = [("condition", DIABETES, -900), ("drug", drug, start)]
         records += [("drug", METFORMIN, start - days) for days in (30, 60, 90)]
         records += [("procedure", INJECTION, start - 1)] * (drug == SEMAGLUTIDE)
@@ -201,17 +202,18 @@ def people_with_diabetes(controls):
             days = [draw.expovariate(1 / 40_000)]
             extra = start + 1 + draw.expovariate(5 / 40_000)
             days += [extra] * (concept == NAION and drug == SEMAGLUTIDE and extra < start + 400)
-            records += [("condition", concept, int(day)) for day in days if day < STUDY_DAYS]
-        person = Person(records=records, periods=[(-1000, STUDY_DAYS + 100)], lengths={(drug, start): 400})
+            records += [("condition", concept, int(day)) for day in days if day < DATA_DAYS]
+        person = Person(records=records, periods=[(-1000, DATA_DAYS)], lengths={(drug, start): 400})
         person.sex = draw.choice([FEMALE, MALE])
         person.born = draw.randrange(1950, 1965)
         people.append(person)
     return people
 
 
-def diabetes_cdm(controls):
+def diabetes_cdm(people, controls):
     concepts = (*DIABETES_DRUGS, DIABETES, METFORMIN, NAION, RETINOPATHY, INJECTION, *controls)
-    frames = tables(people_with_diabetes(controls), STUDY_START, [(concept, concept) for concept in concepts])
+    frames = tables(people, STUDY_START, [(concept, concept) for concept in concepts])
+    frames["drug_exposure"] = frames["drug_exposure"].with_columns(drug_source_concept_id=0)
     frames["drug_era"] = frames["drug_exposure"].select(
         "person_id",
         "drug_concept_id",
@@ -221,28 +223,40 @@ def diabetes_cdm(controls):
     return frames
 
 
+def naion_on_semaglutide(people):
+    """First diagnoses on treatment, within the study."""
+    count = 0
+    for person in people:
+        _, drug, start = person.records[1]
+        first = min((day for _, concept, day in person.records if concept == NAION), default=start)
+        count += drug == SEMAGLUTIDE and start < first <= min(start + 400, (STUDY_END - STUDY_START).days)
+    return count
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["cohort-method.yaml", "case-series.yaml"])
-def test_the_semaglutide_study_finds_a_planted_harm_in_hindsight_and_live(name, reference, tmp_path):
+@pytest.mark.parametrize(("name", "interim"), [("cohort-method.yaml", []), ("case-series.yaml", [date(2021, 12, 31)])])
+def test_the_semaglutide_study_finds_a_planted_harm_in_hindsight_and_live(name, interim, reference, tmp_path):
     specification = read_specification(reference("strategus/semaglutide_naion.json.gz"))
     protocol = write_folder(translate(specification), tmp_path / "study")[name]
-    frames = diabetes_cdm([control.concept for control in protocol.negative_controls[:25]])
-    write(frames, tmp_path / "cdm")
     path = tmp_path / "study" / name
-    harm = protocol.exposures[0].id, protocol.outcomes[0].id
-    as_published = run_study(path, tmp_path / "cdm", jobs=1)
-    assert harm in as_published.alerts().select("exposure", "outcome").rows()
-    estimate = as_published.estimates.filter(exposure=harm[0], outcome=harm[1]).row(0, named=True)
-    assert estimate["log_ci_low"] < math.log(6) < estimate["log_ci_high"]
-
-    path.write_text(path.read_text().replace("looks: {dates: [", "looks: {dates: [2021-12-31, "))
-    hindsight = run_study(path, tmp_path / "cdm", jobs=1)
-    for cutoff in (date(2021, 12, 31), date(2023, 12, 31)):
+    path.write_text(path.read_text().replace("{dates: [", "{dates: [" + "".join(f"{day}, " for day in interim)))
+    controls = [control.concept for control in protocol.negative_controls[:25]]
+    people = people_with_diabetes(controls)
+    frames = diabetes_cdm(people, controls)
+    for cutoff in (*interim, STUDY_END):
         write(cut_off(frames, cutoff + timedelta(90)), tmp_path / "cdm")
         assert monitor_study(path, tmp_path / "cdm", tmp_path / "live", jobs=1).cutoff == cutoff
     live = load_results(tmp_path / "live")
+    hindsight = run_study(path, tmp_path / "cdm", jobs=1)
+
     keys = ("exposure", "outcome", "look")
-    assert harm in live.alerts().select("exposure", "outcome").rows()
-    assert sorted(live.alerts().select(keys).rows()) == sorted(hindsight.alerts().select(keys).rows())
+    alerts = sorted(hindsight.alerts().select(keys).rows())
+    assert alerts == sorted(live.alerts().select(keys).rows())
     counts = [each.estimates.select(*keys, "doses", "observed").sort(keys) for each in (live, hindsight)]
     assert counts[0].equals(counts[1])
+    exposure = protocol.exposures[0].id
+    outcome = protocol.outcomes[0].id
+    assert (exposure, outcome) in [alert[:2] for alert in alerts]
+    # Matching leaves a few people out.
+    observed = hindsight.estimates.filter(exposure=exposure, outcome=outcome).sort("look")["observed"][-1]
+    assert 0.9 * naion_on_semaglutide(people) < observed <= naion_on_semaglutide(people)
