@@ -13,8 +13,8 @@ import polars as pl
 from ..cohorts.definition import Definition
 from ..cohorts.domains import LONGEST_SUPPLY
 from ..cohorts.model import Exposure
+from ..inputs.text import some
 from .record_questions import CLOSE_DAYS, KINDS, Kind, Questions, ResultRule
-from .vocabulary import some
 
 _WARN_ABOVE = 0.01
 

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from ..errors import InputError
+from ..inputs.text import some
 from ..protocol.cautions import protocol_cautions
 from ..protocol.periods import day_number
 from .attrition import Attrition, OtherVaccineStep, OutcomeStep, PopulationStep
@@ -15,7 +16,7 @@ from .coverage import Coverage, Tally, coverage
 from .engines.base import Database
 from .flow import ThinMonth, in_words, thin_months
 from .queries import Queries
-from .vocabulary import Vocabulary, some, vocabulary_cautions
+from .vocabulary import Vocabulary, vocabulary_cautions
 
 SYNTHETIC_SOURCE = "cdm-surveil synthetic data"
 _MANY, _MANY_PERIODS = 0.1, 1_000

@@ -10,11 +10,10 @@ from ..cohorts.definition import Code, ConceptSet, Criterion, Definition
 from ..cohorts.domains import DOMAINS
 from ..cohorts.native import VISITS, Homes
 from ..cohorts.selection import DOMAIN_NAMES
+from ..inputs.text import some
 from .engines.base import Database
 from .tables import Tables
 from .templates import Templates
-
-_MOST_LISTED = 8
 
 
 class ConceptFacts(NamedTuple):
@@ -38,12 +37,6 @@ class Vocabulary:
     placed: dict[ConceptSet, dict[str | None, int]]
     has_ancestors: bool
     homes: Homes
-
-
-def some(items: Iterable[object]) -> str:
-    """The first few, for a message."""
-    words = list(map(str, items))
-    return ", ".join(words[:_MOST_LISTED]) + f" and {len(words) - _MOST_LISTED} more" * (len(words) > _MOST_LISTED)
 
 
 def _concept_sets(definitions: Iterable[Definition]) -> list[ConceptSet]:

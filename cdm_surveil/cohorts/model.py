@@ -258,11 +258,6 @@ class Exposure(Cohort):
         return self.whole.model_copy(update={"with_": (), "without": ()})
 
     @property
-    def longest_gap_days(self) -> int:
-        """The most uncovered days that an era can bridge: between refills, or between two records of one dose."""
-        return max(self.era_gap_days, self.min_gap_days - 2)
-
-    @property
     def spaced_from_dose(self) -> bool:
         return self.min_gap_from == "dose" and self.min_gap_days > 1
 

@@ -206,6 +206,16 @@ def define(cohort: Cohort, homes: Homes | None = None) -> Definition | CohortTab
     return Definition(entry=(), subset=steps, table=cohort.cohort_table) if steps else cohort.cohort_table
 
 
+def longest_gap_days(exposure: Exposure) -> int:
+    """The most uncovered days that an era can bridge: between refills, between two records of one dose, or within an
+    entry of an ATLAS definition."""
+    own = max(exposure.era_gap_days, exposure.min_gap_days - 2)
+    ending = _records(exposure, {}).exit if exposure.atlas else None
+    if ending is None:
+        return own
+    return max(own, ending.gap_days - 1, ending.eras.gap_days - 1 if ending.eras else 0)
+
+
 def named_definitions(cohorts: Iterable[Cohort], homes: Homes | None = None) -> list[tuple[str, Definition]]:
     """The id and the model of each that is more than a cohort table."""
     models = ((cohort.id, define(cohort, homes)) for cohort in cohorts)

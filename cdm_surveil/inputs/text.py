@@ -4,6 +4,7 @@ import codecs
 import difflib
 import re
 import unicodedata
+from collections.abc import Iterable
 from datetime import date, datetime
 from pathlib import Path
 
@@ -19,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MONTHS = "january february march april may june july august september october november december"
+_MOST_LISTED = 8
 
 
 def read_bytes(path: Path, most_megabytes: int) -> bytes:
@@ -62,6 +64,12 @@ def decode(data: bytes, name: str) -> str:
 
 def read_text(path: Path, most_megabytes: int) -> str:
     return decode(read_bytes(path, most_megabytes), str(path))
+
+
+def some(items: Iterable[object]) -> str:
+    """The first few, for a message."""
+    words = list(map(str, items))
+    return ", ".join(words[:_MOST_LISTED]) + f" and {len(words) - _MOST_LISTED} more" * (len(words) > _MOST_LISTED)
 
 
 def did_you_mean(word: object, choices: list[str]) -> str:

@@ -1,5 +1,6 @@
 """What a protocol's author should know, that needs no database to tell."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from ..cohorts.atlas import assumptions
@@ -7,6 +8,7 @@ from ..cohorts.definition import Definition, Limit
 from ..cohorts.foresight import forward_rules, forward_subsets
 from ..cohorts.model import Cohort, Outcome
 from ..cohorts.native import define
+from ..inputs.text import some
 from .analyses import Cox
 from .model import Protocol
 
@@ -16,15 +18,13 @@ _MOST_NAMED = 5
 
 
 def cohort_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
+    looking_forward = defaultdict(list)
     for cohort in cohorts:
         definition = define(cohort)
         if not isinstance(definition, Definition):
             continue
-        if rules := list(forward_rules(definition)):
-            yield (
-                f"The cohort {cohort.id} looks forward in time ({'; '.join(rules)}), so a look in hindsight can differ "
-                "from the same look taken live. Use only days up to the entry's, or let `lag_days` cover those ahead."
-            )
+        if rules := "; ".join(forward_rules(definition)):
+            looking_forward[rules].append(cohort.id)
         if forward_subsets(definition):
             yield (
                 f"The subset of {cohort.id} goes by what follows an entry, so a harm that ends observation or changes "
@@ -36,6 +36,12 @@ def cohort_cautions(cohorts: Iterable[Cohort]) -> Iterator[str]:
                 f"The cohort {cohort.id} may not have the entries that were meant: {'; '.join(assumed[:_MOST_NAMED])}"
                 f"{more}. Correct its ATLAS definition, or build the cohort there and name it with `cohort_table`."
             )
+    for rules, ids in looking_forward.items():
+        subject = f"The cohort {ids[0]}" if len(ids) == 1 else f"Each of the cohorts {some(ids)}"
+        yield (
+            f"{subject} looks forward in time ({rules}), so a look in hindsight can differ from the same look taken "
+            "live. Use only days up to the entry's, or let `lag_days` cover those ahead."
+        )
 
 
 def _keys_that_leave_time_at_risk(outcome: Outcome) -> list[str]:
@@ -101,6 +107,19 @@ def comparator_cautions(protocol: Protocol) -> Iterator[str]:
             )
 
 
+def _refill_cautions(protocol: Protocol) -> Iterator[str]:
+    exposures = defaultdict(list)
+    for exposure in protocol.exposures:
+        if short := [each for each in protocol.variants if each.days_that_need_a_refill(exposure)]:
+            analyses = ", ".join(dict.fromkeys(each.spec.id for each in short))
+            exposures[analyses, max(each.longest_gap_days(exposure) for each in short)].append(exposure.id)
+    for (analyses, gap), ids in exposures.items():
+        yield (
+            f"In {analyses}, a gap between refills of {some(ids)} is at risk only if a refill follows, so an event "
+            f"that stops the drug can be lost. End `risk` at `end+{gap}` or later."
+        )
+
+
 def protocol_cautions(protocol: Protocol) -> Iterator[str]:
     yield from cohort_cautions(protocol.cohorts)
     yield from _outcome_cautions(protocol)
@@ -123,14 +142,7 @@ def protocol_cautions(protocol: Protocol) -> Iterator[str]:
                 f"The exposure {exposure.id} has new_user_days of {exposure.new_user_days}, but people need only "
                 f"{protocol.washout_days} days of observation, so earlier use can go unseen. Raise washout_days."
             )
-    for exposure in protocol.exposures:
-        short = dict.fromkeys(each.spec.id for each in protocol.variants if each.days_that_need_a_refill(exposure))
-        if short:
-            yield (
-                f"In {', '.join(short)}, a gap between refills of {exposure.id} is at risk only if a refill follows, "
-                "so an event that stops the drug can be lost. End `risk` at `end+N`, with N of at least "
-                + ("era_gap_days." if exposure.min_gap_days <= 2 else "era_gap_days, and of min_gap_days less 2.")
-            )
+    yield from _refill_cautions(protocol)
     for cohort in (*protocol.population.within, *protocol.population.without):
         if not cohort.imported and not cohort.days:
             yield (

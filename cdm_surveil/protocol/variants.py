@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import product
 
 from ..cohorts.model import Exposure, Outcome
+from ..cohorts.native import longest_gap_days
 from ..cohorts.subgroups import Subgroup
 from ..cohorts.windows import days_after_end, in_words, written
 from .analyses import Cox, Design, SelfControlled
@@ -76,14 +77,18 @@ class Variant:
         single = len(numbers) == 1 or self.dose or isinstance(self.spec, Cox) or self.spec.on_treatment
         return () if single else numbers
 
+    def longest_gap_days(self, exposure: Exposure) -> int:
+        """The most uncovered days that an era can bridge, in either arm."""
+        comparator = self.spec.as_used_for(exposure).comparator if isinstance(self.spec, Cox) else None
+        return max(longest_gap_days(arm) for arm in (exposure, comparator) if isinstance(arm, Exposure))
+
     def days_that_need_a_refill(self, exposure: Exposure) -> int | None:
         """The most days of a gap in treatment that are risk days only if it goes on; None where eras bridge no gap."""
-        if not self.spec.analyses(exposure):
-            return None
-        comparator = self.spec.as_used_for(exposure).comparator if isinstance(self.spec, Cox) else None
-        gap = max(exposure.longest_gap_days, comparator.longest_gap_days if isinstance(comparator, Exposure) else 0)
         after_end = days_after_end(self.risk)
-        return None if after_end is None or gap == 0 else max(gap - after_end, 0)
+        if after_end is None or not self.spec.analyses(exposure):
+            return None
+        gap = self.longest_gap_days(exposure)
+        return max(gap - after_end, 0) if gap else None
 
     def describe_design(self) -> str:
         return self.spec.describe(self.against) if isinstance(self.spec, Cox) else self.spec.describe()

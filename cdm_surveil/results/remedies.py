@@ -102,12 +102,11 @@ def _can_exclude_before_dose(subject: Subject) -> bool:
 
 
 def _window_over_gaps(subject: Subject) -> tuple[int, int | str]:
-    return written((subject.variant.risk[0], END + subject.exposure.longest_gap_days))
+    return written((subject.variant.risk[0], END + subject.variant.longest_gap_days(subject.exposure)))
 
 
 def _misses_gaps(subject: Subject) -> bool:
-    extra = days_after_end(subject.variant.risk)
-    return extra is not None and extra < subject.exposure.longest_gap_days
+    return bool(subject.variant.days_that_need_a_refill(subject.exposure))
 
 
 def _on_risk(words: str, value: object = None, suits: Callable[[Subject], bool] = lambda _: True) -> list[Remedy]:

@@ -153,8 +153,8 @@ class Draft:
             *self._analysis_lines(),
             "",
             *comment(
-                "As in Strategus, an outcome is blinded where a diagnostic fails, and it then has no alert at that "
-                "look. With `blind: false`, every estimate is shown beside its failures."
+                "FILL IN before the first run: Strategus hides an estimate that fails a diagnostic. `blind: true` does "
+                "that here, and holds back its alert too. Small arms often fail on balance by chance."
             ),
             *block({"diagnostics": diagnostics}),
         ]

@@ -9,8 +9,8 @@ from .subsets import Keys
 _LEAST = 0.000001
 _MOST = 1_000_000
 _BLINDING = (
-    "As in Strategus, a failed diagnostic hides the estimate, and here the alert too, at that look. One that a real "
-    "harm could fail never blinds. Set `blind: false` to see every estimate with its failures."
+    "Strategus hides an estimate that fails a diagnostic. Here it is shown beside its failures, so that no alert is "
+    "held back. To hide both, set `blind: true` before the first run."
 )
 
 
@@ -40,7 +40,7 @@ def _bounds(setting: Setting, key: str) -> Keys:
 def _of_both(thresholds: Setting) -> Keys:
     thresholds["blinding"].differs(_BLINDING)
     mdrr = _limit(thresholds["mdrrThreshold"], "mdrr", 10)
-    return {"blind": True} | mdrr | _limit(thresholds["easeThreshold"], "ease", 0.25)
+    return {"blind": False} | mdrr | _limit(thresholds["easeThreshold"], "ease", 0.25)
 
 
 def cohort_thresholds(thresholds: Setting) -> Keys:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ..cdm.connect import Source
 from ..cdm.description import Description, open_description
-from ..cdm.vocabulary import some
 from ..errors import InputError
+from ..inputs.text import some
 from ..protocol import Protocol
 from ..results.manifest import Kind, LookFacts, Manifest, now
 from ..results.model import Results

@@ -10,9 +10,9 @@ import polars as pl
 
 from ..cdm.connect import Source
 from ..cdm.scan import ScanFrames, open_scan
-from ..cdm.vocabulary import some
 from ..decide.calibration import FEWEST_CONTROLS
 from ..errors import InputError
+from ..inputs.text import some
 from ..protocol import Protocol
 from ..results.manifest import Kind, LookFacts, Manifest, now
 from ..results.model import Results

@@ -256,7 +256,7 @@ def test_a_gap_between_folded_records_is_a_gap_between_refills(last_day, passes,
     protocol = study(SCCS | {"risk": [0, last_day]}, exposure={"min_gap_days": 14})
     results = run_study(protocol, **load_into("duckdb", tables([Person([10, 23], [15])])))
     assert ("refill_gaps" in results.failed_diagnostics("v", "a0", "e")) != passes
-    assert ("and of min_gap_days less 2" in warnings_of(results)) != passes
+    assert ("`end+12` or later" in warnings_of(results)) != passes
 
 
 @pytest.mark.slow

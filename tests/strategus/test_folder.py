@@ -99,7 +99,7 @@ def test_with_no_dates_the_protocol_says_what_to_fill_in_and_following_it_works(
     assert [day.isoformat() for day in protocol.cutoffs] == ["2049-12-31"]
     path = tmp_path / "study" / "cohort-method.yaml"
     text = path.read_text()
-    assert text.count("FILL IN") == 3
+    assert text.count("FILL IN") == 4
     text = text.replace("start: 1900-01-01, end: 2049-12-31", "start: 2026-01-01")
     path.write_text(
         text.replace("{dates: [2049-12-31]}", "{every: 3 months}\ntesting: {spending: open, horizon: 24 months}")

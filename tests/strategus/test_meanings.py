@@ -34,7 +34,7 @@ def test_the_keys_of_both_modules(spec):
         "penalty": "cross_validation",
         "exclude_concepts": [555],
     }
-    assert cohorts["diagnostics"] == {"blind": True, "mdrr": 10**6, "ease": 0.25, "balance": 0.1, "equipoise": 0.2}
+    assert cohorts["diagnostics"] == {"blind": False, "mdrr": 10**6, "ease": 0.25, "balance": 0.1, "equipoise": 0.2}
     series = protocols["case-series"]
     assert series["population"] == {"age": [18, 150], "within": [arthritis | {"name": "Arthritis"}]}
     assert series["analyses"] == [

@@ -16,11 +16,6 @@ from tests.support.strategus import DRUG, EVENT, ILLNESS, NESTING, OTHER_DRUG, S
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
 
 
-def unblinded(path):
-    path.write_text(path.read_text().replace("blind: true", "blind: false"))
-    return path
-
-
 def arms_and_events(results, exposure, analysis, outcome):
     """The people who entered, and their events: those of the target, then those of the comparator."""
     sizes = results.tables["cohort_sizes"].filter(exposure=exposure, analysis=analysis)
@@ -96,7 +91,7 @@ def test_people_in_both_arms_and_later_entries_follow_cohort_methods_order(fetch
     write_folder(translate(spec.document), tmp_path / "study")
     people = switchers()
     write(tables(people, ancestors=[(c, c) for c in (DRUG, OTHER_DRUG, EVENT, ILLNESS)]), tmp_path / "cdm")
-    results = run_study(unblinded(tmp_path / "study" / "cohort-method.yaml"), tmp_path / "cdm", jobs=1)
+    results = run_study(tmp_path / "study" / "cohort-method.yaml", tmp_path / "cdm", jobs=1)
     rows = [row for person in people for row in by_cohort_method(person, spec.fetch, spec.population)]
     by_arm = [[event for drug, event in rows if drug == arm] for arm in (DRUG, OTHER_DRUG)]
     expected = tuple((len(events), sum(events)) for events in by_arm)
@@ -155,7 +150,7 @@ GROUP BY drug ORDER BY drug
 def test_the_eunomia_study_has_the_arms_and_events_of_plain_sql(reference, eunomia, tmp_path):
     specification = read_specification(reference("strategus/eunomia.json.gz"))
     protocol = write_folder(translate(specification), tmp_path / "study")["cohort-method.yaml"]
-    results = run_study(unblinded(tmp_path / "study" / "cohort-method.yaml"), eunomia, jobs=1)
+    results = run_study(tmp_path / "study" / "cohort-method.yaml", eunomia, jobs=1)
     matched, crude = (analysis.id for analysis in protocol.analyses)
     outcomes = {"gi_bleed": 192671} | {str(each.concept): each.concept for each in protocol.negative_controls}
     with duckdb.connect(eunomia, read_only=True) as database:
@@ -172,7 +167,7 @@ def test_the_eunomia_study_has_the_arms_and_events_of_plain_sql(reference, eunom
             ):
                 assert entered == everyone
                 assert 0 < events <= all_events
-    series = run_study(unblinded(tmp_path / "study" / "case-series.yaml"), eunomia, jobs=1)
+    series = run_study(tmp_path / "study" / "case-series.yaml", eunomia, jobs=1)
     assert series.estimates.filter(outcome="gi_bleed")["observed"].min() > 100
 
 

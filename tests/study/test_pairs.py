@@ -12,6 +12,7 @@ from cdm_surveil import InputError, export_study, monitor_study, pool_network, r
 from cdm_surveil.protocol.cautions import protocol_cautions
 from cdm_surveil.report import summary, verdicts
 from cdm_surveil.report.view import View
+from tests.support.atlas import FLUZONE
 from tests.support.cdm import EVENT, START, Person, study, tables, write
 from tests.support.sealing import sealed_zips
 
@@ -175,3 +176,24 @@ def test_a_comparator_that_is_never_used_is_pointed_out():
     overridden = pairs(COX | {"comparator": "random_day"}, exposures=PAIRS[:1])
     assert "analysis a0 is not used" in " ".join(protocol_cautions(overridden))
     assert list(protocol_cautions(MIXED)) == []
+
+
+@pytest.mark.parametrize(("last_day", "is_lost"), [("end", True), ("end+28", True), ("end+29", False)])
+def test_an_event_that_stops_the_drug_in_the_gap_of_an_atlas_era_is_counted_or_its_loss_is_told(
+    last_day, is_lost, load_into
+):
+    definition = FLUZONE | {"EndStrategy": {"CustomEra": {"DrugCodesetId": 0, "GapDays": 30, "Offset": 0}}}
+    definition["PrimaryCriteria"] = FLUZONE["PrimaryCriteria"] | {"CriteriaList": [{"DrugExposure": {"CodesetId": 0}}]}
+    definition["ConceptSets"] = [{"id": 0, "name": "A", "expression": {"items": [{"concept": {"CONCEPT_ID": A}}]}}]
+    protocol = study({"design": "sccs", "risk": [0, last_day]}, exposures=[{"id": "v", "atlas": definition}])
+    # Both have an event on the last day that a refill could bridge. Only the first goes on with the drug.
+    people = [
+        Person(events=[49], records=[("drug", A, day) for day in days], lengths={(A, day): 10 for day in days})
+        for days in ([10, 50], [10])
+    ]
+    frames = tables(people) | {"concept": pl.DataFrame({"concept_id": [A]})}
+    frames["drug_exposure"] = frames["drug_exposure"].with_columns(drug_source_concept_id=0)
+    results = run_study(protocol, **load_into("duckdb", frames))
+    assert results.estimates["observed"].item() == 2 - is_lost
+    assert ("refill_gaps" in results.failed_diagnostics("v", "a0", "e")) == is_lost
+    assert any("`end+29` or later" in caution for caution in results.manifest["cautions"]) == is_lost

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import polars as pl
 
-from ...cdm.vocabulary import some
 from ...errors import InputError
 from ...inputs.counts import Count, CountTable, Pair, looks_weekly
+from ...inputs.text import some
 from ...protocol.counts import CountSettings, CountsProtocol
 from ...results.manifest import AcceptedRefresh
 from ..workflow.refresh import has_collapsed

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from datetime import date
 
-from ...cdm.vocabulary import some
 from ...cohorts.model import Outcome
+from ...inputs.text import some
 from ...protocol import Protocol
 from ...results.records.outset import Basis
 from .assumptions import EVERY_EXPOSURE, Assumptions

@@ -8,9 +8,9 @@ A zip holds only the list that was read, so that is all there is to judge by.
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ...cdm.vocabulary import some
 from ...cohorts.controls import ungrouped
 from ...cohorts.model import Control
+from ...inputs.text import some
 from ...results.model import Results
 
 

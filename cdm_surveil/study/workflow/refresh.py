@@ -12,8 +12,8 @@ import polars as pl
 from ...cdm.attrition import Attrition, ExposureStep, OutcomeStep, PopulationStep, Step
 from ...cdm.flow import in_words
 from ...cdm.survey import About
-from ...cdm.vocabulary import some
 from ...errors import InputError
+from ...inputs.text import some
 from ...protocol import Protocol
 from ...results.manifest import AcceptedRefresh
 from ...results.model import Results
