@@ -183,7 +183,6 @@ def test_an_event_that_stops_the_drug_in_the_gap_of_an_atlas_era_is_counted_or_i
     last_day, is_lost, load_into
 ):
     definition = FLUZONE | {"EndStrategy": {"CustomEra": {"DrugCodesetId": 0, "GapDays": 30, "Offset": 0}}}
-    definition["PrimaryCriteria"] = FLUZONE["PrimaryCriteria"] | {"CriteriaList": [{"DrugExposure": {"CodesetId": 0}}]}
     definition["ConceptSets"] = [{"id": 0, "name": "A", "expression": {"items": [{"concept": {"CONCEPT_ID": A}}]}}]
     protocol = study({"design": "sccs", "risk": [0, last_day]}, exposures=[{"id": "v", "atlas": definition}])
     # Both have an event on the last day that a refill could bridge. Only the first goes on with the drug.
