@@ -199,16 +199,20 @@ class HistoricalComparator(Stratified):
         return ", ".join(words + ["estimated baseline"] * (self.baseline == "estimated"))
 
 
+_TimeTerms = Literal[
+    "none", "age", "season", "age_season", "calendar", "age_calendar", "calendar_season", "age_calendar_season"
+]
+
+
 def _joined(terms: Any) -> Any:
     """`[age, calendar]` is `age_calendar`."""
     return "_".join(sorted(map(str, terms))) if isinstance(terms, list) else terms
 
 
 class SelfControlled(Analysis):
-    adjust: Annotated[
-        Literal["none", "age", "season", "age_season", "calendar", "age_calendar"], BeforeValidator(_joined)
-    ] = "none"
-    """Terms that are constant within a calendar month. `calendar` follows any course over time, season included."""
+    adjust: Annotated[_TimeTerms, BeforeValidator(_joined)] = "none"
+    """Terms that are constant within a calendar month. `calendar` follows any course over time. In a period of many
+    years it is too coarse to follow season, so then fit both."""
     age_bands: tuple[Positive, ...] = Field((), max_length=50)
     """Ages in years at which bands start, in place of the age spline."""
     exclude: Window | None = None

@@ -149,8 +149,7 @@ def adjustment(pair: Setting, analysis: Setting, of_arms: Collection[int]) -> Ke
     for holder in (matching, strata):
         for key in ("stratificationColumns", "stratificationCovariateIds"):
             holder[key].must_be_unused("Matches and strata are by the score alone")
-    for key in ("computeSharedCovariateBalanceArgs", "computeCovariateBalanceArgs"):
-        analysis[key].differs("Balance is always judged, once for all outcomes, on everyone and on all our covariates.")
+    balance = [analysis[key] for key in ("computeSharedCovariateBalanceArgs", "computeCovariateBalanceArgs")]
     if matching and strata:
         raise Unstatable("It both matches and stratifies on the score.")
     if not matching and not (strata and model["stratified"].flag()):
@@ -159,9 +158,13 @@ def adjustment(pair: Setting, analysis: Setting, of_arms: Collection[int]) -> Ke
         model["stratified"].same("adjust")
         for setting in (covariates, pair["excludedCovariateConceptIds"], pair["includedCovariateConceptIds"], strata):
             setting.idle("nothing is adjusted for.")
+        for setting in (*balance, covariates) if any(balance) else ():
+            setting.differs("With no propensity score, balance is judged on sex, age and year alone.")
         if score:
             score.left_out("The outcome model does not use the score, so none is fitted, and equipoise is not judged.")
         return {"adjust": "none"}
+    for setting in balance:
+        setting.differs("Balance is always judged, once for all outcomes, on everyone and on all our covariates.")
     keys = _matching(matching, model["stratified"]) if matching else _stratification(strata, model["stratified"])
     keys["penalty"] = _penalty(score)
     return {"adjust": "propensity", "propensity": keys | _excluded(pair, covariates, score, of_arms)}

@@ -21,7 +21,10 @@ _OURS = {_KEEP_ALL: "keep_all", _KEEP_FIRST: "keep_first", _TRUNCATE: "keep_firs
 
 
 class Entering(NamedTuple):
-    """The two arms, the keys that each of them needs, and those of the analysis."""
+    """The two arms, the keys that each of them needs, and those of the analysis.
+
+    If exposure is `truncated` at the other drug, those keys suit only windows that end as the analysis's does.
+    """
 
     arms: list[SharedCohort]
     arm_keys: Keys
@@ -29,6 +32,7 @@ class Entering(NamedTuple):
     dates: tuple[date | None, date | None]
     washout_days: int
     numbers: frozenset[int]
+    truncated: bool
 
 
 def _duplicates(setting: Setting) -> str:
@@ -80,11 +84,11 @@ def _end_at_switch(rule: str, truncating: Setting, censoring: Setting, risk: lis
     # Truncation moves the cohort's end, so it does nothing to a window of fixed length.
     truncates = rule == _TRUNCATE and isinstance(risk[1], str)
     if truncates and risk[1] != "end":
-        truncating.differs(
-            "Risk ends the day before the other arm's entry. CohortMethod ends the exposure then, if it has not "
-            "ended, and the window's extra days still follow."
+        raise Unstatable(
+            "Its risk goes on for some days after an exposure that the other drug has cut short, and ours would end "
+            "at once (removeDuplicateSubjects)."
         )
-    elif rule == _TRUNCATE:
+    if rule == _TRUNCATE:
         truncating.same("in_both_arms, end_at_switch")
     return truncates
 
@@ -168,4 +172,5 @@ def entering(pair: Setting, fetch: Setting, population: Setting, risk: list[int 
         dates=(start, end),
         washout_days=_washout(fetch["washoutPeriod"], population["washoutPeriod"]),
         numbers=numbers.union(*(arm.numbers for arm in arms)),
+        truncated=rule == _TRUNCATE,
     )

@@ -30,9 +30,6 @@ _CALENDAR = (
     "Ours has up to 24 levels, evenly spaced over the period and joined by lines. So it is coarse if the period is "
     "much longer than the data."
 )
-_SEASON = (
-    "A model cannot have both season and calendar time. The latter follows season only in a period of a few years."
-)
 _EARLIER_ERAS = (
     "An era that starts before the study, in the washout or outside the population is neither risk nor control time. "
     "In R the rest of it is risk time."
@@ -109,15 +106,12 @@ def _design(intervals: Setting, reference: str) -> Keys:
     terms = [term for term, key in _SPLINES.items() if intervals[key]]
     for term in terms:
         intervals[_SPLINES[term]].differs(_CALENDAR if term == "calendar" else _SPLINE)
-    if "season" in terms and "calendar" in terms:
-        terms.remove("season")
-        intervals[_SPLINES["season"]].left_out(_SEASON)
     intervals["minCasesForTimeCovariates"].idle("there is no spline.")
     if terms:
         intervals["minCasesForTimeCovariates"].differs("All cases help to fit the terms for time, exposed or not.")
     if intervals["endOfObservationEraLength"]:
         intervals["endOfObservationEraLength"].differs("The last 30 days are tested by a diagnostic, and have no term.")
-    return keys | given(adjust="_".join(terms))
+    return keys | given(adjust="_".join(sorted(terms)))
 
 
 def _population(population: Setting, nesting: Keys | None) -> Keys:

@@ -1,5 +1,7 @@
 """The CohortMethod module, in the layouts of that package's versions 5 and 6."""
 
+import math
+from dataclasses import replace
 from functools import partial
 
 from ..inputs.fields import LONGEST_DAYS
@@ -14,8 +16,10 @@ from .comparisons import (
     analysis_keys,
     description_of,
     each_comparison,
+    nesting_number,
     risk_window,
 )
+from .drafts import place_of
 from .names import pair_name
 from .settings import Setting, Unstatable
 from .subsets import Keys, given
@@ -23,6 +27,7 @@ from .thresholds import cohort_thresholds
 
 _WINDOW = ("riskWindowStart", "startAnchor", "riskWindowEnd", "endAnchor")
 _R_UNLIMITED = 99_999
+_OF_A_SCORE = ("createPsArgs", "matchOnPsArgs", "stratifyByPsArgs")
 
 
 def _risk(population: Setting, outcome: Setting | None = None) -> list[int | str]:
@@ -36,7 +41,8 @@ def _risk(population: Setting, outcome: Setting | None = None) -> list[int | str
     for setting in (first, first_anchor, last, last_anchor):
         setting.same("risk")
     longest = population["maxDaysAtRisk"]
-    cap = start + longest.whole(_R_UNLIMITED, least=0)
+    is_endless = longest.number(_R_UNLIMITED) == math.inf
+    cap = start + (_R_UNLIMITED if is_endless else longest.whole(_R_UNLIMITED, least=0))
     if cap >= (LONGEST_DAYS if from_end else min(end, LONGEST_DAYS)):
         longest.idle("no window is so long.")
     elif from_end:
@@ -82,10 +88,16 @@ def _check_prior_outcomes(population: Setting, outcome: Setting, once: bool) -> 
     removes.same("occurrence")
 
 
-def _add(watched: Watched, outcome: Setting, population: Setting, catalogue: Catalogue) -> None:
+def _add(watched: Watched, outcome: Setting, population: Setting, catalogue: Catalogue, truncated: bool) -> None:
     number = outcome["outcomeId"].whole()
     risk = _risk(population, outcome)
     own_risk = risk != _risk(population)
+    ends = {window[1] if isinstance(window[1], str) else "a fixed day" for window in (risk, _risk(population))}
+    if truncated and len(ends) > 1:
+        raise Unstatable(
+            "Its own window is cut at the other drug and the analysis's is not, or the reverse, and here one rule "
+            "serves both (removeDuplicateSubjects)."
+        )
     if outcome["trueEffectSize"]:
         if own_risk:
             raise Unstatable("A negative control has the analysis's risk window, and this one has its own.")
@@ -106,8 +118,12 @@ def _compare(catalogue: Catalogue, excluded: Exclusions, subject: Subject, analy
     pair = subject.settings[0]
     fetch = analysis["getDbCohortMethodDataArgs"]
     population = analysis.either("createStudyPopArgs", "createStudyPopulationArgs")
-    ids = {key: pair[key].whole() for key in ("targetId", "comparatorId")}
-    ids |= {"analysisId": analysis["analysisId"].whole(), "nestingCohortId": pair["nestingCohortId"].whole(-1)}
+    ids = {
+        "targetId": pair["targetId"].whole(),
+        "comparatorId": pair["comparatorId"].whole(),
+        "analysisId": analysis["analysisId"].whole(),
+        "nestingCohortId": nesting_number(pair["nestingCohortId"]),
+    }
     if excluded.has(**ids):
         raise Unstatable("The specification excludes it (analysesToExclude).")
     risk = _risk(population)
@@ -127,7 +143,7 @@ def _compare(catalogue: Catalogue, excluded: Exclusions, subject: Subject, analy
         try:
             if excluded.has(**ids, outcomeId=outcome["outcomeId"].whole()):
                 raise Unstatable("The specification excludes it (analysesToExclude).")
-            _add(watched, outcome, population, catalogue)
+            _add(watched, outcome, population, catalogue, entry.truncated)
         except Unstatable as reason:
             watched.leave_out(outcome, analysis, reason)
     watched.must_have_an_outcome()
@@ -142,6 +158,23 @@ def _compare(catalogue: Catalogue, excluded: Exclusions, subject: Subject, analy
         watched=watched,
         numbers=entry.numbers | watched.numbers,
     )
+
+
+def _without_crude_alerts(comparisons: list[Comparison], settings: Setting) -> list[Comparison]:
+    """A study that meant to adjust must not raise alerts from an unadjusted analysis that ends up on its own."""
+    adjusted = {place_of(each) for each in comparisons if "propensity" in each.analysis}
+    found = []
+    for each in comparisons:
+        if place_of(each) in adjusted:
+            found.append(each)
+            continue
+        outcomes = [outcome | {"test": False} for outcome in each.watched.outcomes]
+        found.append(replace(each, watched=replace(each.watched, outcomes=outcomes)))
+        settings["unadjusted analyses"].differs(
+            f"{each.label} has an unadjusted analysis with no adjusted one of the same people beside it. It is "
+            "estimated, but raises no alert (`test: false`)."
+        )
+    return found
 
 
 def cohort_comparisons(module: Setting, catalogue: Catalogue) -> tuple[list[Comparison], Keys]:
@@ -160,6 +193,8 @@ def cohort_comparisons(module: Setting, catalogue: Catalogue) -> tuple[list[Comp
     columns = ("targetId", "comparatorId", "nestingCohortId", "outcomeId", "analysisId")
     excluded = Exclusions(settings["analysesToExclude"], columns)
     comparisons = list(each_comparison(pairs, analyses, partial(_compare, catalogue, excluded)))
+    if any(analysis[key] for analysis in analyses for key in _OF_A_SCORE):
+        comparisons = _without_crude_alerts(comparisons, settings)
     for key, default in (("refitPsForEveryOutcome", False), ("refitPsForEveryStudyPopulation", True)):
         settings[key].same("adjust")
         if settings[key].flag(default) != default:

@@ -76,14 +76,17 @@ class Exclusions:
     """`analysesToExclude`: a data frame, which R writes by column or by row. A row excludes whatever it matches."""
 
     def __init__(self, frame: Setting, columns: Sequence[str]) -> None:
-        self._rows: list[dict[str, int]] = []
+        self._rows: list[dict[str, int | None]] = []
         for part in frame.each():
             keys = [key for key in columns if part[key]]
-            if len({len(part[key].ids()) for key in keys}) > 1:
+            cells = [part[key].column() for key in keys]
+            if len(set(map(len, cells))) > 1:
                 raise part.wrong("columns of one length")
-            self._rows += [
-                dict(zip(keys, row, strict=True)) for row in zip(*(part[k].ids() for k in keys), strict=True)
-            ]
+            for row in zip(*cells, strict=True):
+                # R matches an empty cell only to what has none, such as a pair with no nesting cohort.
+                self._rows.append(
+                    {key: cell.whole(least=0) if cell else None for key, cell in zip(keys, row, strict=True)}
+                )
             for key in keys:
                 part[key].same("what each analysis has")
 

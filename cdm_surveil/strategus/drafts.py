@@ -26,13 +26,19 @@ def controls_of(comparison: Comparison) -> tuple[SharedControl, ...]:
     return tuple({control.concept: control for control in sorted(comparison.watched.controls)}.values())
 
 
+def place_of(comparison: Comparison) -> tuple[str, str]:
+    """Keys that are equal for comparisons of one protocol, and for those of one exposure in it."""
+    outcomes = sorted(set(map(_identity, comparison.watched.outcomes)))
+    protocol = _identity(comparison.dates, comparison.shared, outcomes, controls_of(comparison))
+    return protocol, _identity(comparison.exposure)
+
+
 def grouped(comparisons: Sequence[Comparison]) -> Iterator[list[Comparison]]:
     """Comparisons can share a protocol if they have its dates, population, outcomes and controls."""
     groups: dict[str, dict[str, list[Comparison]]] = {}
     for each in comparisons:
-        outcomes = sorted(set(map(_identity, each.watched.outcomes)))
-        group = groups.setdefault(_identity(each.dates, each.shared, outcomes, controls_of(each)), {})
-        group.setdefault(_identity(each.exposure), []).append(each)
+        protocol, exposure = place_of(each)
+        groups.setdefault(protocol, {}).setdefault(exposure, []).append(each)
     for group in groups.values():
         by_exposure = list(group.values())
         for first in range(0, len(by_exposure), _MOST_EXPOSURES):
@@ -139,7 +145,7 @@ class Draft:
             "exposures:",
             *self._exposure_lines(),
             "",
-            *comment("Each outcome has an alert for each exposure, with an alpha of its own."),
+            *comment("Each outcome has an alert for each exposure, with an alpha of its own, unless `test: false`."),
             "outcomes:",
             *self._outcome_lines(),
             *(

@@ -32,6 +32,7 @@ _ALERTS = (
     "analysis, in the first risk window. Calibration is ours too, and allows for the uncertainty of the controls' fit."
 )
 _LOOKS = "There is one look, at the period's end. The protocol's comment says how to add more."
+_DEATHS = "Time ends at a recorded death, and a later record is no event. R goes by the observation period alone."
 _ALL_TIME = "With no date given, the period is wide enough for all the data."
 
 
@@ -92,6 +93,7 @@ def _add_module(module: Setting, catalogue: Catalogue, files: _Files) -> None:
     if comparisons:
         module["alerts"].differs(_ALERTS)
         module["looks"].differs(_LOOKS)
+        module["deaths"].differs(_DEATHS)
     if not all(all(each.dates) for each in comparisons):
         module["study dates"].differs(_ALL_TIME)
 

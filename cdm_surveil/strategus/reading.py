@@ -96,6 +96,8 @@ def read_specification(path: Path) -> dict[str, Any]:
     for marks, seems in _BY_FIRST_BYTES.items():
         if data.startswith(marks):
             raise _not_one(path, seems)
+    if data.startswith((b"SQLite format", b"PAR1")) or data[8:12] == b"DUCK":
+        raise _not_one(path, f"a database, which `run` takes with --db. {_ASK}")
     text = decode(data, str(path))
     try:
         document = parsed(text)

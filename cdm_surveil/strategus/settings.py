@@ -83,12 +83,15 @@ class Setting:
         """A key that has had several names."""
         return next((self[key] for key in keys if self[key]), self[keys[0]])
 
-    def each(self) -> list["Setting"]:
-        """The items of a list. R writes a list of one as the item itself."""
+    def column(self) -> list["Setting"]:
+        """The items of a list, empty ones too. R writes a list of one as the item itself."""
         if not isinstance(self.value, list):
-            return [self] if self else []
-        items = (Setting(item, self.account, (*self.place, i)) for i, item in enumerate(self.value))
-        return [item for item in items if item]
+            return [self]
+        return [Setting(item, self.account, (*self.place, i)) for i, item in enumerate(self.value)]
+
+    def each(self) -> list["Setting"]:
+        """The items of a list that hold something."""
+        return [item for item in self.column() if item]
 
     def wrong(self, wanted: str) -> InputError:
         place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.place).lstrip(".")

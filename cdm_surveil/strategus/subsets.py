@@ -11,6 +11,8 @@ from .settings import Setting, Unstatable
 Keys = dict[str, Any]
 OLDEST = 150
 _SEXES = {8507: "male", 8532: "female"}
+_FIRST_YEAR = 1800
+_LAST_YEAR = 2999
 
 
 def given(**keys: Any) -> Keys:
@@ -29,6 +31,11 @@ def days(setting: Setting) -> int:
 def dates(first: Setting, last: Setting) -> tuple[date | None, date | None]:
     start = first.day()
     end = last.day()
+    # A date such as 99991231 stands for none.
+    if end and end.year > _LAST_YEAR:
+        end = None
+    if start and start.year < _FIRST_YEAR:
+        start = None
     if start and end and end < start:
         raise Unstatable(f"The dates end before they start ({last.place[-1]}).")
     return start, end

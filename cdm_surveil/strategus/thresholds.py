@@ -67,5 +67,8 @@ def case_series_thresholds(thresholds: Setting) -> Keys:
     rare = thresholds["rareOutcomeMaxPrevalence"]
     rare.differs("Ours is the share of exposed people with the outcome, and fails only if its whole interval is over.")
     keys = _of_both(thresholds) | _limit(rare, "rare_outcome", 0.1, 1 - _LEAST)
-    keys |= _bounds(thresholds["eventExposureDependenceNullBounds"], "pre_exposure")
+    before = thresholds["eventExposureDependenceNullBounds"]
+    keys |= _bounds(before, "pre_exposure")
+    if before:
+        before.differs("The limits are the same, but our rate ratio before exposure is not adjusted for age or time.")
     return keys | _bounds(thresholds["eventObservationDependenceNullBounds"], "event_dependent_end")

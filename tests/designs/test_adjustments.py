@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from cdm_surveil import run_study
+from tests.support.cdm import Person, study, tables, write
 from validation.cdm import DAYS, VACCINE, Cdm, Records, on_day, protocol
 
 PEOPLE, YEARLY = 20_000, {"looks": {"every": "1 year"}}
@@ -55,6 +56,26 @@ def test_a_wave_and_a_drift(tmp_path):
     }
     found = intervals(Cdm(PEOPLE, campaign(rng), [wave], born=rng.integers(1950, 1990, PEOPLE)), tmp_path, analyses)
     assert holding(found) == {"sccs_calendar", "sccs_age_calendar", "scri_calendar", "concurrent"}
+
+
+def test_in_a_long_period_season_needs_a_term_beside_calendar_time(tmp_path):
+    """Doses and events both peak each winter, and both grow year by year. The period is that of an imported study
+    with no dates."""
+    rng = np.random.default_rng(1)
+    day = np.arange(10 * DAYS)
+    weight = np.exp(np.cos(2 * np.pi * day / 365.25) + 0.1 * day / DAYS)
+    dose, event = (rng.choice(day, (8_000, each), p=weight / weight.sum()).tolist() for each in (4, 1))
+    people = [Person(doses, events, periods=[(-1, len(day))]) for doses, events in zip(dose, event, strict=True)]
+    write(tables(people), str(tmp_path / "cdm.duckdb"))
+    adjusted = [
+        {"id": terms, "design": "sccs", "risk": [1, 28], "adjust": terms} for terms in ("calendar", "calendar_season")
+    ]
+    period = {"start": "1900-01-01", "end": "2019-12-31"}
+    results = run_study(
+        study(*adjusted, period=period, history=None, looks={"dates": [period["end"]]}), tmp_path / "cdm.duckdb"
+    )
+    rows = results.estimates.select("analysis", "log_ci_low", "log_ci_high").rows()
+    assert [analysis for analysis, low, high in rows if low < 0 < high] == ["calendar_season"]
 
 
 @pytest.mark.parametrize(("years", "unbiased"), [((3, 2, 1), set()), ((3, 1), {"same_months"})])

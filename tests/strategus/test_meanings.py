@@ -180,16 +180,61 @@ def with_crude_analysis(spec):
 
 
 @pytest.mark.parametrize(
-    "frame", [{"targetId": [1001], "analysisId": 1, "attr_class": "data.frame"}, [{"targetId": 1001, "analysisId": 1}]]
+    "frame",
+    [
+        {"targetId": [1001], "analysisId": 2, "attr_class": "data.frame"},
+        [{"targetId": 1001, "analysisId": 2}],
+        {"targetId": [1001, 1], "analysisId": [2, 2], "nestingCohortId": [None, 4]},
+    ],
 )
 def test_each_pair_has_its_own_analyses_and_the_first_with_a_score_is_primary(spec, frame, tmp_path):
     with_crude_analysis(spec)
     spec.cohort_method["analysesToExclude"] = frame
     protocol = write_folder(translate(spec.document), tmp_path / "study")["cohort-method.yaml"]
     analyses = [[each.id for each in protocol.of_exposure(pair.id).variants] for pair in protocol.exposures]
-    assert analyses == [["matched", "crude"], ["crude"]]
-    assert [protocol.of_exposure(pair.id).primary.id for pair in protocol.exposures] == ["matched", "crude"]
+    assert analyses == [["matched", "crude"], ["matched"]]
+    assert [protocol.of_exposure(pair.id).primary.id for pair in protocol.exposures] == ["matched", "matched"]
     assert "for 1001 vs 2001: The specification excludes it" in spec.notes("left out")
+
+
+@pytest.mark.parametrize("parted_by", ["trimming", "people in both arms", "washout"])
+def test_an_unadjusted_analysis_that_is_parted_from_the_adjusted_one_raises_no_alert(spec, parted_by, tmp_path):
+    crude = with_crude_analysis(spec)["getDbCohortMethodDataArgs"]
+    if parted_by == "trimming":
+        spec.analysis["trimByPsArgs"] = {"trimFraction": 0.01}
+    else:
+        crude |= {"washoutPeriod": 400} if parted_by == "washout" else {"removeDuplicateSubjects": "keep first"}
+    protocols = write_folder(translate(spec.document), tmp_path / "study")
+    deciding = {
+        (analysis.adjust, bool(protocol.alerts_watched))
+        for name, protocol in protocols.items()
+        for analysis in protocol.primary_analyses
+        if name.startswith("cohort-method")
+    }
+    assert deciding == {("none", False)} | ({("propensity", True)} if parted_by != "trimming" else set())
+    assert "but raises no alert" in spec.notes("differs")
+
+
+def test_truncation_at_the_other_drug_is_never_approximated(spec):
+    spec.fetch["removeDuplicateSubjects"] = "keep first, truncate to second"
+    population = spec.analysis["createStudyPopArgs"]
+    population |= {"riskWindowEnd": 0, "endAnchor": "cohort end"}
+    spec.pairs[1]["outcomes"] = copy.deepcopy(spec.pairs[1]["outcomes"])
+    spec.pairs[1]["outcomes"][0] |= {"riskWindowEnd": 180, "endAnchor": "cohort start"}
+    protocol = spec.protocols()["cohort-method"]
+    assert (len(protocol["exposures"]), protocol["analyses"][0]["end_at_switch"]) == (1, True)
+    assert "Its own window is cut at the other drug" in spec.notes("left out")
+    population["riskWindowEnd"] = 30
+    assert "cohort-method" not in spec.protocols()
+
+
+def test_season_beside_calendar_time_and_limits_that_stand_for_none(spec):
+    spec.intervals["calendarTimeCovariateSettings"] = {"calendarTimeKnots": 5}
+    spec.analysis["createStudyPopArgs"]["maxDaysAtRisk"] = "Inf"
+    spec.fetch["studyEndDate"] = "99991231"
+    protocols = spec.protocols()
+    assert protocols["case-series"]["analyses"][0]["adjust"] == "calendar_season"
+    assert protocols["cohort-method"]["period"]["end"].year == 2049
 
 
 def test_pairs_share_an_analysis_unless_they_exclude_other_concepts_than_their_own(spec):

@@ -69,13 +69,14 @@ def season_basis() -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Adjustment:
-    """Age, and season or calendar time, constant within segments of time that start on the days `edges`.
+    """Age, season and calendar time, constant within segments of time that start on the days `edges`.
 
     Cases have many cells of time but few distinct rows of covariates. So a cell keeps one whole number, its code, and
     only the distinct codes become rows of a matrix.
 
     `age` and `month` map arrays of people and segments to whole numbers. A month is of the year, from 0 to 11; or with
-    `calendar`, the segment's own number. `age_cuts` makes age bands in place of the spline.
+    `calendar`, the segment's own number. `age_cuts` makes age bands in place of the spline. Where season is fitted
+    beside calendar time, `first_month` is the first segment's month of the year.
     """
 
     edges: Ints
@@ -83,6 +84,7 @@ class Adjustment:
     month: Callable[[Ints, Ints], Ints] | None = None
     age_cuts: Floats | None = None
     calendar: bool = False
+    first_month: int | None = None
 
     @property
     def months(self) -> int:
@@ -121,6 +123,8 @@ class Adjustment:
         if self.month:
             basis = calendar_basis(month.max() + 1) if self.calendar else season_basis()
             blocks.append((basis[month], RIDGE))
+        if self.first_month is not None:
+            blocks.append((season_basis()[(self.first_month + month) % 12], RIDGE))
         ridge = np.concatenate([np.full(block.shape[1], penalty) for block, penalty in blocks])
         ridge[0] = 0.0
         return np.concatenate([block for block, _ in blocks], axis=1, dtype=np.float64), ridge
@@ -162,4 +166,5 @@ def adjustment_of(data: Data, cases: Cases, spec: Sccs | Scri) -> Adjustment:
         month=month if by_calendar or "season" in spec.adjust else None,
         age_cuts=12.0 * np.unique(spec.age_bands) if spec.age_bands else None,
         calendar=by_calendar,
+        first_month=int(first_month % 12) if by_calendar and "season" in spec.adjust else None,
     )
