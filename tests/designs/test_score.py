@@ -1,16 +1,21 @@
 """The propensity model: what is kept out of it, and the penalty that cross-validation chooses."""
 
+from datetime import timedelta
+
 import numpy as np
+import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from cdm_surveil import run_study
+from cdm_surveil import monitor_study, run_study
 from cdm_surveil.designs.cohorts.score import fit_score
 from cdm_surveil.document.concepts import Listed, concept_lists
-from tests.support.cdm import OTHER_VACCINE, VACCINE, study
+from tests.support.cdm import OTHER_VACCINE, START, VACCINE, study
+from tests.support.confounded import Confounded
 from tests.support.records import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
@@ -94,3 +99,28 @@ def test_cross_validation_with_a_handful_of_people(exposed, comparators):
     assert np.isfinite(logits).all()
     # One person cannot be both fitted and held out. With more, a feature that decides the arm is found.
     assert (logits[0] > logits[-1] + 1) == (exposed > 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("people", [40, 4000])
+def test_a_live_look_chooses_the_penalty_of_hindsight_and_a_harm_is_found(people, load_into, tmp_path):
+    world = Confounded(people=people, ratios=(4, 1), rate=0.05, log_odds=-1)
+    protocol = world.protocol({"chosen": {"adjust": "propensity", "propensity": {"penalty": "cross_validation"}}})
+    db = load_into("parquet", world.frames(np.random.default_rng(0)))
+    for day in (89, 149):
+        live = monitor_study(protocol, **db, out=tmp_path / "live", as_of=START + timedelta(day), jobs=1).results
+    columns = pl.col("outcome", "look", "doses", "observed", "expected", "log_rr", "alert")
+    hindsight = run_study(protocol, **db, jobs=1)
+    assert_frame_equal(live.estimates.select(columns), hindsight.estimates.select(columns), check_row_order=False)
+    if people > 40:
+        assert hindsight.alerts()["outcome"].to_list() == ["o0"]
+
+
+def test_a_model_is_used_again_only_for_the_same_data_and_penalty():
+    features, arm = simulated(200, np.array([2, -2, 0]), seed=1)
+    everyone = np.ones(len(arm), dtype=bool)
+    first = fit_score(sparse.csr_array(features), arm, everyone, 3.0)
+    assert fit_score(sparse.csr_array(features), arm, everyone, 3.0) is first
+    for other in ((features, 1 - arm, 3.0), (features[:, ::-1], arm, 3.0), (features, arm, 30.0)):
+        score = fit_score(sparse.csr_array(other[0]), other[1], everyone, other[2])
+        assert score.coefficients[0] < first.coefficients[0] / 2

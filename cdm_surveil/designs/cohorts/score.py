@@ -7,8 +7,8 @@ default of 3 is a variance of 0.22, and a variance of 0.01 is a penalty of 14.1.
 and here it bears a tenth of the penalty.
 """
 
+import hashlib
 import math
-import warnings
 from functools import cache
 from typing import Literal, NamedTuple
 
@@ -17,6 +17,7 @@ from scipy import sparse
 
 from ...frames import Arm
 from ...stats.kernels import Floats, Ints, Mask
+from ...stats.likelihood.lasso import fit_lasso
 
 _MOST_TO_FIT = 100_000
 _FEWEST_WITH_FEATURE = 5
@@ -26,6 +27,9 @@ _ENOUGH_HELD_OUT = 20_000
 # The search starts near CohortMethod's usual variance of 0.01.
 _FIRST_PENALTY = 16.0
 _LEAST_PENALTY = 0.125
+_MOST_KEPT = 1_000
+
+Penalty = float | Literal["cross_validation"]
 
 
 class Score(NamedTuple):
@@ -42,23 +46,7 @@ class Score(NamedTuple):
         return np.asarray(features[np.flatnonzero(entries)][:, self.columns] @ self.coefficients + self.intercept)
 
 
-def _lasso(features: sparse.csr_array, arm: Ints, penalty: float) -> tuple[Floats, float]:
-    """The coefficients and the intercept."""
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
-
-    # liblinear takes 32-bit indices alone.
-    training = sparse.csr_matrix(features)
-    training.indices = training.indices.astype(np.int32)
-    training.indptr = training.indptr.astype(np.int32)
-    model = LogisticRegression(
-        l1_ratio=1, C=1 / penalty, solver="liblinear", intercept_scaling=10, tol=1e-3, random_state=0
-    )
-    with warnings.catch_warnings():
-        # An unfinished fit is still a score; the balance diagnostic judges it.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        model.fit(training, arm)
-    return model.coef_[0], float(model.intercept_[0])
+_fitted: dict[bytes, Score] = {}
 
 
 def _penalty_with_no_terms(features: sparse.csr_array, arm: Ints) -> float:
@@ -91,7 +79,7 @@ def _cross_validated(features: sparse.csr_array, arm: Ints) -> float:
     def loss(penalty: float) -> float:
         total = 0.0
         for held_out in folds:
-            coefficients, intercept = _lasso(features[~held_out], arm[~held_out], penalty)
+            coefficients, intercept = fit_lasso(features[~held_out], arm[~held_out], penalty)
             logits = features[held_out] @ coefficients + intercept
             total += float(np.sum(np.logaddexp(0, logits) - arm[held_out] * logits))
         return total
@@ -107,18 +95,32 @@ def _cross_validated(features: sparse.csr_array, arm: Ints) -> float:
     return best
 
 
-def fit_score(
-    features: sparse.csr_array, arm: Ints, known: Mask, penalty: float | Literal["cross_validation"]
-) -> Score:
-    """The model of the `known` entries."""
-    # Members are in random order, so the first are a fair sample.
-    sample = np.flatnonzero(known)[:_MOST_TO_FIT]
-    training = features[sample]
-    common = np.flatnonzero(training.sum(axis=0) >= max(_FEWEST_WITH_FEATURE, len(sample) / 1000))
-    if not len(common) or arm[sample].min() == arm[sample].max():
+def _fit(training: sparse.csr_array, arm: Ints, penalty: Penalty) -> Score:
+    common = np.flatnonzero(training.sum(axis=0) >= max(_FEWEST_WITH_FEATURE, len(arm) / 1000))
+    if not len(common) or arm.min() == arm.max():
         return Score(columns=common[:0], coefficients=np.zeros(0), intercept=0.0, penalty=None)
     training = training[:, common]
     if penalty == "cross_validation":
-        penalty = _cross_validated(training, arm[sample])
-    coefficients, intercept = _lasso(training, arm[sample], penalty)
+        penalty = _cross_validated(training, arm)
+    coefficients, intercept = fit_lasso(training, arm, penalty)
     return Score(columns=common, coefficients=coefficients, intercept=intercept, penalty=penalty)
+
+
+def fit_score(features: sparse.csr_array, arm: Ints, known: Mask, penalty: Penalty) -> Score:
+    """The model of the `known` entries.
+
+    Each risk window of an analysis, and each table that follows it, asks for the same models again. So the latest are
+    kept, by a digest of all that they were fitted to.
+    """
+    # Members are in random order, so the first are a fair sample.
+    sample = np.flatnonzero(known)[:_MOST_TO_FIT]
+    training = features[sample]
+    digest = hashlib.sha256(repr((training.shape, penalty)).encode())
+    for values in (training.indptr, training.indices, training.data, arm[sample]):
+        digest.update(values.data)
+    key = digest.digest()
+    score = _fitted.get(key) or _fit(training, arm[sample], penalty)
+    if len(_fitted) >= _MOST_KEPT:
+        _fitted.clear()
+    _fitted[key] = score
+    return score
