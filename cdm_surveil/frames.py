@@ -6,6 +6,7 @@ Days are numbered from 1970-01-01. Exposures and outcomes are numbered by their 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 # A description counts the doses from this number on together, as a drug's refills would have no end.
 LAST_DOSE = 5
+_BYTES_A_COVARIATE = 20
 
 
 class Sex(IntEnum):
@@ -108,6 +110,72 @@ class CaseFrames:
         return cases.of_events(self.events.filter(exposed | (pl.col("outcome") < unexposed_below)))
 
 
+class EntryCovariates(NamedTuple):
+    """The distinct `covariates` of some entries, in order; and for each that an entry has, the entry's `row` and the
+    covariate's `column` among those. They are in order of row and then of column."""
+
+    covariates: NDArray[np.int64]
+    row: NDArray[np.int64]
+    column: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """What was recorded in the year before entries. Cohort studies share the two large frames, and differ in `kinds`.
+
+    - `kinds`: each `covariate`, as a concept id or a place in the protocol's list, once for each `source` concept that
+      some study leaves out and once for the rest; and whether this study has `kept` it.
+    - `records`: each record's `kind`, as a row of that frame.
+    - `runs`: for a `person_id` and `entry_day`, the `start` and `length` of their run of `records`.
+    """
+
+    kinds: pl.DataFrame
+    records: pl.DataFrame
+    runs: pl.DataFrame
+
+    @classmethod
+    def of_rows(cls, rows: pl.DataFrame) -> "Covariates":
+        """From distinct rows of `person_id`, `entry_day`, `covariate` and `source`, in any order."""
+        entry = ["person_id", "entry_day"]
+        kinds = rows.select("covariate", "source").unique().sort(pl.all())
+        rows = rows.join(kinds.with_row_index("kind"), on=kinds.columns).select(*entry, "kind").sort(pl.all())
+        runs = rows.group_by(entry).agg(length=pl.len().cast(pl.Int64)).sort(entry)
+        return cls(
+            kinds=kinds.with_columns(kept=True),
+            records=rows.select("kind"),
+            runs=runs.with_columns(start=pl.col("length").cum_sum() - pl.col("length")),
+        )
+
+    def without(self, concepts: pl.Series, sources: pl.Series) -> "Covariates":
+        """The same, less the records of these concepts and those of these source concepts."""
+        left_out = pl.col("covariate").is_in(concepts.implode()) | pl.col("source").is_in(sources.implode())
+        return replace(self, kinds=self.kinds.with_columns(kept=~left_out))
+
+    def of(self, entries: pl.DataFrame) -> EntryCovariates:
+        entry = ["person_id", "entry_day"]
+        runs = entries.select(entry).join(self.runs, on=entry, how="left", maintain_order="left").fill_null(0)
+        start, length = ints(runs, "start", "length")
+        row = np.repeat(np.arange(len(runs)), length)
+        kind = self.records["kind"].to_numpy()[ranges(start, length)]
+        kept = self.kinds["kept"].to_numpy()
+        row = row[kept[kind]]
+        kind = kind[kept[kind]]
+
+        covariate_of_kind = self.kinds["covariate"].to_numpy()
+        covariates = np.unique(covariate_of_kind[np.bincount(kind, minlength=len(kept)) > 0])
+        column = np.searchsorted(covariates, covariate_of_kind)[kind]
+        # An entry can have one covariate from two sources.
+        first = np.ones(len(row), dtype=bool)
+        first[1:] = (row[1:] != row[:-1]) | (column[1:] != column[:-1])
+        return EntryCovariates(covariates=covariates, row=row[first], column=column[first])
+
+    def rows_of(self, entries: pl.DataFrame) -> pl.DataFrame:
+        """A row of `person_id`, `entry_day` and `covariate` for each that these entries have."""
+        found = self.of(entries)
+        rows = entries.select("person_id", "entry_day")[found.row]
+        return rows.with_columns(covariate=found.covariates[found.column])
+
+
 @dataclass(frozen=True)
 class CohortFrames:
     """The members of a cohort study. Each frame has the `person_id` and `entry_day` of an entry.
@@ -116,12 +184,24 @@ class CohortFrames:
       `era_end`, and the `stratum_column` of each of the analysis's factors. `gaps` are those of its era, as for cases.
     - `outcome_records`: `outcome`, `day`, the last day that it leaves the person not at risk (`blocked_to`), and
       whether it `is_event`.
-    - `covariates`: each `covariate` recorded in the year before, as a concept id or a place in the protocol's list.
+    - `covariates`: those of these entries, and perhaps of other studies' too.
     - `switches`: under `in_both_arms: remove_all`, the `day` of a later dose of the other arm's drug.
     """
 
     entries: pl.DataFrame
     outcome_records: pl.DataFrame
-    covariates: pl.DataFrame
+    covariates: Covariates
     gaps: pl.DataFrame
     switches: pl.DataFrame
+
+    @property
+    def held(self) -> list[pl.DataFrame]:
+        """Every frame, shared or not."""
+        return [self.entries, self.outcome_records, self.gaps, self.switches, *vars(self.covariates).values()]
+
+    @property
+    def own_bytes(self) -> int:
+        """About the size of its own rows, with each of its covariates as three numbers."""
+        runs = self.covariates.runs.join(self.entries, on=["person_id", "entry_day"], how="semi")
+        frames = self.entries, self.outcome_records, self.gaps
+        return sum(int(frame.estimated_size()) for frame in frames) + _BYTES_A_COVARIATE * int(runs["length"].sum())

@@ -10,26 +10,23 @@ from functools import cached_property, reduce
 import numpy as np
 import polars as pl
 
-from ..frames import CaseFrames, CohortFrames, stratum_column, stratum_columns
+from ..frames import CaseFrames, CohortFrames, Covariates, stratum_columns
 from ..protocol import Protocol
 from ..protocol.spans import Span
 from . import survey
 from .attrition import Attrition, ExposureStep, PopulationStep, attrition_of
 from .case_details import CaseDetails, read_details
+from .cohort_studies import PRIOR_RECORDS, CohortKey, CohortStudies
 from .connect import Source
 from .engines.base import Database, Progress, unreported
 from .other_vaccines import OtherVaccineCount, OtherVaccines
 from .queries import Queries
 from .record_checks import RecordCheck, record_cautions, record_checks
 from .slices import EVERYONE, Slice, slices_from
-from .stacking import Stack, added, in_order, schema_of
+from .stacking import Stack, added, in_order
 from .strata import StratumCount, listed_strata, strata_cautions, stratum_counts
 from .templates import Templates, open_cdm
 from .vocabulary import Vocabulary, concept_names, read_vocabulary
-
-_MEMBERS = "part person_id entry_day item first_day last_day is_event block sex age draw era_end"
-# An exposure's number, and an analysis's id and risk windows.
-CohortKey = tuple[int, str, tuple[tuple[int, int], ...]]
 
 
 @dataclass(frozen=True)
@@ -99,17 +96,23 @@ class Extraction:
     cases: CaseFrames
     cohorts: dict[CohortKey, CohortFrames]
 
+    def _frames(self) -> Iterator[pl.DataFrame]:
+        """Those of the digest. Frames that came later count only if used, so that a ledger keeps its version."""
+        yield from self.person_time.values()
+        optional = self.cases.co_doses, self.cases.strata
+        for frame in vars(self.cases).values():
+            if len(frame) or not any(frame is each for each in optional):
+                yield frame
+        for cohort in self.cohorts.values():
+            yield from (cohort.entries, cohort.outcome_records, cohort.covariates.rows_of(cohort.entries), cohort.gaps)
+            if len(cohort.switches):
+                yield cohort.switches
+
     def data_version(self) -> str:
         """A digest of all that was read, so it changes exactly when the study's data do."""
         counts = [(count.people, count.records) for count in self.survey.attrition.counts]
         digest = hashlib.sha256(repr((self.survey.about, counts)).encode())
-        frames = list(self.person_time.values())
-        frames += [frame for group in (self.cases, *self.cohorts.values()) for frame in vars(group).values()]
-        # A study that uses none of these keeps the version that its ledger has recorded.
-        optional = self.cases.co_doses, self.cases.strata, *(cohort.switches for cohort in self.cohorts.values())
-        unused = [frame for frame in optional if frame.is_empty()]
-        frames = [frame for frame in frames if not any(frame is each for each in unused)]
-        for frame in frames:
+        for frame in self._frames():
             for column in frame:
                 digest.update(np.ascontiguousarray(column.to_numpy()).data)
                 digest.update(b"|")
@@ -138,21 +141,6 @@ def _case_frames(rows: pl.DataFrame) -> CaseFrames:
     )
 
 
-def _cohort_frames(rows: pl.DataFrame) -> CohortFrames:
-    """The parts of sql/cohort_study.sql."""
-    entries, records, covariates, gaps, switches = (rows.filter(part=part) for part in range(5))
-    entry = "person_id", "entry_day"
-    return CohortFrames(
-        entries.select(
-            *entry, "last_day", "block", "sex", "age", "draw", "era_end", *stratum_columns(rows), arm="item"
-        ),
-        records.select(*entry, "is_event", outcome="item", day="first_day", blocked_to="last_day"),
-        covariates.select(*entry, covariate="item"),
-        gaps.select(*entry, covered_to="first_day", resumed="last_day"),
-        switches.select(*entry, day="first_day"),
-    )
-
-
 class Session:
     """One read-only view of a CDM, for one protocol."""
 
@@ -165,7 +153,7 @@ class Session:
         self.about = survey.about(database, unplaced, self.years_before)
         self._definitions = [definition for _, definition in unplaced.definitions]
         self._vaccines = unplaced.vaccine_questions.in_vocabulary
-        self._kept_out = unplaced.kept_out_of_scores
+        self._kept_out = unplaced.cohort_studies.excluded_concepts
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:
@@ -245,12 +233,24 @@ class Session:
         queries = self._prepared(last_cutoff)
         return self._survey(queries, self._count(queries, queries.surveyed))
 
+    def _cohorts(self, queries: Queries) -> dict[CohortKey, CohortFrames]:
+        studies = queries.cohort_studies
+        prior = None
+        if studies.reads_prior_records_apart:
+            prior = Covariates.of_rows(self._database.frame(queries.prior_records(), PRIOR_RECORDS))
+        return studies.frames(self._database.frame(queries.cohort_study(), studies.schema), prior)
+
+    def _names(self, studies: CohortStudies, cohorts: dict[CohortKey, CohortFrames]) -> dict[int, str]:
+        """Those of the concepts in any propensity score."""
+        concepts = pl.concat(cohorts[key].covariates.kinds["covariate"] for key in studies.with_scores)
+        return concept_names(self._database, self._templates, concepts.unique().to_list())
+
     def extract(self, last_cutoff: date, progress: Progress) -> Extraction:
         """The survey, and the frames that the protocol's analyses need."""
         queries = self._prepared(last_cutoff)
         studies = queries.cohort_studies
         slices = self._slices(queries)
-        steps = 1 + len(slices) + len(studies)
+        steps = 1 + len(slices) + bool(studies.enrolments)
         progress("Reading the database", 1, steps)
         sums: dict[str, pl.DataFrame] = {}
         cases: list[CaseFrames] = []
@@ -261,21 +261,12 @@ class Session:
         sums = {name: in_order(rows) for name, rows in sums.items()}
         surveyed = self._survey(queries, sums)
         person_time = {key: sums["person_time"].filter(span=i).drop("span") for i, key in enumerate(queries.spans)}
-        by_query: dict[str, CohortFrames] = {}
         cohorts: dict[CohortKey, CohortFrames] = {}
-        features: set[int] = set()
-        for done, (exposure, spec) in enumerate(studies, 2 + len(slices)):
-            sql = queries.cohort_study(exposure, spec)
-            if sql not in by_query:
-                schema = schema_of([*_MEMBERS.split(), *map(stratum_column, range(len(spec.strata)))])
-                by_query[sql] = _cohort_frames(in_order(self._database.frame(sql, schema)))
-            cohorts[exposure, spec.id, spec.risk] = by_query[sql]
-            if spec.adjust == "propensity":
-                features.update(by_query[sql].covariates["covariate"].unique())
-            progress("Reading the database", done, steps)
-        if any(spec.adjust == "propensity" for _, spec in studies):
-            names = concept_names(self._database, self._templates, features)
-            surveyed = replace(surveyed, concept_names=surveyed.concept_names | names)
+        if studies.enrolments:
+            cohorts = self._cohorts(queries)
+            progress("Reading the database", steps, steps)
+        if studies.scored:
+            surveyed = replace(surveyed, concept_names=surveyed.concept_names | self._names(studies, cohorts))
         return Extraction(surveyed, person_time, CaseFrames.of_all(cases), cohorts)
 
 

@@ -7,17 +7,18 @@ from datetime import date, timedelta
 from functools import cached_property
 from typing import Any
 
-from ..cohorts.definition import ConceptSet, Definition, Item
+from ..cohorts.definition import Definition
 from ..cohorts.domains import DOMAINS, Attribute
-from ..cohorts.model import Cohort, CohortTable, Exposure, OtherVaccine
+from ..cohorts.model import Cohort, CohortTable, OtherVaccine
 from ..cohorts.native import Homes, define, define_control, named_definitions, split_rules, visits_of, with_descendants
 from ..cohorts.windows import days_after_end
 from ..frames import Sex
 from ..protocol import Protocol
-from ..protocol.analyses import Cox, SelfControlled
+from ..protocol.analyses import SelfControlled
 from ..protocol.periods import add_months, day_number
 from ..protocol.scan import CLOSE_DOSE_DAYS
 from ..protocol.spans import Span
+from .cohort_studies import CohortStudies
 from .other_vaccines import VaccineQuestions
 from .record_questions import Questions
 from .rivals import Rivals
@@ -32,18 +33,6 @@ def window_row(window: tuple[int, int]) -> tuple[int, int, bool]:
     """A window as the templates take it: its first day, its last, and whether that counts from the era's end."""
     extra = days_after_end(window)
     return window[0], window[1] if extra is None else extra, extra is not None
-
-
-def _defining_concepts(arms: list[Definition | CohortTable]) -> tuple[ConceptSet, list[ConceptSet]]:
-    """The concepts by which people enter these cohorts, with descendants; and the sets of source concepts."""
-    entry = [criterion for arm in arms if isinstance(arm, Definition) for criterion in arm.entry]
-    standard = [item.concept for c in entry if c.concepts for item in c.concepts.items if not item.excluded]
-    return with_descendants(standard), list(dict.fromkeys(c.source_concepts for c in entry if c.source_concepts))
-
-
-def _excluded_concepts(spec: Cox) -> ConceptSet:
-    score = spec.propensity
-    return ConceptSet(tuple(Item(concept, score.descendants) for concept in dict.fromkeys(score.exclude_concepts)))
 
 
 class Queries:
@@ -63,14 +52,6 @@ class Queries:
         self._last_observed = min(last_cutoff, released or date.max)
         self.protocol, self.last_cutoff, self.tables = protocol, last_cutoff, templates.tables
         self._templates, self._homes = templates, homes or {}
-        # An entry's analyses in its own windows share a cohort.
-        studies = {
-            (number, variant.spec.id, variant.spec.risk): (number, variant.spec)
-            for number, exposure in enumerate(protocol.exposures)
-            for variant in protocol.of_exposure(exposure.id).variants
-            if isinstance(variant.spec, Cox)
-        }
-        self.cohort_studies = list(studies.values())
         # Active comparators have doses like any exposure, and are numbered after them.
         self.exposures = [*protocol.exposures, *protocol.comparators]
         self.other_vaccines = [*protocol.co_exposures, *protocol.anchors]
@@ -332,44 +313,29 @@ class Queries:
                 yield number, start.year, day_number(start), day_number(end)
                 start, number = end + timedelta(1), number + 1
 
-    @property
-    def kept_out_of_scores(self) -> list[ConceptSet]:
-        """Each analysis's `propensity.exclude_concepts`."""
-        return [_excluded_concepts(spec) for _, spec in self.cohort_studies if spec.propensity.exclude_concepts]
+    @cached_property
+    def cohort_studies(self) -> CohortStudies:
+        return CohortStudies(self.protocol, self.exposures, self._homes)
 
-    def cohort_study(self, exposure: int, spec: Cox) -> str:
-        active = None
-        if isinstance(spec.comparator, Exposure):
-            active = self.exposures.index(spec.comparator, len(self.protocol.exposures))
-        arms = [self._define(self.exposures[i]) for i in (exposure, active) if i is not None]
-        features = [DOMAINS[domain] for domain in ("condition", "drug", "procedure")]
-        return self._extraction(
-            "cohort_study.sql",
-            strata=StrataQuestions(self.protocol, spec.strata, spec.factors_at_entry, self._homes),
-            target=exposure,
-            active=active,
-            comparator=spec.comparator,
-            ratio=spec.ratio,
-            in_both_arms=spec.in_both_arms,
-            end_at_switch=spec.end_at_switch,
-            blocks=list(self._blocks()),
-            age_bands=self.protocol.age_bands_of(spec),
-            window_ends=[window_row(window)[1:] for window in spec.risk],
-            longest=spec.reach,
-            covariates={i: self._define(item) for i, item in enumerate(spec.covariates) if isinstance(item, Cohort)},
-            propensity=features if spec.adjust == "propensity" else [],
-            defining_concepts=_defining_concepts(arms),
-            excluded_concepts=_excluded_concepts(spec),
-        )
+    def cohort_study(self) -> str:
+        """The one query for the members of every Cox cohort."""
+        return self._extraction("cohort_study.sql", studies=self.cohort_studies, blocks=list(self._blocks()))
+
+    def prior_records(self) -> str:
+        return self._extraction("prior_records.sql", studies=self.cohort_studies, blocks=list(self._blocks()))
 
     def of_study(self) -> list[str]:
         """The queries that read the study's cohorts."""
-        studies = [self.cohort_study(i, spec) for i, spec in self.cohort_studies]
-        return [self.study(self.results), *studies]
+        queries = [self.study(self.results)]
+        if self.cohort_studies.reads_prior_records_apart:
+            queries.append(self.prior_records())
+        if self.cohort_studies.enrolments:
+            queries.append(self.cohort_study())
+        return queries
 
     def script(self) -> str:
         """Everything that a run sends, other than its look at the catalogue and its locks, for review."""
         definitions = [definition for _, definition in self.definitions]
-        lookups = vocabulary_queries(self._templates, definitions, listed=self.kept_out_of_scores)
+        lookups = vocabulary_queries(self._templates, definitions, listed=self.cohort_studies.excluded_concepts)
         queries = self.about(), self.coverage(), *lookups, self.slices(2), *self.of_study()
         return "".join(f"{query};\n\n" for query in queries)

@@ -163,7 +163,7 @@ def cautions(queries: Queries, facts: About, vocabulary: Vocabulary, attrition: 
     With no `attrition`, those that need its counts are left out.
     """
     protocol = queries.protocol
-    notes = list(vocabulary_cautions(queries.definitions, vocabulary, queries.kept_out_of_scores))
+    notes = list(vocabulary_cautions(queries.definitions, vocabulary, queries.cohort_studies.excluded_concepts))
     if not queries.tables.has("death"):
         notes.append("There is no death table, so eligible time does not end at death.")
     if protocol.age_from == "birth_date" and not queries.tables.has_column("person", "month_of_birth"):

@@ -1,6 +1,7 @@
 """The members of a cohort study as arrays, with days counted from the study's start."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,17 +55,18 @@ def _entries(entries: pl.DataFrame, variant: Variant, spec: Cox) -> pl.DataFrame
     entry_day = pl.col("entry_day")
     # A comparator who is sampled again hands over to the new entry, so that no day counts twice.
     is_sampled = (pl.col("arm") == Arm.COMPARATOR) & isinstance(spec.comparator, str)
-    sampled_again = pl.when(is_sampled.shift(-1)).then(entry_day.shift(-1)).over("person_id")
+    same_person = pl.col("person_id").shift(-1) == pl.col("person_id")
+    sampled_again = pl.when(same_person & is_sampled.shift(-1)).then(entry_day.shift(-1))
     last = pl.min_horizontal("last_day", sampled_again + variant.risk[0] - 1) - entry_day
     entries = entries.sort("person_id", "entry_day").with_columns(last=last)
     entries = entries.filter(pl.Series(in_subgroup(variant.subgroup, *ints(entries, "sex", "age"))))
     return entries.sort("draw", "person_id", "entry_day").with_row_index("entry")
 
 
-def _indicators(entries: int, entry: Ints, value: Ints) -> tuple[Ints, sparse.csr_array]:
-    """The distinct values, and a matrix of shape (entries, values) with a 1 where an entry has one."""
-    values, column = np.unique(value, return_inverse=True)
-    return values, sparse.csr_array((np.ones(len(entry)), (entry, column)), shape=(entries, len(values)))
+def _indicators(row: Ints, column: Ints, shape: tuple[int, int]) -> sparse.csr_array:
+    """A matrix with a 1 in each of these places, which are in order of row."""
+    starts = np.append(0, np.cumsum(np.bincount(row, minlength=shape[0])))
+    return sparse.csr_array((np.ones(len(row)), column, starts), shape=shape)
 
 
 def _age_label(band: int) -> str:
@@ -112,8 +114,9 @@ class Members:
         self._records = OutcomeRecords(*ints(records, *OutcomeRecords._fields))
         self._outcome_starts = np.searchsorted(records["outcome"].to_numpy(), np.arange(len(data.outcomes) + 1))
 
-        entry, covariate = ints(numbered(frames.covariates), "entry", "covariate")
-        self._covariates, self._has_covariate = _indicators(len(entries), entry, covariate)
+        found = frames.covariates.of(entries)
+        self._covariates = found.covariates
+        self._has_covariate = _indicators(found.row, found.column, shape=(len(entries), len(found.covariates)))
 
     def entered_by(self, end: int) -> Mask:
         """The entries that are in the study, with data up to day `end`."""
@@ -151,6 +154,10 @@ class Members:
 
     def features(self) -> tuple[sparse.csr_array, list[str]]:
         """Indicators of sex, five-year age band, year of entry and the prior year's records, with their names."""
+        return self._features
+
+    @cached_property
+    def _features(self) -> tuple[sparse.csr_array, list[str]]:
         demographics: list[tuple[Ints, Callable[[int], str]]] = [
             (self.sex, lambda sex: f"Sex: {Sex(sex).name.lower()}"),
             (np.clip(self.age // 5, 0, _OLDEST_BAND), _age_label),
@@ -159,8 +166,8 @@ class Members:
         blocks = []
         names = []
         for values, label in demographics:
-            levels, block = _indicators(len(values), np.arange(len(values)), values)
-            blocks.append(block)
+            levels, level = np.unique(values, return_inverse=True)
+            blocks.append(_indicators(np.arange(len(level)), level, shape=(len(level), len(levels))))
             names += [label(level) for level in levels.tolist()]
         names += [self._covariate_label(covariate) for covariate in self._covariates.tolist()]
         return sparse.hstack([*blocks, self._has_covariate], format="csr"), names

@@ -107,7 +107,7 @@ def _bytes(frames: Iterable[pl.DataFrame]) -> int:
 
 
 def _frames(data: Data) -> list[pl.DataFrame]:
-    return [*vars(data.cases).values(), *(vars(data.cohort).values() if data.cohort else ())]
+    return [*vars(data.cases).values(), *(data.cohort.held if data.cohort else ())]
 
 
 def _working_bytes(task: Task) -> int:
@@ -117,7 +117,7 @@ def _working_bytes(task: Task) -> int:
     at_once = (
         min(events, max(EVENTS_A_BATCH, len(data.cases.doses))) if task.variant.spec.needs_unexposed_cases else events
     )
-    members = _bytes(vars(data.cohort).values()) if data.cohort else 0
+    members = data.cohort.own_bytes if data.cohort else 0
     by_look = _BYTES_AN_ESTIMATE * len(data.outcomes) + _BYTES_AN_EVENT_A_LOOK * events
     stratum_days = len(data.strata) * (data.ends[-1] + 1) if task.variant.factors else 0
     return _BYTES_A_CASE * at_once + 4 * members + len(data.cutoffs) * by_look + _BYTES_A_STRATUM_DAY * stratum_days

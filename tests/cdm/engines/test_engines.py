@@ -144,7 +144,7 @@ def test_the_printed_sql_runs_as_it_is(simulated_frames, load_into, cli, tmp_pat
     code, script, _ = cli("sql", "flu-cohort", "--dialect", "duckdb")
     with duckdb.connect(path) as connection:
         answers = [connection.sql(statement).fetchall() for statement in script.split(";\n\n")[:-1]]
-    assert code == 0 and len(answers) == 8 and all(answers)
+    assert code == 0 and len(answers) == 7 and all(answers)
 
 
 def test_no_text_from_a_protocol_reaches_the_sql():
