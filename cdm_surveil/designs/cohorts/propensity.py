@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from ...frames import Arm
 from ...protocol.propensity import Propensity
-from ...stats.kernels import Floats, Ints, Mask
+from ...stats.kernels import Floats, Ints, Mask, kernel
 from ..shared.findings import CovariateBalance, PreferenceBin, ScoreSummary, Term
 from .members import Members
 from .score import Score, fit_score
@@ -35,12 +35,38 @@ class Stratified(NamedTuple):
     latest_score: FittedScore | None = None
 
 
-def _next_free(links: list[int], place: int) -> int:
+@kernel
+def _next_free(links: Ints, place: int) -> int:
     """The first free place along these links, which are shortened on the way. A free place links to itself."""
     while links[place] != place:
         links[place] = links[links[place]]
         place = links[place]
     return place
+
+
+@kernel
+def _takers(scores: Floats, exposed_scores: Floats, places: Ints, caliper: float, max_ratio: int) -> Ints:
+    """The exposed entry that takes each of these sorted scores, or LEFT_OUT. `places` are those just below theirs."""
+    downwards = np.arange(len(scores))
+    upwards = np.arange(len(scores))
+    taker = np.full(len(scores), LEFT_OUT)
+    seeking = np.arange(len(exposed_scores))
+    for _ in range(max_ratio):
+        served = 0
+        for entry in seeking:
+            score = exposed_scores[entry]
+            below = _next_free(downwards, places[entry])
+            above = _next_free(upwards, places[entry] + 1)
+            nearest = below if score - scores[below] < scores[above] - score else above
+            if abs(scores[nearest] - score) <= caliper:
+                taker[nearest] = entry
+                downwards[nearest] = nearest - 1
+                upwards[nearest] = nearest + 1
+                seeking[served] = entry
+                served += 1
+        # Whoever found nobody would find nobody later, so the work does not grow with the ratio.
+        seeking = seeking[:served]
+    return taker
 
 
 def match(logits: Floats, arm: Ints, caliper: float, max_ratio: int) -> Ints:
@@ -53,27 +79,14 @@ def match(logits: Floats, arm: Ints, caliper: float, max_ratio: int) -> Ints:
     comparators = np.flatnonzero(arm == Arm.COMPARATOR)
     comparators = comparators[np.argsort(logits[comparators], kind="stable")]
     # The two infinite scores are never taken, so that every search ends.
-    scores = [-np.inf, *logits[comparators].tolist(), np.inf]
-    downwards = list(range(len(scores)))
-    upwards = list(range(len(scores)))
+    scores = np.concatenate([[-np.inf], logits[comparators], [np.inf]])
+    places = np.searchsorted(logits[comparators], logits[exposed])
+    taker = _takers(scores, logits[exposed], places, float(caliper), max_ratio)[1:-1]
 
     sets = np.full(len(arm), LEFT_OUT)
-    places = np.searchsorted(logits[comparators], logits[exposed])
-    seeking = list(zip(exposed.tolist(), logits[exposed].tolist(), places.tolist(), strict=True))
-    for _ in range(max_ratio):
-        served = []
-        for entry, score, place in seeking:
-            below = _next_free(downwards, place)
-            above = _next_free(upwards, place + 1)
-            nearest = below if score - scores[below] < scores[above] - score else above
-            if abs(scores[nearest] - score) <= caliper:
-                sets[entry] = entry
-                sets[comparators[nearest - 1]] = entry
-                downwards[nearest] = nearest - 1
-                upwards[nearest] = nearest + 1
-                served.append((entry, score, place))
-        # Whoever found nobody would find nobody later, so the work does not grow with the ratio.
-        seeking = served
+    matched = exposed[taker[taker != LEFT_OUT]]
+    sets[comparators[taker != LEFT_OUT]] = matched
+    sets[matched] = matched
     return sets
 
 
