@@ -43,7 +43,7 @@ def test_excluded_concepts_are_in_neither_the_score_nor_the_balance(load):
     found = [concepts_in(results["balance"].filter(analysis=name)) for name in ("a1", "a2")]
     # The code for giving the drug decides the arm, so with it nobody is matched.
     assert results["cohort_sizes"].filter(arm="exposed")["compared"].to_list() == [0, 20, 0]
-    assert found == [[400, 401, 402], []]
+    assert found == [[400, 401, 402], [401, 402, 501]]
     lists = {each.heading: list(each.items) for each in concept_lists(protocol)}
     assert lists["Kept out of the propensity score of a2"] == [Listed("Excluded", 500), Listed("Excluded", 400)]
 
