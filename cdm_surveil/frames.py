@@ -185,7 +185,7 @@ class CohortFrames:
     - `outcome_records`: `outcome`, `day`, the last day that it leaves the person not at risk (`blocked_to`), and
       whether it `is_event`.
     - `covariates`: those of these entries, and perhaps of other studies' too.
-    - `switches`: under `in_both_arms: remove_all`, the `day` of a later dose of the other arm's drug.
+    - `switches`: the `day` of a later dose of an active other arm that ends the entry, and whether it `removes` it.
     """
 
     entries: pl.DataFrame

@@ -114,7 +114,7 @@ members AS {{ dialect.shared() }}(
   {% set strata = studies.strata[number] %}
 {{ "  UNION ALL\n" if not loop.first }}  SELECT {{ number }} AS study, arm, person_id, on_day, last_day, block, sex, age, draw, era_end,
     CASE WHEN arm = 1 THEN {{ study.target }} ELSE {{ -1 if study.active is none else study.active }} END AS exposure,
-    on_day + {{ study.reach }} AS reaches_to, {{ "switch_day" if study.in_both_arms == "remove_all" else "CAST(NULL AS INT)" }} AS removed_on
+    on_day + {{ study.reach }} AS reaches_to, {{ "switch_day" if study.heeds_switches else "CAST(NULL AS INT)" }} AS switch_day
     {%- for column in studies.stratum_columns %}, {{ column if column in strata.columns else "CAST(0 AS BIGINT)" }} AS {{ column }}{% endfor %}
 
   FROM (

@@ -1,6 +1,6 @@
 -- The members of every cohort study. These rows stay in memory and are never stored.
 -- Part 0 is their entries (item 1 exposed, 0 comparator), 1 their outcome records, 2 their listed covariates, 3 the gaps
--- within their eras, and 4 the days on which they are found to be in both arms, if that removes them.
+-- within their eras, and 4 the days on which they change to the other arm's drug.
 -- Part 5 is the concepts of each set that a propensity score leaves out, and 6 the prior records that the scores share.
 {% import "macros.sql" as m with context %}
 {% import "definitions.sql" as d with context %}
@@ -34,10 +34,10 @@ SELECT c.study, 3, c.person_id, c.on_day, 0, g.covered_to, g.resumed, 0, 0, 0, 0
 FROM members c
 JOIN era_gaps g ON g.person_id = c.person_id AND g.exposure = c.exposure AND g.covered_to BETWEEN c.on_day AND c.era_end
 {% endif %}
-{% if "remove_all" in studies.enrolments | map(attribute="in_both_arms") %}
+{% if studies.enrolments | selectattr("heeds_switches") | list %}
 UNION ALL
-SELECT study, 4, person_id, on_day, 0, removed_on, 0, 0, 0, 0, 0, 0, 0{{ no_strata }}
-FROM members WHERE removed_on IS NOT NULL
+SELECT study, 4, person_id, on_day, 0, switch_day, 0, 0, 0, 0, 0, 0, 0{{ no_strata }}
+FROM members WHERE switch_day IS NOT NULL
 {% endif %}
 {% for concepts in studies.kept_out_sets %}
 UNION ALL

@@ -49,6 +49,11 @@ class Enrolment(NamedTuple):
     strata: Sequence[str | Membership]
     covariates: dict[int, Definition | CohortTable]
 
+    @property
+    def heeds_switches(self) -> bool:
+        """Whether a later dose of the other arm's drug ends an entry, or removes it."""
+        return self.active is not None and (self.end_at_switch or self.in_both_arms == "remove_all")
+
 
 class _KeptOut(NamedTuple):
     """What one score leaves out: the records of some `concepts`, and those of some `sources`."""
@@ -175,6 +180,7 @@ class CohortStudies:
         rows = in_order(rows.filter(pl.col("part") < _KEPT_OUT, study=study).drop("study"))
         entry = "person_id", "entry_day"
         traits = "last_day", "block", "sex", "age", "draw", "era_end", *self.strata[study].columns
+        removes = self.enrolments[study].in_both_arms == "remove_all"
         return CohortFrames(
             entries=rows.filter(part=_ENTRIES).select(*entry, *traits, arm="item"),
             outcome_records=rows.filter(part=_OUTCOMES).select(
@@ -182,7 +188,7 @@ class CohortStudies:
             ),
             covariates=Covariates.of_rows(rows.filter(part=_LISTED).select(*entry, covariate="item", source="draw")),
             gaps=rows.filter(part=_GAPS).select(*entry, covered_to="first_day", resumed="last_day"),
-            switches=rows.filter(part=_SWITCHES).select(*entry, day="first_day"),
+            switches=rows.filter(part=_SWITCHES).select(*entry, day="first_day", removes=pl.lit(removes)),
         )
 
     def frames(self, rows: pl.DataFrame, prior: Covariates | None) -> dict[CohortKey, CohortFrames]:

@@ -10,8 +10,10 @@ from functools import cached_property, reduce
 import numpy as np
 import polars as pl
 
+from ..cohorts.model import Exposure
 from ..frames import CaseFrames, CohortFrames, Covariates, stratum_columns
 from ..protocol import Protocol
+from ..protocol.analyses import Cox
 from ..protocol.spans import Span
 from . import survey
 from .attrition import Attrition, ExposureStep, PopulationStep, attrition_of
@@ -72,6 +74,27 @@ class Survey:
             return None
         return f"Nobody is in the population so far: none is left at '{emptied[0]}'. Check the keys under `population`."
 
+    def _has_an_exposure_to_analyse(self, protocol: Protocol) -> bool:
+        """Whether anyone has a record of some exposure, and anyone of each comparator that it has."""
+        found = {(count.role, count.cohort) for count in self.attrition.at(ExposureStep.IN_STUDY) if count.people}
+
+        def is_found(exposure: Exposure) -> bool:
+            specs = (variant.spec for variant in protocol.of_exposure(exposure.id).variants)
+            arms = [spec.comparator for spec in specs if isinstance(spec, Cox)]
+            comparators = {("comparator", arm.id) for arm in arms if isinstance(arm, Exposure)}
+            return {("exposure", exposure.id), *comparators} <= found
+
+        return any(map(is_found, protocol.exposures))
+
+    def obstacle(self, protocol: Protocol, last_cutoff: date) -> str | None:
+        """Why no part of a study can be run. A product that a site lacks must not hold up the others."""
+        missing = None if self._has_an_exposure_to_analyse(protocol) else self.missing_exposures(last_cutoff)
+        return self.empty_population or missing
+
+    def noting_missing_exposures(self, last_cutoff: date) -> "Survey":
+        problem = self.missing_exposures(last_cutoff)
+        return replace(self, cautions=[*self.cautions, problem]) if problem else self
+
     def missing_exposures(self, last_cutoff: date) -> str | None:
         """The message for exposures that nobody has, if there are any."""
         empty = [count.cohort for count in self.attrition.at(ExposureStep.IN_STUDY) if not count.people]
@@ -105,8 +128,9 @@ class Extraction:
                 yield frame
         for cohort in self.cohorts.values():
             yield from (cohort.entries, cohort.outcome_records, cohort.covariates.rows_of(cohort.entries), cohort.gaps)
-            if len(cohort.switches):
-                yield cohort.switches
+            # A switch that only ends an entry is in its last day.
+            if len(removals := cohort.switches.filter("removes")):
+                yield removals
 
     def data_version(self) -> str:
         """A digest of all that was read, so it changes exactly when the study's data do."""

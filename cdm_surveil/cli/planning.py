@@ -66,6 +66,8 @@ def _protocol_notes(study: Protocol, planned: PlannedAlert) -> Iterator[str]:
         f"This is the alert of {planned.outcome.id} in the analysis {spec.id} of {study.name}, up to "
         f"{planned.cutoffs[-1]}. The length is the events of {span}."
     )
+    if len(study.primary_analyses) > 1:
+        yield f"It is that of {planned.variant.exposure}. Others have another primary analysis; choose with --exposure."
     if spec.against_history and not spec.poisson:
         yield "The analysis allows for the error of its baseline. This plan does not, so it overstates the power."
 
@@ -213,6 +215,9 @@ def plan(
     outcome: Annotated[
         str | None, Option(metavar="ID", help="With --protocol: the outcome to plan for; the first by default.")
     ] = None,
+    exposure: Annotated[
+        str | None, Option(metavar="ID", help="With --protocol: the exposure to plan for; the first by default.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Power, length and timing of a sequential design and its alert."""
@@ -221,7 +226,7 @@ def plan(
     for_alert = _given(spending=spending, rho=rho, planned_events=planned_events, tests=tests)
     settings = for_alert | _given(looks=looks, alpha=alpha, min_events=min_events, null_rr=null_rr)
     if protocol is None:
-        _refuse(_given(outcome=outcome), "it goes with --protocol")
+        _refuse(_given(outcome=outcome, exposure=exposure), "it goes with --protocol")
     if power is None:
         _refuse(_given(power_of=power_of), "it goes with --power")
     if model == "wald":
@@ -245,7 +250,7 @@ def plan(
 
         _refuse(settings, "the protocol sets that. To try another value, edit the protocol")
         study = load_protocol(protocol)
-        planned = planned_alert(study, outcome, horizons)
+        planned = planned_alert(study, outcome, horizons, exposure)
         _check_model(model, planned)
         settings = asdict(planned.rule) | {"looks": planned.times}
         if bias_sd and bias_df is None:

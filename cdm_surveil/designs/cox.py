@@ -20,7 +20,7 @@ from .cohorts.markers import markers
 from .cohorts.members import Members
 from .cohorts.propensity import LEFT_OUT, Stratified
 from .cohorts.risk_sets import RiskSets, cumulative_risks
-from .cohorts.switching import removed_cases_check
+from .cohorts.switching import switching_check
 from .shared.conditional import allowing_for_repeats
 from .shared.data import Data
 from .shared.findings import ArmSize, Check, Counted, CovariateBalance, Findings, evidence_by_look
@@ -139,15 +139,15 @@ def analyse(data: Data, variant: Variant, spec: Cox) -> Findings:
 
     # The last look is among those diagnosed, and its weights and balance go into the tables.
     checks = {}
-    checked_for_removal = data.outcomes_of_interest if spec.in_both_arms == "remove_all" else ()
     for look in data.diagnosed_looks:
         end = data.ends[look]
         entered = members.entered_by(end)
         weights = propensity.stratum_weights(members.arm, np.where(entered, strata, LEFT_OUT))
         balance = propensity.balance(members, entered, weights)
+        switching = data.outcomes_of_interest if members.has_switches_by(end) else ()
         checks[look] = [
             *(_hazards_check(sets, outcome, by_look[look][outcome], end) for outcome in data.outcomes),
-            *(removed_cases_check(members, variant.risk, outcome, end) for outcome in checked_for_removal),
+            *(switching_check(members, spec, variant.risk, outcome, end) for outcome in switching),
             _balance_check(spec, balance, data.protocol.diagnostics),
             _equipoise_check(preference, entered, data.protocol.diagnostics),
         ]

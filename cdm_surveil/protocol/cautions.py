@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from ..cohorts.atlas import assumptions
 from ..cohorts.definition import Definition, Limit
 from ..cohorts.foresight import forward_rules, forward_subsets
-from ..cohorts.model import Cohort, Outcome
+from ..cohorts.model import Cohort, Exposure, Outcome
 from ..cohorts.native import define
 from ..inputs.text import some
 from .analyses import Cox
@@ -87,6 +87,15 @@ def later_dose_cautions(protocol: Protocol) -> Iterator[str]:
             )
 
 
+def _misses_switches(spec: Cox, exposure: Exposure) -> bool:
+    comparator = spec.as_used_for(exposure).comparator
+    if not (spec.analyses(exposure) and spec.end_at_switch and isinstance(comparator, Exposure)):
+        return False
+    # A person's first dose of the other drug is the switch, and their sex is the same in both arms.
+    subsets = (subset.model_dump(exclude_defaults=True) for subset in (*exposure.subset, *comparator.subset))
+    return any(key != "sex" and value != "first" for subset in subsets for key, value in subset.items())
+
+
 def comparator_cautions(protocol: Protocol) -> Iterator[str]:
     cohort_studies = [spec for spec in protocol.analyses if isinstance(spec, Cox)]
     for exposure in protocol.exposures:
@@ -102,8 +111,14 @@ def comparator_cautions(protocol: Protocol) -> Iterator[str]:
         if spec.in_both_arms == "remove_all":
             yield (
                 f"The analysis {spec.id} removes people who ever take both drugs, so a harm that makes people change "
-                "drug takes its own cases out of the study, and can be missed. Use `in_both_arms: keep_first`, or add "
-                "an analysis with that."
+                "drug takes its own cases out of the study. The exposure's is then missed, and the comparator's gives "
+                "a false alert. Use `in_both_arms: keep_first`, or add an analysis with that."
+            )
+        if narrowed := [each.id for each in protocol.exposures if _misses_switches(spec, each)]:
+            yield (
+                f"In the analysis {spec.id} of {some(narrowed)}, a dose that a subset drops does not end the other "
+                "arm's risk, so one drug's harm can count against the other. Narrow both arms with `population`, or "
+                "with `series` and `new_user_days`."
             )
 
 

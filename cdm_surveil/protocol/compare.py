@@ -77,7 +77,8 @@ def _walk(old: Any, new: Any, path: tuple[str, ...], ignore: Collection[str]) ->
     elif _has_keys(old) and _has_keys(new):
         keys = [key for key in old | new if key not in ignore]
     else:
-        yield Difference(path, old, new)
+        if path[-1:] != ("subset",) or _without(old, ignore) != _without(new, ignore):
+            yield Difference(path, old, new)
         return
     for key in keys:
         yield from _walk(old.get(key, Absent.ABSENT), new.get(key, Absent.ABSENT), (*path, key), ignore)
@@ -103,6 +104,8 @@ def _without(value: Any, ignore: Collection[str]) -> Any:
     entries = _by_id(value)
     if entries:
         return {key: _without(entry, ignore) for key, entry in entries.items()}
+    if isinstance(value, list):
+        return [_without(item, ignore) for item in value]
     if not _has_keys(value):
         return value
     kept = {key: _without(item, ignore) for key, item in value.items() if key not in ignore}

@@ -126,10 +126,10 @@ DIAGNOSTICS = {
         "hidden.",
         blinds=False,
     ),
-    "removed_cases": Diagnostic(
-        "Cases removed for taking both drugs",
-        "Exposed people who had this outcome went on to the other drug more often than the rest, and so were removed. "
-        "A harm does that, and is then missed.",
+    "lost_at_switch": Diagnostic(
+        "Cases lost at a change of drug",
+        "This outcome leads to the other arm's drug, and those cases are not counted. In the exposed arm that hides a "
+        "harm, and in the comparator arm it feigns one.",
         blinds=False,
     ),
     # A harm's own records can be the repeated ones.

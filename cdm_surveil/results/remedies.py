@@ -109,6 +109,10 @@ def _misses_gaps(subject: Subject) -> bool:
     return bool(subject.variant.days_that_need_a_refill(subject.exposure))
 
 
+def _removes_switchers(subject: Subject) -> bool:
+    return bool(subject.spec.in_both_arms == "remove_all")
+
+
 def _on_risk(words: str, value: object = None, suits: Callable[[Subject], bool] = lambda _: True) -> list[Remedy]:
     """A remedy for an analysis's `risk`, and the same for an outcome's, which overrides that."""
 
@@ -278,7 +282,15 @@ REMEDIES: dict[str, list[Remedy]] = {
         _CONCURRENT_COMPARATOR,
     ],
     "refill_gaps": _on_risk("Cover the gaps with {}", _window_over_gaps, _misses_gaps),
-    "removed_cases": [Remedy("Set {}.", (Setting("analysis", "in_both_arms", "keep_first"),), Cox)],
+    "lost_at_switch": [
+        Remedy("Set {}.", (Setting("analysis", "in_both_arms", "keep_first"),), Cox, _removes_switchers),
+        Remedy(
+            "To count an event on the day of the change, set {}.",
+            (Setting("analysis", "end_at_switch", False),),
+            Cox,
+            lambda s: isinstance(s.spec.comparator, Exposure),
+        ),
+    ],
     "repeat_events": [
         Remedy(
             "If one illness is recorded more than once, raise {}.",

@@ -96,6 +96,8 @@ def _listed(task: Task, number: int) -> pl.DataFrame:
         }
     )
     sides = pl.DataFrame(counted._asdict()).filter(pl.col("side") != Side.OTHER)
+    # A person in both arms can have one event in each, but there is one chart to read.
+    sides = sides.sort(pl.col("side") != Side.RISK).unique(["person_id", "day"], keep="first")
     events = events.join(sides, on=["person_id", "day"], how="left").filter(
         pl.col("exposed") | pl.col("side").is_not_null()
     )

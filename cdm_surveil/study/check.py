@@ -106,5 +106,6 @@ def feasibility(protocol: Protocol, source: Source, progress: Progress, say: Cal
         f"calibration needs {FEWEST_CONTROLS} that are informative, and is better with 50.",
         *map(_stratum_in_words, survey.strata),
     ]
-    obstacle = survey.empty_population or survey.missing_exposures(end)
-    return Feasibility(cohorts, survey.record_checks, survey.other_vaccines, findings, survey.cautions, obstacle)
+    obstacle = survey.obstacle(protocol, end)
+    cautions = survey.cautions if obstacle else survey.noting_missing_exposures(end).cautions
+    return Feasibility(cohorts, survey.record_checks, survey.other_vaccines, findings, cautions, obstacle)

@@ -41,12 +41,10 @@ def _extract(session: Session, cutoff: date, options: Options) -> Extraction:
     survey = extraction.survey
     if survey.empty_population:
         raise InputError(f"{survey.empty_population} No look was taken.")
-    if problem := survey.missing_exposures(cutoff):
-        if not any(count.people for count in survey.attrition.at(ExposureStep.IN_STUDY) if count.role == "exposure"):
-            raise InputError(f"{problem} No look was taken; a later run will cover these dates.")
-        # One product that arrives late must not hold up the others.
-        survey = replace(survey, cautions=[*survey.cautions, problem])
-    return replace(extraction, survey=survey)
+    if not any(count.people for count in survey.attrition.at(ExposureStep.IN_STUDY) if count.role == "exposure"):
+        raise InputError(f"{survey.missing_exposures(cutoff)} No look was taken; a later run will cover these dates.")
+    # One product that arrives late must not hold up the others.
+    return replace(extraction, survey=survey.noting_missing_exposures(cutoff))
 
 
 def _due(protocol: Protocol, waiting: list[date], data_end: date, options: Options) -> list[date]:

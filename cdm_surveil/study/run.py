@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -36,8 +37,9 @@ def run(
                 refuse_other_study(out, protocol, database_id)
             cutoffs = cutoffs_up_to(protocol, options.as_of, session.about.data_end)
             extraction = session.extract(cutoffs[-1], options.progress)
-        if problem := extraction.survey.empty_population or extraction.survey.missing_exposures(cutoffs[-1]):
+        if problem := extraction.survey.obstacle(protocol, cutoffs[-1]):
             raise InputError(problem)
+        extraction = replace(extraction, survey=extraction.survey.noting_missing_exposures(cutoffs[-1]))
         key = [
             protocol.digest(),
             extraction.data_version(),

@@ -56,7 +56,7 @@ def pass_marks(limits: Diagnostics) -> dict[str, str]:
             f"{percent(limits.rare_outcome)}."
         ),
         "refill_gaps": "Risk days outlast the treatment by at least the longest gap that it can bridge.",
-        "removed_cases": "Exposed cases are removed no more often than other exposed people, at a p of 0.05.",
+        "lost_at_switch": "In each arm, a change of drug takes out no more cases than chance would, at a p of 0.025.",
         "repeat_events": "Repeated events of one person raise the count's variance at most 1.5 times.",
         "late_records": "In live surveillance, earlier looks gain late events as the protocol expects, to within 5%.",
         "covariate_balance": f"Every standardised difference between the arms is at most {figure(limits.balance)}.",
@@ -98,8 +98,6 @@ def _of_design(spec: Design) -> Iterator[str]:
         yield "uncompared_events"
     if isinstance(spec, Cox):
         yield from ("covariate_balance", "proportional_hazards")
-    if isinstance(spec, Cox) and spec.in_both_arms == "remove_all":
-        yield "removed_cases"
     if isinstance(spec, Cox) and spec.adjust == "propensity":
         yield "equipoise"
 
@@ -108,6 +106,8 @@ def diagnostics_of(protocol: Protocol) -> list[str]:
     """The names of those that some analysis of the protocol can have."""
     names = {"systematic_error", "power", "late_records"}
     names.update(name for spec in protocol.analyses for name in _of_design(spec))
+    if protocol.comparators:
+        names.add("lost_at_switch")
     if any(outcome.occurrence == "episodes" for outcome in protocol.outcomes):
         names.add("repeat_events")
     if any(

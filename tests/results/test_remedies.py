@@ -30,6 +30,7 @@ DESIGNS = {
     "cox": {
         "adjust": ["none", "age_sex", "covariates", "propensity"],
         "covariates": [[], ["age"]],
+        "in_both_arms": ["keep_first", "remove_all"],
         "comparator": ["visit", {"id": "w", "concepts": [7]}],
     },
     "concurrent_comparator": {"control": [[43, 70]], "strata": [[], ["race"]]},

@@ -10,10 +10,14 @@ from pydantic import ValidationError
 import cdm_surveil
 from cdm_surveil import InputError, export_study, monitor_study, pool_network, run_study
 from cdm_surveil.protocol.cautions import protocol_cautions
+from cdm_surveil.protocol.compare import LOCAL, differences, shared_by_sites
 from cdm_surveil.report import summary, verdicts
 from cdm_surveil.report.view import View
+from cdm_surveil.results.hiding import hide_further
+from cdm_surveil.results.masking import mask
+from cdm_surveil.study.workflow.planning import planned_alert
 from tests.support.atlas import FLUZONE
-from tests.support.cdm import EVENT, START, Person, study, tables, write
+from tests.support.cdm import EVENT, MALE, START, Person, study, tables, write
 from tests.support.sealing import sealed_zips
 
 pytestmark = pytest.mark.filterwarnings("ignore::cdm_surveil.InputWarning")
@@ -38,7 +42,7 @@ def pairs(*analyses, exposures=PAIRS, **keys):
     return study(*analyses, exposures=exposures, **keys)
 
 
-def world(seed=1, harmed=60, then=None):
+def world(seed=1, harmed=60, then=None, days_later=2):
     """A causes so many events within three weeks, each of which is followed by the drug `then`."""
     rng = np.random.default_rng(seed)
     people = []
@@ -48,7 +52,7 @@ def world(seed=1, harmed=60, then=None):
         records += [("condition", c, int(rng.integers(0, 100))) for c in (EVENT, *CONTROLS) if rng.random() < 0.08]
         if number % 3 == 0 and number < 3 * harmed:
             onset = day + int(rng.integers(1, 22))
-            records += [("condition", EVENT, onset), *[("drug", then, onset + 2)] * bool(then)]
+            records += [("condition", EVENT, onset), *[("drug", then, onset + days_later)] * bool(then)]
         elif rng.random() < 0.05:
             records.append(("drug", A + (number + 1) % 3, day + int(rng.integers(1, 30))))
         people.append(Person(records=records))
@@ -110,6 +114,14 @@ def test_pairs_are_watched_live_and_none_can_leave_an_analysis(db, tmp_path):
     fewer = pairs(COX | {"exposures": ["a_c", "b_c"]}, SCCS | {"exposures": ["a", "a_b"]})
     with pytest.raises(InputError, match="a_b cannot leave the analysis a0"):
         monitor_study(fewer, db, tmp_path, amend="fewer", jobs=1)
+    twin = drug(A, drug(B) | {"id": "renamed"})
+    doubled = pairs(
+        COX | {"exposures": ["a_b", "a_c", "b_c", "a_renamed"]},
+        SCCS | {"exposures": ["a", "a_b"]},
+        exposures=[*PAIRS, twin],
+    )
+    with pytest.raises(InputError, match="a_renamed is a_b under a new id"):
+        monitor_study(doubled, db, tmp_path, amend="again", jobs=1)
     assert alerts(monitor_study(MIXED, db, tmp_path, jobs=1).results) == ALERTS
 
 
@@ -137,10 +149,85 @@ def test_a_harm_that_changes_the_drug_is_found_or_its_removal_is_told(harmed, tm
     write(world(harmed=harmed, then=B), str(tmp_path / "cdm.duckdb"))
     results = run_study(protocol, tmp_path / "cdm.duckdb", jobs=1)
     assert set(results.alerts()["exposure"]) == ({"keep_first", "keep_all"} if harmed else set())
-    assert ("removed_cases" in results.failed_diagnostics("remove_all", "remove_all", "e")) == bool(harmed)
+    assert ("lost_at_switch" in results.failed_diagnostics("remove_all", "remove_all", "e")) == bool(harmed)
     advice = " ".join(verdicts.advice(View(results), [("remove_all", "remove_all", "e")]))
     assert ("`in_both_arms: keep_first`" in advice) == bool(harmed)
     assert sum("removes people who ever take both" in caution for caution in protocol_cautions(protocol)) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "pair", "days_later"),
+    [
+        ({}, PAIRS[0], 0),
+        ({"in_both_arms": "remove_all"}, drug(B, drug(A)), 2),
+        ({"in_both_arms": "remove_all", "common_period": True}, PAIRS[0], 2),
+    ],
+    ids=["on the day of the event", "in the comparator arm", "in a common period"],
+)
+def test_cases_lost_at_a_switch_are_told_and_the_advice_brings_them_back(keys, pair, days_later, tmp_path):
+    write(world(then=B, days_later=days_later), str(tmp_path / "cdm.duckdb"))
+    analyses = COX | keys, COX | {"end_at_switch": False}
+    results = run_study(pairs(*analyses, exposures=[pair]), tmp_path / "cdm.duckdb", jobs=1)
+    assert "lost_at_switch" in results.failed_diagnostics(pair["id"], "a0", "e")
+    assert "`end_at_switch: false`" in " ".join(verdicts.advice(View(results), [(pair["id"], "a0", "e")]))
+    losing, advised = (
+        results.latest().filter(outcome="e").select(pl.col("observed") + pl.col("comparison_events")).to_series()
+    )
+    # Up to 8% of the 60 had the outcome before, and are not at risk.
+    assert advised - losing >= 55
+    assert "lost_at_switch" not in results.failed_diagnostics(pair["id"], "a1", "e")
+
+
+@pytest.mark.slow
+def test_a_pair_that_a_site_lacks_is_unwatched_and_the_rest_are_run(db):
+    absent = drug(A, {"id": "absent", "concepts": [999]})
+    results = run_study(pairs(COX, exposures=[PAIRS[0], absent]), db, jobs=1)
+    assert alerts(results) == {("a_b", "a0")}
+    assert [pair.exposure for pair in results.unwatched()] == ["a_absent"]
+    assert any("Nobody has a record of the exposure absent" in each for each in results.manifest["cautions"])
+    with pytest.raises(InputError, match="Nobody has a record of the exposure absent"):
+        run_study(pairs(COX, exposures=[absent]), db, jobs=1)
+
+
+def test_an_event_in_both_arms_is_listed_once(load_into):
+    both = Person(records=[("drug", A, 10), ("drug", B, 12)], events=[20])
+    frames = tables([both, Person(records=[("drug", A, 10)]), Person(records=[("drug", B, 10)])])
+    protocol = pairs(COX | {"in_both_arms": "keep_all", "end_at_switch": False}, exposures=PAIRS[:1])
+    listed = cdm_surveil.list_cases(protocol, outcome="e", **load_into("duckdb", frames))
+    assert listed.select("person_id", "window").rows() == [(1, "risk")]
+
+
+@pytest.mark.slow
+def test_one_drug_in_two_analyses_and_a_small_arm_give_no_small_count_back(tmp_path):
+    people = [Person(records=[("drug", A + n % 3, 10)], events=[15] * (n < 60)) for n in range(120)]
+    for person in people[0], people[3]:
+        person.records.append(("drug", C, -5))
+        person.sex = MALE
+    write(tables(people), str(tmp_path / "cdm.duckdb"))
+    protocol = pairs(COX | {"exposures": "a_b"}, COX | {"exposures": "a_c"}, exposures=PAIRS[:2], looks={})
+    results = run_study(protocol, tmp_path / "cdm.duckdb", jobs=1)
+    assert results.latest().filter(outcome="e")["observed"].to_list() == [20, 18]
+    shown = hide_further(mask(results), results)
+    assert shown.latest().filter(outcome="e")["observed"].min() < 0
+    assert shown["balance"]["before"].is_null().all()
+    assert shown.diagnostics.filter(diagnostic="covariate_balance", exposure="a_b")["value"].is_null().all()
+
+
+def test_a_subset_s_own_table_is_each_site_s_and_a_switch_that_it_drops_is_pointed_out():
+    def at(site):
+        subset = {"in_none": {"cohort_table": {"table": site, "cohort_id": 1}}}
+        return pairs(COX, exposures=[PAIRS[0] | {"subset": subset}])
+
+    assert differences(at("east"), at("west"), LOCAL) == [] != differences(at("east"), at("west"))
+    assert shared_by_sites(at("east")) == shared_by_sites(at("west"))
+    assert "does not end the other arm's risk" in " ".join(protocol_cautions(at("east")))
+
+
+def test_each_exposure_s_alert_is_planned_in_its_own_analysis():
+    assert [planned_alert(MIXED, exposure=name).variant.id for name in (None, "a")] == ["a0", "a1"]
+    with pytest.raises(InputError, match="no exposure 'b'"):
+        planned_alert(MIXED, exposure="b")
 
 
 @pytest.mark.slow

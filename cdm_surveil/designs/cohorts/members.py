@@ -9,7 +9,7 @@ import polars as pl
 from scipy import sparse
 
 from ...cohorts.windows import days_after_end
-from ...frames import Arm, CohortFrames, Sex, ints, stratum_columns
+from ...frames import Arm, Sex, ints, stratum_columns
 from ...protocol.analyses import Cox
 from ...protocol.periods import StudyPeriod, day_number
 from ...protocol.variants import Variant
@@ -30,23 +30,20 @@ class OutcomeRecords(NamedTuple):
     is_event: Ints
 
 
-def _with_removals(frames: CohortFrames, spec: Cox, period: StudyPeriod) -> pl.DataFrame:
-    """The entries, each with the day from which it is known not to belong to the study, as `removed_on`.
+def _in_common_period(entries: pl.DataFrame, spec: Cox, period: StudyPeriod) -> pl.DataFrame:
+    """The entries, each with the day from which it is known to be too late for the common period, as `late_on`.
 
     A look must not depend on what happens after it. So the common period begins once both arms have had an entry, but
     nobody can say where it ends until the study has.
     """
-    switches = frames.switches.rename({"day": "removed_on"})
-    entries = frames.entries.join(switches, on=["person_id", "entry_day"], how="left")
-    removed_on = pl.col("removed_on").fill_null(_NEVER)
+    entries = entries.with_columns(late_on=pl.lit(_NEVER))
     if not spec.common_period:
-        return entries.with_columns(removed_on)
+        return entries
     if entries["arm"].n_unique() < len(Arm):
         return entries.clear()
     entry_day = pl.col("entry_day")
     too_late = entry_day > entry_day.max().over("arm").min()
-    ended = pl.when(too_late).then(day_number(period.last_day))
-    entries = entries.with_columns(pl.min_horizontal(removed_on, ended))
+    entries = entries.with_columns(late_on=pl.when(too_late).then(day_number(period.last_day)).otherwise(_NEVER))
     return entries.filter(entry_day >= entry_day.min().over("arm").max())
 
 
@@ -80,6 +77,7 @@ class Members:
     order that is random, but the same on every engine.
 
     `last` is the last day of follow-up, counted from entry. `look` is the scheduled look at which the entry came in.
+    `switched_on` is the day of a later dose of the other arm's drug, where that matters.
     `level` numbers the values that it had of the analysis's `strata`.
     """
 
@@ -88,7 +86,7 @@ class Members:
         assert frames, "a cohort is extracted for every Cox analysis"
         self._spec = spec
         self._concept_names = data.concept_names
-        entries = _entries(_with_removals(frames, spec, data.protocol.period), variant, spec)
+        entries = _entries(_in_common_period(frames.entries, spec, data.protocol.period), variant, spec)
         self.ids, self.arm, self.last, self.block = ints(entries, "person_id", "arm", "last", "block")
         self.sex, self.age = ints(entries, "sex", "age")
         self.level = level_numbers(entries, stratum_columns(entries))
@@ -97,11 +95,15 @@ class Members:
         self.year = years_of(entry_day)
         self._look_ends = np.array([day_number(cutoff) for cutoff in data.protocol.cutoffs]) - data.start
         self.look = np.searchsorted(self._look_ends, self.day)
-        self._removed_on = entries["removed_on"].to_numpy() - data.start
+        self._late_on = entries["late_on"].to_numpy() - data.start
         self._era_end = era_end - data.start
 
         def numbered(frame: pl.DataFrame) -> pl.DataFrame:
             return frame.join(entries.select("person_id", "entry_day", "entry"), on=["person_id", "entry_day"])
+
+        switcher, switch_day = ints(numbered(frames.switches), "entry", "day")
+        self.switched_on = np.full(len(entries), _NEVER)
+        self.switched_on[switcher] = switch_day - data.start
 
         owner, covered_to, resumed = ints(numbered(frames.gaps), "entry", "covered_to", "resumed")
         self._gaps = Gaps(owner=owner, covered_to=covered_to - data.start, resumed=resumed - data.start)
@@ -118,9 +120,17 @@ class Members:
         self._covariates = found.covariates
         self._has_covariate = _indicators(found.row, found.column, shape=(len(entries), len(found.covariates)))
 
+    def in_common_period_by(self, end: int) -> Mask:
+        """The entries up to day `end`, less those known by then to lie outside a common period."""
+        return np.asarray((self.day <= end) & (self._late_on > end))
+
     def entered_by(self, end: int) -> Mask:
         """The entries that are in the study, with data up to day `end`."""
-        return np.asarray((self.day <= end) & (self._removed_on > end))
+        entered = self.in_common_period_by(end)
+        return entered & (self.switched_on > end) if self._spec.in_both_arms == "remove_all" else entered
+
+    def has_switches_by(self, end: int) -> bool:
+        return bool((self.switched_on <= end).any())
 
     def known_at(self, look: int) -> Mask:
         """The entries that are in the study at a scheduled look."""

@@ -223,6 +223,16 @@ def _tie_exposures(ties: Ties, tallies: Iterable[Tally], within: Sequence[tuple[
             ties.nested([ties.add_up(counts.get(whole), map(counts.get, parts)) for counts in by_exposure])
 
 
+def _tie_pairs(ties: Ties, tallies: Iterable[Tally]) -> None:
+    """Tie the counts of exposures that are one cohort, but have different analyses."""
+    protocol = ties.protocol
+    if not any(spec.exposures for spec in protocol.analyses):
+        return
+    cohort = {each.id: (each.whole.source, each.dose_numbers) for each in protocol.exposures}
+    for alike in grouped(tallies, lambda t: (t.database_id, cohort[t.exposure], t.outcome, t.scope, t.moment)).values():
+        ties.nested(tally.counted for tally in alike)
+
+
 def _most_doses(rows: Iterable[Row[Estimate]]) -> dict[str, int]:
     by_exposure = grouped((row.record for row in rows), lambda record: record.exposure)
     return {exposure: max(record.doses or 0 for record in records) for exposure, records in by_exposure.items()}
@@ -243,6 +253,8 @@ def tie_series(ties: Ties) -> Series:
         tie_analyses(ties, own)
     _tie_exposures(ties, every_event, within)
     _tie_exposures(ties, doses, within)
+    _tie_pairs(ties, every_event)
+    _tie_pairs(ties, doses)
 
     def is_latest(tally: Tally) -> bool:
         return tally.moment.look == tallies.last_look[tally.exposure, tally.analysis, tally.outcome]

@@ -114,10 +114,14 @@ def with_rounded_shares(masked: Results, original: Results) -> Results:
     for key, rows in masked["balance"].partition_by(_ANALYSIS, as_dict=True).items():
         exact = exact_rows[key]
         sizes = [*arms[key]["entered"], *arms[key]["compared"]]
-        if exact["exposed_before"].has_nulls() or not _steps(min(sizes[:2]), least):
-            parts.append(rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in _SHARES))
+        if exact["exposed_before"].has_nulls():
+            parts.append(rows)
             continue
-        parts.append(rows.with_columns(_rounded_balance(exact, sizes, least).get_columns()))
+        if _steps(min(sizes[:2]), least):
+            parts.append(rows.with_columns(_rounded_balance(exact, sizes, least).get_columns()))
+        else:
+            # In a small arm, an exact difference gives the share away.
+            parts.append(rows.with_columns(pl.lit(None, pl.Float64).alias(n) for n in (*_SHARES, "before", "after")))
         if _worst_has_a_small_count(exact, sizes, least):
             is_other = (pl.col("exposure") != key[0]) | (pl.col("analysis") != key[1])
             is_other |= pl.col("diagnostic") != "covariate_balance"

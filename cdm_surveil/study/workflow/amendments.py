@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import Any
 
 import polars as pl
 
@@ -18,6 +19,7 @@ from ...results.ledger import Ledger
 from ...results.masking import unblinded
 
 # Outcomes that differ only in these keys have the same events.
+_NAMES: dict[str, Any] = {"id": True, "name": True}
 _OF_ITS_TEST = {"id", "name", "planned_events", "test", "subgroups", "risk", "null_rr", "completeness"}
 
 
@@ -50,7 +52,7 @@ def counted_alike(old: Protocol, new: Protocol) -> set[tuple[str, str]]:
 
 def _definitions(protocol: Protocol) -> dict[str, dict[str, object]]:
     return {
-        "exposure": {e.id: e.model_dump(exclude={"id", "name"}) for e in protocol.exposures},
+        "exposure": {e.id: e.model_dump(exclude=_NAMES | {"comparator": _NAMES}) for e in protocol.exposures},
         "outcome": {o.id: o.model_dump(exclude=_OF_ITS_TEST) for o in protocol.outcomes},
         "analysis": {
             v.id: (

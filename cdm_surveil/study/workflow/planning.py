@@ -71,14 +71,20 @@ def alert_rule(protocol: Protocol, outcome: Outcome, exposure: str | None = None
     )
 
 
-def planned_alert(protocol: Protocol, outcome_id: str | None = None, horizons: float | None = None) -> PlannedAlert:
-    """The alert of this outcome, or of the first that is tested."""
+def planned_alert(
+    protocol: Protocol, outcome_id: str | None = None, horizons: float | None = None, exposure: str | None = None
+) -> PlannedAlert:
+    """The alert of this outcome, or of the first that is tested; after this exposure, or the first."""
+    exposures = [each.id for each in protocol.exposures]
+    if exposure is not None and exposure not in exposures:
+        hint = did_you_mean(exposure, exposures) or "."
+        raise InputError(f"{protocol.name} has no exposure '{exposure}'{hint} Choose from {', '.join(exposures)}.")
     outcome = _outcome(protocol, outcome_id)
     cutoffs = _cutoffs(protocol, horizons)
     return PlannedAlert(
         outcome=outcome,
-        variant=protocol.primary_for(outcome.id),
-        rule=alert_rule(protocol, outcome),
+        variant=protocol.primary_for(outcome.id, exposure),
+        rule=alert_rule(protocol, outcome, exposure),
         cutoffs=tuple(cutoffs),
         days=tuple(map(protocol.period.days_by, cutoffs)),
         times=tuple(map(protocol.elapsed_by, cutoffs)),
