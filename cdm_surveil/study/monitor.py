@@ -110,6 +110,16 @@ def _review(
     return PublishedReview("unusable", None, ("The chart review could not be used; the run's output says why.",))
 
 
+def _refuse_last_doses(protocol: Protocol) -> None:
+    """Each refresh would take back the doses that earlier looks had tested."""
+    for exposure in (*protocol.exposures, *protocol.comparators):
+        if any(subset.entry == "last" for subset in exposure.subset):
+            raise InputError(
+                f"The exposure {exposure.id} cannot be watched live: its subset has `entry: last`, and nobody knows "
+                "which dose is the last until the study ends. Remove that key, or use `run`."
+            )
+
+
 def monitor(
     protocol: Protocol,
     source: Source,
@@ -120,6 +130,7 @@ def monitor(
     accept_refresh: str | None = None,
     deliver: Deliver | None = None,
 ) -> MonitorOutcome:
+    _refuse_last_doses(protocol)
     with claim(out, Kind.MONITOR):
         ledger = Ledger.open(out)
         if ledger.entries and isinstance(ledger.entries[-1].protocol, CountsProtocol):

@@ -224,6 +224,13 @@ def test_a_subset_s_own_table_is_each_site_s_and_a_switch_that_it_drops_is_point
     assert "does not end the other arm's risk" in " ".join(protocol_cautions(at("east")))
 
 
+def test_a_last_dose_is_refused_before_any_live_look(tmp_path):
+    protocol = pairs(COX, exposures=[drug(A, drug(B) | {"subset": {"entry": "last"}})])
+    with pytest.raises(InputError, match="exposure b cannot be watched live"):
+        monitor_study(protocol, tmp_path / "no database is needed", tmp_path / "live")
+    assert not (tmp_path / "live").exists()
+
+
 def test_each_exposure_s_alert_is_planned_in_its_own_analysis():
     assert [planned_alert(MIXED, exposure=name).variant.id for name in (None, "a")] == ["a0", "a1"]
     with pytest.raises(InputError, match="no exposure 'b'"):

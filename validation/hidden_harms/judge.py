@@ -131,7 +131,9 @@ def _tell(protocol: Protocol, harm: Harm, mode: str, harmed: bool) -> Told:
         try:
             return MODES[mode](protocol, population, Path(folder))
         except SurveilError as error:
-            return Told(detail=f"stopped: {error}")
+            # Any other stop could be the harm's own doing, or a fault.
+            is_refused = "cannot be watched live" in str(error)
+            return Told(unwatched="refused" if is_refused else None, detail=f"stopped: {error}")
 
 
 def judge(study: Study, mode: str) -> Verdict:
