@@ -14,7 +14,7 @@ from ..cohorts.definition import ConceptSet, Definition, Item
 from ..cohorts.domains import DOMAINS
 from ..cohorts.model import Cohort, CohortTable, Exposure
 from ..cohorts.native import Homes, define, with_descendants
-from ..cohorts.windows import days_after_end
+from ..cohorts.windows import window_row
 from ..frames import CohortFrames, Covariates, stratum_column
 from ..protocol import Protocol
 from ..protocol.analyses import Cox
@@ -67,11 +67,6 @@ class _CohortAnalysis(NamedTuple):
 
     study: int
     kept_out: _KeptOut | None
-
-
-def _window_end(window: tuple[int, int]) -> tuple[int, bool]:
-    extra = days_after_end(window)
-    return (window[1], False) if extra is None else (extra, True)
 
 
 def _excluded_concepts(spec: Cox) -> ConceptSet:
@@ -132,7 +127,7 @@ class CohortStudies:
             in_both_arms=spec.in_both_arms,
             end_at_switch=spec.end_at_switch,
             age_bands=self._protocol.age_bands_of(spec),
-            window_ends=list(map(_window_end, spec.risk)),
+            window_ends=[window_row(window)[1:] for window in spec.risk],
             reach=spec.reach,
             strata=spec.strata,
             covariates={place: define(cohort, self._homes) for place, cohort in listed.items()},

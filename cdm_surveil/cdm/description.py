@@ -17,6 +17,7 @@ import polars as pl
 from ..cohorts.definition import Definition
 from ..cohorts.model import Cohort, CohortTable
 from ..cohorts.native import Homes
+from ..cohorts.windows import window_row
 from ..errors import InputError
 from ..frames import LAST_DOSE
 from ..protocol import Protocol
@@ -27,7 +28,7 @@ from . import survey
 from .connect import Source
 from .engines.base import Progress
 from .extract import Session, connected
-from .queries import Queries, window_row
+from .queries import Queries
 from .record_checks import RecordCheck, record_cautions, record_checks
 from .strata import StrataQuestions, listed_strata
 from .templates import Templates

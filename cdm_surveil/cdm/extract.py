@@ -13,7 +13,6 @@ import polars as pl
 from ..cohorts.model import Exposure
 from ..frames import CaseFrames, CohortFrames, Covariates, stratum_columns
 from ..protocol import Protocol
-from ..protocol.analyses import Cox
 from ..protocol.spans import Span
 from . import survey
 from .attrition import Attrition, ExposureStep, PopulationStep, attrition_of
@@ -79,9 +78,8 @@ class Survey:
         found = {(count.role, count.cohort) for count in self.attrition.at(ExposureStep.IN_STUDY) if count.people}
 
         def is_found(exposure: Exposure) -> bool:
-            specs = (variant.spec for variant in protocol.of_exposure(exposure.id).variants)
-            arms = [spec.comparator for spec in specs if isinstance(spec, Cox)]
-            comparators = {("comparator", arm.id) for arm in arms if isinstance(arm, Exposure)}
+            arms = (spec.active_comparator(exposure) for spec in protocol.analyses)
+            comparators = {("comparator", arm.id) for arm in arms if arm}
             return {("exposure", exposure.id), *comparators} <= found
 
         return any(map(is_found, protocol.exposures))

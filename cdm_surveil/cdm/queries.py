@@ -11,7 +11,7 @@ from ..cohorts.definition import Definition
 from ..cohorts.domains import DOMAINS, Attribute
 from ..cohorts.model import Cohort, CohortTable, OtherVaccine
 from ..cohorts.native import Homes, define, define_control, named_definitions, split_rules, visits_of, with_descendants
-from ..cohorts.windows import days_after_end
+from ..cohorts.windows import window_row
 from ..frames import Sex
 from ..protocol import Protocol
 from ..protocol.analyses import SelfControlled
@@ -27,12 +27,6 @@ from .stacking import Stack
 from .strata import StrataQuestions, listed_strata
 from .templates import Templates
 from .vocabulary import vocabulary_queries
-
-
-def window_row(window: tuple[int, int]) -> tuple[int, int, bool]:
-    """A window as the templates take it: its first day, its last, and whether that counts from the era's end."""
-    extra = days_after_end(window)
-    return window[0], window[1] if extra is None else extra, extra is not None
 
 
 class Queries:

@@ -16,6 +16,12 @@ def days_after_end(window: tuple[int, int]) -> int | None:
     return window[1] - END if window[1] >= END else None
 
 
+def window_row(window: tuple[int, int]) -> tuple[int, int, bool]:
+    """A window as the templates take it: its first day, its last, and whether that counts from the era's end."""
+    extra = days_after_end(window)
+    return window[0], window[1] if extra is None else extra, extra is not None
+
+
 def written(window: tuple[int, int]) -> tuple[int, int | str]:
     """The window as a protocol has it."""
     extra = days_after_end(window)

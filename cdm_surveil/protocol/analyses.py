@@ -45,6 +45,10 @@ class Analysis(Model):
         """Itself, with what this exposure has of its own."""
         return self
 
+    def active_comparator(self, exposure: Exposure) -> Exposure | None:
+        """The product that it compares this exposure with, if it analyses it and has one."""
+        return None
+
     @property
     def on_treatment(self) -> bool:
         """Whether a risk window runs to the end of treatment."""
@@ -450,6 +454,10 @@ class Cox(Stratified):
 
     def as_used_for(self, exposure: Exposure) -> Self:
         return self.model_copy(update={"comparator": exposure.comparator, "ratio": 1}) if exposure.comparator else self
+
+    def active_comparator(self, exposure: Exposure) -> Exposure | None:
+        comparator = exposure.comparator or self.comparator
+        return comparator if self.analyses(exposure) and isinstance(comparator, Exposure) else None
 
     @property
     def factors_at_entry(self) -> list[Factor]:

@@ -88,8 +88,8 @@ def later_dose_cautions(protocol: Protocol) -> Iterator[str]:
 
 
 def _misses_switches(spec: Cox, exposure: Exposure) -> bool:
-    comparator = spec.as_used_for(exposure).comparator
-    if not (spec.analyses(exposure) and spec.end_at_switch and isinstance(comparator, Exposure)):
+    comparator = spec.active_comparator(exposure)
+    if comparator is None or not spec.end_at_switch:
         return False
     # A person's first dose of the other drug is the switch, and their sex is the same in both arms.
     subsets = (subset.model_dump(exclude_defaults=True) for subset in (*exposure.subset, *comparator.subset))

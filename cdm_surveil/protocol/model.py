@@ -160,8 +160,8 @@ class Protocol(Model):
     @cached_property
     def comparators(self) -> list[Exposure]:
         """The active comparators, once each."""
-        used = (s.as_used_for(exposure) for s in self.analyses for exposure in self.exposures if s.analyses(exposure))
-        active = [s.comparator for s in used if isinstance(s, Cox) and isinstance(s.comparator, Exposure)]
+        used = (spec.active_comparator(exposure) for spec in self.analyses for exposure in self.exposures)
+        active = [comparator for comparator in used if comparator]
         return [comparator for i, comparator in enumerate(active) if comparator not in active[:i]]
 
     @cached_property

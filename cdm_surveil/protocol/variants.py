@@ -79,8 +79,7 @@ class Variant:
 
     def longest_gap_days(self, exposure: Exposure) -> int:
         """The most uncovered days that an era can bridge, in either arm."""
-        comparator = self.spec.as_used_for(exposure).comparator if isinstance(self.spec, Cox) else None
-        return max(longest_gap_days(arm) for arm in (exposure, comparator) if isinstance(arm, Exposure))
+        return max(longest_gap_days(arm) for arm in (exposure, self.spec.active_comparator(exposure)) if arm)
 
     def days_that_need_a_refill(self, exposure: Exposure) -> int | None:
         """The most days of a gap in treatment that are risk days only if it goes on; None where eras bridge no gap."""

@@ -146,7 +146,8 @@ def entering(pair: Setting, fetch: Setting, population: Setting, risk: list[int 
             "Every entry of a person is analysed (firstExposureOnly), and here a person enters an arm once."
         )
 
-    early, late = fetch["firstExposureOnly"], population["firstExposureOnly"]
+    early = fetch["firstExposureOnly"]
+    late = population["firstExposureOnly"]
     for setting, implied in ((early, earliest_of_both), (late, first_ever or _OURS[rule] == "keep_first")):
         if implied or not repeated:
             setting.idle("a person has one entry anyway.")

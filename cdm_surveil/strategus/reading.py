@@ -80,7 +80,9 @@ def parsed(text: str) -> Any:
         return found
 
     def depth(value: Any) -> int:
-        inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+        if not isinstance(value, dict | list):
+            return 1
+        inner = value.values() if isinstance(value, dict) else value
         return 1 + max(map(depth, inner), default=0)
 
     with suppress(RecursionError):
